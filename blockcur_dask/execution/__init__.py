@@ -1,0 +1,1 @@
+"""Task graphs, the call to the scheduler, and progress."""

@@ -1,0 +1,1 @@
+"""What users see: the result object, the command, plots and HTML."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: scores, sampling, greedy choice, cores and estimates."""

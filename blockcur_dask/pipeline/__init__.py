@@ -1,0 +1,1 @@
+"""Plan, rows, SVD, blocks, core, result: the steps of a run."""

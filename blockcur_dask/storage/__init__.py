@@ -1,0 +1,1 @@
+"""Any source as one blocked matrix, and the formats that we store."""

@@ -1,0 +1,42 @@
+"""What a file reader hands over, before it becomes a blocked matrix."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Selection = slice | np.ndarray
+"""Positions along one axis: a slice with explicit start and stop, or sorted distinct integers."""
+
+
+class Seekable(ABC):
+    """A 2-D array in a file, any part of which can be read without the rest.
+
+    It pickles small (an absolute path, no open handle) and may be read from several threads.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @abstractmethod
+    def read(self, rows: Selection, columns: Selection) -> np.ndarray:
+        """A copy of those entries, using little more memory than the copy itself."""
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """One array from a file.
+
+    `data` is a NumPy, scipy.sparse or Dask array, a DataArray, a DataFrame or a `Seekable`.
+    `stored_chunks` says that its Dask chunks are the file's own, and so are the natural blocks;
+    otherwise they are only the pieces that it streams in. The labels are for data that cannot
+    carry its own. `notes` tell the user what was assumed, such as which line is the header.
+    """
+
+    data: Any
+    stored_chunks: bool = False
+    row_labels: pd.Index | None = None
+    column_labels: pd.Index | None = None
+    notes: tuple[str, ...] = ()
