@@ -1,0 +1,171 @@
+"""Telling what a file is, from its first bytes and only then from its name."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import re
+import zipfile
+from enum import Enum
+from typing import IO, cast
+
+from blockcur_dask.errors import InputError, MissingExtraError, require
+
+
+class Format(Enum):
+    NPY = "a NumPy .npy file"
+    NPZ = "a NumPy .npz file"
+    NETCDF = "NetCDF"
+    HDF5 = "HDF5"
+    ANNDATA = "AnnData"
+    PARQUET = "Parquet"
+    MATRIX_MARKET = "Matrix Market"
+    TEXT = "delimited text"
+
+
+_SUPPORTED = ".npy, .npz, NetCDF, HDF5, AnnData, Parquet, Matrix Market, delimited text or Zarr"
+_MAGIC = {
+    rb"\x93NUMPY": Format.NPY,
+    rb"PK(\x03\x04|\x05\x06)": Format.NPZ,
+    rb"CDF[\x01\x02\x05]": Format.NETCDF,
+    rb"\x89HDF\r\n\x1a\n": Format.HDF5,
+    rb"PAR1[\x00-\x08\x15]": Format.PARQUET,
+    rb"(?i)%%?MatrixMarket": Format.MATRIX_MARKET,
+}
+_SPREADSHEET = "a spreadsheet or other office document. Save the sheet as CSV"
+_REFUSED = {
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded because it can run code. If you trust "
+    "it, load it yourself and save the array with numpy.save",
+    rb"\xd0\xcf\x11\xe0": _SPREADSHEET,
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II[*+]\x00|MM\x00[*+]": "an image. Read it with an image "
+    "library and pass the array",
+    rb"%PDF-": "a PDF document. Export the table as CSV",
+    rb"MATLAB 5\.0": "a MATLAB file older than version 7.3. Save it with -v7.3, or read it with "
+    "scipy.io.loadmat and pass the array",
+    rb"ARROW1\x00": "an Arrow or Feather file. Save it as Parquet",
+    rb"SQLite format 3": "an SQLite database. Export the table as CSV or Parquet",
+    rb"\x0e\x03\x13\x01": "HDF4. Convert it with h4toh5",
+    rb"(?s)GRIB...[\x01\x02]": "GRIB. Open it with xarray and cfgrib, and pass the DataArray",
+    rb"RD[XA][23]\n|X\n\x00\x00\x00": "an R data file. Export the matrix with write.csv or writeMM",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Decompress it first",
+    rb"(?s).{257}ustar[\x00 ]": "a tar archive. Unpack it and name the file inside",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, as a failed download leaves. "
+    "Download the data file itself",
+    rb'\s*(\{\s*"|\[\s*[\[{])': "JSON. Load it yourself and pass the array, or save it as CSV",
+}
+_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".parquet", *_NETCDF_SUFFIXES)
+_HEAD_BYTES = 4096
+
+
+def open_bytes(path: str) -> IO[bytes]:
+    """The file's contents, decompressed if they are gzip, bzip2 or xz."""
+    head = _head(path)
+    if head.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.open(path))
+    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", head):
+        return bz2.open(path)
+    if head.startswith(b"\xfd7zXZ\x00"):
+        return lzma.open(path)
+    return open(path, "rb")
+
+
+def detect(path: str) -> Format:
+    """The format of a file, or an `InputError` that says what it is and what to do."""
+    with open_bytes(path) as stream:
+        head = stream.read(_HEAD_BYTES)
+    if not head:
+        raise InputError(f"{path} is empty. Download or export it again.")
+    found = next((kind for magic, kind in _MAGIC.items() if re.match(magic, head)), None)
+    if found not in (None, Format.MATRIX_MARKET) and head != _head(path):
+        raise InputError(f"{path} is a compressed binary file. Decompress it first.")
+    if found is Format.NPZ:
+        _check_archive(path)
+    if found is Format.HDF5 or (found is None and _has_user_block(path)):
+        return _hdf5_flavour(path)
+    if found is not None:
+        return found
+    for magic, what in _REFUSED.items():
+        if re.match(magic, head.removeprefix(codecs.BOM_UTF8)):
+            raise InputError(f"{path} is {what}.")
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix in (".pkl", ".pickle"):
+        raise InputError(f"{path} is {next(iter(_REFUSED.values()))}.")
+    if b"%%MatrixMarket" in head.replace(b"\0", b""):
+        raise InputError(
+            f"{path} has its %%MatrixMarket banner after other bytes, such as a byte-order mark. "
+            "Save it as plain ASCII, with the banner first."
+        )
+    if _is_binary(head):
+        if suffix in _BINARY_SUFFIXES:
+            raise InputError(
+                f"{path} does not begin as a {suffix} file does. It may be damaged: download or "
+                "export it again."
+            )
+        raise InputError(f"{path} is binary data in no known format. Save it as {_SUPPORTED}.")
+    return Format.TEXT
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte-order mark or the zero bytes between digits show it."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _head(path: str) -> bytes:
+    with open(path, "rb") as stream:
+        return stream.read(_HEAD_BYTES)
+
+
+def _is_binary(head: bytes) -> bool:
+    text = head.decode(wide_encoding(head) or "latin-1", errors="ignore")
+    controls = len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text))
+    return controls > max(1, len(text) / 30)
+
+
+def _check_archive(path: str) -> None:
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        raise InputError(f"{path} is {_SPREADSHEET}.")
+    if not any(name.endswith(".npy") for name in names):
+        raise InputError(
+            f"{path} is a zip archive with no .npy arrays in it (it holds "
+            f"{', '.join(names[:5]) or 'nothing'}). Unpack it and name the file inside."
+        )
+
+
+def _has_user_block(path: str) -> bool:
+    """HDF5 may begin at any power of two from 512; MATLAB puts its own banner first."""
+    with open(path, "rb") as stream:
+        for power in range(9, os.path.getsize(path).bit_length()):
+            stream.seek(2**power)
+            if stream.read(8) == b"\x89HDF\r\n\x1a\n":
+                return True
+    return False
+
+
+def _hdf5_flavour(path: str) -> Format:
+    suffix = os.path.splitext(path)[1].lower()
+    by_suffix = Format.HDF5
+    if suffix in _NETCDF_SUFFIXES:
+        by_suffix = Format.NETCDF
+    elif suffix == ".h5ad":
+        by_suffix = Format.ANNDATA
+    try:
+        h5py = require("h5py", "hdf5", "Reading HDF5")
+    except MissingExtraError:
+        # NetCDF-4 needs no h5py, and the other readers will name their own extra.
+        return Format.NETCDF if b"_NCProperties" in _head(path) else by_suffix
+    with h5py.File(path, "r") as file:
+        if file.attrs.get("encoding-type") in ("anndata", b"anndata"):
+            return Format.ANNDATA
+        return Format.NETCDF if "_NCProperties" in file.attrs else by_suffix

@@ -1,0 +1,87 @@
+"""Reading delimited text, step by step, and telling the user what was assumed."""
+
+from collections.abc import Iterator
+from itertools import dropwhile
+
+from blockcur_dask.errors import InputError
+from blockcur_dask.storage.files.text.body import Body, is_comment
+from blockcur_dask.storage.files.text.cells import NumberStyle, is_number
+from blockcur_dask.storage.files.text.decimals import find_style
+from blockcur_dask.storage.files.text.decoding import open_text_file
+from blockcur_dask.storage.files.text.labels import to_index
+from blockcur_dask.storage.files.text.layout import Layout, find_layout
+from blockcur_dask.storage.files.text.options import TextOptions, spelled
+from blockcur_dask.storage.files.text.rows import Row, Splitter, find_splitter, head_lines
+from blockcur_dask.storage.loaded import Loaded
+
+
+def open_text(path: str, options: TextOptions) -> Loaded:
+    file, notes = open_text_file(path, options)
+    head = head_lines(file)
+    splitter = find_splitter(path, head, options)
+    layout = find_layout(list(splitter.rows(head)), splitter, options)
+    offset = int(layout.labelled)
+
+    def rows() -> Iterator[Row]:
+        return splitter.rows(dropwhile(lambda line: line[0] < layout.first_line, file.lines()))
+
+    values = (Row(r.line, r.cells[offset:]) for r in rows() if not is_comment(r, layout))
+    style = find_style(values, splitter, options)
+    body = Body(splitter, layout, style)
+    body.read(rows())
+    if not body.sink.count:
+        raise InputError(
+            f"{path} has no rows below its header. If its first line is data, pass "
+            f"{spelled('header', False)}."
+        )
+    names = layout.header.cells if layout.header else None
+    notes += _layout_notes(layout, splitter, body)
+    notes += _style_notes(style) + _skipped_notes(layout, body)
+    return Loaded(
+        body.sink.finish(body.filled - offset),
+        row_labels=to_index(body.labels, names[0] if names else "") if layout.labelled else None,
+        column_labels=to_index(names[offset : body.filled]) if names else None,
+        notes=tuple(notes),
+    )
+
+
+def _layout_notes(layout: Layout, splitter: Splitter, body: Body) -> list[str]:
+    header = layout.header
+    names = f"Line {header.line} was taken as the header" if header else "No header was found"
+    labels = "no column as row labels" if header else "no column was taken as row labels"
+    if layout.labelled:
+        side = "last" if splitter.label_last else "first"
+        labels = f"the {side} column {'' if header else 'was taken '}as row labels"
+    notes = [f"{names}, and {labels}."]
+    if layout.labelled and is_number(body.labels[0]):
+        notes.append(
+            f"The row labels are numbers, from {body.labels[0].strip()} on. If they are data, "
+            f"pass {spelled('label_column', False)}."
+        )
+    return notes
+
+
+def _style_notes(style: NumberStyle) -> list[str]:
+    notes = ["Numbers were read with a decimal comma."] if style.decimal == "," else []
+    if cell := style.grouping_seen:
+        notes.append(f"Digits are grouped: {cell!r} was read as {style.number(cell):.15g}.")
+    return notes
+
+
+def _skipped_notes(layout: Layout, body: Body) -> list[str]:
+    notes = []
+    for rows, place in ((layout.skipped, "above"), (body.footer, "below")):
+        if rows:
+            listed = ", ".join(f"line {row.line} ({row.excerpt()})" for row in rows[:3])
+            more = f" and {len(rows) - 3} more" if len(rows) > 3 else ""
+            notes.append(f"Skipped {place} the data: {listed}{more}.")
+    for count, what in ((body.blank_rows, "row"), (body.comments, "comment line")):
+        if count:
+            empty = " of bare delimiters" if what == "row" else ""
+            notes.append(f"Skipped {count} {what}{'s' if count > 1 else ''}{empty}.")
+    if row := body.doubtful_total:
+        notes.append(
+            f"Line {row.line} ({row.cells[0].strip()!r}) was kept as data, because it is neither "
+            "the sum nor the mean of the rows above it."
+        )
+    return notes

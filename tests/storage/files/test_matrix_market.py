@@ -1,0 +1,31 @@
+import gzip
+import lzma
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from numpy.testing import assert_array_equal
+
+from blockcur_dask.storage.files import open_files
+
+S = scipy.sparse.random_array((9, 9), density=0.3, rng=0)
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress, lzma.compress])
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        (S, {}),
+        (S + S.T, {"symmetry": "symmetric"}),
+        ((S != 0).astype(float), {"field": "pattern"}),
+        (np.arange(12).reshape(3, 4), {}),
+    ],
+)
+def test_matrix_comes_back(tmp_path, dense, matrix, options, compress):
+    scipy.io.mmwrite(tmp_path / "a.mtx", matrix, **options)
+    path = tmp_path / "a.mtx.gz"
+    path.write_bytes(compress((tmp_path / "a.mtx").read_bytes()))
+    data = open_files([str(path)]).data
+    assert scipy.sparse.issparse(data) == scipy.sparse.issparse(matrix)
+    assert_array_equal(dense(data), dense(matrix), strict=True)
