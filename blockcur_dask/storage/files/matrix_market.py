@@ -1,16 +1,19 @@
 """Matrix Market files, through SciPy."""
 
+import re
 import shutil
 
 import scipy.io
 import scipy.sparse
 
+from blockcur_dask.errors import InputError
 from blockcur_dask.storage.files.formats import open_bytes
 from blockcur_dask.storage.files.raw import Scratch
 from blockcur_dask.storage.loaded import Loaded
 
 
 def open_matrix_market(path: str) -> Loaded:
+    _check_numbers(path)
     with open(path, "rb") as file:
         plain = file.read(1) == b"%" and not path.endswith((".gz", ".bz2"))
     if not plain:
@@ -21,3 +24,21 @@ def open_matrix_market(path: str) -> Loaded:
         path = scratch.path
     matrix = scipy.io.mmread(path, spmatrix=False)
     return Loaded(matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix)
+
+
+def _check_numbers(path: str) -> None:
+    """SciPy stops at the first character that it does not expect, and so reads 1,5 as 1."""
+    with open_bytes(path) as stream:
+        integers = b"integer" in stream.readline().lower()
+        cut_short = re.compile(rb",|\.0*[1-9]|[dDeE]" if integers else rb"[,dD]")
+        number = 2
+        while lines := stream.readlines(2**20):
+            if cut_short.search(b"".join(lines)):
+                for position, line in enumerate(lines, number):
+                    if not line.lstrip().startswith(b"%") and cut_short.search(line):
+                        cure = "in full, or declare them real" if integers else "as in 1.5e+02"
+                        raise InputError(
+                            f"{path}, line {position}: {line.decode('latin-1').strip()[:60]!r} "
+                            f"has a number that Matrix Market does not allow. Write them {cure}."
+                        )
+            number += len(lines)

@@ -7,6 +7,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
+from blockcur_dask.errors import InputError
 from blockcur_dask.storage.files import open_files
 
 S = scipy.sparse.random_array((9, 9), density=0.3, rng=0)
@@ -29,3 +30,13 @@ def test_matrix_comes_back(tmp_path, dense, matrix, options, compress):
     data = open_files([str(path)]).data
     assert scipy.sparse.issparse(data) == scipy.sparse.issparse(matrix)
     assert_array_equal(dense(data), dense(matrix), strict=True)
+
+
+@pytest.mark.parametrize(("field", "value"), [("real", "1,5"), ("real", "1D2"), ("integer", "1.5")])
+def test_numbers_that_scipy_would_cut_short_are_refused(tmp_path, field, value):
+    path = tmp_path / "a.mtx"
+    path.write_text(
+        f"%%MatrixMarket matrix coordinate {field} general\n% a, d\n2 2 1\n1 1 {value}\n"
+    )
+    with pytest.raises(InputError, match=f"line 4: '1 1 {value}'"):
+        open_files([str(path)])

@@ -113,6 +113,8 @@ def test_spellings_of_bare_numbers(read, spelling):
         ("n,a\nsum,1\ny,3", [[1], [3]], ["sum", "y"], ["a"]),
         ("1,2\n3,4\nTotal,6", [[1, 2], [3, 4]], None, None),
         ("1.5\n2\n3", [[1.5], [2], [3]], None, None),
+        ("1 2\t3\n4 5\t6", [[1, 2, 3], [4, 5, 6]], None, None),
+        ("a,b\n-,-\n1,2", [[1, 2]], None, ["a", "b"]),
         ("1 2 3", [[1, 2, 3]], None, None),
         ("1.234 2.345\n3.456 4.567", [[1.234, 2.345], [3.456, 4.567]], None, None),
     ],
@@ -137,7 +139,7 @@ def test_layouts(read, text, values, rows, columns):
         ("1,2\n3,4\n5,7\nX,6", "line 4.*'X'.*--label-column", {"label_column": True}, [2]),
         ("2 3\n1 2 3\n4 5 6", "line 1.*--skip-rows 1", {"skip_rows": 1}, [1, 2, 3]),
         ("1:2\n3:4", "--delimiter", {"delimiter": ":"}, [1, 2]),
-        ("Москва,1\nКиев,2".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [1]),
+        ("Москва,1\nПицунда,2".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [1]),
     ],
 )
 def test_the_named_option_settles_an_ambiguity(read, text, message, options, first_row):
@@ -162,6 +164,7 @@ def test_the_named_option_settles_an_ambiguity(read, text, message, options, fir
         ("1,2\n3,(4)", "minus sign"),
         ('1,2\n"3,4\n5,6', "line 2: a quote"),
         ("a,b\n", "no numbers"),
+        ("x,y\n1,5,2,5\n3,5,4,5", "line 1.*contain commas"),
     ],
 )
 def test_faults_are_named_by_line(read, text, message):

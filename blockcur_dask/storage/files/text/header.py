@@ -47,6 +47,8 @@ def text_header(
     if full:
         # In words split at spaces, an earlier line of the right length is a title by chance.
         return full[-1] if splitter.delimiter == WHITESPACE else max(full, key=_distinct_names)
+    if above and splitter.delimiter == "," and above[-1].line == body[0].line - 1:
+        _check_commas(splitter.path, above[-1], body, filled)
     if not above or not is_one_short(above[-1].cells, width, filled):
         return None
     row = above[-1]
@@ -64,6 +66,17 @@ def text_header(
         f"below have {filled}. If it is a header and the first column holds labels, pass "
         f"{spelled('label_column', True)}. If it is a title, pass {spelled('skip_rows', row.line)}."
     )
+
+
+def _check_commas(path: str, row: Row, body: list[Row], filled: int) -> None:
+    """Unquoted decimal commas split numbers in two, leaving more fields than there are names."""
+    whole = not any("." in cell for other in body for cell in other.cells)
+    if whole and 1 < len(row.cells) < filled - 1 <= 2 * len(row.cells) - 1:
+        raise InputError(
+            f"{path}, line {row.line}: {row.excerpt()} has {len(row.cells)} fields and the rows "
+            f"below have {filled}. If their numbers contain commas, save the file with semicolons "
+            f"or quotes. If the line is a title, pass {spelled('skip_rows', row.line)}."
+        )
 
 
 def _distinct_names(row: Row) -> int:

@@ -127,7 +127,8 @@ def _is_units(cells: list[str], filled: int, labelled: bool) -> bool:
     values = cells[labelled:]
     if len(cells) < filled or any(map(_ALMOST_NUMBER.match, values)):
         return False
-    return any(map(is_text, values)) or (labelled and not cells[0].strip())
+    dashes = not labelled and {cell.strip() for cell in values} - {""} == {"-"}
+    return dashes or any(map(is_text, values)) or (labelled and not cells[0].strip())
 
 
 def _first_line(

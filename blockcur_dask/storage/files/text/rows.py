@@ -138,4 +138,9 @@ def _splits_well(row: Row, splitter: Splitter) -> bool:
     if splitter.delimiter == ",":
         # In 1,5 200,5 the space is more likely the delimiter than a thousands separator.
         return not any(" " in cell.strip() and "," not in cell for cell in cells[1:])
+    if splitter.delimiter == "\t" and not is_number(cells[0]):
+        # Numbers aligned with both spaces and tabs are not a label.
+        words = cells[0].split()
+        if len(words) > 1 and all(map(is_number, words)):
+            return False
     return not cells[0].rstrip().endswith((",", ";"))
