@@ -139,7 +139,7 @@ def test_layouts(read, text, values, rows, columns):
         ("1,2\n3,4\n5,7\nX,6", "line 4.*'X'.*--label-column", {"label_column": True}, [2]),
         ("2 3\n1 2 3\n4 5 6", "line 1.*--skip-rows 1", {"skip_rows": 1}, [1, 2, 3]),
         ("1:2\n3:4", "--delimiter", {"delimiter": ":"}, [1, 2]),
-        ("Москва,1\nПицунда,2".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [1]),
+        ("Москва,1\nx,2".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [1]),
     ],
 )
 def test_the_named_option_settles_an_ambiguity(read, text, message, options, first_row):
