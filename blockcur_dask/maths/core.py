@@ -1,0 +1,130 @@
+"""The core U, from W: the entries that the chosen rows and columns share.
+
+Every core here is W^H Q diag(gains) Q^H, where Q holds W's left singular vectors. Multiplying in
+that order is as accurate as forming W's right singular vectors, and needs no second copy of W.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockcur_dask.maths.arrays import (
+    Values,
+    adjoint,
+    column_slabs,
+    energy,
+    precision,
+    product,
+    scaled,
+    wide,
+)
+from blockcur_dask.maths.ridge import RidgePath
+from blockcur_dask.maths.spectrum import Spectrum, numerical_rank, triangle
+
+PROBE_WIDTH = 24
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """W, with the spectrum of W / unit."""
+
+    W: Values
+    unit: float
+    spectrum: Spectrum
+
+    @classmethod
+    def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Crossing":
+        left, values, _ = np.linalg.svd(triangle(W, unit))
+        rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
+        return cls(W, unit, Spectrum(left, values, rank))
+
+    def core(self, penalty: float = 0.0, rank: int | None = None) -> np.ndarray:
+        """W^H (W W^H + penalty I)^-1 for W's best approximation of this rank.
+
+        Without a penalty that is the pseudoinverse. The penalty is in units of `unit` squared.
+        """
+        k = self.spectrum.rank if rank is None else min(rank, self.spectrum.rank)
+        Q, gains = self.spectrum.left[:, :k], 1 / (self.spectrum.values[:k] ** 2 + penalty)
+        U = np.empty(self.W.shape[::-1], wide(self.W.dtype))
+        for span, slab in column_slabs(self.W):
+            U[span] = (adjoint(scaled(slab, self.unit)) @ Q * gains) @ adjoint(Q) / self.unit
+        return U
+
+    def ridge_path(self, targets: np.ndarray, stands_for: np.ndarray) -> RidgePath:
+        squares = np.zeros(self.W.shape[0])
+        squares[: self.spectrum.rank] = self.spectrum.values[: self.spectrum.rank] ** 2
+        return RidgePath(self.spectrum.left, squares, targets, stands_for)
+
+    def novelty_probe(self, penalty: float, rng: np.random.Generator) -> np.ndarray:
+        """P such that |c P|^2 is about the part of a row c of C that W's rows do not vouch for.
+
+        It is the ridge leverage c (W^H W + penalty I)^-1 c^H, scaled so that a direction which W
+        lacks altogether counts in full.
+        """
+        c, k = self.W.shape[1], self.spectrum.rank
+        values = self.spectrum.values
+        weakest = values[-1] ** 2 if k == len(values) else 0.0
+        kept = np.sqrt((penalty + weakest) / (values[:k] ** 2 + penalty))
+        if c > 2 * PROBE_WIDTH:
+            mixer = rng.standard_normal((c, PROBE_WIDTH)) / np.sqrt(PROBE_WIDTH)
+        else:
+            mixer = np.eye(c)
+        whitener = self.spectrum.whitener()
+        along = whitener @ product(self.W, mixer, self.unit)
+        removed = adjoint(whitener) @ ((1 - kept)[:, None] * along)
+        return mixer - product(adjoint(self.W), removed, self.unit)
+
+
+def weighted_crossing(
+    W: Values, row_weights: np.ndarray, column_weights: np.ndarray, unit: float
+) -> Crossing:
+    """The paper's scaled intersection S_R^T A S."""
+    weighted = scaled(W, unit)
+    weighted *= row_weights[:, None]
+    weighted *= column_weights
+    return Crossing.of(weighted, 1.0, precision(W.dtype))
+
+
+def pinv_core(
+    W: Values,
+    row_weights: np.ndarray,
+    column_weights: np.ndarray,
+    unit: float,
+    rank: int | None = None,
+) -> np.ndarray:
+    """Algorithm 1's U, or U_k, with the sampling weights folded in so C and R stay unscaled."""
+    U = weighted_crossing(W, row_weights, column_weights, unit).core(rank=rank)
+    U *= column_weights[:, None]
+    U *= row_weights / unit
+    return U
+
+
+def row_errors(observed: Values, U: np.ndarray, F: np.ndarray) -> np.ndarray:
+    """Exact squared errors of some rows, from their entries in C and their triangle F.
+
+    R's own rows come first in F.
+    """
+    return energy(F - product(observed, U) @ F[: U.shape[1]])
+
+
+def ridge_penalty(crossing: Crossing, path: RidgePath, spare: Values, F: np.ndarray) -> float:
+    """The penalty with the least leave-one-out error, or 0 where the spare rows prove that exact.
+
+    With no more rows than A's rank, each is needed, so leaving one out looks hopeless although
+    the unpenalised core is exact.
+    """
+    r = crossing.W.shape[0]
+    penalty = path.best_penalty(lowest=-30)
+    if spare.shape[0] == 0 or crossing.spectrum.rank == 0:
+        return penalty
+    k = crossing.spectrum.rank
+    Q, squares = crossing.spectrum.left[:, :k], path.squares[:k]
+    likeness = sum(
+        scaled(spare[:, span], crossing.unit) @ (adjoint(scaled(slab, crossing.unit)) @ Q)
+        for span, slab in column_slabs(crossing.W)
+    )
+    rotated = adjoint(Q) @ F[:r]
+    with_penalty, without = (
+        energy(F[r:] - likeness / (squares + shift) @ rotated).sum() for shift in (penalty, 0.0)
+    )
+    return 0.0 if without < 1e-3 * with_penalty else penalty

@@ -1,0 +1,197 @@
+"""The relative error of a decomposition, estimated without another pass.
+
+The errors of the sampled rows are known exactly. Those of the rest are predicted from what C
+shows of every row, its *profile*, by a regression fitted to the spare rows: rows that were read
+with R but had no part in choosing blocks or fitting the core.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, largest, row_slabs
+
+FEWEST_SPARE_ROWS = 8
+NOVELTY, ENERGY = 0, 1
+_TRUSTED_RANGE = 2.0
+"""The regression is used up to this multiple of the largest novelty among the spare rows."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A relative Frobenius error and its 90% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that an estimate needs besides the sampled rows' errors, in units of `unit`."""
+
+    sampled: np.ndarray
+    """Row numbers: R's first, then the spare rows."""
+    n_rows: int
+    F: np.ndarray
+    """A triangle of the sampled rows."""
+    profile: np.ndarray
+    """For every row of A, the norms of its novel part and of all of it in C; NaN if masked."""
+    optimism: np.ndarray
+    """By how much each of R's rows would be worse if left out; used where spare rows are few."""
+    spread: float
+    """A's columns for each of C's."""
+    precision: float
+    unit: float
+
+
+def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> np.ndarray:
+    """Some columns' share of the profile: X / unit times the probe, and then X's row energies.
+
+    It is computed in `dtype`, the data's own precision, as it only has to rank and scale rows.
+    """
+    result = np.empty((X.shape[0], probe.shape[1] + 1), dtype)
+    if not isinstance(X, np.ndarray):
+        X = X.astype(np.result_type(dtype, np.float64)) * (1 / unit)
+        result[:, :-1], result[:, -1] = X @ probe, (abs(X) ** 2).sum(axis=1)
+        return result
+    in_range = 1e-9 < unit < 1e9
+    probe = (probe / unit if in_range else probe).astype(dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for span, slab in row_slabs(X):
+            slab = (slab if in_range else slab * np.float64(1 / unit)).astype(dtype, copy=False)
+            result[span, :-1] = slab @ probe
+            result[span, -1] = energy(slab) / (unit**2 if in_range else 1)
+    return result
+
+
+def profile_of(total: np.ndarray) -> np.ndarray:
+    """The profile from the sum of its parts."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        squares = np.column_stack([energy(total[:, :-1]), total[:, -1].real])
+        return np.sqrt(np.where(np.isfinite(squares), np.minimum(squares, 1e70), np.nan)).astype(
+            np.float32
+        )
+
+
+def estimate_error(evidence: Evidence, errors: np.ndarray) -> Estimate:
+    """Extend the sampled rows' squared `errors` to all of A."""
+    r, norms = evidence.n_rows, energy(evidence.F)
+    unseen = ~np.isnan(evidence.profile[:, ENERGY])
+    unseen[evidence.sampled] = False
+    novelty, size = (_squares(evidence, unseen, column) for column in (NOVELTY, ENERGY))
+    seen_novelty, seen_size = (_squares(evidence, evidence.sampled, c) for c in (NOVELTY, ENERGY))
+    error, norm = np.full(3, errors.sum()), np.full(3, norms.sum())
+    if len(size):
+        if len(errors) - r >= FEWEST_SPARE_ROWS:
+            examples = errors[r:]
+            rate = examples.sum() / (seen_novelty[r:].sum() or np.inf)
+            limit = _TRUSTED_RANGE * seen_novelty[r:].max()
+            rest = _predict(
+                examples, [seen_novelty[r:], seen_size[r:]], [np.minimum(novelty, limit), size]
+            )
+            norm += _predict(norms[r:], [seen_size[r:]], [size])
+        else:
+            # Blocks and penalty were chosen on these same rows, so they flatter the fit.
+            examples = errors + np.pad(evidence.optimism, (0, len(errors) - r))
+            rest = _predict(examples, [seen_size], [size]) * [0.5, 1.1, 2.5]
+            rate, limit = evidence.spread, 25 * float(np.quantile(novelty, 0.9))
+            norm += _predict(norms, [seen_size], [size])
+        error += rest + _beyond_range(novelty, limit, rate, evidence.spread)
+    if norm[1] == 0:
+        # Only zeros were sampled, which says nothing of the rest.
+        return Estimate(float(error[1] > 0), 0.0, float(len(size) > 0))
+    norm = np.maximum(norm, min(error[1], norms.sum() + size.sum() * evidence.spread))
+    value = float(np.sqrt(error[1] / norm[1]))
+    # The two sums are uncertain for different reasons, so their margins add as squares.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        margins = np.hypot(np.log(error / error[1]), np.log(norm[::-1] / norm[1]))
+    below, _, above = np.exp(np.minimum(np.nan_to_num(margins), 50) / 2)
+    rounding = 2 * evidence.precision + 200 * EPS
+    if value < 1e-7:
+        # What is left is rounding, which differs with the order of the products.
+        return Estimate(value, 0.0, float(10 * value * above + rounding))
+    return Estimate(
+        value,
+        float(max(0.0, value / below * (1 - 1e-6) - rounding)),
+        float(value * above * (1 + 1e-6) + rounding),
+    )
+
+
+def _squares(evidence: Evidence, rows: np.ndarray, column: int) -> np.ndarray:
+    return np.square(evidence.profile[rows, column], dtype=np.float64)
+
+
+def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) -> np.ndarray:
+    """(low, best, high) for the sum of y over the unseen rows, from non-negative regression.
+
+    The fit leans towards proportion with the first feature.
+    """
+    h, count = len(y), len(unseen[0])
+    if y.sum() == 0:
+        return np.zeros(3)
+    means = [x.mean() or np.inf for x in seen]
+    Z = np.column_stack([*(x / mean for x, mean in zip(seen, means, strict=True)), np.ones(h)])
+    sums = [x.sum() / mean for x, mean in zip(unseen, means, strict=True)]
+    weights, lean = 1 / np.sqrt(Z.mean(axis=1)), 0.3 * np.eye(Z.shape[1])
+    slopes = _non_negative_fit(
+        np.vstack([Z * weights[:, None], lean]), np.r_[y / y.mean() * weights, lean[0]]
+    )
+    if not (Z @ slopes).any():
+        slopes = np.eye(len(slopes))[-1]
+    slopes *= y.sum() / (Z @ slopes).sum()
+    best = float(np.r_[sums, count] @ slopes)
+    scatter = np.sqrt(energy(y - Z @ slopes) / max(1, h - 2)) / y.mean()
+    margin = scipy.special.stdtrit(max(1, h - 2), 0.95) * scatter * np.sqrt(1 / h + 1 / count)
+    # Row errors are skewed, and a small sample more often misses the large ones than not.
+    return best * np.exp(np.minimum([-1.2 * margin, 0, 1.5 * margin + margin**2], 10))
+
+
+def _non_negative_fit(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Non-negative least squares for two or three unknowns, by trying every support."""
+    K, b = adjoint(X) @ X, adjoint(X) @ y
+    best, most = np.zeros(len(b)), 0.0
+    for mask in range(1, 2 ** len(b)):
+        support = [i for i in range(len(b)) if mask >> i & 1]
+        slopes = np.linalg.solve(K[np.ix_(support, support)], b[support])
+        if (slopes >= 0).all() and slopes @ b[support] > most:
+            best, most = np.zeros(len(b)), slopes @ b[support]
+            best[support] = slopes
+    return best
+
+
+def _beyond_range(novelty: np.ndarray, limit: float, rate: float, spread: float) -> np.ndarray:
+    """(low, best, high) for the error of rows more novel than any spare row.
+
+    What is novel in C is taken to be as strong in every other column, unless the spare rows show
+    that it costs more.
+    """
+    excess = (novelty[novelty > limit] - limit).sum()
+    best = float(np.clip(rate, spread, 10 * spread))
+    return excess * np.array([min(rate, spread) / 3, best, 3 * best])
+
+
+def heavy_rows(evidence: Evidence) -> np.ndarray:
+    """Rows outside R, heaviest first, that stand far above the rest and hold much of the error."""
+    outside = ~np.isnan(evidence.profile[:, ENERGY])
+    outside[evidence.sampled[: evidence.n_rows]] = False
+    rows, novelty = np.flatnonzero(outside), _squares(evidence, outside, NOVELTY)
+    if len(rows) < 20:
+        return rows[:0]
+    heavy = novelty > 25 * np.quantile(novelty, 0.9)
+    whole = np.nansum(np.square(evidence.profile[:, ENERGY], dtype=np.float64))
+    if novelty[heavy].sum() <= max(0.3 * novelty.sum(), 1e-6 * whole):
+        return rows[:0]
+    return rows[heavy][np.argsort(-novelty[heavy], kind="stable")]
+
+
+def adaptive_weights(profile: np.ndarray, precision: float) -> np.ndarray:
+    """How strongly to prefer each row as a further row of R: its squared novelty, squared.
+
+    Taking the most novel rows outright picks many alike; drawing by novelty alone misses some.
+    """
+    novelty = np.nan_to_num(profile[:, NOVELTY]).astype(np.float64)
+    top = largest(np.nan_to_num(profile[:, ENERGY])) or 1.0
+    weights = np.maximum(novelty / top, max(100 * precision, 1e-9))
+    return np.where(np.isnan(profile[:, ENERGY]), 0, weights**4)

@@ -1,0 +1,87 @@
+"""The ridge penalty, chosen by leaving out one row at a time.
+
+R's rows are training examples for predicting a whole row from its chosen columns. With
+M = (W W^H + penalty I)^-1 and F holding R's rows in any orthonormal basis, row i is left with the
+residual penalty (M F)[i] when it is in R, and (M F)[i] / M[i, i] had it been left out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from blockcur_dask.maths.arrays import EPS, adjoint, energy
+
+TARGET_WIDTH = 128
+
+
+def expected_error(
+    residuals: np.ndarray, diagonal: np.ndarray, stands_for: np.ndarray
+) -> np.ndarray:
+    """The squared error over all of A, from penalty M F and the diagonal of penalty M.
+
+    Each row counts once as itself, and `stands_for` times as an example of the rows outside R.
+    Leading axes are a batch.
+    """
+    inside = energy(residuals)
+    return (inside * (1 + stands_for / np.maximum(diagonal, 1e-100) ** 2)).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class RidgePath:
+    """Ridge fits for every penalty, from W W^H = basis diag(squares) basis^H (basis is square)."""
+
+    basis: np.ndarray
+    squares: np.ndarray
+    targets: np.ndarray
+    stands_for: np.ndarray
+
+    @cached_property
+    def _rotated(self) -> tuple[np.ndarray, np.ndarray]:
+        return adjoint(self.basis) @ self.targets, np.abs(self.basis) ** 2
+
+    def _residuals(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+        targets, shares = self._rotated
+        kept_out = penalty / (self.squares + penalty)
+        return self.basis @ (kept_out[:, None] * targets), shares @ kept_out
+
+    def left_out_errors(self, penalty: float) -> np.ndarray:
+        residuals, diagonal = self._residuals(penalty)
+        return energy(residuals / np.maximum(diagonal, 1e-100)[:, None])
+
+    def error(self, penalty: float) -> float:
+        """The expected squared error, with the rounding that so large a core would amplify."""
+        gain = (self.squares / (self.squares + penalty) ** 2).max() * self.squares.max()
+        rounding = EPS**2 * gain * (energy(self.targets) * (1 + self.stands_for)).sum()
+        return float(expected_error(*self._residuals(penalty), self.stands_for) + rounding)
+
+    def penalty_at(self, exponent: float) -> float:
+        return float(self.squares.max() or 1.0) * 10.0**exponent
+
+    def best_penalty(self, lowest: int, finest: float = 0.25) -> float:
+        """The best penalty from 10^lowest to 100 times W's largest squared singular value."""
+        errors: dict[float, float] = {}
+
+        def best_of(exponents: list[float]) -> float:
+            for exponent in exponents:
+                if exponent not in errors and lowest <= exponent <= 2:
+                    errors[exponent] = self.error(self.penalty_at(exponent))
+            # A plateau is common; taking its upper end keeps rounding from deciding.
+            good = min(errors.values()) * (1 + 1e-6)
+            return max(exponent for exponent, error in errors.items() if error <= good)
+
+        best, step = best_of([*range(0, lowest, -2), lowest]), 1.0
+        while step >= finest:
+            best, step = best_of([best - step, best + step]), step / 2
+        return self.penalty_at(best)
+
+
+def narrowed(targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Few columns with nearly the same F F^H: its leading part whole, and a sketch of the rest."""
+    half = TARGET_WIDTH // 2
+    if targets.shape[1] <= 2 * TARGET_WIDTH:
+        return targets
+    mixer = rng.standard_normal((targets.shape[1], 2 * half)) / np.sqrt(half)
+    leading = np.linalg.qr(adjoint(targets) @ (targets @ mixer[:, :half]))[0]
+    rest = mixer[:, half:] - leading @ (adjoint(leading) @ mixer[:, half:])
+    return targets @ np.hstack([leading, rest])

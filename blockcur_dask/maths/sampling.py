@@ -1,0 +1,61 @@
+"""Random draws of rows and blocks, and the weights of the paper's sampling matrix S."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_STREAMS = ("rows", "blocks", "sketch", "adaptive", "index", "repeats")
+
+
+def stream(seed: int, purpose: str, trial: int = 0) -> np.random.Generator:
+    """A generator of its own for each purpose, so that one draw never shifts another."""
+    return np.random.default_rng([seed, _STREAMS.index(purpose), trial])
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Distinct sorted items, how often each was drawn, and its weight sqrt(count / (g p))."""
+
+    items: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def unweighted(cls, items: np.ndarray) -> "Draw":
+        return cls(np.sort(items), np.ones(len(items), np.int64), np.ones(len(items)))
+
+
+def weighted_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The order of successive draws without replacement; items of weight zero are left out."""
+    waits = rng.exponential(size=len(weights))
+    possible = np.flatnonzero(weights > 0)
+    return possible[np.argsort(np.log(waits[possible]) - np.log(weights[possible]), kind="stable")]
+
+
+def draw(scores: np.ndarray, count: int, replace: bool, rng: np.random.Generator) -> Draw:
+    """Draw `count` times with probabilities proportional to `scores` (uniformly if all are 0).
+
+    Without replacement, fewer come back if fewer have a positive score.
+    """
+    total = scores.sum()
+    p = scores / total if total > 0 else np.full(len(scores), 1 / len(scores))
+    drawn = rng.choice(len(p), count, p=p) if replace else weighted_order(p, rng)[:count]
+    items, counts = np.unique(drawn, return_counts=True)
+    return Draw(items, counts, np.sqrt(counts / (len(drawn) * p[items])))
+
+
+def uniform_order(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The first `count` of a random order of range(size); a larger count extends a smaller."""
+    moved: dict[int, int] = {}
+    order = np.empty(min(count, size), np.int64)
+    for place, fraction in enumerate(rng.random(len(order))):
+        pick = place + int(fraction * (size - place))
+        order[place] = moved.get(pick, pick)
+        moved[pick] = moved.get(place, place)
+    return order
+
+
+def ranking(values: np.ndarray) -> np.ndarray:
+    """Positions from the largest value down; values equal but for rounding keep their order."""
+    top = np.abs(values).max(initial=0.0)
+    return np.argsort(-np.round(values / top, 5) if top > 0 else values, kind="stable")

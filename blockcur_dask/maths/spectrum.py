@@ -1,0 +1,80 @@
+"""The left singular vectors and spectrum of a wide matrix, through a small triangle.
+
+A *triangle* of X is a lower-triangular L with L L^H = X X^H. It holds X's rows in an
+orthonormal basis, so norms and distances between combinations of rows can be taken from it, and
+its first r rows and columns are a triangle of X's first r rows.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockcur_dask.maths.arrays import EPS, Values, adjoint, column_slabs, energy, scaled, wide
+
+GRAM_CONDITION_LIMIT = 1e4
+"""A Gram matrix loses the square of the condition number: at this limit, 8 digits remain."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Left singular vectors and singular values, and how many stand above rounding."""
+
+    left: np.ndarray
+    values: np.ndarray
+    rank: int
+
+    def whitener(self, rank: int | None = None) -> np.ndarray:
+        """The matrix that turns X into V^H, its leading right singular vectors."""
+        k = self.rank if rank is None else min(rank, self.rank)
+        return adjoint(self.left[:, :k] / self.values[:k])
+
+
+def merge_triangles(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """A triangle of the parts set side by side."""
+    return np.transpose(np.linalg.qr(np.concatenate([part.T for part in parts]), mode="r"))
+
+
+def triangle(X: Values, unit: float = 1.0) -> np.ndarray:
+    """A triangle of X / unit by Householder QR, a slab at a time."""
+    result = np.zeros((X.shape[0], 0), wide(X.dtype))
+    for _, slab in column_slabs(X, at_least=3 * X.shape[0]):
+        result = merge_triangles([result, scaled(slab, unit)])
+    return np.ascontiguousarray(result)
+
+
+def gram(X: Values, unit: float = 1.0) -> np.ndarray:
+    result = np.zeros((X.shape[0], X.shape[0]), wide(X.dtype))
+    for _, slab in column_slabs(X, at_least=X.shape[0]):
+        part = scaled(slab, unit)
+        result += part @ adjoint(part)
+    return result
+
+
+def triangle_from_gram(K: np.ndarray) -> np.ndarray | None:
+    """The Cholesky triangle, or None where it would be less accurate than we need."""
+    try:
+        result = np.linalg.cholesky(K)
+    except np.linalg.LinAlgError:
+        return None
+    values = np.linalg.eigvalsh(K)
+    return result if values[0] * GRAM_CONDITION_LIMIT**2 > values[-1] else None
+
+
+def numerical_rank(values: np.ndarray, size: int, precision: float) -> int:
+    """How many singular values neither the entries' rounding nor our own could have made.
+
+    NumPy's rule, size x precision, would discard real signal from wide float32 data.
+    """
+    if values.size == 0:
+        return 0
+    cutoff = max(precision * float(np.linalg.norm(values)), size * EPS * values[0])
+    return int(np.count_nonzero(values > cutoff))
+
+
+def column_scores(X: Values, whitener: np.ndarray, unit: float = 1.0) -> np.ndarray:
+    """Leverage scores (Definition 1) of X's columns, X being some columns of the matrix."""
+    scores = np.empty(X.shape[1])
+    for span, slab in column_slabs(X):
+        scores[span] = energy(scaled(slab, unit).T @ whitener.T)
+    return scores
