@@ -1,0 +1,32 @@
+"""An array as it was found, before its dimensions become rows and columns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from blockcur_dask.storage.packing import Packing
+from blockcur_dask.storage.place import Place
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """`data` is a NumPy, sparse or Dask array, a `Seekable` or a `StoredArray`."""
+
+    data: Any
+    dims: tuple[str, ...] | None = None
+    coords: xr.Dataset = field(default_factory=xr.Dataset)
+    name: Any = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    packing: Packing | None = None
+    natural_blocks: bool = True
+    """Whether chunks, if it has them, are the blocks that the user means."""
+    from_file: bool = False
+    notes: tuple[str, ...] = ()
+    origin: Place | None = None
+    version: Callable[[], str | None] = lambda: None
+    ingested: Mapping[str, Any] | None = None
+    """The record of a store written by `ingest`."""
+    labels: Any = None
+    """Labels of data that is already flattened."""

@@ -1,0 +1,44 @@
+"""What a read gives back: the entries, and an account of what they cost."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import astuple, dataclass
+from typing import Any
+
+from dask.sizeof import sizeof
+
+from blockcur_dask.maths.arrays import Values
+
+
+@dataclass
+class Tally:
+    chunks: int = 0
+    stored_bytes: int = 0
+    decoded_bytes: int = 0
+    absent: int = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass(frozen=True, repr=False)
+class Piece:
+    values: Values
+    tally: Tally
+
+    def __sizeof__(self) -> int:
+        # Dask workers decide what to spill by this.
+        return int(sizeof(self.values))
+
+
+@dataclass(frozen=True)
+class Request:
+    """A read that has not run. `call` takes one argument for each input, and returns a `Piece`.
+
+    An input is a key of `array`, a Dask array, with a function that cuts down that chunk.
+    A request that is not `portable` reads from this process's memory.
+    """
+
+    call: Callable[..., Piece]
+    portable: bool = True
+    inputs: tuple[tuple[Hashable, Callable[[Any], Values]], ...] = ()
+    array: Any = None
