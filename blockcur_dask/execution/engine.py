@@ -1,0 +1,221 @@
+"""Running nodes: on threads, or on a `distributed` cluster."""
+
+import contextlib
+import sys
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.threaded
+import psutil
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from blockcur_dask.errors import ClusterError, InputTypeError
+from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.execution.graph import GraphBuilder, Node, inline, keyed, read, task
+from blockcur_dask.execution.progress import progress_bar
+from blockcur_dask.execution.spill import SpillFolder
+from blockcur_dask.storage.piece import Request, Tally
+
+SPILL_SHARE = 0.25
+"""Without a cluster, C and R go to disk when they would take more of the memory than this."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The memory of one process, how many tasks it runs at once, and how many run in all."""
+
+    memory: int
+    threads: int
+    total_threads: int
+    holder: str
+
+
+class Engine:
+    def __init__(self, client: Any = None, progress: bool | None = None) -> None:
+        self.client, self.progress = client, progress
+        self.seconds: dict[str, float] = {}
+        self.passes = Tally()
+        """What whole passes over the matrix have read."""
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._spill: SpillFolder | None = None
+        self._resources: Resources | None = None
+
+    @property
+    def resources(self) -> Resources:
+        if self._resources is None:
+            self._resources = (
+                _local_resources() if self.client is None else _of_cluster(self.client)
+            )
+        return self._resources
+
+    def expect_to_hold(self, nbytes: float) -> None:
+        if self.client is None and nbytes > SPILL_SHARE * self.resources.memory:
+            self._spill = SpillFolder()
+
+    def read_to_hold(self, name: str, request: Request) -> Node:
+        if self._spill is None:
+            return read(request, name)
+        return task(name, self._spill.spill, read(request))
+
+    def made_to_hold(self, name: str, call: Callable[..., Any], *args: Any) -> Node:
+        """Like `task`, for a large `Piece` that will be kept."""
+        if self._spill is None:
+            return task(name, call, *args)
+        return task(name, self._spill.spill, inline(call, *args))
+
+    @contextlib.contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+    def run(self, stage: str, fetch: Sequence[Node] = (), keep: Sequence[Node] = ()) -> list[Any]:
+        """Compute in one graph: the values of `fetch` come back, and `keep` stay where made."""
+        fetch = [keyed("result", node) for node in fetch]
+        keep = [node for node in keep if node.call is not None]
+        with self.timed(stage):
+            if self.client is None:
+                return self._on_threads(stage, fetch, keep)
+            return self._on_cluster(stage, fetch, keep)
+
+    def _on_threads(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
+        graph = GraphBuilder().graph([*fetch, *keep])
+        get = get_scheduler()
+        if get is None or _client_behind(get) is not None:
+            get = dask.threaded.get
+        steps = max(1, sum(type(each).__name__ != "DataNode" for each in graph.values()))
+        with progress_bar(stage, steps, self.progress) as update, single_threaded():
+            done = iter(range(1, len(graph) + 1))
+            counter = (None, None, None, lambda *_: update(next(done)), None)
+            keys = [node.key for node in (*fetch, *keep)]
+            results = get(graph, keys, callbacks=[counter, *Callback.active])
+        for node, value in zip(keep, results[len(fetch) :], strict=True):
+            node.hold(value)
+        return list(results[: len(fetch)])
+
+    def _on_cluster(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
+        import distributed
+
+        wanted = [node for node in (*fetch, *keep) if node.future is None]
+        graph = GraphBuilder(for_cluster=True).graph(wanted)
+        with warnings.catch_warnings():
+            # Scattering instead would lose the data with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            keys = list(dict.fromkeys(node.key for node in wanted))
+            futures = dict(zip(keys, self.client.get(graph, keys, sync=False), strict=True))
+        del graph
+        self._futures.update(futures.values())
+        try:
+            with progress_bar(stage, len(futures), self.progress) as update:
+                finished = distributed.as_completed(futures.values(), loop=self.client.loop)
+                for done, future in enumerate(finished, 1):
+                    if future.status in ("error", "cancelled"):
+                        future.result()
+                    update(done)
+            results = self.client.gather([futures.get(node.key, node.future) for node in fetch])
+        except distributed.KilledWorker as error:
+            raise ClusterError(
+                f"Workers died repeatedly in the stage '{stage}', most often for lack of memory. "
+                "Give them more memory or fewer threads; bc.plan projects the need."
+            ) from error
+        for node in keep:
+            node.hold(future=futures[node.key])
+        return list(results)
+
+    def abandon(self) -> None:
+        """Stop this run's tasks and free what they hold: a traceback would keep it all alive."""
+        if self.client is not None and self.client.status == "running":
+            self.client.cancel(list(self._futures))
+
+
+@contextlib.contextmanager
+def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Engine]:
+    """An engine on the given client, else on the current one, else on threads."""
+    with contextlib.ExitStack() as stack:
+        engine = Engine(_resolve(client, stack), progress)
+        try:
+            yield engine
+        except BaseException:
+            engine.abandon()
+            raise
+
+
+def current_client() -> Any:
+    return _client_behind(get_scheduler()) if "distributed" in sys.modules else None
+
+
+def _client_behind(get: Any) -> Any:
+    owner = getattr(get, "__self__", None)
+    return owner if hasattr(owner, "run_on_scheduler") else None
+
+
+def _resolve(client: Any, stack: contextlib.ExitStack) -> Any:
+    if client is None and "distributed" not in sys.modules:
+        return None
+    import distributed
+
+    if client is not None and not isinstance(client, distributed.Client):
+        raise InputTypeError(
+            f"client must be a distributed.Client, not {type(client).__name__}. "
+            "For an address or a cluster, pass Client(it)."
+        )
+    if _in_task():
+        # Leaving the worker's thread pool keeps a one-thread worker from waiting on itself.
+        own = stack.enter_context(distributed.worker_client())
+        return own if client is None else client
+    if client is None:
+        with contextlib.suppress(ValueError):
+            default = distributed.default_client()
+            client = default if default.asynchronous else current_client()
+    if client is not None and client.asynchronous:
+        raise ClusterError(
+            "An asynchronous client cannot wait for a result. Use a synchronous one, or call "
+            "this through asyncio.to_thread."
+        )
+    if client is not None and client.status != "running":
+        raise ClusterError(
+            "The Dask client has closed, and any result held on its cluster is gone. Use a running "
+            "client, and save results before closing it."
+        )
+    return client
+
+
+def _in_task() -> bool:
+    from distributed.worker import thread_state
+
+    return hasattr(thread_state, "execution_state") and hasattr(thread_state, "key")
+
+
+def _local_resources() -> Resources:
+    limit = dask.config.get("blockcur.memory-limit", None)
+    memory = parse_bytes(limit) if limit is not None else _machine_memory()
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    return Resources(memory, threads, threads, "this process")
+
+
+def _machine_memory() -> int:
+    memory = int(psutil.virtual_memory().total)
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError), open(path) as file:
+            memory = min(memory, int(file.read()))
+    return memory
+
+
+def _of_cluster(client: Any) -> Resources:
+    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+    if not workers:  # An adaptive cluster starts them once there is work.
+        return Resources(sys.maxsize, 1, 1, "a worker")
+    tightest = min(workers, key=lambda w: (w["memory_limit"] or sys.maxsize) / w["nthreads"])
+    threads = sum(worker["nthreads"] for worker in workers)
+    memory = tightest["memory_limit"] or sys.maxsize
+    return Resources(memory, tightest["nthreads"], threads, "a worker")

@@ -1,0 +1,60 @@
+"""The SVD of R's triangle, on the scheduler process and off its event loop."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.errors import warn
+
+
+@dataclass(frozen=True)
+class PlacedSVD:
+    left: np.ndarray
+    values: np.ndarray
+    location: str
+    pid: int
+
+
+def _svd_function() -> Callable[[np.ndarray], Any]:
+    """A local function is pickled by value, so the scheduler needs only NumPy to run it."""
+
+    async def svd_of_triangle(triangle: Any) -> Any:
+        import asyncio
+        import os
+
+        import numpy
+
+        # NumPy's full SVD releases the GIL; SciPy's, and NumPy's values-only one, do not.
+        left, values, _ = await asyncio.to_thread(numpy.linalg.svd, triangle, full_matrices=False)
+        return left, values, os.getpid()
+
+    return svd_of_triangle
+
+
+def _svd_here(triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    left, values, _ = np.linalg.svd(triangle, full_matrices=False)
+    return left, values, os.getpid()
+
+
+def svd_on_scheduler(triangle: np.ndarray, client: Any) -> PlacedSVD:
+    """Without a client, the calling process is the scheduler."""
+    triangle, location = np.ascontiguousarray(triangle), "calling process"
+    if client is None:
+        left, values, pid = _svd_here(triangle)
+        return PlacedSVD(left, values, location, pid)
+    try:
+        location, (left, values, pid) = (
+            "scheduler",
+            client.run_on_scheduler(_svd_function(), triangle),
+        )
+    except Exception as error:  # A scheduler may lack NumPy or memory, or forbid running code.
+        warn(
+            f"The scheduler could not run R's SVD ({type(error).__name__}), so a worker does. "
+            "To run it there, install NumPy on the scheduler and let it run functions."
+        )
+        location = "worker"
+        left, values, pid = client.submit(_svd_here, triangle, pure=False).result()
+    return PlacedSVD(left, values, location, pid)
