@@ -1,5 +1,50 @@
-"""Block CUR decomposition of matrices that do not fit in memory."""
+"""Block CUR decomposition of matrices that do not fit in memory.
+
+Names are imported when first used, so that `blockcur --help` need not load Dask.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from wrapt import register_post_import_hook as _when_imported
 
 from blockcur_dask.errors import BlockCURError, BlockCURWarning
+from blockcur_dask.faces.accessor import register as _register_accessor
 
-__all__ = ["BlockCURError", "BlockCURWarning"]
+if TYPE_CHECKING:
+    from blockcur_dask.faces.api import build_index, check_index, decompose, ingest, load, plan
+    from blockcur_dask.faces.cur import CUR
+    from blockcur_dask.faces.plan import Plan
+    from blockcur_dask.pipeline.result import Report
+
+__version__ = "0.1.0"
+__all__ = [
+    "CUR",
+    "BlockCURError",
+    "BlockCURWarning",
+    "Plan",
+    "Report",
+    "build_index",
+    "check_index",
+    "decompose",
+    "ingest",
+    "load",
+    "plan",
+]
+_HOMES = ("faces.api", "pipeline.result")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            module = importlib.import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+_when_imported(_register_accessor, "xarray")

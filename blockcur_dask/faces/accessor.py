@@ -1,0 +1,27 @@
+"""`DataArray.blockcur` and `Dataset.blockcur`."""
+
+from typing import Any
+
+import blockcur_dask
+
+
+class Accessor:
+    """The package's functions, with this array or Dataset as their first argument."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def decompose(self, **arguments: Any) -> "blockcur_dask.CUR":
+        return blockcur_dask.decompose(self._data, **arguments)
+
+    def plan(self, **arguments: Any) -> "blockcur_dask.Plan":
+        return blockcur_dask.plan(self._data, **arguments)
+
+    def ingest(self, store: Any, **arguments: Any) -> Any:
+        return blockcur_dask.ingest(self._data, store, **arguments)
+
+
+def register(xarray: Any) -> None:
+    if not hasattr(xarray.DataArray, "blockcur"):
+        xarray.register_dataarray_accessor("blockcur")(Accessor)
+        xarray.register_dataset_accessor("blockcur")(Accessor)

@@ -1,0 +1,182 @@
+"""The command's flags, which are the library's arguments under the same names."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+from blockcur_dask.errors import ClusterError, InputError
+
+Decorator = Callable[[Any], Any]
+_TEXT = ("delimiter", "decimal", "thousands", "encoding", "header", "label_column", "skip_rows")
+_CLUSTER = ("scheduler", "workers", "memory_limit")
+
+
+def _together(*options: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return apply
+
+
+def _integers(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of whole numbers, such as 10,20.") from None
+
+
+def _widths(text: str) -> int | list[int]:
+    widths = _integers(text)
+    return widths[0] if len(widths) == 1 else widths
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    # The text holds credentials, so no error may quote it.
+    with contextlib.suppress(ValueError):
+        if isinstance(options := json.loads(text), dict):
+            return options
+    raise ValueError("it must be a JSON object, such as '{\"anon\": true}'.")
+
+
+def _parsed(parse: Callable[[str], Any]) -> Callable[..., Any]:
+    def callback(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+        try:
+            return None if text is None else parse(text)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return callback
+
+
+def _choice(flag: str, choices: str, meaning: str) -> Decorator:
+    names = choices.split()
+    return click.option(flag, type=click.Choice(names), help=f"{meaning} [default: {names[0]}]")
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+method = _together(
+    click.option("--n-rows", type=int, help="Rows in R."),
+    click.option("--n-blocks", type=int, help="Blocks in C."),
+    click.option("--rank", type=int, help="Choose sizes for about this rank. [default: 10]"),
+    click.option("--tol", type=float, help="Grow until the estimated error is under this."),
+    click.option(
+        "--budget", type=float, help="Share of rows and of blocks for --tol. [default: 0.5]"
+    ),
+    _choice("--selection", "greedy leverage uniform", "How blocks are chosen."),
+    _choice("--core", "ridge pinv optimal", "How U is fitted."),
+    _choice("--row-selection", "uniform adaptive leverage", "How rows are chosen."),
+    click.option(
+        "--rows", callback=_parsed(_integers), metavar="I,J,...", help="The rows themselves."
+    ),
+    click.option("--replace", is_flag=True, help="Draw with replacement."),
+    click.option("--trials", type=int, help="Keep the best of this many draws."),
+    _choice("--missing", "raise mean", "What to do with scattered NaN."),
+    click.option("--seed", type=int, help="By default one is drawn and reported."),
+    click.option("--index", metavar="PATH", help="An index that is not beside its matrix."),
+    click.option("--no-index", is_flag=True, help="Take rows from the matrix itself."),
+)
+indexing = _together(
+    click.option("--index-rows", type=int, help="Rows in the index. [default: 5%, 160 to 2048]"),
+    click.option("--seed", type=int, help="Picks the index's rows. [default: 0]"),
+)
+source = _together(
+    click.option(
+        "--block-size",
+        callback=_parsed(_widths),
+        metavar="WIDTH[,...]",
+        help="One width, or every block's. [default: the column chunks, or about 100 blocks]",
+    ),
+    click.option("--axis", type=int, help="1: blocks of columns; 0: blocks of rows."),
+    click.option("--variable", help="Which array of a group or file."),
+    click.option("--sample-dims", multiple=True, metavar="DIM[,...]", help="The rows' dimensions."),
+    click.option(
+        "--storage-options",
+        callback=_parsed(_json_object),
+        envvar="BLOCKCUR_STORAGE_OPTIONS",
+        show_envvar=True,
+        metavar="JSON",
+        help="Options for fsspec.",
+    ),
+    click.option("--delimiter", help="Text: what separates values."),
+    click.option("--decimal", help="Text: the decimal mark."),
+    click.option("--thousands", help="Text: the thousands mark."),
+    click.option("--encoding", help="Text: the character encoding."),
+    click.option("--header/--no-header", default=None, help="Text: whether there is a header."),
+    click.option(
+        "--label-column/--no-label-column",
+        default=None,
+        help="Text: whether the first column holds labels.",
+    ),
+    click.option("--skip-rows", type=int, help="Text: lines to skip at the top."),
+)
+running = _together(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    click.option("--workers", type=click.IntRange(1), help="Start a cluster of so many processes."),
+    click.option("--memory-limit", metavar="SIZE", help="For each worker, or for this process."),
+    click.option("--progress/--no-progress", default=None, help="[default: in a terminal]"),
+    as_json,
+)
+
+
+def library_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were given, as keyword arguments."""
+    arguments = {k: v for k, v in given.items() if v not in (None, ()) and k not in _CLUSTER}
+    if text := {name: arguments.pop(name) for name in _TEXT if name in arguments}:
+        arguments["read_options"] = text
+    if "sample_dims" in arguments:
+        arguments["sample_dims"] = ",".join(arguments["sample_dims"]).split(",")
+    if arguments.pop("no_index", False):
+        if "index" in arguments:
+            raise click.UsageError("--index and --no-index contradict each other.")
+        arguments["index"] = False
+    return arguments
+
+
+@contextlib.contextmanager
+def cluster(given: dict[str, Any]) -> Iterator[None]:
+    """Make the cluster that the flags ask for the current one."""
+    import dask
+    from dask.utils import parse_bytes
+
+    address, workers, limit = (given.get(name) for name in _CLUSTER)
+    if address is not None and (workers is not None or limit is not None):
+        raise click.UsageError("--scheduler joins a cluster, which has its own workers and memory.")
+    try:
+        memory = None if limit is None else parse_bytes(limit)
+    except ValueError:
+        raise InputError(f"--memory-limit is {limit!r}; write a size such as 4GB.") from None
+    if address is None and workers is None:
+        with dask.config.set({} if memory is None else {"blockcur.memory-limit": memory}):
+            yield
+        return
+    with _client(address, workers, memory):
+        yield
+
+
+def _client(address: str | None, workers: int | None, memory: int | None) -> Any:
+    import logging
+
+    from distributed import Client
+
+    if address is None:
+        return Client(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory or "auto",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+        )
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ClusterError(
+            f"No Dask scheduler answers at {address}. Check the address, or use --workers."
+        ) from error

@@ -1,0 +1,17 @@
+"""A plan as users hold it."""
+
+from dataclasses import dataclass
+
+from blockcur_dask.faces.text import plan_text
+from blockcur_dask.pipeline.planning import Projection
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Projection):
+    """What a run will read and need. Where `exact` is False, the reads are upper bounds."""
+
+    axis: int
+    dashboard: str | None
+
+    def __repr__(self) -> str:
+        return plan_text(self)

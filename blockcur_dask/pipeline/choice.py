@@ -1,0 +1,168 @@
+"""Choosing blocks from R alone: by leverage, uniformly, or greedily."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockcur_dask.execution.graph import task, values
+from blockcur_dask.maths.arrays import Values, inexact, scaled
+from blockcur_dask.maths.greedy import choose_blocks
+from blockcur_dask.maths.sampling import Draw, draw, ranking, stream, weighted_order
+from blockcur_dask.maths.spectrum import triangle
+from blockcur_dask.pipeline.factor import Factor, block_scores
+from blockcur_dask.pipeline.sample import Rows, Sample
+from blockcur_dask.pipeline.settings import Settings
+from blockcur_dask.storage.axes import compact, edges_of, members, owners, spans_of
+
+POOL_ENTRIES = 12_000_000
+"""The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
+GREEDY_ROWS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    draw: Draw
+    order: np.ndarray
+    """The blocks, first chosen first."""
+    scores: np.ndarray
+    columns: np.ndarray
+    """Their columns, without masked ones."""
+    column_weights: np.ndarray
+
+
+def score_blocks(sample: Sample, rows: Rows, factor: Factor) -> np.ndarray:
+    panels, edges = sample.panels(rows.numbers), sample.matrix.block_edges
+    return block_scores(panels, factor.spectrum.whitener(), factor.unit, edges, sample.engine)
+
+
+def choose(
+    sample: Sample,
+    rows: Rows,
+    factor: Factor,
+    scores: np.ndarray,
+    settings: Settings,
+    count: int,
+    kept: np.ndarray | None = None,
+    trial: int = 0,
+) -> Choice:
+    """`count` blocks, which include those `kept` from an earlier choice."""
+    edges, rng = sample.matrix.block_edges, stream(settings.seed, "blocks", trial)
+    kept = np.zeros(0, np.int64) if kept is None else kept
+    usable = np.ones(len(scores), bool)
+    if sample.masks.means is not None:
+        usable = np.logical_or.reduceat(~np.isnan(sample.masks.means), edges[:-1])
+    chances = scores if settings.selection == "leverage" and scores.any() else usable * 1.0
+    if settings.selection == "greedy":
+        order = _greedy(sample, rows, factor, scores, usable, count, kept, rng)
+        drawn = Draw.unweighted(order)
+    elif len(kept):
+        fresh = weighted_order(chances, rng)
+        order = np.r_[kept, fresh[~np.isin(fresh, kept)]][:count]
+        drawn = Draw.unweighted(order)
+    else:
+        drawn = draw(chances, count, settings.replace, rng)
+        order = drawn.items[ranking(chances[drawn.items])]
+    return choice_of(sample, drawn, order, scores)
+
+
+def choice_of(sample: Sample, drawn: Draw, order: np.ndarray, scores: np.ndarray) -> Choice:
+    edges = sample.matrix.block_edges
+    columns = sample.masks.live(members(edges, drawn.items))
+    weights = drawn.weights[np.searchsorted(drawn.items, owners(edges, columns))]
+    return Choice(drawn, order, scores, columns, weights)
+
+
+def _greedy(
+    sample: Sample,
+    rows: Rows,
+    factor: Factor,
+    scores: np.ndarray,
+    usable: np.ndarray,
+    count: int,
+    kept: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    if count >= usable.sum():
+        rest = ranking(scores)
+        return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
+    if count <= len(kept):
+        return kept
+    edges, r = sample.matrix.block_edges, len(rows.numbers)
+    used = np.sort(rng.permutation(r)[:GREEDY_ROWS])
+    crowded = len(used) * sample.matrix.shape[1] > POOL_ENTRIES
+    pool = np.flatnonzero(usable)
+    if crowded:
+        pool = _promising(scores, usable, np.diff(edges), len(used), count, kept, rng)
+    columns, parts = members(edges, pool), []
+    block_of = np.repeat(np.arange(len(pool)), np.diff(edges)[pool])
+    dtype, panels = inexact(sample.matrix.dtype), sample.panels(rows.numbers[used])
+    for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
+        at = slice(*np.searchsorted(columns, [span.start, span.stop]))
+        if at.stop > at.start:
+            blocks, widths = np.unique(block_of[at], return_counts=True)
+            inside = compact(columns[at] - span.start)
+            arguments = (inside, blocks, widths, factor.unit, dtype, crowded)
+            parts.append(task("pool-blocks", _pool_part, values(panel), *arguments))
+    arguments_of_choice = (
+        factor.targets[used],
+        rows.stands_for[used],
+        scores[pool],
+        count,
+        np.searchsorted(pool, kept),
+        rng,
+    )
+    node = task("choose-blocks", _choose_from_parts, parts, *arguments_of_choice)
+    return pool[sample.engine.run("choosing blocks", [node])[0]]
+
+
+def _promising(
+    scores: np.ndarray,
+    usable: np.ndarray,
+    widths: np.ndarray,
+    r: int,
+    count: int,
+    kept: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """As many blocks as fit: in turn the best by score, and a draw by score for variety."""
+    best, drawn = ranking(scores), weighted_order(scores, rng)
+    turns = np.r_[kept, np.column_stack([best[: len(drawn)], drawn]).ravel(), best]
+    turns = turns[np.sort(np.unique(turns, return_index=True)[1])]
+    turns = turns[usable[turns]]
+    held = np.where(widths > 2 * r, r, widths)[turns]
+    fitting = int(np.searchsorted(np.cumsum(held * r), POOL_ENTRIES))
+    return np.sort(turns[: max(fitting, count + min(count, 8))])
+
+
+def _pool_part(
+    panel: Values,
+    columns: slice | np.ndarray,
+    blocks: np.ndarray,
+    widths: np.ndarray,
+    unit: float,
+    dtype: np.dtype,
+    shrink: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Only B B^H matters to the choice, so a very wide block may be replaced by its triangle."""
+    part, r = panel[:, columns], panel.shape[0]
+    if not shrink or widths.max() <= 2 * r:
+        return scaled(part, unit, dtype), blocks, widths
+    pieces = [
+        triangle(B, unit).astype(dtype) if B.shape[1] > 2 * r else scaled(B, unit, dtype)
+        for B in (part[:, span] for span in spans_of(edges_of(widths)))
+    ]
+    return np.hstack(pieces), blocks, np.array([piece.shape[1] for piece in pieces])
+
+
+def _choose_from_parts(
+    parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    targets: np.ndarray,
+    stands_for: np.ndarray,
+    scores: np.ndarray,
+    count: int,
+    start: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    pieces, blocks, widths = zip(*parts, strict=True)
+    edges = edges_of(np.bincount(np.concatenate(blocks), np.concatenate(widths)).astype(np.int64))
+    return choose_blocks(np.hstack(pieces), edges, targets, stands_for, scores, count, start, rng)

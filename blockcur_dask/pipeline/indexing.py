@@ -1,0 +1,123 @@
+"""Building a row index in one pass, and checking one in full."""
+
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.errors import InputError, warn
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import Node, read, task, values, values_of
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.arrays import dense
+from blockcur_dask.maths.sampling import stream, uniform_order
+from blockcur_dask.pipeline.planning import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.pipeline.run import absence_warning
+from blockcur_dask.pipeline.supply import Supply
+from blockcur_dask.pipeline.writing import Destination, write_nodes, writer_for
+from blockcur_dask.storage.axes import compact, spans_of
+from blockcur_dask.storage.commit import writing
+from blockcur_dask.storage.index import (
+    RowIndex,
+    default_size,
+    index_array,
+    index_files,
+    stored_sizes,
+)
+from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.storage.piece import Tally
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.zarr_source import store_root
+from blockcur_dask.validation import whole_number
+
+
+def index_rows_for(matrix: Matrix, index_rows: Any, seed: int) -> np.ndarray:
+    m = matrix.shape[0]
+    size = default_size(m) if index_rows is None else index_rows
+    size = whole_number("index_rows", size, m, "rows" if matrix.axis else "columns")
+    return uniform_order(m, size, stream(seed, "index"))
+
+
+def index_nodes(
+    matrix: Matrix, rows: np.ndarray, in_order: Tiled, destination: Destination
+) -> list[Node]:
+    """Tasks that write the index of `rows`, given their values `in_order` of row number."""
+    shuffle = np.searchsorted(np.sort(rows), rows)
+    return write_nodes(in_order, index_array(matrix, len(rows)), destination, shuffle)
+
+
+def region_bytes(matrix: Matrix, rows: np.ndarray) -> float:
+    """An index is written a panel at a time, from its pieces."""
+    return 3 * len(rows) * index_array(matrix, len(rows)).chunks[1] * matrix.entry_bytes
+
+
+def _in_order(matrix: Matrix, rows: np.ndarray, name: str | None) -> Tiled:
+    wanted, edges = compact(np.sort(rows)), Supply(matrix, None, 0).panel_edges(len(rows))
+    nodes = [read(matrix.reader.request(wanted, panel), name) for panel in spans_of(edges)]
+    return Tiled([nodes], np.array([0, len(rows)]), edges, matrix.dtype)
+
+
+def overlaps(a: Place, b: Place) -> bool:
+    """Whether `a` is `b`, or lies inside it."""
+    inner, outer = a.unwrapped, b.unwrapped
+    if inner.folder is not None and outer.folder is not None:
+        return inner.folder.resolve().is_relative_to(outer.folder.resolve())
+    if str(inner).startswith("<"):
+        return inner.base is outer.base and f"{inner.prefix}/".startswith(
+            f"{outer.prefix}/".lstrip("/")
+        )
+    return f"{inner}/".startswith(f"{outer}/")
+
+
+def write_index(
+    matrix: Matrix, place: Place, rows: np.ndarray, overwrite: bool, engine: Engine
+) -> None:
+    origin, ours = matrix.origin, matrix.stored is not None and matrix.stored.complete
+    if origin is not None:
+        root = store_root(origin)[0] if matrix.stored is not None else origin
+        if overlaps(origin, place) or (not ours and overlaps(place, root)):
+            raise InputError(
+                f"The index would be written over or into {root}. Choose another path."
+            )
+    engine, in_order = writer_for(place, engine), _in_order(matrix, rows, "read-rows")
+    panel = len(rows) * int(np.diff(in_order.column_edges).max()) * matrix.entry_bytes
+    each = max(reading_bytes(matrix, panel), region_bytes(matrix, rows))
+    cure = "Lower index_rows, use fewer threads, or rewrite the matrix with bc.ingest."
+    require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
+    sizes = stored_sizes(matrix)
+    with writing(place, overwrite) as store:
+        writes = index_nodes(matrix, rows, in_order, Destination(store.place))
+        tallies = [task("count-reads", _tally, node) for node in in_order.flat]
+        reads = sum(engine.run("building the index", tallies + writes)[: len(tallies)], Tally())
+        store.finish(index_files(matrix, rows, sizes))
+    if reads.absent:
+        warn(absence_warning(matrix, reads))
+
+
+def _tally(piece: Any) -> Tally:
+    return piece.tally
+
+
+def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
+    """Compare every entry of the index with the matrix."""
+    in_order, shuffle = _in_order(matrix, index.rows, None), np.argsort(index.rows)
+    panels, everything = spans_of(in_order.column_edges), slice(0, len(shuffle))
+    nodes = [
+        task(
+            "check-index",
+            _first_difference,
+            values(node),
+            read(index.values.reader.request(everything, panel)),
+            shuffle,
+        )
+        for node, panel in zip(in_order.flat, panels, strict=True)
+    ]
+    for panel, found in zip(panels, engine.run("checking the index", nodes), strict=True):
+        if found is not None:
+            where = matrix.position(int(index.rows[shuffle[found[0]]]), panel.start + found[1])
+            raise index.stale(matrix, f"they differ at {where}")
+
+
+def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, int] | None:
+    now, then = dense(now), dense(values_of(stored))[shuffle]
+    differs = (now != then) & ((now == now) | (then == then))
+    return divmod(int(np.argmax(differs)), now.shape[1]) if differs.any() else None

@@ -1,0 +1,63 @@
+"""Workers write tiles to a large array; each stored chunk has exactly one writer."""
+
+import math
+
+import numpy as np
+
+from blockcur_dask.errors import NotFoundError
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import Node, task
+from blockcur_dask.execution.tiled import TILE_BYTES, Tiled
+from blockcur_dask.maths.arrays import Values
+from blockcur_dask.storage.axes import compact, regular_edges, spans_of
+from blockcur_dask.storage.commit import MARKER
+from blockcur_dask.storage.formats import LargeArray
+from blockcur_dask.storage.place import Place
+
+
+class Destination:
+    """A store that is being written, as a task sees it."""
+
+    def __init__(self, root: Place, folder: str = "") -> None:
+        self.root, self.place = root, root.child(folder)
+
+    def write(self, array: LargeArray, rows: slice, columns: slice, values: Values) -> None:
+        # A worker that lacks our disk would otherwise write to one of its own.
+        if self.root.folder is not None and self.root.get(MARKER) is None:
+            raise NotFoundError(
+                f"{self.root} cannot be seen from the process that writes it. Every worker needs "
+                "it at the same path; otherwise write to object storage."
+            )
+        array.write(self.place, rows, columns, values)
+
+
+def writer_for(place: Place, engine: Engine) -> Engine:
+    """Workers cannot write to this process's memory, so for such a store this process does."""
+    if place.portable or engine.client is None:
+        return engine
+    return Engine(None, engine.progress)
+
+
+def write_nodes(
+    tiled: Tiled, array: LargeArray, destination: Destination, rows: np.ndarray | None = None
+) -> list[Node]:
+    """Tasks that write `tiled`, or its `rows` in that order."""
+    (m, n), (height, width) = tiled.shape, array.tile
+    entries = TILE_BYTES // array.dtype.itemsize
+    # Shuffled rows come from every band, so a region then takes them all.
+    height = m if rows is not None else height
+    width *= max(1, min(entries // (height * width), math.ceil(n / width)))
+    if rows is None:
+        height *= max(1, entries // (height * width))
+    return [
+        task(
+            "write",
+            destination.write,
+            array,
+            band,
+            panel,
+            tiled.select(band if rows is None else compact(rows[band]), panel),
+        )
+        for panel in spans_of(regular_edges(n, width))
+        for band in spans_of(regular_edges(m, height))
+    ]

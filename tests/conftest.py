@@ -1,0 +1,35 @@
+import logging
+import os
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("BLOCKCUR_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("BLOCKCUR_DATA does not name a folder of real data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """Two one-thread worker processes."""
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    ) as started:
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    """The current client, for one test."""
+    with Client(cluster) as connected:
+        yield connected

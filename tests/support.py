@@ -1,0 +1,62 @@
+"""Matrices with known properties, independent answers, and a store that records its reads."""
+
+import numpy as np
+import scipy.sparse
+import zarr
+from zarr.storage import LocalStore, WrapperStore
+
+
+def low_rank(m=300, n=600, rank=6, noise=0.0, seed=0, dtype="f8", decay=1.0):
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape):
+        real = rng.standard_normal(shape)
+        return real + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else real
+
+    A = (normal(m, rank) * decay ** np.arange(rank)) @ normal(rank, n)
+    return (A + noise * normal(m, n)).astype(dtype)
+
+
+def dense(X):
+    X = X.compute() if hasattr(X, "compute") else X
+    return X.toarray() if scipy.sparse.issparse(X) else np.asarray(X)
+
+
+def product(cur):
+    return dense(cur.C) @ dense(cur.U) @ dense(cur.R)
+
+
+def relative_error(A, B):
+    """Over the entries that A has."""
+    A = np.asarray(A).astype(np.result_type(A.dtype, np.float64))
+    there = ~np.isnan(A)
+    return np.linalg.norm((A - dense(B))[there]) / np.linalg.norm(A[there])
+
+
+def write_zarr(path, A, chunks, **options):
+    zarr.create_array(path, data=A, chunks=chunks, **options)
+    return path
+
+
+class RecordingStore(WrapperStore):
+    """`reads` lists (key, bytes) for every successful read."""
+
+    def __init__(self, store, reads=None):
+        super().__init__(store)
+        self.reads = [] if reads is None else reads
+
+    @classmethod
+    def at(cls, path):
+        return cls(LocalStore(path, read_only=True))
+
+    def _with_store(self, store):
+        return type(self)(store, self.reads)
+
+    async def get(self, key, prototype, byte_range=None):
+        found = await self._store.get(key, prototype, byte_range)
+        if found is not None:
+            self.reads.append((key, len(found)))
+        return found
+
+    def chunk_reads(self, prefix="c/"):
+        return [(key, size) for key, size in self.reads if key.startswith(prefix)]
