@@ -15,6 +15,14 @@ if TYPE_CHECKING:
     from blockcur_dask.faces.api import build_index, check_index, decompose, ingest, load, plan
     from blockcur_dask.faces.cur import CUR
     from blockcur_dask.faces.plan import Plan
+    from blockcur_dask.faces.sampled import block_lstsq, block_matmul
+    from blockcur_dask.faces.theory import (
+        block_leverage_scores,
+        block_stable_rank,
+        incoherence,
+        sample_sizes,
+        select_blocks,
+    )
     from blockcur_dask.pipeline.result import Report
 
 __version__ = "0.1.0"
@@ -24,14 +32,21 @@ __all__ = [
     "BlockCURWarning",
     "Plan",
     "Report",
+    "block_leverage_scores",
+    "block_lstsq",
+    "block_matmul",
+    "block_stable_rank",
     "build_index",
     "check_index",
     "decompose",
+    "incoherence",
     "ingest",
     "load",
     "plan",
+    "sample_sizes",
+    "select_blocks",
 ]
-_HOMES = ("faces.api", "pipeline.result")
+_HOMES = ("faces.api", "pipeline.result", "faces.theory", "faces.sampled")
 
 
 def __getattr__(name: str) -> Any:
