@@ -121,6 +121,49 @@ def info(path: str, as_json: bool, **given: Any) -> None:
 
 
 @command.command()
+@click.argument("result")
+@click.option(
+    "--kind",
+    type=click.Choice(["scores", "chunks", "spectrum", "error", "row"]),
+    help="Which figure. [default: scores, or row with --row]",
+)
+@click.option("--out", metavar="FILE", required=True, help="A .png, .svg or .pdf file.")
+@click.option("--row", type=int, help="The row to set against its reconstruction.")
+@click.option("--source", multiple=True, help="The matrix, to show all of a row that is not in R.")
+@flags.overwrite
+@click.option("--variable", help="Which array of --source. [default: the one decomposed]")
+@click.option(
+    "--storage-options",
+    callback=flags._parsed(flags._json_object),
+    envvar="BLOCKCUR_STORAGE_OPTIONS",
+    show_envvar=True,
+    metavar="JSON",
+    help="Options for fsspec.",
+)
+def plot(
+    result: str,
+    kind: str | None,
+    out: str,
+    row: int | None,
+    source: tuple[str, ...],
+    overwrite: bool,
+    **given: Any,
+) -> None:
+    """Draw a figure of RESULT, which `blockcur decompose --out` saved."""
+    kind = kind or ("scores" if row is None else "row")
+    if kind == "row" and row is None:
+        raise click.UsageError("--kind row needs --row, the row's number.")
+    if kind != "row" and (row is not None or source):
+        raise click.UsageError("--row and --source go with --kind row only.")
+    from blockcur_dask.faces.plot_file import write_plot
+
+    arguments = library_arguments(given)
+    options, A = arguments.pop("storage_options", None), _one(source) if source else None
+    write_plot(result, kind, out, overwrite, options, i=row, A=A, **arguments)
+    click.echo(f"Wrote {one_line(out)}")
+
+
+@command.command()
 @click.option("--out", metavar="FOLDER", help="Keep the matrix and the result in this folder.")
 @flags.overwrite
 @flags.as_json

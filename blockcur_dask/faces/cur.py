@@ -1,6 +1,7 @@
 """The result of a decomposition."""
 
 import contextlib
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,16 +14,18 @@ from blockcur_dask.errors import InputError, InputTypeError, OutOfRangeError
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.faces import labelled
+from blockcur_dask.faces.html import result_html
+from blockcur_dask.faces.original import open_original
+from blockcur_dask.faces.plots import Plots
 from blockcur_dask.faces.sparse_factor import SparseFactor
 from blockcur_dask.faces.text import block_label, result_text
 from blockcur_dask.maths.arrays import inexact, wide
 from blockcur_dask.pipeline import lowrank, products, saving
 from blockcur_dask.pipeline.exact import exact_error
 from blockcur_dask.pipeline.result import Decomposition, Factors, Report
-from blockcur_dask.storage.blocking import SampleDims, blocked
+from blockcur_dask.storage.blocking import SampleDims
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.readers import is_sparse, working_dtype
-from blockcur_dask.storage.sources import find
 from blockcur_dask.validation import whole_number
 
 
@@ -53,6 +56,9 @@ class CUR:
 
     def __repr__(self) -> str:
         return result_text(self._result)
+
+    def _repr_html_(self) -> str:
+        return result_html(self._result)
 
     def _engine(
         self, client: Any = None, progress: bool | None = None
@@ -128,7 +134,12 @@ class CUR:
 
     @property
     def report(self) -> Report:
-        return self._result.report
+        return copy.deepcopy(self._result.report)
+
+    @property
+    def plot(self) -> Plots:
+        """`plot()` draws the scores; see also its `chunks`, `spectrum`, `error` and `row`."""
+        return Plots(self._result)
 
     def error(
         self,
@@ -145,16 +156,11 @@ class CUR:
 
         Masked entries are left out, and gaps are filled as the run filled them.
         """
-        result, recorded = self._result, self.report.settings["variable"]
+        result = self._result
         with self._engine(client, progress) as engine:
-            try:
-                found = find(A, variable or recorded, storage_options, read_options)
-            except InputError:
-                if variable is not None or recorded is None:
-                    raise
-                found = find(A, None, storage_options, read_options)
-            like = result.labels if sample_dims is None else None
-            matrix = blocked(found, None, result.axis, sample_dims, like=like)
+            matrix = open_original(
+                result, A, result.axis, variable, sample_dims, storage_options, read_options
+            )
             return exact_error(result, matrix, engine)
 
     def reconstruct(self) -> da.Array | xr.DataArray:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from blockcur_dask.faces.html import plan_html
 from blockcur_dask.faces.text import plan_text
 from blockcur_dask.pipeline.planning import Projection
 
@@ -15,3 +16,6 @@ class Plan(Projection):
 
     def __repr__(self) -> str:
         return plan_text(self)
+
+    def _repr_html_(self) -> str:
+        return plan_html(self, self.axis, self.dashboard)

@@ -20,6 +20,10 @@ def table(title: str, lines: Lines) -> str:
     return "\n".join([printable(title), *rows])
 
 
+def shortened(text: str, longest: int) -> str:
+    return text if len(text) <= longest else f"{text[: longest - 3]}..."
+
+
 def shape_text(shape: Sequence[int]) -> str:
     return " x ".join(f"{size:,}" for size in shape)
 
@@ -61,25 +65,34 @@ def read_text(result: Decomposition) -> str:
     return f"{words})"
 
 
+def factors_text(result: Decomposition) -> str:
+    factors = result.factors
+    shapes = zip("CUR", (factors.C.shape, factors.core_shape, factors.R.shape), strict=True)
+    return ", ".join(f"{name} {shape_text(shape)}" for name, shape in shapes)
+
+
+def run_lines(result: Decomposition) -> Lines:
+    report, lines = result.report, []
+    if report.masked_rows or report.masked_columns:
+        lines.append(("masked", f"{report.masked_rows:,} rows, {report.masked_columns:,} columns"))
+    return [
+        *lines,
+        ("method", method_text(report.settings)),
+        ("time", f"{report.seconds['total']:.2f} s; R's SVD ran in the {report.svd_location}"),
+    ]
+
+
 def result_text(result: Decomposition, more: Sequence[tuple[str, str]] = ()) -> str:
     factors, report, blocks = result.factors, result.report, result.blocks
-    shapes = zip("CUR", (factors.C.shape, factors.core_shape, factors.R.shape), strict=True)
     lines = [
-        ("factors", ", ".join(f"{name} {shape_text(shape)}" for name, shape in shapes)),
+        ("factors", factors_text(result)),
         ("blocks", f"{len(blocks)} of {len(result.block_scores):,}"),
         *(("", f"{block}: {block_label(result, block)}") for block in blocks[:SHOWN_BLOCKS]),
     ]
     if len(blocks) > SHOWN_BLOCKS:
         lines.append(("", f"and {len(blocks) - SHOWN_BLOCKS} more"))
     lines += [("estimated error", error_text(result)), ("read", read_text(result))]
-    if report.masked_rows or report.masked_columns:
-        lines.append(("masked", f"{report.masked_rows:,} rows, {report.masked_columns:,} columns"))
-    lines += [
-        ("method", method_text(report.settings)),
-        ("time", f"{report.seconds['total']:.2f} s; R's SVD ran in the {report.svd_location}"),
-        *more,
-        *(("note", note) for note in report.notes),
-    ]
+    lines += [*run_lines(result), *more, *(("note", note) for note in report.notes)]
     about = f"{shape_text(result.shape)} {np.dtype(factors.C.dtype)}"
     return table(f"Block CUR of {report.source} ({about})", lines)
 
