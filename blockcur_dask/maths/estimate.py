@@ -193,5 +193,5 @@ def adaptive_weights(profile: np.ndarray, precision: float) -> np.ndarray:
     """
     novelty = np.nan_to_num(profile[:, NOVELTY]).astype(np.float64)
     top = largest(np.nan_to_num(profile[:, ENERGY])) or 1.0
-    weights = np.maximum(novelty / top, max(100 * precision, 1e-9))
+    weights = np.maximum(novelty / top, max(100 * precision, 1e-6))
     return np.where(np.isnan(profile[:, ENERGY]), 0, weights**4)

@@ -45,9 +45,18 @@ class RidgePath:
         kept_out = penalty / (self.squares + penalty)
         return self.basis @ (kept_out[:, None] * targets), shares @ kept_out
 
-    def left_out_errors(self, penalty: float) -> np.ndarray:
+    def left_out_residuals(self, penalty: float) -> np.ndarray:
         residuals, diagonal = self._residuals(penalty)
-        return energy(residuals / np.maximum(diagonal, 1e-100)[:, None])
+        return residuals / np.maximum(diagonal, 1e-100)[:, None]
+
+    def left_out_errors(self, penalty: float) -> np.ndarray:
+        return energy(self.left_out_residuals(penalty))
+
+    def predicted_energy(self, penalty: float, moments: np.ndarray) -> float:
+        """The energy of c U R over some rows c, from the sum of (c W^H basis)^H (c W^H basis)."""
+        k = len(moments)
+        weighted = self._rotated[0][:k] / (self.squares[:k, None] + penalty)
+        return float(np.vdot(weighted, moments @ weighted).real)
 
     def error(self, penalty: float) -> float:
         """The expected squared error, with the rounding that so large a core would amplify."""
@@ -74,6 +83,28 @@ class RidgePath:
         while step >= finest:
             best, step = best_of([best - step, best + step]), step / 2
         return self.penalty_at(best)
+
+
+def restrained_penalty(
+    path: RidgePath, moments: np.ndarray, heavier: float, penalty: float
+) -> float:
+    """A larger penalty, if the rows outside R are predicted far larger than left-out rows are.
+
+    Those rows are `heavier` in C than R's suggest. Energy beyond twice that is counted as error.
+    """
+
+    def surplus(value: float) -> float:
+        predicted = energy(path.targets - path.left_out_residuals(value)) @ path.stands_for
+        return max(0.0, path.predicted_energy(value, moments) - 2 * heavier * predicted)
+
+    least = max(penalty, path.penalty_at(-24))
+    if surplus(least) == 0:
+        return penalty
+    tried = [
+        value for step in range(54) if (value := least * 10 ** (step / 2)) <= path.penalty_at(3)
+    ]
+    best = min(tried, key=lambda value: path.error(value) + surplus(value))
+    return penalty if best == least else best
 
 
 def narrowed(targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:

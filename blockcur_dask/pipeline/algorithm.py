@@ -12,6 +12,7 @@ from blockcur_dask.pipeline.columns import Columns
 from blockcur_dask.pipeline.drawing import draw_rows
 from blockcur_dask.pipeline.factor import Factor, factor_rows
 from blockcur_dask.pipeline.fit import Fit, fit_core
+from blockcur_dask.pipeline.restraint import DOUBTFUL_ERROR, safer_penalty
 from blockcur_dask.pipeline.sample import Rows, Sample
 from blockcur_dask.pipeline.settings import Settings
 
@@ -33,6 +34,7 @@ class Answer:
     candidate: Candidate
     evidence: Evidence
     estimate: Estimate
+    penalty: float
 
 
 def block_cur(sample: Sample, columns: Columns, settings: Settings) -> Answer:
@@ -41,12 +43,12 @@ def block_cur(sample: Sample, columns: Columns, settings: Settings) -> Answer:
         candidate = propose(sample, trials[0], settings, settings.n_blocks)
     else:
         candidate = best_of(sample, trials, judges, settings)
-    answer = read_blocks(columns, candidate)
+    answer = read_blocks(columns, candidate, settings)
     wanted = settings.n_rows - int(candidate.rows.counts.sum())
     if settings.row_selection == "adaptive" and wanted > 0:
         rows = with_adaptive_rows(sample, answer, wanted, settings)
         again = propose(sample, rows, settings, settings.n_blocks, same=candidate.choice)
-        answer = read_blocks(columns, again)
+        answer = read_blocks(columns, again, settings)
     return answer
 
 
@@ -70,10 +72,29 @@ def propose(
     return Candidate(rows, factor, choice, fit)
 
 
-def read_blocks(columns: Columns, candidate: Candidate) -> Answer:
-    """C = A S, and from it the error estimate."""
+def read_blocks(columns: Columns, candidate: Candidate, settings: Settings) -> Answer:
+    """C = A S, and from it the error estimate and a check of the ridge penalty."""
+    answer = _judged(columns, candidate)
+    if settings.core == "pinv" or answer.estimate.high < DOUBTFUL_ERROR:
+        return answer
+    sample, rows, choice = columns.sample, candidate.rows, candidate.choice
+    C = columns.tiled(choice.columns)
+    penalty = safer_penalty(sample, rows, choice.columns, C, answer.evidence, answer.penalty)
+    if penalty == answer.penalty:
+        return answer
+    fit = fit_core(sample, rows, candidate.factor, choice, settings, penalty)
+    return _judged(columns, replace(candidate, fit=fit), answer.evidence.profile)
+
+
+def _judged(columns: Columns, candidate: Candidate, profile: np.ndarray | None = None) -> Answer:
+    """A `profile` from before the penalty was raised still shows best which rows are novel."""
     rows, factor, matrix = candidate.rows, candidate.factor, columns.matrix
-    profile, verdict = columns.read(rows, candidate.choice, candidate.fit)
+    if profile is None:
+        profile, verdict = columns.read(rows, candidate.choice, candidate.fit)
+    else:
+        (verdict,) = columns.engine.run(
+            "fitting the core", [candidate.fit.verdict], [candidate.fit.U]
+        )
     means = columns.sample.masks.means
     n = matrix.shape[1] - (0 if means is None else int(np.isnan(means).sum()))
     evidence = Evidence(
@@ -87,7 +108,9 @@ def read_blocks(columns: Columns, candidate: Candidate) -> Answer:
         unit=factor.unit,
     )
     with columns.engine.timed("estimating the error"):
-        return Answer(candidate, evidence, estimate_error(evidence, verdict.errors))
+        return Answer(
+            candidate, evidence, estimate_error(evidence, verdict.errors), verdict.penalty
+        )
 
 
 def sampled_error(sample: Sample, candidate: Candidate, judges: slice) -> float:

@@ -29,6 +29,7 @@ class Verdict:
 
     errors: np.ndarray
     optimism: np.ndarray
+    penalty: float
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,18 @@ class Fit:
     verdict: Node
 
 
-def fit_core(sample: Sample, rows: Rows, factor: Factor, choice: Choice, settings: Settings) -> Fit:
+def fit_core(
+    sample: Sample,
+    rows: Rows,
+    factor: Factor,
+    choice: Choice,
+    settings: Settings,
+    penalty: float | None = None,
+) -> Fit:
     """The nodes of a fit, not yet run. The optimal core starts as the ridge core."""
     observed = sample.crossing(rows.sampled, choice.columns)
     weights = (rows.weights, choice.column_weights) if settings.core == "pinv" else None
-    arguments = (factor.F, factor.unit, rows.stands_for, weights, settings.seed)
+    arguments = (factor.F, factor.unit, rows.stands_for, weights, settings.seed, penalty)
     whole = task("fit-core", fitted, observed, *arguments)
     return Fit(*(task("core", itemgetter(part), whole) for part in range(3)))
 
@@ -54,6 +62,7 @@ def fitted(
     stands_for: np.ndarray,
     weights: tuple[np.ndarray, np.ndarray] | None,
     seed: int,
+    penalty: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray, Verdict]:
     """U, the novelty probe and the verdict: Algorithm 1's with `weights`, else the ridge's."""
     r, rng = len(stands_for), stream(seed, "sketch")
@@ -61,7 +70,7 @@ def fitted(
     crossing, targets = Crossing.of(W, unit), narrowed(F[:r, :r], rng)
     path = crossing.ridge_path(targets, stands_for)
     if weights is None:
-        penalty = ridge_penalty(crossing, path, spare, F)
+        penalty = ridge_penalty(crossing, path, spare, F) if penalty is None else penalty
         U = crossing.core(penalty)
     else:
         penalty, U = 0.0, pinv_core(W, *weights, unit)
@@ -73,4 +82,4 @@ def fitted(
             )
         left_out = path.left_out_errors(max(penalty, path.penalty_at(-30)))
         optimism = np.maximum(left_out - errors[:r], 0)
-    return U, crossing.novelty_probe(penalty, rng), Verdict(errors, optimism)
+    return U, crossing.novelty_probe(penalty, rng), Verdict(errors, optimism, penalty)

@@ -55,7 +55,7 @@ def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
         error, answer = sampled_error(sample, candidate, slice(None)), None
         last = r >= most_rows and g >= settings.n_blocks
         if error <= tol or last or adaptive:
-            answer = read_blocks(columns, candidate)
+            answer = read_blocks(columns, candidate, settings)
             if meets(answer.estimate, tol) or last:
                 return answer
         more_rows, more_blocks = _shortage(candidate, error, tol, m)
