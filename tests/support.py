@@ -1,9 +1,12 @@
 """Matrices with known properties, independent answers, and a store that records its reads."""
 
 import numpy as np
+import pytest
 import scipy.sparse
 import zarr
 from zarr.storage import LocalStore, WrapperStore
+
+from blockcur_dask.faces.cli import main
 
 
 def low_rank(m=300, n=600, rank=6, noise=0.0, seed=0, dtype="f8", decay=1.0):
@@ -60,3 +63,12 @@ class RecordingStore(WrapperStore):
 
     def chunk_reads(self, prefix="c/"):
         return [(key, size) for key, size in self.reads if key.startswith(prefix)]
+
+
+def blockcur(capsys, *arguments, status=0):
+    """Run the command in this process, and return what it printed."""
+    with pytest.raises(SystemExit) as stopped:
+        main([str(argument) for argument in arguments])
+    printed = capsys.readouterr()
+    assert stopped.value.code == status, printed.err
+    return printed

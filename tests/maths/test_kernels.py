@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+from blockcur_dask.maths import greedy, sampling, spectrum
+from blockcur_dask.maths.core import Crossing
+from blockcur_dask.maths.ridge import narrowed
+from tests.support import low_rank
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_triangle_and_its_corner_keep_the_rows_inner_products(dtype):
+    X = low_rank(12, 90_000, 5, noise=0.1, dtype=dtype)
+    L = spectrum.triangle(X)
+    np.testing.assert_allclose(L @ L.conj().T, X @ X.conj().T, rtol=1e-9, atol=1e-7)
+    np.testing.assert_allclose(
+        np.linalg.svd(L[:7, :7], compute_uv=False), np.linalg.svd(X[:7], compute_uv=False)
+    )
+
+
+def test_triangle_of_sparse_equals_that_of_dense():
+    X = scipy.sparse.random_array((8, 300), density=0.2, rng=0, format="csr")
+    np.testing.assert_allclose(spectrum.triangle(X), spectrum.triangle(X.toarray()))
+
+
+def test_gram_route_is_refused_when_ill_conditioned():
+    good, bad = low_rank(10, 200, 3, noise=0.1), low_rank(10, 200, 3, noise=1e-6)
+    assert spectrum.triangle_from_gram(spectrum.gram(good)) is not None
+    assert spectrum.triangle_from_gram(spectrum.gram(bad)) is None
+
+
+@pytest.mark.parametrize("columns", [4, 30])
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_left_out_errors_equal_refitting_without_each_row(columns, dtype):
+    R = low_rank(12, 50, 4, noise=0.3, dtype=dtype)
+    W, penalty = R[:, :columns], 0.7
+    expected = []
+    for i in range(len(R)):
+        rest = np.delete(W, i, axis=0)
+        U = rest.conj().T @ np.linalg.inv(rest @ rest.conj().T + penalty * np.eye(11))
+        expected.append(np.linalg.norm(R[i] - W[i] @ U @ np.delete(R, i, axis=0)) ** 2)
+    path = Crossing.of(W, 1.0).ridge_path(spectrum.triangle(R), np.ones(12))
+    np.testing.assert_allclose(path.left_out_errors(penalty), expected)
+
+
+def test_core_is_the_ridge_formula_and_without_penalty_the_pseudoinverse():
+    W = low_rank(10, 25, 4, noise=0.2)
+    crossing = Crossing.of(W, 1.0)
+    np.testing.assert_allclose(crossing.core(0.3), W.T @ np.linalg.inv(W @ W.T + 0.3 * np.eye(10)))
+    np.testing.assert_allclose(crossing.core(), np.linalg.pinv(W), atol=1e-12)
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
+    R = low_rank(16, 100, 5, noise=0.2, dtype="c16")
+    F, weights, penalty = spectrum.triangle(R), np.full(16, 4.0), 0.5
+    W, B = R[:, :6], R[:, 40 : 40 + width]
+    K = W @ W.conj().T
+    N = penalty * np.linalg.inv(K + penalty * np.eye(16))
+    fresh = Crossing.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
+    assert greedy._errors_with([B], K, N, penalty, F, weights)[0] == pytest.approx(fresh)
+
+
+def test_narrowed_targets_keep_the_rows_norms():
+    F = spectrum.triangle(low_rank(400, 600, 30, noise=0.1, decay=0.9))
+    few = narrowed(F, np.random.default_rng(0))
+    assert few.shape[1] < 200
+    np.testing.assert_allclose(np.linalg.norm(few, axis=1), np.linalg.norm(F, axis=1), rtol=0.03)
+
+
+def test_uniform_order_is_uniform_and_extends():
+    orders = [sampling.uniform_order(6, 3, np.random.default_rng(seed)) for seed in range(3000)]
+    assert all(len(set(order)) == 3 for order in orders)
+    for place in np.transpose(orders):
+        np.testing.assert_allclose(np.bincount(place) / 3000, 1 / 6, atol=0.025)
+    assert list(sampling.uniform_order(6, 5, np.random.default_rng(0))[:3]) == list(orders[0])
+
+
+def test_draw_without_replacement_never_takes_a_zero_score():
+    drawn = sampling.draw(np.array([0, 2.0, 0, 1.0]), 3, False, np.random.default_rng(0))
+    assert list(drawn.items) == [1, 3]

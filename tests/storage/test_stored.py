@@ -1,0 +1,68 @@
+"""Our chunk reader against zarr-python's."""
+
+import numcodecs
+import numpy as np
+import pytest
+import zarr
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
+
+from blockcur_dask.storage.blocking import open_matrix
+from tests.support import low_rank
+
+A = low_rank(23, 31, 5, dtype="f4")
+
+
+def read(matrix, rows, columns):
+    return matrix.reader.request(rows, columns).call().values
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"compressors": None},
+        {"compressors": [GzipCodec(), Crc32cCodec()]},
+        {"compressors": [Crc32cCodec(), BloscCodec()]},
+        {"filters": TransposeCodec(order=(1, 0)), "serializer": BytesCodec(endian="big")},
+        {"compressors": {"name": "numcodecs.lz4", "configuration": {}}},
+        {"chunk_key_encoding": {"name": "v2", "separator": "."}},
+        {"shards": (10, 8)},
+        {"shards": {"shape": (15, 12), "index_location": "start"}},
+        {"shards": (10, 8), "compressors": {"name": "numcodecs.zlib", "configuration": {}}},
+        {"zarr_format": 2},
+        {"zarr_format": 2, "order": "F", "compressors": numcodecs.Blosc(), "dtype": ">f4"},
+        {"zarr_format": 2, "compressors": numcodecs.BZ2(), "filters": [numcodecs.Shuffle(4)]},
+        {"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+        {"fill_value": 7.0},
+    ],
+    ids=str,
+)
+def test_reads_what_zarr_reads(tmp_path, options):
+    array = zarr.create_array(tmp_path, shape=A.shape, chunks=(5, 4), **{"dtype": "f4", **options})
+    array[:, 4:] = A[:, 4:]
+    matrix, expected = open_matrix(tmp_path), array[:]
+    np.testing.assert_array_equal(read(matrix, slice(0, 23), slice(0, 31)), expected)
+    rows, columns = np.array([0, 1, 7, 22]), np.array([2, 5, 6, 30])
+    np.testing.assert_array_equal(read(matrix, rows, columns), expected[rows][:, columns])
+
+
+@pytest.mark.parametrize("sample_dims", [(0,), (1,), (2, 0)])
+@pytest.mark.parametrize("shards", [None, (4, 6, 4)])
+def test_any_dimensions_can_be_the_rows(tmp_path, sample_dims, shards):
+    cube = np.arange(5 * 7 * 9).reshape(5, 7, 9)
+    zarr.create_array(tmp_path, data=cube, chunks=(2, 3, 4), shards=shards)
+    matrix = open_matrix(tmp_path, sample_dims=sample_dims)
+    m, n = matrix.shape
+    expected = np.moveaxis(cube, sample_dims, range(len(sample_dims))).reshape(m, n)
+    got = read(matrix, slice(0, m), slice(0, n))
+    np.testing.assert_array_equal(got, expected[:, matrix.user_columns(np.arange(n))])
+
+
+def test_pickled_chunks_are_never_loaded(tmp_path):
+    filters = [numcodecs.Pickle()]
+    zarr.create_array(
+        tmp_path, shape=(4, 4), chunks=(2, 2), dtype="f8", zarr_format=2, filters=filters
+    )
+    with pytest.raises(ValueError, match="pickle"):
+        open_matrix(tmp_path)
