@@ -18,7 +18,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed --scratch $(BENCH_DIR)
+	$(BIN)/python -m benchmarks.speed --scratch $(BENCH_DIR) --page docs/benchmarks.md
 
 clean:
 	rm -rf $(VENV) scratch dist

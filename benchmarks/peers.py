@@ -1,0 +1,98 @@
+"""Each method, run until its factors are in memory. Each returns them, to be multiplied later."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import zarr
+from dask_ml.decomposition import TruncatedSVD
+from sklearn.utils.extmath import randomized_svd
+
+import blockcur_dask as bc
+from benchmarks.support import RANK
+
+
+def lazy(array):
+    return da.from_array(array, chunks=array.shards or array.chunks, name=False)
+
+
+def block_cur(source, seed, n_rows=100, n_blocks=3, **arguments):
+    cur = bc.decompose(source, n_rows=n_rows, n_blocks=n_blocks, seed=seed, **arguments)
+    return cur, dask.compute(cur.C, cur.U, cur.R)
+
+
+def svd_compressed(array, seed, power=0):
+    u, s, vt = dask.compute(
+        *da.linalg.svd_compressed(lazy(array), RANK, n_power_iter=power, seed=seed)
+    )
+    return u, np.diag(s), vt
+
+
+def dask_ml(array, seed):
+    model = TruncatedSVD(RANK, algorithm="randomized", n_iter=0, random_state=seed, compute=True)
+    scores = model.fit_transform(lazy(array))
+    return dask.compute(scores)[0], np.eye(RANK), model.components_
+
+
+def load_and_randomized_svd(array, seed):
+    u, s, vt = randomized_svd(array[:], RANK, n_iter=1, random_state=seed)
+    return u, np.diag(s), vt
+
+
+def column_cur(array, seed, n_rows=100, n_columns=1200):
+    """Leverage-score CUR of single columns; each chunk is read once for R and once for C."""
+    rng, A = np.random.default_rng(seed), lazy(array)
+    R = A[np.sort(rng.choice(A.shape[0], n_rows, replace=False))].compute()
+    p = (np.linalg.qr(R.T.astype("f8"))[0] ** 2).sum(axis=1) / n_rows
+    columns = np.sort(rng.choice(len(p), n_columns, replace=False, p=p / p.sum()))
+    weights = 1 / np.sqrt(p[columns])
+    return A[:, columns].compute(), weights[:, None] * np.linalg.pinv(R[:, columns] * weights), R
+
+
+PEERS = {
+    "`svd_compressed(k=40)`": svd_compressed,
+    "`svd_compressed`, 1 power iteration": lambda array, seed: svd_compressed(array, seed, 1),
+    "dask-ml `TruncatedSVD`": dask_ml,
+    "load, then `randomized_svd`": load_and_randomized_svd,
+    "single-column CUR on Dask": column_cur,
+}
+
+
+def plain_reads(array, cur, index=None):
+    """A function in which zarr alone, on all cores, reads the chunks that a run read."""
+    width, rows = (array.shards or array.chunks)[1], np.sort(cur._result.evidence.sampled)
+    reads = [(array, np.s_[:, b * width : (b + 1) * width]) for b in cur.blocks]
+    if index is None:
+        reads += [
+            (array.oindex, (rows, slice(j, j + width))) for j in range(0, array.shape[1], width)
+        ]
+    else:
+        group = zarr.open_group(index, mode="r")
+        values, height = group["values"], group["values"].chunks[0]
+        held = np.unique(np.flatnonzero(np.isin(group["rows"][:], rows)) // height)
+        reads += [(values, slice(i * height, (i + 1) * height)) for i in held]
+
+    def read_all(_):
+        with ThreadPoolExecutor(2 * dask.system.CPU_COUNT) as pool:
+            return sum(pool.map(lambda pair: pair[0][pair[1]].size, reads))
+
+    return read_all
+
+
+def thinned(factors):
+    """Two thin matrices with the same product."""
+    left, core, right = factors
+    return (left @ core).astype("f4"), right.astype("f4")
+
+
+def errors(array, products):
+    """The exact relative error of each pair of thin matrices, in one pass of plain NumPy."""
+    squares, norm, width = np.zeros(len(products)), 0.0, array.chunks[1]
+    for start in range(0, array.shape[1], width):
+        part = array[:, start : start + width]
+        norm += np.vecdot(part, part).sum(dtype="f8")
+        for i, (left, right) in enumerate(products):
+            residual = left @ right[:, start : start + width] - part
+            squares[i] += np.vecdot(residual, residual).sum(dtype="f8")
+    return np.sqrt(squares / norm)

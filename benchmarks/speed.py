@@ -1,0 +1,224 @@
+"""Block CUR beside its peers, on a 20,000 x 40,000 float32 matrix. It needs 20 GB of disk."""
+
+import argparse
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import dask.array as da
+import matplotlib
+import numpy as np
+import zarr
+
+import blockcur_dask as bc
+from benchmarks import peers
+from benchmarks.s3 import bucket_with
+from benchmarks.support import (
+    local_cluster,
+    machine,
+    measure,
+    megabytes,
+    plain_store,
+    publish,
+    remove,
+    synthetic,
+    table,
+)
+
+CURVE = [(50, 1), (70, 2), (100, 3), (150, 3), (200, 4), (300, 6)]
+OURS = 9
+"""Runs of Block CUR for each median; they are quick."""
+
+
+def ours(path, sizes=(100, 3), repeats=OURS, **arguments):
+    """The timed runs, and the first three answers. Factors are dropped as a user would."""
+
+    def run(seed):
+        peers.block_cur(path, seed, *sizes, **arguments)
+
+    run(99)
+    return measure(run, repeats), lambda seed: peers.block_cur(path, seed, *sizes, **arguments)
+
+
+def reference(path, options):
+    array, found = zarr.open_array(path, mode="r"), {}
+    for sizes in CURVE:
+        timing, again = ours(path, sizes)
+        found[sizes] = timing, [peers.thinned(again(seed)[1]) for seed in range(3)]
+    cur = bc.decompose(path, n_rows=100, n_blocks=3, seed=0)
+    floor = measure(peers.plain_reads(array, cur, cur.report.index), OURS)
+    for name, method in peers.PEERS.items():
+        timing = measure(lambda seed, method=method: method(array, seed), options.repeats)
+        found[name] = timing, [peers.thinned(factors) for factors in timing.values]
+        timing.values.clear()
+    exact = iter(peers.errors(array, [each for _, thin in found.values() for each in thin]))
+    points = {
+        name: (timing, float(np.median([next(exact) for _ in thin])))
+        for name, (timing, thin) in found.items()
+    }
+    base = points["`svd_compressed(k=40)`"][0].seconds
+    rows = [
+        [
+            name if isinstance(name, str) else "Block CUR, {} rows, {} blocks".format(*name),
+            f"{timing.seconds:.3f}",
+            f"{base / timing.seconds:.1f}x",
+            f"{error:.4f}",
+            megabytes(timing.read),
+            megabytes(timing.memory),
+        ]
+        for name, (timing, error) in points.items()
+    ]
+    rows.append(
+        ["floor for 100 rows, 3 blocks", f"{floor.seconds:.3f}", "", "", megabytes(floor.read), ""]
+    )
+    header = ["method", "seconds", "against `svd_compressed`", "error", "MB read", "peak MB"]
+    stored = sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())
+    if options.page is not None:
+        plot(points, options.page.parent / "images" / "speed.png")
+    return table(header, rows) + (
+        f"\nWith 100 rows and 3 blocks it reads {cur.report.bytes_read / stored:.1%} of the stored "
+        f"bytes and takes {points[100, 3][0].seconds / floor.seconds:.2f} times the floor.\n"
+        f"Measured on {machine()}.\n"
+    )
+
+
+def plot(points, path):
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    _, ax = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
+    curve = np.array([(points[sizes][0].seconds, points[sizes][1]) for sizes in CURVE])
+    ax.loglog(*curve.T, "o-", label="Block CUR with an index (rows, blocks)")
+    for sizes, at in zip(CURVE, curve, strict=True):
+        ax.annotate("{}, {}".format(*sizes), at, (5, 4), textcoords="offset points", fontsize=8)
+    for name, marker in zip(peers.PEERS, "sD^vP", strict=True):
+        ax.loglog(points[name][0].seconds, points[name][1], marker, label=name.replace("`", ""))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("{x:g}")
+    ax.set(xlabel="seconds until the factors are in memory", ylabel="relative error")
+    ax.legend(fontsize=8, frameon=False, loc="upper center")
+    plt.savefig(path, dpi=110)
+
+
+def layouts(path, options):
+    source, rows = da.from_zarr(path), []
+    for name, chunks, shards in (
+        ("chunks 20,000 x 400", None, None),
+        ("tiles 250 x 400", (250, 400), None),
+        ("shards of 8 x 400 chunks", (8, 400), source.chunksize),
+    ):
+        store = path
+        if chunks is not None:
+            store = plain_store(options.scratch / f"{chunks[0]}.zarr", source, chunks, shards)
+        array = zarr.open_array(store, mode="r")
+        timing, again = ours(store, repeats=3, index=False)
+        cur = again(0)[0]
+        floor = measure(peers.plain_reads(array, cur), 3).seconds
+        times = {
+            peer: measure(lambda seed, run=run, array=array: run(array, seed) and None, 1).seconds
+            for peer, run in peers.PEERS.items()
+        }
+        best, share = min(times, key=times.get), f"{cur.report.share_read:.0%}"
+        ratio, peer = f"{timing.seconds / floor:.2f}", f"{times[best]:.1f} ({best})"
+        rows.append([name, share, f"{timing.seconds:.2f}", f"{floor:.2f}", ratio, peer])
+    return table(
+        ["layout", "share read", "seconds", "floor", "against floor", "fastest peer"], rows
+    )
+
+
+def one_off(path, options):
+    array, target = zarr.open_array(path, mode="r"), options.scratch / "copy.zarr"
+
+    def timed(run):
+        def fresh(_):
+            run()
+
+        times = []
+        for _ in range(options.repeats):
+            remove(target)
+            os.sync()
+            times.append(measure(fresh, 1).seconds)
+        remove(target)
+        return float(np.median(times))
+
+    read = timed(
+        lambda: peers.lazy(array).map_blocks(lambda x: x[:1, :1].copy(), chunks=(1, 1)).compute()
+    )
+    index = timed(lambda: bc.build_index(path, overwrite=True))
+    copy = timed(lambda: peers.lazy(array).to_zarr(target))
+    ingest = timed(lambda: bc.ingest(peers.lazy(array), target))
+    saved = ours(path, repeats=3, index=False)[0].seconds - ours(path)[0].seconds
+    rows = [
+        ["`build_index`", f"{index:.1f}", f"{read:.1f} (one read)", f"{index / read:.2f}"],
+        ["`ingest`", f"{ingest:.1f}", f"{copy:.1f} (`to_zarr`)", f"{ingest / copy:.2f}"],
+    ]
+    return table(["step", "seconds", "plain Dask", "ratio"], rows) + (
+        f"\nThe index saves {saved:.1f} s a run, so it has paid for itself by run "
+        f"{math.ceil(index / saved)}.\n"
+    )
+
+
+def _versus(name, source, array, options, **arguments):
+    timing = ours(source, **arguments)[0]
+    peer = measure(lambda seed: peers.svd_compressed(array, seed) and None, options.repeats)
+    return [
+        name,
+        f"{timing.seconds:.2f}",
+        f"{peer.seconds:.1f}",
+        f"{peer.seconds / timing.seconds:.0f}x",
+    ]
+
+
+def settings(path, options):
+    with local_cluster():
+        rows = [_versus("2 worker processes", path, zarr.open_array(path, mode="r"), options)]
+    with bucket_with([path, Path(f"{path}.blockcur-index")]) as (bucket, access):
+        url = f"{bucket}/{path.name}"
+        array = zarr.open_array(url, mode="r", storage_options=access)
+        rows.append(_versus("S3 (moto on loopback)", url, array, options, storage_options=access))
+    return table(["setting", "Block CUR, seconds", "`svd_compressed`", "speed-up"], rows)
+
+
+def small(path, options):
+    command = [Path(sys.executable).with_name("blockcur"), "--help"]
+    seconds = measure(lambda _: subprocess.check_output(command), OURS).seconds
+    text = f"`blockcur --help` answers in {seconds:.2f} s.\n"
+    if options.data is not None:
+        from skmatter.feature_selection import CUR
+
+        A = np.load(options.data / "matrices" / "arcene.npz")["A"].astype(float)
+        mine = ours(A, (60, 5), block_size=12)[0].seconds
+        peer = measure(lambda _: CUR(n_to_select=60).fit(A), options.repeats).seconds
+        text += (
+            f"In memory, Arcene with 60 rows and 5 blocks of 12 takes {mine:.3f} s; scikit-matter's "
+            f"CUR takes {peer:.2f} s to choose 60 columns, {peer / mine:.0f} times as long.\n"
+        )
+    return text
+
+
+SECTIONS = {run.__name__: run for run in (reference, layouts, one_off, settings, small)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scratch", type=Path, default=Path("scratch"))
+    parser.add_argument("--data", type=Path, default=os.environ.get("BLOCKCUR_DATA"))
+    parser.add_argument("--page", type=Path, help="the docs page whose tables to rewrite")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each peer")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    options = parser.parse_args()
+    chunks = (20_000, 400)
+    path = plain_store(
+        options.scratch / "reference.zarr", synthetic((20_000, 40_000), chunks), chunks
+    )
+    bc.build_index(path, overwrite=True)
+    for name in options.only:
+        os.sync()
+        publish(options.page, name, SECTIONS[name](path, options))
+
+
+if __name__ == "__main__":
+    main()
