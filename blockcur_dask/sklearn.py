@@ -1,0 +1,153 @@
+"""Block CUR as a scikit-learn feature selector."""
+
+import math
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+
+from blockcur_dask.errors import InputError, require
+from blockcur_dask.faces.api import decompose, plan
+from blockcur_dask.maths.arrays import dense, inexact
+from blockcur_dask.storage.blocking import DEFAULT_BLOCK_COUNT, BlockSize
+from blockcur_dask.validation import whole_number
+
+require("sklearn", "sklearn", "BlockCURSelector")
+
+from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils import Tags, check_array, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["BlockCURSelector"]
+
+
+class BlockCURSelector(SelectorMixin, BaseEstimator):
+    """Keep the blocks of neighbouring features from which the others are best reconstructed.
+
+    Parameters
+    ----------
+    n_blocks
+        Blocks to keep. By default as in `decompose`, but at most half of them.
+    block_size
+        A width, or every block's width. By default a Dask array's column chunks if it has
+        several, and otherwise about 100 blocks.
+    n_rows
+        Samples to learn from; all of them, if there are fewer.
+    rank, tol, selection, core, row_selection
+        As in `decompose`.
+    random_state
+        An integer is `decompose`'s seed.
+
+    Attributes
+    ----------
+    support_, blocks_, rows_
+        The mask of kept features; the numbers of the kept blocks, and of the samples in R.
+    block_scores_, error_estimate_, report_
+        As in `CUR`.
+    U_, R_
+        The core and the sampled rows, in memory, so a fitted selector outlives its cluster.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 4)) @ rng.normal(size=(4, 60))
+    >>> selector = BlockCURSelector(n_blocks=2, block_size=5, random_state=0).fit(X)
+    >>> selector.transform(X).shape
+    (200, 10)
+    >>> np.allclose(selector.inverse_transform(selector.transform(X)), X)
+    True
+    """
+
+    def __init__(
+        self,
+        n_blocks: int | None = None,
+        *,
+        block_size: BlockSize = None,
+        n_rows: int | None = None,
+        rank: int | None = None,
+        tol: float | None = None,
+        selection: str = "greedy",
+        core: str = "ridge",
+        row_selection: str = "uniform",
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.n_blocks = n_blocks
+        self.block_size = block_size
+        self.n_rows = n_rows
+        self.rank = rank
+        self.tol = tol
+        self.selection = selection
+        self.core = core
+        self.row_selection = row_selection
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the blocks. `y` is ignored."""
+        lazy = isinstance(X, da.Array)
+        X = validate_data(
+            self, X, skip_check_array=lazy, accept_sparse="csr", ensure_min_features=2
+        )
+        cur = decompose(X, **self._arguments(X))
+        self.U_, self.R_ = da.compute(cur.U, cur.R)
+        self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
+        self.blocks_, self.rows_ = cur.blocks.copy(), cur.rows.copy()
+        self.block_scores_ = cur.block_scores.copy()
+        self.error_estimate_, self.report_ = cur.error_estimate, cur.report
+        return self
+
+    def _arguments(self, X: Any) -> dict[str, Any]:
+        arguments = {name: getattr(self, name) for name in BlockCURSelector._get_param_names()}
+        seed = arguments.pop("random_state")
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        arguments["seed"] = int(seed)
+        if self.n_rows is not None:
+            arguments["n_rows"] = min(whole_number("n_rows", self.n_rows), X.shape[0])
+        if self.block_size is None and isinstance(X, da.Array) and X.numblocks[1:] == (1,):
+            arguments["block_size"] = math.ceil(X.shape[1] / DEFAULT_BLOCK_COUNT)
+        if self.n_blocks is None and self.tol is None:
+            planned = plan(X, **arguments)
+            arguments["n_blocks"] = min(planned.n_blocks, planned.block_count // 2)
+        return arguments
+
+    def transform(self, X: Any) -> Any:
+        """The kept features. A Dask array stays lazy, and only its kept chunks are ever read."""
+        if not isinstance(X, da.Array):
+            return super().transform(X)
+        columns = self.get_support(indices=True)
+        _check_width(X, self.n_features_in_, "transform")
+        return X[:, columns]
+
+    def inverse_transform(self, X: Any) -> Any:
+        """All features, reconstructed from the kept ones as X @ U_ @ R_; lazily for Dask."""
+        check_is_fitted(self)
+        lazy = isinstance(X, da.Array)
+        X = X if lazy else check_array(X, accept_sparse="csr")
+        _check_width(X, len(self.U_), "inverse_transform")
+        dtype = inexact(X.dtype)
+        if not lazy:
+            return ((X @ self.U_) @ self.R_).astype(dtype, copy=False)
+        X, meta = X.rechunk({1: -1}), np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
+        left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
+        width = max(1, 2**22 // max(X.chunks[0]))  # About 32 MB in a chunk of the answer.
+        return (left @ da.from_array(dense(self.R_), (-1, width))).astype(dtype)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.support_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _times(chunk: Any, U: np.ndarray) -> np.ndarray:
+    return np.asarray(chunk @ U)
+
+
+def _check_width(X: Any, width: int, method: str) -> None:
+    if X.ndim != 2 or X.shape[1] != width:
+        raise InputError(f"X has shape {X.shape}, but {method} takes rows of {width} features.")

@@ -1,0 +1,118 @@
+import doctest
+import pickle
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from distributed import Client
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
+
+import blockcur_dask as bc
+import blockcur_dask.sklearn
+from blockcur_dask.sklearn import BlockCURSelector
+from tests.support import RecordingStore, dense, low_rank, product, write_zarr
+
+X = low_rank(120, 60, rank=4, noise=0.01)
+
+
+def selector(**arguments):
+    return BlockCURSelector(**{"n_blocks": 2, "block_size": 5, "random_state": 0, **arguments})
+
+
+def test_estimator_checks():
+    results = estimator_checks.check_estimator(BlockCURSelector(), on_skip=None, on_fail=None)
+    assert len(results) > 40
+    assert not [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"]
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_dataframe_column_names_consistency,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+        estimator_checks.check_set_output_transform_pandas,
+        estimator_checks.check_get_feature_names_out_error,
+    ],
+)
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+def test_estimator_checks_for_pandas(check):
+    check("BlockCURSelector", BlockCURSelector())
+
+
+def test_docstring_example():
+    failed, tried = doctest.testmod(blockcur_dask.sklearn)
+    assert tried and not failed
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csc_matrix, da.from_array])
+def test_it_is_decompose(container):
+    fitted, cur = selector().fit(container(X)), bc.decompose(X, n_blocks=2, block_size=5, seed=0)
+    np.testing.assert_array_equal(fitted.get_support(indices=True), cur.columns)
+    kept = fitted.transform(container(X))
+    np.testing.assert_array_equal(dense(kept), dense(cur.C))
+    np.testing.assert_allclose(fitted.inverse_transform(kept), product(cur), atol=1e-8)
+
+
+def test_defaults_keep_at_most_half_and_tol_sets_its_own_size():
+    assert BlockCURSelector(random_state=0).fit(X[:, :9]).support_.sum() == 4
+    assert selector(n_blocks=None, tol=0.05).fit(X).error_estimate_ < 0.05
+
+
+def test_frames_keep_their_names():
+    frame = pd.DataFrame(X, range(5, 125), [f"f{i}" for i in range(60)])
+    fitted = selector().set_output(transform="pandas").fit(frame)
+    kept = fitted.transform(frame)
+    pd.testing.assert_frame_equal(kept, frame.loc[:, fitted.get_support()])
+    np.testing.assert_allclose(fitted.inverse_transform(kept), X, atol=0.2)
+
+
+def test_pipeline_is_tuned_on_folds_smaller_than_n_rows():
+    pipeline = make_pipeline(selector(block_size=2, n_rows=100), Ridge(1e-3))
+    search = GridSearchCV(pipeline, {"blockcurselector__n_blocks": [1, 4]}, cv=2).fit(X, X[:, 7])
+    assert search.best_params_ == {"blockcurselector__n_blocks": 4}
+    assert search.best_score_ > 0.99
+
+
+def test_dask_stays_lazy_and_reads_only_kept_chunks(tmp_path):
+    store = RecordingStore.at(write_zarr(tmp_path / "x.zarr", X, (60, 10)))
+    lazy = da.from_zarr(store)
+    fitted = selector(block_size=None).fit(lazy)
+    store.reads.clear()
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it computed")):
+        rebuilt = fitted.inverse_transform(fitted.transform(lazy))
+    np.testing.assert_allclose(rebuilt.compute(), X, atol=0.2)
+    assert {int(key.split("/")[2]) for key, _ in store.chunk_reads()} == set(fitted.blocks_)
+
+
+def test_dask_chunked_by_samples_alone_gets_default_blocks():
+    fitted = selector(block_size=None).fit(da.from_array(X, (40, -1)))
+    assert fitted.support_.sum() == 2
+
+
+def test_selector_fitted_on_a_cluster_outlives_it():
+    with Client(
+        processes=False,
+        n_workers=1,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+    ):
+        fitted = selector().fit(da.from_array(X, (60, 30)))
+    copy = pickle.loads(pickle.dumps(fitted))
+    np.testing.assert_allclose(copy.inverse_transform(copy.transform(X)), X, atol=0.2)
+
+
+@pytest.mark.parametrize("method", ["transform", "inverse_transform"])
+def test_wrong_width_and_unfitted_use_are_refused(method):
+    with pytest.raises(NotFittedError):
+        getattr(selector(), method)(da.from_array(X))
+    with pytest.raises(ValueError, match="features"):
+        getattr(selector().fit(X), method)(da.from_array(X[:, :7]))
