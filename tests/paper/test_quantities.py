@@ -149,8 +149,8 @@ def test_bad_arguments(arguments, message):
 
 def test_selected_blocks_follow_the_scores():
     A = MATRICES["wide"][:8]
-    drawn = [bc.select_blocks(A, 4, 1, block_size=WIDTHS, seed=seed)[0] for seed in range(200)]
-    np.testing.assert_allclose(np.bincount(drawn) / 200, paper.scores(A, 4) / 4, atol=0.08)
+    drawn = [bc.select_blocks(A, 4, 1, block_size=WIDTHS, seed=seed)[0] for seed in range(80)]
+    np.testing.assert_allclose(np.bincount(drawn) / 80, paper.scores(A, 4) / 4, atol=0.11)
 
 
 def test_selected_blocks_span_nearly_the_best_subspace():

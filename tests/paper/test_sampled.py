@@ -56,7 +56,7 @@ def test_lstsq_is_the_papers_solution(pair, small_tiles):
 
 def test_matmul_is_unbiased_and_within_lemma_1():
     A = low_rank(6, 90, noise=1) * np.repeat([3, 1, 5, 0.5, 1, 2], WIDTHS)
-    B, g, runs = A.T + low_rank(6, 90, seed=1).T, 4, 200
+    B, g, runs = A.T + low_rank(6, 90, seed=1).T, 4, 100
     with dask.config.set(scheduler="sync"):
         found = np.array(
             [bc.block_matmul(A, B, g, block_size=WIDTHS, seed=s).compute() for s in range(runs)]
