@@ -56,25 +56,13 @@ def _in_order(matrix: Matrix, rows: np.ndarray, name: str | None) -> Tiled:
     return Tiled([nodes], np.array([0, len(rows)]), edges, matrix.dtype)
 
 
-def overlaps(a: Place, b: Place) -> bool:
-    """Whether `a` is `b`, or lies inside it."""
-    inner, outer = a.unwrapped, b.unwrapped
-    if inner.folder is not None and outer.folder is not None:
-        return inner.folder.resolve().is_relative_to(outer.folder.resolve())
-    if str(inner).startswith("<"):
-        return inner.base is outer.base and f"{inner.prefix}/".startswith(
-            f"{outer.prefix}/".lstrip("/")
-        )
-    return f"{inner}/".startswith(f"{outer}/")
-
-
 def write_index(
     matrix: Matrix, place: Place, rows: np.ndarray, overwrite: bool, engine: Engine
 ) -> None:
     origin, ours = matrix.origin, matrix.stored is not None and matrix.stored.complete
     if origin is not None:
         root = store_root(origin)[0] if matrix.stored is not None else origin
-        if overlaps(origin, place) or (not ours and overlaps(place, root)):
+        if origin.lies_in(place) or (not ours and place.lies_in(root)):
             raise InputError(
                 f"The index would be written over or into {root}. Choose another path."
             )
@@ -85,7 +73,7 @@ def write_index(
     require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
     sizes = stored_sizes(matrix)
     with writing(place, overwrite) as store:
-        writes = index_nodes(matrix, rows, in_order, Destination(store.place))
+        writes = index_nodes(matrix, rows, in_order, Destination(store))
         tallies = [task("count-reads", _tally, node) for node in in_order.flat]
         reads = sum(engine.run("building the index", tallies + writes)[: len(tallies)], Tally())
         store.finish(index_files(matrix, rows, sizes))

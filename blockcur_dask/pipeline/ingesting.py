@@ -13,7 +13,7 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, read, task, values_of
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values
-from blockcur_dask.pipeline.indexing import index_nodes, overlaps, region_bytes
+from blockcur_dask.pipeline.indexing import index_nodes, region_bytes
 from blockcur_dask.pipeline.planning import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.pipeline.rechunking import Copy, copies, target_chunks
 from blockcur_dask.pipeline.run import absence_warning
@@ -73,15 +73,16 @@ class _Stage:
 def write_matrix(
     matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
 ) -> None:
-    if matrix.origin is not None and (
-        overlaps(matrix.origin, place) or overlaps(place, matrix.origin)
-    ):
+    if matrix.origin is not None and (matrix.origin.lies_in(place) or place.lies_in(matrix.origin)):
         raise InputError(f"{place} is, holds or lies in the source. Ingest to another path.")
     engine, passes = writer_for(place, engine), copies(matrix, target_chunks(matrix))
     stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
     last = _Stage.of(matrix, "", passes[-1])
     _require_room(matrix, passes, index_rows, engine)
     with writing(place, overwrite, _job(matrix, passes)) as store:
+        # An interrupted attempt may have been given other index rows.
+        index = f"{EXTRAS}/{index_name(matrix.axis)}/"
+        store.place.delete([key for key in store.written if key.startswith(index)])
         source, whole = matrix, (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
         for stage in stages:
             if not (store.written and last.keys(*whole) <= store.written):
@@ -124,7 +125,7 @@ def _copy(
     """Copy the regions that are not yet there; each hands on the index's rows that it holds."""
     sampled = np.zeros(0, np.int64) if index_rows is None else np.sort(index_rows)
     row_edges, column_edges = map(regular_edges, source.shape, stage.region)
-    to, done = Destination(store.place), stage.written(store.place)
+    to, done = Destination(store), stage.written(store.place)
     bands: list[list[Node]] = []
     tallies = []
     for rows in spans_of(row_edges):
@@ -142,7 +143,7 @@ def _copy(
     if index_rows is not None:
         edges = np.unique(np.searchsorted(sampled, row_edges))
         in_order = Tiled(bands, edges, column_edges, source.dtype)
-        folder = Destination(store.place, f"{EXTRAS}/{index_name(stage.axis)}")
+        folder = Destination(store, f"{EXTRAS}/{index_name(stage.axis)}")
         writes = index_nodes(source, index_rows, in_order, folder)
     if tallies or writes:
         reads = sum(engine.run(title, tallies + writes)[: len(tallies)], Tally())

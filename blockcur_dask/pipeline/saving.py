@@ -1,8 +1,10 @@
 """A result as a Zarr group that xarray opens, and back. docs/formats.md describes the layout."""
 
+import os
 import uuid
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from blockcur_dask.pipeline.result import Decomposition, Factors, Report
 from blockcur_dask.pipeline.writing import Destination, write_nodes, writer_for
 from blockcur_dask.storage.axes import edges_of, split
 from blockcur_dask.storage.commit import find_committed, writing
+from blockcur_dask.storage.download import download
 from blockcur_dask.storage.formats import (
     LargeArray,
     group_files,
@@ -29,7 +32,7 @@ from blockcur_dask.storage.formats import (
 from blockcur_dask.storage.label_store import pack_labels, unpack_labels
 from blockcur_dask.storage.matrix import Matrix
 from blockcur_dask.storage.piece import Piece, Request, Tally
-from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.place import Place, is_url
 from blockcur_dask.storage.stored import StoredArray, attributes, read_documents
 
 _SMALL_DIMS = {
@@ -57,7 +60,9 @@ TAKEN_NAMES = frozenset(
 
 
 def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -> None:
-    if not str(place).startswith("<") and f"{result.report.source}/".startswith(f"{place}/"):
+    source = result.report.source
+    origin = Place(source if is_url(source) else Path(source))
+    if (is_url(source) or os.path.isabs(source)) and origin.lies_in(place):
         raise InputError(f"{place} holds the matrix that was decomposed. Save to another path.")
     engine, evidence, factors = writer_for(place, engine), result.evidence, result.factors
     small = {
@@ -85,7 +90,7 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         ):
             arrays, layouts[name] = (_sparse if tiled.sparse else _dense)(name, tiled, dims, engine)
             stored += arrays
-        to = Destination(store.place)
+        to = Destination(store)
         engine.run("saving", [node for pair in stored for node in write_nodes(*pair, to)])
         record = new_record(
             "result",
@@ -153,6 +158,8 @@ def _entries(tile: Values, part: str, rows: slice, columns: slice) -> np.ndarray
 
 
 def load(place: Place) -> Decomposition:
+    if isinstance(place.base, str) and str(place).lower().endswith(".zip"):
+        place = Place(download(place))
     if (found := find_committed(place)) is None:
         raise NotFoundError(f"There is no saved result at {place}. Check the path.")
     place, documents = found

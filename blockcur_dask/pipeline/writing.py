@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from blockcur_dask.errors import NotFoundError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task
 from blockcur_dask.execution.tiled import TILE_BYTES, Tiled
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.storage.axes import compact, regular_edges, spans_of
-from blockcur_dask.storage.commit import MARKER
+from blockcur_dask.storage.commit import Writing, require_claim
 from blockcur_dask.storage.formats import LargeArray
 from blockcur_dask.storage.place import Place
 
@@ -18,16 +17,13 @@ from blockcur_dask.storage.place import Place
 class Destination:
     """A store that is being written, as a task sees it."""
 
-    def __init__(self, root: Place, folder: str = "") -> None:
-        self.root, self.place = root, root.child(folder)
+    def __init__(self, store: Writing, folder: str = "") -> None:
+        self.root, self.marker, self.place = store.place, store.marker, store.place.child(folder)
 
     def write(self, array: LargeArray, rows: slice, columns: slice, values: Values) -> None:
-        # A worker that lacks our disk would otherwise write to one of its own.
-        if self.root.folder is not None and self.root.get(MARKER) is None:
-            raise NotFoundError(
-                f"{self.root} cannot be seen from the process that writes it. Every worker needs "
-                "it at the same path; otherwise write to object storage."
-            )
+        # A worker that lacks our disk would otherwise write to one of its own, and a task that
+        # outlives its run would write into the next one's store.
+        require_claim(self.root, self.marker)
         array.write(self.place, rows, columns, values)
 
 

@@ -53,6 +53,8 @@ def default_place(matrix: Matrix) -> Place | None:
     if matrix.stored is not None and matrix.stored.complete:
         return origin.child(f"{EXTRAS}/{index_name(matrix.axis)}")
     root, path = store_root(origin) if matrix.stored is not None else (origin, [])
+    if root.zipped and root.prefix:
+        root, path = Place(root.base), [root.prefix, *path]
     if matrix.stored is None and matrix.labels is not None and matrix.labels.name is not None:
         path = [str(matrix.labels.name).replace("/", "_")]
     if (above := root.split()) is None:
@@ -186,5 +188,11 @@ def _compare_sizes(place: Place, matrix: Matrix, then: list[int] | None) -> None
     if matrix.stored.complete and now[first] < 0:
         raise NotFoundError(
             f"Chunk {key} of {matrix.name} is missing. Restore it, or write the store again."
+        )
+    if matrix.stored.complete:
+        raise InputError(
+            f"Chunk {key} of {matrix.name} is truncated, or was rewritten since the index was "
+            "built. Restore it; or, if the change was meant, rebuild the index with "
+            "bc.build_index(..., overwrite=True) (`blockcur index --overwrite`)."
         )
     raise stale_error(place, matrix, f"chunk {key} was rewritten, truncated or removed")

@@ -4,7 +4,6 @@ import glob
 import hashlib
 import os
 import re
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
-import fsspec
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -23,6 +21,8 @@ from zarr.storage import StorePath
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.maths.arrays import row_slabs
 from blockcur_dask.storage.commit import find_committed
+from blockcur_dask.storage.dask_source import safely_read
+from blockcur_dask.storage.download import download
 from blockcur_dask.storage.files import open_files
 from blockcur_dask.storage.files.variables import dataset_variable
 from blockcur_dask.storage.found import Found
@@ -101,28 +101,15 @@ def _at_location(
         found = find_in_zarr(*committed, variable)
         return from_loaded(found) if isinstance(found, Loaded) else found
     if url:
-        return _downloaded(place, url, variable, read_options)
-    if place.folder is not None and any(place.folder.glob("*.parquet")):
-        return _in_files([place.folder], variable, read_options)
+        return replace(_at_location(download(place), variable, None, read_options), origin=place)
+    if place.folder is not None and (parts := sorted(place.folder.glob("*.parquet"))):
+        if len(parts) > 1:
+            raise InputError(
+                f"{place} holds {len(parts)} Parquet files, and only one can be read. Name one, "
+                "or read them with dask.dataframe and pass its to_dask_array(lengths=True)."
+            )
+        return _in_files(parts, variable, read_options)
     raise NotFoundError(f"There is no Zarr array or group at {place}. Name one, or a file.")
-
-
-_kept: list[Any] = []
-
-
-def _downloaded(
-    place: Place, url: str, variable: str | None, read_options: Mapping[str, Any] | None
-) -> Found:
-    """A remote file that is not a Zarr store is copied here, and kept until the process ends."""
-    folder = tempfile.TemporaryDirectory(prefix="blockcur-")
-    path = Path(folder.name, str(place).rpartition("/")[2] or "download")
-    with place.guarded("read"):
-        system, key = fsspec.core.url_to_fs(url, **{"use_listings_cache": False, **place.options})
-        if not system.isfile(key):
-            raise NotFoundError(f"There is no Zarr store or file at {place}. Check the URL.")
-        system.get_file(key, str(path))
-    _kept.append(folder)
-    return replace(_at_location(path, variable, None, read_options), origin=place)
 
 
 def _in_files(
@@ -151,7 +138,9 @@ def _in_memory(source: Any) -> Found:
         labels = table_labels(source.shape, source.index, source.columns)
         found = _in_memory(_frame_values(source))
         return replace(found, dims=tuple(labels.sizes), coords=labels.coords)
-    if isinstance(source, da.Array | Seekable) or is_sparse(source):
+    if isinstance(source, da.Array):
+        return Found(safely_read(source))
+    if isinstance(source, Seekable) or is_sparse(source):
         return Found(source)
     if isinstance(source, list | tuple | pd.Series | int | float):
         try:

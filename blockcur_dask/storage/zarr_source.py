@@ -1,12 +1,16 @@
 """The array that a Zarr location means, with the labels and packing that xarray would give it."""
 
+import contextlib
 import hashlib
 import warnings
+from collections.abc import AsyncIterator
 from functools import partial
 from typing import Any
 
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
+from zarr.storage import WrapperStore
 
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.storage.files import open_anndata_zarr
@@ -18,6 +22,7 @@ from blockcur_dask.storage.labels import coords_of
 from blockcur_dask.storage.loaded import Loaded
 from blockcur_dask.storage.packing import PACKING_KEYS, Packing
 from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.retries import retried
 from blockcur_dask.storage.stored import StoredArray, attributes, is_array, read_documents
 
 _XARRAY_KEYS = (*PACKING_KEYS, "_ARRAY_DIMENSIONS", "coordinates")
@@ -47,21 +52,41 @@ def find_in_zarr(place: Place, documents: dict[str, bytes], variable: str | None
             warnings.simplefilter("ignore")
             nodes = _group(place).members(max_depth=None)
         shapes = {name: node.shape for name, node in nodes if isinstance(node, zarr.Array)}
+        if not shapes and place.on_web:
+            raise NotFoundError(
+                f"The server shows no array in the group {place}, and may not list its files. "
+                "Name the array with variable= (--variable), or consolidate the group's metadata."
+            )
         name, dataset = choose_variable(shapes, variable, str(place)), None
     if not (inner := read_documents(place.child(name))):
         raise NotFoundError(f"{place} lists {name!r}, but it is not there. Restore the store.")
     return _array(place.child(name), inner, dataset)
 
 
-def _listable(place: Place) -> bool:
-    return not str(place).startswith("http")
+class _Retrying(WrapperStore[Store]):
+    """Gives Zarr and xarray our retries, and errors without credentials."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        with Place(self._store).guarded(f"read {key} of"):
+            return await retried(partial(self._store.get, key, prototype, byte_range))
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        async def listed() -> list[str]:
+            return [name async for name in self._store.list_dir(prefix)]
+
+        for name in await retried(listed):
+            yield name
+
+
+def _store(place: Place) -> Store:
+    return _Retrying(place.store) if place.remote else place.store
 
 
 def _group(place: Place) -> zarr.Group:
-    consolidated = False if _listable(place) else None
+    consolidated = None if place.on_web else False
     with place.guarded("open"):
         return zarr.open_group(
-            place.store, mode="r", path=place.prefix, use_consolidated=consolidated
+            _store(place), mode="r", path=place.prefix, use_consolidated=consolidated
         )
 
 
@@ -69,17 +94,19 @@ def _dataset(place: Place) -> xr.Dataset | None:
     """The group as xarray sees it, or None if xarray did not write it."""
     with place.guarded("open"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            # Consolidated metadata goes stale, so it is used only where nothing can be listed.
-            dataset: xr.Dataset = xr.open_zarr(
-                place.store,
-                group=place.prefix or None,
-                chunks=None,
-                consolidated=not _listable(place),
-            )
-        except (KeyError, ValueError, TypeError, FileNotFoundError, PermissionError):
-            return None
-    return dataset
+        # Consolidated metadata goes stale, so it is used only where listing may be impossible.
+        for consolidated in (True, False) if place.on_web else (False,):
+            with contextlib.suppress(
+                KeyError, ValueError, TypeError, FileNotFoundError, PermissionError
+            ):
+                dataset: xr.Dataset = xr.open_zarr(
+                    _store(place),
+                    group=place.prefix or None,
+                    chunks=None,
+                    consolidated=consolidated,
+                )
+                return dataset
+    return None
 
 
 def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> Found:

@@ -1,0 +1,86 @@
+"""Keys as files in a directory."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+ByteRange = tuple[int, int] | int | None
+"""(start, stop), or so many bytes from the end, or all."""
+
+UNFINISHED = ".unfinished"
+"""Ends the name of a file until all of it is written."""
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
+        return [_read(f"{self.path}/{key}", span) for key, span in wanted]
+
+    def put_many(self, items: Mapping[str, bytes]) -> None:
+        for key, data in items.items():
+            path = self.path / key
+            path.parent.mkdir(parents=True, exist_ok=True)
+            unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}{UNFINISHED}")
+            try:
+                unfinished.write_bytes(data)
+                unfinished.replace(path)
+            finally:
+                unfinished.unlink(missing_ok=True)
+
+    def listing(self) -> list[str]:
+        return [
+            Path(parent, name).relative_to(self.path).as_posix()
+            for parent, _, names in os.walk(self.path, onerror=_unless_absent)
+            for name in names
+        ]
+
+    def delete(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            (self.path / key).unlink(missing_ok=True)
+        emptied = {parent for key in keys for parent in Path(key).parents[:-1]}
+        for parent in sorted(emptied, reverse=True):
+            with contextlib.suppress(OSError):
+                (self.path / parent).rmdir()
+
+    def copy(self, pairs: Sequence[tuple[str, str]]) -> None:
+        for old, new in pairs:
+            (self.path / new).parent.mkdir(parents=True, exist_ok=True)
+            try:
+                os.link(self.path / old, self.path / new)
+            except OSError:
+                shutil.copyfile(self.path / old, self.path / new)
+
+    def stats(self, keys: Sequence[str]) -> list[tuple[int, str]]:
+        return [_stat(f"{self.path}/{key}") for key in keys]
+
+
+def _unless_absent(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error
+
+
+def _read(path: str, span: ByteRange) -> bytes | None:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            if isinstance(span, tuple):
+                file.seek(span[0])
+                return file.read(span[1] - span[0])
+            if span is not None:
+                file.seek(max(0, file.seek(0, os.SEEK_END) - span))
+            return file.readall()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+
+
+def _stat(path: str) -> tuple[int, str]:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return -1, ""
+    return status.st_size, str(status.st_mtime_ns)
