@@ -6,6 +6,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from blockcur_dask.errors import ClusterError, InputTypeError
+from blockcur_dask.errors import BlockCURError, ClusterError, InputError, InputTypeError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import GraphBuilder, Node, inline, keyed, read, task
 from blockcur_dask.execution.progress import progress_bar
@@ -89,7 +90,7 @@ class Engine:
             return self._on_cluster(stage, fetch, keep)
 
     def _on_threads(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
-        graph = GraphBuilder().graph([*fetch, *keep])
+        graph = GraphBuilder(fetch_futures=True).graph([*fetch, *keep])
         get = get_scheduler()
         if get is None or _client_behind(get) is not None:
             get = dask.threaded.get
@@ -145,9 +146,22 @@ def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Eng
         engine = Engine(_resolve(client, stack), progress)
         try:
             yield engine
-        except BaseException:
+        except BaseException as error:
             engine.abandon()
+            if engine.client is not None and _lost_cluster(error):
+                raise ClusterError(
+                    "The work was cancelled on the cluster, or the connection to it was lost "
+                    f"({type(error).__name__}). Check the scheduler, and run again."
+                ) from error
             raise
+
+
+def _lost_cluster(error: BaseException) -> bool:
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    lost = (CancelledError, ClosedClientError, CommClosedError)
+    return isinstance(error, lost) and not isinstance(error, BlockCURError)
 
 
 def current_client() -> Any:
@@ -172,11 +186,12 @@ def _resolve(client: Any, stack: contextlib.ExitStack) -> Any:
     if _in_task():
         # Leaving the worker's thread pool keeps a one-thread worker from waiting on itself.
         own = stack.enter_context(distributed.worker_client())
-        return own if client is None else client
+        client = own if client is None else client
     if client is None:
+        # Dask refuses to name an asynchronous client as the scheduler.
         with contextlib.suppress(ValueError):
-            default = distributed.default_client()
-            client = default if default.asynchronous else current_client()
+            current = distributed.Client.current()
+            client = current if current.asynchronous else current_client()
     if client is not None and client.asynchronous:
         raise ClusterError(
             "An asynchronous client cannot wait for a result. Use a synchronous one, or call "
@@ -198,7 +213,12 @@ def _in_task() -> bool:
 
 def _local_resources() -> Resources:
     limit = dask.config.get("blockcur.memory-limit", None)
-    memory = parse_bytes(limit) if limit is not None else _machine_memory()
+    try:
+        memory = parse_bytes(limit) if limit is not None else _machine_memory()
+    except (ValueError, AttributeError):
+        memory = 0
+    if memory <= 0:
+        raise InputError(f"blockcur.memory-limit is {limit!r}; write a size such as 4GB.")
     threads = dask.config.get("num_workers", None) or CPU_COUNT
     return Resources(memory, threads, threads, "this process")
 

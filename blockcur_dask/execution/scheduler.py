@@ -51,6 +51,8 @@ def svd_on_scheduler(triangle: np.ndarray, client: Any) -> PlacedSVD:
             client.run_on_scheduler(_svd_function(), triangle),
         )
     except Exception as error:  # A scheduler may lack NumPy or memory, or forbid running code.
+        if client.status != "running":
+            raise
         warn(
             f"The scheduler could not run R's SVD ({type(error).__name__}), so a worker does. "
             "To run it there, install NumPy on the scheduler and let it run functions."

@@ -5,12 +5,17 @@ import shutil
 import tempfile
 import uuid
 import weakref
+import zipfile
 from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
 
 import dask
 import numpy as np
+import scipy.sparse
 
 from blockcur_dask.errors import StorageError
+from blockcur_dask.maths.arrays import Values
 from blockcur_dask.storage.piece import Piece
 
 
@@ -18,22 +23,32 @@ class SpillFolder:
     """A temporary folder that lasts as long as anything spilled to it."""
 
     def __init__(self) -> None:
-        parent = dask.config.get("temporary-directory", None)
-        self.path = tempfile.mkdtemp(prefix="blockcur-", dir=parent)
+        parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        try:
+            os.makedirs(parent, exist_ok=True)
+            self.path = os.path.abspath(tempfile.mkdtemp(prefix="blockcur-", dir=parent))
+        except OSError as error:
+            raise _no_room(parent, error) from error
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
     def spill(self, piece: Piece) -> Piece:
-        if not isinstance(piece.values, np.ndarray):
-            return piece
-        path = os.path.join(self.path, f"{uuid.uuid4().hex}.npy")
+        sparse = scipy.sparse.issparse(piece.values)
+        path = os.path.join(self.path, uuid.uuid4().hex + (".npz" if sparse else ".npy"))
         try:
-            np.save(path, piece.values, allow_pickle=False)
+            if sparse:
+                scipy.sparse.save_npz(path, piece.values, compressed=False)
+            else:
+                np.save(path, piece.values, allow_pickle=False)
         except OSError as error:
-            raise StorageError(
-                f"C and R do not fit in memory and could not be kept in {self.path} ({error}). "
-                "Free some space, or set Dask's temporary-directory to a larger disk."
-            ) from error
+            raise _no_room(self.path, error) from error
         return Piece(Spilled(self, path), piece.tally)
+
+
+def _no_room(folder: str, error: OSError) -> StorageError:
+    return StorageError(
+        f"C and R do not fit in memory and could not be kept in {folder} ({error}). "
+        "Free some space, or set Dask's temporary-directory to a larger disk."
+    )
 
 
 @dataclass(frozen=True)
@@ -41,5 +56,17 @@ class Spilled:
     folder: SpillFolder
     path: str
 
-    def load(self) -> np.ndarray:
-        return np.asarray(np.load(self.path, allow_pickle=False))
+    def load(self) -> Values:
+        try:
+            if self.path.endswith(".npz"):
+                return scipy.sparse.csr_array(scipy.sparse.load_npz(self.path))
+            return np.asarray(np.load(self.path, allow_pickle=False))
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise StorageError(
+                f"Part of C or R was kept in {self.path}, which is gone or damaged ({error}). "
+                "Decompose again, and save a result that must outlast temporary files."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The file goes with this process, and another machine never sees it.
+        return itemgetter(0), ((self.load(),),)

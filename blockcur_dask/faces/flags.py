@@ -150,12 +150,14 @@ def cluster(given: dict[str, Any]) -> Iterator[None]:
     try:
         memory = None if limit is None else parse_bytes(limit)
     except ValueError:
-        raise InputError(f"--memory-limit is {limit!r}; write a size such as 4GB.") from None
+        memory = 0
+    if memory is not None and memory <= 0:
+        raise InputError(f"--memory-limit is {limit!r}; write a size such as 4GB.")
     if address is None and workers is None:
         with dask.config.set({} if memory is None else {"blockcur.memory-limit": memory}):
             yield
         return
-    with _client(address, workers, memory):
+    with _client(address, workers, memory) as client, client.as_current():
         yield
 
 
@@ -173,9 +175,11 @@ def _client(address: str | None, workers: int | None, memory: int | None) -> Any
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
             silence_logs=logging.CRITICAL,
+            set_as_default=False,
         )
     try:
-        return Client(address, timeout=10)
+        # A default client that fails to connect stays the default.
+        return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ClusterError(
             f"No Dask scheduler answers at {address}. Check the address, or use --workers."
