@@ -84,9 +84,9 @@ def plot_errors(found: dict[str, Curves]) -> Figure:
                 if core == "U":
                     axes.plot(g, curves["default", s, k], ":", color=colour, label="default method")
             axes.axhline(1, color="grey", linewidth=0.8)
-            axes.set(title=f"{name}, s = {s}, {core}", xlabel="blocks g", yscale="log")
+            axes.set(title=f"s = {s}, {core}", xlabel="blocks g", yscale="log")
             axes.locator_params(axis="x", integer=True)
-        row[0].set_ylabel("|A - CUR| / |A - A_k|")
+        row[0].set_ylabel(f"{name}\n|A - CUR| / |A - A_k|")
     grid[0, 0].legend()
     return figure
 
