@@ -183,7 +183,7 @@ def _measure(
     rank, seed = checked_rank(matrix, rank), checked_seed(seed)
     with engine_for(client, progress) as engine:
         scan = Scan(matrix, engine, "mask")
-        found = leading(scan, rank, exact, seed)
+        found = leading(scan, rank, None if exact is None else bool(exact), seed)
         answer = quantity(found)
     if scan.tally.absent:
         warn(absence_warning(matrix, scan.tally))
