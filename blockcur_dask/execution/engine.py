@@ -148,7 +148,7 @@ def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Eng
             yield engine
         except BaseException as error:
             engine.abandon()
-            if engine.client is not None and _lost_cluster(error):
+            if engine.client is not None and _lost_cluster(engine.client, error):
                 raise ClusterError(
                     "The work was cancelled on the cluster, or the connection to it was lost "
                     f"({type(error).__name__}). Check the scheduler, and run again."
@@ -156,12 +156,15 @@ def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Eng
             raise
 
 
-def _lost_cluster(error: BaseException) -> bool:
+def _lost_cluster(client: Any, error: BaseException) -> bool:
     from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
 
+    if isinstance(error, BlockCURError) or not isinstance(error, Exception):
+        return False
+    # A client that another thread is closing can fail in any way.
     lost = (CancelledError, ClosedClientError, CommClosedError)
-    return isinstance(error, lost) and not isinstance(error, BlockCURError)
+    return isinstance(error, lost) or client.status != "running"
 
 
 def current_client() -> Any:
