@@ -43,9 +43,13 @@ class Node:
         self.call, self.args, self.value, self.future = None, (), value, future
 
 
+def task_name(name: str) -> str:
+    """The dashboard groups tasks by the words before their token, and shows only the first few."""
+    return f"{name}-blockcur"
+
+
 def _key(name: str) -> Hashable:
-    # The dashboard groups tasks by the words before the token.
-    return f"blockcur-{name}-{_tokens[os.getpid()]}", next(_numbers)
+    return f"{task_name(name)}-{_tokens[os.getpid()]}", next(_numbers)
 
 
 def task(name: str, call: Callable[..., Any], *args: Any) -> Node:

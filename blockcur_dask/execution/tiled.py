@@ -13,7 +13,15 @@ import scipy.sparse
 from dask.task_spec import Task
 
 from blockcur_dask.execution.engine import current_client
-from blockcur_dask.execution.graph import GraphBuilder, Node, inline, read, task, values_of
+from blockcur_dask.execution.graph import (
+    GraphBuilder,
+    Node,
+    inline,
+    read,
+    task,
+    task_name,
+    values_of,
+)
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.storage.axes import (
     coarsened,
@@ -125,7 +133,7 @@ class Tiled:
 
     def to_dask(self, name: str) -> da.Array:
         token = uuid.uuid4().hex
-        name = f"blockcur-{name}-{token}"
+        name = f"{task_name(name)}-{token}"
         builder = GraphBuilder(fetch_futures=current_client() is None, own_keys=token)
         for i, band in enumerate(self.nodes):
             for j, node in enumerate(band):

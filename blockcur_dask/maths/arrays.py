@@ -67,7 +67,7 @@ def scaled(X: Values, unit: float, dtype: np.dtype | None = None) -> np.ndarray:
     X = dense(X)
     dtype = dtype or wide(X.dtype)
     result = np.multiply(X, 1 / unit, dtype=dtype if 1e-30 < unit < 1e30 else wide(X.dtype))
-    if X.dtype.kind in "fc" and np.isnan(largest(X)):
+    if X.dtype.kind in "fc" and X.size and np.isnan(X.max()):
         result[np.isnan(result)] = 0
     return result.astype(dtype, copy=False)
 

@@ -19,9 +19,9 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.ridge import RidgePath
-from blockcur_dask.maths.spectrum import Spectrum, numerical_rank, triangle
+from blockcur_dask.maths.spectrum import Spectrum, numerical_rank, quick_triangle
 
-PROBE_WIDTH = 24
+PROBE_WIDTH = 16
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Crossing:
 
     @classmethod
     def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Crossing":
-        left, values, _ = np.linalg.svd(triangle(W, unit))
+        left, values, _ = np.linalg.svd(quick_triangle(W, unit))
         rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
         return cls(W, unit, Spectrum(left, values, rank))
 
@@ -65,7 +65,7 @@ class Crossing:
         values = self.spectrum.values
         weakest = values[-1] ** 2 if k == len(values) else 0.0
         kept = np.sqrt((penalty + weakest) / (values[:k] ** 2 + penalty))
-        if c > 2 * PROBE_WIDTH:
+        if c > 3 * PROBE_WIDTH:
             mixer = rng.standard_normal((c, PROBE_WIDTH)) / np.sqrt(PROBE_WIDTH)
         else:
             mixer = np.eye(c)

@@ -59,3 +59,8 @@ def ranking(values: np.ndarray) -> np.ndarray:
     """Positions from the largest value down; values equal but for rounding keep their order."""
     top = np.abs(values).max(initial=0.0)
     return np.argsort(-np.round(values / top, 5) if top > 0 else values, kind="stable")
+
+
+def first_of_each(items: np.ndarray) -> np.ndarray:
+    """The items in order, without repeats."""
+    return items[np.sort(np.unique(items, return_index=True)[1])]

@@ -61,6 +61,13 @@ def triangle_from_gram(K: np.ndarray) -> np.ndarray | None:
     return result if values[0] * GRAM_CONDITION_LIMIT**2 > values[-1] else None
 
 
+def quick_triangle(X: Values, unit: float = 1.0) -> np.ndarray:
+    """By Cholesky where X is large, wide and well enough conditioned; else by QR."""
+    k, n = X.shape
+    found = triangle_from_gram(gram(X, unit)) if n >= 4 * k and k * n >= 1 << 16 else None
+    return triangle(X, unit) if found is None else found
+
+
 def numerical_rank(values: np.ndarray, size: int, precision: float) -> int:
     """How many singular values neither the entries' rounding nor our own could have made.
 

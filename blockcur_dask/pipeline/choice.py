@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.execution.graph import task, values
-from blockcur_dask.maths.arrays import Values, inexact, scaled
+from blockcur_dask.execution.graph import Node, inline, task, values
+from blockcur_dask.maths.arrays import Values, adjoint, inexact, scaled
 from blockcur_dask.maths.greedy import choose_blocks
-from blockcur_dask.maths.sampling import Draw, draw, ranking, stream, weighted_order
+from blockcur_dask.maths.pools import ColumnPool, GramPool
+from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.maths.spectrum import triangle
-from blockcur_dask.pipeline.factor import Factor, block_scores
+from blockcur_dask.pipeline.factor import GREEDY_ROWS, Factor, block_scores
 from blockcur_dask.pipeline.sample import Rows, Sample
 from blockcur_dask.pipeline.settings import Settings
 from blockcur_dask.storage.axes import compact, edges_of, members, owners, spans_of
 
 POOL_ENTRIES = 12_000_000
 """The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
-GREEDY_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,14 @@ class Choice:
 
 
 def score_blocks(sample: Sample, rows: Rows, factor: Factor) -> np.ndarray:
+    whitener = factor.spectrum.whitener()
+    if factor.block_grams is not None:
+        node = task(
+            "block-scores", GramPool.traces, factor.block_grams, adjoint(whitener) @ whitener
+        )
+        return np.maximum(sample.engine.run("scoring blocks", [node])[0], 0)
     panels, edges = sample.panels(rows.numbers), sample.matrix.block_edges
-    return block_scores(panels, factor.spectrum.whitener(), factor.unit, edges, sample.engine)
+    return block_scores(panels, whitener, factor.unit, edges, sample.engine)
 
 
 def choose(
@@ -87,32 +93,39 @@ def _greedy(
         return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
     if count <= len(kept):
         return kept
-    edges, r = sample.matrix.block_edges, len(rows.numbers)
-    used = np.sort(rng.permutation(r)[:GREEDY_ROWS])
-    crowded = len(used) * sample.matrix.shape[1] > POOL_ENTRIES
-    pool = np.flatnonzero(usable)
-    if crowded:
-        pool = _promising(scores, usable, np.diff(edges), len(used), count, kept, rng)
-    columns, parts = members(edges, pool), []
-    block_of = np.repeat(np.arange(len(pool)), np.diff(edges)[pool])
-    dtype, panels = inexact(sample.matrix.dtype), sample.panels(rows.numbers[used])
+    used = np.sort(rng.permutation(len(rows.numbers))[:GREEDY_ROWS])
+    blocks = np.flatnonzero(usable)
+    if factor.block_grams is not None:
+        pool = inline(_only, factor.block_grams, compact(blocks))
+    else:
+        crowded = len(used) * sample.matrix.shape[1] > POOL_ENTRIES
+        if crowded:
+            widths = np.diff(sample.matrix.block_edges)
+            blocks = _promising(scores, usable, widths, len(used), count, kept, rng)
+        pool = _column_pool(sample, rows.numbers[used], blocks, factor.unit, crowded)
+    examples = (factor.targets[used], rows.stands_for[used])
+    start = np.searchsorted(blocks, kept)
+    node = task("choose-blocks", choose_blocks, pool, *examples, scores[blocks], count, start, rng)
+    return blocks[sample.engine.run("choosing blocks", [node])[0]]
+
+
+def _only(pool: GramPool, blocks: slice | np.ndarray) -> GramPool:
+    return GramPool(pool.grams[blocks])
+
+
+def _column_pool(
+    sample: Sample, rows: np.ndarray, blocks: np.ndarray, unit: float, shrink: bool
+) -> Node:
+    edges, panels = sample.matrix.block_edges, sample.panels(rows)
+    columns, dtype, parts = members(edges, blocks), inexact(sample.matrix.dtype), []
+    block_of = np.repeat(np.arange(len(blocks)), np.diff(edges)[blocks])
     for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
         at = slice(*np.searchsorted(columns, [span.start, span.stop]))
         if at.stop > at.start:
-            blocks, widths = np.unique(block_of[at], return_counts=True)
-            inside = compact(columns[at] - span.start)
-            arguments = (inside, blocks, widths, factor.unit, dtype, crowded)
+            here, widths = np.unique(block_of[at], return_counts=True)
+            arguments = (compact(columns[at] - span.start), here, widths, unit, dtype, shrink)
             parts.append(task("pool-blocks", _pool_part, values(panel), *arguments))
-    arguments_of_choice = (
-        factor.targets[used],
-        rows.stands_for[used],
-        scores[pool],
-        count,
-        np.searchsorted(pool, kept),
-        rng,
-    )
-    node = task("choose-blocks", _choose_from_parts, parts, *arguments_of_choice)
-    return pool[sample.engine.run("choosing blocks", [node])[0]]
+    return inline(_joined_pool, parts)
 
 
 def _promising(
@@ -127,7 +140,7 @@ def _promising(
     """As many blocks as fit: in turn the best by score, and a draw by score for variety."""
     best, drawn = ranking(scores), weighted_order(scores, rng)
     turns = np.r_[kept, np.column_stack([best[: len(drawn)], drawn]).ravel(), best]
-    turns = turns[np.sort(np.unique(turns, return_index=True)[1])]
+    turns = first_of_each(turns)
     turns = turns[usable[turns]]
     held = np.where(widths > 2 * r, r, widths)[turns]
     fitting = int(np.searchsorted(np.cumsum(held * r), POOL_ENTRIES))
@@ -154,15 +167,7 @@ def _pool_part(
     return np.hstack(pieces), blocks, np.array([piece.shape[1] for piece in pieces])
 
 
-def _choose_from_parts(
-    parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
-    targets: np.ndarray,
-    stands_for: np.ndarray,
-    scores: np.ndarray,
-    count: int,
-    start: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
+def _joined_pool(parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> ColumnPool:
     pieces, blocks, widths = zip(*parts, strict=True)
-    edges = edges_of(np.bincount(np.concatenate(blocks), np.concatenate(widths)).astype(np.int64))
-    return choose_blocks(np.hstack(pieces), edges, targets, stands_for, scores, count, start, rng)
+    totals = np.bincount(np.concatenate(blocks), np.concatenate(widths)).astype(np.int64)
+    return ColumnPool(np.hstack(pieces), edges_of(totals))

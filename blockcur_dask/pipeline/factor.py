@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
 from blockcur_dask.execution.scheduler import PlacedSVD, svd_on_scheduler
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, precision, scaled
+from blockcur_dask.maths.arrays import Values, precision, scaled, wide
+from blockcur_dask.maths.pools import GramPool
 from blockcur_dask.maths.spectrum import (
     Spectrum,
     column_scores,
@@ -25,6 +27,8 @@ from blockcur_dask.storage.axes import spans_of, split
 
 GRAM_FROM_ENTRIES = 1 << 21
 """Below this, QR is quick enough that trying a Gram matrix first gains nothing."""
+GRAM_POOL_ENTRIES = 6_000_000
+GREEDY_ROWS = 512
 THREADED_SVD_FROM_ROWS = 500
 
 
@@ -36,6 +40,8 @@ class Factor:
     unit: float
     spectrum: Spectrum
     placed: PlacedSVD
+    block_grams: Node | None = None
+    """R's blocks as a `GramPool`, where F came from those."""
 
     @property
     def targets(self) -> np.ndarray:
@@ -66,16 +72,58 @@ def triangle_of(panels: Tiled, unit: float, engine: Engine, stage: str) -> np.nd
     return np.asarray(engine.run(stage, [triangle_node(panels.flat, unit)])[0])
 
 
+def _through_block_grams(
+    panels: Tiled, r: int, unit: float, edges: np.ndarray, engine: Engine
+) -> tuple[np.ndarray | None, Node | None]:
+    """Wide blocks' Gram matrices cost no more than their sum, and also give scores and choice."""
+    parts = []
+    for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
+        pieces = tuple((block, at) for block, at, _ in split(edges, span))
+        parts.append(task("gram", _block_grams, values(panel), pieces, r, unit))
+    whole = task("cholesky", _summed_triangle, parts)
+    pool = task("pool-blocks", _gram_pool, parts, len(edges) - 1)
+    (F,) = engine.run("factoring R", [whole], keep=[pool])
+    return F, None if F is None else pool
+
+
+def _block_grams(panel: Values, pieces: Any, r: int, unit: float) -> tuple[int, Any, np.ndarray]:
+    """The panel's first block, each block's Gram matrix in R, and the sum with the spare rows."""
+    corners, whole = np.empty((len(pieces), r, r), wide(panel.dtype)), 0
+    for corner, (_, at) in zip(corners, pieces, strict=True):
+        K = gram(panel[:, at], unit)
+        corner[:], whole = K[:r, :r], whole + K
+    return pieces[0][0], whole, corners
+
+
+def _summed_triangle(parts: list[Any]) -> np.ndarray | None:
+    return triangle_from_gram(total([whole for _, whole, _ in parts]))
+
+
+def _gram_pool(parts: list[Any], count: int) -> GramPool:
+    grams = np.zeros((count, *parts[0][2].shape[1:]), parts[0][2].dtype)
+    for first, _, corners in parts:
+        grams[first : first + len(corners)] += corners
+    return GramPool(grams)
+
+
 def factor_rows(sample: Sample, rows: Rows) -> Factor:
     """Workers reduce the rows to a triangle, and the scheduler takes the SVD of R's corner."""
     engine, unit, r = sample.engine, sample.unit, len(rows.numbers)
-    F = triangle_of(sample.panels(rows.sampled), unit, engine, "factoring R")
+    panels, edges = sample.panels(rows.sampled), sample.matrix.block_edges
+    (k, n), count, pool = panels.shape, len(edges) - 1, None
+    wide_blocks = count * k <= n and count * k * k <= GRAM_POOL_ENTRIES and r <= GREEDY_ROWS
+    if wide_blocks and k * n >= GRAM_FROM_ENTRIES:
+        F, pool = _through_block_grams(panels, r, unit, edges, engine)
+        if F is None:
+            (F,) = engine.run("factoring R", [triangle_node(panels.flat, unit)])
+    else:
+        F = triangle_of(panels, unit, engine, "factoring R")
     threads = single_threaded() if r < THREADED_SVD_FROM_ROWS else contextlib.nullcontext()
     with engine.timed("SVD of R"), threads:
         placed = svd_on_scheduler(F[:r, :r], engine.client)
     size = max(r, sample.matrix.shape[1])
     rank = numerical_rank(placed.values, size, precision(sample.matrix.dtype))
-    return Factor(F, unit, Spectrum(placed.left, placed.values, rank), placed)
+    return Factor(F, unit, Spectrum(placed.left, placed.values, rank), placed, pool)
 
 
 def block_scores(

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import Node, inline, task, values
+from blockcur_dask.execution.graph import Node, inline, task, task_name, values
 from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, limited
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, join, product, wide
 from blockcur_dask.pipeline.result import Factors
@@ -82,7 +82,7 @@ def _blockwise(name: str, call: Any, *pattern_and_dtype: Any, **kwargs: Any) -> 
         *pattern,
         concatenate=True,
         align_arrays=False,
-        name=f"blockcur-{name}-{uuid.uuid4().hex}",
+        name=f"{task_name(name)}-{uuid.uuid4().hex}",
         meta=np.empty((0,) * len(pattern[0]), dtype),
         **kwargs,
     )

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from blockcur_dask.maths import greedy, sampling, spectrum
+from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.core import Crossing
+from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
 from blockcur_dask.maths.ridge import narrowed
 from tests.support import low_rank
 
@@ -55,10 +56,10 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     R = low_rank(16, 100, 5, noise=0.2, dtype="c16")
     F, weights, penalty = spectrum.triangle(R), np.full(16, 4.0), 0.5
     W, B = R[:, :6], R[:, 40 : 40 + width]
-    K = W @ W.conj().T
-    N = penalty * np.linalg.inv(K + penalty * np.eye(16))
+    now = Standing(W @ W.conj().T, Crossing.of(W, 1.0).ridge_path(F, weights), penalty)
     fresh = Crossing.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
-    assert greedy._errors_with([B], K, N, penalty, F, weights)[0] == pytest.approx(fresh)
+    for pool in (ColumnPool(B, np.array([0, width])), GramPool((B @ B.conj().T)[None])):
+        assert pool.errors(np.array([0]), now)[0] == pytest.approx(fresh)
 
 
 def test_narrowed_targets_keep_the_rows_norms():

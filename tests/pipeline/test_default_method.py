@@ -31,15 +31,15 @@ def test_scale_changes_neither_choice_nor_error(dtype, noise, rows):
         assert cur.error_estimate == pytest.approx(base.error_estimate, rel=1e-3, abs=1e-12)
 
 
-@pytest.mark.parametrize("width, n_rows", [(5, 30), (4500, 30)])
-def test_greedy_finds_the_blocks_with_directions_of_their_own(width, n_rows):
-    """The wider matrix is too large to hold in the greedy pool."""
+@pytest.mark.parametrize("width, noise", [(5, 0.01), (4500, 0.01), (4500, 1e-5)])
+def test_greedy_finds_the_blocks_with_directions_of_their_own(width, noise):
+    """Wide blocks compete as Gram matrices or, if ill-conditioned, in a pool that is cut down."""
     rng = np.random.default_rng(1)
-    A = low_rank(70, 100 * width, 2, noise=0.01, dtype="f4")
+    A = low_rank(70, 100 * width, 2, noise=noise, dtype="f4")
     for block in (7, 42, 90):
         own = rng.normal(size=(70, 2)) @ rng.normal(size=(2, width))
         A[:, block * width : (block + 1) * width] += own
-    cur = bc.decompose(A, n_rows=n_rows, n_blocks=4, block_size=width, seed=0)
+    cur = bc.decompose(A, n_rows=30, n_blocks=4, block_size=width, seed=0)
     assert {7, 42, 90} <= set(cur.blocks)
 
 

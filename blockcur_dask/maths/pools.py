@@ -1,0 +1,120 @@
+"""The blocks of R that compete in the greedy choice: as columns, or as Gram matrices.
+
+Throughout, K = W W^H for the blocks chosen so far and N = penalty (K + penalty I)^-1. Adding one
+column b alone would gain |F^H N b|^2 / (penalty + b^H N b); b^H N b is its novelty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from blockcur_dask.maths.arrays import adjoint, energy, wide
+from blockcur_dask.maths.ridge import RidgePath, expected_error
+
+SKETCH_WIDTH = 12
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The ridge fit to the blocks chosen so far."""
+
+    K: np.ndarray
+    path: RidgePath
+    penalty: float
+
+    def power_of_N(self, exponent: float) -> np.ndarray:
+        kept_out = self.penalty / (self.path.squares + self.penalty)
+        return (self.path.basis * kept_out**exponent) @ adjoint(self.path.basis)
+
+    @cached_property
+    def N(self) -> np.ndarray:
+        return self.power_of_N(1)
+
+    def errors_with_grams(self, grams: np.ndarray) -> np.ndarray:
+        """The expected error after adding each block B, from B B^H."""
+        after = np.linalg.inv(grams + (self.K + self.penalty * np.eye(len(self.K))))
+        after *= self.penalty
+        diagonal = after.diagonal(axis1=1, axis2=2).real
+        return expected_error(after @ self.path.targets, diagonal, self.path.stands_for)
+
+    def errors_with_columns(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """The same by a low-rank update, which is quicker for narrow blocks."""
+        r, width, targets = len(self.K), max(B.shape[1] for B in blocks), self.path.targets
+        rows = np.zeros((len(blocks), width, r), self.K.dtype)
+        for i, B in enumerate(blocks):
+            rows[i, : B.shape[1]] = adjoint(B)
+        seen = (rows.reshape(-1, r) @ self.N).reshape(rows.shape)
+        inner = seen @ rows.conj().mT + self.penalty * np.eye(width)
+        update = (np.linalg.inv(inner) @ seen).conj().mT
+        residuals = self.N @ targets - update @ (seen @ targets)
+        diagonal = self.N.diagonal().real - (update * seen.mT).sum(axis=2).real
+        return expected_error(residuals, diagonal, self.path.stands_for)
+
+
+@dataclass(frozen=True)
+class ColumnPool:
+    """Block b is `columns[:, edges[b]:edges[b + 1]]`."""
+
+    columns: np.ndarray
+    edges: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return min(len(self.columns), int(np.diff(self.edges).mean()))
+
+    def _block(self, b: int) -> np.ndarray:
+        return self.columns[:, self.edges[b] : self.edges[b + 1]].astype(wide(self.columns.dtype))
+
+    def gram(self, b: int) -> np.ndarray:
+        B = self._block(b)
+        return B @ adjoint(B)
+
+    def errors(self, blocks: np.ndarray, now: Standing) -> np.ndarray:
+        if 2 * np.diff(self.edges)[blocks].max() > len(self.columns):
+            return now.errors_with_grams(np.array([self.gram(b) for b in blocks]))
+        return now.errors_with_columns([self._block(b) for b in blocks])
+
+    def guesses(self, now: Standing, rng: np.random.Generator) -> list[np.ndarray]:
+        """Sketches of each block's gain were its columns unrelated, or alike; and its novelty."""
+        root = now.power_of_N(0.5)
+        mixer = rng.standard_normal((len(root), SKETCH_WIDTH)) / np.sqrt(SKETCH_WIDTH)
+        whitened = root @ now.path.targets
+        squares, basis = np.linalg.eigh(whitened @ adjoint(whitened))
+        squares = np.maximum(squares[-SKETCH_WIDTH:], 0)
+        leading = root @ basis[:, -SKETCH_WIDTH:] * np.sqrt(squares)
+        probes = np.hstack([leading / (np.linalg.norm(leading) or 1.0), root @ mixer])
+        seen = adjoint(probes).astype(self.columns.dtype) @ self.columns
+        gain, novelty = (energy(part, 0).astype(float) for part in np.split(seen, [len(squares)]))
+        starts = self.edges[:-1]
+        return [
+            np.add.reduceat(gain / (now.penalty + novelty), starts),
+            np.add.reduceat(gain, starts) / (now.penalty + np.add.reduceat(novelty, starts)),
+            np.add.reduceat(novelty, starts),
+        ]
+
+
+@dataclass(frozen=True)
+class GramPool:
+    """Only B B^H matters, and for a block wider than R is tall it is the smaller of the two."""
+
+    grams: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.grams.shape[1]
+
+    def gram(self, b: int) -> np.ndarray:
+        return self.grams[b]
+
+    def errors(self, blocks: np.ndarray, now: Standing) -> np.ndarray:
+        return now.errors_with_grams(self.grams[blocks])
+
+    def traces(self, X: np.ndarray) -> np.ndarray:
+        """trace(B^H X B) for each block."""
+        return (self.grams.reshape(len(self.grams), -1) @ X.T.ravel()).real
+
+    def guesses(self, now: Standing, rng: np.random.Generator) -> list[np.ndarray]:
+        residuals = now.N @ now.path.targets
+        gain, novelty = self.traces(residuals @ adjoint(residuals)), self.traces(now.N)
+        return [gain, gain / (now.penalty + np.maximum(novelty, 0)), novelty]
