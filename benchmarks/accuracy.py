@@ -1,4 +1,4 @@
-"""Errors, error estimates and `tol` on public data, beside the SVD's bound and two other libraries."""
+"""Errors, estimates and `tol` on public data, beside the SVD's bound and two other libraries."""
 
 import argparse
 import os

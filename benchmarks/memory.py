@@ -29,7 +29,8 @@ def stages(name, tenth, scratch, cluster):
     def decompose():
         state["cur"] = cur = bc.decompose(store, n_rows=r, n_blocks=g, seed=0)
         sizes = f"C {megabytes(cur.C.nbytes)} MB, R {megabytes(cur.R.nbytes)} MB"
-        return f"read {megabytes(cur.report.bytes_read)} MB; {sizes}; estimate {cur.error_estimate:.4f}"
+        read = megabytes(cur.report.bytes_read)
+        return f"read {read} MB; {sizes}; estimate {cur.error_estimate:.4f}"
 
     def svd_and_product():
         u, _, vt = state["cur"].svd(10)

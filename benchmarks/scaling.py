@@ -88,7 +88,7 @@ def responsiveness(scratch):
         other.join()
     remove(store)
     yield (
-        f"longest wait of another client in a run with r = 2,000 (SVD on the {report.svd_location})",
+        f"another client's longest wait in a run with r = 2,000 (SVD on the {report.svd_location})",
         f"{longest * 1000:.0f} ms; the SVD takes {report.seconds['SVD of R']:.1f} s and the "
         f"scheduler peaks at {megabytes(peak[0])} MB",
     )

@@ -193,8 +193,8 @@ def small(path, options):
         mine = ours(A, (60, 5), block_size=12)[0].seconds
         peer = measure(lambda _: CUR(n_to_select=60).fit(A), options.repeats).seconds
         text += (
-            f"In memory, Arcene with 60 rows and 5 blocks of 12 takes {mine:.3f} s; scikit-matter's "
-            f"CUR takes {peer:.2f} s to choose 60 columns, {peer / mine:.0f} times as long.\n"
+            f"In memory, Arcene with 60 rows and 5 blocks of 12 takes {mine:.3f} s; "
+            f"scikit-matter's CUR takes {peer:.2f} s for 60 columns, {peer / mine:.0f} times as long.\n"
         )
     return text
 

@@ -9,7 +9,7 @@ from blockcur_dask.maths.arrays import Values, adjoint, inexact, scaled
 from blockcur_dask.maths.greedy import choose_blocks
 from blockcur_dask.maths.pools import ColumnPool, GramPool
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
-from blockcur_dask.maths.spectrum import triangle
+from blockcur_dask.maths.spectrum import quick_triangle
 from blockcur_dask.pipeline.factor import GREEDY_ROWS, Factor, block_scores
 from blockcur_dask.pipeline.sample import Rows, Sample
 from blockcur_dask.pipeline.settings import Settings
@@ -161,7 +161,7 @@ def _pool_part(
     if not shrink or widths.max() <= 2 * r:
         return scaled(part, unit, dtype), blocks, widths
     pieces = [
-        triangle(B, unit).astype(dtype) if B.shape[1] > 2 * r else scaled(B, unit, dtype)
+        quick_triangle(B, unit).astype(dtype) if B.shape[1] > 2 * r else scaled(B, unit, dtype)
         for B in (part[:, span] for span in spans_of(edges_of(widths)))
     ]
     return np.hstack(pieces), blocks, np.array([piece.shape[1] for piece in pieces])

@@ -12,14 +12,14 @@ from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import (
     Values,
     adjoint,
-    column_slabs,
+    dense,
     energy,
-    largest,
     product,
     scaled,
     spans,
     squared_norm,
     unit_for,
+    wide,
 )
 from blockcur_dask.maths.gaps import filled, first_misfit, survey
 from blockcur_dask.maths.spectrum import gram
@@ -31,6 +31,8 @@ from blockcur_dask.pipeline.run import absence_warning
 from blockcur_dask.storage.axes import compact, expanded, spans_of
 from blockcur_dask.storage.matrix import Matrix
 from blockcur_dask.storage.piece import Tally
+
+SLAB_SIDE = 512
 
 
 def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
@@ -88,25 +90,30 @@ def _tile_error(piece: Any, L: np.ndarray, R: Values, means: np.ndarray | None) 
     magnitude = max(found.magnitude, survey(R).magnitude)
     if magnitude == 0:
         return 0.0, 0.0, 0.0, piece.tally, None
-    unit, L = unit_for(magnitude), np.nan_to_num(L) if np.isnan(largest(L)) else L
-    norm = squared_norm(tile, unit)
+    unit, L = unit_for(magnitude), np.nan_to_num(L) if masked_rows(L).any() else L
     if scipy.sparse.issparse(tile) and found.gaps is None:
         # Expanding the square avoids a dense tile, but cannot resolve a tiny error.
-        along = product(tile, adjoint(scaled(R, unit)), unit)
+        norm, along = squared_norm(tile, unit), product(tile, adjoint(scaled(R, unit)), unit)
         error = norm + np.vdot(L, L @ gram(R, unit) - 2 * along).real
         if error > 1e-6 * norm:
             return error, norm, unit, piece.tally, None
-    return _dense_error(tile, L, R, unit, found.gaps is not None), norm, unit, piece.tally, None
+    return *_dense_sums(tile, L, R, unit, found.gaps is not None), unit, piece.tally, None
 
 
-def _dense_error(tile: Values, L: np.ndarray, R: Values, unit: float, gaps: bool) -> float:
-    error = 0.0
-    for columns, slab in column_slabs(R):
-        right, part = scaled(slab, unit), tile[:, columns]
-        for rows in spans(tile.shape[0], (1 << 18) // right.shape[1]):
-            entries = part[rows].toarray() if scipy.sparse.issparse(part) else part[rows]
-            difference = scaled(entries, unit) - L[rows] @ right
+def _dense_sums(tile: Values, L: np.ndarray, R: Values, unit: float, gaps: bool) -> list[float]:
+    """The squared error and norm. Two buffers serve every slab: fresh memory is slow."""
+    sums, dtype = [0.0, 0.0], np.result_type(L.dtype, wide(tile.dtype))
+    buffers = np.empty((2, SLAB_SIDE**2), dtype)
+    for columns in spans(tile.shape[1], SLAB_SIDE):
+        right, part = scaled(R[:, columns], unit, dtype), tile[:, columns]
+        for rows in spans(tile.shape[0], SLAB_SIDE**2 // right.shape[1]):
+            entries = dense(part[rows])
+            difference, exact = buffers[:, : entries.size]
+            np.multiply(entries, 1 / unit, out=exact.reshape(entries.shape), dtype=dtype)
+            np.matmul(L[rows], right, out=difference.reshape(entries.shape))
+            difference -= exact
             if gaps:
-                difference[np.isnan(entries)] = 0
-            error += float(energy(difference.ravel("K")))
-    return error
+                absent = np.isnan(exact)
+                difference[absent] = exact[absent] = 0
+            sums = [sums[0] + float(energy(difference)), sums[1] + float(energy(exact))]
+    return sums

@@ -10,6 +10,8 @@ from blockcur_dask.storage.matrix import Matrix
 
 Shape = tuple[int, int]
 LARGEST_REGION = 2.5 * TILE_BYTES
+TALL_ENOUGH = 1 << 15
+"""Work on a band holds r numbers for each of its rows, which outweighs a narrow chunk."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ def target_chunks(matrix: Matrix) -> Shape:
     m, widths = matrix.shape[0], np.diff(matrix.block_edges)
     regular = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
     width = int(widths[0]) if regular else max(1, int(np.median(widths)) // 4)
-    tallest = max(1, TILE_BYTES // (width * matrix.dtype.itemsize))
+    row_bytes = width * matrix.dtype.itemsize
+    tallest = max(1, min(TILE_BYTES // row_bytes, max(TALL_ENOUGH, (1 << 20) // row_bytes)))
     step = _unit(matrix)[0]
     if m <= tallest:
         return m, width
