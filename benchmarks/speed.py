@@ -194,7 +194,8 @@ def small(path, options):
         peer = measure(lambda _: CUR(n_to_select=60).fit(A), options.repeats).seconds
         text += (
             f"In memory, Arcene with 60 rows and 5 blocks of 12 takes {mine:.3f} s; "
-            f"scikit-matter's CUR takes {peer:.2f} s for 60 columns, {peer / mine:.0f} times as long.\n"
+            f"scikit-matter's CUR takes {peer:.2f} s for 60 columns, "
+            f"{peer / mine:.0f} times as long.\n"
         )
     return text
 
