@@ -20,7 +20,15 @@ from dask.utils import parse_bytes
 
 from blockcur_dask.errors import BlockCURError, ClusterError, InputError, InputTypeError
 from blockcur_dask.execution.blas import single_threaded
-from blockcur_dask.execution.graph import GraphBuilder, Node, inline, keyed, read, task
+from blockcur_dask.execution.graph import (
+    GraphBuilder,
+    Node,
+    held_by_futures,
+    inline,
+    keyed,
+    read,
+    task,
+)
 from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.spill import SpillFolder
 from blockcur_dask.storage.piece import Request, Tally
@@ -133,6 +141,12 @@ class Engine:
             node.hold(future=futures[node.key])
         return list(results)
 
+    def bring_here(self, nodes: Sequence[Node]) -> None:
+        """Move what these nodes are made from off the cluster, into this process."""
+        held = list({id(node): node for node in held_by_futures(nodes)}.values())
+        for node, value in zip(held, self.client.gather([n.future for n in held]), strict=True):
+            node.hold(value)
+
     def abandon(self) -> None:
         """Stop this run's tasks and free what they hold: a traceback would keep it all alive."""
         if self.client is not None and self.client.status == "running":
@@ -186,7 +200,7 @@ def _resolve(client: Any, stack: contextlib.ExitStack) -> Any:
             f"client must be a distributed.Client, not {type(client).__name__}. "
             "For an address or a cluster, pass Client(it)."
         )
-    if _in_task():
+    if in_task():
         # Leaving the worker's thread pool keeps a one-thread worker from waiting on itself.
         own = stack.enter_context(distributed.worker_client())
         client = own if client is None else client
@@ -208,7 +222,9 @@ def _resolve(client: Any, stack: contextlib.ExitStack) -> Any:
     return client
 
 
-def _in_task() -> bool:
+def in_task() -> bool:
+    if "distributed" not in sys.modules:
+        return False
     from distributed.worker import thread_state
 
     return hasattr(thread_state, "execution_state") and hasattr(thread_state, "key")

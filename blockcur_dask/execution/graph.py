@@ -7,7 +7,7 @@ import itertools
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -93,6 +93,15 @@ def reduced(
 
 def total(parts: list[Any]) -> Any:
     return sum(parts[1:], parts[0])
+
+
+def held_by_futures(args: Sequence[Any]) -> Iterator[Node]:
+    """The nodes among `args`, or behind them, whose values are on a cluster."""
+    for arg in args:
+        if isinstance(arg, Node) and arg.future is not None:
+            yield arg
+        elif isinstance(arg, Node | list):
+            yield from held_by_futures(arg.args if isinstance(arg, Node) else arg)
 
 
 def keyed(name: str, node: Node) -> Node:

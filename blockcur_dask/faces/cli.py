@@ -132,14 +132,7 @@ def info(path: str, as_json: bool, **given: Any) -> None:
 @click.option("--source", multiple=True, help="The matrix, to show all of a row that is not in R.")
 @flags.overwrite
 @click.option("--variable", help="Which array of --source. [default: the one decomposed]")
-@click.option(
-    "--storage-options",
-    callback=flags._parsed(flags._json_object),
-    envvar="BLOCKCUR_STORAGE_OPTIONS",
-    show_envvar=True,
-    metavar="JSON",
-    help="Options for fsspec.",
-)
+@flags.storage_options
 def plot(
     result: str,
     kind: str | None,

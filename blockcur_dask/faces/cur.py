@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.errors import InputError, InputTypeError, OutOfRangeError
+from blockcur_dask.errors import ClusterError, InputError, InputTypeError, OutOfRangeError
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.faces import labelled
@@ -52,6 +52,11 @@ class CUR:
         raise AttributeError(f"A CUR is immutable, so {name} cannot be set.")
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._result.client is not None:
+            raise ClusterError(
+                "This result is held on a cluster, so it cannot be pickled or returned from a "
+                "task. Save it, and open it with bc.load where it is needed."
+            )
         return CUR, (self._result,)
 
     def __repr__(self) -> str:

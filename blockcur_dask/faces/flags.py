@@ -60,6 +60,14 @@ def _choice(flag: str, choices: str, meaning: str) -> Decorator:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+storage_options = click.option(
+    "--storage-options",
+    callback=_parsed(_json_object),
+    envvar="BLOCKCUR_STORAGE_OPTIONS",
+    show_envvar=True,
+    metavar="JSON",
+    help="Options for fsspec.",
+)
 method = _together(
     click.option("--n-rows", type=int, help="Rows in R."),
     click.option("--n-blocks", type=int, help="Blocks in C."),
@@ -95,14 +103,7 @@ source = _together(
     click.option("--axis", type=int, help="1: blocks of columns; 0: blocks of rows."),
     click.option("--variable", help="Which array of a group or file."),
     click.option("--sample-dims", multiple=True, metavar="DIM[,...]", help="The rows' dimensions."),
-    click.option(
-        "--storage-options",
-        callback=_parsed(_json_object),
-        envvar="BLOCKCUR_STORAGE_OPTIONS",
-        show_envvar=True,
-        metavar="JSON",
-        help="Options for fsspec.",
-    ),
+    storage_options,
     click.option("--delimiter", help="Text: what separates values."),
     click.option("--decimal", help="Text: the decimal mark."),
     click.option("--thousands", help="Text: the thousands mark."),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.errors import warn
-from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.engine import SPILL_SHARE, Engine, in_task
 from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.pipeline.algorithm import Answer, block_cur
 from blockcur_dask.pipeline.columns import Columns
@@ -78,6 +78,11 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     if (order := matrix.columns.order) is not None:
         R, means = factors.R, None if means is None else means[np.argsort(order)]
         factors = replace(factors, R=R.regrid(R.row_edges, R.column_edges, None, np.argsort(order)))
+    client = engine.client
+    if in_task() and projection.factor_bytes < SPILL_SHARE * engine.resources.memory:
+        # So that the task can return its result: futures would not survive the journey.
+        engine.bring_here([*factors.C.flat, factors.U, *factors.R.flat])
+        client = None
     lines = (rows.numbers, matrix.user_columns(choice.columns))
     return Decomposition(
         factors=factors if matrix.axis == 1 else factors.T,
@@ -95,7 +100,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         evidence=answer.evidence,
         estimate=answer.estimate,
         report=_report(job, sample, answer, reads, about, cautions),
-        client=engine.client,
+        client=client,
     )
 
 

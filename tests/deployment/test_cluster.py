@@ -1,6 +1,7 @@
 import asyncio
 import json
 import os
+import pickle
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -80,6 +81,15 @@ def test_a_client_that_is_not_the_default(store, expected, deployed, tmp_path):
 def test_a_second_client_of_the_same_cluster(store, expected, deployed, remote):
     with Client(deployed.address, set_as_default=False) as other:
         assert_same(bc.decompose(store, **SCAN, client=other), expected)
+
+
+def test_a_task_can_return_its_result(store, expected, remote):
+    assert_same(remote.submit(bc.decompose, store, **SCAN).result(), expected)
+
+
+def test_a_result_held_on_a_cluster_refuses_to_be_pickled(store, remote):
+    with pytest.raises(bc.BlockCURError, match=r"held on a cluster.*Save it"):
+        pickle.dumps(bc.decompose(store, **SCAN))
 
 
 def test_calls_from_tasks_that_fill_every_thread(store, expected, remote, tmp_path):
