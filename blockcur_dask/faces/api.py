@@ -164,7 +164,13 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     matrix = open_matrix(A, **source)
     method = {k: v for k, v in arguments.items() if k not in ("client", "progress")}
     settings = settle(matrix, **method)
-    return prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
+    job = prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
+    if wanted is True and job.index is not None and job.supply.index is None:
+        raise InputError(
+            f"index=True, but the index's {len(job.index.rows)} rows are not all that this run "
+            "needs. Ask for fewer, uniformly drawn; build a larger index; or leave index out."
+        )
+    return job
 
 
 def load(path: Any, *, storage_options: Options = None) -> CUR:

@@ -14,6 +14,7 @@ from blockcur_dask.errors import ClusterError, InputError, InputTypeError, OutOf
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.faces import labelled
+from blockcur_dask.faces.completing import complete
 from blockcur_dask.faces.html import result_html
 from blockcur_dask.faces.original import open_original
 from blockcur_dask.faces.plots import Plots
@@ -193,9 +194,11 @@ class CUR:
 
     def __matmul__(self, X: Any) -> da.Array:
         """C (U (R X)), lazily. Masked columns add nothing."""
+        labelled.check_operand_labels(self._result, X, 1)
         return self._apply(self._result.factors, _operand(X))
 
     def __rmatmul__(self, X: Any) -> da.Array:
+        labelled.check_operand_labels(self._result, X, 0)
         return self._apply(self._result.factors.T, _operand(X).T).T
 
     def _apply(self, factors: Factors, X: Any) -> da.Array:
@@ -211,7 +214,7 @@ class CUR:
         with anything in the other columns. A DataFrame or a DataArray is matched by label, and
         the answer is of the same kind.
         """
-        return labelled.complete(self._result, observed)
+        return complete(self._result, observed)
 
     def _rank(self, k: Any) -> int:
         k, most = whole_number("k", k), min(self._result.factors.core_shape)

@@ -6,6 +6,7 @@ from typing import Any
 from blockcur_dask.errors import InputError
 from blockcur_dask.pipeline.result import Decomposition
 from blockcur_dask.storage.blocking import SampleDims, blocked
+from blockcur_dask.storage.labels import refuse_reordered
 from blockcur_dask.storage.matrix import Matrix
 from blockcur_dask.storage.sources import find
 
@@ -33,4 +34,7 @@ def open_original(
             f"This approximates a matrix of shape {result.shape}, but {matrix.name} has shape "
             f"{matrix.user_shape}. Pass the matrix that was decomposed."
         )
+    if result.labels is not None and matrix.labels is not None:
+        for dim, ours in result.labels.coords.indexes.items():
+            refuse_reordered(ours, matrix.labels.coords.indexes.get(dim), str(dim))
     return matrix

@@ -38,7 +38,11 @@ def block_label(result: Decomposition, block: int) -> str:
     if result.tile_order is not None:
         first, last = int(result.tile_order[first]), int(result.tile_order[last])
     if result.labels is not None:
-        return result.labels.describe(result.axis, first, last)
+        describe, line = result.labels.describe, result.labels.shape_of(result.axis)[-1]
+        whole_lines = first % line == 0 and (last + 1) % line == 0
+        if result.tile_order is None and first // line != last // line and not whole_lines:
+            return f"({describe(result.axis, first)}) to ({describe(result.axis, last)})"
+        return describe(result.axis, first, last)
     what = "column" if result.axis else "row"
     return f"{what} {first}" if first == last else f"{what}s {first} to {last}"
 
@@ -52,6 +56,7 @@ def method_text(settings: Any) -> str:
     words = [f"{settings['row_selection']} rows", f"{settings['selection']} blocks"]
     words.append(f"{settings['core']} core")
     words += [f"truncated to rank {settings['truncated']}"] if "truncated" in settings else []
+    words += ["gaps filled with means"] if settings["missing"] == "mean" else []
     return ", ".join([*words, f"seed {settings['seed']}"])
 
 
@@ -62,7 +67,7 @@ def read_text(result: Decomposition) -> str:
         words += f"; {report.chunks_read:,} reads of its {report.total_chunks:,} chunks"
     if report.index is not None:
         words += f", {report.index_chunks_read:,} of its index"
-    return f"{words})"
+    return f"{words})" + ("; what R and C share counts twice" if report.share_read > 1 else "")
 
 
 def factors_text(result: Decomposition) -> str:
@@ -90,8 +95,11 @@ def result_text(result: Decomposition, more: Sequence[tuple[str, str]] = ()) -> 
         *(("", f"{block}: {block_label(result, block)}") for block in blocks[:SHOWN_BLOCKS]),
     ]
     if len(blocks) > SHOWN_BLOCKS:
-        lines.append(("", f"and {len(blocks) - SHOWN_BLOCKS} more"))
-    lines += [("estimated error", error_text(result)), ("read", read_text(result))]
+        lines.append(("", f"and {len(blocks) - SHOWN_BLOCKS} more; see block_labels, or --json"))
+    lines += [
+        ("estimated error", f"{error_text(result)}, relative to |A|"),
+        ("read", read_text(result)),
+    ]
     lines += [*run_lines(result), *more, *(("note", note) for note in report.notes)]
     about = f"{shape_text(result.shape)} {np.dtype(factors.C.dtype)}"
     return table(f"Block CUR of {report.source} ({about})", lines)

@@ -63,11 +63,17 @@ def first_misfit(
     if scipy.sparse.issparse(X):
         found = _first(X, np.isnan(X.data))
         return None if found is None else (found, True)
-    missing, masked = np.isnan(X), masked_rows[:, None] | masked_columns
-    for flagged, is_gap in ((missing & ~masked, True), (masked & ~missing, False)):
-        if (found := _first(X, flagged)) is not None:
-            return found, is_gap
-    return None
+    if (found := _first(X, np.isnan(X) & ~(masked_rows[:, None] | masked_columns))) is not None:
+        return found, True
+    found = first_hidden(X, masked_rows, masked_columns)
+    return None if found is None else (found, False)
+
+
+def first_hidden(X: Values, masked_rows: np.ndarray, masked_columns: np.ndarray) -> Position | None:
+    """The first value that the masks hide."""
+    if scipy.sparse.issparse(X) or not (masked_rows.any() or masked_columns.any()):
+        return None
+    return _first(X, (masked_rows[:, None] | masked_columns) & ~np.isnan(X))
 
 
 def filled(X: Values, masked_rows: np.ndarray, means: np.ndarray) -> Values:

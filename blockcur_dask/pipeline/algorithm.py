@@ -145,12 +145,15 @@ def best_of(
     return Candidate(rows, factor, choice, fit_core(sample, rows, factor, choice, settings))
 
 
-def with_adaptive_rows(sample: Sample, answer: Answer, count: int, settings: Settings) -> Rows:
+def with_adaptive_rows(
+    sample: Sample, answer: Answer, count: int, settings: Settings, among: np.ndarray | None = None
+) -> Rows:
     """Add rows drawn where C is worst explained by the present R."""
     rows, m, index = answer.candidate.rows, sample.matrix.shape[0], sample.supply.index
     weights = adaptive_weights(answer.evidence.profile, answer.evidence.precision)
-    if index is not None:
-        weights = weights * np.isin(np.arange(m), index.rows)
+    among = among if index is None else index.rows
+    if among is not None:
+        weights = weights * np.isin(np.arange(m), np.r_[among, rows.spare])
     weights[rows.numbers] = 0
     # A spare row stays one, unless it is so heavy that R needs it, or there are no others.
     vital = weights[rows.spare] > weights.sum() / (2 * count) + 100 * np.median(weights)

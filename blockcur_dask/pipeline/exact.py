@@ -21,9 +21,9 @@ from blockcur_dask.maths.arrays import (
     unit_for,
     wide,
 )
-from blockcur_dask.maths.gaps import filled, first_misfit, survey
+from blockcur_dask.maths.gaps import filled, first_hidden, first_misfit, survey
 from blockcur_dask.maths.spectrum import gram
-from blockcur_dask.pipeline.masks import gap_error, infinite_error
+from blockcur_dask.pipeline.masks import gap_error, hidden_warning, infinite_error
 from blockcur_dask.pipeline.planning import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.pipeline.products import TILE_ENTRIES, masked_rows, times
 from blockcur_dask.pipeline.result import Decomposition
@@ -59,13 +59,17 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
         for tile, R, fill in zip(band, right, means, strict=True)
     ]
     found, reads = engine.run("exact error", nodes), Tally()
+    hidden = None
     for (rows, columns, _), (*_, tally, fault) in zip(A.tiles(), found, strict=True):
         reads += tally
         if fault is not None:
             (i, j), infinite = fault
-            raise (infinite_error if infinite else gap_error)(
-                matrix, rows.start + i, columns.start + j
-            )
+            at = rows.start + i, columns.start + j
+            if infinite is not None:
+                raise (infinite_error if infinite else gap_error)(matrix, *at)
+            hidden = hidden or at
+    if hidden is not None:
+        warn(f"{hidden_warning(matrix, *hidden)} Such values count in full as error.")
     if reads.absent:
         warn(absence_warning(matrix, reads))
     errors, norms, units = np.array([each[:3] for each in found]).T
@@ -80,8 +84,11 @@ def _tile_error(piece: Any, L: np.ndarray, R: Values, means: np.ndarray | None) 
     found = survey(tile)
     if found.infinite is not None:
         return 0.0, 0.0, 0.0, piece.tally, (found.infinite, True)
+    hidden = first_hidden(tile, masked_rows(L), masked_rows(R.T))
+    fault = None if hidden is None else (hidden, None)
     if found.gaps is not None and means is not None:
-        tile = filled(tile, masked_rows(L) & np.equal(found.gaps, tile.shape[1]), means)
+        kept = filled(tile, masked_rows(L), means)
+        tile = kept if hidden is None else np.where(np.isnan(tile), kept, tile)
         found = survey(tile)
     elif found.gaps is not None:
         misfit = first_misfit(tile, masked_rows(L), masked_rows(R.T))
@@ -97,7 +104,7 @@ def _tile_error(piece: Any, L: np.ndarray, R: Values, means: np.ndarray | None) 
         error = norm + np.vdot(L, L @ gram(R, unit) - 2 * along).real
         if error > 1e-6 * norm:
             return error, norm, unit, piece.tally, None
-    return *_dense_sums(tile, L, R, unit, found.gaps is not None), unit, piece.tally, None
+    return *_dense_sums(tile, L, R, unit, found.gaps is not None), unit, piece.tally, fault
 
 
 def _dense_sums(tile: Values, L: np.ndarray, R: Values, unit: float, gaps: bool) -> list[float]:

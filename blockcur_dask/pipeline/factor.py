@@ -88,10 +88,12 @@ def _through_block_grams(
 
 def _block_grams(panel: Values, pieces: Any, r: int, unit: float) -> tuple[int, Any, np.ndarray]:
     """The panel's first block, each block's Gram matrix in R, and the sum with the spare rows."""
-    corners, whole = np.empty((len(pieces), r, r), wide(panel.dtype)), 0
+    corners = np.empty((len(pieces), r, r), wide(panel.dtype))
+    whole = np.zeros((panel.shape[0],) * 2, corners.dtype)
     for corner, (_, at) in zip(corners, pieces, strict=True):
         K = gram(panel[:, at], unit)
-        corner[:], whole = K[:r, :r], whole + K
+        corner[:] = K[:r, :r]
+        whole += K
     return pieces[0][0], whole, corners
 
 

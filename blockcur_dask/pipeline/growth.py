@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from blockcur_dask.maths.arrays import energy
-from blockcur_dask.maths.estimate import Estimate
+from blockcur_dask.maths.estimate import Estimate, adaptive_weights
+from blockcur_dask.maths.sampling import stream, weighted_order
 from blockcur_dask.pipeline.algorithm import (
     Answer,
     Candidate,
@@ -46,11 +47,13 @@ def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
         if count > len(drawn):
             spare, drawn = order[:0], order
         # Without an index each read scans the same chunks, so the first takes all it may need.
-        live = sample.fetch(order if sample.supply.scans else np.r_[spare, drawn], True)
+        live = sample.fetch(
+            order if sample.supply.scans and not adaptive else np.r_[spare, drawn], True
+        )
         spare, drawn = spare[np.isin(spare, live)], drawn[np.isin(drawn, live)]
         return Rows.uniform(drawn, spare, m) if len(drawn) else Rows.uniform(spare, drawn, m)
 
-    candidate = propose(sample, uniform_rows(r), settings, g)
+    candidate, among = propose(sample, uniform_rows(r), settings, g), None
     while True:
         error, answer = sampled_error(sample, candidate, slice(None)), None
         last = r >= most_rows and g >= settings.n_blocks
@@ -65,7 +68,8 @@ def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
         if more_rows:
             before, r = r, min(most_rows, math.ceil(r * GROWTH))
             if adaptive and answer is not None:
-                rows = with_adaptive_rows(sample, answer, r - before, settings)
+                among = _shortlist(sample, answer, settings) if among is None else among
+                rows = with_adaptive_rows(sample, answer, r - before, settings, among)
             else:
                 rows = uniform_rows(r)
             kept = candidate.choice.order[np.isin(candidate.choice.order, columns.blocks)]
@@ -75,6 +79,14 @@ def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
             choice = choose(sample, rows, factor, old.scores, settings, g, old.order)
             fit = fit_core(sample, rows, factor, choice, settings)
             candidate = Candidate(rows, factor, choice, fit)
+
+
+def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray:
+    """All the adaptive rows that later rounds may take, so that one more scan serves them all."""
+    weights = adaptive_weights(answer.evidence.profile, answer.evidence.precision)
+    weights[answer.evidence.sampled] = 0
+    rows = weighted_order(weights, stream(settings.seed, "adaptive"))[: settings.n_rows]
+    return sample.fetch(rows) if sample.supply.scans else rows
 
 
 def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[bool, bool]:

@@ -13,7 +13,7 @@ import numpy as np
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values, values_of
-from blockcur_dask.maths.gaps import Survey, filled, first_misfit, survey
+from blockcur_dask.maths.gaps import Survey, filled, first_hidden, first_misfit, survey
 from blockcur_dask.storage.matrix import Matrix
 from blockcur_dask.storage.piece import Piece, Tally
 
@@ -45,6 +45,14 @@ def gap_error(matrix: Matrix, row: int, column: int) -> InputError:
     )
 
 
+def hidden_warning(matrix: Matrix, row: int, column: int) -> str:
+    return (
+        f"{matrix.name} holds a value at {matrix.position(row, column)}, but all that was sampled "
+        "of that row or column is NaN, so it is masked and comes back as NaN. Sample more rows "
+        "and blocks, or fill the gaps first."
+    )
+
+
 @dataclass
 class Masks:
     matrix: Matrix
@@ -54,6 +62,8 @@ class Masks:
     """Each column's mean in the first sample, NaN if masked; None if nothing needs them."""
     witness: int = 0
     """A row of the first sample, where every masked column is NaN."""
+    hidden: tuple[int, int] | None = None
+    """A value that was read, and then masked with the rest of its row or column."""
 
     def masked(self, columns: np.ndarray) -> np.ndarray:
         if self.means is None:
@@ -82,7 +92,17 @@ class Masks:
                 )
                 for patch, rows in pairs
             ]
-            self.engine.run("filling gaps", keep=nodes)
+            checks = [
+                task(
+                    "check-gaps", first_hidden, values(patch.node), rows, self.masked(patch.columns)
+                )
+                for patch, rows in pairs
+            ]
+            for patch, at in zip(
+                patches, self.engine.run("filling gaps", checks, nodes), strict=True
+            ):
+                if at is not None and self.hidden is None:
+                    self.hidden = int(patch.rows[at[0]]), int(patch.columns[at[1]])
             return nodes
         checks = [
             task("check-gaps", first_misfit, values(patch.node), rows, self.masked(patch.columns))

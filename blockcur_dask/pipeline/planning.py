@@ -80,6 +80,7 @@ def project(
     steps.append(blocks)
     everything = _whole_pass(matrix)
     later = settings.n_rows - uniform_share(settings)
+    later = settings.n_rows if later and settings.tol else later
     if settings.row_selection == "leverage":
         passes = row_score_passes(matrix, settings.rank or 1)
         steps[0] = _scattered_step("rows", supply, len(first))

@@ -13,6 +13,7 @@ from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.pipeline.algorithm import Answer, block_cur
 from blockcur_dask.pipeline.columns import Columns
 from blockcur_dask.pipeline.growth import grow
+from blockcur_dask.pipeline.masks import hidden_warning
 from blockcur_dask.pipeline.optimal import optimal_core
 from blockcur_dask.pipeline.planning import (
     Projection,
@@ -71,6 +72,8 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         factors, answer = optimal_core(sample, factors, answer)
     reads = columns.tally + engine.passes + (Tally() if job.supply.index else sample.tally)
     cautions = _cautions(job, answer, reads)
+    if sample.masks.hidden is not None:
+        cautions.append(hidden_warning(matrix, *sample.masks.hidden))
     for caution in cautions:
         warn(caution)
     engine.seconds["total"] = time.perf_counter() - started

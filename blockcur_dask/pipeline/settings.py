@@ -103,11 +103,12 @@ def settle(
         n_rows = len(rows)
     if row_selection == "leverage" and rank is None:
         raise InputError("row_selection='leverage' scores rows for a rank. Pass rank= as well.")
+    aim = rank or (DEFAULT_RANK if n_rows is None else None)
     if n_rows is None:
         n_rows = min(m, rows_for(rank or DEFAULT_RANK))
     n_rows = whole_number("n_rows", n_rows, m, "rows" if matrix.axis else "columns")
     if n_blocks is None:
-        n_blocks = blocks_for(matrix, n_rows)
+        n_blocks = blocks_for(matrix, n_rows, aim)
     repeats = replace and selection != "greedy"
     return Settings(
         n_rows=n_rows,
@@ -131,11 +132,15 @@ def rows_for(rank: int) -> int:
     return 2 * rank + 20
 
 
-def blocks_for(matrix: Matrix, n_rows: int) -> int:
-    """Three columns for each row, from at least three blocks, since neighbours are alike."""
+def blocks_for(matrix: Matrix, n_rows: int, rank: int | None = None) -> int:
+    """Three columns for each row, from at least three blocks, since neighbours are alike.
+
+    A narrow matrix keeps at most half its blocks, unless the rank needs more.
+    """
     count = matrix.block_count
     enough = math.ceil(3 * n_rows * count / matrix.shape[1])
-    return min(count, max(enough, min(3, count // 2)))
+    needed = math.ceil((2 * rank if rank else n_rows) * count / matrix.shape[1])
+    return min(count, max(enough, min(3, count // 2)), max(needed, count // 2))
 
 
 def _checked_rows(rows: Any, m: int, n_rows: Any, row_selection: str) -> np.ndarray:

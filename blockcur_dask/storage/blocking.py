@@ -81,6 +81,7 @@ def blocked(
         labels=found.labels or _labels(found, row_dims),
         notes=(*found.notes, *notes),
         origin=found.origin,
+        variable=found.name if found.name is not None else found.variable,
         version=found.version,
     )
     if block_size is not None:
@@ -114,7 +115,7 @@ def _check_shape(found: Found) -> None:
 def _row_dims(found: Found, sample_dims: SampleDims) -> tuple[tuple[int, ...], tuple[str, ...]]:
     shape = tuple(found.data.shape)
     names = found.dims or tuple(f"dim_{i}" for i in range(len(shape)))
-    wanted = [sample_dims] if isinstance(sample_dims, str | int) else sample_dims
+    wanted = [sample_dims] if isinstance(sample_dims, str | int | np.integer) else sample_dims
     if found.labels is not None and wanted is not None:
         if tuple(wanted) == found.labels.row_dims:
             return (0,), ()

@@ -25,6 +25,7 @@ class Found:
     from_file: bool = False
     notes: tuple[str, ...] = ()
     origin: Place | None = None
+    variable: str | None = None
     version: Callable[[], str | None] = lambda: None
     ingested: Mapping[str, Any] | None = None
     """The record of a store written by `ingest`."""

@@ -55,8 +55,8 @@ def default_place(matrix: Matrix) -> Place | None:
     root, path = store_root(origin) if matrix.stored is not None else (origin, [])
     if root.zipped and root.prefix:
         root, path = Place(root.base), [root.prefix, *path]
-    if matrix.stored is None and matrix.labels is not None and matrix.labels.name is not None:
-        path = [str(matrix.labels.name).replace("/", "_")]
+    if matrix.stored is None and matrix.variable is not None:
+        path = [str(matrix.variable).replace("/", "_").replace("..", "_")]
     if (above := root.split()) is None:
         return None
     return above[0].child("/".join([above[1] + SUFFIX, *path, index_name(matrix.axis)]))

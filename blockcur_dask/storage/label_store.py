@@ -1,6 +1,7 @@
 """Labels and attributes as Zarr and JSON, and back, without pickle."""
 
 import base64
+import contextlib
 import datetime
 import math
 from collections.abc import Collection, Mapping
@@ -36,6 +37,10 @@ def to_json(value: Any) -> Any:
     if isinstance(value, datetime.date) and value is not pd.NaT:
         kind = "datetime" if isinstance(value, datetime.datetime) else "date"
         return {"$": kind, "data": value.isoformat()}
+    if isinstance(value, datetime.time):
+        return {"$": "time", "data": value.isoformat()}
+    if isinstance(value, pd.Interval):
+        return {"$": "interval", "data": to_json([value.left, value.right, value.closed])}
     return None if value is pd.NA or value is pd.NaT else str(value)
 
 
@@ -55,6 +60,8 @@ def from_json(value: Any) -> Any:
         "tuple": lambda items: tuple(from_json(items)),
         "bytes": base64.standard_b64decode,
         "datetime": pd.Timestamp,
+        "time": datetime.time.fromisoformat,
+        "interval": lambda parts: pd.Interval(*from_json(parts)),
         "date": datetime.date.fromisoformat,
     }
     return readers[kind](data)
@@ -83,7 +90,9 @@ def pack_labels(labels: Labels, taken: Collection[str] = ()) -> tuple[xr.Dataset
         if isinstance(index, pd.MultiIndex) and name in labels.sizes:
             stacked[str(name)] = [str(level) for level in index.names]
             continue
-        values, record = _storable(coord, index if name in labels.sizes else None)
+        if isinstance(index, pd.MultiIndex):
+            index = index.get_level_values(name)
+        values, record = _storable(coord, index)
         # "units" on plain numbers would make xarray read them back as times.
         shown = {k: v for k, v in coord.attrs.items() if _harmless(k, v)}
         variables[names[str(name)]] = ([names[str(dim)] for dim in coord.dims], values, shown)
@@ -108,7 +117,12 @@ def unpack_labels(dataset: xr.Dataset, record: Mapping[str, Any]) -> Labels:
         variables[name] = (dims, _restored(variable.values, about), from_json(about["attrs"]))
     coords = xr.Dataset(coords=variables)
     for dim, levels in record["stacked"].items():
-        coords = coords.set_index({dim: levels})
+        index = pd.MultiIndex.from_arrays([variables[level][1] for level in levels], names=levels)
+        coords = coords.drop_vars(levels).assign_coords(
+            xr.Coordinates.from_pandas_multiindex(index, dim)
+        )
+        for level in levels:
+            coords[level].attrs.update(variables[level][2])
     return Labels(
         dict(record["sizes"]),
         tuple(record["row_dims"]),
@@ -126,7 +140,7 @@ def _harmless(key: Any, value: Any) -> bool:
 
 def _storable(coord: xr.DataArray, index: pd.Index | None) -> tuple[np.ndarray, dict[str, Any]]:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return index.tz_convert(None).values, {"kind": "zoned", "zone": str(index.tz)}
+        return index.tz_convert(None).values, {"kind": "zoned", "zone": _zone_name(index)}
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp().values, {"kind": "period", "frequency": index.freqstr}
     values = np.asarray(coord.values)
@@ -139,6 +153,15 @@ def _storable(coord: xr.DataArray, index: pd.Index | None) -> tuple[np.ndarray, 
     if all(isinstance(item, str) for item in items):
         return texts, {"kind": "text", "fixed": values.dtype.kind == "U"}
     return texts, {"kind": "mixed", "values": to_json(items)}
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """A name that pandas reads back as this zone; failing that UTC, which keeps the instants."""
+    for name in (str(index.tz), str(index.tz).rpartition("zoneinfo/")[2].rstrip("')")):
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return name
+    return "UTC"
 
 
 def _restored(values: np.ndarray, about: Mapping[str, Any]) -> Any:

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blockcur_dask.errors import InputError
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -70,6 +72,17 @@ class Labels:
         return math.prod(self.shape_of(axis))
 
 
+def refuse_reordered(ours: pd.Index | None, theirs: pd.Index | None, dim: str) -> None:
+    """The same labels in another order would be matched by position, and so wrongly."""
+    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
+        return
+    if ours.nlevels == theirs.nlevels and theirs.isin(ours).all() and list(ours) != list(theirs):
+        raise InputError(
+            f"The labels along {dim!r} are those of the decomposed data, in another order. "
+            "Put them in its order first, with .sel or .reindex."
+        )
+
+
 def label_text(value: Any) -> str:
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, unit="auto"))
@@ -86,9 +99,10 @@ def coords_of(array: xr.DataArray) -> xr.Dataset:
 def table_labels(shape: tuple[int, int], rows: pd.Index | None, columns: pd.Index | None) -> Labels:
     """Labels from a table's index and columns."""
     dims, coords = [], xr.Dataset()
+    stacked_names = [n for i in (rows, columns) if isinstance(i, pd.MultiIndex) for n in i.names]
     for index, default in ((rows, "row"), (columns, "column")):
         name = default if index is None or index.name is None else str(index.name)
-        while name in dims or name in coords.coords:
+        while name in dims or name in coords.coords or name in stacked_names:
             name += "_"
         dims.append(name)
         if isinstance(index, pd.MultiIndex):

@@ -36,6 +36,8 @@ class Matrix:
     stored: StoredArray | None = None
     origin: Any = None
     """The `Place` that it came from, if any."""
+    variable: Any = None
+    """Which array of that place it is."""
     version: Callable[[], str | None] = lambda: None
     """Gives text that changes whenever the data does, or None if there is no telling."""
 

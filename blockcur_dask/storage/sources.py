@@ -120,7 +120,7 @@ def _in_files(
     found = from_loaded(open_files([str(path) for path in paths], variable, read_options))
     marks = [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
-    return replace(found, origin=Place(paths[0]), version=lambda: version)
+    return replace(found, origin=Place(paths[0]), variable=variable, version=lambda: version)
 
 
 def from_loaded(loaded: Loaded) -> Found:
@@ -136,7 +136,7 @@ def _in_memory(source: Any) -> Found:
         return _from_data_array(source)
     if isinstance(source, pd.DataFrame):
         labels = table_labels(source.shape, source.index, source.columns)
-        found = _in_memory(_frame_values(source))
+        found = _in_memory(frame_values(source))
         return replace(found, dims=tuple(labels.sizes), coords=labels.coords)
     if isinstance(source, da.Array):
         return Found(safely_read(source))
@@ -187,7 +187,7 @@ def _from_data_array(array: xr.DataArray) -> Found:
     )
 
 
-def _frame_values(frame: pd.DataFrame) -> Any:
+def frame_values(frame: pd.DataFrame) -> Any:
     kinds = list(frame.dtypes)
     wrong = [name for name, kind in zip(frame, kinds, strict=True) if kind.kind not in "biufc"]
     if wrong:

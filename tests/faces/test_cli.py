@@ -56,6 +56,7 @@ def test_text_flags_and_the_summary_of_what_was_assumed(tmp_path, capsys):
         ("decompose a.npy --block-size 1,x", 2, "whole numbers"),
         ("decompose a.npy --out .", 1, "not a Zarr store"),
         ("decompose a.npy --storage-options {secret", 2, "JSON object"),
+        ("decompose a.npy --out result.csv", 1, "not a .csv file"),
         ("info .", 1, "no Zarr"),
         ("shrink a.npy", 2, "shrink"),
     ],

@@ -130,6 +130,11 @@ def test_a_dataset_with_several_arrays_lists_them(field):
         pd.period_range("2020-01", periods=30, freq="M"),
         pd.MultiIndex.from_product([list("abc"), range(10)]),
         pd.Index([*range(29), "total"]),
+        pd.date_range("2020-03-10", periods=30, tz="dateutil/Europe/London"),
+        pd.MultiIndex.from_product([pd.date_range("2020", periods=3, tz="Asia/Tokyo"), range(10)]),
+        pd.MultiIndex.from_product([list("abc"), range(10)], names=["row", "column"]),
+        pd.interval_range(0, 30),
+        pd.Index(pd.date_range("2020", periods=30, freq="min").time),
         pd.CategoricalIndex(list("ab") * 15),
         pd.to_timedelta(np.arange(30), "s"),
     ],
@@ -150,3 +155,30 @@ def test_the_accessor_registers_in_either_import_order(imports):
     subprocess.run(
         [sys.executable, "-c", f"import {imports}; xarray.DataArray.blockcur"], check=True
     )
+
+
+def test_the_same_labels_in_another_order_are_refused(field):
+    with pytest.raises(ValueError, match=r"'lat'.*another order"):
+        bc.decompose(field, **SIZES).error(field.sortby("lat", ascending=False))
+    frame = pd.DataFrame(low_rank(30, 20, 3)).add_prefix("x")
+    cur, weights = bc.decompose(frame, **SIZES), frame.iloc[0]
+    np.testing.assert_allclose(dense(cur @ weights), frame @ weights, atol=1e-8)
+    np.testing.assert_allclose(dense(frame.T.values @ cur), frame.T @ frame, atol=1e-8)
+    for call in (lambda: cur @ weights[::-1], lambda: cur.error(frame.iloc[:, ::-1])):
+        with pytest.raises(ValueError, match="another order"):
+            call()
+
+
+def test_complete_takes_plain_fields_even_when_every_tile_is_chosen(field):
+    field = field.copy(data=low_rank(40, 9 * 14, 3).reshape(field.shape))
+    cur = bc.decompose(field.chunk(lat=5, lon=7), n_rows=10, n_blocks=4, seed=0)
+    np.testing.assert_allclose(cur.complete(field.values), field, atol=1e-8)
+    np.testing.assert_allclose(cur.complete(field.values[0]), field[0], atol=1e-8)
+    with pytest.raises(ValueError, match="either order"):
+        cur.complete(field.values.reshape(40, -1))
+
+
+def test_complete_takes_nullable_columns_and_repeated_labels():
+    frame = pd.DataFrame(low_rank(30, 20, 3), columns=list("abcdefghij") * 2)
+    whole = bc.decompose(frame, **SIZES).complete(frame.astype("Float64"))
+    np.testing.assert_allclose(whole, frame, atol=1e-8)

@@ -120,3 +120,7 @@ def test_adaptive_rows_find_heavy_rows_of_an_indexed_matrix(tmp_path):
     with pytest.warns(bc.BlockCURWarning, match="index lacks them.*index=False"):
         bc.decompose(store, **sizes)
     assert set(heavy) <= set(bc.decompose(store, index=False, **sizes).rows)
+
+
+def test_rank_alone_does_not_keep_every_column_of_a_narrow_matrix():
+    assert len(bc.decompose(low_rank(60, 24, 3), rank=3, seed=0).columns) == 12

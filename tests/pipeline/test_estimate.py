@@ -77,3 +77,11 @@ def test_unreachable_tol_returns_its_best_within_the_budget_and_warns():
 def test_tol_with_the_whole_budget_ends_exact(shape):
     A = np.random.default_rng(0).normal(size=shape)
     assert bc.decompose(A, tol=1e-6, budget=1, seed=0).error(A) < 1e-6
+
+
+def test_tol_with_adaptive_rows_scans_no_more_than_planned(tmp_path):
+    store = bc.ingest(low_rank(600, 240, 3, noise=0.3), tmp_path / "a", block_size=20, index_rows=0)
+    arguments = {"tol": 0.01, "row_selection": "adaptive", "seed": 0}
+    with pytest.warns(bc.BlockCURWarning, match="not reached"):
+        report = bc.decompose(store, **arguments).report
+    assert report.chunks_read == bc.plan(store, **arguments).chunks_read == 12 + 12 + 6

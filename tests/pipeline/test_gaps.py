@@ -98,3 +98,12 @@ def test_mean_filling_keeps_the_rest_and_the_estimate_honest():
 def test_a_matrix_of_nan_is_refused():
     with pytest.raises(ValueError, match="entirely NaN"):
         bc.decompose(np.full((30, 40), np.nan), rank=2)
+
+
+def test_values_that_a_mask_hides_are_reported_and_count_as_error():
+    A = low_rank(600, 240, 3)
+    A[:-3, ::4] = np.nan
+    with pytest.warns(bc.BlockCURWarning, match="holds a value at row 597"):
+        cur = bc.decompose(A, missing="mean", **{**SIZES, "seed": 1})
+    with pytest.warns(bc.BlockCURWarning, match="count in full"):
+        assert cur.error(A) == pytest.approx(relative_error(A, np.nan_to_num(product(cur))))

@@ -75,3 +75,15 @@ def test_an_index_that_was_asked_for_must_exist(tmp_path):
     for index in (True, tmp_path / "nowhere"):
         with pytest.raises(FileNotFoundError, match="build_index"):
             bc.decompose(path, index=index, **SIZES)
+
+
+def test_insisting_on_an_index_that_is_too_small_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="160 rows"):
+        bc.decompose(bc.ingest(A, tmp_path / "a.zarr"), n_rows=200, index=True)
+
+
+def test_each_array_of_a_file_has_an_index_of_its_own(tmp_path):
+    np.savez(path := tmp_path / "two.npz", a=A, b=2 * A)
+    bc.build_index(path, variable="a")
+    assert bc.decompose(path, variable="a", **SIZES).report.index is not None
+    assert bc.decompose(path, variable="b", **SIZES).report.index is None

@@ -44,7 +44,9 @@ def test_everything_else_works_on_a_sparse_result():
     assert cur.error_estimate == pytest.approx(relative_error(S.toarray(), whole), rel=1e-6)
     np.testing.assert_allclose(dense(cur.reconstruct()), whole, atol=1e-6)
     np.testing.assert_allclose(dense(cur @ S.T), whole @ S.T, atol=1e-5)
-    np.testing.assert_allclose(dense(cur.complete(S[:4])), whole[:4], atol=1e-6)
+    np.testing.assert_allclose(
+        dense(cur.complete(scipy.sparse.coo_matrix(S[:4]))), whole[:4], atol=1e-6
+    )
     np.testing.assert_array_equal(cur.to_xarray().R, S.toarray()[cur.rows])
     np.testing.assert_allclose(dense(cur.svd(3)[1]), np.linalg.svd(whole)[1][:3], rtol=1e-5)
 
