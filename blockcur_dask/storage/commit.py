@@ -24,6 +24,7 @@ from blockcur_dask.storage.stored import read_documents
 ROOT = "zarr.json"
 MARKER = "blockcur-unfinished.json"
 STAGING = ".blockcur-new"
+_OTHER_FORMATS = (".csv", ".nc", ".npy", ".npz", ".h5", ".h5ad", ".parquet", ".xlsx")
 _NODES = (ROOT, ".zarray", ".zgroup")
 
 
@@ -77,6 +78,10 @@ class Writing:
 
 def check_destination(place: Place, overwrite: bool) -> None:
     """Refuse, before any work is done, a destination that cannot or must not be written."""
+    if (suffix := Path(str(place)).suffix.lower()) in _OTHER_FORMATS:
+        raise InputError(
+            f"{place} would be a Zarr store, not a {suffix} file. End the name with .zarr or .zip."
+        )
     if place.on_web:
         raise InputError(f"{place} is read-only. Write to a folder or to object storage.")
     if isinstance(place.base, Store) and (place.base.read_only or not place.base.supports_deletes):
