@@ -10,13 +10,10 @@ from blockcur_dask.maths.greedy import choose_blocks
 from blockcur_dask.maths.pools import ColumnPool, GramPool
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.maths.spectrum import quick_triangle
-from blockcur_dask.pipeline.factor import GREEDY_ROWS, Factor, block_scores
+from blockcur_dask.pipeline.factor import GREEDY_ROWS, POOL_ENTRIES, Factor, block_scores
 from blockcur_dask.pipeline.sample import Rows, Sample
 from blockcur_dask.pipeline.settings import Settings
 from blockcur_dask.storage.axes import compact, edges_of, members, owners, spans_of
-
-POOL_ENTRIES = 12_000_000
-"""The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
 
 
 @dataclass(frozen=True, eq=False)

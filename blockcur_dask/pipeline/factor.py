@@ -27,7 +27,8 @@ from blockcur_dask.storage.axes import spans_of, split
 
 GRAM_FROM_ENTRIES = 1 << 21
 """Below this, QR is quick enough that trying a Gram matrix first gains nothing."""
-GRAM_POOL_ENTRIES = 6_000_000
+POOL_ENTRIES = 12_000_000
+"""The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
 GREEDY_ROWS = 512
 THREADED_SVD_FROM_ROWS = 500
 
@@ -113,7 +114,7 @@ def factor_rows(sample: Sample, rows: Rows) -> Factor:
     engine, unit, r = sample.engine, sample.unit, len(rows.numbers)
     panels, edges = sample.panels(rows.sampled), sample.matrix.block_edges
     (k, n), count, pool = panels.shape, len(edges) - 1, None
-    wide_blocks = count * k <= n and count * k * k <= GRAM_POOL_ENTRIES and r <= GREEDY_ROWS
+    wide_blocks = count * k <= n and count * r * r <= POOL_ENTRIES and r <= GREEDY_ROWS
     if wide_blocks and k * n >= GRAM_FROM_ENTRIES:
         F, pool = _through_block_grams(panels, r, unit, edges, engine)
         if F is None:
