@@ -23,10 +23,11 @@ bench: $(VENV)/.bench
 clean:
 	rm -rf $(VENV) scratch dist
 
-$(BIN)/python:
+# uv resolves the S3 packages' tight pins in seconds, where pip can search for many minutes.
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --upgrade pip
+	$(BIN)/python -m pip install --quiet uv
 
-$(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[$*]"
 	@touch $@
