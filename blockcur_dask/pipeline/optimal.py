@@ -66,16 +66,18 @@ def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Fact
             (i, j), infinite = fault
             row, column = int(expanded(rows)[i]), int(expanded(columns)[j])
             raise (infinite_error if infinite else gap_error)(matrix, row, column)
-    if estimate_error(evidence, errors).low > max(2 * answer.estimate.high, 1e-12):
-        # C and R are so ill-conditioned that rounding ruins the product: the ridge core is better.
-        return factors, answer
     norm = sum(each[0] for each in found)
     share, slack = max(0.0, 1 - explained / norm), 1e3 * EPS + 4 * evidence.precision**2
     low, high = np.sqrt(max(0.0, share - slack)), np.sqrt(share + slack)
     estimate = Estimate(float(np.sqrt(share)), float(low * (1 - 1e-6)), float(high * (1 + 1e-6)))
-    if share < 100 * slack:  # Below what a difference of squares can resolve.
-        estimate = replace(estimate_error(evidence, errors), low=0.0, high=estimate.high)
-        estimate = replace(estimate, value=min(estimate.value, estimate.high))
+    sampled = estimate_error(evidence, errors)
+    if share < 1e-6 and sampled.low > 1.1 * estimate.high:
+        # C and R are so ill-conditioned that rounding, which `share` omits, rules the product.
+        if sampled.value > answer.estimate.value:
+            return factors, answer
+        estimate = sampled
+    elif share < 100 * slack:  # Below what a difference of squares can resolve.
+        estimate = Estimate(min(sampled.value, estimate.high), 0.0, estimate.high)
     return replace(factors, U=U), replace(answer, estimate=estimate)
 
 

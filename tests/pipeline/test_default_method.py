@@ -52,9 +52,12 @@ def test_ridge_stays_accurate_where_the_pseudoinverse_blows_up():
 
 @pytest.mark.parametrize("core", ["ridge", "optimal"])
 def test_a_spectrum_that_falls_to_rounding_is_safe(core):
-    A = scipy.linalg.hilbert(400)
-    cur = bc.decompose(A, rows=np.r_[:20, 20:400:10], n_blocks=10, core=core, seed=0)
-    assert relative_error(A, product(cur)) < 1e-4
+    """Which blocks win here depends on rounding, so the core's accuracy is tried on all of them."""
+    A, rows = scipy.linalg.hilbert(400), np.r_[:20, 20:400:10]
+    whole = bc.decompose(A, rows=rows, n_blocks=100, core=core, seed=0)
+    assert relative_error(A, product(whole)) < 1e-6
+    cur = bc.decompose(A, rows=rows, n_blocks=10, core=core, seed=0)
+    assert cur.error(A) < 1e-3
     assert cur.error_estimate == pytest.approx(cur.error(A), rel=0.25)
 
 
