@@ -27,7 +27,7 @@ from benchmarks.support import (
     table,
 )
 
-CURVE = [(50, 1), (70, 2), (100, 3), (150, 3), (260, 3), (300, 6)]
+CURVE = [(50, 1), (70, 2), (100, 3), (150, 3), (200, 4), (300, 6)]
 SLOWER_VARIANTS = ("`svd_compressed`, 1 power iteration", "dask-ml `TruncatedSVD`")
 """Each does what `svd_compressed` does and more, so it is never the fastest peer."""
 OURS = 9
@@ -119,17 +119,21 @@ def layouts(path, options):
         timing, again = ours(store, repeats=3, index=False)
         cur = again(0)[0]
         floor = measure(peers.plain_reads(array, cur), 3).seconds
-        times = {
-            peer: measure(lambda seed, run=run, array=array: run(array, seed) and None, 1).seconds
-            for peer, run in peers.PEERS.items()
-            if peer not in SLOWER_VARIANTS
-        }
-        best, share = min(times, key=times.get), f"{cur.report.share_read:.0%}"
-        ratio, peer = f"{timing.seconds / floor:.2f}", f"{times[best]:.1f} ({best})"
+        share, ratio = f"{cur.report.share_read:.0%}", f"{timing.seconds / floor:.2f}"
+        peer = "not run" if options.skip_layout_peers else _fastest_peer(array)
         rows.append([name, share, f"{timing.seconds:.2f}", f"{floor:.2f}", ratio, peer])
-    return table(
-        ["layout", "share read", "seconds", "floor", "against floor", "fastest peer"], rows
-    )
+    header = ["layout", "share read", "seconds", "floor", "against floor", "fastest peer"]
+    return table(header, rows)
+
+
+def _fastest_peer(array):
+    times = {
+        name: measure(lambda seed, run=run: run(array, seed) and None, 1).seconds
+        for name, run in peers.PEERS.items()
+        if name not in SLOWER_VARIANTS
+    }
+    best = min(times, key=times.get)
+    return f"{times[best]:.1f} ({best})"
 
 
 def one_off(path, options):
@@ -212,6 +216,7 @@ def main():
     parser.add_argument("--data", type=Path, default=os.environ.get("BLOCKCUR_DATA"))
     parser.add_argument("--page", type=Path, help="the docs page whose tables to rewrite")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each peer")
+    parser.add_argument("--skip-layout-peers", action="store_true", help="they are slow on shards")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = parser.parse_args()
     chunks = (20_000, 400)
