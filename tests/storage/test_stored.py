@@ -36,7 +36,6 @@ def read(matrix, rows, columns):
         {"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
         {"fill_value": 7.0},
     ],
-    ids=str,
 )
 def test_reads_what_zarr_reads(tmp_path, options):
     array = zarr.create_array(tmp_path, shape=A.shape, chunks=(5, 4), **{"dtype": "f4", **options})
