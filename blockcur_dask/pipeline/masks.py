@@ -108,10 +108,11 @@ class Masks:
             task("check-gaps", first_misfit, values(patch.node), rows, self.masked(patch.columns))
             for patch, rows in pairs
         ]
-        found = zip(pairs, self.engine.run("checking gaps", checks), strict=True)
-        misfits = [(*pair, *misfit) for pair, misfit in found if misfit is not None]
+        found = self.engine.run("checking gaps", checks)
+        misfits = [at for at, misfit in enumerate(found) if misfit is not None]
         if misfits:
-            patch, rows, (i, j), is_gap = max(misfits, key=lambda each: each[-1])
+            worst = max(misfits, key=lambda at: found[at][1])
+            (patch, rows), ((i, j), is_gap) = pairs[worst], found[worst]
             row, column = int(patch.rows[i]), int(patch.columns[j])
             if not is_gap:
                 row, column = (row, witness) if rows[i] else (self.witness, column)
