@@ -1,6 +1,7 @@
 """Running nodes: on threads, or on a `distributed` cluster."""
 
 import contextlib
+import itertools
 import sys
 import time
 import warnings
@@ -30,6 +31,7 @@ from blockcur_dask.execution.graph import (
     task,
 )
 from blockcur_dask.execution.progress import progress_bar
+from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
 from blockcur_dask.storage.piece import Request, Tally
 
@@ -88,26 +90,37 @@ class Engine:
         finally:
             self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
-    def run(self, stage: str, fetch: Sequence[Node] = (), keep: Sequence[Node] = ()) -> list[Any]:
-        """Compute in one graph: the values of `fetch` come back, and `keep` stay where made."""
+    def run(
+        self,
+        stage: str,
+        fetch: Sequence[Node] = (),
+        keep: Sequence[Node] = (),
+        longest: Sequence[Node] = (),
+    ) -> list[Any]:
+        """Compute in one graph: the values of `fetch` come back, and `keep` stay where made.
+
+        Threads start on the `longest` tasks, so that short ones can fill the gaps at the end.
+        """
         fetch = [keyed("result", node) for node in fetch]
         keep = [node for node in keep if node.call is not None]
         with self.timed(stage):
             if self.client is None:
-                return self._on_threads(stage, fetch, keep)
+                return self._on_threads(stage, fetch, keep, longest)
             return self._on_cluster(stage, fetch, keep)
 
-    def _on_threads(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
+    def _on_threads(
+        self, stage: str, fetch: list[Node], keep: list[Node], longest: Sequence[Node]
+    ) -> list[Any]:
         graph = GraphBuilder(fetch_futures=True).graph([*fetch, *keep])
         get = get_scheduler()
         if get is None or _client_behind(get) is not None:
             get = dask.threaded.get
         steps = max(1, sum(type(each).__name__ != "DataNode" for each in graph.values()))
+        # Among many long tasks, how far the last one overhangs does not matter.
+        first = {node.key for node in longest if len(longest) <= 4 * self.resources.threads}
         with progress_bar(stage, steps, self.progress) as update, single_threaded():
-            done = iter(range(1, len(graph) + 1))
-            counter = (None, None, None, lambda *_: update(next(done)), None)
             keys = [node.key for node in (*fetch, *keep)]
-            results = get(graph, keys, callbacks=[counter, *Callback.active])
+            results = get(graph, keys, callbacks=[_steering(first, update), *Callback.active])
         for node, value in zip(keep, results[len(fetch) :], strict=True):
             node.hold(value)
         return list(results[: len(fetch)])
@@ -115,6 +128,7 @@ class Engine:
     def _on_cluster(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
         import distributed
 
+        prepare_scheduler(self.client)
         wanted = [node for node in (*fetch, *keep) if node.future is None]
         graph = GraphBuilder(for_cluster=True).graph(wanted)
         with warnings.catch_warnings():
@@ -151,6 +165,22 @@ class Engine:
         """Stop this run's tasks and free what they hold: a traceback would keep it all alive."""
         if self.client is not None and self.client.status == "running":
             self.client.cancel(list(self._futures))
+
+
+def _steering(first: set[Any], update: Callable[[int], None]) -> tuple[Any, ...]:
+    """Dask's local callbacks that count the tasks done, and keep those in `first` ahead."""
+    done = itertools.count(1)
+
+    def reorder(graph: Any, state: dict[str, Any]) -> None:
+        if first:
+            state["ready"].sort(key=first.__contains__)  # Dask takes tasks from the end.
+
+    def after(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        update(next(done))
+        first.discard(key)
+        reorder(graph, state)
+
+    return None, reorder, None, after, None
 
 
 @contextlib.contextmanager
@@ -238,8 +268,11 @@ def _local_resources() -> Resources:
         memory = 0
     if memory <= 0:
         raise InputError(f"blockcur.memory-limit is {limit!r}; write a size such as 4GB.")
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
-    return Resources(memory, threads, threads, "this process")
+    return Resources(memory, local_threads(), local_threads(), "this process")
+
+
+def local_threads() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def _machine_memory() -> int:

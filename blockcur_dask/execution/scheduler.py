@@ -1,6 +1,8 @@
-"""The SVD of R's triangle, on the scheduler process and off its event loop."""
+"""What runs on the scheduler process, off its event loop: our imports, and R's SVD."""
 
+import contextlib
 import os
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +11,8 @@ import numpy as np
 
 from blockcur_dask.errors import warn
 
+_prepared: weakref.WeakSet[Any] = weakref.WeakSet()
+
 
 @dataclass(frozen=True)
 class PlacedSVD:
@@ -16,6 +20,22 @@ class PlacedSVD:
     values: np.ndarray
     location: str
     pid: int
+
+
+def prepare_scheduler(client: Any) -> None:
+    """Import this package there, as unpickling a first graph would stall it for seconds."""
+
+    async def import_blockcur() -> None:
+        import asyncio
+        import importlib
+
+        await asyncio.to_thread(importlib.import_module, "blockcur_dask.faces.api")
+
+    if client not in _prepared:
+        # Where this is forbidden or fails, the graph brings the import, or its error, by itself.
+        with contextlib.suppress(Exception):
+            client.run_on_scheduler(import_blockcur)
+        _prepared.add(client)
 
 
 def _svd_function() -> Callable[[np.ndarray], Any]:
