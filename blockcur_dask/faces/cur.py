@@ -15,6 +15,7 @@ from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.faces import labelled
 from blockcur_dask.faces.completing import complete
+from blockcur_dask.faces.dense_factor import DenseFactor
 from blockcur_dask.faces.html import result_html
 from blockcur_dask.faces.original import open_original
 from blockcur_dask.faces.plots import Plots
@@ -256,7 +257,7 @@ class CUR:
 
 def _factor(tiled: Tiled, name: str) -> da.Array:
     array = tiled.to_dask(name)
-    return SparseFactor.of(array) if tiled.sparse else array
+    return SparseFactor.of(array) if tiled.sparse else DenseFactor.of(array)
 
 
 def _positions(key: Any, size: int) -> np.ndarray | None:

@@ -85,8 +85,8 @@ def column_slabs(X: Values, at_least: int = 1) -> Iterator[tuple[slice, Values]]
         yield span, X[:, span]
 
 
-def row_slabs(X: Values) -> Iterator[tuple[slice, Values]]:
-    for span in spans(X.shape[0], SLAB_ENTRIES // max(1, X.shape[1])):
+def row_slabs(X: Values, entries: int = SLAB_ENTRIES) -> Iterator[tuple[slice, Values]]:
+    for span in spans(X.shape[0], entries // max(1, X.shape[1])):
         yield span, X[span]
 
 

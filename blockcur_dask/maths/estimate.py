@@ -14,6 +14,8 @@ from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, largest, ro
 
 FEWEST_SPARE_ROWS = 8
 NOVELTY, ENERGY = 0, 1
+_CACHED_ENTRIES = 1 << 15
+"""A slab this small is still in the cache when it is used a second time."""
 _TRUSTED_RANGE = 2.0
 """The regression is used up to this multiple of the largest novelty among the spare rows."""
 
@@ -57,12 +59,13 @@ def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> 
         result[:, :-1], result[:, -1] = X @ probe, (abs(X) ** 2).sum(axis=1)
         return result
     in_range = 1e-9 < unit < 1e9
-    probe = (probe / unit if in_range else probe).astype(dtype)
+    probe = np.ascontiguousarray(probe / unit if in_range else probe, dtype)
     with np.errstate(invalid="ignore", over="ignore"):
-        for span, slab in row_slabs(X):
+        for span, slab in row_slabs(X, _CACHED_ENTRIES):
             slab = (slab if in_range else slab * np.float64(1 / unit)).astype(dtype, copy=False)
-            result[span, :-1] = slab @ probe
-            result[span, -1] = energy(slab) / (unit**2 if in_range else 1)
+            np.matmul(slab, probe, out=result[span, :-1])
+            np.vecdot(slab, slab, out=result[span, -1])
+        result[:, -1] /= unit**2 if in_range else 1
     return result
 
 

@@ -8,11 +8,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.ridge import RidgePath, expected_error
 
 SKETCH_WIDTH = 12
+
+
+def _positive_inverse(K: np.ndarray) -> np.ndarray:
+    """By Cholesky, which takes a third of the time, unless rounding has made K indefinite."""
+    factor, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (K,))
+    lower, failed = factor(K, lower=True)
+    if failed:
+        return np.linalg.inv(K)
+    root, _ = invert(lower, lower=True, overwrite_c=True)
+    return adjoint(root) @ root
 
 
 @dataclass(frozen=True)
@@ -33,10 +44,13 @@ class Standing:
 
     def errors_with_grams(self, grams: np.ndarray) -> np.ndarray:
         """The expected error after adding each block B, from B B^H."""
-        after = np.linalg.inv(grams + (self.K + self.penalty * np.eye(len(self.K))))
-        after *= self.penalty
-        diagonal = after.diagonal(axis1=1, axis2=2).real
-        return expected_error(after @ self.path.targets, diagonal, self.path.stands_for)
+        before, errors = self.K + self.penalty * np.eye(len(self.K)), []
+        for added in grams:
+            after = _positive_inverse(before + added)
+            after *= self.penalty
+            residuals = after @ self.path.targets
+            errors.append(expected_error(residuals, after.diagonal().real, self.path.stands_for))
+        return np.array(errors)
 
     def errors_with_columns(self, blocks: list[np.ndarray]) -> np.ndarray:
         """The same by a low-rank update, which is quicker for narrow blocks."""

@@ -40,6 +40,11 @@ class RidgePath:
     def _rotated(self) -> tuple[np.ndarray, np.ndarray]:
         return adjoint(self.basis) @ self.targets, np.abs(self.basis) ** 2
 
+    @cached_property
+    def whole_energy(self) -> float:
+        """The energy of all of A, as these rows suggest it."""
+        return float(energy(self.targets) @ (1 + self.stands_for))
+
     def _residuals(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
         targets, shares = self._rotated
         kept_out = penalty / (self.squares + penalty)
@@ -61,7 +66,7 @@ class RidgePath:
     def error(self, penalty: float) -> float:
         """The expected squared error, with the rounding that so large a core would amplify."""
         gain = (self.squares / (self.squares + penalty) ** 2).max() * self.squares.max()
-        rounding = EPS**2 * gain * (energy(self.targets) * (1 + self.stands_for)).sum()
+        rounding = EPS**2 * gain * self.whole_energy
         return float(expected_error(*self._residuals(penalty), self.stands_for) + rounding)
 
     def penalty_at(self, exponent: float) -> float:

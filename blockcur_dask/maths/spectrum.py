@@ -5,12 +5,23 @@ orthonormal basis, so norms and distances between combinations of rows can be ta
 its first r rows and columns are a triangle of X's first r rows.
 """
 
+import functools
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import EPS, Values, adjoint, column_slabs, energy, scaled, wide
+from blockcur_dask.maths.arrays import (
+    EPS,
+    Values,
+    adjoint,
+    column_slabs,
+    dense,
+    energy,
+    scaled,
+    wide,
+)
 
 GRAM_CONDITION_LIMIT = 1e4
 """A Gram matrix loses the square of the condition number: at this limit, 8 digits remain."""
@@ -44,11 +55,25 @@ def triangle(X: Values, unit: float = 1.0) -> np.ndarray:
 
 
 def gram(X: Values, unit: float = 1.0) -> np.ndarray:
-    result = np.zeros((X.shape[0], X.shape[0]), wide(X.dtype))
-    for _, slab in column_slabs(X, at_least=X.shape[0]):
-        part = scaled(slab, unit)
-        result += part @ adjoint(part)
-    return result
+    """The Gram matrix of X / unit in double precision, with NaN as 0."""
+    grams = (_slab_gram(slab, unit) for _, slab in column_slabs(X, at_least=X.shape[0]))
+    first = next(grams, None)
+    if first is None:
+        return np.zeros((X.shape[0], X.shape[0]), wide(X.dtype))
+    return functools.reduce(operator.iadd, grams, first)
+
+
+def _slab_gram(X: Values, unit: float) -> np.ndarray:
+    X = dense(X)
+    # Where squares stay in range and no column is masked, scaling and seeking NaN can come after.
+    if 1e-30 < unit < 1e30 and not np.isnan(X[:1]).any():
+        part = X.astype(wide(X.dtype), copy=False)
+        K = part @ adjoint(part)
+        if not np.isnan(K.trace()):
+            K *= unit**-2
+            return K
+    part = scaled(X, unit)
+    return part @ adjoint(part)
 
 
 def triangle_from_gram(K: np.ndarray) -> np.ndarray | None:

@@ -21,7 +21,7 @@ from blockcur_dask.storage.axes import (
     owners,
     spans_of,
 )
-from blockcur_dask.storage.piece import Tally
+from blockcur_dask.storage.piece import Tally, tally_of
 
 
 class Columns:
@@ -43,13 +43,14 @@ class Columns:
         """
         settled = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.blocks))
-        tallies = [task("count-reads", _tally, fresh_node) for fresh_node in fresh]
+        tallies = [task("count-reads", tally_of, node) for node in fresh]
         keep, masks = [*fresh, fit.U, fit.probe], self.sample.masks
         # Most data has no gaps, so the profile is tried at once and doubles as the check.
         hopeful = not masks.masked(np.concatenate(self._groups)).any()
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         work += self._comparison(rows, choice) if hopeful else []
-        verdict, *results = self.engine.run("reading blocks", [fit.verdict, *tallies, *work], keep)
+        fetch = [fit.verdict, *tallies, *work]
+        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
         self.tally = sum(results[: len(tallies)], self.tally)
         results, bands = results[len(tallies) :], len(self._bands)
         if not hopeful or self._masked_rows is not None or _has_gaps(results[:bands]):
@@ -163,10 +164,6 @@ class Columns:
             nodes = iter(masks.settled(patches, masked, witness=int(first[0])))
             for band in self._bands:
                 band[start:] = [next(nodes) for _ in groups]
-
-
-def _tally(piece: Any) -> Tally:
-    return piece.tally
 
 
 def _has_gaps(profiles: list[np.ndarray]) -> bool:

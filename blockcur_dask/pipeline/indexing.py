@@ -24,7 +24,7 @@ from blockcur_dask.storage.index import (
     stored_sizes,
 )
 from blockcur_dask.storage.matrix import Matrix
-from blockcur_dask.storage.piece import Tally
+from blockcur_dask.storage.piece import Tally, tally_of
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.zarr_source import store_root
 from blockcur_dask.validation import whole_number
@@ -74,15 +74,11 @@ def write_index(
     sizes = stored_sizes(matrix)
     with writing(place, overwrite) as store:
         writes = index_nodes(matrix, rows, in_order, Destination(store))
-        tallies = [task("count-reads", _tally, node) for node in in_order.flat]
+        tallies = [task("count-reads", tally_of, node) for node in in_order.flat]
         reads = sum(engine.run("building the index", tallies + writes)[: len(tallies)], Tally())
         store.finish(index_files(matrix, rows, sizes))
     if reads.absent:
         warn(absence_warning(matrix, reads))
-
-
-def _tally(piece: Any) -> Tally:
-    return piece.tally
 
 
 def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:

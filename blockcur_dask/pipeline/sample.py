@@ -56,12 +56,15 @@ class Sample:
     def unit(self) -> float:
         return unit_for(self.magnitude)
 
-    def fetch(self, rows: np.ndarray, whole_chunks: bool = False) -> np.ndarray:
+    def fetch(self, rows: np.ndarray, whole_chunks: bool = False, leading: int = 0) -> np.ndarray:
         """Read those of `rows` that are not yet held, and return those that are not masked.
 
         With `whole_chunks`, their neighbours in the index are kept too, to be asked for later.
+        If the `leading` ones are likely to be R, an index gives them in R's order, to save copies.
         """
         positions = np.sort(self.supply.positions(np.setdiff1d(rows, self.numbers)))
+        if leading and self.supply.index is not None and len(positions) == len(rows):
+            positions = self.supply.positions(np.r_[np.sort(rows[:leading]), rows[leading:]])
         if len(positions):
             side = self.supply.source.rows
             if whole_chunks and self.supply.index is not None:

@@ -19,7 +19,10 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
+from blockcur_dask.storage.folder import HUGE_PAGES_FROM
+
 _DIRECT = {"zstd", "blosc", "gzip", "crc32c"}
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _CRC_OF_INTACT_DATA = 0x48674BC7
 """CRC-32C of any bytes followed by their own checksum, so checking needs no copy."""
 
@@ -42,6 +45,17 @@ def encode(chunk: np.ndarray) -> bytes:
     return bytes(data + struct.pack("<I", google_crc32c.value(data)))
 
 
+def _declared_size(codec: str, data: Any) -> int | None:
+    """What a stream's header says that it decodes to, where it says so in four bytes."""
+    header = bytes(data[:16])
+    if codec == "blosc":
+        return int.from_bytes(header[4:8], "little")
+    if codec != "zstd" or len(header) < 16 or header[:4] != _ZSTD_MAGIC or header[4] & 0xC3 != 0x80:
+        return None
+    start = 5 if header[4] & 0x20 else 6  # Only a frame of several segments gives its window.
+    return int.from_bytes(header[start : start + 4], "little")
+
+
 @dataclass(frozen=True)
 class Decoder:
     """Decodes chunks of this `shape` under `document`, an array's v2 or v3 metadata."""
@@ -55,16 +69,22 @@ class Decoder:
             return self._through_zarr(data)
         steps, dtype, order, inverse = self._recipe
         decoded: Any = data
+        size = math.prod(self.shape) * dtype.itemsize
         for name, codec in steps:
             if name == "crc32c":
-                if len(decoded) < 4 or google_crc32c.value(bytes(decoded)) != _CRC_OF_INTACT_DATA:
+                checksum = google_crc32c.value(np.frombuffer(decoded, np.uint8))
+                if len(decoded) < 4 or checksum != _CRC_OF_INTACT_DATA:
                     raise ValueError("its checksum does not match")
                 decoded = memoryview(decoded)[:-4]
                 continue
             # Blosc would trust its header and read past the end.
             if name == "blosc" and struct.unpack_from("<I", decoded, 12)[0] != len(decoded):
                 raise ValueError("it is shorter than its header says")
-            decoded = codec.decode(decoded)
+            # A buffer of another size than the stream fills would be left partly unwritten.
+            if size >= HUGE_PAGES_FROM and _declared_size(name, decoded) == size:
+                decoded = codec.decode(decoded, np.empty(size, np.uint8))
+            else:
+                decoded = codec.decode(decoded)
         flat = np.frombuffer(decoded, dtype)
         if flat.size != math.prod(self.shape):
             raise ValueError(f"it holds {flat.size} values, not {math.prod(self.shape)}")

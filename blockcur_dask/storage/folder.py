@@ -4,15 +4,22 @@ import contextlib
 import os
 import shutil
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from io import BufferedReader, FileIO
 from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
 
 ByteRange = tuple[int, int] | int | None
 """(start, stop), or so many bytes from the end, or all."""
+Data = TypeVar("Data")
 
 UNFINISHED = ".unfinished"
 """Ends the name of a file until all of it is written."""
+HUGE_PAGES_FROM = 4 << 20
+"""From this size NumPy asks for huge pages, which fill several times faster than new `bytes`."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +27,12 @@ class Folder:
     path: Path
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
-        return [_read(f"{self.path}/{key}", span) for key, span in wanted]
+        return [_read(f"{self.path}/{key}", span, BufferedReader.read) for key, span in wanted]
+
+    def get_buffers(
+        self, wanted: Sequence[tuple[str, ByteRange]]
+    ) -> list[bytes | memoryview | None]:
+        return [_read(f"{self.path}/{key}", span, _into_buffer) for key, span in wanted]
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         for key, data in items.items():
@@ -65,17 +77,22 @@ def _unless_absent(error: OSError) -> None:
         raise error
 
 
-def _read(path: str, span: ByteRange) -> bytes | None:
+def _read(path: str, span: ByteRange, take: Callable[[Any, int], Data]) -> Data | None:
     try:
-        with open(path, "rb", buffering=0) as file:
-            if isinstance(span, tuple):
-                file.seek(span[0])
-                return file.read(span[1] - span[0])
-            if span is not None:
-                file.seek(max(0, file.seek(0, os.SEEK_END) - span))
-            return file.readall()
+        # A buffer of one byte reads nothing ahead, and still completes short reads.
+        with BufferedReader(FileIO(path), 1) as file:
+            size = os.fstat(file.fileno()).st_size
+            start, stop = span if isinstance(span, tuple) else (size - (span or size), size)
+            return take(file, max(0, min(stop, size) - file.seek(max(0, start))))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
+
+
+def _into_buffer(file: BufferedReader, size: int) -> bytes | memoryview:
+    if size < HUGE_PAGES_FROM:
+        return file.read(size)
+    buffer = np.empty(size, np.uint8).data
+    return buffer[: file.readinto(buffer)]
 
 
 def _stat(path: str) -> tuple[int, str]:

@@ -1,7 +1,7 @@
 """What a read gives back: the entries, and an account of what they cost."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from dask.sizeof import sizeof
@@ -17,7 +17,7 @@ class Tally:
     absent: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Tally(*(count + getattr(other, name) for name, count in vars(self).items()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +28,10 @@ class Piece:
     def __sizeof__(self) -> int:
         # Dask workers decide what to spill by this.
         return int(sizeof(self.values))
+
+
+def tally_of(piece: Piece) -> Tally:
+    return piece.tally
 
 
 @dataclass(frozen=True)

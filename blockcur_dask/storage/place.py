@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +80,7 @@ class Place:
         base = self.base
         return isinstance(base, Path) and base.suffix.lower() == ".zip" and not base.is_dir()
 
-    @property
+    @cached_property
     def folder(self) -> Path | None:
         """The directory, where this is one on disk."""
         return self.base / self.prefix if isinstance(self.base, Path) and not self.zipped else None
@@ -189,8 +190,21 @@ class Place:
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
         """The bytes of each key, concurrently; None for a key that does not exist."""
-        with self.guarded(f"read {wanted[0][0]} of" if len(wanted) == 1 else "read"):
+        with self._reading(wanted):
             return self.keys.get_many(wanted)
+
+    def get_buffers(
+        self, wanted: Sequence[tuple[str, ByteRange]]
+    ) -> Sequence[bytes | memoryview | None]:
+        """The same for a caller that takes any buffer, which is quicker for large files."""
+        with self._reading(wanted):
+            keys = self.keys
+            return keys.get_buffers(wanted) if isinstance(keys, Folder) else keys.get_many(wanted)
+
+    def _reading(
+        self, wanted: Sequence[tuple[str, ByteRange]]
+    ) -> contextlib.AbstractContextManager[None]:
+        return self.guarded(f"read {wanted[0][0]} of" if len(wanted) == 1 else "read")
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         """Write each key whole or not at all."""

@@ -182,8 +182,8 @@ class StoredArray:
                 "Restore it, or write the store again."
             ) from error
 
-    def _get(self, wanted: list[tuple[str, ByteRange]], tally: Tally) -> list[bytes | None]:
-        found = self.place.get_many(wanted)
+    def _get(self, wanted: list[tuple[str, ByteRange]], tally: Tally) -> Sequence[Any]:
+        found = self.place.get_buffers(wanted)
         tally.stored_bytes += sum(len(data) for data in found if data is not None)
         return found
 

@@ -4,8 +4,9 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
+from blockcur_dask.errors import StorageError
 from blockcur_dask.storage.blocking import open_matrix
 from tests.support import low_rank
 
@@ -65,3 +66,26 @@ def test_pickled_chunks_are_never_loaded(tmp_path):
     )
     with pytest.raises(ValueError, match="pickle"):
         open_matrix(tmp_path)
+
+
+def large_chunk(path, compressors, rows=1100):
+    """One chunk of over 4 MiB, which is read and decoded into buffers of our own."""
+    data = np.random.default_rng(0).random((rows, 1000), "f4")
+    zarr.create_array(path, data=data, chunks=data.shape, compressors=compressors)
+    return data
+
+
+LARGE = [None, ZstdCodec(), ZstdCodec(level=9), BloscCodec(), [Crc32cCodec(), ZstdCodec()]]
+
+
+@pytest.mark.parametrize("compressors", LARGE)
+def test_a_large_chunk_is_read_whole_or_refused(tmp_path, compressors):
+    data = large_chunk(tmp_path / "a", compressors)
+    matrix, chunk = open_matrix(tmp_path / "a", block_size=100), tmp_path / "a/c/0/0"
+    np.testing.assert_array_equal(read(matrix, slice(0, 1100), slice(0, 1000)), data)
+
+    large_chunk(tmp_path / "shorter", compressors, rows=1099)
+    for wrong in (chunk.read_bytes()[:-9], (tmp_path / "shorter/c/0/0").read_bytes()):
+        chunk.write_bytes(wrong)
+        with pytest.raises(StorageError, match="c/0/0"):
+            read(matrix, slice(0, 1100), slice(0, 1000))

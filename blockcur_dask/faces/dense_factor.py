@@ -1,0 +1,53 @@
+"""A Dask array whose chunks are joined on all cores when it is computed.
+
+C's tiles are already in memory, so Dask's own join, on one core, is all that computing it costs.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from blockcur_dask.execution.engine import in_task, local_threads
+from blockcur_dask.maths.arrays import spans
+from blockcur_dask.storage.axes import edges_of, spans_of
+
+STRIP_BYTES = 2 << 20
+"""Each new page is filled whole, while it is still in the cache."""
+BYTES_A_THREAD = 8 << 20
+
+
+class DenseFactor(da.Array):
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, array: da.Array) -> "DenseFactor":
+        return cls(array.dask, array.name, array.chunks, meta=array._meta)
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
+        finalize, arguments = super().__dask_postcompute__()
+        return _joined, (finalize, *arguments)
+
+
+def _joined(bands: list[list[Any]], finalize: Any, *arguments: Any) -> Any:
+    tiles = [tile for band in bands for tile in band]
+    if any(type(tile) is not np.ndarray for tile in tiles):  # Assigning to it may have masked some.
+        return finalize(bands, *arguments)
+    rows = spans_of(edges_of([len(band[0]) for band in bands]))
+    width = sum(tile.shape[1] for tile in bands[0])
+    whole = np.empty((rows[-1].stop, width), tiles[0].dtype)
+    strips = [
+        ([tile[strip] for tile in band], whole[at][strip])
+        for band, at in zip(bands, rows, strict=True)
+        for strip in spans(len(band[0]), STRIP_BYTES // max(1, whole[0].nbytes))
+    ]
+
+    def fill(share: slice) -> None:
+        for parts, target in strips[share]:
+            np.concatenate(parts, axis=1, out=target)
+
+    threads = 1 if in_task() else min(local_threads(), whole.nbytes // BYTES_A_THREAD + 1)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fill, spans(len(strips), -(-len(strips) // threads))))
+    return whole
