@@ -129,7 +129,7 @@ def assemble(
     for rows, columns, part in parts:
         if part.shape == shape and isinstance(rows, slice) and isinstance(columns, slice):
             return part.astype(dtype, copy=False)
-        if scipy.sparse.issparse(part):
+        if not isinstance(part, np.ndarray):
             part = part.tocoo()
             entries.append((part.data, _at(rows, part.row), _at(columns, part.col)))
             continue

@@ -90,6 +90,21 @@ class Decoder:
             raise ValueError(f"it holds {flat.size} values, not {math.prod(self.shape)}")
         return flat.reshape([self.shape[dim] for dim in order]).transpose(inverse)
 
+    def many(self, streams: list[Any]) -> np.ndarray | None:
+        """Several chunks stacked, from one call; None where each must be decoded alone.
+
+        Zstandard frames can be joined, and a call costs more than decoding a small chunk does.
+        """
+        if self._recipe is None or [name for name, _ in self._recipe[0]] != ["zstd"]:
+            return None
+        ((_, codec),), dtype, order, inverse = self._recipe
+        try:
+            flat = np.frombuffer(codec.decode(b"".join(streams)), dtype)
+            stack = flat.reshape([len(streams), *(self.shape[dim] for dim in order)])
+        except (RuntimeError, ValueError):
+            return None
+        return stack.transpose([0, *(dim + 1 for dim in inverse)])
+
     @cached_property
     def _recipe(self) -> tuple[list[tuple[str, Any]], np.dtype, list[int], list[int]] | None:
         order, document = list(range(len(self.shape))), self.document

@@ -1,12 +1,14 @@
 """Keys as files in a directory."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from io import BufferedReader, FileIO
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,12 +29,21 @@ class Folder:
     path: Path
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
-        return [_read(f"{self.path}/{key}", span, BufferedReader.read) for key, span in wanted]
+        return self._get(wanted, BufferedReader.read)
 
     def get_buffers(
         self, wanted: Sequence[tuple[str, ByteRange]]
     ) -> list[bytes | memoryview | None]:
-        return [_read(f"{self.path}/{key}", span, _into_buffer) for key, span in wanted]
+        return self._get(wanted, _into_buffer)
+
+    def _get(
+        self, wanted: Sequence[tuple[str, ByteRange]], take: Callable[[Any, int], Data]
+    ) -> list[Data | None]:
+        return [
+            data
+            for key, same in itertools.groupby(wanted, itemgetter(0))
+            for data in _read(f"{self.path}/{key}", [span for _, span in same], take)
+        ]
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         for key, data in items.items():
@@ -77,15 +88,18 @@ def _unless_absent(error: OSError) -> None:
         raise error
 
 
-def _read(path: str, span: ByteRange, take: Callable[[Any, int], Data]) -> Data | None:
+def _read(path: str, spans: list[ByteRange], take: Callable[[Any, int], Data]) -> list[Data | None]:
     try:
         # A buffer of one byte reads nothing ahead, and still completes short reads.
         with BufferedReader(FileIO(path), 1) as file:
             size = os.fstat(file.fileno()).st_size
-            start, stop = span if isinstance(span, tuple) else (size - (span or size), size)
-            return take(file, max(0, min(stop, size) - file.seek(max(0, start))))
+            found: list[Data | None] = []
+            for span in spans:
+                start, stop = span if isinstance(span, tuple) else (size - (span or size), size)
+                found.append(take(file, max(0, min(stop, size) - file.seek(max(0, start)))))
+            return found
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return None
+        return [None] * len(spans)
 
 
 def _into_buffer(file: BufferedReader, size: int) -> bytes | memoryview:

@@ -77,6 +77,8 @@ class Flattening:
         return chunk.transpose(dims).reshape((height, -1))
 
     def coords(self, row: Hit, column: Hit) -> tuple[int, ...]:
+        if (self.row_dims, self.column_dims) == ((0,), (1,)):
+            return row.chunk + column.chunk
         pairs = zip(self.row_dims + self.column_dims, row.chunk + column.chunk, strict=True)
         return tuple(at for _, at in sorted(pairs))
 

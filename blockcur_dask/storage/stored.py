@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import operator
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,8 @@ from blockcur_dask.storage.place import ByteRange, Place
 
 Coords = tuple[int, ...]
 BATCH_BYTES = 16 << 20
+JOINED_BYTES = 1 << 20
+"""Small chunks of a shard are decoded so many at a time."""
 REMOTE_GAP = 1 << 16
 """On object storage, fetching this many unwanted bytes is cheaper than another request."""
 _ABSENT = 2**64 - 1
@@ -140,20 +143,39 @@ class StoredArray:
     def read(self, wanted: Sequence[Coords], tally: Tally) -> Iterator[tuple[Coords, np.ndarray]]:
         """Each wanted chunk, cut to the array's bounds, holding only a few at a time."""
         checked = False
-        fetch = self._from_shards if self.sharding else self._from_files
-        for coords, key, data in fetch(wanted, tally):
-            if data is None:
+        whole = [size // step for size, step in zip(self.shape, self.chunks, strict=True)]
+        for coords, key, chunk in self._decoded_chunks(wanted, tally):
+            if chunk is None:
                 if not checked:
                     self._allow_absence(key)
                 checked = True
                 tally.absent += 1
                 chunk = np.broadcast_to(self._fill, self.chunks)
-            else:
-                chunk = self._decoded(self.decoder, data, key)
-            bounds = zip(coords, self.chunks, self.shape, strict=True)
-            chunk = chunk[tuple(slice(size - at * step) for at, step, size in bounds)]
+            if any(map(operator.ge, coords, whole)):
+                bounds = zip(coords, self.chunks, self.shape, strict=True)
+                chunk = chunk[tuple(slice(size - at * step) for at, step, size in bounds)]
             tally.chunks += 1
             yield coords, chunk
+
+    def _decoded_chunks(
+        self, wanted: Sequence[Coords], tally: Tally
+    ) -> Iterator[tuple[Coords, str, np.ndarray | None]]:
+        fetched = (self._from_shards if self.sharding else self._from_files)(wanted, tally)
+        size = math.prod(self.chunks) * self.dtype.itemsize
+        count = max(1, JOINED_BYTES // size) if self.sharding else 1
+        while batch := list(itertools.islice(fetched, count)):
+            streams = [data for _, _, data in batch]
+            joinable = len(batch) > 1 and all(data is not None for data in streams)
+            stack = self.decoder.many(streams) if joinable else None
+            for at, (coords, key, data) in enumerate(batch):
+                if stack is not None:
+                    yield coords, key, stack[at]
+                else:
+                    yield (
+                        coords,
+                        key,
+                        None if data is None else self._decoded(self.decoder, data, key),
+                    )
 
     @property
     def _fill(self) -> np.ndarray:

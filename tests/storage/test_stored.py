@@ -31,6 +31,8 @@ def read(matrix, rows, columns):
         {"shards": (10, 8)},
         {"shards": {"shape": (15, 12), "index_location": "start"}},
         {"shards": (10, 8), "compressors": {"name": "numcodecs.zlib", "configuration": {}}},
+        {"shards": (10, 8), "filters": TransposeCodec(order=(1, 0))},
+        {"shards": (10, 8), "serializer": BytesCodec(endian="big")},
         {"zarr_format": 2},
         {"zarr_format": 2, "order": "F", "compressors": numcodecs.Blosc(), "dtype": ">f4"},
         {"zarr_format": 2, "compressors": numcodecs.BZ2(), "filters": [numcodecs.Shuffle(4)]},
@@ -45,6 +47,16 @@ def test_reads_what_zarr_reads(tmp_path, options):
     np.testing.assert_array_equal(read(matrix, slice(0, 23), slice(0, 31)), expected)
     rows, columns = np.array([0, 1, 7, 22]), np.array([2, 5, 6, 30])
     np.testing.assert_array_equal(read(matrix, rows, columns), expected[rows][:, columns])
+    np.testing.assert_array_equal(read(matrix, rows, slice(4, 31)), A[rows, 4:])
+
+
+@pytest.mark.parametrize("rows", [slice(0, 23), np.array([1, 11, 12, 22])])
+def test_damage_among_small_chunks_names_their_shard(tmp_path, rows):
+    zarr.create_array(tmp_path, data=A, chunks=(5, 4), shards=(10, 8))
+    shard = tmp_path / "c/1/2"
+    shard.write_bytes(b"rot!" + shard.read_bytes()[4:])
+    with pytest.raises(StorageError, match="c/1/2"):
+        read(open_matrix(tmp_path), rows, slice(0, 31))
 
 
 @pytest.mark.parametrize("sample_dims", [(0,), (1,), (2, 0)])
