@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import dask.array as da
 import numpy as np
+import tensorstore
 import zarr
 from dask_ml.decomposition import TruncatedSVD
 from sklearn.utils.extmath import randomized_svd
@@ -76,6 +77,21 @@ def plain_reads(array, cur, index=None):
     def read_all(_):
         with ThreadPoolExecutor(2 * dask.system.CPU_COUNT) as pool:
             return sum(pool.map(lambda pair: pair[0][pair[1]].size, reads))
+
+    return read_all
+
+
+def tensorstore_reads(path, cur):
+    """A function in which TensorStore, a compiled reader, reads a run's rows and blocks."""
+    spec = {"driver": "zarr3", "kvstore": {"driver": "file", "path": str(path.resolve())}}
+    rows = np.sort(cur._result.evidence.sampled)
+    blocks = np.split(cur.columns, len(cur.blocks))
+
+    def read_all(_):
+        array = tensorstore.open(spec).result()
+        sizes = [array[rows].read().result().size]
+        reads = [array[:, int(block[0]) : int(block[-1]) + 1].read() for block in blocks]
+        return sum(sizes + [read.result().size for read in reads])
 
     return read_all
 

@@ -5,6 +5,8 @@ import math
 import os
 import subprocess
 import sys
+import textwrap
+from collections import defaultdict
 from pathlib import Path
 
 import dask.array as da
@@ -27,10 +29,10 @@ from benchmarks.support import (
     table,
 )
 
-CURVE = [(50, 1), (70, 2), (100, 3), (150, 3), (200, 4), (300, 6)]
+CURVE = [(50, 1), (70, 2), (100, 3), (150, 3), (200, 3), (300, 3), (300, 6)]
 SLOWER_VARIANTS = ("`svd_compressed`, 1 power iteration", "dask-ml `TruncatedSVD`")
 """Each does what `svd_compressed` does and more, so it is never the fastest peer."""
-OURS = 9
+OURS = 15
 """Runs of Block CUR for each median; they are quick."""
 
 
@@ -50,7 +52,6 @@ def reference(path, options):
         timing, again = ours(path, sizes)
         found[sizes] = timing, [peers.thinned(again(seed)[1]) for seed in range(3)]
     cur = bc.decompose(path, n_rows=100, n_blocks=3, seed=0)
-    floor = measure(peers.plain_reads(array, cur, cur.report.index), OURS)
     for name, method in peers.PEERS.items():
         timing = measure(lambda seed, method=method: method(array, seed), options.repeats)
         found[name] = timing, [peers.thinned(factors) for factors in timing.values]
@@ -72,17 +73,42 @@ def reference(path, options):
         ]
         for name, (timing, error) in points.items()
     ]
-    rows.append(
-        ["floor for 100 rows, 3 blocks", f"{floor.seconds:.3f}", "", "", megabytes(floor.read), ""]
-    )
     header = ["method", "seconds", "against `svd_compressed`", "error", "MB read", "peak MB"]
     stored = sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())
     if options.page is not None:
         plot(points, options.page.parent / "images" / "speed.png")
     return table(header, rows) + (
         f"\nWith 100 rows and 3 blocks it reads {cur.report.bytes_read / stored:.1%} of the stored "
-        f"bytes and takes {points[100, 3][0].seconds / floor.seconds:.2f} times the floor.\n"
-        f"Measured on {machine()}.\n"
+        f"bytes.\nMeasured on {machine()}.\n"
+    )
+
+
+def floor(path, options):
+    """The three take turns, so that a machine whose speed drifts treats them alike."""
+    sizes, times = {"n_rows": 100, "n_blocks": 3}, defaultdict(list)
+    cur = bc.decompose(path, seed=0, **sizes)
+    stages = defaultdict(list)
+
+    def decompose(seed):
+        for stage, seconds in bc.decompose(path, seed=seed, **sizes).report.seconds.items():
+            stages[stage].append(seconds)
+
+    runs = {
+        "the floor": peers.plain_reads(zarr.open_array(path, mode="r"), cur, cur.report.index),
+        "`decompose`: C, U and R are in memory, as Dask chunks": decompose,
+        "and `dask.compute`, which copies each into one NumPy array": lambda seed: (
+            peers.block_cur(path, seed) and None
+        ),
+    }
+    for _ in range(OURS):
+        for name, run in runs.items():
+            times[name].append(measure(run, 3).seconds)
+    seconds = {name: np.median(each) for name, each in times.items()}
+    rows = [[name, f"{s:.3f}", f"{s / seconds['the floor']:.2f}"] for name, s in seconds.items()]
+    del stages["total"]
+    profile = ", ".join(f"{stage} {np.median(each) * 1000:.0f}" for stage, each in stages.items())
+    return table(["run", "seconds", "against floor"], rows) + (
+        f"\n{textwrap.fill(f'Its stages, in milliseconds: {profile}.', 100)}\n"
     )
 
 
@@ -118,12 +144,15 @@ def layouts(path, options):
         array = zarr.open_array(store, mode="r")
         timing, again = ours(store, repeats=3, index=False)
         cur = again(0)[0]
-        floor = measure(peers.plain_reads(array, cur), 3).seconds
-        share, ratio = f"{cur.report.share_read:.0%}", f"{timing.seconds / floor:.2f}"
+        plain = measure(peers.plain_reads(array, cur), 3).seconds
+        compiled = measure(peers.tensorstore_reads(store, cur), 3).seconds
+        times = [
+            f"{each:.2f}" for each in (timing.seconds, plain, timing.seconds / plain, compiled)
+        ]
         peer = "not run" if options.skip_layout_peers else _fastest_peer(array)
-        rows.append([name, share, f"{timing.seconds:.2f}", f"{floor:.2f}", ratio, peer])
-    header = ["layout", "share read", "seconds", "floor", "against floor", "fastest peer"]
-    return table(header, rows)
+        rows.append([name, f"{cur.report.share_read:.0%}", *times, peer])
+    header = ["layout", "share read", "seconds", "floor", "against floor", "TensorStore's reads"]
+    return table([*header, "fastest peer"], rows)
 
 
 def _fastest_peer(array):
@@ -207,7 +236,7 @@ def small(path, options):
     return text
 
 
-SECTIONS = {run.__name__: run for run in (reference, layouts, one_off, settings, small)}
+SECTIONS = {run.__name__: run for run in (reference, floor, layouts, one_off, settings, small)}
 
 
 def main():
