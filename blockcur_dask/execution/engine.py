@@ -24,6 +24,7 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import (
     GraphBuilder,
     Node,
+    UniqueGraph,
     held_by_futures,
     inline,
     keyed,
@@ -130,7 +131,7 @@ class Engine:
 
         prepare_scheduler(self.client)
         wanted = [node for node in (*fetch, *keep) if node.future is None]
-        graph = GraphBuilder(for_cluster=True).graph(wanted)
+        graph = UniqueGraph(GraphBuilder(for_cluster=True).graph(wanted))
         with warnings.catch_warnings():
             # Scattering instead would lose the data with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")

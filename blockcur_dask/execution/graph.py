@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.tokenize import normalize_token
 
 from blockcur_dask.errors import ClusterError
 from blockcur_dask.execution.spill import Spilled
@@ -91,6 +92,14 @@ def reduced(
     return nodes[0]
 
 
+def summed(nodes: list[Node]) -> Node:
+    """Their sum, whose last step runs in the one task that uses it."""
+    fan = 4
+    while len(nodes) > fan:
+        nodes = [reduced("sum", total, nodes[i : i + fan]) for i in range(0, len(nodes), fan)]
+    return inline(total, nodes)
+
+
 def total(parts: list[Any]) -> Any:
     return sum(parts[1:], parts[0])
 
@@ -110,6 +119,13 @@ def keyed(name: str, node: Node) -> Node:
 
 def _same(value: Any) -> Any:
     return value
+
+
+class UniqueGraph(dict[Any, Any]):
+    """A graph named at random: a client names a plain dict by hashing every argument in it."""
+
+
+normalize_token.register(UniqueGraph, lambda graph: uuid.uuid4().hex)
 
 
 @dataclass

@@ -5,9 +5,7 @@ orthonormal basis, so norms and distances between combinations of rows can be ta
 its first r rows and columns are a triangle of X's first r rows.
 """
 
-import functools
-import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,24 +54,37 @@ def triangle(X: Values, unit: float = 1.0) -> np.ndarray:
 
 def gram(X: Values, unit: float = 1.0) -> np.ndarray:
     """The Gram matrix of X / unit in double precision, with NaN as 0."""
-    grams = (_slab_gram(slab, unit) for _, slab in column_slabs(X, at_least=X.shape[0]))
-    first = next(grams, None)
-    if first is None:
-        return np.zeros((X.shape[0], X.shape[0]), wide(X.dtype))
-    return functools.reduce(operator.iadd, grams, first)
+    return gram_by_spans(X, [slice(0, X.shape[1])], unit, corner=0)[0]
 
 
-def _slab_gram(X: Values, unit: float) -> np.ndarray:
-    X = dense(X)
-    # Where squares stay in range and no column is masked, scaling and seeking NaN can come after.
-    if 1e-30 < unit < 1e30 and not np.isnan(X[:1]).any():
-        part = X.astype(wide(X.dtype), copy=False)
-        K = part @ adjoint(part)
-        if not np.isnan(K.trace()):
-            K *= unit**-2
-            return K
-    part = scaled(X, unit)
-    return part @ adjoint(part)
+def gram_by_spans(
+    X: Values, column_spans: Sequence[slice], unit: float, corner: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`gram` of X, and the first `corner` rows and columns of each span's share of it.
+
+    Buffers are reused: a Dask worker returns freed memory at once, and pays to get it back.
+    """
+    k, dtype = X.shape[0], wide(X.dtype)
+    whole, K = np.zeros((k, k), dtype), np.empty((k, k), dtype)
+    corners, room = np.zeros((len(column_spans), corner, corner), dtype), np.empty(0, dtype)
+    # Where squares stay in range, scaling can come after, on the smaller array.
+    early, late = (1.0, unit) if 1e-30 < unit < 1e30 else (unit, 1.0)
+    for share, span in zip(corners, column_spans, strict=True):
+        for _, slab in column_slabs(X[:, span], at_least=k):
+            room = room if room.size >= k * slab.shape[1] else np.empty(k * slab.shape[1], dtype)
+            part = room[: k * slab.shape[1]].reshape(slab.shape)
+            part[:] = dense(slab)
+            if early != 1:
+                part /= early
+            # A masked column shows in the first row, and any other NaN in the product.
+            if np.isnan(part[:1]).any() or np.isnan(np.matmul(part, adjoint(part), out=K).trace()):
+                part[np.isnan(part)] = 0
+                np.matmul(part, adjoint(part), out=K)
+            whole += K
+            share += K[:corner, :corner]
+    whole *= late**-2
+    corners *= late**-2
+    return whole, corners
 
 
 def triangle_from_gram(K: np.ndarray) -> np.ndarray | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.execution.graph import Node, reduced, task, total, values, values_of
+from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, cuts_along
 from blockcur_dask.maths.arrays import Values, dense, inexact, wide
 from blockcur_dask.maths.estimate import profile_of, profile_part
@@ -129,7 +129,7 @@ class Columns:
                 )
                 for tile, inside, to in zip(band, live, at, strict=True)
             ]
-            nodes.append(task("profile", profile_of, reduced("sum", total, parts)))
+            nodes.append(task("profile", profile_of, summed(parts)))
         return nodes
 
     def _comparison(self, rows: Rows, choice: Choice) -> list[Node]:

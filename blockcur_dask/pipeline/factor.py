@@ -8,15 +8,16 @@ import numpy as np
 
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
+from blockcur_dask.execution.graph import Node, constant, reduced, summed, task, total, values
 from blockcur_dask.execution.scheduler import PlacedSVD, svd_on_scheduler
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, precision, scaled, wide
+from blockcur_dask.maths.arrays import Values, precision, scaled
 from blockcur_dask.maths.pools import GramPool
 from blockcur_dask.maths.spectrum import (
     Spectrum,
     column_scores,
     gram,
+    gram_by_spans,
     merge_triangles,
     numerical_rank,
     triangle,
@@ -67,7 +68,7 @@ def triangle_of(panels: Tiled, unit: float, engine: Engine, stage: str) -> np.nd
     k, n = panels.shape
     if k * n >= GRAM_FROM_ENTRIES and n >= 2 * k:
         grams = [task("gram", gram, values(panel), unit) for panel in panels.flat]
-        cholesky = task("cholesky", triangle_from_gram, reduced("sum", total, grams))
+        cholesky = task("cholesky", triangle_from_gram, summed(grams))
         if (found := engine.run(stage, [cholesky])[0]) is not None:
             return np.asarray(found)
     return np.asarray(engine.run(stage, [triangle_node(panels.flat, unit)])[0])
@@ -77,34 +78,24 @@ def _through_block_grams(
     panels: Tiled, r: int, unit: float, edges: np.ndarray, engine: Engine
 ) -> tuple[np.ndarray | None, Node | None]:
     """Wide blocks' Gram matrices cost no more than their sum, and also give scores and choice."""
-    parts = []
+    firsts, parts = [], []
     for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
-        pieces = tuple((block, at) for block, at, _ in split(edges, span))
-        parts.append(task("gram", _block_grams, values(panel), pieces, r, unit))
+        blocks, spans, _ = zip(*split(edges, span), strict=True)
+        firsts.append(blocks[0])
+        parts.append(task("gram", gram_by_spans, values(panel), spans, unit, r))
     whole = task("cholesky", _summed_triangle, parts)
-    pool = task("pool-blocks", _gram_pool, parts, len(edges) - 1)
+    pool = task("pool-blocks", _gram_pool, parts, firsts, len(edges) - 1)
     (F,) = engine.run("factoring R", [whole], keep=[pool])
     return F, None if F is None else pool
 
 
-def _block_grams(panel: Values, pieces: Any, r: int, unit: float) -> tuple[int, Any, np.ndarray]:
-    """The panel's first block, each block's Gram matrix in R, and the sum with the spare rows."""
-    corners = np.empty((len(pieces), r, r), wide(panel.dtype))
-    whole = np.zeros((panel.shape[0],) * 2, corners.dtype)
-    for corner, (_, at) in zip(corners, pieces, strict=True):
-        K = gram(panel[:, at], unit)
-        corner[:] = K[:r, :r]
-        whole += K
-    return pieces[0][0], whole, corners
-
-
 def _summed_triangle(parts: list[Any]) -> np.ndarray | None:
-    return triangle_from_gram(total([whole for _, whole, _ in parts]))
+    return triangle_from_gram(total([whole for whole, _ in parts]))
 
 
-def _gram_pool(parts: list[Any], count: int) -> GramPool:
-    grams = np.zeros((count, *parts[0][2].shape[1:]), parts[0][2].dtype)
-    for first, _, corners in parts:
+def _gram_pool(parts: list[Any], firsts: list[int], count: int) -> GramPool:
+    grams = np.zeros((count, *parts[0][1].shape[1:]), parts[0][1].dtype)
+    for first, (_, corners) in zip(firsts, parts, strict=True):
         grams[first : first + len(corners)] += corners
     return GramPool(grams)
 

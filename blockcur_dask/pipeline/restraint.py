@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.execution.graph import reduced, task, total
+from blockcur_dask.execution.graph import summed, task
 from blockcur_dask.execution.tiled import TILE_BYTES, Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, product
 from blockcur_dask.maths.core import Crossing
@@ -37,7 +37,7 @@ def safer_penalty(
         for span, band in zip(spans_of(bands.row_edges), bands.flat, strict=True)
     ]
     arguments = (evidence.F[:r, :r], rows.stands_for, heavier, penalty)
-    node = task("fit-core", _penalty, crossing, reduced("sum", total, moments), *arguments)
+    node = task("fit-core", _penalty, crossing, summed(moments), *arguments)
     return float(sample.engine.run("checking the core", [node])[0])
 
 

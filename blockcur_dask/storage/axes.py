@@ -62,9 +62,11 @@ def expanded(selection: Selection) -> np.ndarray:
 
 def compact(positions: np.ndarray) -> Selection:
     """A slice where the positions are consecutive: it is smaller to send and needs no copy."""
-    if len(positions) and (len(positions) == 1 or (np.diff(positions) == 1).all()):
-        return slice(int(positions[0]), int(positions[-1]) + 1)
-    return positions
+    if len(positions) == 0 or positions[-1] - positions[0] != len(positions) - 1:
+        return positions
+    if len(positions) > 2 and (positions[1:] <= positions[:-1]).any():
+        return positions
+    return slice(int(positions[0]), int(positions[-1]) + 1)
 
 
 def grouped(keys: np.ndarray) -> list[np.ndarray]:
@@ -86,10 +88,18 @@ def split(edges: np.ndarray, selection: Selection) -> list[tuple[int, Selection,
                     (part, slice(a - start, b - start), slice(a - span.start, b - span.start))
                 )
         return parts
-    held_by = owners(edges, selection)
+    # Taken in the span's own order, a shuffled run of it is still a slice, and needs no copy.
+    order = np.argsort(selection, kind="stable")
+    ascending = selection[order]
+    held_by = owners(edges, ascending)
+    runs = np.flatnonzero(np.diff(held_by, prepend=-2, append=-2))
     return [
-        (part := int(held_by[at[0]]), compact(at), compact(selection[at] - edges[part]))
-        for at in grouped(held_by)
+        (
+            part := int(held_by[run.start]),
+            compact(order[run]),
+            compact(ascending[run] - edges[part]),
+        )
+        for run in spans_of(runs)
     ]
 
 
