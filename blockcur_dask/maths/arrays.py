@@ -62,11 +62,16 @@ def unit_for(magnitude: float) -> float:
     return float(np.ldexp(1.0, np.clip(np.frexp(magnitude)[1], -1020, 1020)))
 
 
+def is_moderate(unit: float) -> bool:
+    """Whether single precision holds this size with room to spare, and double its square."""
+    return 1e-30 < unit < 1e30
+
+
 def scaled(X: Values, unit: float, dtype: np.dtype | None = None) -> np.ndarray:
     """X / unit as a new dense array, in double precision unless told otherwise, with NaN as 0."""
     X = dense(X)
     dtype = dtype or wide(X.dtype)
-    result = np.multiply(X, 1 / unit, dtype=dtype if 1e-30 < unit < 1e30 else wide(X.dtype))
+    result = np.multiply(X, 1 / unit, dtype=dtype if is_moderate(unit) else wide(X.dtype))
     if X.dtype.kind in "fc" and X.size and np.isnan(X.max()):
         result[np.isnan(result)] = 0
     return result.astype(dtype, copy=False)

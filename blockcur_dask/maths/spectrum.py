@@ -17,6 +17,7 @@ from blockcur_dask.maths.arrays import (
     column_slabs,
     dense,
     energy,
+    is_moderate,
     scaled,
     wide,
 )
@@ -57,18 +58,20 @@ def gram(X: Values, unit: float = 1.0) -> np.ndarray:
     return gram_by_spans(X, [slice(0, X.shape[1])], unit, corner=0)[0]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def gram_by_spans(
     X: Values, column_spans: Sequence[slice], unit: float, corner: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`gram` of X, and the first `corner` rows and columns of each span's share of it.
 
+    Both are NaN if X holds inf, or squares that are too large to add up.
     Buffers are reused: a Dask worker returns freed memory at once, and pays to get it back.
     """
     k, dtype = X.shape[0], wide(X.dtype)
     whole, K = np.zeros((k, k), dtype), np.empty((k, k), dtype)
     corners, room = np.zeros((len(column_spans), corner, corner), dtype), np.empty(0, dtype)
     # Where squares stay in range, scaling can come after, on the smaller array.
-    early, late = (1.0, unit) if 1e-30 < unit < 1e30 else (unit, 1.0)
+    early, late = (1.0, unit) if is_moderate(unit) else (unit, 1.0)
     for share, span in zip(corners, column_spans, strict=True):
         for _, slab in column_slabs(X[:, span], at_least=k):
             room = room if room.size >= k * slab.shape[1] else np.empty(k * slab.shape[1], dtype)
@@ -82,13 +85,17 @@ def gram_by_spans(
                 np.matmul(part, adjoint(part), out=K)
             whole += K
             share += K[:corner, :corner]
-    whole *= late**-2
-    corners *= late**-2
+    scale = late**-2 if whole.trace().real < 1e250 else np.nan
+    if scale != 1:
+        whole *= scale
+        corners *= scale
     return whole, corners
 
 
 def triangle_from_gram(K: np.ndarray) -> np.ndarray | None:
     """The Cholesky triangle, or None where it would be less accurate than we need."""
+    if np.isnan(K.trace()):
+        return None
     try:
         result = np.linalg.cholesky(K)
     except np.linalg.LinAlgError:

@@ -10,7 +10,8 @@ from blockcur_dask.maths.greedy import choose_blocks
 from blockcur_dask.maths.pools import ColumnPool, GramPool
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.maths.spectrum import quick_triangle
-from blockcur_dask.pipeline.factor import GREEDY_ROWS, POOL_ENTRIES, Factor, block_scores
+from blockcur_dask.pipeline.factor import Factor, block_scores
+from blockcur_dask.pipeline.grams import GREEDY_ROWS, POOL_ENTRIES
 from blockcur_dask.pipeline.sample import Rows, Sample
 from blockcur_dask.pipeline.settings import Settings
 from blockcur_dask.storage.axes import compact, edges_of, members, owners, spans_of
@@ -29,10 +30,9 @@ class Choice:
 
 def score_blocks(sample: Sample, rows: Rows, factor: Factor) -> np.ndarray:
     whitener = factor.spectrum.whitener()
-    if factor.block_grams is not None:
-        node = task(
-            "block-scores", GramPool.traces, factor.block_grams, adjoint(whitener) @ whitener
-        )
+    if factor.grams.pool is not None:
+        inverse = adjoint(whitener) @ whitener * (factor.grams.unit / factor.unit) ** 2
+        node = task("block-scores", GramPool.traces, factor.grams.pool, inverse)
         return np.maximum(sample.engine.run("scoring blocks", [node])[0], 0)
     panels, edges = sample.panels(rows.numbers), sample.matrix.block_edges
     return block_scores(panels, whitener, factor.unit, edges, sample.engine)
@@ -91,16 +91,17 @@ def _greedy(
     if count <= len(kept):
         return kept
     used = np.sort(rng.permutation(len(rows.numbers))[:GREEDY_ROWS])
-    blocks = np.flatnonzero(usable)
-    if factor.block_grams is not None:
-        pool = inline(_only, factor.block_grams, compact(blocks))
+    blocks, targets = np.flatnonzero(usable), factor.targets[used]
+    if factor.grams.pool is not None:
+        pool = inline(_only, factor.grams.pool, compact(blocks))
+        targets *= factor.unit / factor.grams.unit
     else:
         crowded = len(used) * sample.matrix.shape[1] > POOL_ENTRIES
         if crowded:
             widths = np.diff(sample.matrix.block_edges)
             blocks = _promising(scores, usable, widths, len(used), count, kept, rng)
         pool = _column_pool(sample, rows.numbers[used], blocks, factor.unit, crowded)
-    examples = (factor.targets[used], rows.stands_for[used])
+    examples = (targets, rows.stands_for[used])
     start = np.searchsorted(blocks, kept)
     node = task("choose-blocks", choose_blocks, pool, *examples, scores[blocks], count, start, rng)
     return blocks[sample.engine.run("choosing blocks", [node])[0]]

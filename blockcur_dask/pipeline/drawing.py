@@ -39,7 +39,8 @@ def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
     m, asked = sample.matrix.shape[0], sample.supply.first_read(settings)
     r = uniform_share(settings)
-    live = sample.fetch(asked, leading=r)
+    plain = settings.trials == 1 and not settings.replace
+    live = sample.fetch(asked, expected=Rows.uniform(asked[:r], asked[r:], m) if plain else None)
     if len(live) < len(asked):
         # Spare rows stand in for masked ones, as long as some are left to estimate from.
         r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_spare, len(live) // 4)))

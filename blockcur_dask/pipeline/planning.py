@@ -11,7 +11,7 @@ from dask.utils import format_bytes
 from blockcur_dask.errors import TooLargeError
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.tiled import TILE_BYTES
-from blockcur_dask.pipeline.factor import POOL_ENTRIES
+from blockcur_dask.pipeline.grams import POOL_ENTRIES
 from blockcur_dask.pipeline.settings import Settings
 from blockcur_dask.pipeline.subspace import row_score_passes
 from blockcur_dask.pipeline.supply import Supply, uniform_share

@@ -8,8 +8,9 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import unit_for
+from blockcur_dask.maths.arrays import is_moderate, unit_for
 from blockcur_dask.maths.gaps import column_means
+from blockcur_dask.pipeline.grams import Grams
 from blockcur_dask.pipeline.masks import Masks, Patch, surveyed
 from blockcur_dask.pipeline.supply import Supply
 from blockcur_dask.storage.axes import compact, edges_of, expanded, members, spans_of
@@ -41,6 +42,11 @@ class Rows:
     def sampled(self) -> np.ndarray:
         return np.r_[self.numbers, self.spare]
 
+    def same_as(self, other: "Rows") -> bool:
+        return np.array_equal(self.numbers, other.numbers) and np.array_equal(
+            self.spare, other.spare
+        )
+
 
 class Sample:
     def __init__(self, supply: Supply, engine: Engine, missing: str, most_rows: int) -> None:
@@ -51,48 +57,59 @@ class Sample:
         self.tally, self.magnitude, self.sparse = Tally(), 0.0, False
         self._bands: list[list[Node]] = []
         self._heights: list[int] = []
+        self._early: tuple[Rows, Grams, np.ndarray | None] | None = None
 
     @property
     def unit(self) -> float:
         return unit_for(self.magnitude)
 
-    def fetch(self, rows: np.ndarray, whole_chunks: bool = False, leading: int = 0) -> np.ndarray:
+    def fetch(
+        self, rows: np.ndarray, whole_chunks: bool = False, expected: Rows | None = None
+    ) -> np.ndarray:
         """Read those of `rows` that are not yet held, and return those that are not masked.
 
         With `whole_chunks`, their neighbours in the index are kept too, to be asked for later.
-        If the `leading` ones are likely to be R, an index gives them in R's order, to save copies.
+        A first read may name what it is `expected` to become if no row is masked. Each panel then
+        goes into their Gram matrix as it arrives, and an index gives it in their order.
         """
         positions = np.sort(self.supply.positions(np.setdiff1d(rows, self.numbers)))
-        if leading and self.supply.index is not None and len(positions) == len(rows):
-            positions = self.supply.positions(np.r_[np.sort(rows[:leading]), rows[leading:]])
+        if expected is not None and self.supply.index is not None:
+            positions = self.supply.positions(expected.sampled)
         if len(positions):
             side = self.supply.source.rows
             if whole_chunks and self.supply.index is not None:
                 positions = members(side.edges, side.chunks_holding(positions))
-            self._read(positions)
+            self._read(positions, expected)
         return rows[~np.isin(rows, self.masked)]
 
-    def _read(self, positions: np.ndarray) -> None:
+    def _read(self, positions: np.ndarray, expected: Rows | None) -> None:
         reader, panels = self.supply.source.reader, spans_of(self.edges)
         numbers, wanted = self.supply.numbers(positions), compact(positions)
         nodes = [self.engine.read_to_hold("read-rows", reader.request(wanted, p)) for p in panels]
         looks = [task("check-rows", surveyed, node) for node in nodes]
-        surveys, tallies = zip(*self.engine.run("reading rows", looks, keep=nodes), strict=True)
+        self.numbers = np.r_[self.numbers, numbers]
+        self._bands.append(nodes)
+        self._heights.append(len(numbers))
+        # The data's scale is not known yet, and gaps that are to be filled would change the sums.
+        early = Grams(1.0)
+        if expected is not None and self.masks.missing != "mean":
+            early = self._grams(expected, 1.0)
+        results = self.engine.run("reading rows", looks + early.fetched, nodes + early.kept)
+        surveys, tallies = zip(*results[: len(looks)], strict=True)
         self.tally = sum(tallies, self.tally)
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
+        if expected is not None and early.fetched and is_moderate(self.unit):
+            self._early = expected, early, results[-1]
         gaps = [found.gaps for found in surveys if found.gaps is not None]
         masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
-        if not self._bands and (gaps or self.masks.missing == "mean"):
+        if len(self._bands) == 1 and (gaps or self.masks.missing == "mean"):
             self._learn_means(nodes, numbers, masked_rows)
         if gaps or self.masks.means is not None:
             patches = [Patch(n, numbers, expanded(p)) for n, p in zip(nodes, panels, strict=True)]
             self.masks.refuse_infinite(patches, surveys)
-            nodes = self.masks.settled(patches, [masked_rows] * len(nodes), witness=0)
+            self._bands[-1] = self.masks.settled(patches, [masked_rows] * len(nodes), witness=0)
         self.masked = np.r_[self.masked, numbers[masked_rows]]
-        self.numbers = np.r_[self.numbers, numbers]
-        self._bands.append(nodes)
-        self._heights.append(len(numbers))
 
     def _learn_means(self, nodes: list[Node], numbers: np.ndarray, masked_rows: np.ndarray) -> None:
         if masked_rows.all():
@@ -114,6 +131,19 @@ class Sample:
         """These rows, in this order, as one band of panels."""
         held, at = self._held(rows)
         return held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
+
+    def _grams(self, rows: Rows, unit: float) -> Grams:
+        return Grams.of(self.panels(rows.sampled), len(rows.numbers), unit, self.matrix.block_edges)
+
+    def through_grams(self, rows: Rows) -> tuple[Grams, np.ndarray | None]:
+        """These rows' Gram matrices and, where those are accurate enough, their triangle."""
+        early, self._early = self._early, None
+        if early is not None and early[0].same_as(rows):
+            return early[1:]
+        grams = self._grams(rows, self.unit)
+        if grams.triangle is None:
+            return grams, None
+        return grams, self.engine.run("factoring R", grams.fetched, grams.kept)[0]
 
     def crossing(self, rows: np.ndarray, columns: np.ndarray) -> Node:
         held, at = self._held(rows)
