@@ -1,6 +1,7 @@
 """Every stage on 16 GB matrices, with two workers of 1 GB each. It needs 40 GB of disk."""
 
 import argparse
+import os
 import time
 from pathlib import Path
 
@@ -20,17 +21,21 @@ CASES = {
 
 
 def stages(name, tenth, scratch, cluster):
-    """Yields a table row for each stage. The tall source is chunked by rows, the wrong way."""
+    """Yields each stage's table row, its seconds, and the bytes that it is given to read.
+
+    The tall source is chunked by rows, the wrong way.
+    """
     shape, side, chunks, width, r, g = CASES[name]
     shape = tuple(size // 10 if tenth and axis == side else size for axis, size in enumerate(shape))
     store, out, state = scratch / f"{name}.zarr", scratch / f"{name}-cur.zarr", {}
-    source = synthetic(shape, chunks)
+    source, read = synthetic(shape, chunks), {}
 
     def decompose():
         state["cur"] = cur = bc.decompose(store, n_rows=r, n_blocks=g, seed=0)
         sizes = f"C {megabytes(cur.C.nbytes)} MB, R {megabytes(cur.R.nbytes)} MB"
-        read = megabytes(cur.report.bytes_read)
-        return f"read {read} MB; {sizes}; estimate {cur.error_estimate:.4f}"
+        factors = cur.C.nbytes + cur.R.nbytes
+        read.update({"decompose": cur.report.bytes_read, "save": factors, "svd, product": factors})
+        return f"read {megabytes(read['decompose'])} MB; {sizes}; estimate {cur.error_estimate:.4f}"
 
     def svd_and_product():
         u, _, vt = state["cur"].svd(10)
@@ -49,6 +54,7 @@ def stages(name, tenth, scratch, cluster):
     for path in (store, out):
         remove(path)
     for stage, run in steps.items():
+        os.sync()  # So that no stage pays for the last one's writes.
         with peak_memory(cluster.pids()) as peaks:
             start, before = time.perf_counter(), cluster.pids()
             note = run()
@@ -57,9 +63,18 @@ def stages(name, tenth, scratch, cluster):
         size = f"{name}, {np.prod(shape) * 4 / 1e9:g} GB"
         row = [size, stage, f"{seconds:.1f}", *memory, restarts, note or ""]
         print(*row, flush=True)
-        yield row
+        yield row, seconds, read.get(stage, source.nbytes)
     for path in (store, out):
         remove(path)
+
+
+def growth(name, small, large):
+    """How many times the seconds and the bytes of the small matrix the large one takes."""
+    pairs = {a[0][1]: np.array([a[1:], b[1:]], float) for a, b in zip(small, large, strict=True)}
+    pairs["decompose and save"] = np.column_stack(
+        [pairs["decompose"][:, 0] + pairs["save"][:, 0], pairs["decompose"][:, 1]]
+    )
+    return [[name, stage, *(f"{x:.1f}x" for x in b / a)] for stage, (a, b) in pairs.items()]
 
 
 def main():
@@ -68,11 +83,14 @@ def main():
     parser.add_argument("--page", type=Path, help="the docs page whose table to rewrite")
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--quick", action="store_true", help="only the 1.6 GB matrices")
-    options, rows = parser.parse_args(), []
+    options, rows, ratios = parser.parse_args(), [], []
     for name in options.only:
+        runs = []
         for tenth in (True,) if options.quick else (True, False):
             with separate_cluster("1GB") as cluster:
-                rows += stages(name, tenth, options.scratch, cluster)
+                runs.append(list(stages(name, tenth, options.scratch, cluster)))
+        rows += [row for run in runs for row, _, _ in run]
+        ratios += [] if options.quick else growth(name, *runs)
     header = [
         "matrix",
         "stage",
@@ -84,6 +102,8 @@ def main():
         "",
     ]
     publish(options.page, "memory", table(header, rows))
+    if ratios:
+        publish(options.page, "growth", table(["matrix", "stage", "time", "bytes read"], ratios))
 
 
 if __name__ == "__main__":

@@ -42,19 +42,25 @@ def many_rows(_):
 
 def many_chunks(scratch):
     for blocks in (1_000, 100_000):
-        store, tasks = scratch / "many.zarr", []
+        store, tasks, running = scratch / "many.zarr", [], []
         remove(store)
         bc.ingest(synthetic((400, 200_000), (400, 10_000)), store, block_size=200_000 // blocks)
 
-        def counting(graph, keys, tasks=tasks, **options):
+        def counting(graph, keys, tasks=tasks, running=running, **options):
             tasks.append(len(graph))
-            return dask.threaded.get(graph, keys, **options)
+            start = time.perf_counter()
+            results = dask.threaded.get(graph, keys, **options)
+            running.append(time.perf_counter() - start)
+            return results
 
         sizes = {"n_rows": 50, "n_blocks": 10, "seed": 0}
         planning = measure(lambda _, store=store, sizes=sizes: bc.plan(store, **sizes), 3).seconds
         with dask.config.set(scheduler=counting):
             run = measure(lambda _, store=store, sizes=sizes: bc.decompose(store, **sizes), 1)
-        found = f"plan {planning:.2f} s; the whole run {run.seconds:.2f} s in {sum(tasks)} tasks"
+        found = (
+            f"plan {planning:.2f} s; a run takes {run.seconds:.2f} s in {sum(tasks)} tasks, of "
+            f"which {run.seconds - sum(running):.2f} s is planning and building graphs"
+        )
         yield f"400 x 200,000 in {blocks:,} column chunks, indexed", found
         remove(store)
 
