@@ -7,7 +7,7 @@ import numpy as np
 from blockcur_dask.execution.graph import Node, inline, task, values
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, scaled
 from blockcur_dask.maths.greedy import choose_blocks
-from blockcur_dask.maths.pools import ColumnPool, GramPool
+from blockcur_dask.maths.pools import ColumnPool
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.maths.spectrum import quick_triangle
 from blockcur_dask.pipeline.factor import Factor, block_scores
@@ -30,10 +30,9 @@ class Choice:
 
 def score_blocks(sample: Sample, rows: Rows, factor: Factor) -> np.ndarray:
     whitener = factor.spectrum.whitener()
-    if factor.grams.pool is not None:
+    if factor.grams.stacks:
         inverse = adjoint(whitener) @ whitener * (factor.grams.unit / factor.unit) ** 2
-        node = task("block-scores", GramPool.traces, factor.grams.pool, inverse)
-        return np.maximum(sample.engine.run("scoring blocks", [node])[0], 0)
+        return np.maximum(factor.grams.traces(inverse, sample.engine), 0)
     panels, edges = sample.panels(rows.numbers), sample.matrix.block_edges
     return block_scores(panels, whitener, factor.unit, edges, sample.engine)
 
@@ -92,23 +91,19 @@ def _greedy(
         return kept
     used = np.sort(rng.permutation(len(rows.numbers))[:GREEDY_ROWS])
     blocks, targets = np.flatnonzero(usable), factor.targets[used]
-    if factor.grams.pool is not None:
-        pool = inline(_only, factor.grams.pool, compact(blocks))
+    r, widths = len(used), np.diff(sample.matrix.block_edges)
+    widths = np.full_like(widths, r) if factor.grams.stacks else widths
+    if crowded := r * widths.sum() > POOL_ENTRIES:
+        blocks = _promising(scores, usable, widths, r, count, kept, rng)
+    if factor.grams.stacks:
+        pool = factor.grams.pool(blocks)
         targets *= factor.unit / factor.grams.unit
     else:
-        crowded = len(used) * sample.matrix.shape[1] > POOL_ENTRIES
-        if crowded:
-            widths = np.diff(sample.matrix.block_edges)
-            blocks = _promising(scores, usable, widths, len(used), count, kept, rng)
         pool = _column_pool(sample, rows.numbers[used], blocks, factor.unit, crowded)
     examples = (targets, rows.stands_for[used])
     start = np.searchsorted(blocks, kept)
     node = task("choose-blocks", choose_blocks, pool, *examples, scores[blocks], count, start, rng)
     return blocks[sample.engine.run("choosing blocks", [node])[0]]
-
-
-def _only(pool: GramPool, blocks: slice | np.ndarray) -> GramPool:
-    return GramPool(pool.grams[blocks])
 
 
 def _column_pool(

@@ -133,7 +133,8 @@ class Sample:
         return held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
 
     def _grams(self, rows: Rows, unit: float) -> Grams:
-        return Grams.of(self.panels(rows.sampled), len(rows.numbers), unit, self.matrix.block_edges)
+        panels, edges = self.panels(rows.sampled), self.matrix.block_edges
+        return Grams.of(panels, len(rows.numbers), unit, edges, self.engine)
 
     def through_grams(self, rows: Rows) -> tuple[Grams, np.ndarray | None]:
         """These rows' Gram matrices and, where those are accurate enough, their triangle."""

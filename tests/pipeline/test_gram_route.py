@@ -1,9 +1,12 @@
 """Samples large enough to be factored through Gram matrices, against NumPy's SVD."""
 
+import dask.array
 import numpy as np
 import pytest
 
 import blockcur_dask as bc
+from blockcur_dask.execution import engine
+from blockcur_dask.pipeline import choice, grams
 from tests.support import low_rank, product
 
 M, N = 90, 36_000
@@ -66,3 +69,19 @@ def test_filled_gaps_count_and_unfilled_ones_are_refused(width):
     A[:, 1000] = np.inf
     with pytest.raises(ValueError, match=r"inf.*column 1000"):
         decomposed(A, width)
+
+
+@pytest.mark.parametrize("memory", ["8GB", "1GB"], ids=["held", "spilled"])
+def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, monkeypatch, memory):
+    """Chunks of 1,000 make panels that cut through blocks of 900."""
+    for module in (grams, choice):
+        monkeypatch.setattr(module, "POOL_ENTRIES", 15 * 30 * 30)
+    monkeypatch.setattr(engine, "SPILL_SHARE", 0.01)
+    rng, A = np.random.default_rng(1), low_rank(M, N, 2, noise=0.01)
+    for block in (7, 20, 39):
+        A[:, block * 900 : (block + 1) * 900] += rng.normal(size=(M, 2)) @ rng.normal(size=(2, 900))
+    with dask.config.set({"blockcur.memory-limit": memory, "temporary-directory": tmp_path}):
+        cur = decomposed(dask.array.from_array(A, (M, 1000)), 900)
+    assert any(tmp_path.iterdir()) == (memory == "1GB")
+    assert_scores_are_numpys(cur, A, 900)
+    assert list(cur.blocks) == [7, 20, 39]
