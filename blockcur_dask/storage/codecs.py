@@ -45,6 +45,12 @@ def encode(chunk: np.ndarray) -> bytes:
     return bytes(data + struct.pack("<I", google_crc32c.value(data)))
 
 
+def is_intact(data: Any) -> bool:
+    """Whether these bytes end in their own CRC-32C, as each of our chunks does."""
+    checksum = google_crc32c.value(np.frombuffer(data, np.uint8))
+    return len(data) >= 4 and checksum == _CRC_OF_INTACT_DATA
+
+
 def _declared_size(codec: str, data: Any) -> int | None:
     """What a stream's header says that it decodes to, where it says so in four bytes."""
     header = bytes(data[:16])
@@ -72,8 +78,7 @@ class Decoder:
         size = math.prod(self.shape) * dtype.itemsize
         for name, codec in steps:
             if name == "crc32c":
-                checksum = google_crc32c.value(np.frombuffer(decoded, np.uint8))
-                if len(decoded) < 4 or checksum != _CRC_OF_INTACT_DATA:
+                if not is_intact(decoded):
                     raise ValueError("its checksum does not match")
                 decoded = memoryview(decoded)[:-4]
                 continue

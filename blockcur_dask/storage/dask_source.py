@@ -1,20 +1,32 @@
 """Dask arrays that read Zarr, which takes any chunk that it cannot find for the fill value."""
 
+from typing import Any
+
 import dask.array as da
 import zarr
 from dask.array.core import normalize_chunks
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from zarr.storage import LocalStore
+from zarr.abc.store import Store
+from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.storage.codecs import is_intact
 from blockcur_dask.storage.place import Place, local_path
-from blockcur_dask.storage.stored import StoredArray, attributes, is_array, read_documents
+from blockcur_dask.storage.stored import (
+    StoredArray,
+    attributes,
+    damaged_chunk,
+    is_array,
+    missing_chunk,
+    read_documents,
+)
 
 
 def safely_read(array: da.Array) -> StoredArray | da.Array:
     """The stored array itself if this is no more than `da.from_zarr` of it.
 
-    Any other comes back with absolute paths, for workers in another working directory.
+    Any other comes back with absolute paths, for workers in another working directory, and with
+    a check on every chunk that it takes from a matrix of ours.
     """
     graph = array.__dask_graph__()
     if not isinstance(graph, HighLevelGraph):
@@ -31,14 +43,14 @@ def safely_read(array: da.Array) -> StoredArray | da.Array:
             same_chunks = normalize_chunks(stored.chunks, stored.shape) == array.chunks
             if same_chunks:
                 return stored
-    moved = {
-        name: MaterializedLayer({name: _with_absolute_path(source)})
+    safer = {
+        name: MaterializedLayer({name: reopened})
         for name, source in sources.items()
-        if type(source.store) is LocalStore and not source.store.root.is_absolute()
+        if (reopened := _reopened(source)) is not source
     }
-    if not moved:
+    if not safer:
         return array
-    graph = HighLevelGraph({**graph.layers, **moved}, graph.dependencies)
+    graph = HighLevelGraph({**graph.layers, **safer}, graph.dependencies)
     return da.Array(graph, array.name, array.chunks, meta=array._meta)
 
 
@@ -53,7 +65,32 @@ def _stored(source: zarr.Array) -> StoredArray | None:
         return None
 
 
-def _with_absolute_path(source: zarr.Array) -> zarr.Array:
-    assert isinstance(source.store, LocalStore)
-    store = LocalStore(local_path(source.store.root), read_only=True)
-    return zarr.open_array(store, path=source.path, mode="r")
+def _reopened(source: zarr.Array) -> zarr.Array:
+    store = source.store
+    if type(store) is LocalStore and not store.root.is_absolute():
+        store = LocalStore(local_path(store.root), read_only=True)
+    if "blockcur" in source.attrs:
+        store = _Complete(store)
+    if store is source.store:
+        return source
+    return zarr.Array(zarr.AsyncArray(source.metadata, StorePath(store, source.path)))
+
+
+class _Complete(WrapperStore[Store]):
+    """A store in which every chunk was written, and ends in its checksum."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        return self._checked(key, byte_range, await self._store.get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, *, prototype: Any = None, byte_range: Any = None) -> Any:
+        """Newer Zarr may read this way, from a store that can."""
+        store: Any = self._store
+        found = store.get_sync(key, prototype=prototype, byte_range=byte_range)
+        return self._checked(key, byte_range, found)
+
+    def _checked(self, key: str, byte_range: Any, found: Any) -> Any:
+        if found is None:
+            raise missing_chunk(key, Place.of(self._store))
+        if byte_range is None and not is_intact(found.as_numpy_array()):
+            raise damaged_chunk(key, Place.of(self._store), "its checksum does not match")
+        return found

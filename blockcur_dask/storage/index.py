@@ -19,7 +19,7 @@ from blockcur_dask.storage.formats import (
 )
 from blockcur_dask.storage.matrix import Matrix
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.stored import attributes
+from blockcur_dask.storage.stored import attributes, missing_chunk
 from blockcur_dask.storage.zarr_source import store_root
 
 GROUP_ROWS = 16
@@ -186,9 +186,7 @@ def _compare_sizes(place: Place, matrix: Matrix, then: list[int] | None) -> None
     first = int(np.argmax(np.array(then) != np.array(now)))
     key = matrix.stored.keys(checked_chunks(math.prod(matrix.stored.grid))[[first]])[0]
     if matrix.stored.complete and now[first] < 0:
-        raise NotFoundError(
-            f"Chunk {key} of {matrix.name} is missing. Restore it, or write the store again."
-        )
+        raise missing_chunk(key, matrix.stored.place)
     if matrix.stored.complete:
         raise InputError(
             f"Chunk {key} of {matrix.name} is truncated, or was rewritten since the index was "

@@ -58,6 +58,19 @@ def attributes(documents: dict[str, bytes], where: object) -> dict[str, Any]:
     return parse_json(documents.get(".zattrs", b"{}"), where)
 
 
+def missing_chunk(key: str, place: Place) -> NotFoundError:
+    return NotFoundError(
+        f"Chunk {key} of {place} is missing. Restore it, or write the store again."
+    )
+
+
+def damaged_chunk(key: str, place: Place, why: object) -> StorageError:
+    return StorageError(
+        f"Chunk {key} of {place} is truncated or damaged ({why}). "
+        "Restore it, or write the store again."
+    )
+
+
 @dataclass(frozen=True)
 class Sharding:
     per_shard: Coords
@@ -189,9 +202,7 @@ class StoredArray:
                 "Every worker needs the store at the same path or URL."
             )
         if self.complete:
-            raise NotFoundError(
-                f"Chunk {key} of {self.place} is missing. Restore it, or write the store again."
-            )
+            raise missing_chunk(key, self.place)
 
     def _decoded(self, decoder: Decoder, data: Any, key: str) -> np.ndarray:
         try:
@@ -199,10 +210,7 @@ class StoredArray:
         except MemoryError:
             raise
         except Exception as error:  # Each codec has errors of its own.
-            raise StorageError(
-                f"Chunk {key} of {self.place} is truncated or damaged ({error}). "
-                "Restore it, or write the store again."
-            ) from error
+            raise damaged_chunk(key, self.place, error) from error
 
     def _get(self, wanted: list[tuple[str, ByteRange]], tally: Tally) -> Sequence[Any]:
         found = self.place.get_buffers(wanted)

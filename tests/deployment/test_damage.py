@@ -51,11 +51,17 @@ def test_a_chunk_of_our_matrix(ours, expected, anywhere, damage):
         lambda: bc.decompose(path, **SCAN),
         lambda: bc.decompose(zarr.open_array(path, mode="r"), **SCAN),
         lambda: bc.decompose(da.from_zarr(path), **SCAN),
+        lambda: bc.decompose(da.from_zarr(path) - 1, **SCAN),
+        lambda: bc.decompose(da.from_zarr(path, chunks=(-1, 40)), **SCAN),
         lambda: bc.ingest(path, ours / "again"),
         lambda: expected.error(path),
     ):
         with pytest.raises(bc.BlockCURError, match=f"Chunk c/0/7 of {path} is .*Restore"):
             use()
+
+
+def test_an_array_derived_from_our_intact_matrix(ours, anywhere):
+    assert_of(bc.decompose(da.from_zarr(ours / "matrix") - 1, **SCAN), A - 1)
 
 
 @any_damage
