@@ -1,7 +1,9 @@
 """Block CUR beside its peers, on a 20,000 x 40,000 float32 matrix. It needs 20 GB of disk."""
 
 import argparse
+import contextlib
 import math
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -149,20 +151,27 @@ def layouts(path, options):
         times = [
             f"{each:.2f}" for each in (timing.seconds, plain, timing.seconds / plain, compiled)
         ]
-        peer = "not run" if options.skip_layout_peers else _fastest_peer(array)
+        peer = _fastest_peer(store, options.peer_limit)
         rows.append([name, f"{cur.report.share_read:.0%}", *times, peer])
     header = ["layout", "share read", "seconds", "floor", "against floor", "TensorStore's reads"]
     return table([*header, "fastest peer"], rows)
 
 
-def _fastest_peer(array):
-    times = {
-        name: measure(lambda seed, run=run: run(array, seed) and None, 1).seconds
-        for name, run in peers.PEERS.items()
-        if name not in SLOWER_VARIANTS
-    }
-    best = min(times, key=times.get)
-    return f"{times[best]:.1f} ({best})"
+def _peer_seconds(name, store):
+    array = zarr.open_array(store, mode="r")
+    return measure(lambda seed: peers.PEERS[name](array, seed) and None, 1).seconds
+
+
+def _fastest_peer(store, limit):
+    """Each runs in a process of its own, so that it can be stopped: on shards they take minutes."""
+    best = f"all over {limit:g}"
+    for name in [name for name in peers.PEERS if name not in SLOWER_VARIANTS][::-1]:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            pool.apply(machine)  # Its imports are not counted.
+            with contextlib.suppress(multiprocessing.TimeoutError):
+                seconds = pool.apply_async(_peer_seconds, (name, store)).get(limit)
+                best, limit = f"{seconds:.1f} ({name})", min(limit, seconds)
+    return best
 
 
 def one_off(path, options):
@@ -245,7 +254,7 @@ def main():
     parser.add_argument("--data", type=Path, default=os.environ.get("BLOCKCUR_DATA"))
     parser.add_argument("--page", type=Path, help="the docs page whose tables to rewrite")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each peer")
-    parser.add_argument("--skip-layout-peers", action="store_true", help="they are slow on shards")
+    parser.add_argument("--peer-limit", type=float, default=45, help="seconds, without an index")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = parser.parse_args()
     chunks = (20_000, 400)
