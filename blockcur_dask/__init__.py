@@ -6,10 +6,8 @@ Names are imported when first used, so that `blockcur --help` need not load Dask
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from wrapt import register_post_import_hook as _when_imported
-
 from blockcur_dask.errors import BlockCURError, BlockCURWarning
-from blockcur_dask.faces.accessor import register as _register_accessor
+from blockcur_dask.faces.accessor import register_with_xarray as _register_accessor
 
 if TYPE_CHECKING:
     from blockcur_dask.faces.api import build_index, check_index, decompose, ingest, load, plan
@@ -62,4 +60,4 @@ def __dir__() -> list[str]:
     return list(__all__)
 
 
-_when_imported(_register_accessor, "xarray")
+_register_accessor()
