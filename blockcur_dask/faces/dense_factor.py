@@ -1,7 +1,4 @@
-"""A Dask array whose chunks are joined on all cores when it is computed.
-
-C's tiles are already in memory, so Dask's own join, on one core, is all that computing it costs.
-"""
+"""A Dask array that is quick to compute: its tiles are held, so joining them is the whole cost."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,7 +6,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.execution.engine import in_task, local_threads
+from blockcur_dask.execution.engine import current_client, in_task, local_threads
+from blockcur_dask.execution.graph import UniqueGraph
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.storage.axes import edges_of, spans_of
 
@@ -29,8 +27,19 @@ class DenseFactor(da.Array):
         finalize, arguments = super().__dask_postcompute__()
         return _joined, (finalize, *arguments)
 
+    def compute(self, **kwargs: Any) -> Any:
+        """Join the tiles here. Dask would first do so on a worker, which may not have the room."""
+        client = None if kwargs else current_client()
+        if client is None:
+            return super().compute(**kwargs)
+        join, arguments = self.__dask_postcompute__()
+        keys = self.__dask_keys__()
+        graph = self.__dask_optimize__(self.__dask_graph__(), keys)
+        return join(client.get(UniqueGraph(graph), keys), *arguments)
+
 
 def _joined(bands: list[list[Any]], finalize: Any, *arguments: Any) -> Any:
+    """The tiles as one new array, copied on all cores."""
     tiles = [tile for band in bands for tile in band]
     if any(type(tile) is not np.ndarray for tile in tiles):  # Assigning to it may have masked some.
         return finalize(bands, *arguments)
