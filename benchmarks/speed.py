@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -20,6 +21,7 @@ import blockcur_dask as bc
 from benchmarks import peers
 from benchmarks.s3 import bucket_with
 from benchmarks.support import (
+    cached,
     local_cluster,
     machine,
     measure,
@@ -143,7 +145,7 @@ def layouts(path, options):
         store = path
         if chunks is not None:
             store = plain_store(options.scratch / f"{chunks[0]}.zarr", source, chunks, shards)
-        array = zarr.open_array(store, mode="r")
+        array = zarr.open_array(cached(store), mode="r")
         timing, again = ours(store, repeats=3, index=False)
         cur = again(0)[0]
         plain = measure(peers.plain_reads(array, cur), 3).seconds
@@ -206,24 +208,29 @@ def one_off(path, options):
     )
 
 
-def _versus(name, source, array, options, **arguments):
-    timing = ours(source, **arguments)[0]
-    peer = measure(lambda seed: peers.svd_compressed(array, seed) and None, options.repeats)
-    return [
-        name,
-        f"{timing.seconds:.2f}",
-        f"{peer.seconds:.1f}",
-        f"{peer.seconds / timing.seconds:.0f}x",
-    ]
+def _versus(runs, array, options):
+    peer = measure(lambda seed: peers.svd_compressed(array, seed) and None, options.repeats).seconds
+    for name, run in runs.items():
+        run(99)
+        mine = measure(lambda seed, run=run: run(seed) and None, OURS).seconds
+        yield [name, f"{mine:.2f}", f"{peer:.1f}", f"{peer / mine:.1f}x"]
 
 
 def settings(path, options):
+    def one_by_one(seed):
+        cur = bc.decompose(path, n_rows=100, n_blocks=3, seed=seed)
+        return cur.C.compute(), cur.U.compute(), cur.R.compute()
+
     with local_cluster():
-        rows = [_versus("2 worker processes", path, zarr.open_array(path, mode="r"), options)]
+        runs = {
+            "2 worker processes, `dask.compute(C, U, R)`": partial(peers.block_cur, path),
+            "2 worker processes, `.compute()` on each": one_by_one,
+        }
+        rows = list(_versus(runs, zarr.open_array(path, mode="r"), options))
     with bucket_with([path, Path(f"{path}.blockcur-index")]) as (bucket, access):
         url = f"{bucket}/{path.name}"
-        array = zarr.open_array(url, mode="r", storage_options=access)
-        rows.append(_versus("S3 (moto on loopback)", url, array, options, storage_options=access))
+        runs = {"S3 (moto on loopback)": partial(peers.block_cur, url, storage_options=access)}
+        rows += _versus(runs, zarr.open_array(url, mode="r", storage_options=access), options)
     return table(["setting", "Block CUR, seconds", "`svd_compressed`", "speed-up"], rows)
 
 

@@ -46,6 +46,14 @@ def plain_store(path, source, chunks, shards=None):
     return path
 
 
+def cached(path):
+    """Bring a store into the page cache, so that whoever reads it first is not at a loss."""
+    for file in Path(path).rglob("*"):
+        if file.is_file():
+            file.read_bytes()
+    return path
+
+
 def remove(path):
     for each in (path, f"{path}.blockcur-index"):
         shutil.rmtree(each, ignore_errors=True)
