@@ -47,11 +47,7 @@ def test_steps_finds_python_and_commands_in_order():
     assert "-m blockcur_dask info   a" in command and python == "x = 1\n"
 
 
-# deployment/test_examples.py runs the others, and looks at their results.
-SCRIPTS = sorted(set(EXAMPLES.glob("*.py")) - {EXAMPLES / "cluster_job.py", EXAMPLES / "laptop.py"})
-
-
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
 def test_script_runs_without_arguments(script, tmp_path):
     done = run([script], tmp_path)
     assert done.stdout.strip() and "Traceback" not in done.stderr
