@@ -19,6 +19,7 @@ from blockcur_dask.errors import ClusterError
 from blockcur_dask.execution.spill import Spilled
 from blockcur_dask.storage.piece import Piece, Request
 
+_FAN = 4
 _numbers = itertools.count()
 _tokens: dict[int, str] = defaultdict(lambda: uuid.uuid4().hex)
 
@@ -82,22 +83,23 @@ def values(node: Node) -> Node:
     return inline(values_of, node)
 
 
-def reduced(
-    name: str, combine: Callable[[list[Any]], Any], nodes: list[Node], fan: int = 4
-) -> Node:
-    """A tree that combines nodes a few at a time."""
-    while len(nodes) > 1:
-        groups = [nodes[i : i + fan] for i in range(0, len(nodes), fan)]
+def _down_to(
+    most: int, name: str, combine: Callable[[list[Any]], Any], nodes: list[Node]
+) -> list[Node]:
+    while len(nodes) > most:
+        groups = [nodes[i : i + _FAN] for i in range(0, len(nodes), _FAN)]
         nodes = [task(name, combine, group) if len(group) > 1 else group[0] for group in groups]
-    return nodes[0]
+    return nodes
+
+
+def reduced(name: str, combine: Callable[[list[Any]], Any], nodes: list[Node]) -> Node:
+    """A tree that combines nodes a few at a time."""
+    return _down_to(1, name, combine, nodes)[0]
 
 
 def summed(nodes: list[Node]) -> Node:
     """Their sum, whose last step runs in the one task that uses it."""
-    fan = 4
-    while len(nodes) > fan:
-        nodes = [reduced("sum", total, nodes[i : i + fan]) for i in range(0, len(nodes), fan)]
-    return inline(total, nodes)
+    return inline(total, _down_to(_FAN, "sum", total, nodes))
 
 
 def total(parts: list[Any]) -> Any:

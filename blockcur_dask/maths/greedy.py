@@ -6,7 +6,6 @@ shortlist, whose length follows a fixed budget of arithmetic, and only that is t
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import energy
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
 from blockcur_dask.maths.ridge import RidgePath, narrowed
 from blockcur_dask.maths.sampling import first_of_each, ranking
@@ -32,7 +31,8 @@ def choose_blocks(
     choose once nothing is left to explain.
     """
     r, targets = len(targets), narrowed(targets, rng)
-    negligible = 1e-12 * (energy(targets) * (1 + stands_for)).sum()
+    nothing = RidgePath(np.eye(r), np.zeros(r), targets, stands_for)
+    negligible = 1e-12 * nothing.whole_energy
     length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * pool.width * (r + targets.shape[1]))))
     by_score, chosen = ranking(scores), [int(block) for block in start]
 
@@ -49,7 +49,6 @@ def choose_blocks(
             if now.path.error(now.penalty) <= negligible:
                 return np.array([*chosen, *free[: count - len(chosen)]])
         else:
-            nothing = RidgePath(np.eye(r), np.zeros(r), targets, stands_for)
             now = Standing(K, nothing, tuned(pool.gram(free[0])).penalty)
         if len(free) > length:
             turns = np.column_stack([ranking(guess[free]) for guess in pool.guesses(now, rng)])

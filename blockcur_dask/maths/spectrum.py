@@ -17,7 +17,6 @@ from blockcur_dask.maths.arrays import (
     column_slabs,
     dense,
     energy,
-    is_moderate,
     scaled,
     wide,
 )
@@ -70,25 +69,21 @@ def gram_by_spans(
     k, dtype = X.shape[0], wide(X.dtype)
     whole, K = np.zeros((k, k), dtype), np.empty((k, k), dtype)
     corners, room = np.zeros((len(column_spans), corner, corner), dtype), np.empty(0, dtype)
-    # Where squares stay in range, scaling can come after, on the smaller array.
-    early, late = (1.0, unit) if is_moderate(unit) else (unit, 1.0)
     for share, span in zip(corners, column_spans, strict=True):
         for _, slab in column_slabs(X[:, span], at_least=k):
             room = room if room.size >= k * slab.shape[1] else np.empty(k * slab.shape[1], dtype)
             part = room[: k * slab.shape[1]].reshape(slab.shape)
             part[:] = dense(slab)
-            if early != 1:
-                part /= early
+            if unit != 1:
+                part /= unit
             # A masked column shows in the first row, and any other NaN in the product.
             if np.isnan(part[:1]).any() or np.isnan(np.matmul(part, adjoint(part), out=K).trace()):
                 part[np.isnan(part)] = 0
                 np.matmul(part, adjoint(part), out=K)
             whole += K
             share += K[:corner, :corner]
-    scale = late**-2 if whole.trace().real < 1e250 else np.nan
-    if scale != 1:
-        whole *= scale
-        corners *= scale
+    if not whole.trace().real < 1e250:
+        whole[:] = corners[:] = np.nan
     return whole, corners
 
 

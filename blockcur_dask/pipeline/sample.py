@@ -72,9 +72,10 @@ class Sample:
         A first read may name what it is `expected` to become if no row is masked. Each panel then
         goes into their Gram matrix as it arrives, and an index gives it in their order.
         """
-        positions = np.sort(self.supply.positions(np.setdiff1d(rows, self.numbers)))
         if expected is not None and self.supply.index is not None:
             positions = self.supply.positions(expected.sampled)
+        else:
+            positions = np.sort(self.supply.positions(np.setdiff1d(rows, self.numbers)))
         if len(positions):
             side = self.supply.source.rows
             if whole_chunks and self.supply.index is not None:

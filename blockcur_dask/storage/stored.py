@@ -183,12 +183,10 @@ class StoredArray:
             for at, (coords, key, data) in enumerate(batch):
                 if stack is not None:
                     yield coords, key, stack[at]
+                elif data is None:
+                    yield coords, key, None
                 else:
-                    yield (
-                        coords,
-                        key,
-                        None if data is None else self._decoded(self.decoder, data, key),
-                    )
+                    yield coords, key, self._decoded(self.decoder, data, key)
 
     @property
     def _fill(self) -> np.ndarray:
