@@ -1,4 +1,8 @@
-"""One BLAS thread for each Dask thread, so that the two pools do not fight over the cores."""
+"""One BLAS thread for each Dask thread, so that the two pools do not fight over the cores.
+
+The limit must also cover the small products between stages: after any threaded call, OpenBLAS's
+threads spin for a tenth of a second, on the cores that the next stage needs.
+"""
 
 import contextlib
 import functools
@@ -8,23 +12,30 @@ from collections.abc import Iterator
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_users = 0
+_users: set[int] = set()
+"""The threads that want the limit. It is process-wide, so the last of them lifts it."""
 _restore = contextlib.ExitStack()
 _controller = functools.cache(ThreadpoolController)
 
 
-@contextlib.contextmanager
-def single_threaded() -> Iterator[None]:
-    """The limit is process-wide, so the last of several concurrent runs lifts it."""
-    global _users
+def _want(limit: bool) -> bool:
+    """Returns what this thread wanted before."""
+    thread = threading.get_ident()
     with _lock:
-        if _users == 0:
+        before = thread in _users
+        if limit and not _users:
             _restore.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
+        (_users.add if limit else _users.discard)(thread)
+        if not _users:
+            _restore.close()
+    return before
+
+
+@contextlib.contextmanager
+def single_threaded(limit: bool = True) -> Iterator[None]:
+    """With `limit` false, this thread gives up an enclosing limit for a while."""
+    before = _want(limit)
     try:
         yield
     finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                _restore.close()
+        _want(before)

@@ -68,6 +68,13 @@ class Engine:
             )
         return self._resources
 
+    @property
+    def spare_threads(self) -> int:
+        """The threads left idle by a stage of one task, if it runs on Dask's own thread pool."""
+        if self.client is not None or dask.config.get("pool", None) is not None:
+            return 0
+        return self.resources.threads - 1 if _local_scheduler() is dask.threaded.get else 0
+
     def expect_to_hold(self, nbytes: float) -> None:
         if self.client is None and nbytes > SPILL_SHARE * self.resources.memory:
             self._spill = SpillFolder()
@@ -100,7 +107,7 @@ class Engine:
     ) -> list[Any]:
         """Compute in one graph: the values of `fetch` come back, and `keep` stay where made.
 
-        Threads start on the `longest` tasks, so that short ones can fill the gaps at the end.
+        Threads start on the `longest` tasks, in order, so that short ones fill the gaps at the end.
         """
         fetch = [keyed("result", node) for node in fetch]
         keep = [node for node in keep if node.call is not None]
@@ -113,12 +120,10 @@ class Engine:
         self, stage: str, fetch: list[Node], keep: list[Node], longest: Sequence[Node]
     ) -> list[Any]:
         graph = GraphBuilder(fetch_futures=True).graph([*fetch, *keep])
-        get = get_scheduler()
-        if get is None or _client_behind(get) is not None:
-            get = dask.threaded.get
+        get = _local_scheduler()
         steps = max(1, sum(type(each).__name__ != "DataNode" for each in graph.values()))
         # Among many long tasks, how far the last one overhangs does not matter.
-        first = {node.key for node in longest if len(longest) <= 4 * self.resources.threads}
+        first = [node.key for node in longest if len(longest) <= 4 * self.resources.threads]
         with progress_bar(stage, steps, self.progress) as update, single_threaded():
             keys = [node.key for node in (*fetch, *keep)]
             results = get(graph, keys, callbacks=[_steering(first, update), *Callback.active])
@@ -168,17 +173,22 @@ class Engine:
             self.client.cancel(list(self._futures))
 
 
-def _steering(first: set[Any], update: Callable[[int], None]) -> tuple[Any, ...]:
+def _local_scheduler() -> Any:
+    get = get_scheduler()
+    return dask.threaded.get if get is None or _client_behind(get) is not None else get
+
+
+def _steering(first: list[Any], update: Callable[[int], None]) -> tuple[Any, ...]:
     """Dask's local callbacks that count the tasks done, and keep those in `first` ahead."""
-    done = itertools.count(1)
+    done, urgency = itertools.count(1), {key: len(first) - at for at, key in enumerate(first)}
 
     def reorder(graph: Any, state: dict[str, Any]) -> None:
-        if first:
-            state["ready"].sort(key=first.__contains__)  # Dask takes tasks from the end.
+        if urgency:
+            state["ready"].sort(key=lambda key: urgency.get(key, 0))  # Dask takes from the end.
 
     def after(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
         update(next(done))
-        first.discard(key)
+        urgency.pop(key, None)
         reorder(graph, state)
 
     return None, reorder, None, after, None

@@ -4,6 +4,7 @@ Throughout, K = W W^H for the blocks chosen so far and N = penalty (K + penalty 
 column b alone would gain |F^H N b|^2 / (penalty + b^H N b); b^H N b is its novelty.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,7 +43,7 @@ class Standing:
     def N(self) -> np.ndarray:
         return self.power_of_N(1)
 
-    def errors_with_grams(self, grams: np.ndarray) -> np.ndarray:
+    def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
         """The expected error after adding each block B, from B B^H."""
         before, errors = self.K + self.penalty * np.eye(len(self.K)), []
         for added in grams:
@@ -86,7 +87,7 @@ class ColumnPool:
 
     def errors(self, blocks: np.ndarray, now: Standing) -> np.ndarray:
         if 2 * np.diff(self.edges)[blocks].max() > len(self.columns):
-            return now.errors_with_grams(np.array([self.gram(b) for b in blocks]))
+            return now.errors_with_grams(map(self.gram, blocks))
         return now.errors_with_columns([self._block(b) for b in blocks])
 
     def guesses(self, now: Standing, rng: np.random.Generator) -> list[np.ndarray]:
@@ -112,23 +113,31 @@ class ColumnPool:
 class GramPool:
     """Only B B^H matters, and for a block wider than R is tall it is the smaller of the two."""
 
-    grams: np.ndarray
+    runs: Sequence[slice]
+    stacks: Sequence[np.ndarray]
+    """The Gram matrices of each run of blocks. A block that is in several runs is their sum."""
 
     @property
     def width(self) -> int:
-        return self.grams.shape[1]
+        return self.stacks[0].shape[1]
 
     def gram(self, b: int) -> np.ndarray:
-        return self.grams[b]
+        pairs = zip(self.runs, self.stacks, strict=True)
+        first, *others = (grams[b - run.start] for run, grams in pairs if run.start <= b < run.stop)
+        return sum(others, first)
 
     def errors(self, blocks: np.ndarray, now: Standing) -> np.ndarray:
-        return now.errors_with_grams(self.grams[blocks])
+        return now.errors_with_grams(map(self.gram, blocks))
 
-    def traces(self, X: np.ndarray) -> np.ndarray:
-        """trace(B^H X B) for each block."""
-        return (self.grams.reshape(len(self.grams), -1) @ X.T.ravel()).real
+    def traces(self, *matrices: np.ndarray) -> np.ndarray:
+        """For each X, trace(B^H X B) for each block."""
+        flat = np.array([X.T.ravel() for X in matrices])
+        traces = np.zeros((len(flat), self.runs[-1].stop))
+        for run, grams in zip(self.runs, self.stacks, strict=True):
+            traces[:, run] += (flat @ grams.reshape(len(grams), -1).T).real
+        return traces
 
     def guesses(self, now: Standing, rng: np.random.Generator) -> list[np.ndarray]:
         residuals = now.N @ now.path.targets
-        gain, novelty = self.traces(residuals @ adjoint(residuals)), self.traces(now.N)
+        gain, novelty = self.traces(residuals @ adjoint(residuals), now.N)
         return [gain, gain / (now.penalty + np.maximum(novelty, 0)), novelty]

@@ -5,19 +5,22 @@ orthonormal basis, so norms and distances between combinations of rows can be ta
 its first r rows and columns are a triangle of X's first r rows.
 """
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from blockcur_dask.maths.arrays import (
     EPS,
+    SLAB_ENTRIES,
     Values,
     adjoint,
     column_slabs,
     dense,
     energy,
     scaled,
+    spans,
     wide,
 )
 
@@ -63,28 +66,48 @@ def gram_by_spans(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`gram` of X, and the first `corner` rows and columns of each span's share of it.
 
-    Both are NaN if X holds inf, or squares that are too large to add up.
+    The spans cover X in order. Both are NaN if X holds inf, or squares too large to add up.
     Buffers are reused: a Dask worker returns freed memory at once, and pays to get it back.
     """
     k, dtype = X.shape[0], wide(X.dtype)
-    whole, K = np.zeros((k, k), dtype), np.empty((k, k), dtype)
-    corners, room = np.zeros((len(column_spans), corner, corner), dtype), np.empty(0, dtype)
-    for share, span in zip(corners, column_spans, strict=True):
-        for _, slab in column_slabs(X[:, span], at_least=k):
-            room = room if room.size >= k * slab.shape[1] else np.empty(k * slab.shape[1], dtype)
-            part = room[: k * slab.shape[1]].reshape(slab.shape)
-            part[:] = dense(slab)
-            if unit != 1:
-                part /= unit
-            # A masked column shows in the first row, and any other NaN in the product.
-            if np.isnan(part[:1]).any() or np.isnan(np.matmul(part, adjoint(part), out=K).trace()):
-                part[np.isnan(part)] = 0
-                np.matmul(part, adjoint(part), out=K)
-            whole += K
-            share += K[:corner, :corner]
+    whole, corners = np.zeros((k, k), dtype), np.zeros((len(column_spans), corner, corner), dtype)
+    room = products = np.empty(0, dtype)
+    for at, slab in _batches(X, column_spans):
+        count, size = at.stop - at.start, k * slab.shape[1]
+        room = room if room.size >= size else np.empty(size, dtype)
+        products = products if len(products) >= count else np.empty((count, k, k), dtype)
+        parts, K = room[:size].reshape(count, k, -1), products[:count]
+        parts[:] = dense(slab).reshape(k, count, -1).swapaxes(0, 1)
+        if unit != 1:
+            parts /= unit
+        # A masked column shows in the first row, and any other NaN in the product.
+        if np.isnan(parts[:, 0]).any() or np.isnan(_products(parts, K).diagonal(0, 1, 2)).any():
+            parts[np.isnan(parts)] = 0
+            _products(parts, K)
+        whole += K[0] if count == 1 else K.sum(axis=0)
+        corners[at] += K[:, :corner, :corner]
     if not whole.trace().real < 1e250:
         whole[:] = corners[:] = np.nan
     return whole, corners
+
+
+def _batches(X: Values, column_spans: Sequence[slice]) -> Iterator[tuple[slice, Values]]:
+    """Some of the spans, and their columns: several of one width, or a slab of a single one.
+
+    Threads lose less time to the GIL in a few long calls than in many short ones.
+    """
+    k, start = X.shape[0], 0
+    for width, same in itertools.groupby(span.stop - span.start for span in column_spans):
+        count = len(list(same))
+        for batch in spans(count, SLAB_ENTRIES // 2 // (k * max(k, width) or 1)):
+            at = slice(start + batch.start, start + batch.stop)
+            columns = X[:, column_spans[at.start].start : column_spans[at.stop - 1].stop]
+            yield from ((at, slab) for _, slab in column_slabs(columns, at_least=k))
+        start += count
+
+
+def _products(parts: np.ndarray, out: np.ndarray) -> np.ndarray:
+    return np.matmul(parts, (parts.conj() if parts.dtype.kind == "c" else parts).mT, out=out)
 
 
 def triangle_from_gram(K: np.ndarray) -> np.ndarray | None:

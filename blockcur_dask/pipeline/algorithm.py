@@ -7,7 +7,7 @@ import numpy as np
 from blockcur_dask.maths.arrays import energy, precision
 from blockcur_dask.maths.estimate import Estimate, Evidence, adaptive_weights, estimate_error
 from blockcur_dask.maths.sampling import stream, weighted_order
-from blockcur_dask.pipeline.choice import Choice, choose, score_blocks
+from blockcur_dask.pipeline.choice import Announce, Choice, choose, score_blocks
 from blockcur_dask.pipeline.columns import Columns
 from blockcur_dask.pipeline.drawing import draw_rows
 from blockcur_dask.pipeline.factor import Factor, factor_rows
@@ -40,7 +40,8 @@ class Answer:
 def block_cur(sample: Sample, columns: Columns, settings: Settings) -> Answer:
     trials, judges = draw_rows(sample, settings)  # Step 1: row subset selection.
     if len(trials) == 1:
-        candidate = propose(sample, trials[0], settings, settings.n_blocks)
+        with columns.reads.ahead(settings.n_blocks) as announce:
+            candidate = propose(sample, trials[0], settings, settings.n_blocks, announce=announce)
     else:
         candidate = best_of(sample, trials, judges, settings)
     answer = read_blocks(columns, candidate, settings)
@@ -60,12 +61,13 @@ def propose(
     kept: np.ndarray | None = None,
     same: Choice | None = None,
     trial: int = 0,
+    announce: Announce = None,
 ) -> Candidate:
     """Steps 2 and 3 for these rows. Blocks include those `kept`, or are the `same` as before."""
     factor = factor_rows(sample, rows)  # R's SVD, on the scheduler.
     scores = score_blocks(sample, rows, factor)  # Definition 2, applied to R.
     if same is None:  # Step 2: column block subset selection.
-        choice = choose(sample, rows, factor, scores, settings, n_blocks, kept, trial)
+        choice = choose(sample, rows, factor, scores, settings, n_blocks, kept, trial, announce)
     else:
         choice = replace(same, scores=scores)
     fit = fit_core(sample, rows, factor, choice, settings)  # Step 3: U from W.

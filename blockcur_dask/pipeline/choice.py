@@ -1,5 +1,6 @@
 """Choosing blocks from R alone: by leverage, uniformly, or greedily."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,9 @@ from blockcur_dask.pipeline.grams import GREEDY_ROWS, POOL_ENTRIES
 from blockcur_dask.pipeline.sample import Rows, Sample
 from blockcur_dask.pipeline.settings import Settings
 from blockcur_dask.storage.axes import compact, edges_of, members, owners, spans_of
+
+Announce = Callable[[int], None] | None
+"""Hears of a chosen block before the choice is complete."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,7 @@ def choose(
     count: int,
     kept: np.ndarray | None = None,
     trial: int = 0,
+    announce: Announce = None,
 ) -> Choice:
     """`count` blocks, which include those `kept` from an earlier choice."""
     edges, rng = sample.matrix.block_edges, stream(settings.seed, "blocks", trial)
@@ -55,7 +60,7 @@ def choose(
         usable = np.logical_or.reduceat(~np.isnan(sample.masks.means), edges[:-1])
     chances = scores if settings.selection == "leverage" and scores.any() else usable * 1.0
     if settings.selection == "greedy":
-        order = _greedy(sample, rows, factor, scores, usable, count, kept, rng)
+        order = _greedy(sample, rows, factor, scores, usable, count, kept, rng, announce)
         drawn = Draw.unweighted(order)
     elif len(kept):
         fresh = weighted_order(chances, rng)
@@ -83,6 +88,7 @@ def _greedy(
     count: int,
     kept: np.ndarray,
     rng: np.random.Generator,
+    announce: Announce,
 ) -> np.ndarray:
     if count >= usable.sum():
         rest = ranking(scores)
@@ -102,7 +108,9 @@ def _greedy(
         pool = _column_pool(sample, rows.numbers[used], blocks, factor.unit, crowded)
     examples = (targets, rows.stands_for[used])
     start = np.searchsorted(blocks, kept)
-    node = task("choose-blocks", choose_blocks, pool, *examples, scores[blocks], count, start, rng)
+    told = None if announce is None else lambda at: announce(int(blocks[at]))
+    arguments = (*examples, scores[blocks], count, start, rng, told)
+    node = task("choose-blocks", choose_blocks, pool, *arguments)
     return blocks[sample.engine.run("choosing blocks", [node])[0]]
 
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, cuts_along
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, dense, inexact, wide
 from blockcur_dask.maths.estimate import profile_of, profile_part
+from blockcur_dask.pipeline.block_reads import BlockReads
 from blockcur_dask.pipeline.choice import Choice
 from blockcur_dask.pipeline.fit import Fit, Verdict
 from blockcur_dask.pipeline.masks import Patch, surveyed
@@ -17,7 +18,6 @@ from blockcur_dask.storage.axes import (
     compact,
     edges_of,
     expanded,
-    members,
     owners,
     spans_of,
 )
@@ -29,10 +29,9 @@ class Columns:
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.engine, self.matrix = sample, sample.engine, sample.matrix
-        self.tally = Tally()
+        self.reads, self.tally = BlockReads(self.matrix, self.engine), Tally()
         self.blocks = np.zeros(0, np.int64)
         self._groups: list[np.ndarray] = []
-        self._row_edges = np.zeros(0, np.int64)
         self._bands: list[list[Node]] = []
         self._masked_rows: np.ndarray | None = None
 
@@ -50,7 +49,9 @@ class Columns:
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         work += self._comparison(rows, choice) if hopeful else []
         fetch = [fit.verdict, *tallies, *work]
-        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
+        # A read that has begun takes its thread's place at once, so that no core has two.
+        longest = sorted(fresh, key=set(self.reads.begun).__contains__, reverse=True)
+        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest)
         self.tally = sum(results[: len(tallies)], self.tally)
         results, bands = results[len(tallies) :], len(self._bands)
         if not hopeful or self._masked_rows is not None or _has_gaps(results[:bands]):
@@ -70,42 +71,26 @@ class Columns:
         tiles = owners(held.column_edges, at)
         edges = np.r_[0, np.flatnonzero(np.diff(tiles)) + 1, len(at)]
         edges = coarsened(edges, np.diff(held.column_edges).max())
-        return held.regrid(self._row_edges, edges, columns=at)
+        return held.regrid(self.reads.row_edges, edges, columns=at)
 
     def _held(self, columns: np.ndarray) -> tuple[Tiled, np.ndarray]:
         stored = np.concatenate(self._groups)
         by_number = np.argsort(stored)
         edges = edges_of([len(group) for group in self._groups])
-        held = Tiled(self._bands, self._row_edges, edges, self.matrix.dtype, self.sample.sparse)
+        held = Tiled(
+            self._bands, self.reads.row_edges, edges, self.matrix.dtype, self.sample.sparse
+        )
         return held, by_number[np.searchsorted(stored, columns, sorter=by_number)]
 
     def _request(self, blocks: np.ndarray) -> list[Node]:
-        """Tiles for new blocks, cut so that no chunk is read by two tasks."""
-        if not len(blocks):
-            return []
-        matrix, columns = self.matrix, members(self.matrix.block_edges, blocks)
-        cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
-        spans = owners(cuts, columns)
-        edges = np.r_[0, np.flatnonzero(np.diff(spans)) + 1, len(columns)]
-        whole = matrix.shape[0] * len(columns) * matrix.entry_bytes
-        entries = np.clip(whole / 8, 4 << 20, TILE_BYTES) / matrix.entry_bytes
-        if not self._bands:
-            widest = np.diff(cuts).max() if matrix.chunked else len(columns)
-            self._row_edges = cuts_along(matrix, 0, entries / widest)
-            self._bands = [[] for _ in self._row_edges[1:]]
-        width = entries / np.diff(self._row_edges).max()
-        if matrix.stored is not None and matrix.stored.sharding is not None:
-            edges = np.intersect1d(edges, edges_of(np.diff(matrix.block_edges)[blocks]))
-        groups = [columns[span] for span in spans_of(coarsened(edges, max(1, width)))]
-        self._groups += groups
+        """The tiles of new blocks, band by band."""
+        panels = self.reads.request(blocks)
+        self._groups += [panel.columns for panel in panels]
         self.blocks = np.r_[self.blocks, blocks]
-        fresh = []
-        for band, rows in zip(self._bands, spans_of(self._row_edges), strict=True):
-            for group in groups:
-                request = matrix.reader.request(rows, compact(group))
-                band.append(self.engine.read_to_hold("read-blocks", request))
-                fresh.append(band[-1])
-        return fresh
+        self._bands = self._bands or [[] for _ in self.reads.row_edges[1:]]
+        for at, band in enumerate(self._bands):
+            band += [panel.tiles[at] for panel in panels]
+        return [panel.tiles[at] for at in range(len(self._bands)) for panel in panels]
 
     def _profile_dtype(self) -> np.dtype:
         """Single precision has the range only if the sample tells the data's scale."""
@@ -146,7 +131,7 @@ class Columns:
         masks, groups = self.sample.masks, self._groups[start:]
         patches = [
             Patch(node, expanded(rows), group)
-            for band, rows in zip(self._bands, spans_of(self._row_edges), strict=True)
+            for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True)
             for node, group in zip(band[start:], groups, strict=True)
         ]
         looks = [task("check-blocks", surveyed, p.node, masks.masked(p.columns)) for p in patches]

@@ -1,6 +1,5 @@
 """R's SVD and block leverage scores, without R ever being in one place."""
 
-import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,8 +61,7 @@ def factor_rows(sample: Sample, rows: Rows) -> Factor:
         node = triangle_node(sample.panels(rows.sampled).flat, unit)
         grams, F = Grams(unit), engine.run("factoring R", [node])[0]
     F = F * (grams.unit / unit)
-    threads = single_threaded() if r < THREADED_SVD_FROM_ROWS else contextlib.nullcontext()
-    with engine.timed("SVD of R"), threads:
+    with engine.timed("SVD of R"), single_threaded(r < THREADED_SVD_FROM_ROWS):
         placed = svd_on_scheduler(F[:r, :r], engine.client)
     size = max(r, sample.matrix.shape[1])
     rank = numerical_rank(placed.values, size, precision(sample.matrix.dtype))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.errors import warn
+from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import SPILL_SHARE, Engine, in_task
 from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.pipeline.algorithm import Answer, block_cur
@@ -51,6 +52,7 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
     return Job(supply, index, settings, projection)
 
 
+@single_threaded()
 def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -> Decomposition:
     """`about` joins the recorded settings; `quiet_scan` is for a user who declined the index."""
     started, settings, projection = time.perf_counter(), job.settings, job.projection

@@ -95,7 +95,8 @@ class Sample:
         early = Grams(1.0)
         if expected is not None and self.masks.missing != "mean":
             early = self._grams(expected, 1.0)
-        results = self.engine.run("reading rows", looks + early.fetched, nodes + early.kept)
+        fetch, keep = looks + early.fetched, [*nodes, *early.kept]
+        results = self.engine.run("reading rows", fetch, keep, longest=nodes)
         surveys, tallies = zip(*results[: len(looks)], strict=True)
         self.tally = sum(tallies, self.tally)
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))

@@ -68,10 +68,24 @@ class LargeArray:
 
     def opened(self, place: Place) -> StoredArray:
         """For reading chunks back, whether or not the metadata has been written."""
-        files: dict[str, Any] = {}
-        self.create(MemoryStore(files))
-        document = files[f"{self.name}/zarr.json".lstrip("/")].to_bytes()
-        return StoredArray.open(place.child(self.name), {"zarr.json": document}, complete=True)
+        document = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [int(size) for size in self.shape],
+            "data_type": self.dtype.name,
+            "chunk_grid": {
+                "name": "regular",
+                "configuration": {"chunk_shape": [int(size) for size in self.chunks]},
+            },
+            "chunk_key_encoding": {"name": "default"},
+            "fill_value": {"b": False, "c": [0, 0]}.get(self.dtype.kind, 0),
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                *(codec.to_dict() for codec in our_compressors(self.dtype)),
+            ],
+        }
+        documents = {"zarr.json": json.dumps(document).encode()}
+        return StoredArray.open(place.child(self.name), documents, complete=True)
 
     @property
     def tile(self) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """A Zarr array's chunks: fetched, counted, and never silently absent."""
 
+import copy
 import itertools
 import json
 import math
@@ -12,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import MemoryStore, StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError
-from blockcur_dask.storage.codecs import Decoder, memory_store
+from blockcur_dask.storage.codecs import Decoder
 from blockcur_dask.storage.piece import Tally
 from blockcur_dask.storage.place import ByteRange, Place
 
@@ -109,11 +111,9 @@ class StoredArray:
         codecs = [document.get(name) for name in ("filters", "compressor", "codecs")]
         if "pickle" in json.dumps(codecs):
             raise InputTypeError(f"{place} holds pickles, which are never loaded. Store numbers.")
-        name = "zarr.json" if "zarr.json" in documents else ".zarray"
         with place.guarded("open"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            bare = memory_store({name: json.dumps(document).encode()})
-            array = zarr.open_array(bare, mode="r", zarr_format=document.get("zarr_format"))
+            array = zarr.Array.from_dict(StorePath(MemoryStore()), copy.deepcopy(document))
         dtype, sharding = np.dtype(array.dtype), None
         chunks = tuple(
             document.get("chunks") or document["chunk_grid"]["configuration"]["chunk_shape"]

@@ -58,7 +58,8 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     W, B = R[:, :6], R[:, 40 : 40 + width]
     now = Standing(W @ W.conj().T, Crossing.of(W, 1.0).ridge_path(F, weights), penalty)
     fresh = Crossing.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
-    for pool in (ColumnPool(B, np.array([0, width])), GramPool((B @ B.conj().T)[None])):
+    halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
+    for pool in (ColumnPool(B, np.array([0, width])), GramPool([slice(0, 1)] * 2, halves)):
         assert pool.errors(np.array([0]), now)[0] == pytest.approx(fresh)
 
 
