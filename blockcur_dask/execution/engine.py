@@ -1,7 +1,6 @@
 """Running nodes: on threads, or on a `distributed` cluster."""
 
 import contextlib
-import itertools
 import sys
 import time
 import warnings
@@ -12,11 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
-import dask.threaded
 import psutil
-from dask.base import get_scheduler
-from dask.callbacks import Callback
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from blockcur_dask.errors import BlockCURError, ClusterError, InputError, InputTypeError
@@ -34,6 +29,7 @@ from blockcur_dask.execution.graph import (
 from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
+from blockcur_dask.execution.threads import compute, current_client, local_threads, spare_threads
 from blockcur_dask.storage.piece import Request, Tally
 
 SPILL_SHARE = 0.25
@@ -70,10 +66,7 @@ class Engine:
 
     @property
     def spare_threads(self) -> int:
-        """The threads left idle by a stage of one task, if it runs on Dask's own thread pool."""
-        if self.client is not None or dask.config.get("pool", None) is not None:
-            return 0
-        return self.resources.threads - 1 if _local_scheduler() is dask.threaded.get else 0
+        return spare_threads() if self.client is None else 0
 
     def expect_to_hold(self, nbytes: float) -> None:
         if self.client is None and nbytes > SPILL_SHARE * self.resources.memory:
@@ -107,7 +100,7 @@ class Engine:
     ) -> list[Any]:
         """Compute in one graph: the values of `fetch` come back, and `keep` stay where made.
 
-        Threads start on the `longest` tasks, in order, so that short ones fill the gaps at the end.
+        The `longest` are reads among those kept; threads start on them, in order.
         """
         fetch = [keyed("result", node) for node in fetch]
         keep = [node for node in keep if node.call is not None]
@@ -120,13 +113,9 @@ class Engine:
         self, stage: str, fetch: list[Node], keep: list[Node], longest: Sequence[Node]
     ) -> list[Any]:
         graph = GraphBuilder(fetch_futures=True).graph([*fetch, *keep])
-        get = _local_scheduler()
         steps = max(1, sum(type(each).__name__ != "DataNode" for each in graph.values()))
-        # Among many long tasks, how far the last one overhangs does not matter.
-        first = [node.key for node in longest if len(longest) <= 4 * self.resources.threads]
         with progress_bar(stage, steps, self.progress) as update, single_threaded():
-            keys = [node.key for node in (*fetch, *keep)]
-            results = get(graph, keys, callbacks=[_steering(first, update), *Callback.active])
+            results = compute(graph, [node.key for node in (*fetch, *keep)], longest, update)
         for node, value in zip(keep, results[len(fetch) :], strict=True):
             node.hold(value)
         return list(results[: len(fetch)])
@@ -173,27 +162,6 @@ class Engine:
             self.client.cancel(list(self._futures))
 
 
-def _local_scheduler() -> Any:
-    get = get_scheduler()
-    return dask.threaded.get if get is None or _client_behind(get) is not None else get
-
-
-def _steering(first: list[Any], update: Callable[[int], None]) -> tuple[Any, ...]:
-    """Dask's local callbacks that count the tasks done, and keep those in `first` ahead."""
-    done, urgency = itertools.count(1), {key: len(first) - at for at, key in enumerate(first)}
-
-    def reorder(graph: Any, state: dict[str, Any]) -> None:
-        if urgency:
-            state["ready"].sort(key=lambda key: urgency.get(key, 0))  # Dask takes from the end.
-
-    def after(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-        update(next(done))
-        urgency.pop(key, None)
-        reorder(graph, state)
-
-    return None, reorder, None, after, None
-
-
 @contextlib.contextmanager
 def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Engine]:
     """An engine on the given client, else on the current one, else on threads."""
@@ -220,15 +188,6 @@ def _lost_cluster(client: Any, error: BaseException) -> bool:
     # A client that another thread is closing can fail in any way.
     lost = (CancelledError, ClosedClientError, CommClosedError)
     return isinstance(error, lost) or client.status != "running"
-
-
-def current_client() -> Any:
-    return _client_behind(get_scheduler()) if "distributed" in sys.modules else None
-
-
-def _client_behind(get: Any) -> Any:
-    owner = getattr(get, "__self__", None)
-    return owner if hasattr(owner, "run_on_scheduler") else None
 
 
 def _resolve(client: Any, stack: contextlib.ExitStack) -> Any:
@@ -280,10 +239,6 @@ def _local_resources() -> Resources:
     if memory <= 0:
         raise InputError(f"blockcur.memory-limit is {limit!r}; write a size such as 4GB.")
     return Resources(memory, local_threads(), local_threads(), "this process")
-
-
-def local_threads() -> int:
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def _machine_memory() -> int:

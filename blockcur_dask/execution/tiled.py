@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse
 from dask.task_spec import Task
 
-from blockcur_dask.execution.engine import current_client
 from blockcur_dask.execution.graph import (
     GraphBuilder,
     Node,
@@ -22,6 +21,7 @@ from blockcur_dask.execution.graph import (
     task_name,
     values_of,
 )
+from blockcur_dask.execution.threads import current_client
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.storage.axes import (
     coarsened,

@@ -6,8 +6,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.execution.engine import current_client, in_task, local_threads
+from blockcur_dask.execution.engine import in_task
 from blockcur_dask.execution.graph import UniqueGraph
+from blockcur_dask.execution.threads import current_client, local_threads
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.storage.axes import edges_of, spans_of
 

@@ -10,12 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, largest, row_slabs
+from blockcur_dask.maths.arrays import EPS, SLAB_ENTRIES, Values, adjoint, energy, largest, spans
+from blockcur_dask.maths.core import PROBE_WIDTH
 
 FEWEST_SPARE_ROWS = 8
 NOVELTY, ENERGY = 0, 1
-_CACHED_ENTRIES = 1 << 15
-"""A slab this small is still in the cache when it is used a second time."""
+PROFILE_ROWS = 1024
+"""Cutting a tile at multiples of this leaves every bit of its profile as it is."""
+_SMALL_ENTRIES = 1 << 15
+"""BLAS multiplies a matrix this small without first copying it."""
 _TRUSTED_RANGE = 2.0
 """The regression is used up to this multiple of the largest novelty among the spare rows."""
 
@@ -60,10 +63,18 @@ def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> 
         return result
     in_range = 1e-9 < unit < 1e9
     probe = np.ascontiguousarray(probe / unit if in_range else probe, dtype)
+    width = max(PROBE_WIDTH, X.shape[1])
+    height = min(PROFILE_ROWS, 1 << max(0, (_SMALL_ENTRIES // width).bit_length() - 1))
     with np.errstate(invalid="ignore", over="ignore"):
-        for span, slab in row_slabs(X, _CACHED_ENTRIES):
-            slab = (slab if in_range else slab * np.float64(1 / unit)).astype(dtype, copy=False)
-            np.matmul(slab, probe, out=result[span, :-1])
+        for span in spans(len(X), height * (SLAB_ENTRIES // (height * width) or 1)):
+            slab = (X[span] if in_range else X[span] * np.float64(1 / unit)).astype(
+                dtype, copy=False
+            )
+            count, along = len(slab) // height, result[span, :-1]
+            even = count * height
+            stack = slab[:even].reshape(count, height, X.shape[1])
+            along[:even] = (stack @ probe).reshape(even, probe.shape[1])
+            along[even:] = slab[even:] @ probe
             np.vecdot(slab, slab, out=result[span, -1])
         result[:, -1] /= unit**2 if in_range else 1
     return result

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.execution.ahead import HeadStart
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node
+from blockcur_dask.execution.threads import HeadStart
 from blockcur_dask.execution.tiled import TILE_BYTES, cuts_along
 from blockcur_dask.storage.axes import coarsened, compact, edges_of, members, owners, spans_of
 from blockcur_dask.storage.matrix import Matrix
@@ -50,7 +50,7 @@ class BlockReads:
         if not self._apart or not self.engine.spare_threads:
             yield None
             return
-        head_start = HeadStart(self.engine.spare_threads)
+        head_start = HeadStart()
 
         def announce(block: int) -> None:
             self._announced[block] = panels = self._alone(block, count)

@@ -1,14 +1,16 @@
 """The blocks that a run has read, held where they were read, and what they show of every row."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, dense, inexact, wide
-from blockcur_dask.maths.estimate import profile_of, profile_part
-from blockcur_dask.pipeline.block_reads import BlockReads
+from blockcur_dask.maths.arrays import Values, dense, inexact, spans, wide
+from blockcur_dask.maths.estimate import PROFILE_ROWS, profile_of, profile_part
+from blockcur_dask.pipeline.block_reads import SMALLEST_TILE, BlockReads
 from blockcur_dask.pipeline.choice import Choice
 from blockcur_dask.pipeline.fit import Fit, Verdict
 from blockcur_dask.pipeline.masks import Patch, surveyed
@@ -18,6 +20,7 @@ from blockcur_dask.storage.axes import (
     compact,
     edges_of,
     expanded,
+    length,
     owners,
     spans_of,
 )
@@ -47,23 +50,23 @@ class Columns:
         # Most data has no gaps, so the profile is tried at once and doubles as the check.
         hopeful = not masks.masked(np.concatenate(self._groups)).any()
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
-        work += self._comparison(rows, choice) if hopeful else []
-        fetch = [fit.verdict, *tallies, *work]
+        checks = self._comparison(rows, choice) if hopeful else []
+        fetch = [fit.verdict, *tallies, *work, *checks]
         # A read that has begun takes its thread's place at once, so that no core has two.
         longest = sorted(fresh, key=set(self.reads.begun).__contains__, reverse=True)
         verdict, *results = self.engine.run("reading blocks", fetch, keep, longest)
         self.tally = sum(results[: len(tallies)], self.tally)
-        results, bands = results[len(tallies) :], len(self._bands)
-        if not hopeful or self._masked_rows is not None or _has_gaps(results[:bands]):
+        results = results[len(tallies) :]
+        if not hopeful or self._masked_rows is not None or _has_gaps(results[: len(work)]):
             self._settle(settled)
             work = self._profile(choice, fit, wide(self.matrix.dtype))
             results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
         index = self.sample.supply.index
-        if index is not None and not all(results[bands:]):
+        if index is not None and not all(results[len(work) :]):
             raise index.stale(
                 self.matrix, "its rows differ from the same rows in the chosen blocks"
             )
-        return np.concatenate(results[:bands]), verdict
+        return np.concatenate(results[: len(work)]), verdict
 
     def tiled(self, columns: np.ndarray) -> Tiled:
         """C: these columns, in this order."""
@@ -97,25 +100,24 @@ class Columns:
         return (inexact if self.sample.magnitude > 0 else wide)(self.matrix.dtype)
 
     def _profile(self, choice: Choice, fit: Fit, dtype: np.dtype) -> list[Node]:
-        masks, nodes = self.sample.masks, []
+        masks, scale, nodes = self.sample.masks, (self.sample.unit, dtype), []
         live = [compact(np.flatnonzero(~masks.masked(group))) for group in self._groups]
         at = [compact(np.searchsorted(choice.columns, masks.live(group))) for group in self._groups]
-        for band in self._bands:
-            parts = [
-                task(
-                    "profile-rows",
-                    _part,
-                    values(tile),
-                    inside,
-                    fit.probe,
-                    to,
-                    self.sample.unit,
-                    dtype,
-                )
-                for tile, inside, to in zip(band, live, at, strict=True)
-            ]
-            nodes.append(task("profile", profile_of, summed(parts)))
+        for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True):
+            for strip in self._strips(length(rows)):
+                parts = [
+                    task("profile-rows", _part, values(tile), strip, inside, fit.probe, to, *scale)
+                    for tile, inside, to in zip(band, live, at, strict=True)
+                ]
+                nodes.append(task("profile", profile_of, summed(parts)))
         return nodes
+
+    def _strips(self, height: int) -> Iterator[slice]:
+        """With few large tiles, threads share each, so that none is left alone with the last."""
+        threads, tiles = self.engine.spare_threads + 1, len(self._bands) * len(self._groups)
+        size = height * max(map(len, self._groups)) * self.matrix.entry_bytes
+        count = max(1, min(threads, size // SMALLEST_TILE)) if tiles < 2 * threads else 1
+        return spans(height, math.ceil(height / count / PROFILE_ROWS) * PROFILE_ROWS)
 
     def _comparison(self, rows: Rows, choice: Choice) -> list[Node]:
         """Whether the index and the matrix agree on the entries that both gave."""
@@ -156,9 +158,9 @@ def _has_gaps(profiles: list[np.ndarray]) -> bool:
 
 
 def _part(
-    tile: Values, live: Any, probe: np.ndarray, at: Any, unit: float, dtype: np.dtype
+    tile: Values, rows: slice, live: Any, probe: np.ndarray, at: Any, unit: float, dtype: np.dtype
 ) -> np.ndarray:
-    return profile_part(tile[:, live], probe[at], unit, dtype)
+    return profile_part(tile[rows, live], probe[at], unit, dtype)
 
 
 def _same(a: Values, b: Values) -> bool:
