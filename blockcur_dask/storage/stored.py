@@ -43,7 +43,10 @@ def parse_json(data: bytes, where: object) -> dict[str, Any]:
         document = json.loads(data)
     except ValueError:
         document = None
-    if not isinstance(document, dict):
+    parts = [document]
+    if isinstance(document, dict) and document.get("zarr_format") == 3:
+        parts = [document.get("attributes") or {}, document.get("chunk_grid", {})]
+    if not all(isinstance(part, dict) for part in parts):
         raise StorageError(f"The metadata of {where} is damaged. Restore it, or write it again.")
     return document
 
