@@ -47,9 +47,10 @@ def compute(
     """The values of `keys`. Threads start on the `longest` tasks, and short ones fill the gaps."""
     threads = local_threads()
     # Among many long tasks, how far the last one overhangs does not matter.
-    first = list(longest) if len(longest) <= 4 * threads else []
+    few = 0 < len(longest) <= 4 * threads
+    first = longest if few else longest[:threads]
     callbacks = [_steering([node.key for node in first], update), *Callback.active]
-    if not first or not all(node.stands_alone for node in first) or not spare_threads():
+    if not few or not all(node.stands_alone for node in first) or not spare_threads():
         return _scheduler()(graph, keys, callbacks=callbacks)
     # With every core busy, this thread can wait milliseconds to hand out a task, so each thread
     # has its next one queued. That costs no memory here, where all that is read is kept.
@@ -96,13 +97,13 @@ class HeadStart:
             self._futures[node] = self._pool.submit(GraphBuilder().graph([node])[node.key])
 
     def hand_over(self) -> list[Node]:
-        """The nodes that have begun, which now only wait for their value or error.
+        """Leave the nodes to a graph, and return those that are still being read.
 
-        The others are as they were, for a graph to run.
+        One that has begun now only waits for its value or error; the others are as they were.
         """
         self._pool.shutdown(wait=False, cancel_futures=True)
-        begun = [node for node, future in self._futures.items() if not future.cancelled()]
-        for node in begun:
-            node.call, node.args = self._futures[node].result, ()
-        self._futures.clear()
-        return begun
+        futures, self._futures = self._futures, {}
+        for node, future in futures.items():
+            if not future.cancelled():
+                node.call, node.args = future.result, ()
+        return [node for node, future in futures.items() if not future.done()]

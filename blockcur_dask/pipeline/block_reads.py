@@ -29,8 +29,8 @@ class BlockReads:
         self.matrix, self.engine = matrix, engine
         self.row_edges = np.zeros(0, np.int64)
         """The bands, which the first request settles."""
-        self.begun: list[Node] = []
-        """The tiles whose reading began while blocks were being chosen."""
+        self.under_way: list[Node] = []
+        """The tiles that were being read when the choice of blocks ended."""
         self._cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
         self._block_width = matrix.shape[1] / matrix.block_count
         self._announced: dict[int, list[Panel]] = {}
@@ -59,7 +59,7 @@ class BlockReads:
         try:
             yield announce
         finally:
-            self.begun = head_start.hand_over()
+            self.under_way = head_start.hand_over()
 
     def request(self, blocks: np.ndarray) -> list[Panel]:
         if not len(blocks):

@@ -52,8 +52,8 @@ class Columns:
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         checks = self._comparison(rows, choice) if hopeful else []
         fetch = [fit.verdict, *tallies, *work, *checks]
-        # A read that has begun takes its thread's place at once, so that no core has two.
-        longest = sorted(fresh, key=set(self.reads.begun).__contains__, reverse=True)
+        # Waiting for a read under way fills a thread, so no more run at once than there are.
+        longest = sorted(fresh, key=set(self.reads.under_way).__contains__, reverse=True)
         verdict, *results = self.engine.run("reading blocks", fetch, keep, longest)
         self.tally = sum(results[: len(tallies)], self.tally)
         results = results[len(tallies) :]

@@ -4,6 +4,7 @@ import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.core import Crossing
+from blockcur_dask.maths.estimate import profile_part
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
 from blockcur_dask.maths.ridge import narrowed
 from tests.support import low_rank
@@ -81,3 +82,27 @@ def test_uniform_order_is_uniform_and_extends():
 def test_draw_without_replacement_never_takes_a_zero_score():
     drawn = sampling.draw(np.array([0, 2.0, 0, 1.0]), 3, False, np.random.default_rng(0))
     assert list(drawn.items) == [1, 3]
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c16"])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+def test_each_spans_gram_matrix_is_numpys(form, dtype):
+    widths = [3, 3, 3, 60_000, 1, *[9_000] * 7, 5]
+    X = low_rank(10, sum(widths), 3, noise=0.5, dtype=dtype)
+    X[4, 7] = X[:, -9_000] = np.nan
+    edges = np.cumsum([0, *widths])
+    spans = [slice(start, start + width) for start, width in zip(edges, widths, strict=False)]
+    whole, corners = spectrum.gram_by_spans(form(X), spans, 4.0, 6)
+    X = np.nan_to_num(X).astype("c16") / 4
+    np.testing.assert_allclose(whole, X @ X.conj().T)
+    np.testing.assert_allclose(corners, [X[:6, s] @ X[:6, s].conj().T for s in spans])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 0), (2100, 5), (1500, 700), (5, 600_000)])
+@pytest.mark.parametrize("order", "CF")
+def test_a_profile_holds_the_probed_rows_and_their_energies(shape, order):
+    rng = np.random.default_rng(0)
+    X, probe = rng.normal(size=shape).copy(order), rng.normal(size=(shape[1], 4))
+    for unit in (2.0, 2.0**100):
+        part = profile_part(X * unit, probe, unit, X.dtype)
+        np.testing.assert_allclose(part, np.c_[X @ probe, (X**2).sum(axis=1)], atol=1e-9)

@@ -1,5 +1,7 @@
 """Our chunk reader against zarr-python's."""
 
+import json
+
 import numcodecs
 import numpy as np
 import pytest
@@ -8,6 +10,9 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 
 from blockcur_dask.errors import StorageError
 from blockcur_dask.storage.blocking import open_matrix
+from blockcur_dask.storage.formats import LargeArray
+from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.storage.place import Place
 from tests.support import low_rank
 
 A = low_rank(23, 31, 5, dtype="f4")
@@ -101,3 +106,24 @@ def test_a_large_chunk_is_read_whole_or_refused(tmp_path, compressors):
         chunk.write_bytes(wrong)
         with pytest.raises(StorageError, match="c/0/0"):
             read(matrix, slice(0, 1100), slice(0, 1000))
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u2", "i4", "u8", "f2", "f4", "f8", "c8", "c16"])
+def test_our_arrays_open_without_their_metadata_as_with_it(tmp_path, dtype):
+    data = (abs(A) * 9).astype(dtype)
+    array = LargeArray("values", A.shape, (10, 8), data.dtype)
+    array.create(zarr.storage.LocalStore(tmp_path))
+    written = zarr.open_array(tmp_path / "values")
+    written.with_config({"write_empty_chunks": True})[:] = data
+    opened = array.opened(Place.of(tmp_path, None))
+    assert opened.metadata.to_dict() == written.metadata.to_dict()
+    np.testing.assert_array_equal(read(Matrix.of_stored(opened), slice(0, 23), slice(0, 31)), data)
+
+
+@pytest.mark.parametrize("field", ["attributes", "chunk_grid", "codecs", "shape", "zarr_format"])
+def test_metadata_of_the_wrong_form_is_named(tmp_path, field):
+    zarr.create_array(tmp_path, data=A, chunks=(10, 8))
+    file = tmp_path / "zarr.json"
+    file.write_text(json.dumps({**json.loads(file.read_text()), field: "wrong"}))
+    with pytest.raises(StorageError, match=r"is damaged|Could not open"):
+        open_matrix(tmp_path)
