@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.tokenize import normalize_token
 
@@ -41,8 +40,6 @@ class Node:
     array: Any = None
     """The Dask array that `key` belongs to, if it is not one of our tasks."""
     portable: bool = True
-    view: np.ndarray | None = None
-    """What the call would give, where that is just part of an array held in this process."""
 
     def hold(self, value: Any = None, future: Any = None) -> None:
         self.call, self.args, self.value, self.future = None, (), value, future

@@ -3,6 +3,7 @@
 import contextvars
 import itertools
 import sys
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -56,7 +57,15 @@ def compute(
     # has its next one queued. That costs no memory here, where all that is read is kept.
     pool = _Pool(threads, "blockcur")
     try:
-        return dask.local.get_async(pool.submit, 2 * threads, graph, keys, callbacks=callbacks)
+        return dask.local.get_async(
+            pool.submit,
+            2 * threads,
+            graph,
+            keys,
+            get_id=threading.get_ident,
+            pack_exception=dask.threaded.pack_exception,
+            callbacks=callbacks,
+        )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

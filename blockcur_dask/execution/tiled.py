@@ -10,7 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse
-from dask.task_spec import DataNode, Task
+from dask.task_spec import Task
 
 from blockcur_dask.execution.graph import (
     GraphBuilder,
@@ -33,7 +33,6 @@ from blockcur_dask.storage.axes import (
 )
 from blockcur_dask.storage.loaded import Selection
 from blockcur_dask.storage.matrix import Matrix
-from blockcur_dask.storage.piece import Piece
 
 TILE_BYTES = 32 << 20
 """The size that we aim for in what one task reads or makes."""
@@ -108,11 +107,7 @@ class Tiled:
             for (i, _, down), (j, _, across) in hits
         ]
         places = tuple((down, across) for (_, down, _), (_, across, _) in hits)
-        joined = inline(_joined, places, shape, self.dtype, cuts)
-        if len(hits) == 1:
-            (i, _, down), (j, _, across) = hits[0]
-            joined.view = _view(self.nodes[i][j], down, across, self.dtype)
-        return joined
+        return inline(_joined, places, shape, self.dtype, cuts)
 
     def regrid(
         self,
@@ -143,10 +138,7 @@ class Tiled:
         for i, band in enumerate(self.nodes):
             for j, node in enumerate(band):
                 key = (name, i, j)
-                if node.view is None:
-                    builder.tasks[key] = Task(key, values_of, builder.reference(node))
-                else:
-                    builder.tasks[key] = DataNode(key, node.view)
+                builder.tasks[key] = Task(key, values_of, builder.reference(node))
         chunks = tuple(tuple(np.diff(e).tolist()) for e in (self.row_edges, self.column_edges))
         meta = np.empty((0, 0), self.dtype)
         meta = scipy.sparse.csr_array(meta) if self.sparse else meta
@@ -156,13 +148,6 @@ class Tiled:
 def _turned(tile: Any) -> Values:
     turned = values_of(tile).T
     return turned if isinstance(turned, np.ndarray) else turned.tocsr()
-
-
-def _view(node: Node, rows: Selection, columns: Selection, dtype: np.dtype) -> np.ndarray | None:
-    held = node.value.values if isinstance(node.value, Piece) else None
-    if not isinstance(held, np.ndarray) or held.dtype != dtype:
-        return None
-    return held[rows, columns] if isinstance(rows, slice) and isinstance(columns, slice) else None
 
 
 def _cut(tile: Any, rows: Selection, columns: Selection, own: bool) -> Values:

@@ -44,9 +44,10 @@ class Grams:
         (k, n), count = panels.shape, len(edges) - 1
         if k * n < GRAM_FROM_ENTRIES or n < 2 * k:
             return cls(unit)
-        few = count * r * r + 2 * len(panels.flat) * k * k <= POOL_ENTRIES
+        room = POOL_ENTRIES - count * r * r
         # Many are worth keeping only if they are much smaller than the blocks themselves.
-        if r > GREEDY_ROWS or count * k * (1 if few else 3) > n:
+        # This bears on which blocks are chosen, so it must not depend on the panels.
+        if r > GREEDY_ROWS or count * k * (1 if room >= 0 else 3) > n:
             parts = [task("gram", gram, values(panel), unit) for panel in panels.flat]
             return cls(unit, task("cholesky", triangle_from_gram, summed(parts)))
         runs, parts = [], []
@@ -54,7 +55,7 @@ class Grams:
             blocks, spans, _ = zip(*split(edges, span), strict=True)
             runs.append(slice(blocks[0], blocks[-1] + 1))
             parts.append(task("gram", gram_by_spans, values(panel), spans, unit, r))
-        if few:
+        if few := 2 * len(parts) * k * k <= room:
             kept, shares = parts, [inline(itemgetter(1), part) for part in parts]
             whole = inline(total, [inline(itemgetter(0), part) for part in parts])
         else:

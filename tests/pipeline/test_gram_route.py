@@ -6,7 +6,7 @@ import pytest
 
 import blockcur_dask as bc
 from blockcur_dask.execution import engine
-from blockcur_dask.pipeline import choice, grams
+from blockcur_dask.pipeline import choice, grams, supply
 from tests.support import low_rank, product
 
 M, N = 90, 36_000
@@ -85,3 +85,16 @@ def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, monkeypatch, memory
     assert any(tmp_path.iterdir()) == (memory == "1GB")
     assert_scores_are_numpys(cur, A, 900)
     assert list(cur.blocks) == [7, 20, 39]
+
+
+def test_how_the_rows_are_cut_into_panels_does_not_change_the_choice(monkeypatch):
+    """The blocks' Gram matrices just fit the pool, and their columns are far from fitting."""
+    for module in (grams, choice):
+        monkeypatch.setattr(module, "POOL_ENTRIES", 240 * 30 * 30 + 5 * 62 * 62)
+    A = low_rank(M, N, 20, noise=1.0)
+    whole = decomposed(A, 150)
+    monkeypatch.setattr(supply, "TILE_BYTES", 1 << 20)
+    cut = decomposed(A, 150)
+    assert cut.R.npartitions > 2 * whole.R.npartitions
+    assert list(cut.blocks) == list(whole.blocks)
+    np.testing.assert_allclose(cut.block_scores, whole.block_scores)

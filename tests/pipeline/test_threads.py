@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from dask.callbacks import Callback
+from dask.diagnostics import Profiler
 
 import blockcur_dask as bc
 from blockcur_dask.execution import engine
@@ -147,6 +148,14 @@ def test_a_scheduler_of_the_users_own_gets_every_task(tmp_path):
     with Callback(pretask=look):
         bc.decompose(path, index=index, **SIZES)
     assert seen - before
+
+
+def test_dasks_profiler_sees_every_read_and_its_thread(tmp_path):
+    path, _ = indexed(tmp_path)
+    with Profiler() as profiler:
+        bc.decompose(path, **SIZES)
+    assert sum("read-blocks" in record.key[0] for record in profiler.results) == 3
+    assert None not in {record.worker_id for record in profiler.results}
 
 
 def blas_threads():
