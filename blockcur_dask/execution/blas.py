@@ -9,7 +9,7 @@ import functools
 import threading
 from collections.abc import Iterator
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _lock = threading.Lock()
 _users: set[int] = set()
@@ -24,10 +24,13 @@ def _want(limit: bool) -> bool:
     with _lock:
         before = thread in _users
         if limit and not _users:
-            _restore.enter_context(_controller().limit(limits=1, user_api="blas"))
+            limiter = _controller().limit(limits=1, user_api="blas")
+            _restore.callback(limiter.restore_original_limits)
         (_users.add if limit else _users.discard)(thread)
         if not _users:
             _restore.close()
+        # From threadpoolctl 3.8, no other thread could otherwise lift what this one has set.
+        getattr(OpenBLASController, "clear_controlling_thread", lambda: None)()
     return before
 
 

@@ -199,7 +199,7 @@ def test_the_blas_limit_is_lifted_only_when_no_thread_wants_it(two_blas_threads)
         assert entered.wait(30)
         with single_threaded(False):
             assert blas_threads() == {1}
-        done.set()
-        other.join()
-        assert blas_threads() == {1}
+    assert blas_threads() == {1}
+    done.set()
+    other.join()
     assert blas_threads() == {2}
