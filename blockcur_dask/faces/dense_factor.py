@@ -3,12 +3,12 @@
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from blockcur_dask.execution.engine import in_task
 from blockcur_dask.execution.graph import UniqueGraph
 from blockcur_dask.execution.threads import current_client, local_threads
+from blockcur_dask.faces.factor_array import FactorArray
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.storage.axes import edges_of, spans_of
 
@@ -17,12 +17,8 @@ STRIP_BYTES = 2 << 20
 BYTES_A_THREAD = 8 << 20
 
 
-class DenseFactor(da.Array):
+class DenseFactor(FactorArray):
     __slots__ = ()
-
-    @classmethod
-    def of(cls, array: da.Array) -> "DenseFactor":
-        return cls(array.dask, array.name, array.chunks, meta=array._meta)
 
     def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
         finalize, arguments = super().__dask_postcompute__()

@@ -5,15 +5,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from blockcur_dask.faces.factor_array import FactorArray
 from blockcur_dask.maths.arrays import dense
 
 
-class SparseFactor(da.Array):
+class SparseFactor(FactorArray):
     __slots__ = ()
-
-    @classmethod
-    def of(cls, array: da.Array) -> "SparseFactor":
-        return cls(array.dask, array.name, array.chunks, meta=array._meta)
 
     def __matmul__(self, other: Any) -> da.Array:
         return _matmul(self, other)
