@@ -221,3 +221,24 @@ def test_what_appears_only_after_the_first_lines(read):
     assert_array_equal(read("1;2;\n" * 500 + "1,5;2;3\n").data[-2:], [[1, 2, nan], [1.5, 2, 3]])
     assert_array_equal(read("nan nan\n" * 500 + "1 2\n").data[-2:], [[nan, nan], [1, 2]])
     assert read(("x,1\n" * 5000 + "Zürich,2").encode("cp1252")).row_labels[-1] == "Zürich"
+
+
+@pytest.mark.parametrize(
+    ("text", "note", "mended", "shape"),
+    [
+        ("n,a\nx,1\n% fat,4\ny,7", r"Line 3 .*% fat.* quotes", ("% fat", '"% fat"'), (3, 1)),
+        ("n,a\nx,1\n# cells,4\ny,7", "Line 3 .* quotes", ("# cells", '"# cells"'), (3, 1)),
+        ("a,b\n,\n4,5\n,\n1,2", "2 rows of bare .* line 2 .* NaN", ("\n,", "\nNaN,NaN"), (4, 2)),
+        (",\n4,5\n1,2", "1 row of bare .* line 1 ", (",\n4", "NaN,NaN\n4"), (3, 2)),
+        ("who,a\n11,.5\n12,4\n15,2", "11, 12, 15.* --label-column", ("who", "id"), (3, 1)),
+    ],
+)
+def test_a_doubtful_reading_is_noted_with_a_cure_that_works(read, text, note, mended, shape):
+    doubtful, cured = read(text), read(text.replace(*mended))
+    assert re.search(note, " ".join(doubtful.notes))
+    assert not re.search(note, " ".join(cured.notes))
+    assert doubtful.data.shape != cured.data.shape == shape
+
+
+def test_a_clean_table_has_a_single_note(read):
+    assert [len(read(text).notes) for text in (CLEAN, BARE, "a,b\n1,2\n5,3\n4,4")] == [1, 1, 1]

@@ -42,7 +42,10 @@ class Body:
         self.sink = RowSink(layout.width - self._offset)
         self.labels: list[str] = []
         self.filled = layout.least_width
-        self.blank_rows = self.comments = 0
+        self.comments = 0
+        self.blank_lines: list[int] = []
+        """Those that hold only delimiters."""
+        self.doubtful_comment: Row | None = None
         self.footer: list[Row] = []
         self.doubtful_total: Row | None = None
 
@@ -51,9 +54,11 @@ class Body:
         waiting: list[Row] = []
         for row in rows:
             if not filled_width(row.cells):
-                self.blank_rows += len(row.cells) > 1
+                self.blank_lines += [row.line] * (len(row.cells) > 1)
             elif is_comment(row, self._layout):
                 self.comments += 1
+                if self.doubtful_comment is None and self._is_like_a_labelled_row(row):
+                    self.doubtful_comment = row
             elif len(waiting) < _LONGEST_FOOTER and (self._is_summary(row) or self._is_prose(row)):
                 waiting.append(row)
             else:
@@ -67,6 +72,11 @@ class Body:
             else:
                 self.doubtful_total = row
                 self._add(row)
+
+    def _is_like_a_labelled_row(self, row: Row) -> bool:
+        layout = self._layout
+        fits = layout.least_width <= len(row.cells) and filled_width(row.cells) <= layout.width
+        return layout.labelled and fits and is_data(row.cells)
 
     def _is_summary(self, row: Row) -> bool:
         return bool(_SUMMARY.fullmatch(row.cells[0]))
