@@ -76,12 +76,13 @@ def gram_by_spans(
         count, size = at.stop - at.start, k * slab.shape[1]
         room = room if room.size >= size else np.empty(size, dtype)
         products = products if len(products) >= count else np.empty((count, k, k), dtype)
-        parts, K = room[:size].reshape(count, k, -1), products[:count]
-        parts[:] = dense(slab).reshape(k, count, -1).swapaxes(0, 1)
+        width = slab.shape[1] // count
+        parts, K = room[:size].reshape(count, k, width), products[:count]
+        parts[:] = dense(slab).reshape(k, count, width).swapaxes(0, 1)
         if unit != 1:
             parts /= unit
         # A masked column shows in the first row, and any other NaN in the product.
-        if np.isnan(parts[:, 0]).any() or np.isnan(_products(parts, K).diagonal(0, 1, 2)).any():
+        if np.isnan(parts[:, :1]).any() or np.isnan(_products(parts, K).diagonal(0, 1, 2)).any():
             parts[np.isnan(parts)] = 0
             _products(parts, K)
         whole += K[0] if count == 1 else K.sum(axis=0)

@@ -90,11 +90,12 @@ def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, monkeypatch, memory
 def test_how_the_rows_are_cut_into_panels_does_not_change_the_choice(monkeypatch):
     """The blocks' Gram matrices just fit the pool, and their columns are far from fitting."""
     for module in (grams, choice):
-        monkeypatch.setattr(module, "POOL_ENTRIES", 240 * 30 * 30 + 5 * 62 * 62)
-    A = low_rank(M, N, 20, noise=1.0)
-    whole = decomposed(A, 150)
+        monkeypatch.setattr(module, "POOL_ENTRIES", 240 * 30 * 30 + 10 * 62 * 62)
+    A = low_rank(M, N, 60, noise=1.0)
+    sizes = {"n_rows": 30, "n_blocks": 12, "block_size": 150, "seed": 1}
+    whole = bc.decompose(A, **sizes)
     monkeypatch.setattr(supply, "TILE_BYTES", 1 << 20)
-    cut = decomposed(A, 150)
+    cut = bc.decompose(A, **sizes)
     assert cut.R.npartitions > 2 * whole.R.npartitions
     assert list(cut.blocks) == list(whole.blocks)
     np.testing.assert_allclose(cut.block_scores, whole.block_scores)
