@@ -70,7 +70,7 @@ def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
 
 
 @command.command()
-@_SOURCE
+@click.argument("source", nargs=-1, metavar="SOURCE...")
 @click.argument("store")
 @flags.indexing
 @flags.overwrite
@@ -80,6 +80,8 @@ def ingest(source: tuple[str, ...], store: str, as_json: bool, **given: Any) -> 
     """Copy SOURCE to STORE, in blocks and with a row index. Run it again to resume."""
     from blockcur_dask.faces.summaries import of_stored
 
+    if not source:
+        raise click.UsageError("Missing argument 'STORE', where the copy goes.")
     arguments = library_arguments(given)
     with cluster(given):
         bc.ingest(_one(source), store, **arguments)

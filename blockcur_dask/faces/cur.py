@@ -220,9 +220,10 @@ class CUR:
     def _rank(self, k: Any) -> int:
         k, most = whole_number("k", k), min(self._result.factors.core_shape)
         if k > most:
+            cure = f", or decompose with rank={k}" if k <= min(self.shape) else ""
             raise InputError(
                 f"k is {k}, but {len(self.rows)} rows and {len(self.columns)} columns give rank "
-                f"{most} at most. Lower k, or decompose with rank={k}."
+                f"{most} at most. Lower k{cure}."
             )
         return k
 

@@ -12,7 +12,7 @@ from blockcur_dask.faces.printing import Summary
 from blockcur_dask.faces.text import result_text, shape_text, table
 from blockcur_dask.storage.blocking import open_matrix
 from blockcur_dask.storage.commit import check_destination, find_committed
-from blockcur_dask.storage.index import find_index
+from blockcur_dask.storage.index import SUFFIX, find_index, index_name
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored import attributes
 
@@ -51,6 +51,9 @@ def of_stored(path: str, source: dict[str, Any]) -> Summary:
     found = (
         None if "?" in path or (place.folder and place.folder.is_file()) else find_committed(place)
     )
+    if found is None and path.rstrip("/").endswith(SUFFIX):
+        inside = (find_committed(place.child(index_name(axis))) for axis in (1, 0))
+        found = next(filter(None, inside), None)
     record = {} if found is None else attributes(found[1], place).get("blockcur", {})
     if record.get("kind") == "result":
         return of_result(load(path, storage_options=options))

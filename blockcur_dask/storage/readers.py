@@ -38,7 +38,7 @@ def working_dtype(dtype: np.dtype, masked: bool = False) -> np.dtype:
         return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
     if dtype.itemsize > 8 or (masked and dtype.kind != "f"):
         return np.dtype(np.float64)
-    return dtype.newbyteorder("=")
+    return np.dtype(dtype.name)  # Zarr knows int64 under only one of its C names.
 
 
 def plain(values: Any, dtype: np.dtype) -> Values:

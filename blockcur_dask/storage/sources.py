@@ -191,9 +191,10 @@ def frame_values(frame: pd.DataFrame) -> Any:
     kinds = list(frame.dtypes)
     wrong = [name for name, kind in zip(frame, kinds, strict=True) if kind.kind not in "biufc"]
     if wrong:
+        more = f" and {len(wrong) - 5} more" if len(wrong) > 5 else ""
         raise InputTypeError(
-            f"The DataFrame's columns {wrong[:5]} are not numeric. Drop them, or make them row "
-            "labels with set_index."
+            f"The DataFrame's columns {wrong[:5]}{more} are not numeric. Drop them, make them row "
+            "labels with set_index, or, if they hold numbers, call astype(float)."
         )
     if kinds and all(isinstance(k, pd.SparseDtype) and k.fill_value == 0 for k in kinds):
         return frame.sparse.to_coo()

@@ -37,7 +37,8 @@ def test_ingest_plan_decompose_info(tmp_path, capsys):
 def test_index_builds_and_checks(tmp_path, capsys):
     store = write_zarr(tmp_path / "a.zarr", A, (200, 30))
     where = json.loads(blockcur(capsys, "index", store, "--index-rows", 50, "--json").out)["index"]
-    assert "Index of 50 rows" in blockcur(capsys, "info", where).out
+    for path in (where, f"{store}.blockcur-index"):
+        assert "Index of 50 rows" in blockcur(capsys, "info", path).out
     assert "matches" in blockcur(capsys, "index", store, "--check").out
 
 
@@ -59,6 +60,7 @@ def test_text_flags_and_the_summary_of_what_was_assumed(tmp_path, capsys):
         ("decompose a.npy --out result.csv", 1, "not a .csv file"),
         ("info .", 1, "no Zarr"),
         ("shrink a.npy", 2, "shrink"),
+        ("ingest a.npy", 2, "STORE"),
     ],
 )
 def test_errors_are_one_line(tmp_path, capsys, monkeypatch, arguments, status, message):

@@ -109,3 +109,22 @@ def test_every_dtype_gives_the_float64_answer(tmp_path, dtype):
     assert relative_error(product(expected), whole) < 1e-6
     assert cur.error(A) == pytest.approx(expected.error(values))
     np.testing.assert_array_equal(bc.ingest(A, tmp_path / "a.zarr")[:], values)
+
+
+@pytest.mark.parametrize("dtype", [np.longlong, np.ulonglong, np.intc])
+def test_an_integer_type_under_another_name_is_saved(tmp_path, dtype):
+    data = abs(9 * low_rank(40, 50, 3)).astype(dtype)
+    bc.decompose(data, rank=2, seed=0).save(tmp_path / "cur.zarr")
+    cur = bc.load(tmp_path / "cur.zarr")
+    np.testing.assert_array_equal(dense(cur.C), data[:, cur.columns])
+
+
+def test_advice_fits_the_case():
+    data = low_rank(50, 40, 3)
+    with pytest.raises(TypeError, match=r"and 35 more are not numeric.*astype"):
+        bc.decompose(pd.DataFrame(data).astype(object))
+    cur = bc.decompose(data, n_rows=5, n_blocks=2, seed=0)
+    with pytest.raises(ValueError, match=r"rank=40\.$"):
+        cur.svd(40)
+    with pytest.raises(ValueError, match=r"Lower k\.$"):
+        cur.svd(41)

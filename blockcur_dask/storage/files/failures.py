@@ -30,7 +30,7 @@ def reading(path: str, kind: str) -> Iterator[None]:
                 f"There is no room for a temporary copy of {path}. Set TMPDIR to a larger disk."
             ) from error
         raise InputError(
-            f"{path} cannot be read as {kind}: {str(error) or type(error).__name__}. "
+            f"{path} cannot be read as {kind}: {str(error).rstrip('.') or type(error).__name__}. "
             "It may be truncated or damaged: download or export it again."
         ) from error
 

@@ -40,3 +40,14 @@ def test_numbers_that_scipy_would_cut_short_are_refused(tmp_path, field, value):
     )
     with pytest.raises(InputError, match=f"line 4: '1 1 {value}'"):
         open_files([str(path)])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [(("1 1 5", "0 0 5"), "count from 1"), (("\n", "\r"), "line ends"), ((" ", "\xa0"), "spaces")],
+)
+def test_a_fault_of_form_is_named(tmp_path, change, message):
+    text = "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n"
+    (tmp_path / "a.mtx").write_bytes(text.replace(*change).encode())
+    with pytest.raises(InputError, match=message):
+        open_files([str(tmp_path / "a.mtx")])
