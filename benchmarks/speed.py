@@ -223,6 +223,9 @@ def settings(path, options):
 
     with local_cluster():
         runs = {
+            "2 worker processes, factors in the workers' memory": lambda seed: bc.decompose(
+                path, n_rows=100, n_blocks=3, seed=seed
+            ),
             "2 worker processes, `dask.compute(C, U, R)`": partial(peers.block_cur, path),
             "2 worker processes, `.compute()` on each": one_by_one,
         }

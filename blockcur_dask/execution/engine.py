@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -29,7 +30,7 @@ from blockcur_dask.execution.graph import (
 from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
-from blockcur_dask.execution.threads import compute, current_client, local_threads, spare_threads
+from blockcur_dask.execution.threads import Threads, current_client, local_threads
 from blockcur_dask.storage.piece import Request, Tally
 
 SPILL_SHARE = 0.25
@@ -64,9 +65,13 @@ class Engine:
             )
         return self._resources
 
+    @cached_property
+    def threads(self) -> Threads:
+        return Threads()
+
     @property
     def spare_threads(self) -> int:
-        return spare_threads() if self.client is None else 0
+        return self.threads.spare if self.client is None else 0
 
     def expect_to_hold(self, nbytes: float) -> None:
         if self.client is None and nbytes > SPILL_SHARE * self.resources.memory:
@@ -100,7 +105,7 @@ class Engine:
     ) -> list[Any]:
         """Compute in one graph: the values of `fetch` come back, and `keep` stay where made.
 
-        The `longest` are reads among those kept; threads start on them, in order.
+        The `longest` are reads among those kept; threads start on them.
         """
         fetch = [keyed("result", node) for node in fetch]
         keep = [node for node in keep if node.call is not None]
@@ -112,10 +117,12 @@ class Engine:
     def _on_threads(
         self, stage: str, fetch: list[Node], keep: list[Node], longest: Sequence[Node]
     ) -> list[Any]:
-        graph = GraphBuilder(fetch_futures=True).graph([*fetch, *keep])
-        steps = max(1, sum(type(each).__name__ != "DataNode" for each in graph.values()))
-        with progress_bar(stage, steps, self.progress) as update, single_threaded():
-            results = compute(graph, [node.key for node in (*fetch, *keep)], longest, update)
+        with single_threaded():
+            results = self.threads.compute(
+                [*fetch, *keep],
+                longest,
+                lambda steps: progress_bar(stage, max(1, steps), self.progress),
+            )
         for node, value in zip(keep, results[len(fetch) :], strict=True):
             node.hold(value)
         return list(results[: len(fetch)])
@@ -158,7 +165,9 @@ class Engine:
 
     def abandon(self) -> None:
         """Stop this run's tasks and free what they hold: a traceback would keep it all alive."""
-        if self.client is not None and self.client.status == "running":
+        if self.client is None:
+            self.threads.stop()
+        elif self.client.status == "running":
             self.client.cancel(list(self._futures))
 
 

@@ -2,10 +2,12 @@
 
 import contextvars
 import itertools
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
 import dask
@@ -14,18 +16,18 @@ import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
+from dask.task_spec import DataNode
 
 from blockcur_dask.execution.graph import GraphBuilder, Node
+
+Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
+"""Given the number of steps, yields a function to call with how many are done."""
+
+_caller = threading.local()
 
 
 def local_threads() -> int:
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
-
-
-def spare_threads() -> int:
-    """The threads that a stage of one task leaves idle; none on a scheduler of the user's own."""
-    plain = _scheduler() is dask.threaded.get and dask.config.get("pool", None) is None
-    return local_threads() - 1 if plain else 0
 
 
 def current_client() -> Any:
@@ -42,37 +44,84 @@ def _scheduler() -> Any:
     return dask.threaded.get if get is None or _client_behind(get) is not None else get
 
 
-def compute(
-    graph: dict[Any, Any], keys: list[Any], longest: Sequence[Node], update: Callable[[int], None]
-) -> Sequence[Any]:
-    """The values of `keys`. Threads start on the `longest` tasks, and short ones fill the gaps."""
-    threads = local_threads()
-    # Among many long tasks, how far the last one overhangs does not matter.
-    few = 0 < len(longest) <= 4 * threads
-    first = longest if few else longest[:threads]
-    callbacks = [_steering([node.key for node in first], update), *Callback.active]
-    if not few or not all(node.stands_alone for node in first) or not spare_threads():
-        return _scheduler()(graph, keys, callbacks=callbacks)
-    # With every core busy, this thread can wait milliseconds to hand out a task, so each thread
-    # has its next one queued. That costs no memory here, where all that is read is kept.
-    pool = _Pool(threads, "blockcur")
-    try:
-        return dask.local.get_async(
-            pool.submit,
-            2 * threads,
-            graph,
-            keys,
-            get_id=threading.get_ident,
-            pack_exception=dask.threaded.pack_exception,
-            callbacks=callbacks,
-        )
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+def _pool_of_caller(count: int) -> ThreadPoolExecutor:
+    """It outlasts a run, since each new thread's allocator would hold on to some freed chunks."""
+    if getattr(_caller, "key", None) != (key := (os.getpid(), count)):
+        _caller.key, _caller.pool = key, ThreadPoolExecutor(count, "blockcur")
+    pool: ThreadPoolExecutor = _caller.pool
+    return pool
 
 
-def _steering(first: list[Any], update: Callable[[int], None]) -> tuple[Any, ...]:
-    """Dask's local callbacks that count the tasks done, and keep those in `first` ahead."""
-    done, urgency = itertools.count(1), {key: len(first) - at for at, key in enumerate(first)}
+class Threads:
+    """One pool for all of a run's stages, so that work can carry over from one to the next.
+
+    A scheduler or pool that the user has configured gets every task instead.
+    """
+
+    def __init__(self) -> None:
+        plain = _scheduler() is dask.threaded.get and dask.config.get("pool", None) is None
+        self.count = local_threads()
+        self.spare = self.count - 1 if plain else 0
+        """How many a stage of one task leaves idle."""
+        self._pool = _pool_of_caller(self.count)
+        self._ahead: dict[Node, Future[Any]] = {}
+
+    def _submit(self, call: Callable[..., Any], *args: Any) -> Future[Any]:
+        return self._pool.submit(contextvars.copy_context().run, call, *args)
+
+    def start(self, nodes: Iterable[Node]) -> None:
+        """From within a task, queue some of the next stage's that stand alone."""
+        for node in nodes:
+            self._ahead[node] = self._submit(GraphBuilder().graph([node])[node.key])
+
+    def stop(self) -> None:
+        """Drop what is queued, and let the threads end."""
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        _caller.key = None
+
+    def compute(
+        self, nodes: Sequence[Node], longest: Sequence[Node], progress: Progress
+    ) -> Sequence[Any]:
+        """The nodes' values. Threads start on the `longest` tasks, and short ones fill the gaps."""
+        self._pool, begun = _pool_of_caller(self.count), self._take_over()
+        graph = GraphBuilder(fetch_futures=True).graph(nodes)
+        keys = [node.key for node in nodes]
+        # Among many long tasks, how far the last one overhangs does not matter.
+        few = len(longest) <= 4 * self.count
+        # To wait for a read that has begun idles a thread, so it comes last.
+        urgency = {node.key: -1 if node in begun else 1 for node in longest if few}
+        with progress(sum(not isinstance(each, DataNode) for each in graph.values())) as update:
+            callbacks = [_steering(urgency, update), *Callback.active]
+            if not self.spare:
+                return _scheduler()(graph, keys, callbacks=callbacks)
+            # With every core busy, this thread can wait milliseconds to hand out a task, so each
+            # has its next one queued. That costs no memory where all that is read is kept.
+            queued = few and longest and all(node.stands_alone for node in longest)
+            return dask.local.get_async(
+                self._submit,
+                self.count * (2 if queued else 1),
+                graph,
+                keys,
+                get_id=threading.get_ident,
+                pack_exception=dask.threaded.pack_exception,
+                callbacks=callbacks,
+            )
+
+    def _take_over(self) -> list[Node]:
+        """Nodes that have begun now only wait for their value or error; others are as they were.
+
+        Returns those that are still running.
+        """
+        ahead, self._ahead = self._ahead, {}
+        for node, future in ahead.items():
+            if not future.cancel():
+                node.call, node.args = future.result, ()
+        return [node for node, future in ahead.items() if not future.done()]
+
+
+def _steering(urgency: dict[Any, int], update: Callable[[int], None]) -> tuple[Any, ...]:
+    """Dask's local callbacks that count the tasks done, and put the most urgent first."""
+    done = itertools.count(1)
 
     def reorder(graph: Any, state: dict[str, Any]) -> None:
         if urgency:
@@ -84,35 +133,3 @@ def _steering(first: list[Any], update: Callable[[int], None]) -> tuple[Any, ...
         reorder(graph, state)
 
     return None, reorder, None, after, None
-
-
-class _Pool(ThreadPoolExecutor):
-    """Like Dask's own, it runs a task in its caller's context."""
-
-    def submit(self, call: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return super().submit(contextvars.copy_context().run, call, *args, **kwargs)
-
-
-class HeadStart:
-    """The next stage's reads, begun on the spare threads."""
-
-    def __init__(self) -> None:
-        self._pool = _Pool(spare_threads(), "blockcur")
-        self._futures: dict[Node, Future[Any]] = {}
-
-    def start(self, nodes: Iterable[Node]) -> None:
-        """Queue tasks that stand alone."""
-        for node in nodes:
-            self._futures[node] = self._pool.submit(GraphBuilder().graph([node])[node.key])
-
-    def hand_over(self) -> list[Node]:
-        """Leave the nodes to a graph, and return those that are still being read.
-
-        One that has begun now only waits for its value or error; the others are as they were.
-        """
-        self._pool.shutdown(wait=False, cancel_futures=True)
-        futures, self._futures = self._futures, {}
-        for node, future in futures.items():
-            if not future.cancelled():
-                node.call, node.args = future.result, ()
-        return [node for node, future in futures.items() if not future.done()]

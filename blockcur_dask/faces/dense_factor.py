@@ -32,7 +32,15 @@ class DenseFactor(FactorArray):
         join, arguments = self.__dask_postcompute__()
         keys = self.__dask_keys__()
         graph = self.__dask_optimize__(self.__dask_graph__(), keys)
-        return join(client.get(UniqueGraph(graph), keys), *arguments)
+        return join(client.get(UniqueGraph(graph), keys, direct=_direct(client)), *arguments)
+
+
+def _direct(client: Any) -> bool | None:
+    """A local cluster's workers can always be reached, which spares a copy in the scheduler."""
+    from distributed import LocalCluster
+
+    local = isinstance(client.cluster, LocalCluster) and client.direct_to_workers is None
+    return local or None
 
 
 def _joined(bands: list[list[Any]], finalize: Any, *arguments: Any) -> Any:

@@ -40,8 +40,8 @@ class Answer:
 def block_cur(sample: Sample, columns: Columns, settings: Settings) -> Answer:
     trials, judges = draw_rows(sample, settings)  # Step 1: row subset selection.
     if len(trials) == 1:
-        with columns.reads.ahead(settings.n_blocks) as announce:
-            candidate = propose(sample, trials[0], settings, settings.n_blocks, announce=announce)
+        announce = columns.reads.ahead(settings.n_blocks)
+        candidate = propose(sample, trials[0], settings, settings.n_blocks, announce=announce)
     else:
         candidate = best_of(sample, trials, judges, settings)
     answer = read_blocks(columns, candidate, settings)

@@ -1,14 +1,12 @@
 """The tasks that read chosen blocks: tiles of a good size, with no chunk in two of them."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node
-from blockcur_dask.execution.threads import HeadStart
 from blockcur_dask.execution.tiled import TILE_BYTES, cuts_along
 from blockcur_dask.storage.axes import coarsened, compact, edges_of, members, owners, spans_of
 from blockcur_dask.storage.matrix import Matrix
@@ -29,8 +27,6 @@ class BlockReads:
         self.matrix, self.engine = matrix, engine
         self.row_edges = np.zeros(0, np.int64)
         """The bands, which the first request settles."""
-        self.under_way: list[Node] = []
-        """The tiles that were being read when the choice of blocks ended."""
         self._cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
         self._block_width = matrix.shape[1] / matrix.block_count
         self._announced: dict[int, list[Panel]] = {}
@@ -41,25 +37,14 @@ class BlockReads:
             and bool(np.isin(matrix.block_edges, self._cuts).all())
         )
 
-    @contextlib.contextmanager
-    def ahead(self, count: int) -> Iterator[Callable[[int], None] | None]:
-        """Yields a function that starts to read one of the next request's `count` blocks.
-
-        It yields None where that cannot be done.
-        """
-        if not self._apart or not self.engine.spare_threads:
-            yield None
-            return
-        head_start = HeadStart()
+    def ahead(self, count: int) -> Callable[[int], None] | None:
+        """A function that starts to read one of the next request's `count` blocks, if any can."""
 
         def announce(block: int) -> None:
             self._announced[block] = panels = self._alone(block, count)
-            head_start.start(tile for panel in panels for tile in panel.tiles)
+            self.engine.threads.start(tile for panel in panels for tile in panel.tiles)
 
-        try:
-            yield announce
-        finally:
-            self.under_way = head_start.hand_over()
+        return announce if self._apart and self.engine.spare_threads else None
 
     def request(self, blocks: np.ndarray) -> list[Panel]:
         if not len(blocks):

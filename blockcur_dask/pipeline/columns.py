@@ -52,9 +52,7 @@ class Columns:
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         checks = self._comparison(rows, choice) if hopeful else []
         fetch = [fit.verdict, *tallies, *work, *checks]
-        # Waiting for a read under way fills a thread, so no more run at once than there are.
-        longest = sorted(fresh, key=set(self.reads.under_way).__contains__, reverse=True)
-        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest)
+        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
         self.tally = sum(results[: len(tallies)], self.tally)
         results = results[len(tallies) :]
         if not hopeful or self._masked_rows is not None or _has_gaps(results[: len(work)]):

@@ -3,12 +3,12 @@
 import asyncio
 import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
 import pytest
 import threadpoolctl
-from dask.callbacks import Callback
 from dask.diagnostics import Profiler
 
 import blockcur_dask as bc
@@ -16,6 +16,7 @@ from blockcur_dask.execution import engine
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.maths import pools
 from blockcur_dask.pipeline import algorithm, block_reads, columns
+from blockcur_dask.storage.stored import StoredArray
 from tests.support import RecordingStore, low_rank, product, write_zarr
 
 A = low_rank(2500, 410, 8, noise=0.05, dtype="f4")
@@ -134,20 +135,40 @@ def test_damage_met_while_reading_ahead_is_named(tmp_path, monkeypatch):
     assert all(came)
 
 
-def test_a_scheduler_of_the_users_own_gets_every_task(tmp_path):
-    path, index = indexed(tmp_path)
-    before = {thread for thread in threading.enumerate() if thread.name.startswith("blockcur")}
-    seen = set()
+def test_a_scheduler_or_pool_of_the_users_own_gets_every_read(tmp_path, monkeypatch):
+    path, _ = indexed(tmp_path)
+    read, names = StoredArray.read, set()
 
-    def look(*_):
-        seen.update(each for each in threading.enumerate() if each.name.startswith("blockcur"))
+    def watched(*arguments):
+        names.add(threading.current_thread().name.partition("_")[0])
+        return read(*arguments)
 
-    with dask.config.set(scheduler="synchronous"), Callback(pretask=look):
-        bc.decompose(path, index=index, **SIZES)
-    assert seen <= before
-    with Callback(pretask=look):
-        bc.decompose(path, index=index, **SIZES)
-    assert seen - before
+    monkeypatch.setattr(StoredArray, "read", watched)
+    with ThreadPoolExecutor(2, "theirs") as pool:
+        for config, name in (
+            ({"scheduler": "synchronous"}, threading.current_thread().name),
+            ({"pool": pool}, "theirs"),
+            ({}, "blockcur"),
+        ):
+            names.clear()
+            with dask.config.set(config):
+                bc.decompose(path, **SIZES)
+            assert names == {name}
+
+
+def test_a_run_that_fails_while_choosing_leaves_the_next_unharmed(tmp_path, monkeypatch):
+    path, _ = indexed(tmp_path)
+    expected, errors = bc.decompose(path, **SIZES), pools.ColumnPool.errors
+
+    def failing(pool, blocks, now):
+        if now.K.any():
+            raise MemoryError
+        return errors(pool, blocks, now)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(pools.ColumnPool, "errors", failing)
+        bc.decompose(path, **SIZES)
+    np.testing.assert_array_equal(product(bc.decompose(path, **SIZES)), product(expected))
 
 
 def test_dasks_profiler_sees_every_read_and_its_thread(tmp_path):
