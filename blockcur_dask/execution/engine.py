@@ -118,11 +118,7 @@ class Engine:
         self, stage: str, fetch: list[Node], keep: list[Node], longest: Sequence[Node]
     ) -> list[Any]:
         with single_threaded():
-            results = self.threads.compute(
-                [*fetch, *keep],
-                longest,
-                lambda steps: progress_bar(stage, max(1, steps), self.progress),
-            )
+            results = self.threads.compute(stage, [*fetch, *keep], longest, self.progress)
         for node, value in zip(keep, results[len(fetch) :], strict=True):
             node.hold(value)
         return list(results[: len(fetch)])

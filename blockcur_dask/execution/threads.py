@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import Any
 
 import dask
@@ -19,9 +18,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
 from blockcur_dask.execution.graph import GraphBuilder, Node
-
-Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
-"""Given the number of steps, yields a function to call with how many are done."""
+from blockcur_dask.execution.progress import progress_bar
 
 _caller = threading.local()
 
@@ -80,7 +77,7 @@ class Threads:
         _caller.key = None
 
     def compute(
-        self, nodes: Sequence[Node], longest: Sequence[Node], progress: Progress
+        self, stage: str, nodes: Sequence[Node], longest: Sequence[Node], progress: bool | None
     ) -> Sequence[Any]:
         """The nodes' values. Threads start on the `longest` tasks, and short ones fill the gaps."""
         self._pool, begun = _pool_of_caller(self.count), self._take_over()
@@ -90,7 +87,8 @@ class Threads:
         few = len(longest) <= 4 * self.count
         # To wait for a read that has begun idles a thread, so it comes last.
         urgency = {node.key: -1 if node in begun else 1 for node in longest if few}
-        with progress(sum(not isinstance(each, DataNode) for each in graph.values())) as update:
+        steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
+        with progress_bar(stage, steps, progress) as update:
             callbacks = [_steering(urgency, update), *Callback.active]
             if not self.spare:
                 return _scheduler()(graph, keys, callbacks=callbacks)

@@ -11,9 +11,6 @@ class _AsDaskArray(type):
     def __eq__(cls, other: object) -> bool:
         return other is da.Array or isinstance(other, _AsDaskArray)
 
-    def __ne__(cls, other: object) -> bool:
-        return not cls == other
-
     def __hash__(cls) -> int:
         return hash(da.Array)
 

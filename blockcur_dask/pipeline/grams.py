@@ -72,10 +72,10 @@ class Grams:
     def traces(self, X: np.ndarray, engine: Engine) -> np.ndarray:
         """trace(B^H X B) for each block B."""
         shared, traces = constant(X), np.zeros(self.stacks[-1][0].stop)
-        runs = [slice(0, len(traces))] if self.few else [run for run, _ in self.stacks]
         if self.few:
-            pools = [self.pool(np.arange(len(traces)))]
+            runs, pools = [slice(0, len(traces))], [self.pool(np.arange(len(traces)))]
         else:
+            runs = [run for run, _ in self.stacks]
             pools = [inline(GramPool, [slice(0, length(run))], [node]) for run, node in self.stacks]
         nodes = [task("block-scores", GramPool.traces, pool, shared) for pool in pools]
         for run, (part,) in zip(runs, engine.run("scoring blocks", nodes), strict=True):

@@ -54,7 +54,8 @@ class Body:
         waiting: list[Row] = []
         for row in rows:
             if not filled_width(row.cells):
-                self.blank_lines += [row.line] * (len(row.cells) > 1)
+                if len(row.cells) > 1:
+                    self.blank_lines.append(row.line)
             elif is_comment(row, self._layout):
                 self.comments += 1
                 if self.doubtful_comment is None and self._is_like_a_labelled_row(row):
