@@ -48,8 +48,11 @@ class Resources:
 
 
 class Engine:
-    def __init__(self, client: Any = None, progress: bool | None = None) -> None:
-        self.client, self.progress = client, progress
+    def __init__(
+        self, client: Any = None, progress: bool | None = None, in_process: bool = False
+    ) -> None:
+        """With `in_process`, tasks run in this process whatever scheduler is configured."""
+        self.client, self.progress, self.in_process = client, progress, in_process
         self.seconds: dict[str, float] = {}
         self.passes = Tally()
         """What whole passes over the matrix have read."""
@@ -67,7 +70,7 @@ class Engine:
 
     @cached_property
     def threads(self) -> Threads:
-        return Threads()
+        return Threads(self.in_process)
 
     @property
     def spare_threads(self) -> int:

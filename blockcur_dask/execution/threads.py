@@ -55,8 +55,9 @@ class Threads:
     A scheduler or pool that the user has configured gets every task instead.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, in_process: bool = False) -> None:
         plain = _scheduler() is dask.threaded.get and dask.config.get("pool", None) is None
+        self._get = dask.local.get_sync if in_process and not plain else _scheduler()
         self.count = local_threads()
         self.spare = self.count - 1 if plain else 0
         """How many a stage of one task leaves idle."""
@@ -91,7 +92,7 @@ class Threads:
         with progress_bar(stage, steps, progress) as update:
             callbacks = [_steering(urgency, update), *Callback.active]
             if not self.spare:
-                return _scheduler()(graph, keys, callbacks=callbacks)
+                return self._get(graph, keys, callbacks=callbacks)
             # With every core busy, this thread can wait milliseconds to hand out a task, so each
             # has its next one queued. That costs no memory where all that is read is kept.
             queued = few and longest and all(node.stands_alone for node in longest)

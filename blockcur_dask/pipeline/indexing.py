@@ -24,6 +24,8 @@ from blockcur_dask.storage.index import (
     stored_sizes,
 )
 from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.parts import top_folders
 from blockcur_dask.storage.piece import Tally, tally_of
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.zarr_source import store_root
@@ -59,24 +61,25 @@ def _in_order(matrix: Matrix, rows: np.ndarray, name: str | None) -> Tiled:
 def write_index(
     matrix: Matrix, place: Place, rows: np.ndarray, overwrite: bool, engine: Engine
 ) -> None:
-    origin, ours = matrix.origin, matrix.stored is not None and matrix.stored.complete
-    if origin is not None:
-        root = store_root(origin)[0] if matrix.stored is not None else origin
-        if origin.lies_in(place) or (not ours and place.lies_in(root)):
-            raise InputError(
-                f"The index would be written over or into {root}. Choose another path."
-            )
+    source, ours = matrix.origins(), matrix.stored is not None and matrix.stored.complete
+    if matrix.stored is not None and not ours:
+        source |= Origins.at(store_root(matrix.stored.place)[0])
+    if not ours and source.around(place):
+        raise InputError(
+            f"The index would be written over or into its matrix, at {place}. Choose another path."
+        )
     engine, in_order = writer_for(place, engine), _in_order(matrix, rows, "read-rows")
     panel = len(rows) * int(np.diff(in_order.column_edges).max()) * matrix.entry_bytes
     each = max(reading_bytes(matrix, panel), region_bytes(matrix, rows))
     cure = "Lower index_rows, use fewer threads, or rewrite the matrix with bc.ingest."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
     sizes = stored_sizes(matrix)
-    with writing(place, overwrite) as store:
+    files = index_files(matrix, rows, sizes)
+    with writing(place, overwrite, top_folders(files), source) as store:
         writes = index_nodes(matrix, rows, in_order, Destination(store))
         tallies = [task("count-reads", tally_of, node) for node in in_order.flat]
         reads = sum(engine.run("building the index", tallies + writes)[: len(tallies)], Tally())
-        store.finish(index_files(matrix, rows, sizes))
+        store.finish(files, [index_array(matrix, len(rows))])
     if reads.absent:
         warn(absence_warning(matrix, reads))
 

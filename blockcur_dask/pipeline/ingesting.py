@@ -26,6 +26,7 @@ from blockcur_dask.storage.found import Found
 from blockcur_dask.storage.index import index_files, index_name, stored_sizes
 from blockcur_dask.storage.label_store import pack_labels
 from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.storage.parts import written_by_us
 from blockcur_dask.storage.piece import Tally
 from blockcur_dask.storage.place import Place
 
@@ -73,16 +74,16 @@ class _Stage:
 def write_matrix(
     matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
 ) -> None:
-    if matrix.origin is not None and (matrix.origin.lies_in(place) or place.lies_in(matrix.origin)):
-        raise InputError(f"{place} is, holds or lies in the source. Ingest to another path.")
+    if (origins := matrix.origins()).around(place):
+        raise InputError(f"{place} is, or lies in, the source. Ingest to another path.")
     engine, passes = writer_for(place, engine), copies(matrix, target_chunks(matrix))
     stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
     last = _Stage.of(matrix, "", passes[-1])
     _require_room(matrix, passes, index_rows, engine)
-    with writing(place, overwrite, _job(matrix, passes)) as store:
+    with writing(place, overwrite, ("c", EXTRAS), origins, _job(matrix, passes)) as store:
         # An interrupted attempt may have been given other index rows.
         index = f"{EXTRAS}/{index_name(matrix.axis)}/"
-        store.place.delete([key for key in store.written if key.startswith(index)])
+        store.delete(key for key in store.written if key.startswith(index))
         source, whole = matrix, (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
         for stage in stages:
             if not (store.written and last.keys(*whole) <= store.written):
@@ -91,8 +92,8 @@ def write_matrix(
         _copy(source, last, store, index_rows, engine, "writing blocks")
         if stages:
             scratch = store.place.child(SCRATCH).listing()
-            store.place.delete([f"{SCRATCH}/{key}" for key in scratch])
-        store.finish(_small_files(matrix, last, store.place, index_rows))
+            store.delete(written_by_us((f"{SCRATCH}/{key}" for key in scratch), [EXTRAS]))
+        store.finish(_small_files(matrix, last, store.place, index_rows), [last.array])
 
 
 def _require_room(

@@ -10,6 +10,7 @@ from blockcur_dask.execution.graph import Node, task
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.estimate import Estimate, Evidence
 from blockcur_dask.storage.labels import Labels
+from blockcur_dask.storage.origins import Origins
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,8 @@ class Decomposition:
     evidence: Evidence
     estimate: Estimate
     report: Report
+    origins: Origins
+    """Where the matrix lies, so that saving never replaces it."""
     client: Any = None
     """The client whose cluster holds the factors."""
 

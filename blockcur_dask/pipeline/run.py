@@ -105,6 +105,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         evidence=answer.evidence,
         estimate=answer.estimate,
         report=_report(job, sample, answer, reads, about, cautions),
+        origins=matrix.origins(),
         client=client,
     )
 

@@ -4,14 +4,13 @@ import os
 import uuid
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from blockcur_dask.errors import InputError, NotFoundError, StorageError
+from blockcur_dask.errors import NotFoundError, StorageError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
 from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, whole_matrix
@@ -31,6 +30,8 @@ from blockcur_dask.storage.formats import (
 )
 from blockcur_dask.storage.label_store import pack_labels, unpack_labels
 from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.parts import top_folders
 from blockcur_dask.storage.piece import Piece, Request, Tally
 from blockcur_dask.storage.place import Place, is_url
 from blockcur_dask.storage.stored import StoredArray, attributes, read_documents
@@ -60,10 +61,6 @@ TAKEN_NAMES = frozenset(
 
 
 def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -> None:
-    source = result.report.source
-    origin = Place(source if is_url(source) else Path(source))
-    if (is_url(source) or os.path.isabs(source)) and origin.lies_in(place):
-        raise InputError(f"{place} holds the matrix that was decomposed. Save to another path.")
     engine, evidence, factors = writer_for(place, engine), result.evidence, result.factors
     small = {
         **{name: getattr(result, name, None) for name in _SMALL_DIMS},
@@ -81,28 +78,31 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
             if len(dims := result.labels.dims_of(axis)) == 1:
                 sides[axis] = labels["names"][dims[0]]
     core = Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype))
-    with writing(place, overwrite) as store:
-        stored, layouts = [], {}
-        for name, tiled, dims in (
-            ("C", factors.C, (sides[0], "chosen_column")),
-            ("U", core, ("chosen_column", "chosen_row")),
-            ("R", factors.R, ("chosen_row", sides[1])),
-        ):
-            arrays, layouts[name] = (_sparse if tiled.sparse else _dense)(name, tiled, dims, engine)
-            stored += arrays
+    stored, layouts = [], {}
+    for name, tiled, dims in (
+        ("C", factors.C, (sides[0], "chosen_column")),
+        ("U", core, ("chosen_column", "chosen_row")),
+        ("R", factors.R, ("chosen_row", sides[1])),
+    ):
+        parts, layouts[name] = (_sparse if tiled.sparse else _dense)(name, tiled, dims, engine)
+        stored += parts
+    record = new_record(
+        "result",
+        id=uuid.uuid4().hex,
+        axis=result.axis,
+        factors=layouts,
+        estimate=asdict(result.estimate),
+        evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
+        report=result.report.to_dict(),
+        labels=labels,
+        origins=asdict(result.origins),
+    )
+    arrays = [array for _, array in stored]
+    files = group_files(dataset, arrays, record)
+    with writing(place, overwrite, top_folders(files), result.origins) as store:
         to = Destination(store)
         engine.run("saving", [node for pair in stored for node in write_nodes(*pair, to)])
-        record = new_record(
-            "result",
-            id=uuid.uuid4().hex,
-            axis=result.axis,
-            factors=layouts,
-            estimate=asdict(result.estimate),
-            evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
-            report=result.report.to_dict(),
-            labels=labels,
-        )
-        store.finish(group_files(dataset, [array for _, array in stored], record))
+        store.finish(files, arrays)
 
 
 Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
@@ -191,7 +191,16 @@ def load(place: Place) -> Decomposition:
         evidence=evidence,
         estimate=Estimate(**record["estimate"]),
         report=Report.from_dict(record["report"]),
+        origins=_origins(record),
     )
+
+
+def _origins(record: dict[str, Any]) -> Origins:
+    if "origins" in record:
+        return Origins(tuple(record["origins"]["addresses"]), record["origins"]["complete"])
+    source = record["report"]["source"]
+    named = is_url(source) or os.path.isabs(source)
+    return Origins((source,)) if named else Origins(complete=False)
 
 
 def _opened(place: Place, name: str, layout: dict[str, Any], saved_id: str) -> Tiled:

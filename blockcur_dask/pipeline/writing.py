@@ -9,7 +9,7 @@ from blockcur_dask.execution.graph import Node, task
 from blockcur_dask.execution.tiled import TILE_BYTES, Tiled
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.storage.axes import compact, regular_edges, spans_of
-from blockcur_dask.storage.commit import Writing, require_claim
+from blockcur_dask.storage.commit import Writing
 from blockcur_dask.storage.formats import LargeArray
 from blockcur_dask.storage.place import Place
 
@@ -18,20 +18,16 @@ class Destination:
     """A store that is being written, as a task sees it."""
 
     def __init__(self, store: Writing, folder: str = "") -> None:
-        self.root, self.marker, self.place = store.place, store.marker, store.place.child(folder)
+        self.claim, self.start = store.claim, store.start + (f"{folder}/" if folder else "")
 
     def write(self, array: LargeArray, rows: slice, columns: slice, values: Values) -> None:
-        # A worker that lacks our disk would otherwise write to one of its own, and a task that
-        # outlives its run would write into the next one's store.
-        require_claim(self.root, self.marker)
-        array.write(self.place, rows, columns, values)
+        for batch in array.encoded(rows, columns, values):
+            self.claim.put({self.start + key: data for key, data in batch.items()})
 
 
 def writer_for(place: Place, engine: Engine) -> Engine:
-    """Workers cannot write to this process's memory, so for such a store this process does."""
-    if place.portable or engine.client is None:
-        return engine
-    return Engine(None, engine.progress)
+    """Other processes cannot write to this one's memory, so for such a store its threads do."""
+    return engine if place.portable else Engine(None, engine.progress, in_process=True)
 
 
 def write_nodes(

@@ -81,6 +81,7 @@ def blocked(
         labels=found.labels or _labels(found, row_dims),
         notes=(*found.notes, *notes),
         origin=found.origin,
+        origins=found.all_origins,
         variable=found.name if found.name is not None else found.variable,
         version=found.version,
     )

@@ -3,6 +3,8 @@
 A store exists once its root `zarr.json` does, and that is written last. To replace a store, the
 new one is first completed in a folder inside it, and only then takes the old one's place. At every
 moment either the old or the new one opens, on disk and on object storage alike.
+
+Only files that are part of the old store, or left from an interrupted write, are ever deleted.
 """
 
 import contextlib
@@ -10,28 +12,31 @@ import json
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from zarr.abc.store import Store
 
-from blockcur_dask.errors import ExistsError, InputError, NotFoundError, StorageError
+from blockcur_dask.errors import ExistsError, InputError, StorageError
+from blockcur_dask.storage.claim import CLAIMS, MARKER, STAGING, Claim, marker
 from blockcur_dask.storage.folder import UNFINISHED
+from blockcur_dask.storage.formats import LargeArray
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.parts import NODES, ROOT, store_parts, top_folders, written_by_us
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored import read_documents
 
-ROOT = "zarr.json"
-MARKER = "blockcur-unfinished.json"
-STAGING = ".blockcur-new"
+_REPLACED = f"{STAGING}blockcur-replaces.json"
+"""Lists the old store's files, which cannot be told from others once its metadata is deleted."""
+
 _OTHER_FORMATS = (".csv", ".nc", ".npy", ".npz", ".h5", ".h5ad", ".parquet", ".xlsx")
-_NODES = (ROOT, ".zarray", ".zgroup")
 
 
 def _node_documents(place: Place) -> dict[str, bytes]:
     """Attributes alone are no store: they are what an interrupted replacement left of one."""
     documents = read_documents(place)
-    return documents if any(name in documents for name in _NODES) else {}
+    return documents if any(name in documents for name in NODES) else {}
 
 
 def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
@@ -40,10 +45,10 @@ def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
         return None
     if documents := _node_documents(place):
         return place, documents
-    staged, marker = place.get_many([(f"{STAGING}/{ROOT}", None), (MARKER, None)])
+    staged, marked = place.get_many([(STAGING + ROOT, None), (MARKER, None)])
     if staged is not None:
         return place.child(STAGING), {ROOT: staged}
-    if marker is not None:
+    if marked is not None:
         raise StorageError(
             f"{place} is incomplete: writing it was interrupted, or is still going on. "
             "Run the same ingest, build_index or save again to finish it."
@@ -55,7 +60,7 @@ def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
 
 def _inside_zip(place: Place) -> tuple[Place, dict[str, bytes]] | None:
     """Zipping a store's folder, as a file manager does, puts the store one level down."""
-    tops = {key.partition("/")[0] for key in place.listing() if "/" in key} - {"__MACOSX"}
+    tops = top_folders(place.listing()) - {"__MACOSX"}
     if len(tops) == 1 and (documents := read_documents(inner := place.child(tops.pop()))):
         return inner, documents
     return None
@@ -63,17 +68,36 @@ def _inside_zip(place: Place) -> tuple[Place, dict[str, bytes]] | None:
 
 @dataclass
 class Writing:
-    """A store being written at `place`; `written` are keys kept from an interrupted attempt."""
+    """A store being written; `written` are the keys kept from an interrupted attempt."""
 
-    place: Place
-    marker: bytes
+    claim: Claim
+    start: str
+    """What its keys begin with: `STAGING` while it replaces another store, else nothing."""
     written: frozenset[str] = frozenset()
     root: bytes | None = None
 
-    def finish(self, files: dict[str, bytes]) -> None:
+    @property
+    def place(self) -> Place:
+        return self.claim.place.child(self.start)
+
+    def delete(self, keys: Iterable[str]) -> None:
+        self.claim.delete([self.start + key for key in keys])
+
+    def finish(self, files: Mapping[str, bytes], arrays: Sequence[LargeArray]) -> None:
         """Write the last, small files. The root among them is held back until the commit."""
-        self.place.put_many({key: data for key, data in files.items() if key != ROOT})
+        if isinstance(self.place.base, Store):
+            self._require_chunks(arrays)
+        self.claim.put({self.start + key: data for key, data in files.items() if key != ROOT})
         self.root = files[ROOT]
+
+    def _require_chunks(self, arrays: Sequence[LargeArray]) -> None:
+        """Another process may have been given a copy of a store object, and written to that."""
+        keys = set(self.place.listing())
+        if not all(keys.issuperset(array.all_keys()) for array in arrays):
+            raise StorageError(
+                f"What other processes wrote to {self.place} did not arrive in it. Write to a "
+                "path or URL, or run on threads."
+            )
 
 
 def check_destination(place: Place, overwrite: bool) -> None:
@@ -100,7 +124,7 @@ def check_destination(place: Place, overwrite: bool) -> None:
     elif place.folder is not None and place.folder.is_file():
         raise ExistsError(f"{place} is a file, and a store is a folder. Choose another path.")
     else:
-        exists = bool(_node_documents(place)) or place.get(f"{STAGING}/{ROOT}") is not None
+        exists = bool(_node_documents(place)) or place.get(STAGING + ROOT) is not None
         if not exists and place.get(MARKER) is None and _holds_files(place):
             raise ExistsError(
                 f"{place} holds files that are not a Zarr store, and they are never replaced. "
@@ -114,101 +138,155 @@ def check_destination(place: Place, overwrite: bool) -> None:
 
 
 def _holds_files(place: Place) -> bool:
-    return any(not key.startswith(MARKER) for key in place.listing())
+    return any(not key.startswith((MARKER, CLAIMS)) for key in place.listing())
 
 
 @contextlib.contextmanager
-def writing(place: Place, overwrite: bool, job: str | None = None) -> Iterator[Writing]:
-    """Write a store. An interrupted attempt at the same `job` is resumed; any other is cleared."""
+def writing(
+    place: Place,
+    overwrite: bool,
+    folders: Collection[str],
+    source: Origins,
+    job: str | None = None,
+) -> Iterator[Writing]:
+    """Write a store whose files, but for its root, lie in these top-level `folders`.
+
+    An interrupted attempt at the same `job` is resumed; any other is cleared.
+    """
+    source.protect(place, foreign=False)
     check_destination(place, overwrite)
     if place.zipped:
+        _check_zip(place, source)
         with (
             _zipping(Path(str(place.base)), resumable=job is not None) as folder,
-            writing(Place(folder), True, job) as inner,
+            writing(Place(folder), True, folders, source, job) as inner,
         ):
             yield inner
         return
-    replacing = bool(_node_documents(place))
-    if not replacing and place.get(f"{STAGING}/{ROOT}") is not None:
-        _promote(place)
-        replacing = True
-    target = place.child(STAGING) if replacing else place
-    target.delete([ROOT] if replacing else [])
-    marker, kept = _claim(target, job)
-    progress = Writing(target, marker, kept)
+    progress = _begin(place, folders, source, job, overwrite)
     yield progress
     assert progress.root is not None, "Writing.finish was not called"
-    require_claim(target, marker)
-    target.put_many({ROOT: progress.root})
-    target.delete([MARKER])
-    if replacing:
-        _promote(place)
+    claim = progress.claim
+    if progress.start:
+        old = store_parts(place, place.listing())
+        claim.put({_REPLACED: json.dumps(sorted(old)).encode()})
+    claim.put({progress.start + ROOT: progress.root})
+    if progress.start:
+        _promote(claim)
+    claim.delete([MARKER])
+    claim.revoke([claim.name])
 
 
-def _claim(target: Place, job: str | None) -> tuple[bytes, frozenset[str]]:
-    """Mark `target` as this attempt's. Gives the marker, and the keys kept from the last one."""
-    attempt = uuid.uuid4().hex
-
-    def mark(job: str | None) -> bytes:
-        marker = json.dumps({"job": job, "attempt": attempt}).encode()
-        target.put_many({MARKER: marker})
-        return marker
-
-    resuming = job is not None and job.encode() in (target.get(MARKER) or b"")
-    # The job is named only once nothing of another one is left.
-    marker = mark(job if resuming else None)
-    left = {key for key in target.listing() if key != MARKER}
-    kept = frozenset(key for key in left if resuming and not key.endswith(UNFINISHED))
-    target.delete(sorted(left - kept))
-    return (marker if resuming or job is None else mark(job)), kept
+def _is_foreign(documents: Mapping[str, bytes]) -> bool:
+    return bool(documents) and b'"blockcur"' not in documents.get(ROOT, b"")
 
 
-def require_claim(target: Place, marker: bytes) -> None:
-    """Two writers' chunks in one store would be silently wrong, so the earlier one gives way."""
-    found = target.get(MARKER)
-    if found is None:
-        raise NotFoundError(
-            f"{target} was removed or finished by another run, or cannot be seen from the process "
-            "that writes it. Every worker needs it at the same path or URL."
+def _check_zip(place: Place, source: Origins) -> None:
+    """A zip is replaced as a whole, so it must hold nothing but a store."""
+    if not Path(str(place.base)).exists():
+        return
+    found = find_committed(place) if zipfile.is_zipfile(str(place.base)) else None
+    if found is not None:
+        source.protect(place, _is_foreign(found[1]))
+        files = [key for key in place.listing() if not key.startswith("__MACOSX/")]
+        if len(store_parts(found[0], found[0].listing())) == len(files):
+            return
+    raise ExistsError(
+        f"{place} holds files that are not part of a Zarr store, and they are never replaced. "
+        "Choose another path."
+    )
+
+
+def _begin(
+    place: Place, folders: Collection[str], source: Origins, job: str | None, overwrite: bool
+) -> Writing:
+    """Claim the place, and clear what an interrupted attempt left unless it can be resumed."""
+    documents, keys = _node_documents(place), place.listing()
+    source.protect(place, _is_foreign(documents))
+    half_replaced = not documents and STAGING + ROOT in keys
+    start = STAGING if documents or half_replaced else ""
+    earlier = set() if start else _earlier_folders(place, folders)
+    if not half_replaced:
+        ours = store_parts(place, keys) if start else written_by_us(keys, earlier)
+        _refuse_clashes(place, set(keys) - ours, folders)
+    claim = Claim.take(place, folders, {} if start else marker({*earlier, *folders}))
+    keys, ticket = place.listing(), f"{start}{job}".encode()
+    others = claim.others(keys)
+    jobs = place.get_many([(f"{name}/job", None) for name in others])
+    resuming = job is not None and set(jobs) == {ticket} and not half_replaced
+    if others:
+        claim.revoke(others)
+        keys = place.listing()
+    if ROOT in keys and not (start and overwrite):
+        claim.delete([MARKER])
+        claim.revoke([claim.name])
+        raise ExistsError(f"Another run has just written {place}. Give each run its own path.")
+    if half_replaced and ROOT not in keys:
+        _promote(claim)
+        keys = []
+    staged = {key for key in keys if key.startswith(STAGING)}
+    left = staged if start else staged | written_by_us(keys, earlier)
+    kept = {key for key in left if resuming and not key.endswith((UNFINISHED, ".json"))}
+    for group in _outermost_first(left - kept, start):
+        claim.delete(group)
+    if job is not None:
+        claim.put({f"{claim.name}/job": ticket})
+    return Writing(claim, start, frozenset(key.removeprefix(start) for key in kept))
+
+
+def _earlier_folders(place: Place, folders: Collection[str]) -> set[str]:
+    """The folders of an interrupted write; a marker that names none is taken for this job's."""
+    if (found := place.get(MARKER)) is None:
+        return set()
+    try:
+        return set(json.loads(found)["folders"])
+    except (ValueError, KeyError, TypeError):
+        return set(folders)
+
+
+def _refuse_clashes(place: Place, others: Collection[str], folders: Collection[str]) -> None:
+    if clashes := written_by_us(others, folders) | {key for key in others if key in folders}:
+        raise ExistsError(
+            f"{place} holds {min(clashes)}, which is no part of its store but lies where the new "
+            "one goes. Move it, or choose another path."
         )
-    if found != marker:
-        raise StorageError(
-            f"Another run has begun to write {target}, so this one stops. Give each its own path."
-        )
 
 
-def _promote(place: Place) -> None:
+def _promote(claim: Claim) -> None:
     """Put the staged store in the old one's place. It can be repeated from any point.
 
     An array's metadata goes before its chunks and comes after them, so none opens with holes.
     """
-    staging = f"{STAGING}/"
+    place = claim.place
     keys = place.listing()
-    old = [key for key in keys if not key.startswith(staging)]
-    new = [key.removeprefix(staging) for key in keys if key.startswith(staging)]
-    if ROOT not in new or (root := place.get(staging + ROOT)) is None:
+    staged = [key for key in keys if key.startswith(STAGING)]
+    root, old = place.get_many([(STAGING + ROOT, None), (_REPLACED, None)])
+    if root is None:
         raise StorageError(f"Another run has changed {place}. Give each run its own path.")
-    for group in _outermost_first(old):
-        place.delete(group)
-    for group in reversed(_outermost_first(new)[1:]):
-        place.copy([(staging + key, key) for key in group if key != MARKER])
-    place.put_many({ROOT: root})
-    for group in _outermost_first(new):
-        place.delete([staging + key for key in group])
+    # The list is stored data, so it may name only files that are really here.
+    for group in _outermost_first(set(json.loads(old or b"[]")) & set(keys)):
+        claim.delete(group)
+    new = set(staged) - {_REPLACED, STAGING + MARKER}
+    for group in reversed(_outermost_first(new, STAGING)[1:]):
+        claim.copy([(key, key.removeprefix(STAGING)) for key in group])
+    claim.put({ROOT: root})
+    for group in _outermost_first(staged, STAGING):
+        claim.delete(group)
 
 
-def _outermost_first(keys: list[str]) -> list[list[str]]:
-    """The root's metadata, that of the nodes inside it, and everything else."""
+def _outermost_first(keys: Iterable[str], start: str = "") -> list[list[str]]:
+    """The metadata of the root at `start`, that of the nodes inside it, and everything else."""
     groups: list[list[str]] = [[], [], []]
-    for key in keys:
-        groups[0 if key in _NODES else 1 if key.rpartition("/")[2] in _NODES else 2].append(key)
+    for key in sorted(keys):
+        is_root, is_node = key.removeprefix(start) in NODES, key.rpartition("/")[2] in NODES
+        groups[0 if is_root else 1 if is_node else 2].append(key)
     return groups
 
 
 @contextlib.contextmanager
 def _zipping(path: Path, resumable: bool) -> Iterator[Path]:
     """A folder to write in. It has a fixed name, so that a rerun finds what a killed run left."""
-    scratch = path.with_name(f".{path.name}{STAGING}")
+    scratch = path.with_name(f".{path.name}{STAGING.rstrip('/')}")
     packed = scratch / f"{uuid.uuid4().hex}.zip"
     try:
         yield scratch / "store"

@@ -5,7 +5,7 @@ import itertools
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from io import BufferedReader, FileIO
 from operator import itemgetter
@@ -26,7 +26,10 @@ HUGE_PAGES_FROM = 4 << 20
 
 @dataclass(frozen=True)
 class Folder:
+    """With a `fence`, each change is a rename through that directory, and fails if it is gone."""
+
     path: Path
+    fence: Path | None = None
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
         return self._get(wanted, BufferedReader.read)
@@ -47,14 +50,24 @@ class Folder:
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         for key, data in items.items():
-            path = self.path / key
-            path.parent.mkdir(parents=True, exist_ok=True)
-            unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}{UNFINISHED}")
-            try:
+            with self._replacing(key) as unfinished:
                 unfinished.write_bytes(data)
-                unfinished.replace(path)
-            finally:
-                unfinished.unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def _replacing(self, key: str) -> Iterator[Path]:
+        """A new file to fill, which then takes the key's place."""
+        path = self.path / key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}{UNFINISHED}")
+        try:
+            yield unfinished
+            unfinished = self._through_fence(unfinished)
+            unfinished.replace(path)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    def _through_fence(self, path: Path) -> Path:
+        return path if self.fence is None else path.replace(self.fence / uuid.uuid4().hex)
 
     def listing(self) -> list[str]:
         return [
@@ -65,19 +78,28 @@ class Folder:
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            (self.path / key).unlink(missing_ok=True)
+            if os.path.lexists(self.path / key):
+                self._through_fence(self.path / key).unlink(missing_ok=True)
         emptied = {parent for key in keys for parent in Path(key).parents[:-1]}
         for parent in sorted(emptied, reverse=True):
             with contextlib.suppress(OSError):
                 (self.path / parent).rmdir()
 
+    def remove_tree(self, name: str) -> None:
+        """Remove a directory in one step, so that nothing more can be renamed through it."""
+        path = self.path / name
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(path.rename(path.with_name(uuid.uuid4().hex)))
+        with contextlib.suppress(OSError):
+            path.parent.rmdir()
+
     def copy(self, pairs: Sequence[tuple[str, str]]) -> None:
         for old, new in pairs:
-            (self.path / new).parent.mkdir(parents=True, exist_ok=True)
-            try:
-                os.link(self.path / old, self.path / new)
-            except OSError:
-                shutil.copyfile(self.path / old, self.path / new)
+            with self._replacing(new) as unfinished:
+                try:
+                    os.link(self.path / old, unfinished)
+                except OSError:
+                    shutil.copyfile(self.path / old, unfinished)
 
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]]:
         return [_stat(f"{self.path}/{key}") for key in keys]
@@ -114,4 +136,9 @@ def _stat(path: str) -> tuple[int, str]:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
         return -1, ""
-    return status.st_size, str(status.st_mtime_ns)
+    return status.st_size, change_mark(status)
+
+
+def change_mark(status: os.stat_result) -> str:
+    """Text that changes whenever the file does. Programs can set mtime back, but not ctime."""
+    return f"{status.st_mtime_ns}-{status.st_ctime_ns}-{status.st_ino}"

@@ -3,7 +3,7 @@
 import json
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import zarr
 from zarr.storage import MemoryStore
 
 from blockcur_dask.errors import InputError, NotFoundError, StorageError
-from blockcur_dask.maths.arrays import Values, dense
+from blockcur_dask.maths.arrays import Values, dense, spans
 from blockcur_dask.storage.codecs import encode, memory_store, our_compressors
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored import StoredArray
@@ -104,22 +104,23 @@ class LargeArray:
             for j in range(columns.start, columns.stop, width)
         }
 
-    def write(self, place: Place, rows: slice, columns: slice, values: Values) -> int:
-        """Write a region, and return its stored size."""
-        batch, size = {}, 0
-        per_batch = max(1, (16 << 20) // (math.prod(self.chunks) * self.dtype.itemsize))
-        for key, where in self.keys(rows, columns).items():
-            chunk = dense(values[where]).astype(self.dtype, copy=False)
-            if chunk.shape != self.tile:
-                short = zip(self.tile, chunk.shape, strict=True)
-                chunk = np.pad(chunk, [(0, full - have) for full, have in short])
-            batch[key] = encode(chunk)
-            size += len(batch[key])
-            if len(batch) >= per_batch:
-                place.put_many(batch)
-                batch = {}
-        place.put_many(batch)
-        return size
+    def all_keys(self) -> list[str]:
+        height, width = self.shape if len(self.shape) == 2 else (1, *self.shape)
+        return list(self.keys(slice(0, height), slice(0, width)))
+
+    def encoded(self, rows: slice, columns: slice, values: Values) -> Iterator[dict[str, bytes]]:
+        """A region's chunks by key, in batches that are small enough to hold."""
+        chunks = list(self.keys(rows, columns).items())
+        per_batch = (16 << 20) // (math.prod(self.chunks) * self.dtype.itemsize)
+        for batch in spans(len(chunks), per_batch):
+            yield {key: self._encoded(values[where]) for key, where in chunks[batch]}
+
+    def _encoded(self, values: Values) -> bytes:
+        chunk = dense(values).astype(self.dtype, copy=False)
+        if chunk.shape != self.tile:
+            short = zip(self.tile, chunk.shape, strict=True)
+            chunk = np.pad(chunk, [(0, full - have) for full, have in short])
+        return encode(chunk)
 
 
 def group_files(

@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import dask.array as da
 import xarray as xr
 
+from blockcur_dask.storage.origins import Origins, origins_of
 from blockcur_dask.storage.packing import Packing
 from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.stored import StoredArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +28,20 @@ class Found:
     from_file: bool = False
     notes: tuple[str, ...] = ()
     origin: Place | None = None
+    origins: Origins | None = None
+    """Every location that it is read from; None if only `origin` and `data` can tell."""
     variable: str | None = None
     version: Callable[[], str | None] = lambda: None
     ingested: Mapping[str, Any] | None = None
     """The record of a store written by `ingest`."""
     labels: Any = None
     """Labels of data that is already flattened."""
+
+    def all_origins(self) -> Origins:
+        if self.origins is not None:
+            return self.origins
+        if self.origin is not None:
+            return Origins.at(self.origin)
+        if isinstance(self.data, StoredArray):
+            return Origins.at(self.data.place)
+        return origins_of(self.data) if isinstance(self.data, da.Array) else Origins()

@@ -8,6 +8,7 @@ import numpy as np
 
 from blockcur_dask.storage.axes import Axis, regular_edges
 from blockcur_dask.storage.labels import Labels
+from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.readers import Reader, StoredReader, working_dtype
 from blockcur_dask.storage.stored import StoredArray
 
@@ -36,6 +37,8 @@ class Matrix:
     stored: StoredArray | None = None
     origin: Any = None
     """The `Place` that it came from, if any."""
+    origins: Callable[[], Origins] = Origins
+    """Finds every location that it is read from."""
     variable: Any = None
     """Which array of that place it is."""
     version: Callable[[], str | None] = lambda: None

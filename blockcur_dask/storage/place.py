@@ -116,16 +116,6 @@ class Place:
             return not speaks(base, "memory")
         return not isinstance(base, MemoryStore | ZipStore)
 
-    def lies_in(self, other: "Place") -> bool:
-        """Whether this is `other`, or somewhere inside it."""
-        inner, outer = self.unwrapped, other.unwrapped
-        if isinstance(inner.base, Path) and isinstance(outer.base, Path):
-            paths = [(Path(str(each.base)) / each.prefix).resolve() for each in (inner, outer)]
-            return paths[0].is_relative_to(paths[1])
-        if str(inner).startswith("<"):
-            return inner.base is outer.base and inner._key("").startswith(outer._key(""))
-        return f"{inner}/".startswith(f"{outer}/")
-
     def split(self) -> "tuple[Place, str] | None":
         """The place that holds this one, and its name there."""
         if self.prefix:
@@ -218,11 +208,6 @@ class Place:
     def delete(self, keys: Sequence[str]) -> None:
         with self.guarded("clear"):
             self.keys.delete(keys)
-
-    def copy(self, pairs: Sequence[tuple[str, str]]) -> None:
-        """Copy keys within this place, without moving their bytes where the backend can."""
-        with self.guarded("write"):
-            self.keys.copy(pairs)
 
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]] | None:
         """Each key's size (-1 if absent) and a mark of its last change, without reading it.

@@ -25,9 +25,11 @@ from blockcur_dask.storage.dask_source import safely_read
 from blockcur_dask.storage.download import download
 from blockcur_dask.storage.files import open_files
 from blockcur_dask.storage.files.variables import dataset_variable
+from blockcur_dask.storage.folder import change_mark
 from blockcur_dask.storage.found import Found
 from blockcur_dask.storage.labels import coords_of, table_labels
 from blockcur_dask.storage.loaded import Loaded, Seekable
+from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.packing import PACKING_KEYS, Packing
 from blockcur_dask.storage.place import Place, is_url, local_path
 from blockcur_dask.storage.readers import is_sparse
@@ -99,9 +101,12 @@ def _at_location(
         if read_options:
             raise InputError(f"read_options apply to delimited text, but {place} is Zarr.")
         found = find_in_zarr(*committed, variable)
-        return from_loaded(found) if isinstance(found, Loaded) else found
+        if isinstance(found, Loaded):
+            return replace(from_loaded(found), origins=Origins.at(place))
+        return found
     if url:
-        return replace(_at_location(download(place), variable, None, read_options), origin=place)
+        found = _at_location(download(place), variable, None, read_options)
+        return replace(found, origin=place, origins=None)
     if place.folder is not None and (parts := sorted(place.folder.glob("*.parquet"))):
         if len(parts) > 1:
             raise InputError(
@@ -118,7 +123,7 @@ def _in_files(
     if len(paths) == 1 and (Place(paths[0]).zipped or (paths[0] / "zarr.json").exists()):
         return _at_location(paths[0], variable, None, read_options)
     found = from_loaded(open_files([str(path) for path in paths], variable, read_options))
-    marks = [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in paths]
+    marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
     return replace(found, origin=Place(paths[0]), variable=variable, version=lambda: version)
 
@@ -175,6 +180,7 @@ def _from_data_array(array: xr.DataArray) -> Found:
         chunks = {dim: preferred.get(dim, "auto") for dim in array.dims}
         array = array.chunk(chunks, token=os.urandom(16).hex())
         natural, from_file = bool(preferred), True
+    loaded_from_zarr = array.chunks is None and "compressors" in array.encoding
     packing = Packing.of(array.attrs) if array.dtype.kind in "iuf" else None
     return replace(
         _in_memory(packing(array.data) if packing else array.data),
@@ -182,6 +188,7 @@ def _from_data_array(array: xr.DataArray) -> Found:
         coords=coords_of(array),
         name=array.name,
         attrs={key: value for key, value in array.attrs.items() if key not in PACKING_KEYS},
+        origins=Origins(complete=False) if loaded_from_zarr else None,
         natural_blocks=natural,
         from_file=from_file,
     )
