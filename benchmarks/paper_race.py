@@ -22,9 +22,9 @@ from matplotlib.axes import Axes
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import read
 from blockcur_dask.maths.sampling import draw
-from blockcur_dask.storage.axes import compact, grouped, members, owners
-from blockcur_dask.storage.blocking import open_matrix
-from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.matrix.axes import compact, grouped, members, owners
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.sources.blocking import open_matrix
 
 STORAGES = ("memory", "Zarr")
 TIME_COLUMNS = (

@@ -6,22 +6,22 @@ Names are imported when first used, so that `blockcur --help` need not load Dask
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from blockcur_dask.api.accessor import register_with_xarray as _register_accessor
 from blockcur_dask.errors import BlockCURError, BlockCURWarning
-from blockcur_dask.faces.accessor import register_with_xarray as _register_accessor
 
 if TYPE_CHECKING:
-    from blockcur_dask.faces.api import build_index, check_index, decompose, ingest, load, plan
-    from blockcur_dask.faces.cur import CUR
-    from blockcur_dask.faces.plan import Plan
-    from blockcur_dask.faces.sampled import block_lstsq, block_matmul
-    from blockcur_dask.faces.theory import (
+    from blockcur_dask.api.block_algebra import block_lstsq, block_matmul
+    from blockcur_dask.api.cur import CUR
+    from blockcur_dask.api.functions import build_index, check_index, decompose, ingest, load, plan
+    from blockcur_dask.api.plan import Plan
+    from blockcur_dask.api.theory import (
         block_leverage_scores,
         block_stable_rank,
         incoherence,
         sample_sizes,
         select_blocks,
     )
-    from blockcur_dask.pipeline.result import Report
+    from blockcur_dask.result.factors import Report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,7 +44,7 @@ __all__ = [
     "sample_sizes",
     "select_blocks",
 ]
-_HOMES = ("faces.api", "pipeline.result", "faces.theory", "faces.sampled")
+_HOMES = ("api.functions", "result.factors", "api.theory", "api.block_algebra")
 
 
 def __getattr__(name: str) -> Any:

@@ -6,10 +6,10 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
+from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.faces.api import decompose, plan
 from blockcur_dask.maths.arrays import dense, inexact
-from blockcur_dask.storage.blocking import DEFAULT_BLOCK_COUNT, BlockSize
+from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize
 from blockcur_dask.validation import whole_number
 
 require("sklearn", "sklearn", "BlockCURSelector")

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from distributed import Client, LocalCluster
 
+pytest_plugins = ["tests.deployment"]
+
 
 @pytest.fixture(scope="session")
 def data_dir():

@@ -6,7 +6,7 @@ import scipy.sparse
 import zarr
 from zarr.storage import LocalStore, WrapperStore
 
-from blockcur_dask.faces.cli import main
+from blockcur_dask.cli.commands import main
 
 
 def low_rank(m=300, n=600, rank=6, noise=0.0, seed=0, dtype="f8", decay=1.0):

@@ -31,7 +31,7 @@ from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
 from blockcur_dask.execution.threads import Threads, current_client, local_threads
-from blockcur_dask.storage.piece import Request, Tally
+from blockcur_dask.store.piece import Request, Tally
 
 SPILL_SHARE = 0.25
 """Without a cluster, C and R go to disk when they would take more of the memory than this."""

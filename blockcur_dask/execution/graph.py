@@ -17,7 +17,7 @@ from dask.tokenize import normalize_token
 
 from blockcur_dask.errors import ClusterError
 from blockcur_dask.execution.spill import Spilled
-from blockcur_dask.storage.piece import Piece, Request
+from blockcur_dask.store.piece import Piece, Request
 
 _FAN = 4
 _numbers = itertools.count()

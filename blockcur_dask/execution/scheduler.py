@@ -29,7 +29,7 @@ def prepare_scheduler(client: Any) -> None:
         import asyncio
         import importlib
 
-        await asyncio.to_thread(importlib.import_module, "blockcur_dask.faces.api")
+        await asyncio.to_thread(importlib.import_module, "blockcur_dask.api.functions")
 
     if client not in _prepared:
         # Where this is forbidden or fails, the graph brings the import, or its error, by itself.

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from blockcur_dask.errors import StorageError
 from blockcur_dask.maths.arrays import Values
-from blockcur_dask.storage.piece import Piece
+from blockcur_dask.store.piece import Piece
 
 
 class SpillFolder:

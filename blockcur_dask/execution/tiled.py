@@ -23,7 +23,7 @@ from blockcur_dask.execution.graph import (
 )
 from blockcur_dask.execution.threads import current_client
 from blockcur_dask.maths.arrays import Values, assemble, take
-from blockcur_dask.storage.axes import (
+from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
     length,
@@ -31,8 +31,8 @@ from blockcur_dask.storage.axes import (
     spans_of,
     split,
 )
-from blockcur_dask.storage.loaded import Selection
-from blockcur_dask.storage.matrix import Matrix
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.file_array import Selection
 
 TILE_BYTES = 32 << 20
 """The size that we aim for in what one task reads or makes."""

@@ -1,0 +1,284 @@
+"""The result of a decomposition."""
+
+import contextlib
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blockcur_dask.api import labelled
+from blockcur_dask.api.completing import complete
+from blockcur_dask.api.dense_factor import DenseFactor
+from blockcur_dask.api.sparse_factor import SparseFactor
+from blockcur_dask.display.html import result_html
+from blockcur_dask.display.plots import Plots
+from blockcur_dask.display.text import block_label, result_text
+from blockcur_dask.errors import ClusterError, InputError, InputTypeError, OutOfRangeError
+from blockcur_dask.execution.engine import Engine, engine_for
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.arrays import inexact, wide
+from blockcur_dask.matrix.readers import is_sparse, working_dtype
+from blockcur_dask.result import products, saving, truncation
+from blockcur_dask.result.exact_error import exact_error
+from blockcur_dask.result.factors import Decomposition, Factors, Report
+from blockcur_dask.result.original import open_original
+from blockcur_dask.sources.blocking import SampleDims
+from blockcur_dask.store.place import Place
+from blockcur_dask.validation import whole_number
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class CUR:
+    """A ~ C @ U @ R. It comes from `decompose` or `load`, and never changes.
+
+    C and R hold A's own entries. Masked rows and columns are NaN in them, and so in the product.
+    """
+
+    __slots__ = ("_result",)
+    __array_ufunc__ = None  # So that `ndarray @ cur` comes here.
+    _result: Decomposition
+
+    def __init__(self, result: Decomposition) -> None:
+        object.__setattr__(self, "_result", result)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A CUR is immutable, so {name} cannot be set.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._result.client is not None:
+            raise ClusterError(
+                "This result is held on a cluster, so it cannot be pickled or returned from a "
+                "task. Save it, and open it with bc.load where it is needed."
+            )
+        return CUR, (self._result,)
+
+    def __repr__(self) -> str:
+        return result_text(self._result)
+
+    def _repr_html_(self) -> str:
+        return result_html(self._result)
+
+    def _engine(
+        self, client: Any = None, progress: bool | None = None
+    ) -> contextlib.AbstractContextManager[Engine]:
+        return engine_for(self._result.client or client, progress)
+
+    @property
+    def C(self) -> da.Array:
+        """A[:, columns]."""
+        return _factor(self._result.factors.C, "C")
+
+    @property
+    def U(self) -> da.Array:
+        """The core, in double precision, with any sampling weights folded in."""
+        factors = self._result.factors
+        return Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype)).to_dask("U")
+
+    @property
+    def R(self) -> da.Array:
+        """A[rows, :]."""
+        return _factor(self._result.factors.R, "R")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._result.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the approximation: A's, or float64 if A holds integers."""
+        return inexact(self._result.factors.C.dtype)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return _frozen(self._result.rows)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return _frozen(self._result.columns)
+
+    @property
+    def blocks(self) -> np.ndarray:
+        return _frozen(self._result.blocks)
+
+    @property
+    def block_scores(self) -> np.ndarray:
+        """R's block leverage scores, one for every block of A; they sum to R's rank."""
+        return _frozen(self._result.block_scores)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """`rows`, by coordinate."""
+        return labelled.label_index(self._result, 0, self._result.rows)
+
+    @property
+    def column_labels(self) -> pd.Index:
+        """`columns`, by coordinate."""
+        return labelled.label_index(self._result, 1, self._result.columns)
+
+    @property
+    def block_labels(self) -> tuple[str, ...]:
+        """Where each of `blocks` lies, in words."""
+        return tuple(block_label(self._result, block) for block in self._result.blocks)
+
+    @property
+    def error_estimate(self) -> float:
+        """An estimate of |A - C U R| / |A| in the Frobenius norm."""
+        return self._result.estimate.value
+
+    @property
+    def error_interval(self) -> tuple[float, float]:
+        """A 90% interval for the error."""
+        return self._result.estimate.low, self._result.estimate.high
+
+    @property
+    def report(self) -> Report:
+        return copy.deepcopy(self._result.report)
+
+    @property
+    def plot(self) -> Plots:
+        """`plot()` draws the scores; see also its `chunks`, `spectrum`, `error` and `row`."""
+        return Plots(self._result)
+
+    def error(
+        self,
+        A: Any,
+        *,
+        variable: str | None = None,
+        sample_dims: SampleDims = None,
+        client: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+        read_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> float:
+        """The exact relative Frobenius error, in one pass over A.
+
+        Masked entries are left out, and gaps are filled as the run filled them.
+        """
+        result = self._result
+        with self._engine(client, progress) as engine:
+            matrix = open_original(
+                result, A, result.axis, variable, sample_dims, storage_options, read_options
+            )
+            return exact_error(result, matrix, engine)
+
+    def reconstruct(self) -> da.Array | xr.DataArray:
+        """C U R, lazily; a DataArray in the original dimensions if A had labels."""
+        result = self._result
+        multiple = labelled.line_length(result)
+        matrix = products.reconstruction(result.factors, self.dtype, multiple=multiple)
+        return matrix if result.labels is None else result.labels.unflattened(matrix)
+
+    def __getitem__(self, key: Any) -> da.Array:
+        """Entries of the approximation, lazily, from only the parts of C and R that they need."""
+        keys = key if isinstance(key, tuple) else (key,)
+        if any(each is Ellipsis for each in keys):
+            at = [each is Ellipsis for each in keys].index(True)
+            keys = (*keys[:at], *[slice(None)] * (3 - len(keys)), *keys[at + 1 :])
+        if len(keys) > 2:
+            raise OutOfRangeError(f"A matrix takes two indices, not {len(keys)}.")
+        keys = (*keys, slice(None), slice(None))[:2]
+        rows, columns = map(_positions, keys, self.shape)
+        if all(np.ndim(each) > 0 for each in keys):
+            raise OutOfRangeError("Only one index can be a list. Use cur[rows, :][:, columns].")
+        picked = products.reconstruction(self._result.factors, self.dtype, rows, columns)
+        dropped = (np.ndim(each) == 0 and not isinstance(each, slice) for each in keys)
+        return picked[tuple(0 if drop else slice(None) for drop in dropped)]
+
+    def __matmul__(self, X: Any) -> da.Array:
+        """C (U (R X)), lazily. Masked columns add nothing."""
+        labelled.check_operand_labels(self._result, X, 1)
+        return self._apply(self._result.factors, _operand(X))
+
+    def __rmatmul__(self, X: Any) -> da.Array:
+        labelled.check_operand_labels(self._result, X, 0)
+        return self._apply(self._result.factors.T, _operand(X).T).T
+
+    def _apply(self, factors: Factors, X: Any) -> da.Array:
+        dtype = np.result_type(self.dtype, working_dtype(X.dtype))
+        if X.ndim == 1:
+            return products.apply(factors, X[:, None], dtype)[:, 0]
+        return products.apply(factors, X, dtype)
+
+    def complete(self, observed: Any) -> Any:
+        """Whole rows from their values in `columns`, lazily.
+
+        `observed` has one entry for each of `columns` in its last dimension, or is as wide as A
+        with anything in the other columns. A DataFrame or a DataArray is matched by label, and
+        the answer is of the same kind.
+        """
+        return complete(self._result, observed)
+
+    def _rank(self, k: Any) -> int:
+        k, most = whole_number("k", k), min(self._result.factors.core_shape)
+        if k > most:
+            cure = f", or decompose with rank={k}" if k <= min(self.shape) else ""
+            raise InputError(
+                f"k is {k}, but {len(self.rows)} rows and {len(self.columns)} columns give rank "
+                f"{most} at most. Lower k{cure}."
+            )
+        return k
+
+    def truncate(self, k: int) -> "CUR":
+        """The same C and R with a core of rank k, and an estimate of its own."""
+        with self._engine() as engine:
+            return CUR(truncation.truncated(self._result, self._rank(k), engine))
+
+    def svd(self, k: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
+        """(u, s, vt) of the approximation, without reading A. Past its rank, all three are 0."""
+        k = min(self._result.factors.core_shape) if k is None else self._rank(k)
+        with self._engine() as engine:
+            return truncation.svd(self._result, k, engine)
+
+    def to_xarray(self) -> xr.Dataset:
+        """C, U, R and the scores, with the chosen rows, columns and blocks named by coordinate."""
+        return labelled.to_dataset(self._result, self.C, self.U, self.R)
+
+    def save(
+        self,
+        path: Any,
+        *,
+        overwrite: bool = False,
+        client: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Write a Zarr group that `load` and xarray open without the source."""
+        with self._engine(client, progress) as engine:
+            saving.save(self._result, Place.of(path, storage_options), overwrite, engine)
+
+
+def _factor(tiled: Tiled, name: str) -> da.Array:
+    array = tiled.to_dask(name)
+    return SparseFactor.of(array) if tiled.sparse else DenseFactor.of(array)
+
+
+def _positions(key: Any, size: int) -> np.ndarray | None:
+    if isinstance(key, slice):
+        return None if key == slice(None) else np.arange(*key.indices(size))
+    at = np.atleast_1d(np.asarray(key))
+    if at.dtype.kind == "b" and at.shape == (size,) and np.ndim(key) == 1:
+        return np.flatnonzero(at)
+    if at.ndim != 1 or (at.size and at.dtype.kind not in "iu"):
+        raise OutOfRangeError(f"Index with integers, slices or a mask of {size}, not {key!r}.")
+    if ((at < -size) | (at >= size)).any():
+        raise OutOfRangeError(
+            f"Index {at[(at < -size) | (at >= size)][0]} is outside 0 to {size - 1}."
+        )
+    return at.astype(np.int64) % size
+
+
+def _operand(X: Any) -> Any:
+    X = X.data if isinstance(X, xr.DataArray) else X
+    X = X if isinstance(X, da.Array) or is_sparse(X) else np.asarray(X)
+    if X.ndim not in (1, 2):
+        raise InputTypeError(f"A CUR multiplies vectors and matrices, not shape {X.shape}.")
+    return X

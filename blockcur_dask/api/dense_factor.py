@@ -1,0 +1,67 @@
+"""A Dask array that is quick to compute: its tiles are held, so joining them is the whole cost."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.api.factor_array import FactorArray
+from blockcur_dask.execution.engine import in_task
+from blockcur_dask.execution.graph import UniqueGraph
+from blockcur_dask.execution.threads import current_client, local_threads
+from blockcur_dask.maths.arrays import spans
+from blockcur_dask.matrix.axes import edges_of, spans_of
+
+STRIP_BYTES = 2 << 20
+"""Each new page is filled whole, while it is still in the cache."""
+BYTES_A_THREAD = 8 << 20
+
+
+class DenseFactor(FactorArray):
+    __slots__ = ()
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
+        finalize, arguments = super().__dask_postcompute__()
+        return _joined, (finalize, *arguments)
+
+    def compute(self, **kwargs: Any) -> Any:
+        """Join the tiles here. Dask would first do so on a worker, which may not have the room."""
+        client = None if kwargs else current_client()
+        if client is None:
+            return super().compute(**kwargs)
+        join, arguments = self.__dask_postcompute__()
+        keys = self.__dask_keys__()
+        graph = self.__dask_optimize__(self.__dask_graph__(), keys)
+        return join(client.get(UniqueGraph(graph), keys, direct=_direct(client)), *arguments)
+
+
+def _direct(client: Any) -> bool | None:
+    """A local cluster's workers can always be reached, which spares a copy in the scheduler."""
+    from distributed import LocalCluster
+
+    local = isinstance(client.cluster, LocalCluster) and client.direct_to_workers is None
+    return local or None
+
+
+def _joined(bands: list[list[Any]], finalize: Any, *arguments: Any) -> Any:
+    """The tiles as one new array, copied on all cores."""
+    tiles = [tile for band in bands for tile in band]
+    if any(type(tile) is not np.ndarray for tile in tiles):  # Assigning to it may have masked some.
+        return finalize(bands, *arguments)
+    rows = spans_of(edges_of([len(band[0]) for band in bands]))
+    width = sum(tile.shape[1] for tile in bands[0])
+    whole = np.empty((rows[-1].stop, width), tiles[0].dtype)
+    strips = [
+        ([tile[strip] for tile in band], whole[at][strip])
+        for band, at in zip(bands, rows, strict=True)
+        for strip in spans(len(band[0]), STRIP_BYTES // max(1, whole[0].nbytes))
+    ]
+
+    def fill(share: slice) -> None:
+        for parts, target in strips[share]:
+            np.concatenate(parts, axis=1, out=target)
+
+    threads = 1 if in_task() else min(local_threads(), whole.nbytes // BYTES_A_THREAD + 1)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fill, spans(len(strips), -(-len(strips) // threads))))
+    return whole

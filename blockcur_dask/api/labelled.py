@@ -1,0 +1,98 @@
+"""Answers in the user's own dimensions and coordinates."""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blockcur_dask.display.text import block_label
+from blockcur_dask.errors import InputError
+from blockcur_dask.maths.arrays import dense
+from blockcur_dask.matrix.labels import Labels, refuse_reordered
+from blockcur_dask.result.factors import Decomposition
+
+_OURS = ("C", "U", "R", "rows", "columns", "blocks", "block_scores", "block_label", "block")
+_CHOSEN = ("chosen_row", "chosen_column", "chosen_block")
+
+
+def line_length(result: Decomposition) -> int:
+    """Columns in one step of a field's first column dimension."""
+    return 1 if result.labels is None else math.prod(result.labels.shape_of(1)[1:])
+
+
+def labels_or_bare(result: Decomposition) -> Labels:
+    return result.labels or Labels(
+        dict(zip(("row", "column"), result.shape, strict=True)), ("row",)
+    )
+
+
+def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> xr.Dataset:
+    labels = labels_or_bare(result)
+    names = {*labels.sizes, *map(str, labels.coords.coords)}
+    renamed = {name: f"source_{name}" for name in names if name in _OURS + _CHOSEN}
+    row_dims, column_dims = ([renamed.get(d, d) for d in labels.dims_of(axis)] for axis in (0, 1))
+    if result.factors.C.sparse:
+        # xarray cannot index scipy.sparse; each chunk turns dense only when it is computed.
+        meta = np.empty((0, 0), C.dtype)
+        C, R = (da.map_blocks(dense, X, meta=meta) for X in (C, R))
+    estimate = result.estimate
+    dataset = xr.Dataset(
+        {
+            "C": ((*row_dims, "chosen_column"), C.reshape((*labels.shape_of(0), -1))),
+            "U": (("chosen_column", "chosen_row"), U),
+            "R": (("chosen_row", *column_dims), R.reshape((-1, *labels.shape_of(1)))),
+            "block_scores": ("block", result.block_scores),
+        },
+        coords=labels.coords.rename(
+            {k: v for k, v in renamed.items() if k in labels.coords}
+        ).coords,
+        attrs={
+            **labels.attrs,
+            "error_estimate": estimate.value,
+            "error_interval": [estimate.low, estimate.high],
+        },
+    )
+    chosen: dict[str, Any] = {
+        "rows": ("chosen_row", result.rows),
+        "columns": ("chosen_column", result.columns),
+        "blocks": ("chosen_block", result.blocks),
+        "block_label": ("chosen_block", [block_label(result, b) for b in result.blocks]),
+    }
+    if result.labels is not None:
+        for dim, axis, positions in zip(
+            _CHOSEN, (0, 1), (result.rows, result.columns), strict=False
+        ):
+            for name, found in labels.at(axis, positions).items():
+                chosen[f"{dim}_{name}"] = (dim, found)
+    return dataset.assign_coords(chosen)
+
+
+def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.Index:
+    """Positions along an axis as labels; a MultiIndex where it flattens several dimensions."""
+    labels = labels_or_bare(result)
+    dims, indexes = labels.dims_of(axis), labels.coords.indexes
+    along = np.unravel_index(positions, labels.shape_of(axis))
+    parts = [
+        indexes[dim][at] if dim in indexes else pd.Index(at, name=dim)
+        for dim, at in zip(dims, along, strict=True)
+    ]
+    levels = [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
+    return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def check_operand_labels(result: Decomposition, X: Any, axis: int) -> None:
+    """Products go by position, so an operand whose labels say otherwise is refused."""
+    if result.labels is None or len(dims := result.labels.dims_of(axis)) > 1:
+        return
+    ours, theirs = result.labels.coords.indexes.get(dims[0]), None
+    if isinstance(X, pd.Series | pd.DataFrame):
+        theirs = X.axes[0 if axis == 1 else -1]
+    elif isinstance(X, xr.DataArray) and X.ndim:
+        shared = X.dims[0 if axis == 1 else -1]
+        if dims[0] in X.dims and shared != dims[0]:
+            raise InputError(f"The operand has {dims[0]!r} on the wrong side. Transpose it.")
+        theirs = X.indexes.get(shared)
+    refuse_reordered(ours, theirs, dims[0])

@@ -1,0 +1,1 @@
+"""The `blockcur` command."""

@@ -1,0 +1,189 @@
+"""The `blockcur` command. It imports the library only once a command runs, to start quickly."""
+
+import sys
+import warnings
+from typing import Any
+
+import click
+
+import blockcur_dask as bc
+from blockcur_dask.cli import flags
+from blockcur_dask.cli.flags import cluster, library_arguments
+from blockcur_dask.display.printing import one_line, show, show_warning
+
+_SOURCE = click.argument("source", nargs=-1, required=True)
+
+
+def _one(sources: tuple[str, ...]) -> Any:
+    return sources[0] if len(sources) == 1 else list(sources)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(bc.__version__, prog_name="blockcur")
+def command() -> None:
+    """Block CUR decomposition of matrices that do not fit in memory."""
+
+
+@command.command()
+@_SOURCE
+@flags.method
+@click.option("--out", metavar="PATH", help="Save the result here, as a Zarr group.")
+@click.option("--exact-error", is_flag=True, help="Also measure the error, in one more pass.")
+@flags.overwrite
+@flags.source
+@flags.running
+def decompose(
+    source: tuple[str, ...],
+    out: str | None,
+    exact_error: bool,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Decompose SOURCE: a Zarr store, a URL, a file, or NetCDF files along time."""
+    from blockcur_dask.cli.summaries import check_output, of_result
+
+    arguments = library_arguments(given)
+    reading = {k: arguments[k] for k in ("storage_options", "progress") if k in arguments}
+    if out is not None:
+        check_output(out, overwrite, arguments.get("storage_options"))
+    with cluster(given):
+        cur = bc.decompose(_one(source), **arguments)
+        if out is not None:
+            cur.save(out, overwrite=overwrite, **reading)
+        text = arguments.get("read_options")
+        error = cur.error(_one(source), read_options=text, **reading) if exact_error else None
+        show(of_result(cur, error, out), as_json)
+
+
+@command.command()
+@_SOURCE
+@flags.method
+@flags.source
+@flags.running
+def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
+    """Show what decomposing SOURCE would read, and the memory it would need."""
+    arguments = library_arguments(given)
+    with cluster(given):
+        found = bc.plan(_one(source), **arguments)
+    show((repr(found), found.to_dict()), as_json)
+
+
+@command.command()
+@click.argument("source", nargs=-1, metavar="SOURCE...")
+@click.argument("store")
+@flags.indexing
+@flags.overwrite
+@flags.source
+@flags.running
+def ingest(source: tuple[str, ...], store: str, as_json: bool, **given: Any) -> None:
+    """Copy SOURCE to STORE, in blocks and with a row index. Run it again to resume."""
+    from blockcur_dask.cli.summaries import of_stored
+
+    if not source:
+        raise click.UsageError("Missing argument 'STORE', where the copy goes.")
+    arguments = library_arguments(given)
+    with cluster(given):
+        bc.ingest(_one(source), store, **arguments)
+    show(of_stored(store, {"storage_options": arguments.get("storage_options")}), as_json)
+
+
+@command.command()
+@_SOURCE
+@click.option("--path", "--out", metavar="PATH", help="Where the index is. [default: beside it]")
+@click.option("--check", is_flag=True, help="Compare the existing index with the matrix, in full.")
+@flags.indexing
+@flags.overwrite
+@flags.source
+@flags.running
+def index(source: tuple[str, ...], check: bool, as_json: bool, **given: Any) -> None:
+    """Build a row index for SOURCE in one pass, so that later runs read a few percent."""
+    arguments = library_arguments(given)
+    with cluster(given):
+        if check:
+            building = ("index_rows", "seed", "overwrite")
+            bc.check_index(
+                _one(source), **{k: v for k, v in arguments.items() if k not in building}
+            )
+            show(("The index matches its matrix.", {"matches": True}), as_json)
+        else:
+            where = bc.build_index(_one(source), **arguments)
+            show((f"Wrote the index to {one_line(where)}", {"index": where}), as_json)
+
+
+@command.command()
+@click.argument("path")
+@flags.source
+@flags.as_json
+def info(path: str, as_json: bool, **given: Any) -> None:
+    """Describe a saved result, an index, or any source."""
+    from blockcur_dask.cli.summaries import of_stored
+
+    show(of_stored(path, library_arguments(given)), as_json)
+
+
+@command.command()
+@click.argument("result")
+@click.option(
+    "--kind",
+    type=click.Choice(["scores", "chunks", "spectrum", "error", "row"]),
+    help="Which figure. [default: scores, or row with --row]",
+)
+@click.option("--out", metavar="FILE", required=True, help="A .png, .svg or .pdf file.")
+@click.option("--row", type=int, help="The row to set against its reconstruction.")
+@click.option("--source", multiple=True, help="The matrix, to show all of a row that is not in R.")
+@flags.overwrite
+@click.option("--variable", help="Which array of --source. [default: the one decomposed]")
+@flags.storage_options
+def plot(
+    result: str,
+    kind: str | None,
+    out: str,
+    row: int | None,
+    source: tuple[str, ...],
+    overwrite: bool,
+    **given: Any,
+) -> None:
+    """Draw a figure of RESULT, which `blockcur decompose --out` saved."""
+    kind = kind or ("scores" if row is None else "row")
+    if kind == "row" and row is None:
+        raise click.UsageError("--kind row needs --row, the row's number.")
+    if kind != "row" and (row is not None or source):
+        raise click.UsageError("--row and --source go with --kind row only.")
+    from blockcur_dask.cli.plot_file import write_plot
+
+    arguments = library_arguments(given)
+    options, A = arguments.pop("storage_options", None), _one(source) if source else None
+    write_plot(result, kind, out, overwrite, options, i=row, A=A, **arguments)
+    click.echo(f"Wrote {one_line(out)}")
+
+
+@command.command()
+@click.option("--out", metavar="FOLDER", help="Keep the matrix and the result in this folder.")
+@flags.overwrite
+@flags.as_json
+def demo(out: str | None, overwrite: bool, as_json: bool) -> None:
+    """Ingest and decompose 240 years of Met Office air temperatures."""
+    from blockcur_dask.cli.demo import run_demo
+
+    show(run_demo(out, overwrite), as_json)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Every failure that a user can mend is one line and a non-zero exit."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", bc.BlockCURWarning)
+        warnings.showwarning = show_warning
+        try:
+            sys.exit(command.main(arguments, "blockcur", standalone_mode=False) or 0)
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            sys.exit(2)
+        except click.ClickException as error:
+            message, status = f"{error.format_message()} See blockcur --help.", error.exit_code
+        except click.Abort:
+            message, status = "interrupted.", 130
+        except (bc.BlockCURError, OSError) as error:
+            message, status = str(error), 1
+    click.echo(f"error: {one_line(message)}", err=True)
+    sys.exit(status)

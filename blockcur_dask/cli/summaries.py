@@ -1,0 +1,100 @@
+"""What the command prints about results and stores."""
+
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from blockcur_dask.api.cur import CUR
+from blockcur_dask.api.functions import load
+from blockcur_dask.display.printing import Summary
+from blockcur_dask.display.text import result_text, shape_text, table
+from blockcur_dask.errors import InputError
+from blockcur_dask.formats.commit import check_destination, find_committed
+from blockcur_dask.index.row_index import SUFFIX, find_index, index_name
+from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.store.place import Place
+from blockcur_dask.store.stored_array import attributes
+
+
+def check_output(path: str, overwrite: bool, storage_options: Any) -> None:
+    check_destination(Place.of(path, storage_options), overwrite)
+
+
+def of_result(cur: CUR, error: float | None = None, saved: str | None = None) -> Summary:
+    facts: dict[str, Any] = {
+        "kind": "result",
+        "shape": cur.shape,
+        "dtype": cur.dtype.name,
+        "rows": cur.rows.tolist(),
+        "blocks": cur.blocks.tolist(),
+        "block_labels": cur.block_labels,
+        "n_columns": len(cur.columns),
+        "error_estimate": cur.error_estimate,
+        "error_interval": cur.error_interval,
+        "report": cur.report.to_dict(),
+    }
+    more = []
+    if error is not None:
+        facts["error"] = error
+        more.append(("exact error", f"{error:.3g}"))
+    if saved is not None:
+        facts["out"] = str(Place.of(saved))
+        more.append(("saved to", facts["out"]))
+    return result_text(cur._result, more), facts
+
+
+def of_stored(path: str, source: dict[str, Any]) -> Summary:
+    """A saved result, an index, or any source."""
+    options = source.get("storage_options")
+    place = Place.of(path, options)
+    found = (
+        None if "?" in path or (place.folder and place.folder.is_file()) else find_committed(place)
+    )
+    if found is None and path.rstrip("/").endswith(SUFFIX):
+        inside = (find_committed(place.child(index_name(axis))) for axis in (1, 0))
+        found = next(filter(None, inside), None)
+    record = {} if found is None else attributes(found[1], place).get("blockcur", {})
+    if record.get("kind") == "result":
+        return of_result(load(path, storage_options=options))
+    if record.get("kind") == "index":
+        shape, count = record["matrix"]["shape"], len(record["rows"])
+        text = f"Index of {count:,} rows of a {shape_text(shape)} matrix, at {place}"
+        return text, {"kind": "index", "index_rows": count, "shape": shape}
+    return _of_matrix(path, source)
+
+
+def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
+    matrix = open_matrix(path, **source, needs_blocks=False)
+    index, about = None, "none; `blockcur index` builds one"
+    try:
+        if (index := find_index(matrix, None)) is not None:
+            about = f"{len(index.rows):,} rows, at {index.place}"
+    except InputError as stale:
+        about = str(stale)
+    widths = np.diff(matrix.block_edges)
+    span = f"{widths.max():,}" if np.ptp(widths) == 0 else f"{widths.min():,} to {widths.max():,}"
+    chunks = None if matrix.stored is None else matrix.stored.files
+    lines = [
+        ("size", format_bytes(matrix.nbytes) + ("" if matrix.density is None else " if dense")),
+        ("blocks", f"{matrix.block_count:,} of {span} {'columns' if matrix.axis else 'rows'}"),
+        *([("chunks", shape_text(chunks))] if chunks else []),
+        ("index", about),
+    ]
+    if matrix.labels is not None:
+        names = (" x ".join(matrix.labels.dims_of(axis)) for axis in (0, 1))
+        lines += zip(("rows", "columns"), names, strict=True)
+    lines += [("note", note) for note in matrix.notes]
+    title = f"Matrix {matrix.name} ({shape_text(matrix.user_shape)} {matrix.dtype})"
+    return table(title, lines), {
+        "kind": "matrix",
+        "source": matrix.name,
+        "shape": matrix.user_shape,
+        "dtype": matrix.dtype.name,
+        "axis": matrix.axis,
+        "block_count": matrix.block_count,
+        "chunks": chunks,
+        "index": None if index is None else str(index.place),
+        "index_rows": 0 if index is None else len(index.rows),
+        "notes": matrix.notes,
+    }

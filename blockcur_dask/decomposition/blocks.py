@@ -1,0 +1,165 @@
+"""The blocks that a run has read, held where they were read, and what they show of every row."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.decomposition.block_reads import SMALLEST_TILE, BlockReads
+from blockcur_dask.decomposition.core_fit import Fit, Verdict
+from blockcur_dask.decomposition.row_sample import Rows, Sample
+from blockcur_dask.decomposition.selection import Choice
+from blockcur_dask.execution.graph import Node, summed, task, values, values_of
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.arrays import Values, dense, inexact, spans, wide
+from blockcur_dask.maths.estimate import PROFILE_ROWS, profile_of, profile_part
+from blockcur_dask.matrix.axes import (
+    coarsened,
+    compact,
+    edges_of,
+    expanded,
+    length,
+    owners,
+    spans_of,
+)
+from blockcur_dask.passes.masks import Patch, surveyed
+from blockcur_dask.store.piece import Tally, tally_of
+
+
+class Columns:
+    """Tiles are held in the order that they were read, masked columns included."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.engine, self.matrix = sample, sample.engine, sample.matrix
+        self.reads, self.tally = BlockReads(self.matrix, self.engine), Tally()
+        self.blocks = np.zeros(0, np.int64)
+        self._groups: list[np.ndarray] = []
+        self._bands: list[list[Node]] = []
+        self._masked_rows: np.ndarray | None = None
+
+    def read(self, rows: Rows, choice: Choice, fit: Fit) -> tuple[np.ndarray, Verdict]:
+        """Read the chosen blocks that are not yet held, while the core is fitted.
+
+        Returns every row's profile, and the fit's verdict.
+        """
+        settled = len(self._groups)
+        fresh = self._request(np.setdiff1d(choice.draw.items, self.blocks))
+        tallies = [task("count-reads", tally_of, node) for node in fresh]
+        keep, masks = [*fresh, fit.U, fit.probe], self.sample.masks
+        # Most data has no gaps, so the profile is tried at once and doubles as the check.
+        hopeful = not masks.masked(np.concatenate(self._groups)).any()
+        work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
+        checks = self._comparison(rows, choice) if hopeful else []
+        fetch = [fit.verdict, *tallies, *work, *checks]
+        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
+        self.tally = sum(results[: len(tallies)], self.tally)
+        results = results[len(tallies) :]
+        if not hopeful or self._masked_rows is not None or _has_gaps(results[: len(work)]):
+            self._settle(settled)
+            work = self._profile(choice, fit, wide(self.matrix.dtype))
+            results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
+        index = self.sample.supply.index
+        if index is not None and not all(results[len(work) :]):
+            raise index.stale(
+                self.matrix, "its rows differ from the same rows in the chosen blocks"
+            )
+        return np.concatenate(results[: len(work)]), verdict
+
+    def tiled(self, columns: np.ndarray) -> Tiled:
+        """C: these columns, in this order."""
+        held, at = self._held(columns)
+        tiles = owners(held.column_edges, at)
+        edges = np.r_[0, np.flatnonzero(np.diff(tiles)) + 1, len(at)]
+        edges = coarsened(edges, np.diff(held.column_edges).max())
+        return held.regrid(self.reads.row_edges, edges, columns=at)
+
+    def _held(self, columns: np.ndarray) -> tuple[Tiled, np.ndarray]:
+        stored = np.concatenate(self._groups)
+        by_number = np.argsort(stored)
+        edges = edges_of([len(group) for group in self._groups])
+        held = Tiled(
+            self._bands, self.reads.row_edges, edges, self.matrix.dtype, self.sample.sparse
+        )
+        return held, by_number[np.searchsorted(stored, columns, sorter=by_number)]
+
+    def _request(self, blocks: np.ndarray) -> list[Node]:
+        """The tiles of new blocks, band by band."""
+        panels = self.reads.request(blocks)
+        self._groups += [panel.columns for panel in panels]
+        self.blocks = np.r_[self.blocks, blocks]
+        self._bands = self._bands or [[] for _ in self.reads.row_edges[1:]]
+        for at, band in enumerate(self._bands):
+            band += [panel.tiles[at] for panel in panels]
+        return [panel.tiles[at] for at in range(len(self._bands)) for panel in panels]
+
+    def _profile_dtype(self) -> np.dtype:
+        """Single precision has the range only if the sample tells the data's scale."""
+        return (inexact if self.sample.magnitude > 0 else wide)(self.matrix.dtype)
+
+    def _profile(self, choice: Choice, fit: Fit, dtype: np.dtype) -> list[Node]:
+        masks, scale, nodes = self.sample.masks, (self.sample.unit, dtype), []
+        live = [compact(np.flatnonzero(~masks.masked(group))) for group in self._groups]
+        at = [compact(np.searchsorted(choice.columns, masks.live(group))) for group in self._groups]
+        for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True):
+            for strip in self._strips(length(rows)):
+                parts = [
+                    task("profile-rows", _part, values(tile), strip, inside, fit.probe, to, *scale)
+                    for tile, inside, to in zip(band, live, at, strict=True)
+                ]
+                nodes.append(task("profile", profile_of, summed(parts)))
+        return nodes
+
+    def _strips(self, height: int) -> Iterator[slice]:
+        """With few large tiles, threads share each, so that none is left alone with the last."""
+        threads, tiles = self.engine.spare_threads + 1, len(self._bands) * len(self._groups)
+        size = height * max(map(len, self._groups)) * self.matrix.entry_bytes
+        count = max(1, min(threads, size // SMALLEST_TILE)) if tiles < 2 * threads else 1
+        return spans(height, math.ceil(height / count / PROFILE_ROWS) * PROFILE_ROWS)
+
+    def _comparison(self, rows: Rows, choice: Choice) -> list[Node]:
+        """Whether the index and the matrix agree on the entries that both gave."""
+        if self.sample.supply.index is None:
+            return []
+        sampled = np.sort(rows.sampled)
+        held, at = self._held(choice.columns)
+        sides = held.select(sampled, compact(at)), self.sample.crossing(sampled, choice.columns)
+        return [task("check-index", _same, *sides)]
+
+    def _settle(self, start: int) -> None:
+        """Mask, fill or refuse the gaps in the groups from `start` on."""
+        masks, groups = self.sample.masks, self._groups[start:]
+        patches = [
+            Patch(node, expanded(rows), group)
+            for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True)
+            for node, group in zip(band[start:], groups, strict=True)
+        ]
+        looks = [task("check-blocks", surveyed, p.node, masks.masked(p.columns)) for p in patches]
+        surveys = [found for found, _ in self.engine.run("checking gaps", looks)] if looks else []
+        masks.refuse_infinite(patches, surveys)
+        first = masks.live(self._groups[0] if start else np.concatenate(groups))
+        if self._masked_rows is None:
+            gaps = np.zeros(self.matrix.shape[0], np.int64)
+            for patch, found in zip(patches, surveys, strict=True):
+                gaps[patch.rows] += 0 if found.gaps is None else found.gaps
+            self._masked_rows = (gaps == len(first)) & (start == 0)
+            self._masked_rows[np.setdiff1d(self.sample.numbers, self.sample.masked)] = False
+        if patches:
+            masked = [self._masked_rows[patch.rows] for patch in patches]
+            nodes = iter(masks.settled(patches, masked, witness=int(first[0])))
+            for band in self._bands:
+                band[start:] = [next(nodes) for _ in groups]
+
+
+def _has_gaps(profiles: list[np.ndarray]) -> bool:
+    return any(np.isnan(profile).any() for profile in profiles)
+
+
+def _part(
+    tile: Values, rows: slice, live: Any, probe: np.ndarray, at: Any, unit: float, dtype: np.dtype
+) -> np.ndarray:
+    return profile_part(tile[rows, live], probe[at], unit, dtype)
+
+
+def _same(a: Values, b: Values) -> bool:
+    return bool(np.array_equal(dense(values_of(a)), dense(values_of(b))))

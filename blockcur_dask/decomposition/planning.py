@@ -1,0 +1,236 @@
+"""What a run will read and how much memory it needs, from metadata alone."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from blockcur_dask.decomposition.grams import POOL_ENTRIES
+from blockcur_dask.decomposition.row_source import Supply, uniform_share
+from blockcur_dask.decomposition.settings import Settings
+from blockcur_dask.errors import TooLargeError
+from blockcur_dask.execution.engine import Resources
+from blockcur_dask.execution.tiled import TILE_BYTES
+from blockcur_dask.index.row_index import RowIndex
+from blockcur_dask.linalg.subspace import row_score_passes
+from blockcur_dask.matrix.axes import owners
+from blockcur_dask.matrix.blocked_matrix import Matrix
+
+PROCESS_BYTES = 200 << 20
+"""Python with Dask, Zarr and xarray loaded."""
+CLIENT_BYTES_PER_ROW = 64
+LARGE_MATRIX_BYTES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Step:
+    """One kind of read: of the matrix, or of the index."""
+
+    name: str
+    source: str
+    chunks: int
+    decoded_bytes: int
+
+
+@dataclass(frozen=True)
+class Projection:
+    """What `decompose` will do with the same arguments and `settings["seed"]`.
+
+    Where the reads depend on which blocks or rows get chosen, `exact` is False and the figures
+    are the most that it can read.
+    """
+
+    source: str
+    shape: tuple[int, int]
+    dtype: str
+    block_count: int
+    n_rows: int
+    n_blocks: int
+    index: str | None
+    steps: tuple[Step, ...]
+    exact: bool
+    chunks_read: int
+    index_chunks_read: int
+    decoded_bytes: int
+    share_read: float
+    scanned_rows: tuple[tuple[int, int], ...]
+    factor_bytes: int
+    peak_memory: int
+    memory_limit: int
+    settings: Mapping[str, Any]
+    notes: tuple[str, ...]
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_memory <= self.memory_limit
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "fits": self.fits}
+
+
+def project(
+    supply: Supply, settings: Settings, resources: Resources, index: RowIndex | None
+) -> Projection:
+    matrix, first = supply.matrix, supply.first_read(settings)
+    steps = [_rows_step("rows", supply, supply.positions(first))]
+    blocks, alike = _blocks_step(matrix, settings.n_blocks)
+    steps.append(blocks)
+    everything = _whole_pass(matrix)
+    later = settings.n_rows - uniform_share(settings)
+    later = settings.n_rows if later and settings.tol else later
+    if settings.row_selection == "leverage":
+        passes = row_score_passes(matrix, settings.rank or 1)
+        steps[0] = _scattered_step("rows", supply, len(first))
+        steps.insert(0, Step("row scores", "matrix", *(passes * each for each in everything)))
+    if later:
+        steps.append(_scattered_step("adaptive rows", supply, later))
+    if settings.core == "optimal":
+        steps.append(Step("optimal core", "matrix", *everything))
+    decoded = sum(step.decoded_bytes for step in steps)
+    rows = min(supply.capacity, len(first) + later)
+    columns = int(np.sort(np.diff(matrix.block_edges))[-settings.n_blocks :].sum())
+    fixed = settings.tol is None and settings.row_selection == "uniform" and not settings.replace
+    advice = scan_advice(supply, steps, index)
+    return Projection(
+        source=matrix.name,
+        shape=matrix.user_shape,
+        dtype=matrix.dtype.name,
+        block_count=matrix.block_count,
+        n_rows=min(settings.n_rows, supply.capacity),
+        n_blocks=settings.n_blocks,
+        index=None if supply.index is None else str(supply.index.place),
+        steps=tuple(steps),
+        exact=alike and fixed,
+        chunks_read=sum(step.chunks for step in steps if step.source == "matrix"),
+        index_chunks_read=sum(step.chunks for step in steps if step.source == "index"),
+        decoded_bytes=decoded,
+        share_read=decoded / matrix.nbytes,
+        scanned_rows=scanned_rows(supply, first),
+        factor_bytes=int((rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes),
+        peak_memory=_peak(supply, settings, resources, rows, columns),
+        memory_limit=resources.memory,
+        settings=settings.record(),
+        notes=(*matrix.notes, *([advice] if advice else [])),
+    )
+
+
+def _row_step_of(name: str, supply: Supply, row_chunks: int, rows: int) -> Step:
+    source = supply.source
+    chunks = row_chunks * len(source.columns.chunk_sizes) if source.chunked else 0
+    size = rows * source.shape[1] * source.dtype.itemsize
+    return Step(name, "matrix" if supply.index is None else "index", chunks, size)
+
+
+def _rows_step(name: str, supply: Supply, positions: np.ndarray) -> Step:
+    side = supply.source.rows
+    if not supply.source.chunked:
+        return _row_step_of(name, supply, 0, len(positions))
+    touched = side.chunks_holding(positions)
+    return _row_step_of(name, supply, len(touched), int(side.chunk_sizes[touched].sum()))
+
+
+def _scattered_step(name: str, supply: Supply, count: int) -> Step:
+    """At worst, each of these rows is in a chunk of its own."""
+    if not supply.source.chunked:
+        return _row_step_of(name, supply, 0, count)
+    heights = np.sort(supply.source.rows.chunk_sizes)[-count:]
+    return _row_step_of(name, supply, len(heights), int(heights.sum()))
+
+
+def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
+    """The reads of the costliest blocks, and whether all choices cost the same."""
+    edges, cuts, side = matrix.block_edges, matrix.columns.edges, matrix.columns
+    widths, chunks, shared = np.diff(edges), np.zeros(1, np.int64), False
+    if matrix.chunked:
+        first, last = owners(cuts, edges[:-1]), owners(cuts, edges[1:] - 1)
+        per_span = len(side.chunk_sizes) // (len(cuts) - 1)
+        shared = per_span > 1 or bool((first[1:] == last[:-1]).any())
+        widths, chunks = cuts[last + 1] - cuts[first], (last - first + 1) * per_span
+    alike = not shared and np.ptp(widths) == 0 and np.ptp(chunks) == 0
+    width = min(matrix.shape[1], int(np.sort(widths)[-count:].sum()))
+    across = min(len(side.chunk_sizes), int(np.sort(chunks)[-count:].sum()))
+    size = matrix.shape[0] * width * matrix.dtype.itemsize
+    return Step("blocks", "matrix", across * len(matrix.rows.chunk_sizes), size), bool(alike)
+
+
+def _whole_pass(matrix: Matrix) -> tuple[int, int]:
+    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
+    return chunks if matrix.chunked else 0, matrix.nbytes
+
+
+def scanned_rows(supply: Supply, rows: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """The runs of the matrix's rows that are read, across all blocks, to get these."""
+    if supply.index is not None:
+        return ()
+    starts = np.unique(rows)
+    stops = starts + 1
+    if supply.matrix.chunked:
+        edges = supply.matrix.rows.edges
+        bands = np.unique(owners(edges, rows))
+        starts, stops = edges[bands], edges[bands + 1]
+    apart = starts[1:] != stops[:-1]
+    runs = zip(starts[np.r_[True, apart]].tolist(), stops[np.r_[apart, True]].tolist(), strict=True)
+    return tuple(runs)
+
+
+def scan_advice(supply: Supply, steps: Any, index: RowIndex | None) -> str | None:
+    """What to say when fetching rows reads most of a large matrix."""
+    matrix = supply.matrix
+    share = next(step for step in steps if step.name == "rows").decoded_bytes / matrix.nbytes
+    if not supply.scans or share <= 0.5 or matrix.nbytes < LARGE_MATRIX_BYTES:
+        return None
+    cure = "Run bc.build_index (`blockcur index`) once, and later runs read a few percent."
+    if index is not None:
+        cure = (
+            f"Its index holds {len(index.rows)} rows and not all that this run needs; "
+            "bc.build_index(..., index_rows=, overwrite=True) makes a larger one."
+        )
+    elif matrix.origin is None:
+        cure = (
+            "Pass a Zarr path or array that has an index (bc.build_index), or write one with "
+            "bc.ingest, and runs read a few percent."
+        )
+    return (
+        f"The sampled rows lie in chunks that make up {share:.0%} of {matrix.name} "
+        f"({format_bytes(matrix.nbytes)}), and all of those are read. {cure}"
+    )
+
+
+def reading_bytes(matrix: Matrix, tile_bytes: float = TILE_BYTES) -> float:
+    """One task's memory for reading a tile: a chunk as stored and as decoded, and the tile."""
+    chunk = matrix.chunk_entries * (matrix.dtype.itemsize if matrix.stored else matrix.entry_bytes)
+    return 2 * chunk + min(max(tile_bytes, chunk), matrix.nbytes)
+
+
+def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:
+    """A process's peak with tasks of `each` bytes on all its threads, or one of `alone` bytes."""
+    return int(PROCESS_BYTES + (resources.threads - 1) * each + max(each, alone))
+
+
+def _peak(supply: Supply, settings: Settings, resources: Resources, k: int, c: int) -> int:
+    matrix, (m, n) = supply.matrix, supply.matrix.shape
+    double = 16 if matrix.dtype.kind == "c" else 8
+    r = min(k, settings.n_rows)
+    panel = k * int(np.diff(supply.panel_edges(k)).max()) * matrix.entry_bytes
+    each = max(
+        reading_bytes(matrix),
+        reading_bytes(supply.source, panel),
+        panel + 3 * k * min(4 * k, n) * double,
+    )
+    pool = 2 * min(POOL_ENTRIES, r * n) * double if settings.selection == "greedy" else 0
+    core = 2 * k * c * matrix.entry_bytes + 2 * r * c * double + 6 * k * k * double
+    if settings.core == "optimal":
+        each = max(each, 3 * (c + r) * min(4 * (c + r), m) * double)
+    profile = m * CLIENT_BYTES_PER_ROW if resources.holder == "this process" else 0
+    return peak_bytes(resources, each, max(pool, core)) + profile
+
+
+def require_memory(needed: float, resources: Resources, what: str, cure: str) -> None:
+    if needed > resources.memory:
+        raise TooLargeError(
+            f"{what} is projected to need {format_bytes(math.ceil(needed))} in "
+            f"{resources.holder}, which has {format_bytes(resources.memory)}. {cure}"
+        )

@@ -1,1 +1,0 @@
-"""What users see: the result object, the command, plots and HTML."""

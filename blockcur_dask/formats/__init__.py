@@ -1,0 +1,1 @@
+"""What we store, and how a write is committed without harming what was there."""

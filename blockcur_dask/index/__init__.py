@@ -1,0 +1,1 @@
+"""The stored row sample: building, finding and checking it."""

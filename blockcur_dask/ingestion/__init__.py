@@ -1,0 +1,1 @@
+"""Copying a source into a Zarr array whose chunks are blocks."""

@@ -1,0 +1,78 @@
+"""Chunk shapes for an ingested matrix, and the regions in which to copy it. Arithmetic only."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockcur_dask.execution.tiled import TILE_BYTES
+from blockcur_dask.matrix.blocked_matrix import Matrix
+
+Shape = tuple[int, int]
+LARGEST_REGION = 2.5 * TILE_BYTES
+TALL_ENOUGH = 1 << 15
+"""Work on a band holds r numbers for each of its rows, which outweighs a narrow chunk."""
+
+
+@dataclass(frozen=True)
+class Copy:
+    """One pass, each task reading a `region` and writing it as `chunks`."""
+
+    region: Shape
+    chunks: Shape
+
+
+def _unit(matrix: Matrix) -> Shape:
+    """The least that is worth reading at once."""
+    if not matrix.chunked:
+        return 1, 1
+    return int(np.diff(matrix.rows.edges).max()), int(np.diff(matrix.columns.edges).max())
+
+
+def _up_to_multiple(size: int, step: int) -> int:
+    return math.ceil(size / step) * step
+
+
+def target_chunks(matrix: Matrix) -> Shape:
+    """One block wide, and as tall as a tile allows. Unequal blocks span a few narrower chunks."""
+    m, widths = matrix.shape[0], np.diff(matrix.block_edges)
+    regular = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
+    width = int(widths[0]) if regular else max(1, int(np.median(widths)) // 4)
+    row_bytes = width * matrix.dtype.itemsize
+    tallest = max(1, min(TILE_BYTES // row_bytes, max(TALL_ENOUGH, (1 << 20) // row_bytes)))
+    step = _unit(matrix)[0]
+    if m <= tallest:
+        return m, width
+    if step <= tallest:
+        bands = math.ceil(m / (tallest // step * step))
+        return _up_to_multiple(math.ceil(m / bands), step), width
+    return math.ceil(step / math.ceil(step / tallest)), width
+
+
+def _grown(matrix: Matrix, region: Shape, step: Shape) -> Shape:
+    """A region widened by whole steps to a tile's size, so that tasks are few."""
+    entries = TILE_BYTES // matrix.dtype.itemsize
+    whole = _up_to_multiple(matrix.shape[1], step[1])
+    return region[0], min(whole, max(region[1], entries // region[0] // step[1] * step[1]))
+
+
+def copies(matrix: Matrix, chunks: Shape) -> list[Copy]:
+    """One pass if a region can cover both a source chunk and a target chunk; else two.
+
+    source      scratch      target
+    -------     -|-|-|-      | | | |
+    -------     -|-|-|-      | | | |
+    """
+    unit, itemsize = _unit(matrix), matrix.dtype.itemsize
+    both = (_up_to_multiple(unit[0], chunks[0]), _up_to_multiple(unit[1], chunks[1]))
+    held = min(both[0], matrix.shape[0]) * min(both[1], matrix.shape[1]) * matrix.entry_bytes
+    if held <= max(LARGEST_REGION, 1.5 * math.prod(unit) * matrix.entry_bytes):
+        return [Copy(_grown(matrix, both, (both[0], both[1])), chunks)]
+    room = max(1, TILE_BYTES // (math.prod(unit) * itemsize))
+    sides = [
+        side if side >= wanted else side * min(room, math.ceil(wanted / side))
+        for side, wanted in zip(unit, chunks, strict=True)
+    ]
+    scratch = (min(sides[0], chunks[0]), min(sides[1], chunks[1]))
+    first = (_up_to_multiple(sides[0], scratch[0]), _up_to_multiple(sides[1], scratch[1]))
+    return [Copy(first, scratch), Copy(_grown(matrix, chunks, chunks), chunks)]

@@ -1,0 +1,1 @@
+"""Out-of-core SVD, and the paper's Definitions 2 to 4 and Lemmas 1 and 3."""

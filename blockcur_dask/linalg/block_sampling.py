@@ -1,0 +1,153 @@
+"""Products and least squares from sampled blocks: the paper's Lemmas 1 and 3.
+
+Here B's columns always run along A's, so for a product B is the transpose of the user's.
+"""
+
+from functools import reduce
+
+import numpy as np
+import scipy.sparse
+
+from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.errors import warn
+from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
+from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, cuts_along, limited
+from blockcur_dask.linalg.singular import spectrum_of, whitened
+from blockcur_dask.linalg.subspace import leading
+from blockcur_dask.maths.arrays import Values, adjoint, dense, precision, scaled, wide
+from blockcur_dask.maths.bounds import column_norms
+from blockcur_dask.maths.sampling import draw, stream
+from blockcur_dask.maths.spectrum import gram
+from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
+from blockcur_dask.passes.scan import Scan
+from blockcur_dask.result.products import TILE_ENTRIES
+
+SIDE = 2048
+"""The side of a square tile of about `TILE_ENTRIES`."""
+_CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."
+
+
+def multiply(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
+    """(A S)(B S)^T, with blocks drawn by their squared norm in A unless there are `weights`."""
+    columns, scales = _sampling(A, _block_energies(A) if weights is None else weights, count, seed)
+    C, R = _held(A, columns), _held(B, A.matrix.user_columns(columns))
+    edges = limited(C.column_edges, SIDE)
+    return _product(C, R.regrid(limited(R.row_edges, SIDE), edges), scales**2)
+
+
+def least_squares(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
+    """A S (B S)^+, with blocks drawn by their leverage in B unless there are `weights`."""
+    (r, n), resources = B.matrix.shape, B.engine.resources
+    rank, needed = min(r, n), peak_bytes(resources, 12 * r * min(r, n) * 8)
+    require_memory(needed, resources, f"Least squares on {r} rows", "Use fewer rows in B.")
+    if weights is None:
+        found = leading(B, rank, True, seed)
+        scores = found.scores(1)[A.matrix.user_columns(np.arange(n))]
+        rank, weights = found.rank, np.add.reduceat(scores, A.matrix.block_edges[:-1])
+    columns, scales = _sampling(A, weights, count, seed)
+    C, W = _held(A, columns), _held(B, A.matrix.user_columns(columns))
+    edges = limited(C.column_edges, min(SIDE, TILE_ENTRIES // r))
+    panels = [
+        task("weigh", np.multiply, task("widen", scaled, W.select(None, span), 1.0), scales[span])
+        for span in spans_of(edges)
+    ]
+    inverse, kept = _transposed_pseudoinverse(B, panels)
+    if kept < rank:
+        warn(
+            f"The sampled blocks of B have rank {kept}, and B's own may be {rank}. If it is "
+            f"over {kept}, X is far from the optimum: raise n_blocks."
+        )
+    return _product(C, Tiled([inverse], np.array([0, r]), edges, wide(W.dtype)), scales)
+
+
+def _sampling(A: Scan, weights: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix S: its distinct columns, and their scales with repeated draws folded in."""
+    edges = A.matrix.block_edges
+    drawn = draw(weights, count, True, stream(seed, "blocks"))
+    return members(edges, drawn.items), np.repeat(drawn.weights, np.diff(edges)[drawn.items])
+
+
+def _require_reading(scan: Scan) -> None:
+    needed = peak_bytes(scan.engine.resources, 2 * reading_bytes(scan.matrix))
+    require_memory(needed, scan.engine.resources, f"Reading {scan.matrix.name}", _CURE)
+
+
+def _block_energies(A: Scan) -> np.ndarray:
+    """Each block's squared norm, up to a common factor, in one pass."""
+    _require_reading(A)
+    panels = [
+        reduced("sum", _hypot, [task("norms", column_norms, values(tile)) for tile in panel])
+        for panel in zip(*A.whole().nodes, strict=True)
+    ]
+    norms = np.concatenate(A.run("weighing blocks", panels))
+    return np.add.reduceat((norms / (norms.max() or 1.0)) ** 2, A.matrix.block_edges[:-1])
+
+
+def _hypot(parts: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.hypot, parts)
+
+
+def _held(scan: Scan, columns: np.ndarray) -> Tiled:
+    """These columns, in this order, from one read of each chunk that holds any of them."""
+    _require_reading(scan)
+    matrix, order = scan.matrix, np.argsort(columns)
+    ascending, entries = columns[order], TILE_BYTES / matrix.entry_bytes
+    if matrix.chunked:
+        cuts = np.unique(np.searchsorted(ascending, matrix.columns.edges))
+        edges = coarsened(cuts, max(1, min(SIDE, entries / np.diff(matrix.rows.edges).max())))
+    else:
+        edges = regular_edges(len(columns), SIDE)
+    scan.engine.expect_to_hold(2 * matrix.shape[0] * len(columns) * matrix.entry_bytes)
+    bands = cuts_along(matrix, 0, entries / np.diff(edges).max())
+    tiles = scan.tiles(bands, edges, ascending, to_hold=True)
+    scan.run("reading blocks", keep=tiles.flat)
+    if (ascending == columns).all():
+        return tiles
+    return tiles.regrid(bands, edges, columns=np.argsort(order))
+
+
+def _transposed_pseudoinverse(B: Scan, panels: list[Node]) -> tuple[list[Node], int]:
+    """The panels of (W^+)^T, and W's rank.
+
+    Whitened panels are only nearly orthonormal. Dividing by their Gram matrix makes the error
+    grow with W's condition number instead of its square.
+    """
+    spectrum, unit = spectrum_of(B, panels, precision(B.matrix.dtype))
+    whitener = spectrum.whitener()
+    shared = constant(whitener)
+    grams = [task("gram", _whitened_gram, panel, shared, unit) for panel in panels]
+    (nearly_identity,) = B.run("factoring", [reduced("sum", total, grams)])
+    back = constant(np.linalg.solve(nearly_identity, whitener) / unit)
+    return [task("invert", _inverted, panel, shared, unit, back) for panel in panels], spectrum.rank
+
+
+def _whitened_gram(panel: np.ndarray, whitener: np.ndarray, unit: float) -> np.ndarray:
+    return gram(whitened(panel, whitener, unit))
+
+
+def _inverted(panel: np.ndarray, whitener: np.ndarray, unit: float, back: np.ndarray) -> np.ndarray:
+    return (adjoint(whitened(panel, whitener, unit)) @ back).T
+
+
+def _product(C: Tiled, R: Tiled, gains: np.ndarray) -> Tiled:
+    """C diag(gains) R^T in double precision, summed over R's panels."""
+    spans = spans_of(R.column_edges)
+    shared = [constant(gains[span]) for span in spans]
+    longest = max(np.diff(R.row_edges).max(), np.diff(R.column_edges).max())
+    bands = limited(C.row_edges, TILE_ENTRIES // longest)
+
+    def tile(band: slice, right: list[Node]) -> Node:
+        terms = [
+            task("multiply", _term, C.select(band, span), values(part), gain)
+            for span, part, gain in zip(spans, right, shared, strict=True)
+        ]
+        return reduced("sum", total, terms)
+
+    nodes = [[tile(band, right) for right in R.nodes] for band in spans_of(bands)]
+    return Tiled(nodes, bands, R.row_edges, wide(np.result_type(C.dtype, R.dtype)))
+
+
+def _term(left: Values, right: Values, gains: np.ndarray) -> np.ndarray:
+    right = right.astype(wide(right.dtype))
+    right = right.multiply(gains).tocsr() if scipy.sparse.issparse(right) else right * gains
+    return dense(left.astype(wide(left.dtype), copy=False) @ right.T)

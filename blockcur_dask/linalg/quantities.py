@@ -1,0 +1,39 @@
+"""The paper's Definitions 2, 3 and 4, from a matrix's leading singular vectors."""
+
+import numpy as np
+
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.graph import task
+from blockcur_dask.linalg.singular import Leading
+from blockcur_dask.maths.bounds import least_stable_rank
+from blockcur_dask.matrix.axes import coarsened, spans_of
+from blockcur_dask.result.products import TILE_ENTRIES
+
+
+def block_scores(found: Leading) -> np.ndarray:
+    return np.add.reduceat(found.scores(1), found.scan.matrix.block_edges[:-1])
+
+
+def block_stable_rank(found: Leading) -> float:
+    _refuse_zero(found, "block stable rank")
+    vectors, edges = found.vectors(1), found.scan.matrix.block_edges
+    nodes = []
+    for span in spans_of(coarsened(edges, max(1, TILE_ENTRIES // found.rank))):
+        inside = edges[(edges >= span.start) & (edges <= span.stop)] - span.start
+        nodes.append(task("stable-rank", least_stable_rank, vectors.select(None, span), inside))
+    return float(min(found.scan.run("stable ranks", nodes)))
+
+
+def incoherence(found: Leading) -> float:
+    _refuse_zero(found, "incoherence")
+    scores = found.scores(0)
+    # It is at least 1, and callers may rely on that where rounding would say otherwise.
+    return max(1.0, float((len(scores) - found.scan.masked_rows) / found.rank * scores.max()))
+
+
+def _refuse_zero(found: Leading, what: str) -> None:
+    if found.rank == 0:
+        raise InputError(
+            f"Every entry of {found.scan.matrix.name} is zero, so it has no singular vectors and "
+            f"no {what}. Check the data."
+        )

@@ -1,0 +1,50 @@
+"""Which method finds A's leading singular subspaces, and Corollary 1's row scores."""
+
+import numpy as np
+
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.linalg import singular
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.scan import Scan
+
+EXACT_TASK_BYTES = 1 << 29
+"""Row scores go by this and not by the memory at hand, so that a seed draws the same anywhere."""
+
+
+def leading(scan: Scan, rank: int, exact: bool | None, seed: int) -> singular.Leading:
+    """With `exact` None, exactly if the short side is short enough and its panels fit in memory."""
+    # Planning imports this module for `row_score_passes`.
+    from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
+
+    matrix, resources = scan.matrix, scan.engine.resources
+    reading, each = reading_bytes(matrix), singular.exact_bytes(matrix, rank)
+    if len(singular.panel_edges(matrix)) == 2:
+        needed = peak_bytes(resources, 0, reading + each)
+    else:
+        needed = peak_bytes(resources, reading + each)
+    if exact is None:
+        exact = min(matrix.shape) <= singular.LONGEST_EXACT_SIDE and needed <= resources.memory
+    cure = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."
+    if exact:
+        require_memory(needed, resources, f"The exact SVD of {matrix.name}", cure)
+        return singular.exactly(scan, rank)
+    needed = peak_bytes(resources, 2 * reading, singular.iteration_bytes(matrix, rank))
+    require_memory(needed, resources, f"The rank-{rank} SVD of {matrix.name}", cure)
+    return singular.by_iteration(scan, rank, seed)
+
+
+def _exact_row_scores(matrix: Matrix, rank: int) -> bool:
+    return singular.exact_bytes(matrix, rank) <= EXACT_TASK_BYTES
+
+
+def row_score_passes(matrix: Matrix, rank: int) -> int:
+    """How many times `row_leverage_scores` reads the matrix."""
+    if not _exact_row_scores(matrix, rank):
+        return singular.ITERATION_PASSES
+    return 1 if singular.long_axis(matrix) else 2
+
+
+def row_leverage_scores(matrix: Matrix, rank: int, engine: Engine, seed: int) -> np.ndarray:
+    """|U_k^H e_i|^2 for every row, with NaN as zero. What it reads is added to `engine.passes`."""
+    scan = Scan(matrix, engine, "zero")
+    return leading(scan, rank, _exact_row_scores(matrix, rank), seed).scores(0)

@@ -1,0 +1,1 @@
+"""The blocked matrix that every source becomes: its axes, labels and readers."""

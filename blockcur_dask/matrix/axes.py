@@ -1,0 +1,183 @@
+"""One side of a matrix: which dimensions it flattens, and which chunks hold which positions."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from blockcur_dask.matrix.file_array import Selection
+
+
+class Hit(NamedTuple):
+    """Positions `inside` one chunk, which go to `where` in a selection."""
+
+    chunk: tuple[int, ...]
+    where: Selection
+    inside: Selection
+
+
+def regular_edges(size: int, step: int) -> np.ndarray:
+    return np.append(np.arange(0, size, step, dtype=np.int64), size)
+
+
+def edges_of(widths: "np.ndarray | tuple[int, ...] | list[int]") -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(widths, dtype=np.int64)])
+
+
+def spans_of(edges: np.ndarray) -> list[slice]:
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges.tolist())]
+
+
+def owners(edges: np.ndarray, positions: "np.ndarray | int") -> np.ndarray:
+    """Which span between `edges` holds each position."""
+    return np.asarray(np.searchsorted(edges, positions, side="right") - 1)
+
+
+def members(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """All positions in these spans."""
+    return np.concatenate([np.arange(edges[part], edges[part + 1]) for part in parts])
+
+
+def coarsened(edges: np.ndarray, width: float) -> np.ndarray:
+    """Some of `edges`, joining neighbours up to `width`; a wider span stays whole."""
+    kept, last = [0], len(edges) - 1
+    while kept[-1] < last:
+        reach = int(owners(edges, int(edges[kept[-1]] + min(width, edges[-1]))))
+        kept.append(min(last, max(kept[-1] + 1, reach)))
+    return edges[kept]
+
+
+def length(selection: Selection) -> int:
+    return selection.stop - selection.start if isinstance(selection, slice) else len(selection)
+
+
+def expanded(selection: Selection) -> np.ndarray:
+    if isinstance(selection, slice):
+        return np.arange(selection.start, selection.stop)
+    return selection
+
+
+def compact(positions: np.ndarray) -> Selection:
+    """A slice where the positions are consecutive: it is smaller to send and needs no copy."""
+    if len(positions) == 0 or positions[-1] - positions[0] != len(positions) - 1:
+        return positions
+    if len(positions) > 2 and (positions[1:] <= positions[:-1]).any():
+        return positions
+    return slice(int(positions[0]), int(positions[-1]) + 1)
+
+
+def grouped(keys: np.ndarray) -> list[np.ndarray]:
+    """The positions of each distinct key, by ascending key."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def split(edges: np.ndarray, selection: Selection) -> list[tuple[int, Selection, Selection]]:
+    """(span, where in the selection, where in the span) for each span that a selection meets."""
+    if isinstance(selection, slice):
+        start, stop = selection.start, selection.stop
+        first, last = owners(edges, np.array([start, stop - 1])).tolist()
+        parts: list[tuple[int, Selection, Selection]] = []
+        for part, span in enumerate(spans_of(edges[first : last + 2]), first):
+            a, b = max(start, span.start), min(stop, span.stop)
+            if b > a:
+                parts.append(
+                    (part, slice(a - start, b - start), slice(a - span.start, b - span.start))
+                )
+        return parts
+    # Taken in the span's own order, a shuffled run of it is still a slice, and needs no copy.
+    order = np.argsort(selection, kind="stable")
+    ascending = selection[order]
+    held_by = owners(edges, ascending)
+    runs = np.flatnonzero(np.diff(held_by, prepend=-2, append=-2))
+    return [
+        (
+            part := int(held_by[run.start]),
+            compact(order[run]),
+            compact(ascending[run] - edges[part]),
+        )
+        for run in spans_of(runs)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The dimensions `dims` of an array, flattened; `cuts` are each one's chunk edges.
+
+    Positions count in C order, or, if `by_tile`, one chunk after another, so that a spatial tile
+    is a run of columns:
+
+        C order   0 1 | 2 3      by tile   0 1 | 4 5
+                  4 5 | 6 7                2 3 | 6 7
+    """
+
+    dims: tuple[int, ...]
+    cuts: tuple[np.ndarray, ...]
+    by_tile: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(cut[-1]) for cut in self.cuts)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(len(cut) - 1 for cut in self.cuts)
+
+    @property
+    def _banded(self) -> bool:
+        return math.prod(self.grid[1:]) == 1
+
+    @cached_property
+    def chunk_sizes(self) -> np.ndarray:
+        sizes = np.ones(1, np.int64)
+        for cut in self.cuts:
+            sizes = np.multiply.outer(sizes, np.diff(cut)).ravel()
+        return sizes
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """Where the axis can be cut without cutting a chunk."""
+        if self.by_tile:
+            return edges_of(self.chunk_sizes)
+        return self.cuts[0] * math.prod(self.shape[1:])
+
+    @cached_property
+    def order(self) -> np.ndarray | None:
+        """Each position's place in C order, or None if they are the same."""
+        if self._banded or not self.by_tile:
+            return None
+        order = np.argsort(self._in_c_order(np.arange(self.size))[0], kind="stable")
+        return None if (np.diff(order) == 1).all() else order
+
+    def _in_c_order(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chunk, inside = np.zeros_like(positions), np.zeros_like(positions)
+        for cut, along in zip(self.cuts, np.unravel_index(positions, self.shape), strict=True):
+            part = owners(cut, along)
+            chunk = chunk * (len(cut) - 1) + part
+            inside = inside * np.diff(cut)[part] + along - cut[part]
+        return chunk, inside
+
+    def chunks_holding(self, positions: np.ndarray) -> np.ndarray:
+        if self._banded or self.by_tile:
+            return np.unique(owners(self.edges, positions))
+        return np.unique(self._in_c_order(positions)[0])
+
+    def locate(self, selection: Selection) -> list[Hit]:
+        if self._banded or self.by_tile:
+            parts = split(self.edges, selection)
+        else:
+            chunk, inside = self._in_c_order(expanded(selection))
+            parts = [(int(chunk[at[0]]), compact(at), compact(inside[at])) for at in grouped(chunk)]
+        if len(self.dims) == 1:
+            return [Hit((part,), where, inside) for part, where, inside in parts]
+        return [
+            Hit(tuple(map(int, np.unravel_index(part, self.grid))), where, inside)
+            for part, where, inside in parts
+        ]

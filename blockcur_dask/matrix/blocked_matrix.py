@@ -1,0 +1,97 @@
+"""Any source as one blocked matrix. Nothing above this asks what the source was."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.matrix.axes import Axis, regular_edges
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.readers import Reader, StoredReader, working_dtype
+from blockcur_dask.store.origins import Origins
+from blockcur_dask.store.stored_array import StoredArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matrix:
+    """Blocks are always runs of *columns* here.
+
+    So with `axis=0` this is the transpose of the user's matrix, and where blocks are spatial
+    tiles its columns are the user's in `columns.order`. `labels` stay in the user's orientation.
+    """
+
+    reader: Reader
+    rows: Axis
+    columns: Axis
+    dtype: np.dtype
+    block_edges: np.ndarray
+    chunked: bool = True
+    """False where any entry can be read without its neighbours."""
+    density: float | None = None
+    """For sparse data, about what share of the entries is stored."""
+    axis: int = 1
+    name: str = "the matrix"
+    labels: Labels | None = None
+    notes: tuple[str, ...] = ()
+    stored: StoredArray | None = None
+    origin: Any = None
+    """The `Place` that it came from, if any."""
+    origins: Callable[[], Origins] = Origins
+    """Finds every location that it is read from."""
+    variable: Any = None
+    """Which array of that place it is."""
+    version: Callable[[], str | None] = lambda: None
+    """Gives text that changes whenever the data does, or None if there is no telling."""
+
+    @classmethod
+    def of_stored(cls, array: StoredArray, finish: Any = None) -> "Matrix":
+        """A 2-D array that we wrote, just as it is stored."""
+        rows, columns = (
+            Axis((dim,), (regular_edges(array.shape[dim], array.chunks[dim]),)) for dim in (0, 1)
+        )
+        dtype = working_dtype(array.dtype)
+        reader = StoredReader(array, rows, columns, dtype, finish)
+        return cls(reader, rows, columns, dtype, columns.edges, stored=array)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.size, self.columns.size
+
+    @property
+    def user_shape(self) -> tuple[int, int]:
+        return self.shape if self.axis == 1 else (self.columns.size, self.rows.size)
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.size * self.columns.size * self.dtype.itemsize
+
+    @property
+    def entry_bytes(self) -> float:
+        """Memory for an average entry, stored or not."""
+        if self.density is None:
+            return self.dtype.itemsize
+        return max(self.density, 0.01) * (self.dtype.itemsize + 8)
+
+    @property
+    def block_count(self) -> int:
+        return len(self.block_edges) - 1
+
+    @property
+    def chunk_entries(self) -> int:
+        """Entries in the largest chunk, which must be decoded whole."""
+        if not self.chunked:
+            return 0
+        return int(self.rows.chunk_sizes.max()) * int(self.columns.chunk_sizes.max())
+
+    def user_columns(self, columns: np.ndarray) -> np.ndarray:
+        order = self.columns.order
+        return columns if order is None else order[columns]
+
+    def position(self, row: int, column: int) -> str:
+        """An entry's place in the user's terms."""
+        i, j = row, int(self.user_columns(np.array([column]))[0])
+        i, j = (i, j) if self.axis == 1 else (j, i)
+        if self.labels is None:
+            return f"row {i}, column {j}"
+        return f"row {i}, column {j} ({self.labels.describe(0, i)}; {self.labels.describe(1, j)})"

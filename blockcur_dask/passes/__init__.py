@@ -1,0 +1,1 @@
+"""Passes over a whole matrix, and the treatment of gaps."""

@@ -1,1 +1,0 @@
-"""Plan, rows, SVD, blocks, core, result: the steps of a run."""

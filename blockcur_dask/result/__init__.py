@@ -1,0 +1,1 @@
+"""A finished decomposition: its factors, products, truncation, exact error and saving."""

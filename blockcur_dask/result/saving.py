@@ -1,0 +1,263 @@
+"""A result as a Zarr group that xarray opens, and back. docs/formats.md describes the layout."""
+
+import os
+import uuid
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from blockcur_dask.errors import NotFoundError, StorageError
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
+from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, whole_matrix
+from blockcur_dask.formats.commit import find_committed, writing
+from blockcur_dask.formats.label_store import pack_labels, unpack_labels
+from blockcur_dask.formats.parts import top_folders
+from blockcur_dask.formats.records import (
+    LargeArray,
+    group_files,
+    new_record,
+    our_record,
+    read_small_arrays,
+)
+from blockcur_dask.maths.arrays import Values, wide
+from blockcur_dask.maths.estimate import Estimate, Evidence
+from blockcur_dask.matrix.axes import edges_of, split
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
+from blockcur_dask.result.factors import Decomposition, Factors, Report
+from blockcur_dask.store.download import download
+from blockcur_dask.store.origins import Origins
+from blockcur_dask.store.piece import Piece, Request, Tally
+from blockcur_dask.store.place import Place, is_url
+from blockcur_dask.store.stored_array import StoredArray, attributes, read_documents
+
+_SMALL_DIMS = {
+    "rows": ("chosen_row",),
+    "columns": ("chosen_column",),
+    "blocks": ("chosen_block",),
+    "block_order": ("choice",),
+    "block_scores": ("block",),
+    "block_edges": ("block_edge",),
+    "tile_order": ("tile_position",),
+    "means": ("filled_line",),
+    "row_weights": ("drawn_line",),
+    "column_weights": ("block_line",),
+    "sampled": ("sampled_line",),
+    "sampled_triangle": ("sampled_line", "basis"),
+    "profile": ("line", "profile_part"),
+    "optimism": ("drawn_line",),
+}
+_COO = ("data", "row", "column")
+TAKEN_NAMES = frozenset(
+    ["C", "U", "R", "matrix_row", "matrix_column", *_SMALL_DIMS]
+    + [dim for dims in _SMALL_DIMS.values() for dim in dims]
+    + [f"{factor}_{part}" for factor in "CR" for part in (*_COO, "entry")]
+)
+
+
+def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -> None:
+    engine, evidence, factors = writer_for(place, engine), result.evidence, result.factors
+    small = {
+        **{name: getattr(result, name, None) for name in _SMALL_DIMS},
+        "sampled": evidence.sampled,
+        "sampled_triangle": evidence.F,
+        "profile": evidence.profile,
+        "optimism": evidence.optimism,
+    }
+    dataset = xr.Dataset({k: (_SMALL_DIMS[k], v) for k, v in small.items() if v is not None})
+    labels, sides = None, ["matrix_row", "matrix_column"]
+    if result.labels is not None:
+        coords, labels = pack_labels(result.labels, TAKEN_NAMES)
+        dataset = dataset.assign_coords(coords.coords)
+        for axis in (0, 1):
+            if len(dims := result.labels.dims_of(axis)) == 1:
+                sides[axis] = labels["names"][dims[0]]
+    core = Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype))
+    stored, layouts = [], {}
+    for name, tiled, dims in (
+        ("C", factors.C, (sides[0], "chosen_column")),
+        ("U", core, ("chosen_column", "chosen_row")),
+        ("R", factors.R, ("chosen_row", sides[1])),
+    ):
+        parts, layouts[name] = (_sparse if tiled.sparse else _dense)(name, tiled, dims, engine)
+        stored += parts
+    record = new_record(
+        "result",
+        id=uuid.uuid4().hex,
+        axis=result.axis,
+        factors=layouts,
+        estimate=asdict(result.estimate),
+        evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
+        report=result.report.to_dict(),
+        labels=labels,
+        origins=asdict(result.origins),
+    )
+    arrays = [array for _, array in stored]
+    files = group_files(dataset, arrays, record)
+    with writing(place, overwrite, top_folders(files), result.origins) as store:
+        to = Destination(store)
+        engine.run("saving", [node for pair in stored for node in write_nodes(*pair, to)])
+        store.finish(files, arrays)
+
+
+Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
+
+
+def _dense(name: str, tiled: Tiled, dims: tuple[str, str], engine: Engine) -> Stored:
+    """Chunks follow the tiles where those are small enough."""
+    entries = TILE_BYTES // tiled.dtype.itemsize
+    height, width = int(np.diff(tiled.row_edges).max()), int(np.diff(tiled.column_edges).max())
+    if height >= width:
+        height = -(-height // -(-height * width // entries))
+    else:
+        width = -(-width // -(-height * width // entries))
+    array = LargeArray(name, tiled.shape, (height, width), tiled.dtype, dims)
+    layout = {"shape": list(tiled.shape), "dtype": tiled.dtype.name, "chunks": [height, width]}
+    return [(tiled, array)], layout
+
+
+def _sparse(name: str, tiled: Tiled, dims: tuple[str, str], engine: Engine) -> Stored:
+    """The stored entries as three 1-D arrays, one tile's after another's."""
+    tiles = tiled.tiles()
+    counts = engine.run("saving", [task("count", _count, values(node)) for *_, node in tiles])
+    held = [tile for tile, count in zip(tiles, counts, strict=True) if count]
+    size, stored = sum(counts), []
+    chunk = max(1, min(size, 1 << 20))
+    for part in _COO:
+        dtype = tiled.dtype if part == "data" else np.dtype(np.int64)
+        nodes = [inline(_entries, values(node), part, rows, cols) for rows, cols, node in held]
+        line = Tiled([nodes], np.array([0, 1]), np.unique(edges_of(counts)), dtype)
+        stored.append(
+            (line, LargeArray(f"{name}_{part}", (size,), (chunk,), dtype, (f"{name}_entry",)))
+        )
+    return stored, {
+        "shape": list(tiled.shape),
+        "dtype": tiled.dtype.name,
+        "chunks": [chunk],
+        "row_edges": tiled.row_edges.tolist(),
+        "column_edges": tiled.column_edges.tolist(),
+        "counts": counts,
+    }
+
+
+def _count(tile: Values) -> int:
+    return int(scipy.sparse.coo_array(tile).nnz)
+
+
+def _entries(tile: Values, part: str, rows: slice, columns: slice) -> np.ndarray:
+    coo = scipy.sparse.coo_array(tile)
+    if part == "data":
+        return coo.data[None]
+    start, positions = (rows.start, coo.row) if part == "row" else (columns.start, coo.col)
+    return positions.astype(np.int64)[None] + start
+
+
+def load(place: Place) -> Decomposition:
+    if isinstance(place.base, str) and str(place).lower().endswith(".zip"):
+        place = Place(download(place))
+    if (found := find_committed(place)) is None:
+        raise NotFoundError(f"There is no saved result at {place}. Check the path.")
+    place, documents = found
+    record = our_record(attributes(documents, place), "result", place)
+    dataset = read_small_arrays(place, record["files"])
+    small = {name: dataset[name].values for name in _SMALL_DIMS if name in dataset}
+    C, U, R = (_opened(place, name, record["factors"][name], record["id"]) for name in "CUR")
+    evidence = Evidence(
+        sampled=small["sampled"],
+        n_rows=len(small["optimism"]),
+        F=small["sampled_triangle"],
+        profile=small["profile"],
+        optimism=small["optimism"],
+        **record["evidence"],
+    )
+    return Decomposition(
+        factors=Factors(C, keyed("read-core", U.select()), R),
+        rows=small["rows"],
+        columns=small["columns"],
+        labels=record["labels"] and unpack_labels(dataset, record["labels"]),
+        axis=record["axis"],
+        block_order=small["block_order"],
+        block_scores=small["block_scores"],
+        block_edges=small["block_edges"],
+        tile_order=small.get("tile_order"),
+        means=small.get("means"),
+        row_weights=small["row_weights"],
+        column_weights=small["column_weights"],
+        evidence=evidence,
+        estimate=Estimate(**record["estimate"]),
+        report=Report.from_dict(record["report"]),
+        origins=_origins(record),
+    )
+
+
+def _origins(record: dict[str, Any]) -> Origins:
+    if "origins" in record:
+        return Origins(tuple(record["origins"]["addresses"]), record["origins"]["complete"])
+    source = record["report"]["source"]
+    named = is_url(source) or os.path.isabs(source)
+    return Origins((source,)) if named else Origins(complete=False)
+
+
+def _opened(place: Place, name: str, layout: dict[str, Any], saved_id: str) -> Tiled:
+    shape, chunks, dtype = (
+        tuple(layout["shape"]),
+        tuple(layout["chunks"]),
+        np.dtype(layout["dtype"]),
+    )
+
+    def guarded(request: Request) -> Node:
+        call = partial(_if_unchanged, place, saved_id, request.call)
+        return read(Request(call, request.portable), f"read-{name.lower()}")
+
+    if "counts" not in layout:
+        matrix = Matrix.of_stored(LargeArray(name, shape, chunks, dtype).opened(place))
+        grid = whole_matrix(matrix)
+        return Tiled.of(
+            lambda *at: guarded(matrix.reader.request(*at)),
+            grid.row_edges,
+            grid.column_edges,
+            dtype,
+        )
+    starts = edges_of(layout["counts"]).tolist()
+    arrays = [
+        LargeArray(f"{name}_{part}", (starts[-1],), chunks, kind).opened(place)
+        for part, kind in zip(_COO, (dtype, np.dtype(np.int64), np.dtype(np.int64)), strict=True)
+    ]
+    spans = map(slice, starts[:-1], starts[1:])
+
+    def make(rows: slice, columns: slice) -> Node:
+        call = partial(_read_entries, arrays, next(spans), rows, columns)
+        return guarded(Request(call, place.portable))
+
+    edges = np.array(layout["row_edges"]), np.array(layout["column_edges"])
+    return Tiled.of(make, *edges, dtype, sparse=True)
+
+
+def _if_unchanged(place: Place, saved_id: str, call: Any) -> Piece:
+    """Factors are read lazily, and one result's C with another's U would be silently wrong."""
+    try:
+        return call()
+    finally:
+        record = attributes(read_documents(place), place).get("blockcur", {})
+        if record.get("id") != saved_id:
+            raise StorageError(
+                f"{place} was replaced or removed after it was loaded. Load it again."
+            )
+
+
+def _read_entries(arrays: list[StoredArray], span: slice, rows: slice, columns: slice) -> Piece:
+    tally, parts = Tally(), []
+    for array in arrays:
+        edges = np.append(np.arange(0, array.shape[0], array.chunks[0]), array.shape[0])
+        hits = split(edges, span) if span.stop > span.start else []
+        inside: dict[tuple[int, ...], Any] = {(chunk,): at for chunk, _, at in hits}
+        pieces = [chunk[inside[key]] for key, chunk in array.read(list(inside), tally)]
+        parts.append(np.concatenate([np.zeros(0, array.dtype), *pieces]))
+    shape = (rows.stop - rows.start, columns.stop - columns.start)
+    positions = (parts[1] - rows.start, parts[2] - columns.start)
+    return Piece(scipy.sparse.csr_array((parts[0], positions), shape=shape), tally)

@@ -1,0 +1,1 @@
+"""Recognising what the user passed, and opening it as a blocked matrix."""

@@ -1,0 +1,47 @@
+"""An array as it was found, before its dimensions become rows and columns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+
+from blockcur_dask.sources.packing import Packing
+from blockcur_dask.store.origins import Origins, origins_of
+from blockcur_dask.store.place import Place
+from blockcur_dask.store.stored_array import StoredArray
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """`data` is a NumPy, sparse or Dask array, a `Seekable` or a `StoredArray`."""
+
+    data: Any
+    dims: tuple[str, ...] | None = None
+    coords: xr.Dataset = field(default_factory=xr.Dataset)
+    name: Any = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    packing: Packing | None = None
+    natural_blocks: bool = True
+    """Whether chunks, if it has them, are the blocks that the user means."""
+    from_file: bool = False
+    notes: tuple[str, ...] = ()
+    origin: Place | None = None
+    origins: Origins | None = None
+    """Every location that it is read from; None if only `origin` and `data` can tell."""
+    variable: str | None = None
+    version: Callable[[], str | None] = lambda: None
+    ingested: Mapping[str, Any] | None = None
+    """The record of a store written by `ingest`."""
+    labels: Any = None
+    """Labels of data that is already flattened."""
+
+    def all_origins(self) -> Origins:
+        if self.origins is not None:
+            return self.origins
+        if self.origin is not None:
+            return Origins.at(self.origin)
+        if isinstance(self.data, StoredArray):
+            return Origins.at(self.data.place)
+        return origins_of(self.data) if isinstance(self.data, da.Array) else Origins()

@@ -1,1 +1,0 @@
-"""Any source as one blocked matrix, and the formats that we store."""

@@ -1,0 +1,49 @@
+"""Computing C or R gives what Dask's own join would."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import blockcur_dask as bc
+from blockcur_dask.api.dense_factor import DenseFactor
+from tests.support import low_rank
+
+
+@pytest.mark.parametrize("chunks", [(3001, 1500), (3001, 400), (700, 1500), (1234, 999)])
+def test_chunks_are_joined_into_an_array_of_the_callers_own(chunks):
+    A = np.random.default_rng(0).random((3001, 1500), "f4")
+    factor = DenseFactor.of(da.from_array(A, chunks=chunks, name=False).persist())
+    joined = factor.compute()
+    assert joined.dtype == A.dtype
+    np.testing.assert_array_equal(joined, A)
+    joined[:] = 0
+    np.testing.assert_array_equal(factor.compute(), A)
+
+
+def test_an_assigned_mask_is_kept():
+    factor = DenseFactor.of(da.ones((4, 6), chunks=2))
+    factor[1, 3] = np.ma.masked
+    assert np.argwhere(factor.compute().mask).tolist() == [[1, 3]]
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_dataset_of_a_result_computes_and_is_written(tmp_path, axis):
+    A = low_rank(50, 40, 3)
+    cur = bc.decompose(A, rank=3, axis=axis, seed=0)
+    cur.to_xarray().to_netcdf(tmp_path / "a.nc")
+    for found in (cur.to_xarray().compute(), xr.load_dataset(tmp_path / "a.nc")):
+        np.testing.assert_allclose(found.C.data @ found.U.data @ found.R.data, A, atol=1e-8)
+
+
+def test_a_factor_mixes_with_other_dask_arrays_in_xarray_and_dask():
+    A = low_rank(50, 40, 3)
+    cur = bc.decompose(A, rank=3, seed=0)
+    C = A[:, cur.columns]
+    other = da.from_array(2 * C, chunks=cur.C.chunks)
+    ours, theirs = (xr.DataArray(each, dims=("i", "j")) for each in (cur.C, other))
+    np.testing.assert_array_equal(xr.Dataset({"a": ours, "b": theirs}).compute().a, C)
+    added = xr.apply_ufunc(np.add, ours, theirs, dask="parallelized")
+    for total in (added, other + cur.C, cur.C + other, np.add(other, cur.C)):
+        np.testing.assert_allclose(total.compute(), 3 * C)
+    np.testing.assert_array_equal(np.concatenate([other, cur.C]).compute(), np.r_[2 * C, C])

@@ -1,0 +1,226 @@
+"""Threads read blocks while others are still being chosen, and nothing else changes."""
+
+import asyncio
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import numpy as np
+import pytest
+import threadpoolctl
+from dask.diagnostics import Profiler
+
+import blockcur_dask as bc
+from blockcur_dask.decomposition import algorithm, block_reads, blocks
+from blockcur_dask.execution import engine
+from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.maths import pools
+from blockcur_dask.store.stored_array import StoredArray
+from tests.support import RecordingStore, low_rank, product, write_zarr
+
+A = low_rank(2500, 410, 8, noise=0.05, dtype="f4")
+SIZES = {"n_rows": 20, "n_blocks": 3, "seed": 2}
+
+
+@pytest.fixture(autouse=True)
+def small_tiles_on_three_threads(monkeypatch):
+    for module in (block_reads, blocks):
+        monkeypatch.setattr(module, "SMALLEST_TILE", 50_000)
+    with dask.config.set(num_workers=3):
+        yield
+
+
+def indexed(tmp_path, data=A, chunks=(2500, 20), **options):
+    path = write_zarr(tmp_path / "a.zarr", data, chunks, **options)
+    return path, bc.build_index(path)
+
+
+def pause_the_choice(monkeypatch, until):
+    """Every greedy step after the first waits for an event; the list says whether it came."""
+    errors, came = pools.ColumnPool.errors, []
+
+    def patient(pool, blocks, now):
+        if now.K.any():
+            came.append(until.wait(30))
+        return errors(pool, blocks, now)
+
+    monkeypatch.setattr(pools.ColumnPool, "errors", patient)
+    return came
+
+
+class Watched(RecordingStore):
+    """Sets `asked` when a chunk is asked for, and counts how many are being fetched at once."""
+
+    def __init__(self, store, reads=None, seen=None):
+        super().__init__(store, reads)
+        self.seen = seen or {"asked": threading.Event(), "now": 0, "most": 0}
+
+    def _with_store(self, store):
+        return type(self)(store, self.reads, self.seen)
+
+    async def get(self, key, prototype, byte_range=None):
+        if key.startswith("c/"):
+            self.seen["asked"].set()
+            self.seen["now"] += 1
+            self.seen["most"] = max(self.seen["most"], self.seen["now"])
+            await asyncio.sleep(0.05)
+            self.seen["now"] -= 1
+        return await super().get(key, prototype, byte_range)
+
+
+@pytest.mark.parametrize("n_blocks", [3, 15])
+def test_a_block_is_read_before_the_next_is_chosen(tmp_path, monkeypatch, n_blocks):
+    path, index = indexed(tmp_path)
+    store = Watched.at(path)
+    came = pause_the_choice(monkeypatch, store.seen["asked"])
+    cur = bc.decompose(store, index=index, **{**SIZES, "n_blocks": n_blocks})
+    assert came == [True] * (n_blocks - 1)
+    assert sorted(key for key, _ in store.chunk_reads()) == sorted(f"c/0/{b}" for b in cur.blocks)
+    assert store.seen["most"] <= 3
+    np.testing.assert_array_equal(cur.C.compute(), A[:, cur.columns])
+
+
+@pytest.mark.parametrize(
+    ("layout", "arguments"),
+    [
+        ({}, {}),
+        ({}, {"n_blocks": 20}),
+        ({}, {"row_selection": "adaptive"}),
+        ({}, {"block_size": 40}),
+        ({}, {"block_size": 30}),
+        ({"chunks": (100, 20)}, {}),
+        ({"chunks": (50, 10), "shards": (500, 20)}, {}),
+    ],
+    ids=["chunks", "nearly all", "adaptive", "two chunks", "shared chunks", "tiles", "shards"],
+)
+def test_the_answer_and_the_reads_are_those_of_one_thread(tmp_path, layout, arguments):
+    path, index = indexed(tmp_path, **layout)
+
+    def run(**config):
+        store = RecordingStore.at(path)
+        with dask.config.set(config):
+            cur = bc.decompose(store, index=index, **{**SIZES, **arguments})
+        return cur, Counter(store.chunk_reads())
+
+    (cur, reads), (alone, its_reads) = run(), run(scheduler="synchronous")
+    assert reads == its_reads
+    assert cur.report.bytes_read == alone.report.bytes_read
+    assert (cur.C.chunks, cur.error_interval) == (alone.C.chunks, alone.error_interval)
+    np.testing.assert_array_equal(cur.C.compute(), A[:, cur.columns])
+    np.testing.assert_array_equal(product(cur), product(alone))
+
+
+def test_masks_and_spilling_apply_to_blocks_read_ahead(tmp_path, monkeypatch):
+    monkeypatch.setattr(engine, "SPILL_SHARE", 0)
+    data = A.copy()
+    data[1500::300] = data[:, 3::20] = np.nan
+    path, _ = indexed(tmp_path, data)
+    with dask.config.set({"temporary-directory": tmp_path / "spill"}):
+        cur = bc.decompose(path, **SIZES)
+    assert any((tmp_path / "spill").rglob("*.npy"))
+    np.testing.assert_array_equal(cur.C.compute(), data[:, cur.columns])
+    np.testing.assert_array_equal(np.isnan(product(cur)), np.isnan(data))
+
+
+def test_damage_met_while_reading_ahead_is_named(tmp_path, monkeypatch):
+    path, index = indexed(tmp_path)
+    first = bc.decompose(path, **{**SIZES, "n_blocks": 1}).blocks[0]
+    chunk = path / "c" / "0" / str(first)
+    chunk.write_bytes(bytes(chunk.stat().st_size))
+    store = Watched.at(path)
+    came = pause_the_choice(monkeypatch, store.seen["asked"])
+    with pytest.raises(OSError, match=f"Chunk c/0/{first} .* damaged"):
+        bc.decompose(store, index=index, **SIZES)
+    assert all(came)
+
+
+def test_a_scheduler_or_pool_of_the_users_own_gets_every_read(tmp_path, monkeypatch):
+    path, _ = indexed(tmp_path)
+    read, names = StoredArray.read, set()
+
+    def watched(*arguments):
+        names.add(threading.current_thread().name.partition("_")[0])
+        return read(*arguments)
+
+    monkeypatch.setattr(StoredArray, "read", watched)
+    with ThreadPoolExecutor(2, "theirs") as pool:
+        for config, name in (
+            ({"scheduler": "synchronous"}, threading.current_thread().name),
+            ({"pool": pool}, "theirs"),
+            ({}, "blockcur"),
+        ):
+            names.clear()
+            with dask.config.set(config):
+                bc.decompose(path, **SIZES)
+            assert names == {name}
+
+
+def test_a_run_that_fails_while_choosing_leaves_the_next_unharmed(tmp_path, monkeypatch):
+    path, _ = indexed(tmp_path)
+    expected, errors = bc.decompose(path, **SIZES), pools.ColumnPool.errors
+
+    def failing(pool, blocks, now):
+        if now.K.any():
+            raise MemoryError
+        return errors(pool, blocks, now)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(pools.ColumnPool, "errors", failing)
+        bc.decompose(path, **SIZES)
+    np.testing.assert_array_equal(product(bc.decompose(path, **SIZES)), product(expected))
+
+
+def test_dasks_profiler_sees_every_read_and_its_thread(tmp_path):
+    path, _ = indexed(tmp_path)
+    with Profiler() as profiler:
+        bc.decompose(path, **SIZES)
+    assert sum("read-blocks" in record.key[0] for record in profiler.results) == 3
+    assert None not in {record.worker_id for record in profiler.results}
+
+
+def blas_threads():
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return {library["num_threads"] for library in found}
+
+
+@pytest.fixture
+def two_blas_threads():
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        if blas_threads() != {2}:
+            pytest.skip("this BLAS cannot be given threads")
+        yield
+
+
+def test_blas_has_one_thread_between_stages_and_its_own_after(monkeypatch, two_blas_threads):
+    score, seen = algorithm.score_blocks, []
+    monkeypatch.setattr(
+        algorithm, "score_blocks", lambda *args: seen.append(blas_threads()) or score(*args)
+    )
+    bc.decompose(A, **SIZES)
+    assert (seen, blas_threads()) == ([{1}], {2})
+    with pytest.raises(ValueError, match="inf"):
+        bc.decompose(np.full((40, 40), np.inf))
+    assert blas_threads() == {2}
+
+
+def test_the_blas_limit_is_lifted_only_when_no_thread_wants_it(two_blas_threads):
+    entered, done = threading.Event(), threading.Event()
+
+    def other_run():
+        with single_threaded():
+            entered.set()
+            done.wait(30)
+
+    other = threading.Thread(target=other_run)
+    with single_threaded():
+        with single_threaded(False):
+            assert blas_threads() == {2}
+        other.start()
+        assert entered.wait(30)
+        with single_threaded(False):
+            assert blas_threads() == {1}
+    assert blas_threads() == {1}
+    done.set()
+    other.join()
+    assert blas_threads() == {2}

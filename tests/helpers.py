@@ -1,0 +1,73 @@
+"""A small matrix, stores that misbehave, and processes for the deployment tests."""
+
+import asyncio
+import multiprocessing
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+from zarr.storage import LocalStore, WrapperStore
+
+from tests.support import dense, low_rank, product
+
+ROOT = Path(__file__).parents[1]
+A = low_rank(200, 240, rank=5, noise=0.01)
+B = low_rank(200, 240, rank=5, noise=0.01, seed=1)
+CHUNKS = (200, 20)
+SIZES = {"n_rows": 16, "n_blocks": 3, "seed": 0}
+SCAN = {**SIZES, "index": False}
+
+
+def assert_same(cur, expected):
+    np.testing.assert_array_equal(cur.rows, expected.rows)
+    np.testing.assert_array_equal(cur.columns, expected.columns)
+    np.testing.assert_allclose(product(cur), product(expected), atol=1e-8)
+
+
+def assert_of(cur, matrix):
+    np.testing.assert_array_equal(dense(cur.C), matrix[:, cur.columns])
+    np.testing.assert_array_equal(dense(cur.R), matrix[cur.rows])
+    assert np.linalg.norm(product(cur) - matrix) < 0.05 * np.linalg.norm(matrix)
+
+
+def until(condition):
+    """Wait for a state that another process reaches; the deadline only ends a failing test."""
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the state was never reached"
+        time.sleep(0.02)
+    return found
+
+
+def child_environment():
+    paths = [str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+
+
+def in_child(function, *args):
+    """The exit code of a process that makes this call."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["blockcur_dask.api.functions", "pytest"])
+    child = context.Process(target=function, args=args)
+    child.start()
+    child.join()
+    return child.exitcode
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+class HookedStore(WrapperStore):
+    """Calls `hook(key)` before each read of a chunk, in the process that reads it."""
+
+    def __init__(self, path, hook):
+        super().__init__(LocalStore(path, read_only=True))
+        self.hook = hook
+
+    async def get(self, key, prototype, byte_range=None):
+        if key.startswith("c/"):
+            await asyncio.to_thread(self.hook, key)
+        return await self._store.get(key, prototype, byte_range)
