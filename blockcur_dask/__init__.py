@@ -12,8 +12,9 @@ from blockcur_dask.errors import BlockCURError, BlockCURWarning
 if TYPE_CHECKING:
     from blockcur_dask.api.block_algebra import block_lstsq, block_matmul
     from blockcur_dask.api.cur import CUR
-    from blockcur_dask.api.functions import build_index, check_index, decompose, ingest, load, plan
+    from blockcur_dask.api.functions import decompose, load, plan
     from blockcur_dask.api.plan import Plan
+    from blockcur_dask.api.preparing import build_index, check_index, ingest
     from blockcur_dask.api.theory import (
         block_leverage_scores,
         block_stable_rank,
@@ -44,7 +45,7 @@ __all__ = [
     "sample_sizes",
     "select_blocks",
 ]
-_HOMES = ("api.functions", "result.factors", "api.theory", "api.block_algebra")
+_HOMES = ("api.functions", "api.preparing", "result.factors", "api.theory", "api.block_algebra")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,11 @@
 """Checks of simple arguments, with messages that show what arrived and what would work."""
 
 import numbers
+import secrets
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from blockcur_dask.errors import InputError, InputTypeError
 
@@ -35,3 +38,11 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
     return value
+
+
+def checked_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**32))
+    return whole_number("seed", seed, least=0)

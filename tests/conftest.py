@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from distributed import Client, LocalCluster
 
+from blockcur_dask.sizes import SIZES
+
 pytest_plugins = ["tests.deployment"]
 
 
@@ -35,3 +37,14 @@ def client(cluster):
     """The current client, for one test."""
     with Client(cluster) as connected:
         yield connected
+
+
+@pytest.fixture
+def set_sizes(monkeypatch):
+    """Change some of the package's sizes for one test, so that small data takes many tasks."""
+
+    def change(**sizes):
+        for name, value in sizes.items():
+            monkeypatch.setattr(SIZES, name, value)
+
+    return change

@@ -8,17 +8,15 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockcur_dask.api.functions import Source
-from blockcur_dask.decomposition.run import absence_warning
-from blockcur_dask.decomposition.settings import checked_seed
+from blockcur_dask.api.arguments import Source
 from blockcur_dask.errors import InputError, InputTypeError, warn
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.block_sampling import least_squares, multiply
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import Scan
+from blockcur_dask.passes.scan import Scan, absence_warning
 from blockcur_dask.sources.blocking import open_matrix
-from blockcur_dask.validation import whole_number
+from blockcur_dask.validation import checked_seed, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -148,6 +146,6 @@ def _solve(
         A, B = (Scan(matrix, engine, "refuse") for matrix in operands)
         result = method(A, B, count, checked, seed)
     for scan in (A, B):
-        if scan.tally.absent:
-            warn(absence_warning(scan.matrix, scan.tally))
+        if scan.stats.absent:
+            warn(absence_warning(scan.matrix, scan.stats))
     return result

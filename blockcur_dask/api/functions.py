@@ -1,63 +1,25 @@
 """The main functions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
-import zarr
 
+from blockcur_dask.api.arguments import Arguments, Options, Source
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.decomposition.run import Job, execute, prepare
-from blockcur_dask.decomposition.settings import checked_seed, settle
+from blockcur_dask.decomposition.settings import settle
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import Engine, engine_for
-from blockcur_dask.formats.commit import check_destination
-from blockcur_dask.index.building import index_rows_for, verify_index, write_index
-from blockcur_dask.index.row_index import default_place, find_index
-from blockcur_dask.ingestion.copying import matrix_to_ingest, write_matrix
+from blockcur_dask.index.finding import find_index
 from blockcur_dask.result import saving
 from blockcur_dask.sources.blocking import BlockSize, SampleDims, open_matrix
-from blockcur_dask.sources.recognition import find
 from blockcur_dask.store.place import Place
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Options = Mapping[str, Any] | None
-
-
-class Source(TypedDict, total=False):
-    """How to read A as a blocked matrix."""
-
-    block_size: BlockSize
-    axis: int | None
-    variable: str | None
-    sample_dims: SampleDims
-    storage_options: Options
-    read_options: Options
-
-
-class Arguments(Source, total=False):
-    """The keyword arguments of `decompose`."""
-
-    n_rows: int | None
-    n_blocks: int | None
-    rank: int | None
-    tol: float | None
-    budget: float
-    selection: Literal["greedy", "leverage", "uniform"]
-    core: Literal["ridge", "pinv", "optimal"]
-    row_selection: Literal["uniform", "adaptive", "leverage"]
-    rows: Sequence[int] | np.ndarray | None
-    replace: bool
-    trials: int
-    missing: Literal["raise", "mean"]
-    seed: int | np.random.Generator | None
-    index: Any
-    client: "Client | None"
-    progress: bool | None
 
 
 def decompose(
@@ -140,7 +102,7 @@ def decompose(
     arguments = {name: value for name, value in locals().items() if name != "A"}
     with engine_for(client, progress) as engine:
         job = _job(A, arguments, engine)
-        about = {"axis": job.supply.matrix.axis, "variable": variable}
+        about = {"axis": job.row_source.matrix.axis, "variable": variable}
         return CUR(execute(job, engine, quiet_scan=index is False, about=about))
 
 
@@ -150,7 +112,7 @@ def plan(A: Any, **arguments: Unpack[Arguments]) -> Plan:
         raise InputTypeError(f"plan takes the arguments of decompose, not {sorted(unknown)}.")
     with engine_for(arguments.get("client"), False) as engine:
         job = _job(A, dict(arguments), engine)
-    matrix = job.supply.matrix
+    matrix = job.row_source.matrix
     return Plan(
         **{field.name: getattr(job.projection, field.name) for field in fields(job.projection)},
         axis=matrix.axis,
@@ -165,7 +127,7 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     method = {k: v for k, v in arguments.items() if k not in ("client", "progress")}
     settings = settle(matrix, **method)
     job = prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
-    if wanted is True and job.index is not None and job.supply.index is None:
+    if wanted is True and job.index is not None and job.row_source.index is None:
         raise InputError(
             f"index=True, but the index's {len(job.index.rows)} rows are not all that this run "
             "needs. Ask for fewer, uniformly drawn; build a larger index; or leave index out."
@@ -176,80 +138,3 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
 def load(path: Any, *, storage_options: Options = None) -> CUR:
     """Open a result written by `CUR.save`. C, U and R are read when they are used."""
     return CUR(saving.load(Place.of(path, storage_options)))
-
-
-def ingest(
-    source: Any,
-    store: Any,
-    *,
-    block_size: BlockSize = None,
-    axis: int | None = None,
-    index_rows: int | None = None,
-    variable: str | None = None,
-    sample_dims: SampleDims = None,
-    seed: int = 0,
-    overwrite: bool = False,
-    client: "Client | None" = None,
-    storage_options: Options = None,
-    read_options: Options = None,
-    progress: bool | None = None,
-) -> zarr.Array:
-    """Copy any source to `store` as a Zarr array whose chunks are blocks, with a row index.
-
-    `index_rows` is the size of the index, and 0 leaves it out; `seed` picks its rows. Running the
-    same ingest again resumes one that was interrupted. Returns the array, read-only.
-    """
-    place = Place.of(store, storage_options)
-    check_destination(place, overwrite)
-    with engine_for(client, progress) as engine:
-        found = find(source, variable, storage_options, read_options)
-        matrix = matrix_to_ingest(found, block_size, axis, sample_dims)
-        rows = None if index_rows == 0 else index_rows_for(matrix, index_rows, checked_seed(seed))
-        write_matrix(matrix, place, rows, overwrite, engine)
-    with place.guarded("open"):
-        return zarr.open_array(place.store, path=place.prefix, mode="r", zarr_format=3)
-
-
-def build_index(
-    A: Any,
-    path: Any = None,
-    *,
-    index_rows: int | None = None,
-    seed: int = 0,
-    overwrite: bool = False,
-    client: "Client | None" = None,
-    progress: bool | None = None,
-    **source: Unpack[Source],
-) -> str:
-    """Store a random sample of A's rows, in one pass, so that later runs need no pass.
-
-    It goes to `path`, or beside A's store, where `decompose` finds it. By default it holds 5% of
-    the rows, at least 160 and at most 2,048. Returns its location.
-    """
-    matrix = open_matrix(A, **source, needs_blocks=False)
-    place = default_place(matrix) if path is None else Place.of(path, source.get("storage_options"))
-    if place is None:
-        raise InputError(
-            f"There is no place beside {matrix.name} for its index. Pass path=, and give the same "
-            "to decompose as index=; or write matrix and index together with bc.ingest."
-        )
-    with engine_for(client, progress) as engine:
-        rows = index_rows_for(matrix, index_rows, checked_seed(seed))
-        write_index(matrix, place, rows, overwrite, engine)
-    return str(place)
-
-
-def check_index(
-    A: Any,
-    path: Any = None,
-    *,
-    client: "Client | None" = None,
-    progress: bool | None = None,
-    **source: Unpack[Source],
-) -> None:
-    """Compare every entry of A's index with A, in one pass, and raise where they differ."""
-    matrix = open_matrix(A, **source, needs_blocks=False)
-    index = find_index(matrix, True if path is None else path, source.get("storage_options"))
-    assert index is not None
-    with engine_for(client, progress) as engine:
-        verify_index(matrix, index, engine)

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import numpy as np
 
-from blockcur_dask.api.functions import Source
-from blockcur_dask.decomposition.run import absence_warning
-from blockcur_dask.decomposition.settings import checked_rank, checked_seed
+from blockcur_dask.api.arguments import Source
+from blockcur_dask.decomposition.settings import checked_rank
 from blockcur_dask.errors import InputError, InputTypeError, warn
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.linalg import quantities
@@ -18,9 +17,9 @@ from blockcur_dask.linalg.subspace import leading
 from blockcur_dask.maths.bounds import SampleSizes, sizes_for
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import Scan
+from blockcur_dask.passes.scan import Scan, absence_warning
 from blockcur_dask.sources.blocking import open_matrix
-from blockcur_dask.validation import fraction, whole_number
+from blockcur_dask.validation import checked_seed, fraction, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -185,8 +184,8 @@ def _measure(
         scan = Scan(matrix, engine, "mask")
         found = leading(scan, rank, None if exact is None else bool(exact), seed)
         answer = quantity(found)
-    if scan.tally.absent:
-        warn(absence_warning(matrix, scan.tally))
+    if scan.stats.absent:
+        warn(absence_warning(matrix, scan.stats))
     if exact is None and found.drift is not None:
         warn(
             f"The answer is approximate: {matrix.name} is too large for an exact SVD, so its "

@@ -3,7 +3,8 @@
 import tempfile
 from pathlib import Path
 
-from blockcur_dask.api.functions import decompose, ingest
+from blockcur_dask.api.functions import decompose
+from blockcur_dask.api.preparing import ingest
 from blockcur_dask.cli.summaries import of_result
 from blockcur_dask.display.printing import Summary
 from blockcur_dask.errors import require

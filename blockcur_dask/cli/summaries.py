@@ -11,7 +11,8 @@ from blockcur_dask.display.printing import Summary
 from blockcur_dask.display.text import result_text, shape_text, table
 from blockcur_dask.errors import InputError
 from blockcur_dask.formats.commit import check_destination, find_committed
-from blockcur_dask.index.row_index import SUFFIX, find_index, index_name
+from blockcur_dask.index.finding import SUFFIX, find_index
+from blockcur_dask.index.row_index import index_name
 from blockcur_dask.sources.blocking import open_matrix
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.stored_array import attributes

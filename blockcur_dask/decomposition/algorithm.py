@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockcur_dask.decomposition.blocks import Columns
+from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.core_fit import Fit, fit_core
 from blockcur_dask.decomposition.penalty_check import DOUBTFUL_ERROR, safer_penalty
 from blockcur_dask.decomposition.row_sample import Rows, Sample
-from blockcur_dask.decomposition.row_svd import Factor, factor_rows
+from blockcur_dask.decomposition.row_svd import RowSVD, svd_of_rows
 from blockcur_dask.decomposition.rows import draw_rows
 from blockcur_dask.decomposition.selection import Announce, Choice, choose, score_blocks
 from blockcur_dask.decomposition.settings import Settings
@@ -22,7 +22,7 @@ class Candidate:
     """Rows, blocks and a core, before any block is read."""
 
     rows: Rows
-    factor: Factor
+    row_svd: RowSVD
     choice: Choice
     fit: Fit
 
@@ -37,13 +37,13 @@ class Answer:
     penalty: float
 
 
-def block_cur(sample: Sample, columns: Columns, settings: Settings) -> Answer:
-    trials, judges = draw_rows(sample, settings)  # Step 1: row subset selection.
+def block_cur(sample: Sample, columns: HeldBlocks, settings: Settings) -> Answer:
+    trials, validation = draw_rows(sample, settings)  # Step 1: row subset selection.
     if len(trials) == 1:
         announce = columns.reads.ahead(settings.n_blocks)
         candidate = propose(sample, trials[0], settings, settings.n_blocks, announce=announce)
     else:
-        candidate = best_of(sample, trials, judges, settings)
+        candidate = best_of(sample, trials, validation, settings)
     answer = read_blocks(columns, candidate, settings)
     wanted = settings.n_rows - int(candidate.rows.counts.sum())
     if settings.row_selection == "adaptive" and wanted > 0:
@@ -64,19 +64,19 @@ def propose(
     announce: Announce = None,
 ) -> Candidate:
     """Steps 2 and 3 for these rows. Blocks include those `kept`, or are the `same` as before."""
-    factor = factor_rows(sample, rows)  # R's SVD, on the scheduler.
-    scores = score_blocks(sample, rows, factor)  # Definition 2, applied to R.
+    row_svd = svd_of_rows(sample, rows)  # R's SVD, on the scheduler.
+    scores = score_blocks(sample, rows, row_svd)  # Definition 2, applied to R.
     if same is None:  # Step 2: column block subset selection.
-        choice = choose(sample, rows, factor, scores, settings, n_blocks, kept, trial, announce)
+        choice = choose(sample, rows, row_svd, scores, settings, n_blocks, kept, trial, announce)
     else:
         choice = replace(same, scores=scores)
-    fit = fit_core(sample, rows, factor, choice, settings)  # Step 3: U from W.
-    return Candidate(rows, factor, choice, fit)
+    fit = fit_core(sample, rows, row_svd, choice, settings)  # Step 3: U from W.
+    return Candidate(rows, row_svd, choice, fit)
 
 
-def read_blocks(columns: Columns, candidate: Candidate, settings: Settings) -> Answer:
+def read_blocks(columns: HeldBlocks, candidate: Candidate, settings: Settings) -> Answer:
     """C = A S, and from it the error estimate and a check of the ridge penalty."""
-    answer = _judged(columns, candidate)
+    answer = _estimated(columns, candidate)
     if settings.core == "pinv" or answer.estimate.high < DOUBTFUL_ERROR:
         return answer
     sample, rows, choice = columns.sample, candidate.rows, candidate.choice
@@ -84,74 +84,76 @@ def read_blocks(columns: Columns, candidate: Candidate, settings: Settings) -> A
     penalty = safer_penalty(sample, rows, choice.columns, C, answer.evidence, answer.penalty)
     if penalty == answer.penalty:
         return answer
-    fit = fit_core(sample, rows, candidate.factor, choice, settings, penalty)
-    return _judged(columns, replace(candidate, fit=fit), answer.evidence.profile)
+    fit = fit_core(sample, rows, candidate.row_svd, choice, settings, penalty)
+    return _estimated(columns, replace(candidate, fit=fit), answer.evidence.profile)
 
 
-def _judged(columns: Columns, candidate: Candidate, profile: np.ndarray | None = None) -> Answer:
+def _estimated(
+    columns: HeldBlocks, candidate: Candidate, profile: np.ndarray | None = None
+) -> Answer:
     """A `profile` from before the penalty was raised still shows best which rows are novel."""
-    rows, factor, matrix = candidate.rows, candidate.factor, columns.matrix
+    rows, row_svd, matrix = candidate.rows, candidate.row_svd, columns.matrix
     if profile is None:
-        profile, verdict = columns.read(rows, candidate.choice, candidate.fit)
+        profile, fit_errors = columns.read(rows, candidate.choice, candidate.fit)
     else:
-        (verdict,) = columns.engine.run(
-            "fitting the core", [candidate.fit.verdict], [candidate.fit.U]
+        (fit_errors,) = columns.engine.run(
+            "fitting the core", [candidate.fit.fit_errors], [candidate.fit.U]
         )
     means = columns.sample.masks.means
     n = matrix.shape[1] - (0 if means is None else int(np.isnan(means).sum()))
     evidence = Evidence(
         sampled=rows.sampled,
         n_rows=len(rows.numbers),
-        F=factor.F,
+        F=row_svd.F,
         profile=profile,
-        optimism=verdict.optimism,
+        optimism=fit_errors.optimism,
         spread=n / len(candidate.choice.columns),
         precision=precision(matrix.dtype),
-        unit=factor.unit,
+        unit=row_svd.unit,
     )
     with columns.engine.timed("estimating the error"):
         return Answer(
-            candidate, evidence, estimate_error(evidence, verdict.errors), verdict.penalty
+            candidate, evidence, estimate_error(evidence, fit_errors.errors), fit_errors.penalty
         )
 
 
-def sampled_error(sample: Sample, candidate: Candidate, judges: slice) -> float:
-    """The relative error as the sampled rows alone show it; `judges` picks among the spare."""
+def sampled_error(sample: Sample, candidate: Candidate, validation: slice) -> float:
+    """The relative error as the sampled rows alone show it; `validation` picks among the spare."""
     fit, r = candidate.fit, len(candidate.rows.numbers)
-    (verdict,) = sample.engine.run(
-        "fitting the core", [fit.verdict], [fit.U, fit.probe, fit.verdict]
+    (fit_errors,) = sample.engine.run(
+        "fitting the core", [fit.fit_errors], [fit.U, fit.probe, fit.fit_errors]
     )
-    norms, outside = energy(candidate.factor.F), sample.matrix.shape[0] - r
-    examples = verdict.errors[r:][judges]
+    norms, outside = energy(candidate.row_svd.F), sample.matrix.shape[0] - r
+    examples = fit_errors.errors[r:][validation]
     if len(examples) == 0:
-        examples = verdict.errors[:r] + verdict.optimism
-    error = verdict.errors[:r].sum() + outside * examples.mean()
+        examples = fit_errors.errors[:r] + fit_errors.optimism
+    error = fit_errors.errors[:r].sum() + outside * examples.mean()
     return float(np.sqrt(error / (norms.mean() * (r + outside) or 1.0)))
 
 
 def best_of(
-    sample: Sample, trials: list[Rows], judges: np.ndarray, settings: Settings
+    sample: Sample, trials: list[Rows], validation: np.ndarray, settings: Settings
 ) -> Candidate:
     """The paper's boosting. Trials are compared on rows, so only the best one's blocks are read."""
     scored = []
     for trial, rows in enumerate(trials):
-        judged = replace(rows, spare=np.r_[rows.spare, judges])
-        candidate = propose(sample, judged, settings, settings.n_blocks, trial=trial)
-        panel = slice(len(rows.spare) if len(judges) else 0, None)
+        validated = replace(rows, spare=np.r_[rows.spare, validation])
+        candidate = propose(sample, validated, settings, settings.n_blocks, trial=trial)
+        panel = slice(len(rows.spare) if len(validation) else 0, None)
         # Errors that are all rounding tie, and the first trial wins.
         error = max(sampled_error(sample, candidate, panel), 1e-12)
-        scored.append((error, trial, candidate.factor, candidate.choice))
-    _, trial, factor, choice = min(scored)
+        scored.append((error, trial, candidate.row_svd, candidate.choice))
+    _, trial, row_svd, choice = min(scored)
     rows, k = trials[trial], len(trials[trial].sampled)
-    factor = replace(factor, F=factor.F[:k, :k])
-    return Candidate(rows, factor, choice, fit_core(sample, rows, factor, choice, settings))
+    row_svd = replace(row_svd, F=row_svd.F[:k, :k])
+    return Candidate(rows, row_svd, choice, fit_core(sample, rows, row_svd, choice, settings))
 
 
 def with_adaptive_rows(
     sample: Sample, answer: Answer, count: int, settings: Settings, among: np.ndarray | None = None
 ) -> Rows:
     """Add rows drawn where C is worst explained by the present R."""
-    rows, m, index = answer.candidate.rows, sample.matrix.shape[0], sample.supply.index
+    rows, m, index = answer.candidate.rows, sample.matrix.shape[0], sample.row_source.index
     weights = adaptive_weights(answer.evidence.profile, answer.evidence.precision)
     among = among if index is None else index.rows
     if among is not None:

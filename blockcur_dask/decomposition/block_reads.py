@@ -7,11 +7,10 @@ import numpy as np
 
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node
-from blockcur_dask.execution.tiled import TILE_BYTES, cuts_along
+from blockcur_dask.execution.tiled import cuts_along
 from blockcur_dask.matrix.axes import coarsened, compact, edges_of, members, owners, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-
-SMALLEST_TILE = 4 << 20
+from blockcur_dask.sizes import SIZES
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,8 @@ class BlockReads:
         # Where each block has tiles of its own, it can be read before the others are known.
         self._apart = (
             matrix.stored is not None
-            and matrix.shape[0] * self._block_width * matrix.entry_bytes >= SMALLEST_TILE
+            and matrix.shape[0] * self._block_width * matrix.entry_bytes
+            >= SIZES.smallest_tile_bytes
             and bool(np.isin(matrix.block_edges, self._cuts).all())
         )
 
@@ -65,7 +65,9 @@ class BlockReads:
         matrix, columns = self.matrix, members(self.matrix.block_edges, blocks)
         edges = np.r_[0, np.flatnonzero(np.diff(owners(self._cuts, columns))) + 1, len(columns)]
         whole = matrix.shape[0] * whole_width * matrix.entry_bytes
-        entries = np.clip(whole / 8, SMALLEST_TILE, TILE_BYTES) / matrix.entry_bytes
+        entries = (
+            np.clip(whole / 8, SIZES.smallest_tile_bytes, SIZES.tile_bytes) / matrix.entry_bytes
+        )
         if not len(self.row_edges):
             widest = np.diff(self._cuts).max() if matrix.chunked else len(columns)
             self.row_edges = cuts_along(matrix, 0, entries / widest)

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.decomposition.block_reads import SMALLEST_TILE, BlockReads
-from blockcur_dask.decomposition.core_fit import Fit, Verdict
+from blockcur_dask.decomposition.block_reads import BlockReads
+from blockcur_dask.decomposition.core_fit import Fit
 from blockcur_dask.decomposition.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, dense, inexact, spans, wide
 from blockcur_dask.maths.estimate import PROFILE_ROWS, profile_of, profile_part
+from blockcur_dask.maths.fitting import FitErrors
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
@@ -24,47 +25,48 @@ from blockcur_dask.matrix.axes import (
     spans_of,
 )
 from blockcur_dask.passes.masks import Patch, surveyed
-from blockcur_dask.store.piece import Tally, tally_of
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import ReadStats, stats_of
 
 
-class Columns:
+class HeldBlocks:
     """Tiles are held in the order that they were read, masked columns included."""
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.engine, self.matrix = sample, sample.engine, sample.matrix
-        self.reads, self.tally = BlockReads(self.matrix, self.engine), Tally()
+        self.reads, self.stats = BlockReads(self.matrix, self.engine), ReadStats()
         self.blocks = np.zeros(0, np.int64)
         self._groups: list[np.ndarray] = []
         self._bands: list[list[Node]] = []
         self._masked_rows: np.ndarray | None = None
 
-    def read(self, rows: Rows, choice: Choice, fit: Fit) -> tuple[np.ndarray, Verdict]:
+    def read(self, rows: Rows, choice: Choice, fit: Fit) -> tuple[np.ndarray, FitErrors]:
         """Read the chosen blocks that are not yet held, while the core is fitted.
 
-        Returns every row's profile, and the fit's verdict.
+        Returns every row's profile, and the fit's fit_errors.
         """
         settled = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.blocks))
-        tallies = [task("count-reads", tally_of, node) for node in fresh]
+        counted = [task("count-reads", stats_of, node) for node in fresh]
         keep, masks = [*fresh, fit.U, fit.probe], self.sample.masks
         # Most data has no gaps, so the profile is tried at once and doubles as the check.
         hopeful = not masks.masked(np.concatenate(self._groups)).any()
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         checks = self._comparison(rows, choice) if hopeful else []
-        fetch = [fit.verdict, *tallies, *work, *checks]
-        verdict, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
-        self.tally = sum(results[: len(tallies)], self.tally)
-        results = results[len(tallies) :]
+        fetch = [fit.fit_errors, *counted, *work, *checks]
+        fit_errors, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
+        self.stats = sum(results[: len(counted)], self.stats)
+        results = results[len(counted) :]
         if not hopeful or self._masked_rows is not None or _has_gaps(results[: len(work)]):
             self._settle(settled)
             work = self._profile(choice, fit, wide(self.matrix.dtype))
             results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
-        index = self.sample.supply.index
+        index = self.sample.row_source.index
         if index is not None and not all(results[len(work) :]):
             raise index.stale(
                 self.matrix, "its rows differ from the same rows in the chosen blocks"
             )
-        return np.concatenate(results[: len(work)]), verdict
+        return np.concatenate(results[: len(work)]), fit_errors
 
     def tiled(self, columns: np.ndarray) -> Tiled:
         """C: these columns, in this order."""
@@ -114,16 +116,18 @@ class Columns:
         """With few large tiles, threads share each, so that none is left alone with the last."""
         threads, tiles = self.engine.spare_threads + 1, len(self._bands) * len(self._groups)
         size = height * max(map(len, self._groups)) * self.matrix.entry_bytes
-        count = max(1, min(threads, size // SMALLEST_TILE)) if tiles < 2 * threads else 1
+        count = (
+            max(1, min(threads, size // SIZES.smallest_tile_bytes)) if tiles < 2 * threads else 1
+        )
         return spans(height, math.ceil(height / count / PROFILE_ROWS) * PROFILE_ROWS)
 
     def _comparison(self, rows: Rows, choice: Choice) -> list[Node]:
         """Whether the index and the matrix agree on the entries that both gave."""
-        if self.sample.supply.index is None:
+        if self.sample.row_source.index is None:
             return []
         sampled = np.sort(rows.sampled)
         held, at = self._held(choice.columns)
-        sides = held.select(sampled, compact(at)), self.sample.crossing(sampled, choice.columns)
+        sides = held.select(sampled, compact(at)), self.sample.intersection(sampled, choice.columns)
         return [task("check-index", _same, *sides)]
 
     def _settle(self, start: int) -> None:

@@ -15,12 +15,9 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.pools import GramPool
 from blockcur_dask.maths.spectrum import gram, gram_by_spans, triangle_from_gram
 from blockcur_dask.matrix.axes import length, spans_of, split
-from blockcur_dask.store.piece import Piece, Tally
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import Piece, ReadStats
 
-GRAM_FROM_ENTRIES = 1 << 21
-"""Below this, QR is quick enough that trying a Gram matrix first gains nothing."""
-POOL_ENTRIES = 12_000_000
-"""The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
 GREEDY_ROWS = 512
 
 
@@ -42,9 +39,9 @@ class Grams:
     def of(cls, panels: Tiled, r: int, unit: float, edges: np.ndarray, engine: Engine) -> "Grams":
         """For one band of panels whose first r rows are R, and blocks with these `edges`."""
         (k, n), count = panels.shape, len(edges) - 1
-        if k * n < GRAM_FROM_ENTRIES or n < 2 * k:
+        if k * n < SIZES.gram_from_entries or n < 2 * k:
             return cls(unit)
-        room = POOL_ENTRIES - count * r * r
+        room = SIZES.pool_entries - count * r * r
         # Many are worth keeping only if they are much smaller than the blocks themselves.
         # This bears on which blocks are chosen, so it must not depend on the panels.
         if r > GREEDY_ROWS or count * k * (1 if room >= 0 else 3) > n:
@@ -98,4 +95,4 @@ class Grams:
 
 
 def _to_hold(part: tuple[np.ndarray, np.ndarray]) -> Piece:
-    return Piece(part[1], Tally())
+    return Piece(part[1], ReadStats())

@@ -8,9 +8,9 @@ import numpy as np
 
 from blockcur_dask.decomposition.algorithm import Answer
 from blockcur_dask.decomposition.row_sample import Sample
-from blockcur_dask.decomposition.row_svd import triangle_node
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total, values_of
-from blockcur_dask.execution.tiled import TILE_BYTES, whole_matrix
+from blockcur_dask.execution.tiled import whole_matrix
+from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, product, scaled, squared_norm
 from blockcur_dask.maths.core import row_errors
 from blockcur_dask.maths.estimate import ENERGY, Estimate, estimate_error
@@ -19,16 +19,17 @@ from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.matrix.axes import expanded, spans_of
 from blockcur_dask.passes.masks import gap_error, infinite_error
 from blockcur_dask.result.factors import Factors
+from blockcur_dask.sizes import SIZES
 
 
 def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Factors, Answer]:
     """With V = R's right singular vectors, U = C^+ (A V) V^H R^+, and the error comes with it."""
     matrix, engine, masks, evidence = sample.matrix, sample.engine, sample.masks, answer.evidence
-    factor, (c, r) = answer.candidate.factor, factors.core_shape
-    if factor.spectrum.rank == 0:
+    row_svd, (c, r) = answer.candidate.row_svd, factors.core_shape
+    if row_svd.spectrum.rank == 0:
         return factors, answer
-    unit, whitener = factor.unit, constant(factor.spectrum.whitener())
-    A = whole_matrix(matrix, longest=max(4 * (c + r), TILE_BYTES // (8 * (c + r))))
+    unit, whitener = row_svd.unit, constant(row_svd.spectrum.whitener())
+    A = whole_matrix(matrix, longest=max(4 * (c + r), SIZES.tile_bytes // (8 * (c + r))))
     panels, masked_rows = spans_of(A.column_edges), np.isnan(evidence.profile[:, ENERGY])
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
     means = np.zeros(matrix.shape[1]) if masks.means is None else masks.means
@@ -60,8 +61,8 @@ def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Fact
         task("judge", row_errors, observed, U, evidence.F),
     ]
     explained, errors, *found = engine.run("optimal core", [*wanted, *findings], keep=[U])
-    for (rows, columns, _), (_, tally, fault) in zip(A.tiles(), found, strict=True):
-        engine.passes += tally
+    for (rows, columns, _), (_, stats, fault) in zip(A.tiles(), found, strict=True):
+        engine.passes += stats
         if fault is not None:
             (i, j), infinite = fault
             row, column = int(expanded(rows)[i]), int(expanded(columns)[j])
@@ -89,13 +90,13 @@ def _projected(piece: Any, V: np.ndarray, unit: float, gaps: Any) -> tuple[np.nd
     tile, (masked_rows, means, fill), fault = values_of(piece), gaps, None
     found = survey(tile)
     if found.infinite is not None:
-        return np.zeros((tile.shape[0], V.shape[1])), (0.0, piece.tally, (found.infinite, True))
+        return np.zeros((tile.shape[0], V.shape[1])), (0.0, piece.stats, (found.infinite, True))
     if found.gaps is not None and fill:
         tile = filled(tile, masked_rows, means)
     elif found.gaps is not None:
         misfit = first_misfit(tile, masked_rows, np.isnan(means))
         fault = (misfit[0], False) if misfit is not None and misfit[1] else None
-    return product(tile, V, unit), (squared_norm(tile, unit), piece.tally, fault)
+    return product(tile, V, unit), (squared_norm(tile, unit), piece.stats, fault)
 
 
 def _beside(C: Values, Y: np.ndarray, unit: float) -> np.ndarray:

@@ -10,12 +10,13 @@ import numpy as np
 
 from blockcur_dask.decomposition.row_sample import Rows, Sample
 from blockcur_dask.execution.graph import summed, task
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, product
-from blockcur_dask.maths.core import Crossing
+from blockcur_dask.maths.core import Intersection
 from blockcur_dask.maths.estimate import ENERGY, Evidence
 from blockcur_dask.maths.ridge import restrained_penalty
 from blockcur_dask.matrix.axes import spans_of
+from blockcur_dask.sizes import SIZES
 
 DOUBTFUL_ERROR = 0.3
 """A blow-up shows in the interval, so below this the check is not worth its time."""
@@ -29,21 +30,23 @@ def safer_penalty(
     sizes = np.nan_to_num(evidence.profile[:, ENERGY]).astype(np.float64) ** 2
     inside = sizes[rows.numbers] @ rows.stands_for
     heavier = max(1.0, (sizes.sum() - sizes[rows.numbers].sum()) / (inside or np.inf))
-    crossing = task("fit-core", Crossing.of, sample.crossing(rows.numbers, columns), unit)
-    directions = task("fit-core", _directions, crossing)
-    bands = C.bands(max(1, TILE_BYTES // (8 * max(r, C.shape[1] // (50 if C.sparse else 1)))))
+    intersection = task(
+        "fit-core", Intersection.of, sample.intersection(rows.numbers, columns), unit
+    )
+    directions = task("fit-core", _directions, intersection)
+    bands = C.bands(max(1, SIZES.tile_bytes // (8 * max(r, C.shape[1] // (50 if C.sparse else 1)))))
     moments = [
         task("moments", _moments, band, directions, unit, rows.numbers - span.start)
         for span, band in zip(spans_of(bands.row_edges), bands.flat, strict=True)
     ]
     arguments = (evidence.F[:r, :r], rows.stands_for, heavier, penalty)
-    node = task("fit-core", _penalty, crossing, summed(moments), *arguments)
+    node = task("fit-core", _penalty, intersection, summed(moments), *arguments)
     return float(sample.engine.run("checking the core", [node])[0])
 
 
-def _directions(crossing: Crossing) -> np.ndarray:
-    spectrum = crossing.spectrum
-    return product(adjoint(crossing.W), spectrum.left[:, : spectrum.rank], crossing.unit)
+def _directions(intersection: Intersection) -> np.ndarray:
+    spectrum = intersection.spectrum
+    return product(adjoint(intersection.W), spectrum.left[:, : spectrum.rank], intersection.unit)
 
 
 def _moments(band: Values, directions: np.ndarray, unit: float, own: np.ndarray) -> np.ndarray:
@@ -53,6 +56,10 @@ def _moments(band: Values, directions: np.ndarray, unit: float, own: np.ndarray)
 
 
 def _penalty(
-    crossing: Crossing, moments: np.ndarray, targets: np.ndarray, stands_for: np.ndarray, *rest: Any
+    intersection: Intersection,
+    moments: np.ndarray,
+    targets: np.ndarray,
+    stands_for: np.ndarray,
+    *rest: Any,
 ) -> float:
-    return restrained_penalty(crossing.ridge_path(targets, stands_for), moments, *rest)
+    return restrained_penalty(intersection.ridge_path(targets, stands_for), moments, *rest)

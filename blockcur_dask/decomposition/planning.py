@@ -1,6 +1,5 @@
 """What a run will read and how much memory it needs, from metadata alone."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,21 +7,17 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.decomposition.grams import POOL_ENTRIES
-from blockcur_dask.decomposition.row_source import Supply, uniform_share
+from blockcur_dask.decomposition.row_source import RowSource, uniform_share
 from blockcur_dask.decomposition.settings import Settings
-from blockcur_dask.errors import TooLargeError
 from blockcur_dask.execution.engine import Resources
-from blockcur_dask.execution.tiled import TILE_BYTES
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.linalg.subspace import row_score_passes
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.sizes import SIZES
 
-PROCESS_BYTES = 200 << 20
-"""Python with Dask, Zarr and xarray loaded."""
 CLIENT_BYTES_PER_ROW = 64
-LARGE_MATRIX_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -72,10 +67,10 @@ class Projection:
 
 
 def project(
-    supply: Supply, settings: Settings, resources: Resources, index: RowIndex | None
+    row_source: RowSource, settings: Settings, resources: Resources, index: RowIndex | None
 ) -> Projection:
-    matrix, first = supply.matrix, supply.first_read(settings)
-    steps = [_rows_step("rows", supply, supply.positions(first))]
+    matrix, first = row_source.matrix, row_source.first_read(settings)
+    steps = [_rows_step("rows", row_source, row_source.positions(first))]
     blocks, alike = _blocks_step(matrix, settings.n_blocks)
     steps.append(blocks)
     everything = _whole_pass(matrix)
@@ -83,61 +78,61 @@ def project(
     later = settings.n_rows if later and settings.tol else later
     if settings.row_selection == "leverage":
         passes = row_score_passes(matrix, settings.rank or 1)
-        steps[0] = _scattered_step("rows", supply, len(first))
+        steps[0] = _scattered_step("rows", row_source, len(first))
         steps.insert(0, Step("row scores", "matrix", *(passes * each for each in everything)))
     if later:
-        steps.append(_scattered_step("adaptive rows", supply, later))
+        steps.append(_scattered_step("adaptive rows", row_source, later))
     if settings.core == "optimal":
         steps.append(Step("optimal core", "matrix", *everything))
     decoded = sum(step.decoded_bytes for step in steps)
-    rows = min(supply.capacity, len(first) + later)
+    rows = min(row_source.capacity, len(first) + later)
     columns = int(np.sort(np.diff(matrix.block_edges))[-settings.n_blocks :].sum())
     fixed = settings.tol is None and settings.row_selection == "uniform" and not settings.replace
-    advice = scan_advice(supply, steps, index)
+    advice = scan_advice(row_source, steps, index)
     return Projection(
         source=matrix.name,
         shape=matrix.user_shape,
         dtype=matrix.dtype.name,
         block_count=matrix.block_count,
-        n_rows=min(settings.n_rows, supply.capacity),
+        n_rows=min(settings.n_rows, row_source.capacity),
         n_blocks=settings.n_blocks,
-        index=None if supply.index is None else str(supply.index.place),
+        index=None if row_source.index is None else str(row_source.index.place),
         steps=tuple(steps),
         exact=alike and fixed,
         chunks_read=sum(step.chunks for step in steps if step.source == "matrix"),
         index_chunks_read=sum(step.chunks for step in steps if step.source == "index"),
         decoded_bytes=decoded,
         share_read=decoded / matrix.nbytes,
-        scanned_rows=scanned_rows(supply, first),
+        scanned_rows=scanned_rows(row_source, first),
         factor_bytes=int((rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes),
-        peak_memory=_peak(supply, settings, resources, rows, columns),
+        peak_memory=_peak(row_source, settings, resources, rows, columns),
         memory_limit=resources.memory,
         settings=settings.record(),
         notes=(*matrix.notes, *([advice] if advice else [])),
     )
 
 
-def _row_step_of(name: str, supply: Supply, row_chunks: int, rows: int) -> Step:
-    source = supply.source
+def _row_step_of(name: str, row_source: RowSource, row_chunks: int, rows: int) -> Step:
+    source = row_source.source
     chunks = row_chunks * len(source.columns.chunk_sizes) if source.chunked else 0
     size = rows * source.shape[1] * source.dtype.itemsize
-    return Step(name, "matrix" if supply.index is None else "index", chunks, size)
+    return Step(name, "matrix" if row_source.index is None else "index", chunks, size)
 
 
-def _rows_step(name: str, supply: Supply, positions: np.ndarray) -> Step:
-    side = supply.source.rows
-    if not supply.source.chunked:
-        return _row_step_of(name, supply, 0, len(positions))
+def _rows_step(name: str, row_source: RowSource, positions: np.ndarray) -> Step:
+    side = row_source.source.rows
+    if not row_source.source.chunked:
+        return _row_step_of(name, row_source, 0, len(positions))
     touched = side.chunks_holding(positions)
-    return _row_step_of(name, supply, len(touched), int(side.chunk_sizes[touched].sum()))
+    return _row_step_of(name, row_source, len(touched), int(side.chunk_sizes[touched].sum()))
 
 
-def _scattered_step(name: str, supply: Supply, count: int) -> Step:
+def _scattered_step(name: str, row_source: RowSource, count: int) -> Step:
     """At worst, each of these rows is in a chunk of its own."""
-    if not supply.source.chunked:
-        return _row_step_of(name, supply, 0, count)
-    heights = np.sort(supply.source.rows.chunk_sizes)[-count:]
-    return _row_step_of(name, supply, len(heights), int(heights.sum()))
+    if not row_source.source.chunked:
+        return _row_step_of(name, row_source, 0, count)
+    heights = np.sort(row_source.source.rows.chunk_sizes)[-count:]
+    return _row_step_of(name, row_source, len(heights), int(heights.sum()))
 
 
 def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
@@ -161,14 +156,14 @@ def _whole_pass(matrix: Matrix) -> tuple[int, int]:
     return chunks if matrix.chunked else 0, matrix.nbytes
 
 
-def scanned_rows(supply: Supply, rows: np.ndarray) -> tuple[tuple[int, int], ...]:
+def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, int], ...]:
     """The runs of the matrix's rows that are read, across all blocks, to get these."""
-    if supply.index is not None:
+    if row_source.index is not None:
         return ()
     starts = np.unique(rows)
     stops = starts + 1
-    if supply.matrix.chunked:
-        edges = supply.matrix.rows.edges
+    if row_source.matrix.chunked:
+        edges = row_source.matrix.rows.edges
         bands = np.unique(owners(edges, rows))
         starts, stops = edges[bands], edges[bands + 1]
     apart = starts[1:] != stops[:-1]
@@ -176,11 +171,11 @@ def scanned_rows(supply: Supply, rows: np.ndarray) -> tuple[tuple[int, int], ...
     return tuple(runs)
 
 
-def scan_advice(supply: Supply, steps: Any, index: RowIndex | None) -> str | None:
+def scan_advice(row_source: RowSource, steps: Any, index: RowIndex | None) -> str | None:
     """What to say when fetching rows reads most of a large matrix."""
-    matrix = supply.matrix
+    matrix = row_source.matrix
     share = next(step for step in steps if step.name == "rows").decoded_bytes / matrix.nbytes
-    if not supply.scans or share <= 0.5 or matrix.nbytes < LARGE_MATRIX_BYTES:
+    if not row_source.scans or share <= 0.5 or matrix.nbytes < SIZES.large_matrix_bytes:
         return None
     cure = "Run bc.build_index (`blockcur index`) once, and later runs read a few percent."
     if index is not None:
@@ -199,38 +194,19 @@ def scan_advice(supply: Supply, steps: Any, index: RowIndex | None) -> str | Non
     )
 
 
-def reading_bytes(matrix: Matrix, tile_bytes: float = TILE_BYTES) -> float:
-    """One task's memory for reading a tile: a chunk as stored and as decoded, and the tile."""
-    chunk = matrix.chunk_entries * (matrix.dtype.itemsize if matrix.stored else matrix.entry_bytes)
-    return 2 * chunk + min(max(tile_bytes, chunk), matrix.nbytes)
-
-
-def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:
-    """A process's peak with tasks of `each` bytes on all its threads, or one of `alone` bytes."""
-    return int(PROCESS_BYTES + (resources.threads - 1) * each + max(each, alone))
-
-
-def _peak(supply: Supply, settings: Settings, resources: Resources, k: int, c: int) -> int:
-    matrix, (m, n) = supply.matrix, supply.matrix.shape
+def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
+    matrix, (m, n) = row_source.matrix, row_source.matrix.shape
     double = 16 if matrix.dtype.kind == "c" else 8
     r = min(k, settings.n_rows)
-    panel = k * int(np.diff(supply.panel_edges(k)).max()) * matrix.entry_bytes
+    panel = k * int(np.diff(row_source.panel_edges(k)).max()) * matrix.entry_bytes
     each = max(
         reading_bytes(matrix),
-        reading_bytes(supply.source, panel),
+        reading_bytes(row_source.source, panel),
         panel + 3 * k * min(4 * k, n) * double,
     )
-    pool = 2 * min(POOL_ENTRIES, r * n) * double if settings.selection == "greedy" else 0
+    pool = 2 * min(SIZES.pool_entries, r * n) * double if settings.selection == "greedy" else 0
     core = 2 * k * c * matrix.entry_bytes + 2 * r * c * double + 6 * k * k * double
     if settings.core == "optimal":
         each = max(each, 3 * (c + r) * min(4 * (c + r), m) * double)
     profile = m * CLIENT_BYTES_PER_ROW if resources.holder == "this process" else 0
     return peak_bytes(resources, each, max(pool, core)) + profile
-
-
-def require_memory(needed: float, resources: Resources, what: str, cure: str) -> None:
-    if needed > resources.memory:
-        raise TooLargeError(
-            f"{what} is projected to need {format_bytes(math.ceil(needed))} in "
-            f"{resources.holder}, which has {format_bytes(resources.memory)}. {cure}"
-        )

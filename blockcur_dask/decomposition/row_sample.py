@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.decomposition.grams import Grams
-from blockcur_dask.decomposition.row_source import Supply
+from blockcur_dask.decomposition.row_source import RowSource
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values
@@ -14,7 +14,7 @@ from blockcur_dask.maths.arrays import is_moderate, unit_for
 from blockcur_dask.maths.gaps import column_means
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.passes.masks import Masks, Patch, surveyed
-from blockcur_dask.store.piece import Tally
+from blockcur_dask.store.piece import ReadStats
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +49,12 @@ class Rows:
 
 
 class Sample:
-    def __init__(self, supply: Supply, engine: Engine, missing: str, most_rows: int) -> None:
-        self.supply, self.engine, self.matrix = supply, engine, supply.matrix
+    def __init__(self, row_source: RowSource, engine: Engine, missing: str, most_rows: int) -> None:
+        self.row_source, self.engine, self.matrix = row_source, engine, row_source.matrix
         self.masks = Masks(self.matrix, engine, missing)
-        self.edges = supply.panel_edges(most_rows)
+        self.edges = row_source.panel_edges(most_rows)
         self.numbers = self.masked = np.zeros(0, np.int64)
-        self.tally, self.magnitude, self.sparse = Tally(), 0.0, False
+        self.stats, self.magnitude, self.sparse = ReadStats(), 0.0, False
         self._bands: list[list[Node]] = []
         self._heights: list[int] = []
         self._early: tuple[Rows, Grams, np.ndarray | None] | None = None
@@ -72,20 +72,20 @@ class Sample:
         A first read may name what it is `expected` to become if no row is masked. Each panel then
         goes into their Gram matrix as it arrives, and an index gives it in their order.
         """
-        if expected is not None and self.supply.index is not None:
-            positions = self.supply.positions(expected.sampled)
+        if expected is not None and self.row_source.index is not None:
+            positions = self.row_source.positions(expected.sampled)
         else:
-            positions = np.sort(self.supply.positions(np.setdiff1d(rows, self.numbers)))
+            positions = np.sort(self.row_source.positions(np.setdiff1d(rows, self.numbers)))
         if len(positions):
-            side = self.supply.source.rows
-            if whole_chunks and self.supply.index is not None:
+            side = self.row_source.source.rows
+            if whole_chunks and self.row_source.index is not None:
                 positions = members(side.edges, side.chunks_holding(positions))
             self._read(positions, expected)
         return rows[~np.isin(rows, self.masked)]
 
     def _read(self, positions: np.ndarray, expected: Rows | None) -> None:
-        reader, panels = self.supply.source.reader, spans_of(self.edges)
-        numbers, wanted = self.supply.numbers(positions), compact(positions)
+        reader, panels = self.row_source.source.reader, spans_of(self.edges)
+        numbers, wanted = self.row_source.numbers(positions), compact(positions)
         nodes = [self.engine.read_to_hold("read-rows", reader.request(wanted, p)) for p in panels]
         looks = [task("check-rows", surveyed, node) for node in nodes]
         self.numbers = np.r_[self.numbers, numbers]
@@ -97,8 +97,8 @@ class Sample:
             early = self._grams(expected, 1.0)
         fetch, keep = looks + early.fetched, [*nodes, *early.kept]
         results = self.engine.run("reading rows", fetch, keep, longest=nodes)
-        surveys, tallies = zip(*results[: len(looks)], strict=True)
-        self.tally = sum(tallies, self.tally)
+        surveys, counted = zip(*results[: len(looks)], strict=True)
+        self.stats = sum(counted, self.stats)
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
         if expected is not None and early.fetched and is_moderate(self.unit):
@@ -148,6 +148,6 @@ class Sample:
             return grams, None
         return grams, self.engine.run("factoring R", grams.fetched, grams.kept)[0]
 
-    def crossing(self, rows: np.ndarray, columns: np.ndarray) -> Node:
+    def intersection(self, rows: np.ndarray, columns: np.ndarray) -> Node:
         held, at = self._held(rows)
         return held.select(compact(at), compact(columns))

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.decomposition.settings import Settings
-from blockcur_dask.execution.tiled import TILE_BYTES, cuts_along
+from blockcur_dask.execution.tiled import sample_panels
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Supply:
+class RowSource:
     matrix: Matrix
     index: RowIndex | None
     seed: int
 
     @classmethod
-    def serving(cls, matrix: Matrix, index: RowIndex | None, settings: Settings) -> "Supply":
+    def serving(cls, matrix: Matrix, index: RowIndex | None, settings: Settings) -> "RowSource":
         """The index if it holds the rows that this run needs, else the matrix."""
         if index is None or settings.row_selection == "leverage":
             serves = False
@@ -61,19 +61,15 @@ class Supply:
         """The rows that a run reads at its start; for leverage rows, rows that cost the same."""
         r, spare = settings.n_rows, settings.n_spare
         if settings.rows is not None:
-            return np.r_[settings.rows, self.order(spare * _judges(settings), settings.rows)]
+            return np.r_[settings.rows, self.order(spare * _held_out_sets(settings), settings.rows)]
         if settings.tol is not None:
             return self.order(r + spare)
         uniform = uniform_share(settings)
-        return self.order(uniform * settings.trials + spare * _judges(settings))
+        return self.order(uniform * settings.trials + spare * _held_out_sets(settings))
 
     def panel_edges(self, rows: int) -> np.ndarray:
         """Column panels for a sample of so many rows: one task, and one tile, each."""
-        source, n = self.source, self.source.shape[1]
-        tallest = int(source.rows.chunk_sizes.max()) if self.scans else 1
-        work = min(self.capacity, rows * tallest) * n * source.entry_bytes
-        tasks = max(work / (4 * TILE_BYTES), min(8, work // (4 << 20)), 1)
-        return cuts_along(source, 1, min(TILE_BYTES / (rows * source.entry_bytes), n / tasks))
+        return sample_panels(self.source, rows, self.scans)
 
 
 def uniform_share(settings: Settings) -> int:
@@ -81,6 +77,6 @@ def uniform_share(settings: Settings) -> int:
     return -(-settings.n_rows // 2) if settings.row_selection == "adaptive" else settings.n_rows
 
 
-def _judges(settings: Settings) -> int:
+def _held_out_sets(settings: Settings) -> int:
     """Trials are compared on a second set of spare rows, which keeps the first one honest."""
     return 1 if settings.trials == 1 else 2

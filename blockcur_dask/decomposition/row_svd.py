@@ -8,16 +8,15 @@ from blockcur_dask.decomposition.grams import Grams
 from blockcur_dask.decomposition.row_sample import Rows, Sample
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, constant, reduced, task, values
+from blockcur_dask.execution.graph import constant, task, values
 from blockcur_dask.execution.scheduler import PlacedSVD, svd_on_scheduler
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, precision, scaled
+from blockcur_dask.linalg.triangles import triangle_node
+from blockcur_dask.maths.arrays import Values, precision
 from blockcur_dask.maths.spectrum import (
     Spectrum,
     column_scores,
-    merge_triangles,
     numerical_rank,
-    triangle,
 )
 from blockcur_dask.matrix.axes import spans_of, split
 
@@ -25,7 +24,7 @@ THREADED_SVD_FROM_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class RowSVD:
     """The triangle F of R's rows followed by the spare rows, and R's SVD, in units of `unit`."""
 
     F: np.ndarray
@@ -41,19 +40,7 @@ class Factor:
         return self.F[:r, :r]
 
 
-def triangle_node(panels: list[Node], unit: float) -> Node:
-    """Tall-skinny QR of the panels set side by side."""
-    if len(panels) == 1:
-        return task("triangle", triangle, values(panels[0]), unit)
-    leaves = [task("triangle", _no_wider_than_tall, values(panel), unit) for panel in panels]
-    return reduced("merge-triangles", merge_triangles, leaves)
-
-
-def _no_wider_than_tall(panel: Values, unit: float) -> np.ndarray:
-    return triangle(panel, unit) if panel.shape[1] > panel.shape[0] else scaled(panel, unit)
-
-
-def factor_rows(sample: Sample, rows: Rows) -> Factor:
+def svd_of_rows(sample: Sample, rows: Rows) -> RowSVD:
     """Workers reduce the rows to a triangle, and the scheduler takes the SVD of R's corner."""
     engine, unit, r = sample.engine, sample.unit, len(rows.numbers)
     grams, F = sample.through_grams(rows)
@@ -65,7 +52,7 @@ def factor_rows(sample: Sample, rows: Rows) -> Factor:
         placed = svd_on_scheduler(F[:r, :r], engine.client)
     size = max(r, sample.matrix.shape[1])
     rank = numerical_rank(placed.values, size, precision(sample.matrix.dtype))
-    return Factor(F, unit, Spectrum(placed.left, placed.values, rank), placed, grams)
+    return RowSVD(F, unit, Spectrum(placed.left, placed.values, rank), placed, grams)
 
 
 def block_scores(

@@ -19,7 +19,7 @@ def draw_rows(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarra
     return _uniform(sample, settings)
 
 
-def _spare_and_judges(others: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def _spare_and_validation(others: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """With too few rows for both, the spare rows judge as well."""
     count = settings.n_spare
     if settings.trials == 1 or len(others) < 2 * count:
@@ -28,16 +28,16 @@ def _spare_and_judges(others: np.ndarray, settings: Settings) -> tuple[np.ndarra
 
 
 def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[Rows], np.ndarray]:
-    live = sample.fetch(sample.supply.first_read(settings))
+    live = sample.fetch(sample.row_source.first_read(settings))
     wanted = np.isin(live, given)
     if not wanted.any():
         raise InputError("Every row in rows= is entirely NaN. Name rows that hold values.")
-    spare, judges = _spare_and_judges(live[~wanted], settings)
-    return [Rows.uniform(live[wanted], spare, sample.matrix.shape[0])] * settings.trials, judges
+    spare, validation = _spare_and_validation(live[~wanted], settings)
+    return [Rows.uniform(live[wanted], spare, sample.matrix.shape[0])] * settings.trials, validation
 
 
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
-    m, asked = sample.matrix.shape[0], sample.supply.first_read(settings)
+    m, asked = sample.matrix.shape[0], sample.row_source.first_read(settings)
     r = uniform_share(settings)
     plain = settings.trials == 1 and not settings.replace
     live = sample.fetch(asked, expected=Rows.uniform(asked[:r], asked[r:], m) if plain else None)
@@ -45,17 +45,17 @@ def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray
         # Spare rows stand in for masked ones, as long as some are left to estimate from.
         r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_spare, len(live) // 4)))
     held_out = settings.n_spare * (1 if settings.trials == 1 else 2)
-    spare, judges = _spare_and_judges(live[r : r + held_out], settings)
+    spare, validation = _spare_and_validation(live[r : r + held_out], settings)
     pool, trials = np.r_[live[:r], live[r + held_out :]], []
     for trial in range(settings.trials):
         rng = stream(settings.seed, "repeats", trial)
         drawn, counts = pool[:r] if trial == 0 else rng.choice(pool, r, replace=False), None
         if settings.replace:
-            # Which draws repeat is independent of which rows are drawn, so any supply serves.
+            # Which draws repeat is independent of which rows are drawn, so any row source serves.
             counts = rng.permutation(np.unique(rng.integers(m, size=r), return_counts=True)[1])
             drawn = drawn[: len(counts)]
         trials.append(Rows.uniform(drawn, spare, m, counts))
-    return trials, judges
+    return trials, validation
 
 
 def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
@@ -67,13 +67,13 @@ def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.nda
         for trial in range(settings.trials)
     ]
     drawn = np.unique(np.concatenate([each.items for each in draws]))
-    others = sample.supply.order(settings.n_spare * min(2, settings.trials), excluding=drawn)
+    others = sample.row_source.order(settings.n_spare * min(2, settings.trials), excluding=drawn)
     live = sample.fetch(np.r_[drawn, others])
-    spare, judges = _spare_and_judges(live[~np.isin(live, drawn)], settings)
+    spare, validation = _spare_and_validation(live[~np.isin(live, drawn)], settings)
     trials = []
     for each in draws:
         kept = np.isin(each.items, live)
         weights = each.weights[kept]
         stands_for = np.maximum(weights**2 - 1, 0)
         trials.append(Rows(each.items[kept], each.counts[kept], weights, stands_for, spare))
-    return trials, judges
+    return trials, validation

@@ -8,33 +8,30 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.decomposition.algorithm import Answer, block_cur
-from blockcur_dask.decomposition.blocks import Columns
+from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.optimal_core import optimal_core
-from blockcur_dask.decomposition.planning import (
-    Projection,
-    project,
-    require_memory,
-    scan_advice,
-    scanned_rows,
-)
+from blockcur_dask.decomposition.planning import Projection, project, scan_advice, scanned_rows
 from blockcur_dask.decomposition.row_sample import Sample
-from blockcur_dask.decomposition.row_source import Supply
+from blockcur_dask.decomposition.row_source import RowSource
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.decomposition.tolerance import grow
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.blas import single_threaded
-from blockcur_dask.execution.engine import SPILL_SHARE, Engine, in_task
+from blockcur_dask.execution.engine import Engine, in_task
+from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.masks import hidden_warning
+from blockcur_dask.passes.scan import absence_warning
 from blockcur_dask.result.factors import Decomposition, Factors, Report
-from blockcur_dask.store.piece import Tally
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import ReadStats
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    supply: Supply
+    row_source: RowSource
     index: RowIndex | None
     """The matrix's index, even if it cannot supply this run."""
     settings: Settings
@@ -42,14 +39,14 @@ class Job:
 
 
 def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine) -> Job:
-    supply = Supply.serving(matrix, index, settings)
-    projection = project(supply, settings, engine.resources, index)
+    row_source = RowSource.serving(matrix, index, settings)
+    projection = project(row_source, settings, engine.resources, index)
     # tol's budget is a ceiling, so it gives way to memory.
     while settings.tol and not projection.fits and (settings.n_rows > 64 or settings.n_blocks > 2):
         smaller = min(settings.n_rows, max(64, settings.n_rows * 3 // 4))
         settings = replace(settings, n_rows=smaller, n_blocks=math.ceil(settings.n_blocks * 0.6))
-        projection = project(supply, settings, engine.resources, index)
-    return Job(supply, index, settings, projection)
+        projection = project(row_source, settings, engine.resources, index)
+    return Job(row_source, index, settings, projection)
 
 
 @single_threaded()
@@ -61,18 +58,20 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         "chunks with bc.ingest."
     )
     require_memory(projection.peak_memory, engine.resources, "This decomposition", cure)
-    if not quiet_scan and (advice := scan_advice(job.supply, projection.steps, job.index)):
+    if not quiet_scan and (advice := scan_advice(job.row_source, projection.steps, job.index)):
         warn(advice)
     engine.expect_to_hold(projection.factor_bytes)
-    sample = Sample(job.supply, engine, settings.missing, len(job.supply.first_read(settings)))
-    columns = Columns(sample)
+    sample = Sample(
+        job.row_source, engine, settings.missing, len(job.row_source.first_read(settings))
+    )
+    columns = HeldBlocks(sample)
     answer = (block_cur if settings.tol is None else grow)(sample, columns, settings)
     candidate, matrix = answer.candidate, sample.matrix
     rows, choice = candidate.rows, candidate.choice
     factors = Factors(columns.tiled(choice.columns), candidate.fit.U, sample.panels(rows.numbers))
     if settings.core == "optimal":
         factors, answer = optimal_core(sample, factors, answer)
-    reads = columns.tally + engine.passes + (Tally() if job.supply.index else sample.tally)
+    reads = columns.stats + engine.passes + (ReadStats() if job.row_source.index else sample.stats)
     cautions = _cautions(job, answer, reads)
     if sample.masks.hidden is not None:
         cautions.append(hidden_warning(matrix, *sample.masks.hidden))
@@ -84,7 +83,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         R, means = factors.R, None if means is None else means[np.argsort(order)]
         factors = replace(factors, R=R.regrid(R.row_edges, R.column_edges, None, np.argsort(order)))
     client = engine.client
-    if in_task() and projection.factor_bytes < SPILL_SHARE * engine.resources.memory:
+    if in_task() and projection.factor_bytes < SIZES.spill_share * engine.resources.memory:
         # So that the task can return its result: futures would not survive the journey.
         engine.bring_here([*factors.C.flat, factors.U, *factors.R.flat])
         client = None
@@ -98,7 +97,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         block_order=choice.order,
         block_scores=choice.scores,
         block_edges=matrix.block_edges,
-        tile_order=order,
+        region_order=order,
         means=means,
         row_weights=rows.weights,
         column_weights=choice.column_weights,
@@ -110,16 +109,8 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     )
 
 
-def absence_warning(matrix: Matrix, reads: Tally) -> str:
-    return (
-        f"{reads.absent} of the {reads.chunks} chunks read from {matrix.name} are not in the store "
-        "and were taken as its fill value. Zarr leaves out chunks that hold nothing else; "
-        "if the matrix has none such, the store is incomplete."
-    )
-
-
-def _cautions(job: Job, answer: Answer, reads: Tally) -> list[str]:
-    settings, index, matrix = job.settings, job.supply.index, job.supply.matrix
+def _cautions(job: Job, answer: Answer, reads: ReadStats) -> list[str]:
+    settings, index, matrix = job.settings, job.row_source.index, job.row_source.matrix
     cautions = [absence_warning(matrix, reads)] if reads.absent else []
     if len(heavy := heavy_rows(answer.evidence)):
         cure = "Pass row_selection='adaptive' to take them into R"
@@ -149,12 +140,12 @@ def _report(
     job: Job,
     sample: Sample,
     answer: Answer,
-    reads: Tally,
+    reads: ReadStats,
     about: dict[str, Any],
     cautions: list[str],
 ) -> Report:
     matrix, candidate, means = sample.matrix, answer.candidate, sample.masks.means
-    from_index = sample.tally if job.supply.index else Tally()
+    from_index = sample.stats if job.row_source.index else ReadStats()
     both = reads + from_index
     masked = (
         int(np.isnan(answer.evidence.profile[:, ENERGY]).sum()),
@@ -176,10 +167,10 @@ def _report(
         bytes_read=both.stored_bytes,
         decoded_bytes=both.decoded_bytes,
         share_read=both.decoded_bytes / matrix.nbytes,
-        scanned_rows=scanned_rows(job.supply, sample.numbers),
+        scanned_rows=scanned_rows(job.row_source, sample.numbers),
         seconds=dict(sample.engine.seconds),
-        svd_location=candidate.factor.placed.location,
-        svd_pid=candidate.factor.placed.pid,
+        svd_location=candidate.row_svd.placed.location,
+        svd_pid=candidate.row_svd.placed.pid,
         row_counts=tuple(candidate.rows.counts.tolist()),
         block_counts=tuple(candidate.choice.draw.counts.tolist()),
         spare_rows=len(candidate.rows.spare),

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.decomposition.grams import GREEDY_ROWS, POOL_ENTRIES
+from blockcur_dask.decomposition.grams import GREEDY_ROWS
 from blockcur_dask.decomposition.row_sample import Rows, Sample
-from blockcur_dask.decomposition.row_svd import Factor, block_scores
+from blockcur_dask.decomposition.row_svd import RowSVD, block_scores
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.graph import Node, inline, task, values
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, scaled
@@ -16,6 +16,7 @@ from blockcur_dask.maths.pools import ColumnPool
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.maths.spectrum import quick_triangle
 from blockcur_dask.matrix.axes import compact, edges_of, members, owners, spans_of
+from blockcur_dask.sizes import SIZES
 
 Announce = Callable[[int], None] | None
 """Hears of a chosen block before the choice is complete."""
@@ -32,19 +33,19 @@ class Choice:
     column_weights: np.ndarray
 
 
-def score_blocks(sample: Sample, rows: Rows, factor: Factor) -> np.ndarray:
-    whitener = factor.spectrum.whitener()
-    if factor.grams.stacks:
-        inverse = adjoint(whitener) @ whitener * (factor.grams.unit / factor.unit) ** 2
-        return np.maximum(factor.grams.traces(inverse, sample.engine), 0)
+def score_blocks(sample: Sample, rows: Rows, row_svd: RowSVD) -> np.ndarray:
+    whitener = row_svd.spectrum.whitener()
+    if row_svd.grams.stacks:
+        inverse = adjoint(whitener) @ whitener * (row_svd.grams.unit / row_svd.unit) ** 2
+        return np.maximum(row_svd.grams.traces(inverse, sample.engine), 0)
     panels, edges = sample.panels(rows.numbers), sample.matrix.block_edges
-    return block_scores(panels, whitener, factor.unit, edges, sample.engine)
+    return block_scores(panels, whitener, row_svd.unit, edges, sample.engine)
 
 
 def choose(
     sample: Sample,
     rows: Rows,
-    factor: Factor,
+    row_svd: RowSVD,
     scores: np.ndarray,
     settings: Settings,
     count: int,
@@ -60,7 +61,7 @@ def choose(
         usable = np.logical_or.reduceat(~np.isnan(sample.masks.means), edges[:-1])
     chances = scores if settings.selection == "leverage" and scores.any() else usable * 1.0
     if settings.selection == "greedy":
-        order = _greedy(sample, rows, factor, scores, usable, count, kept, rng, announce)
+        order = _greedy(sample, rows, row_svd, scores, usable, count, kept, rng, announce)
         drawn = Draw.unweighted(order)
     elif len(kept):
         fresh = weighted_order(chances, rng)
@@ -82,7 +83,7 @@ def choice_of(sample: Sample, drawn: Draw, order: np.ndarray, scores: np.ndarray
 def _greedy(
     sample: Sample,
     rows: Rows,
-    factor: Factor,
+    row_svd: RowSVD,
     scores: np.ndarray,
     usable: np.ndarray,
     count: int,
@@ -96,16 +97,16 @@ def _greedy(
     if count <= len(kept):
         return kept
     used = np.sort(rng.permutation(len(rows.numbers))[:GREEDY_ROWS])
-    blocks, targets = np.flatnonzero(usable), factor.targets[used]
+    blocks, targets = np.flatnonzero(usable), row_svd.targets[used]
     r, widths = len(used), np.diff(sample.matrix.block_edges)
-    widths = np.full_like(widths, r) if factor.grams.stacks else widths
-    if crowded := r * widths.sum() > POOL_ENTRIES:
+    widths = np.full_like(widths, r) if row_svd.grams.stacks else widths
+    if crowded := r * widths.sum() > SIZES.pool_entries:
         blocks = _promising(scores, usable, widths, r, count, kept, rng)
-    if factor.grams.stacks:
-        pool = factor.grams.pool(blocks)
-        targets *= factor.unit / factor.grams.unit
+    if row_svd.grams.stacks:
+        pool = row_svd.grams.pool(blocks)
+        targets *= row_svd.unit / row_svd.grams.unit
     else:
-        pool = _column_pool(sample, rows.numbers[used], blocks, factor.unit, crowded)
+        pool = _column_pool(sample, rows.numbers[used], blocks, row_svd.unit, crowded)
     examples = (targets, rows.stands_for[used])
     start = np.searchsorted(blocks, kept)
     told = None if announce is None else lambda at: announce(int(blocks[at]))
@@ -144,7 +145,7 @@ def _promising(
     turns = first_of_each(turns)
     turns = turns[usable[turns]]
     held = np.where(widths > 2 * r, r, widths)[turns]
-    fitting = int(np.searchsorted(np.cumsum(held * r), POOL_ENTRIES))
+    fitting = int(np.searchsorted(np.cumsum(held * r), SIZES.pool_entries))
     return np.sort(turns[: max(fitting, count + min(count, 8))])
 
 

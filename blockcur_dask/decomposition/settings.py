@@ -1,7 +1,6 @@
 """What a run was asked for, checked, and the sizes that follow from it."""
 
 import math
-import secrets
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.validation import fraction, one_of, whole_number
+from blockcur_dask.validation import checked_seed, fraction, one_of, whole_number
 
 SELECTIONS = ("greedy", "leverage", "uniform")
 CORES = ("ridge", "pinv", "optimal")
@@ -46,14 +45,6 @@ class Settings:
         record = asdict(self)
         record["row_selection"] = "given" if record.pop("rows") is not None else self.row_selection
         return record
-
-
-def checked_seed(seed: Any) -> int:
-    if seed is None:
-        return secrets.randbits(32)
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**32))
-    return whole_number("seed", seed, least=0)
 
 
 def checked_rank(matrix: Matrix, rank: Any) -> int:

@@ -12,7 +12,7 @@ from blockcur_dask.decomposition.algorithm import (
     sampled_error,
     with_adaptive_rows,
 )
-from blockcur_dask.decomposition.blocks import Columns
+from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.core_fit import fit_core
 from blockcur_dask.decomposition.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import choose
@@ -30,11 +30,11 @@ def meets(estimate: Estimate, tol: float) -> bool:
     return estimate.value <= tol and estimate.high <= 1.15 * tol
 
 
-def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
+def grow(sample: Sample, columns: HeldBlocks, settings: Settings) -> Answer:
     """Sizes are tried on the spare rows, and blocks are read only once those are content."""
     assert settings.tol is not None
     tol, m, adaptive = settings.tol, sample.matrix.shape[0], settings.row_selection == "adaptive"
-    order = sample.supply.first_read(settings)
+    order = sample.row_source.first_read(settings)
     held_out = min(settings.n_spare, max(len(order) - settings.n_rows, len(order) // 4))
     most_rows = min(settings.n_rows, len(order) - held_out)
     if settings.n_rows >= m:
@@ -48,7 +48,7 @@ def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
             spare, drawn = order[:0], order
         # Without an index each read scans the same chunks, so the first takes all it may need.
         live = sample.fetch(
-            order if sample.supply.scans and not adaptive else np.r_[spare, drawn], True
+            order if sample.row_source.scans and not adaptive else np.r_[spare, drawn], True
         )
         spare, drawn = spare[np.isin(spare, live)], drawn[np.isin(drawn, live)]
         return Rows.uniform(drawn, spare, m) if len(drawn) else Rows.uniform(spare, drawn, m)
@@ -75,10 +75,10 @@ def grow(sample: Sample, columns: Columns, settings: Settings) -> Answer:
             kept = candidate.choice.order[np.isin(candidate.choice.order, columns.blocks)]
             candidate = propose(sample, rows, settings, g, kept)
         else:
-            rows, factor, old = candidate.rows, candidate.factor, candidate.choice
-            choice = choose(sample, rows, factor, old.scores, settings, g, old.order)
-            fit = fit_core(sample, rows, factor, choice, settings)
-            candidate = Candidate(rows, factor, choice, fit)
+            rows, row_svd, old = candidate.rows, candidate.row_svd, candidate.choice
+            choice = choose(sample, rows, row_svd, old.scores, settings, g, old.order)
+            fit = fit_core(sample, rows, row_svd, choice, settings)
+            candidate = Candidate(rows, row_svd, choice, fit)
 
 
 def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray:
@@ -86,7 +86,7 @@ def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray
     weights = adaptive_weights(answer.evidence.profile, answer.evidence.precision)
     weights[answer.evidence.sampled] = 0
     rows = weighted_order(weights, stream(settings.seed, "adaptive"))[: settings.n_rows]
-    return sample.fetch(rows) if sample.supply.scans else rows
+    return sample.fetch(rows) if sample.row_source.scans else rows
 
 
 def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[bool, bool]:
@@ -94,7 +94,7 @@ def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[b
 
     The spare rows' distance from R's span is the error that all the blocks together would leave.
     """
-    F, r = candidate.factor.F, len(candidate.rows.numbers)
+    F, r = candidate.row_svd.F, len(candidate.rows.numbers)
     if len(F) == r or not F.any():
         return True, True
     floor = energy(F[r:, r:]).mean() * (m - r) / (energy(F).mean() * m)

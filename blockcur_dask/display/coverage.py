@@ -24,7 +24,7 @@ class Layer:
 
 @dataclass(frozen=True)
 class Coverage:
-    """In the user's orientation, bottom layer first. Spatial tiles lie one after another."""
+    """In the user's orientation, bottom layer first. Regions lie one after another."""
 
     shape: tuple[int, int]
     layers: tuple[Layer, ...]

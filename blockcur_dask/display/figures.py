@@ -23,8 +23,8 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray) -> None:
         ax.set_ylabel(_SCORE)
     else:
         block_of = np.repeat(np.arange(len(values)), np.diff(edges))
-        if result.tile_order is not None:
-            block_of = block_of[np.argsort(result.tile_order)]
+        if result.region_order is not None:
+            block_of = block_of[np.argsort(result.region_order)]
         field = grid.field(np.where(masked, np.nan, values[block_of]))
         marks.colours(ax, grid, field, _SCORE, cmap="Blues", vmin=0)
         regions = np.where(np.isin(block_of, result.blocks), block_of, -1)
@@ -36,7 +36,7 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray) -> None:
 def _blocked_scale(result: Decomposition) -> Scale:
     """The blocked side, in the order in which blocks are runs."""
     axis, size = result.axis, result.shape[result.axis]
-    if result.tile_order is None:
+    if result.region_order is None:
         return scale_of(result.labels, axis, size)
     return Scale(f"{'columns' if axis else 'rows'}, tile by tile", size)
 

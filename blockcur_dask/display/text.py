@@ -35,12 +35,12 @@ def share_text(share: float) -> str:
 def block_label(result: Decomposition, block: int) -> str:
     """Where a block lies, by its coordinates if it has them."""
     first, last = int(result.block_edges[block]), int(result.block_edges[block + 1]) - 1
-    if result.tile_order is not None:
-        first, last = int(result.tile_order[first]), int(result.tile_order[last])
+    if result.region_order is not None:
+        first, last = int(result.region_order[first]), int(result.region_order[last])
     if result.labels is not None:
         describe, line = result.labels.describe, result.labels.shape_of(result.axis)[-1]
         whole_lines = first % line == 0 and (last + 1) % line == 0
-        if result.tile_order is None and first // line != last // line and not whole_lines:
+        if result.region_order is None and first // line != last // line and not whole_lines:
             return f"({describe(result.axis, first)}) to ({describe(result.axis, last)})"
         return describe(result.axis, first, last)
     what = "column" if result.axis else "row"

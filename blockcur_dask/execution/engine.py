@@ -31,10 +31,8 @@ from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
 from blockcur_dask.execution.threads import Threads, current_client, local_threads
-from blockcur_dask.store.piece import Request, Tally
-
-SPILL_SHARE = 0.25
-"""Without a cluster, C and R go to disk when they would take more of the memory than this."""
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import ReadStats, Request
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Engine:
         """With `in_process`, tasks run in this process whatever scheduler is configured."""
         self.client, self.progress, self.in_process = client, progress, in_process
         self.seconds: dict[str, float] = {}
-        self.passes = Tally()
+        self.passes = ReadStats()
         """What whole passes over the matrix have read."""
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self._spill: SpillFolder | None = None
@@ -77,7 +75,7 @@ class Engine:
         return self.threads.spare if self.client is None else 0
 
     def expect_to_hold(self, nbytes: float) -> None:
-        if self.client is None and nbytes > SPILL_SHARE * self.resources.memory:
+        if self.client is None and nbytes > SIZES.spill_share * self.resources.memory:
             self._spill = SpillFolder()
 
     def read_to_hold(self, name: str, request: Request) -> Node:

@@ -80,7 +80,7 @@ def read(request: Request, name: str | None = None) -> Node:
 
 
 def values_of(held: Any) -> Any:
-    """What a node stands for, without its tally and back from disk."""
+    """What a node stands for, without its stats and back from disk."""
     held = held.values if isinstance(held, Piece) else held
     return held.load() if isinstance(held, Spilled) else held
 

@@ -41,7 +41,7 @@ class SpillFolder:
                 np.save(path, piece.values, allow_pickle=False)
         except OSError as error:
             raise _no_room(self.path, error) from error
-        return Piece(Spilled(self, path), piece.tally)
+        return Piece(Spilled(self, path), piece.stats)
 
 
 def _no_room(folder: str, error: OSError) -> StorageError:

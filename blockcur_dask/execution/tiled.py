@@ -33,9 +33,7 @@ from blockcur_dask.matrix.axes import (
 )
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Selection
-
-TILE_BYTES = 32 << 20
-"""The size that we aim for in what one task reads or makes."""
+from blockcur_dask.sizes import SIZES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,7 +97,7 @@ class Tiled:
         touched = sum(int(heights[i]) * int(widths[j]) for (i, *_), (j, *_) in hits)
         shape = (length(rows), length(columns))
         apart = len(hits) > 1 and touched > 2 * math.prod(shape)
-        apart = apart and touched * self.dtype.itemsize > TILE_BYTES
+        apart = apart and touched * self.dtype.itemsize > SIZES.tile_bytes
         cuts = [
             task("cut", _cut, self.nodes[i][j], down, across, True)
             if apart
@@ -178,7 +176,7 @@ def cuts_along(matrix: Matrix, axis: int, width: float) -> np.ndarray:
     if (
         stored
         and stored.sharding
-        and math.prod(stored.files) * matrix.entry_bytes <= 2 * TILE_BYTES
+        and math.prod(stored.files) * matrix.entry_bytes <= 2 * SIZES.tile_bytes
     ):
         return coarsened(regular_edges(side.size, stored.files[side.dims[0]]), max(1, width))
     if matrix.chunked:
@@ -186,12 +184,21 @@ def cuts_along(matrix: Matrix, axis: int, width: float) -> np.ndarray:
     return regular_edges(side.size, int(max(1, min(width, side.size))))
 
 
+def sample_panels(source: Matrix, rows: int, scans: bool) -> np.ndarray:
+    """Column edges for reading so many rows. `scans`: each row costs the chunks that hold it."""
+    m, n = source.shape
+    tallest = int(source.rows.chunk_sizes.max()) if scans else 1
+    work = min(m, rows * tallest) * n * source.entry_bytes
+    tasks = max(work / (4 * SIZES.tile_bytes), min(8, work // (4 << 20)), 1)
+    return cuts_along(source, 1, min(SIZES.tile_bytes / (rows * source.entry_bytes), n / tasks))
+
+
 def whole_matrix(matrix: Matrix, longest: int | None = None) -> Tiled:
     """All of a matrix, each tile read inside the task that uses it, and so once for each use.
 
     Tiles are near square, and no side is over `longest` unless a chunk's is.
     """
-    (m, n), entries = matrix.shape, TILE_BYTES / matrix.entry_bytes
+    (m, n), entries = matrix.shape, SIZES.tile_bytes / matrix.entry_bytes
     longest = longest or max(m, n)
     tallest = int(np.diff(matrix.rows.edges).max()) if matrix.chunked else 1
     wanted = min(max(math.sqrt(entries), entries / m), entries / tallest, longest)

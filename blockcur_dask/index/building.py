@@ -3,31 +3,30 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.decomposition.row_source import Supply
-from blockcur_dask.decomposition.run import absence_warning
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, read, task, values, values_of
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.tiled import Tiled, sample_panels
 from blockcur_dask.formats.commit import writing
 from blockcur_dask.formats.parts import top_folders
-from blockcur_dask.index.row_index import (
-    RowIndex,
-    default_size,
-    index_array,
-    index_files,
-    stored_sizes,
+from blockcur_dask.formats.records import (
+    group_files,
+    new_record,
 )
+from blockcur_dask.index.finding import describe, stored_sizes
+from blockcur_dask.index.row_index import RowIndex, default_size, index_array
 from blockcur_dask.maths.arrays import dense
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.scan import absence_warning
 from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
 from blockcur_dask.sources.zarr_source import store_root
 from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.piece import Tally, tally_of
+from blockcur_dask.store.piece import ReadStats, stats_of
 from blockcur_dask.store.place import Place
 from blockcur_dask.validation import whole_number
 
@@ -53,7 +52,7 @@ def region_bytes(matrix: Matrix, rows: np.ndarray) -> float:
 
 
 def _in_order(matrix: Matrix, rows: np.ndarray, name: str | None) -> Tiled:
-    wanted, edges = compact(np.sort(rows)), Supply(matrix, None, 0).panel_edges(len(rows))
+    wanted, edges = compact(np.sort(rows)), sample_panels(matrix, len(rows), matrix.chunked)
     nodes = [read(matrix.reader.request(wanted, panel), name) for panel in spans_of(edges)]
     return Tiled([nodes], np.array([0, len(rows)]), edges, matrix.dtype)
 
@@ -77,8 +76,8 @@ def write_index(
     files = index_files(matrix, rows, sizes)
     with writing(place, overwrite, top_folders(files), source) as store:
         writes = index_nodes(matrix, rows, in_order, Destination(store))
-        tallies = [task("count-reads", tally_of, node) for node in in_order.flat]
-        reads = sum(engine.run("building the index", tallies + writes)[: len(tallies)], Tally())
+        counted = [task("count-reads", stats_of, node) for node in in_order.flat]
+        reads = sum(engine.run("building the index", counted + writes)[: len(counted)], ReadStats())
         store.finish(files, [index_array(matrix, len(rows))])
     if reads.absent:
         warn(absence_warning(matrix, reads))
@@ -108,3 +107,16 @@ def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, 
     now, then = dense(now), dense(values_of(stored))[shuffle]
     differs = (now != then) & ((now == now) | (then == then))
     return divmod(int(np.argmax(differs)), now.shape[1]) if differs.any() else None
+
+
+def index_files(matrix: Matrix, rows: np.ndarray, sizes: list[int] | None) -> dict[str, bytes]:
+    array = index_array(matrix, len(rows))
+    # All that a run needs is in the record, so opening an index is one request.
+    record = new_record(
+        "index",
+        matrix=describe(matrix),
+        stored_sizes=sizes,
+        rows=rows.tolist(),
+        chunks=list(array.chunks),
+    )
+    return group_files(xr.Dataset({"rows": ("sample", rows)}), [array], record)

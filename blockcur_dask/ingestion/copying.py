@@ -1,46 +1,37 @@
 """Copying any source into a Zarr array of column blocks, with its index, in bounded memory."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from zarr.storage import MemoryStore
 
-from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.decomposition.run import absence_warning
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, read, task, values_of
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.commit import Writing, writing
 from blockcur_dask.formats.label_store import pack_labels
 from blockcur_dask.formats.parts import written_by_us
 from blockcur_dask.formats.records import EXTRAS, LargeArray, group_files, new_record
-from blockcur_dask.index.building import index_nodes, region_bytes
-from blockcur_dask.index.row_index import index_files, index_name, stored_sizes
+from blockcur_dask.index.building import index_files, index_nodes, region_bytes
+from blockcur_dask.index.finding import stored_sizes
+from blockcur_dask.index.row_index import index_name
 from blockcur_dask.ingestion.rechunking import Copy, copies, target_chunks
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.scan import absence_warning
 from blockcur_dask.passes.tile_writing import Destination, writer_for
-from blockcur_dask.sources.blocking import BlockSize, SampleDims, blocked
-from blockcur_dask.sources.source_array import Found
-from blockcur_dask.store.piece import Tally
+from blockcur_dask.sources.blocking import blocked
+from blockcur_dask.sources.source_array import SourceArray
+from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.place import Place
 
 SCRATCH = f"{EXTRAS}/scratch"
-
-
-def matrix_to_ingest(
-    found: Found, block_size: BlockSize, axis: int | None, sample_dims: SampleDims
-) -> Matrix:
-    """The source's own blocks if it has several, each a run of columns; else about 100."""
-    matrix = blocked(found, block_size, axis, sample_dims)
-    if block_size is None and (matrix.block_count == 1 or matrix.columns.order is not None):
-        return blocked(replace(found, natural_blocks=False), None, axis, sample_dims)
-    return matrix
 
 
 @dataclass(frozen=True)
@@ -62,7 +53,7 @@ class _Stage:
         return set(self.array.keys(*((rows, columns) if self.axis == 1 else (columns, rows))))
 
     def written(self, place: Place) -> Matrix:
-        return blocked(Found(self.array.opened(place)), axis=self.axis)
+        return blocked(SourceArray(self.array.opened(place)), axis=self.axis)
 
     def write(self, to: Destination, rows: slice, columns: slice, tile: Values) -> None:
         if self.axis == 1:
@@ -128,14 +119,14 @@ def _copy(
     row_edges, column_edges = map(regular_edges, source.shape, stage.region)
     to, done = Destination(store), stage.written(store.place)
     bands: list[list[Node]] = []
-    tallies = []
+    counted = []
     for rows in spans_of(row_edges):
         picks, band = sampled[(sampled >= rows.start) & (sampled < rows.stop)], []
         for columns in spans_of(column_edges):
             if not (store.written and stage.keys(rows, columns) <= store.written):
                 piece = read(source.reader.request(rows, columns))
                 node = task("ingest", _copied, piece, stage, to, rows, columns, picks - rows.start)
-                tallies.append(task("count-reads", itemgetter(1), node))
+                counted.append(task("count-reads", itemgetter(1), node))
                 band.append(inline(itemgetter(0), node))
             elif len(picks):
                 band.append(read(done.reader.request(picks, columns), "read-rows"))
@@ -146,18 +137,18 @@ def _copy(
         in_order = Tiled(bands, edges, column_edges, source.dtype)
         folder = Destination(store, f"{EXTRAS}/{index_name(stage.axis)}")
         writes = index_nodes(source, index_rows, in_order, folder)
-    if tallies or writes:
-        reads = sum(engine.run(title, tallies + writes)[: len(tallies)], Tally())
+    if counted or writes:
+        reads = sum(engine.run(title, counted + writes)[: len(counted)], ReadStats())
         if reads.absent:
             warn(absence_warning(source, reads))
 
 
 def _copied(
     piece: Any, stage: _Stage, to: Destination, rows: slice, columns: slice, picks: np.ndarray
-) -> tuple[Values, Tally]:
+) -> tuple[Values, ReadStats]:
     tile = values_of(piece)
     stage.write(to, rows, columns, tile)
-    return tile[picks], piece.tally
+    return tile[picks], piece.stats
 
 
 def _small_files(

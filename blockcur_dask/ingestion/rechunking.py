@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.execution.tiled import TILE_BYTES
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.sizes import SIZES
 
 Shape = tuple[int, int]
-LARGEST_REGION = 2.5 * TILE_BYTES
 TALL_ENOUGH = 1 << 15
 """Work on a band holds r numbers for each of its rows, which outweighs a narrow chunk."""
 
@@ -39,7 +38,7 @@ def target_chunks(matrix: Matrix) -> Shape:
     regular = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
     width = int(widths[0]) if regular else max(1, int(np.median(widths)) // 4)
     row_bytes = width * matrix.dtype.itemsize
-    tallest = max(1, min(TILE_BYTES // row_bytes, max(TALL_ENOUGH, (1 << 20) // row_bytes)))
+    tallest = max(1, min(SIZES.tile_bytes // row_bytes, max(TALL_ENOUGH, (1 << 20) // row_bytes)))
     step = _unit(matrix)[0]
     if m <= tallest:
         return m, width
@@ -51,7 +50,7 @@ def target_chunks(matrix: Matrix) -> Shape:
 
 def _grown(matrix: Matrix, region: Shape, step: Shape) -> Shape:
     """A region widened by whole steps to a tile's size, so that tasks are few."""
-    entries = TILE_BYTES // matrix.dtype.itemsize
+    entries = SIZES.tile_bytes // matrix.dtype.itemsize
     whole = _up_to_multiple(matrix.shape[1], step[1])
     return region[0], min(whole, max(region[1], entries // region[0] // step[1] * step[1]))
 
@@ -66,9 +65,9 @@ def copies(matrix: Matrix, chunks: Shape) -> list[Copy]:
     unit, itemsize = _unit(matrix), matrix.dtype.itemsize
     both = (_up_to_multiple(unit[0], chunks[0]), _up_to_multiple(unit[1], chunks[1]))
     held = min(both[0], matrix.shape[0]) * min(both[1], matrix.shape[1]) * matrix.entry_bytes
-    if held <= max(LARGEST_REGION, 1.5 * math.prod(unit) * matrix.entry_bytes):
+    if held <= max(2.5 * SIZES.tile_bytes, 1.5 * math.prod(unit) * matrix.entry_bytes):
         return [Copy(_grown(matrix, both, (both[0], both[1])), chunks)]
-    room = max(1, TILE_BYTES // (math.prod(unit) * itemsize))
+    room = max(1, SIZES.tile_bytes // (math.prod(unit) * itemsize))
     sides = [
         side if side >= wanted else side * min(room, math.ceil(wanted / side))
         for side, wanted in zip(unit, chunks, strict=True)

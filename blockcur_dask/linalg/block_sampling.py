@@ -8,10 +8,10 @@ from functools import reduce
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, cuts_along, limited
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.tiled import Tiled, cuts_along, limited
 from blockcur_dask.linalg.singular import spectrum_of, whitened
 from blockcur_dask.linalg.subspace import leading
 from blockcur_dask.maths.arrays import Values, adjoint, dense, precision, scaled, wide
@@ -20,10 +20,8 @@ from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.maths.spectrum import gram
 from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
 from blockcur_dask.passes.scan import Scan
-from blockcur_dask.result.products import TILE_ENTRIES
+from blockcur_dask.sizes import SIZES
 
-SIDE = 2048
-"""The side of a square tile of about `TILE_ENTRIES`."""
 _CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."
 
 
@@ -31,8 +29,8 @@ def multiply(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int
     """(A S)(B S)^T, with blocks drawn by their squared norm in A unless there are `weights`."""
     columns, scales = _sampling(A, _block_energies(A) if weights is None else weights, count, seed)
     C, R = _held(A, columns), _held(B, A.matrix.user_columns(columns))
-    edges = limited(C.column_edges, SIDE)
-    return _product(C, R.regrid(limited(R.row_edges, SIDE), edges), scales**2)
+    edges = limited(C.column_edges, SIZES.tile_side)
+    return _product(C, R.regrid(limited(R.row_edges, SIZES.tile_side), edges), scales**2)
 
 
 def least_squares(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
@@ -46,7 +44,7 @@ def least_squares(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed
         rank, weights = found.rank, np.add.reduceat(scores, A.matrix.block_edges[:-1])
     columns, scales = _sampling(A, weights, count, seed)
     C, W = _held(A, columns), _held(B, A.matrix.user_columns(columns))
-    edges = limited(C.column_edges, min(SIDE, TILE_ENTRIES // r))
+    edges = limited(C.column_edges, min(SIZES.tile_side, SIZES.tile_entries // r))
     panels = [
         task("weigh", np.multiply, task("widen", scaled, W.select(None, span), 1.0), scales[span])
         for span in spans_of(edges)
@@ -91,12 +89,14 @@ def _held(scan: Scan, columns: np.ndarray) -> Tiled:
     """These columns, in this order, from one read of each chunk that holds any of them."""
     _require_reading(scan)
     matrix, order = scan.matrix, np.argsort(columns)
-    ascending, entries = columns[order], TILE_BYTES / matrix.entry_bytes
+    ascending, entries = columns[order], SIZES.tile_bytes / matrix.entry_bytes
     if matrix.chunked:
         cuts = np.unique(np.searchsorted(ascending, matrix.columns.edges))
-        edges = coarsened(cuts, max(1, min(SIDE, entries / np.diff(matrix.rows.edges).max())))
+        edges = coarsened(
+            cuts, max(1, min(SIZES.tile_side, entries / np.diff(matrix.rows.edges).max()))
+        )
     else:
-        edges = regular_edges(len(columns), SIDE)
+        edges = regular_edges(len(columns), SIZES.tile_side)
     scan.engine.expect_to_hold(2 * matrix.shape[0] * len(columns) * matrix.entry_bytes)
     bands = cuts_along(matrix, 0, entries / np.diff(edges).max())
     tiles = scan.tiles(bands, edges, ascending, to_hold=True)
@@ -134,7 +134,7 @@ def _product(C: Tiled, R: Tiled, gains: np.ndarray) -> Tiled:
     spans = spans_of(R.column_edges)
     shared = [constant(gains[span]) for span in spans]
     longest = max(np.diff(R.row_edges).max(), np.diff(R.column_edges).max())
-    bands = limited(C.row_edges, TILE_ENTRIES // longest)
+    bands = limited(C.row_edges, SIZES.tile_entries // longest)
 
     def tile(band: slice, right: list[Node]) -> Node:
         terms = [

@@ -7,7 +7,7 @@ from blockcur_dask.execution.graph import task
 from blockcur_dask.linalg.singular import Leading
 from blockcur_dask.maths.bounds import least_stable_rank
 from blockcur_dask.matrix.axes import coarsened, spans_of
-from blockcur_dask.result.products import TILE_ENTRIES
+from blockcur_dask.sizes import SIZES
 
 
 def block_scores(found: Leading) -> np.ndarray:
@@ -18,7 +18,7 @@ def block_stable_rank(found: Leading) -> float:
     _refuse_zero(found, "block stable rank")
     vectors, edges = found.vectors(1), found.scan.matrix.block_edges
     nodes = []
-    for span in spans_of(coarsened(edges, max(1, TILE_ENTRIES // found.rank))):
+    for span in spans_of(coarsened(edges, max(1, SIZES.tile_entries // found.rank))):
         inside = edges[(edges >= span.start) & (edges <= span.stop)] - span.start
         nodes.append(task("stable-rank", least_stable_rank, vectors.select(None, span), inside))
     return float(min(found.scan.run("stable ranks", nodes)))

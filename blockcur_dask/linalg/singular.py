@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from blockcur_dask.decomposition.row_svd import triangle_node
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
 from blockcur_dask.execution.scheduler import svd_on_scheduler
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, cuts_along
+from blockcur_dask.execution.tiled import Tiled, cuts_along
+from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import (
     EPS,
     Values,
@@ -30,8 +30,8 @@ from blockcur_dask.maths.spectrum import Spectrum, numerical_rank
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.scan import Scan
-from blockcur_dask.result.products import TILE_ENTRIES
-from blockcur_dask.store.piece import Piece, Tally
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import Piece, ReadStats
 
 LONGEST_EXACT_SIDE = 4096
 """Past this, QR costs far more than the iteration's extra passes."""
@@ -61,7 +61,7 @@ class Leading:
         """Panels of U^H (axis 0) or V^H (axis 1), or of its conjugate, for the scan's next run."""
         k, shares = self.rank, self.spectrum.values[: self.rank] / self.spectrum.values[0]
         if axis != long_axis(self.scan.matrix):
-            edges = regular_edges(len(self.short), max(1, TILE_ENTRIES // k))
+            edges = regular_edges(len(self.short), max(1, SIZES.tile_entries // k))
             nodes = [constant(_cleaned(self.short[span].T, shares)) for span in spans_of(edges)]
         else:
             panels, whitener = self.panels(), constant(self.spectrum.whitener(k))
@@ -99,7 +99,7 @@ def long_axis(matrix: Matrix) -> int:
 
 def panel_edges(matrix: Matrix) -> np.ndarray:
     """Cuts across the long side, for panels that span the short one."""
-    width = TILE_BYTES / (min(matrix.shape) * max(matrix.entry_bytes, 2))
+    width = SIZES.tile_bytes / (min(matrix.shape) * max(matrix.entry_bytes, 2))
     return cuts_along(matrix, long_axis(matrix), width)
 
 
@@ -146,7 +146,7 @@ def by_iteration(scan: Scan, rank: int, seed: int) -> Leading:
     scan.engine.expect_to_hold(width * max(matrix.shape) * wide(matrix.dtype).itemsize)
 
     def tiles() -> Tiled:
-        whole = scan.whole(longest=max(1, TILE_ENTRIES // width))
+        whole = scan.whole(longest=max(1, SIZES.tile_entries // width))
         return whole if long_axis(matrix) else whole.T
 
     start = stream(seed, "sketch", 1).standard_normal((min(matrix.shape), width))
@@ -169,7 +169,7 @@ def _within(scan: Scan, X: Tiled, span: np.ndarray, rank: int) -> Leading:
             for tile, part in zip(panel, parts, strict=True)
         ]
         summed = reduced("sum", total, terms)
-        nodes.append(scan.engine.made_to_hold("projection", Piece, summed, Tally()))
+        nodes.append(scan.engine.made_to_hold("projection", Piece, summed, ReadStats()))
     scan.run("projecting", keep=nodes)
     panels = Tiled([nodes], np.array([0, basis.shape[1]]), X.column_edges, wide(X.dtype))
     spectrum, unit = spectrum_of(scan, nodes, precision(scan.matrix.dtype))

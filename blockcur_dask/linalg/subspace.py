@@ -3,19 +3,15 @@
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.linalg import singular
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.scan import Scan
-
-EXACT_TASK_BYTES = 1 << 29
-"""Row scores go by this and not by the memory at hand, so that a seed draws the same anywhere."""
+from blockcur_dask.sizes import SIZES
 
 
 def leading(scan: Scan, rank: int, exact: bool | None, seed: int) -> singular.Leading:
     """With `exact` None, exactly if the short side is short enough and its panels fit in memory."""
-    # Planning imports this module for `row_score_passes`.
-    from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
-
     matrix, resources = scan.matrix, scan.engine.resources
     reading, each = reading_bytes(matrix), singular.exact_bytes(matrix, rank)
     if len(singular.panel_edges(matrix)) == 2:
@@ -34,7 +30,7 @@ def leading(scan: Scan, rank: int, exact: bool | None, seed: int) -> singular.Le
 
 
 def _exact_row_scores(matrix: Matrix, rank: int) -> bool:
-    return singular.exact_bytes(matrix, rank) <= EXACT_TASK_BYTES
+    return singular.exact_bytes(matrix, rank) <= SIZES.exact_task_bytes
 
 
 def row_score_passes(matrix: Matrix, rank: int) -> int:

@@ -96,7 +96,7 @@ def row_slabs(X: Values, entries: int = SLAB_ENTRIES) -> Iterator[tuple[slice, V
 
 
 def take(X: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> Values:
-    """The crossing of some rows and columns; a view where both are slices."""
+    """The intersection of some rows and columns; a view where both are slices."""
     if isinstance(rows, slice) or isinstance(columns, slice):
         return X[rows, columns]
     return X[rows][:, columns] if scipy.sparse.issparse(X) else X[np.ix_(rows, columns)]

@@ -25,7 +25,7 @@ PROBE_WIDTH = 16
 
 
 @dataclass(frozen=True)
-class Crossing:
+class Intersection:
     """W, with the spectrum of W / unit."""
 
     W: Values
@@ -33,7 +33,7 @@ class Crossing:
     spectrum: Spectrum
 
     @classmethod
-    def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Crossing":
+    def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Intersection":
         left, values, _ = np.linalg.svd(quick_triangle(W, unit))
         rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
         return cls(W, unit, Spectrum(left, values, rank))
@@ -75,14 +75,14 @@ class Crossing:
         return mixer - product(adjoint(self.W), removed, self.unit)
 
 
-def weighted_crossing(
+def weighted_intersection(
     W: Values, row_weights: np.ndarray, column_weights: np.ndarray, unit: float
-) -> Crossing:
+) -> Intersection:
     """The paper's scaled intersection S_R^T A S."""
     weighted = scaled(W, unit)
     weighted *= row_weights[:, None]
     weighted *= column_weights
-    return Crossing.of(weighted, 1.0, precision(W.dtype))
+    return Intersection.of(weighted, 1.0, precision(W.dtype))
 
 
 def pinv_core(
@@ -93,7 +93,7 @@ def pinv_core(
     rank: int | None = None,
 ) -> np.ndarray:
     """Algorithm 1's U, or U_k, with the sampling weights folded in so C and R stay unscaled."""
-    U = weighted_crossing(W, row_weights, column_weights, unit).core(rank=rank)
+    U = weighted_intersection(W, row_weights, column_weights, unit).core(rank=rank)
     U *= column_weights[:, None]
     U *= row_weights / unit
     return U
@@ -107,21 +107,23 @@ def row_errors(observed: Values, U: np.ndarray, F: np.ndarray) -> np.ndarray:
     return energy(F - product(observed, U) @ F[: U.shape[1]])
 
 
-def ridge_penalty(crossing: Crossing, path: RidgePath, spare: Values, F: np.ndarray) -> float:
+def ridge_penalty(
+    intersection: Intersection, path: RidgePath, spare: Values, F: np.ndarray
+) -> float:
     """The penalty with the least leave-one-out error, or 0 where the spare rows prove that exact.
 
     With no more rows than A's rank, each is needed, so leaving one out looks hopeless although
     the unpenalised core is exact.
     """
-    r = crossing.W.shape[0]
+    r = intersection.W.shape[0]
     penalty = path.best_penalty(lowest=-30)
-    if spare.shape[0] == 0 or crossing.spectrum.rank == 0:
+    if spare.shape[0] == 0 or intersection.spectrum.rank == 0:
         return penalty
-    k = crossing.spectrum.rank
-    Q, squares = crossing.spectrum.left[:, :k], path.squares[:k]
+    k = intersection.spectrum.rank
+    Q, squares = intersection.spectrum.left[:, :k], path.squares[:k]
     likeness = sum(
-        scaled(spare[:, span], crossing.unit) @ (adjoint(scaled(slab, crossing.unit)) @ Q)
-        for span, slab in column_slabs(crossing.W)
+        scaled(spare[:, span], intersection.unit) @ (adjoint(scaled(slab, intersection.unit)) @ Q)
+        for span, slab in column_slabs(intersection.W)
     )
     rotated = adjoint(Q) @ F[:r]
     with_penalty, without = (

@@ -107,7 +107,7 @@ def split(edges: np.ndarray, selection: Selection) -> list[tuple[int, Selection,
 class Axis:
     """The dimensions `dims` of an array, flattened; `cuts` are each one's chunk edges.
 
-    Positions count in C order, or, if `by_tile`, one chunk after another, so that a spatial tile
+    Positions count in C order, or, if `by_region`, one chunk after another, so that a region
     is a run of columns:
 
         C order   0 1 | 2 3      by tile   0 1 | 4 5
@@ -116,7 +116,7 @@ class Axis:
 
     dims: tuple[int, ...]
     cuts: tuple[np.ndarray, ...]
-    by_tile: bool = False
+    by_region: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -144,14 +144,14 @@ class Axis:
     @cached_property
     def edges(self) -> np.ndarray:
         """Where the axis can be cut without cutting a chunk."""
-        if self.by_tile:
+        if self.by_region:
             return edges_of(self.chunk_sizes)
         return self.cuts[0] * math.prod(self.shape[1:])
 
     @cached_property
     def order(self) -> np.ndarray | None:
         """Each position's place in C order, or None if they are the same."""
-        if self._banded or not self.by_tile:
+        if self._banded or not self.by_region:
             return None
         order = np.argsort(self._in_c_order(np.arange(self.size))[0], kind="stable")
         return None if (np.diff(order) == 1).all() else order
@@ -165,12 +165,12 @@ class Axis:
         return chunk, inside
 
     def chunks_holding(self, positions: np.ndarray) -> np.ndarray:
-        if self._banded or self.by_tile:
+        if self._banded or self.by_region:
             return np.unique(owners(self.edges, positions))
         return np.unique(self._in_c_order(positions)[0])
 
     def locate(self, selection: Selection) -> list[Hit]:
-        if self._banded or self.by_tile:
+        if self._banded or self.by_region:
             parts = split(self.edges, selection)
         else:
             chunk, inside = self._in_c_order(expanded(selection))

@@ -26,7 +26,7 @@ class Seekable(ABC):
 
 
 @dataclass(frozen=True)
-class Loaded:
+class FileArray:
     """One array from a file.
 
     `data` is a NumPy, scipy.sparse or Dask array, a DataArray, a DataFrame or a `Seekable`.

@@ -14,7 +14,7 @@ from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import Axis, Hit, length
 from blockcur_dask.matrix.file_array import Seekable, Selection
-from blockcur_dask.store.piece import Piece, Request, Tally
+from blockcur_dask.store.piece import Piece, ReadStats, Request
 from blockcur_dask.store.stored_array import StoredArray
 
 
@@ -114,19 +114,19 @@ def _read_stored(
     dtype: np.dtype,
     finish: Callable[[np.ndarray], Values] | None,
 ) -> Piece:
-    tally = Tally()
+    stats = ReadStats()
     wanted = {flatten.coords(*pair): pair for pair in itertools.product(*hits)}
 
     def parts() -> Any:
-        for coords, chunk in array.read(list(wanted), tally):
+        for coords, chunk in array.read(list(wanted), stats):
             row, column = wanted[coords]
-            tally.decoded_bytes += chunk.size * dtype.itemsize
+            stats.decoded_bytes += chunk.size * dtype.itemsize
             part = take(flatten(chunk), row.inside, column.inside)
             if len(wanted) == 1 and part.size < math.prod(array.chunks):
                 part = part.copy()  # A view would keep the whole chunk alive.
             yield row.where, column.where, finish(part) if finish else part
 
-    return Piece(assemble(parts(), shape, dtype), tally)
+    return Piece(assemble(parts(), shape, dtype), stats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,7 @@ class DaskReader:
             [(row.where, column.where) for row, column in pairs],
             (length(rows), length(columns)),
             self.dtype,
-            Tally(len(pairs), size, size),
+            ReadStats(len(pairs), size, size),
         )
         return Request(call, inputs=tuple(inputs), array=self.array)
 
@@ -180,11 +180,11 @@ def _join_cuts(
     places: list[tuple[Selection, Selection]],
     shape: tuple[int, int],
     dtype: np.dtype,
-    tally: Tally,
+    stats: ReadStats,
     *cuts: Values,
 ) -> Piece:
     parts = ((*where, cut) for where, cut in zip(places, cuts, strict=True))
-    return Piece(assemble(parts, shape, dtype), tally)
+    return Piece(assemble(parts, shape, dtype), stats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +209,7 @@ class DirectReader:
         values = plain(part.T if self.transposed else part, self.dtype)
         size = math.prod(values.shape) * self.dtype.itemsize
         stored = values.data.nbytes + values.indices.nbytes if is_sparse(values) else size
-        return Piece(values, Tally(0, stored, size))
+        return Piece(values, ReadStats(0, stored, size))
 
     def __repr__(self) -> str:
         return f"DirectReader({type(self.data).__name__})"

@@ -15,7 +15,7 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values, values_of
 from blockcur_dask.maths.gaps import Survey, filled, first_hidden, first_misfit, survey
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.store.piece import Piece, Tally
+from blockcur_dask.store.piece import Piece, ReadStats
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,8 @@ class Patch:
     columns: np.ndarray
 
 
-def surveyed(piece: Any, ignored_columns: np.ndarray | None = None) -> tuple[Survey, Tally]:
-    return survey(values_of(piece), ignored_columns), piece.tally
+def surveyed(piece: Any, ignored_columns: np.ndarray | None = None) -> tuple[Survey, ReadStats]:
+    return survey(values_of(piece), ignored_columns), piece.stats
 
 
 def infinite_error(matrix: Matrix, row: int, column: int) -> InputError:
@@ -121,4 +121,4 @@ class Masks:
 
 
 def _filled(tile: Any, masked_rows: np.ndarray, means: np.ndarray) -> Piece:
-    return Piece(filled(tile, masked_rows, means), Tally())
+    return Piece(filled(tile, masked_rows, means), ReadStats())

@@ -15,7 +15,7 @@ from blockcur_dask.maths.gaps import first_misfit, survey
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Selection
-from blockcur_dask.store.piece import Piece, Tally
+from blockcur_dask.store.piece import Piece, ReadStats
 
 Gaps = Literal["zero", "mask", "refuse"]
 """NaN counts as zero: wherever it is, only in rows and columns that are all NaN, or nowhere."""
@@ -27,7 +27,7 @@ class _Unusable(Exception):
 
 @dataclass(frozen=True)
 class _Look:
-    tally: Tally
+    stats: ReadStats
     gaps: tuple[np.ndarray, np.ndarray] | None
     """How many NaN are in each row and each column of a tile that has any."""
 
@@ -37,7 +37,7 @@ class Scan:
 
     def __init__(self, matrix: Matrix, engine: Engine, gaps: Gaps) -> None:
         self.matrix, self.engine, self.gaps = matrix, engine, gaps
-        self.tally = Tally()
+        self.stats = ReadStats()
         self.masked_rows = 0
         self._pending: list[tuple[Selection, Selection, Node]] = []
 
@@ -71,9 +71,9 @@ class Scan:
         except _Unusable as fault:
             raise self._error(*fault.args) from None
         looks = found[len(fetch) :]
-        tally = sum((look.tally for look in looks), Tally())
-        self.tally += tally
-        self.engine.passes += tally
+        stats = sum((look.stats for look in looks), ReadStats())
+        self.stats += stats
+        self.engine.passes += stats
         if any(look.gaps is not None for look in looks):
             self._check_masks([each[:2] for each in pending], looks)
         return found[: len(fetch)]
@@ -119,11 +119,19 @@ def _usable(piece: Piece, rows: Selection, columns: Selection, refuse_gaps: bool
 
 def _look(piece: Any, count_gaps: bool) -> _Look:
     if not count_gaps or survey(tile := values_of(piece)).gaps is None:
-        return _Look(piece.tally, None)
+        return _Look(piece.stats, None)
     if scipy.sparse.issparse(tile):
         missing = scipy.sparse.csr_array(
             (np.isnan(tile.data), tile.indices, tile.indptr), tile.shape
         )
     else:
         missing = np.isnan(tile)
-    return _Look(piece.tally, (missing.sum(axis=1), missing.sum(axis=0)))
+    return _Look(piece.stats, (missing.sum(axis=1), missing.sum(axis=0)))
+
+
+def absence_warning(matrix: Matrix, reads: ReadStats) -> str:
+    return (
+        f"{reads.absent} of the {reads.chunks} chunks read from {matrix.name} are not in the store "
+        "and were taken as its fill value. Zarr leaves out chunks that hold nothing else; "
+        "if the matrix has none such, the store is incomplete."
+    )

@@ -6,11 +6,12 @@ import numpy as np
 
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.commit import Writing
 from blockcur_dask.formats.records import LargeArray
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
+from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.place import Place
 
 
@@ -35,7 +36,7 @@ def write_nodes(
 ) -> list[Node]:
     """Tasks that write `tiled`, or its `rows` in that order."""
     (m, n), (height, width) = tiled.shape, array.tile
-    entries = TILE_BYTES // array.dtype.itemsize
+    entries = SIZES.tile_bytes // array.dtype.itemsize
     # Shuffled rows come from every band, so a region then takes them all.
     height = m if rows is not None else height
     width *= max(1, min(entries // (height * width), math.ceil(n / width)))

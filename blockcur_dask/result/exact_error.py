@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.decomposition.planning import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.decomposition.run import absence_warning
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import constant, task, values_of
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import (
     Values,
@@ -28,9 +27,11 @@ from blockcur_dask.maths.spectrum import gram
 from blockcur_dask.matrix.axes import compact, expanded, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.masks import gap_error, hidden_warning, infinite_error
+from blockcur_dask.passes.scan import absence_warning
 from blockcur_dask.result.factors import Decomposition
-from blockcur_dask.result.products import TILE_ENTRIES, masked_rows, times
-from blockcur_dask.store.piece import Tally
+from blockcur_dask.result.products import masked_rows, times
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import ReadStats
 
 SLAB_SIDE = 512
 
@@ -44,7 +45,7 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
         )
     factors = result.oriented(result.factors)
     r = factors.R.shape[0]
-    A = whole_matrix(matrix, longest=TILE_ENTRIES // r)
+    A = whole_matrix(matrix, longest=SIZES.tile_entries // r)
     sides = int(np.diff(A.row_edges).max() + np.diff(A.column_edges).max())
     needed = peak_bytes(engine.resources, reading_bytes(matrix) + 2 * 8 * r * sides)
     cure = "Rewrite the matrix in smaller chunks with bc.ingest, or use fewer threads."
@@ -58,10 +59,10 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
         for band, L in zip(A.nodes, left, strict=True)
         for tile, R, fill in zip(band, right, means, strict=True)
     ]
-    found, reads = engine.run("exact error", nodes), Tally()
+    found, reads = engine.run("exact error", nodes), ReadStats()
     hidden = None
-    for (rows, columns, _), (*_, tally, fault) in zip(A.tiles(), found, strict=True):
-        reads += tally
+    for (rows, columns, _), (*_, stats, fault) in zip(A.tiles(), found, strict=True):
+        reads += stats
         if fault is not None:
             (i, j), infinite = fault
             at = rows.start + i, columns.start + j
@@ -79,11 +80,11 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
 
 
 def _tile_error(piece: Any, L: np.ndarray, R: Values, means: np.ndarray | None) -> tuple[Any, ...]:
-    """The squared error and norm in a unit of the tile's own, the unit, the tally, any fault."""
+    """The squared error and norm in a unit of the tile's own, the unit, the stats, any fault."""
     tile = values_of(piece)
     found = survey(tile)
     if found.infinite is not None:
-        return 0.0, 0.0, 0.0, piece.tally, (found.infinite, True)
+        return 0.0, 0.0, 0.0, piece.stats, (found.infinite, True)
     hidden = first_hidden(tile, masked_rows(L), masked_rows(R.T))
     fault = None if hidden is None else (hidden, None)
     if found.gaps is not None and means is not None:
@@ -93,18 +94,18 @@ def _tile_error(piece: Any, L: np.ndarray, R: Values, means: np.ndarray | None) 
     elif found.gaps is not None:
         misfit = first_misfit(tile, masked_rows(L), masked_rows(R.T))
         if misfit is not None and misfit[1]:
-            return 0.0, 0.0, 0.0, piece.tally, (misfit[0], False)
+            return 0.0, 0.0, 0.0, piece.stats, (misfit[0], False)
     magnitude = max(found.magnitude, survey(R).magnitude)
     if magnitude == 0:
-        return 0.0, 0.0, 0.0, piece.tally, None
+        return 0.0, 0.0, 0.0, piece.stats, None
     unit, L = unit_for(magnitude), np.nan_to_num(L) if masked_rows(L).any() else L
     if scipy.sparse.issparse(tile) and found.gaps is None:
         # Expanding the square avoids a dense tile, but cannot resolve a tiny error.
         norm, along = squared_norm(tile, unit), product(tile, adjoint(scaled(R, unit)), unit)
         error = norm + np.vdot(L, L @ gram(R, unit) - 2 * along).real
         if error > 1e-6 * norm:
-            return error, norm, unit, piece.tally, None
-    return *_dense_sums(tile, L, R, unit, found.gaps is not None), unit, piece.tally, fault
+            return error, norm, unit, piece.stats, None
+    return *_dense_sums(tile, L, R, unit, found.gaps is not None), unit, piece.stats, fault
 
 
 def _dense_sums(tile: Values, L: np.ndarray, R: Values, unit: float, gaps: bool) -> list[float]:

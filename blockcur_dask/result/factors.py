@@ -93,8 +93,8 @@ class Decomposition:
     """The chosen blocks, first chosen first."""
     block_scores: np.ndarray
     block_edges: np.ndarray
-    tile_order: np.ndarray | None
-    """Where blocks are spatial tiles, block b is `tile_order[edges[b]:edges[b + 1]]`."""
+    region_order: np.ndarray | None
+    """Where blocks are regions, block b is `region_order[edges[b]:edges[b + 1]]`."""
     means: np.ndarray | None
     """With missing="mean", what fills the gaps of each column, in the user's order."""
     row_weights: np.ndarray

@@ -10,12 +10,11 @@ import scipy.sparse
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, inline, task, task_name, values
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, limited
+from blockcur_dask.execution.tiled import Tiled, limited
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, join, product, wide
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.result.factors import Factors
-
-TILE_ENTRIES = TILE_BYTES // 8
+from blockcur_dask.sizes import SIZES
 
 
 def masked_rows(X: Values) -> np.ndarray:
@@ -33,7 +32,7 @@ def _times(band: Values, Y: np.ndarray) -> np.ndarray:
 
 def _band_height(X: Tiled, width: int) -> int:
     stored = X.shape[1] * (0.02 if X.sparse else 1)
-    return max(1, int(TILE_ENTRIES / max(stored, width)))
+    return max(1, int(SIZES.tile_entries / max(stored, width)))
 
 
 def times(X: Tiled, Y: Node, width: int, row_edges: np.ndarray | None = None) -> Tiled:
@@ -62,12 +61,12 @@ def outer(left: da.Array, R: Tiled, dtype: np.dtype, multiple: int = 1) -> da.Ar
     Chunk widths are a `multiple` of that many columns, so that a field reshapes without copying.
     """
     (r, n), tallest = R.shape, max(left.chunks[0])
-    width = max(1, min(TILE_ENTRIES // r, max(2048, TILE_ENTRIES // max(1, tallest))))
+    width = max(1, min(SIZES.tile_entries // r, max(2048, SIZES.tile_entries // max(1, tallest))))
     if multiple > 1:
         edges = regular_edges(n, multiple * max(1, width // multiple))
     else:
         edges = limited(R.column_edges, width)
-    height = max(1, TILE_ENTRIES // int(np.diff(edges).max()))
+    height = max(1, SIZES.tile_entries // int(np.diff(edges).max()))
     if tallest > height:
         rows = limited(np.cumsum((0, *left.chunks[0])), height)
         left = left.rechunk({0: tuple(np.diff(rows).tolist())})
@@ -107,7 +106,7 @@ def reconstruction(
         edges = regular_edges(len(rows), _band_height(C, R.shape[0]))
         C = C.regrid(edges, C.column_edges[[0, -1]], rows=rows)
     if columns is not None:
-        edges = regular_edges(len(columns), max(1, TILE_ENTRIES // R.shape[0]))
+        edges = regular_edges(len(columns), max(1, SIZES.tile_entries // R.shape[0]))
         R = R.regrid(R.row_edges[[0, -1]], edges, columns=columns)
     return outer(times(C, factors.U, R.shape[0]).to_dask("coefficients"), R, dtype, multiple)
 
@@ -127,8 +126,8 @@ def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
             f"but it has {X.shape[0]}."
         )
     r, p = R.shape[0], X.shape[1]
-    step = max(1, min(p, TILE_ENTRIES // max(factors.core_shape), 512))
-    panels = R.panels(TILE_ENTRIES // max(r, step))
+    step = max(1, min(p, SIZES.tile_entries // max(factors.core_shape), 512))
+    panels = R.panels(SIZES.tile_entries // max(r, step))
     chunks = (tuple(np.diff(panels.column_edges).tolist()), step)
     if isinstance(X, da.Array):
         X = X.rechunk(chunks)
@@ -149,7 +148,7 @@ def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
 def completed(factors: Factors, observed: da.Array, dtype: np.dtype, multiple: int = 1) -> da.Array:
     """observed @ U @ R."""
     c, r = factors.core_shape
-    height = max(1, TILE_ENTRIES // max(c, r, math.isqrt(TILE_ENTRIES)))
+    height = max(1, SIZES.tile_entries // max(c, r, math.isqrt(SIZES.tile_entries)))
     U = Tiled.single(factors.U, (c, r), wide(factors.R.dtype)).to_dask("U")
     exact = wide(np.result_type(U.dtype, observed.dtype))
     left = _blockwise(

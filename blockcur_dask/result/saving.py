@@ -13,7 +13,7 @@ import xarray as xr
 from blockcur_dask.errors import NotFoundError, StorageError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
-from blockcur_dask.execution.tiled import TILE_BYTES, Tiled, whole_matrix
+from blockcur_dask.execution.tiled import Tiled, whole_matrix
 from blockcur_dask.formats.commit import find_committed, writing
 from blockcur_dask.formats.label_store import pack_labels, unpack_labels
 from blockcur_dask.formats.parts import top_folders
@@ -30,9 +30,10 @@ from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
 from blockcur_dask.result.factors import Decomposition, Factors, Report
+from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.download import download
 from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.piece import Piece, Request, Tally
+from blockcur_dask.store.piece import Piece, ReadStats, Request
 from blockcur_dask.store.place import Place, is_url
 from blockcur_dask.store.stored_array import StoredArray, attributes, read_documents
 
@@ -64,6 +65,7 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
     engine, evidence, factors = writer_for(place, engine), result.evidence, result.factors
     small = {
         **{name: getattr(result, name, None) for name in _SMALL_DIMS},
+        "tile_order": result.region_order,
         "sampled": evidence.sampled,
         "sampled_triangle": evidence.F,
         "profile": evidence.profile,
@@ -110,7 +112,7 @@ Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
 
 def _dense(name: str, tiled: Tiled, dims: tuple[str, str], engine: Engine) -> Stored:
     """Chunks follow the tiles where those are small enough."""
-    entries = TILE_BYTES // tiled.dtype.itemsize
+    entries = SIZES.tile_bytes // tiled.dtype.itemsize
     height, width = int(np.diff(tiled.row_edges).max()), int(np.diff(tiled.column_edges).max())
     if height >= width:
         height = -(-height // -(-height * width // entries))
@@ -184,7 +186,7 @@ def load(place: Place) -> Decomposition:
         block_order=small["block_order"],
         block_scores=small["block_scores"],
         block_edges=small["block_edges"],
-        tile_order=small.get("tile_order"),
+        region_order=small.get("tile_order"),
         means=small.get("means"),
         row_weights=small["row_weights"],
         column_weights=small["column_weights"],
@@ -251,13 +253,13 @@ def _if_unchanged(place: Place, saved_id: str, call: Any) -> Piece:
 
 
 def _read_entries(arrays: list[StoredArray], span: slice, rows: slice, columns: slice) -> Piece:
-    tally, parts = Tally(), []
+    stats, parts = ReadStats(), []
     for array in arrays:
         edges = np.append(np.arange(0, array.shape[0], array.chunks[0]), array.shape[0])
         hits = split(edges, span) if span.stop > span.start else []
         inside: dict[tuple[int, ...], Any] = {(chunk,): at for chunk, _, at in hits}
-        pieces = [chunk[inside[key]] for key, chunk in array.read(list(inside), tally)]
+        pieces = [chunk[inside[key]] for key, chunk in array.read(list(inside), stats)]
         parts.append(np.concatenate([np.zeros(0, array.dtype), *pieces]))
     shape = (rows.stop - rows.start, columns.stop - columns.start)
     positions = (parts[1] - rows.start, parts[2] - columns.start)
-    return Piece(scipy.sparse.csr_array((parts[0], positions), shape=shape), tally)
+    return Piece(scipy.sparse.csr_array((parts[0], positions), shape=shape), stats)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.decomposition.core_fit import fitted
-from blockcur_dask.decomposition.row_svd import triangle_node
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, task
+from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import EPS, adjoint, inexact
 from blockcur_dask.maths.core import pinv_core, row_errors
 from blockcur_dask.maths.estimate import Estimate, estimate_error
+from blockcur_dask.maths.fitting import fitted
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.result.factors import Decomposition, Factors
@@ -93,23 +93,27 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
     """Numbers of blocks, and the estimate had the run stopped at each, with the same rows."""
     factors, evidence, g = result.oriented(result.factors), result.evidence, len(result.block_order)
     columns = result.columns if result.axis == 1 else result.rows
-    if result.tile_order is not None:
-        columns = np.argsort(result.tile_order)[columns]
+    if result.region_order is not None:
+        columns = np.argsort(result.region_order)[columns]
     block_of, r = owners(result.block_edges, columns), evidence.n_rows
     counts = np.unique(np.linspace(1, g, min(g, 12)).astype(int))
     stands_for = np.full(r, (len(evidence.profile) - r) / r)
 
-    def verdict(count: int) -> Node:
+    def fit_errors(count: int) -> Node:
         at = np.flatnonzero(np.isin(block_of, result.block_order[:count]))
         paper = result.report.settings["core"] == "pinv"
         weights = (result.row_weights, result.column_weights[at]) if paper else None
         arguments = (evidence.F, evidence.unit, stands_for, weights, result.report.seed)
-        return task("fit-core", _verdict, factors.C.select(evidence.sampled, at), *arguments)
+        return task("fit-core", _fit_errors, factors.C.select(evidence.sampled, at), *arguments)
 
-    verdicts = engine.run("refitting", [verdict(count) for count in counts[:-1]]) if g > 1 else []
-    estimates = [estimate_error(replace(evidence, optimism=v.optimism), v.errors) for v in verdicts]
+    all_errors = (
+        engine.run("refitting", [fit_errors(count) for count in counts[:-1]]) if g > 1 else []
+    )
+    estimates = [
+        estimate_error(replace(evidence, optimism=v.optimism), v.errors) for v in all_errors
+    ]
     return counts, [*estimates, result.estimate]
 
 
-def _verdict(*arguments: object) -> object:
+def _fit_errors(*arguments: object) -> object:
     return fitted(*arguments)[2]  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ from blockcur_dask.matrix.readers import (
     working_dtype,
 )
 from blockcur_dask.sources.recognition import find
-from blockcur_dask.sources.source_array import Found
+from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.store.stored_array import StoredArray
 from blockcur_dask.validation import whole_number
 
@@ -51,7 +51,7 @@ def open_matrix(
 
 
 def blocked(
-    found: Found,
+    found: SourceArray,
     block_size: BlockSize = None,
     axis: int | None = None,
     sample_dims: SampleDims = None,
@@ -73,7 +73,7 @@ def blocked(
         row_dims, notes = _row_dims(found, sample_dims)
         column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
     flatten = Flattening(*((row_dims, column_dims) if axis == 1 else (column_dims, row_dims)))
-    matrix = _unblocked(found, flatten, by_tile=block_size is None and found.natural_blocks)
+    matrix = _unblocked(found, flatten, by_region=block_size is None and found.natural_blocks)
     matrix = replace(
         matrix,
         axis=int(axis),
@@ -94,13 +94,13 @@ def blocked(
     return matrix
 
 
-def _names_shared(found: Found, like: Labels) -> tuple[str, ...]:
+def _names_shared(found: SourceArray, like: Labels) -> tuple[str, ...]:
     names = found.dims if found.dims and set(found.dims) == set(like.sizes) else tuple(like.sizes)
     fits = tuple(like.sizes[name] for name in names) == tuple(found.data.shape)
     return names if fits and found.ingested is None else ()
 
 
-def _check_shape(found: Found) -> None:
+def _check_shape(found: SourceArray) -> None:
     shape = found.data.shape
     if any(isinstance(size, float) for size in shape):
         raise InputError(
@@ -113,7 +113,9 @@ def _check_shape(found: Found) -> None:
     working_dtype(np.dtype(found.data.dtype))
 
 
-def _row_dims(found: Found, sample_dims: SampleDims) -> tuple[tuple[int, ...], tuple[str, ...]]:
+def _row_dims(
+    found: SourceArray, sample_dims: SampleDims
+) -> tuple[tuple[int, ...], tuple[str, ...]]:
     shape = tuple(found.data.shape)
     names = found.dims or tuple(f"dim_{i}" for i in range(len(shape)))
     wanted = [sample_dims] if isinstance(sample_dims, str | int | np.integer) else sample_dims
@@ -146,13 +148,13 @@ def _row_dims(found: Found, sample_dims: SampleDims) -> tuple[tuple[int, ...], t
     return dims, ()
 
 
-def _is_time(found: Found, dim: str) -> bool:
+def _is_time(found: SourceArray, dim: str) -> bool:
     index = found.coords.indexes.get(dim)
     dated = index is not None and (index.dtype.kind == "M" or hasattr(index, "calendar"))
     return dim.lower() == "time" or dated
 
 
-def _labels(found: Found, row_dims: tuple[int, ...]) -> Labels | None:
+def _labels(found: SourceArray, row_dims: tuple[int, ...]) -> Labels | None:
     shape = found.data.shape
     if found.dims is None and row_dims == (0,) and len(shape) == 2:
         return None
@@ -162,7 +164,7 @@ def _labels(found: Found, row_dims: tuple[int, ...]) -> Labels | None:
     return Labels(sizes, rows, found.coords, found.name, dict(found.attrs))
 
 
-def _unblocked(found: Found, flatten: Flattening, by_tile: bool) -> Matrix:
+def _unblocked(found: SourceArray, flatten: Flattening, by_region: bool) -> Matrix:
     data, stored, density = found.data, None, None
     sample = getattr(data, "_meta", data)
     dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(sample))
@@ -175,7 +177,7 @@ def _unblocked(found: Found, flatten: Flattening, by_tile: bool) -> Matrix:
             data = data.rechunk(tuple(tuple(filter(None, sizes)) for sizes in data.chunks))
         cuts = [edges_of(sizes) for sizes in data.chunks]
     rows = Axis(flatten.row_dims, tuple(cuts[dim] for dim in flatten.row_dims))
-    columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_tile)
+    columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_region)
     reader: Reader
     if isinstance(data, StoredArray):
         stored, density = data, (found.ingested or {}).get("density")
@@ -232,7 +234,7 @@ def default_edges(matrix: Matrix) -> np.ndarray:
     return regular_edges(n, width)
 
 
-def _with_default_blocks(matrix: Matrix, found: Found, needs_blocks: bool) -> Matrix:
+def _with_default_blocks(matrix: Matrix, found: SourceArray, needs_blocks: bool) -> Matrix:
     if not matrix.chunked or not found.natural_blocks:
         return replace(matrix, block_edges=default_edges(matrix))
     if matrix.stored is not None and matrix.stored.sharding is not None:

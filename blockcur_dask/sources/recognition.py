@@ -21,14 +21,14 @@ from zarr.storage import StorePath
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.maths.arrays import row_slabs
-from blockcur_dask.matrix.file_array import Loaded, Seekable
+from blockcur_dask.matrix.file_array import FileArray, Seekable
 from blockcur_dask.matrix.labels import coords_of, table_labels
 from blockcur_dask.matrix.readers import is_sparse
 from blockcur_dask.sources.dask_source import safely_read
-from blockcur_dask.sources.files import open_files
 from blockcur_dask.sources.files.variables import dataset_variable
+from blockcur_dask.sources.opening import open_files
 from blockcur_dask.sources.packing import PACKING_KEYS, Packing
-from blockcur_dask.sources.source_array import Found
+from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.zarr_source import find_in_zarr
 from blockcur_dask.store.download import download
 from blockcur_dask.store.folder import change_mark
@@ -43,7 +43,7 @@ def find(
     variable: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
-) -> Found:
+) -> SourceArray:
     if _is_paths(source):
         return _in_files(
             [path for each in source for path in _expand(each)], variable, read_options
@@ -88,7 +88,7 @@ def _at_location(
     variable: str | None,
     storage_options: Mapping[str, Any] | None,
     read_options: Mapping[str, Any] | None,
-) -> Found:
+) -> SourceArray:
     place = Place.of(source, storage_options)
     if isinstance(place.base, Path) and not place.prefix:
         paths = _expand(place.base)
@@ -101,8 +101,8 @@ def _at_location(
         if read_options:
             raise InputError(f"read_options apply to delimited text, but {place} is Zarr.")
         found = find_in_zarr(*committed, variable)
-        if isinstance(found, Loaded):
-            return replace(from_loaded(found), origins=Origins.at(place))
+        if isinstance(found, FileArray):
+            return replace(from_file_array(found), origins=Origins.at(place))
         return found
     if url:
         found = _at_location(download(place), variable, None, read_options)
@@ -119,16 +119,16 @@ def _at_location(
 
 def _in_files(
     paths: Sequence[Path], variable: str | None, read_options: Mapping[str, Any] | None
-) -> Found:
+) -> SourceArray:
     if len(paths) == 1 and (Place(paths[0]).zipped or (paths[0] / "zarr.json").exists()):
         return _at_location(paths[0], variable, None, read_options)
-    found = from_loaded(open_files([str(path) for path in paths], variable, read_options))
+    found = from_file_array(open_files([str(path) for path in paths], variable, read_options))
     marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
     return replace(found, origin=Place(paths[0]), variable=variable, version=lambda: version)
 
 
-def from_loaded(loaded: Loaded) -> Found:
+def from_file_array(loaded: FileArray) -> SourceArray:
     found = _in_memory(loaded.data)
     if loaded.row_labels is not None or loaded.column_labels is not None:
         labels = table_labels(found.data.shape, loaded.row_labels, loaded.column_labels)
@@ -136,7 +136,7 @@ def from_loaded(loaded: Loaded) -> Found:
     return replace(found, natural_blocks=loaded.stored_chunks, from_file=True, notes=loaded.notes)
 
 
-def _in_memory(source: Any) -> Found:
+def _in_memory(source: Any) -> SourceArray:
     if isinstance(source, xr.DataArray):
         return _from_data_array(source)
     if isinstance(source, pd.DataFrame):
@@ -144,9 +144,9 @@ def _in_memory(source: Any) -> Found:
         found = _in_memory(frame_values(source))
         return replace(found, dims=tuple(labels.sizes), coords=labels.coords)
     if isinstance(source, da.Array):
-        return Found(safely_read(source))
+        return SourceArray(safely_read(source))
     if isinstance(source, Seekable) or is_sparse(source):
-        return Found(source)
+        return SourceArray(source)
     if isinstance(source, list | tuple | pd.Series | int | float):
         try:
             source = np.asarray(source)
@@ -154,11 +154,11 @@ def _in_memory(source: Any) -> Found:
             raise InputError("The rows have different lengths. Make them equal.") from error
     if isinstance(source, np.ndarray):
         array = np.asarray(source) if isinstance(source, np.matrix) else source
-        return Found(array, version=partial(_digest, array))
+        return SourceArray(array, version=partial(_digest, array))
     if all(hasattr(source, name) for name in ("shape", "dtype", "ndim", "__getitem__")):
         chunks = getattr(source, "chunks", None)
         lazy = da.from_array(source, chunks or "auto", name=False)
-        return Found(lazy, natural_blocks=bool(chunks), from_file=True)
+        return SourceArray(lazy, natural_blocks=bool(chunks), from_file=True)
     raise InputTypeError(f"Expected {_KINDS}; got {type(source).__name__}.")
 
 
@@ -171,7 +171,7 @@ def _digest(array: np.ndarray) -> str | None:
     return digest.hexdigest()
 
 
-def _from_data_array(array: xr.DataArray) -> Found:
+def _from_data_array(array: xr.DataArray) -> SourceArray:
     array = array.rename({dim: str(dim) for dim in array.dims if not isinstance(dim, str)})
     natural, from_file = True, False
     if array.chunks is None and not array.variable._in_memory:

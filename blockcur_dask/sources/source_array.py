@@ -14,7 +14,7 @@ from blockcur_dask.store.stored_array import StoredArray
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class SourceArray:
     """`data` is a NumPy, sparse or Dask array, a `Seekable` or a `StoredArray`."""
 
     data: Any

@@ -15,12 +15,12 @@ from zarr.storage import WrapperStore
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.formats.label_store import unpack_labels
 from blockcur_dask.formats.records import EXTRAS, our_record, read_small_arrays
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.matrix.labels import coords_of
-from blockcur_dask.sources.files import open_anndata_zarr
+from blockcur_dask.sources.containers.annotated import open_anndata_zarr
 from blockcur_dask.sources.files.variables import choose_variable, dataset_variable
 from blockcur_dask.sources.packing import PACKING_KEYS, Packing
-from blockcur_dask.sources.source_array import Found
+from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.retries import retried
 from blockcur_dask.store.stored_array import StoredArray, attributes, is_array, read_documents
@@ -28,7 +28,9 @@ from blockcur_dask.store.stored_array import StoredArray, attributes, is_array, 
 _XARRAY_KEYS = (*PACKING_KEYS, "_ARRAY_DIMENSIONS", "coordinates")
 
 
-def find_in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> Found | Loaded:
+def find_in_zarr(
+    place: Place, documents: dict[str, bytes], variable: str | None
+) -> SourceArray | FileArray:
     if is_array(documents, place):
         if variable is not None:
             raise InputError(f"{place} is one array, so variable={variable!r} has no meaning.")
@@ -109,11 +111,11 @@ def _dataset(place: Place) -> xr.Dataset | None:
     return None
 
 
-def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> Found:
+def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> SourceArray:
     attrs = attributes(documents, place)
     record = our_record(attrs, "matrix", place) if "blockcur" in attrs else None
     array = StoredArray.open(place, documents, complete=record is not None)
-    found = partial(Found, array, origin=place, version=partial(_version, array))
+    found = partial(SourceArray, array, origin=place, version=partial(_version, array))
     if record is not None:
         labels = _ingested_labels(place, record)
         return found(ingested=record, labels=labels, notes=tuple(record["notes"]))

@@ -10,28 +10,28 @@ from blockcur_dask.maths.arrays import Values
 
 
 @dataclass
-class Tally:
+class ReadStats:
     chunks: int = 0
     stored_bytes: int = 0
     decoded_bytes: int = 0
     absent: int = 0
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(count + getattr(other, name) for name, count in vars(self).items()))
+    def __add__(self, other: "ReadStats") -> "ReadStats":
+        return ReadStats(*(count + getattr(other, name) for name, count in vars(self).items()))
 
 
 @dataclass(frozen=True, repr=False)
 class Piece:
     values: Values
-    tally: Tally
+    stats: ReadStats
 
     def __sizeof__(self) -> int:
         # Dask workers decide what to spill by this.
         return int(sizeof(self.values))
 
 
-def tally_of(piece: Piece) -> Tally:
-    return piece.tally
+def stats_of(piece: Piece) -> ReadStats:
+    return piece.stats
 
 
 @dataclass(frozen=True)

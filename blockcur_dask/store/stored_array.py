@@ -17,7 +17,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError
 from blockcur_dask.store.codecs import Decoder
-from blockcur_dask.store.piece import Tally
+from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.place import ByteRange, Place
 
 Coords = tuple[int, ...]
@@ -156,27 +156,29 @@ class StoredArray:
         coords = np.column_stack(np.unravel_index(numbers, self.grid)).tolist()
         return [self.metadata.encode_chunk_key(tuple(each)) for each in coords]
 
-    def read(self, wanted: Sequence[Coords], tally: Tally) -> Iterator[tuple[Coords, np.ndarray]]:
+    def read(
+        self, wanted: Sequence[Coords], stats: ReadStats
+    ) -> Iterator[tuple[Coords, np.ndarray]]:
         """Each wanted chunk, cut to the array's bounds, holding only a few at a time."""
         checked = False
         whole = [size // step for size, step in zip(self.shape, self.chunks, strict=True)]
-        for coords, key, chunk in self._decoded_chunks(wanted, tally):
+        for coords, key, chunk in self._decoded_chunks(wanted, stats):
             if chunk is None:
                 if not checked:
                     self._allow_absence(key)
                 checked = True
-                tally.absent += 1
+                stats.absent += 1
                 chunk = np.broadcast_to(self._fill, self.chunks)
             if any(map(operator.ge, coords, whole)):
                 bounds = zip(coords, self.chunks, self.shape, strict=True)
                 chunk = chunk[tuple(slice(size - at * step) for at, step, size in bounds)]
-            tally.chunks += 1
+            stats.chunks += 1
             yield coords, chunk
 
     def _decoded_chunks(
-        self, wanted: Sequence[Coords], tally: Tally
+        self, wanted: Sequence[Coords], stats: ReadStats
     ) -> Iterator[tuple[Coords, str, np.ndarray | None]]:
-        fetched = (self._from_shards if self.sharding else self._from_files)(wanted, tally)
+        fetched = (self._from_shards if self.sharding else self._from_files)(wanted, stats)
         size = math.prod(self.chunks) * self.dtype.itemsize
         count = max(1, JOINED_BYTES // size) if self.sharding else 1
         while batch := list(itertools.islice(fetched, count)):
@@ -213,24 +215,24 @@ class StoredArray:
         except Exception as error:  # Each codec has errors of its own.
             raise damaged_chunk(key, self.place, error) from error
 
-    def _get(self, wanted: list[tuple[str, ByteRange]], tally: Tally) -> Sequence[Any]:
+    def _get(self, wanted: list[tuple[str, ByteRange]], stats: ReadStats) -> Sequence[Any]:
         found = self.place.get_buffers(wanted)
-        tally.stored_bytes += sum(len(data) for data in found if data is not None)
+        stats.stored_bytes += sum(len(data) for data in found if data is not None)
         return found
 
     def _from_files(
-        self, wanted: Sequence[Coords], tally: Tally
+        self, wanted: Sequence[Coords], stats: ReadStats
     ) -> Iterator[tuple[Coords, str, Any]]:
         budget = 0 if self.place.folder else BATCH_BYTES
         step = max(1, budget // (math.prod(self.chunks) * self.dtype.itemsize))
         for start in range(0, len(wanted), step):
             batch = wanted[start : start + step]
             keys = [self.metadata.encode_chunk_key(coords) for coords in batch]
-            found = self._get([(key, None) for key in keys], tally)
+            found = self._get([(key, None) for key in keys], stats)
             yield from zip(batch, keys, found, strict=True)
 
     def _from_shards(
-        self, wanted: Sequence[Coords], tally: Tally
+        self, wanted: Sequence[Coords], stats: ReadStats
     ) -> Iterator[tuple[Coords, str, Any]]:
         assert self.sharding is not None
         sharding, (height, width) = self.sharding, self.sharding.per_shard
@@ -241,7 +243,7 @@ class StoredArray:
             key, size = self.metadata.encode_chunk_key(shard), sharding.index_bytes
             whole = len(inside) == height * width
             span: ByteRange = None if whole else (0, size) if sharding.index_first else size
-            (data,) = self._get([(key, span)], tally)
+            (data,) = self._get([(key, span)], stats)
             if data is None:
                 yield from ((coords, key, None) for coords in inside)
                 continue
@@ -255,10 +257,10 @@ class StoredArray:
                 view = memoryview(data)
                 yield from ((coords, key, view[at : at + n]) for (at, n), coords in entries)
             else:
-                yield from self._from_ranges(key, entries, tally)
+                yield from self._from_ranges(key, entries, stats)
 
     def _from_ranges(
-        self, key: str, entries: list[Any], tally: Tally
+        self, key: str, entries: list[Any], stats: ReadStats
     ) -> Iterator[tuple[Coords, str, Any]]:
         gap = REMOTE_GAP if self.place.remote else 0
         runs: list[list[Any]] = []
@@ -272,7 +274,7 @@ class StoredArray:
         batches = np.cumsum([stop - start for start, stop in spans]) // BATCH_BYTES
         for _, group in itertools.groupby(range(len(runs)), batches.__getitem__):
             batch = list(group)
-            found = self._get([(key, spans[k]) for k in batch], tally)
+            found = self._get([(key, spans[k]) for k in batch], stats)
             for k, data in zip(batch, found, strict=True):
                 view, start = memoryview(data or b""), spans[k][0]
                 for (at, n), coords in runs[k]:

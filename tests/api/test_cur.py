@@ -8,15 +8,14 @@ import pytest
 import xarray as xr
 
 import blockcur_dask as bc
-from blockcur_dask.result import products
 from tests.support import dense, low_rank, product, relative_error, write_zarr
 
 A = low_rank(90, 130, 8, noise=0.1, decay=0.7, dtype="c16")
 
 
 @pytest.fixture(params=[0, 1], ids=["row blocks", "column blocks"])
-def cur(request, monkeypatch):
-    monkeypatch.setattr(products, "TILE_ENTRIES", 600)
+def cur(request, set_sizes):
+    set_sizes(tile_bytes=4800)
     return bc.decompose(
         da.from_array(A, (20, 15)), n_rows=14, n_blocks=2, axis=request.param, seed=0
     )

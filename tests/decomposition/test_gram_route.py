@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 
 import blockcur_dask as bc
-from blockcur_dask.decomposition import grams, row_source, selection
-from blockcur_dask.execution import engine
 from tests.support import low_rank, product
 
 M, N = 90, 36_000
@@ -72,11 +70,10 @@ def test_filled_gaps_count_and_unfilled_ones_are_refused(width):
 
 
 @pytest.mark.parametrize("memory", ["8GB", "1GB"], ids=["held", "spilled"])
-def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, monkeypatch, memory):
+def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, set_sizes, memory):
     """Chunks of 1,000 make panels that cut through blocks of 900."""
-    for module in (grams, selection):
-        monkeypatch.setattr(module, "POOL_ENTRIES", 15 * 30 * 30)
-    monkeypatch.setattr(engine, "SPILL_SHARE", 0.01)
+    set_sizes(pool_entries=15 * 30 * 30)
+    set_sizes(spill_share=0.01)
     rng, A = np.random.default_rng(1), low_rank(M, N, 2, noise=0.01)
     for block in (7, 20, 39):
         A[:, block * 900 : (block + 1) * 900] += rng.normal(size=(M, 2)) @ rng.normal(size=(2, 900))
@@ -87,14 +84,13 @@ def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, monkeypatch, memory
     assert list(cur.blocks) == [7, 20, 39]
 
 
-def test_how_the_rows_are_cut_into_panels_does_not_change_the_choice(monkeypatch):
+def test_how_the_rows_are_cut_into_panels_does_not_change_the_choice(set_sizes):
     """The blocks' Gram matrices just fit the pool, and their columns are far from fitting."""
-    for module in (grams, selection):
-        monkeypatch.setattr(module, "POOL_ENTRIES", 240 * 30 * 30 + 10 * 62 * 62)
+    set_sizes(pool_entries=240 * 30 * 30 + 10 * 62 * 62)
     A = low_rank(M, N, 60, noise=1.0)
     sizes = {"n_rows": 30, "n_blocks": 12, "block_size": 150, "seed": 1}
     whole = bc.decompose(A, **sizes)
-    monkeypatch.setattr(row_source, "TILE_BYTES", 1 << 20)
+    set_sizes(tile_bytes=1 << 20)
     cut = bc.decompose(A, **sizes)
     assert cut.R.npartitions > 2 * whole.R.npartitions
     assert list(cut.blocks) == list(whole.blocks)

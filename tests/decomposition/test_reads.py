@@ -9,7 +9,6 @@ import pytest
 import zarr
 
 import blockcur_dask as bc
-from blockcur_dask.decomposition import planning
 from tests.support import RecordingStore, dense, low_rank, product, write_zarr
 
 A = low_rank(400, 600, noise=0.05, dtype="f4")
@@ -109,8 +108,8 @@ def test_plan_shows_the_extra_reads(tmp_path, method, index):
     assert not plan.exact or report.decoded_bytes == plan.decoded_bytes
 
 
-def test_scanning_a_large_matrix_is_said_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "LARGE_MATRIX_BYTES", A.nbytes)
+def test_scanning_a_large_matrix_is_said_once(tmp_path, set_sizes):
+    set_sizes(large_matrix_bytes=A.nbytes)
     path = write_zarr(tmp_path / "a.zarr", A, (400, 30))
     with pytest.warns(bc.BlockCURWarning, match="100% of.*build_index") as caught:
         bc.decompose(path, **SIZES)

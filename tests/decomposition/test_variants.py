@@ -34,9 +34,9 @@ def test_masked_rows_are_never_drawn_by_leverage(name):
 
 
 @pytest.mark.parametrize(("name", "passes"), [("wide", 1), ("tall", 2), ("tall", 7)])
-def test_row_scores_read_what_is_planned_and_reported(tmp_path, monkeypatch, name, passes):
+def test_row_scores_read_what_is_planned_and_reported(tmp_path, set_sizes, name, passes):
     if passes == 7:
-        monkeypatch.setattr(subspace, "EXACT_TASK_BYTES", 0)
+        set_sizes(exact_task_bytes=0)
     write_zarr(tmp_path / "a", MATRICES[name], (len(MATRICES[name]), 10))
     store = RecordingStore.at(tmp_path / "a")
     A = zarr.open_array(store, mode="r")

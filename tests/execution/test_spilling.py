@@ -7,14 +7,13 @@ import pytest
 import scipy.sparse
 
 import blockcur_dask as bc
-from blockcur_dask.execution import engine
 from tests.helpers import SCAN, A, assert_same
 
 
 @pytest.fixture
-def spilling(tmp_path, monkeypatch):
+def spilling(tmp_path, set_sizes):
     """A limit of which even our small C and R take too large a share; gives the folder."""
-    monkeypatch.setattr(engine, "SPILL_SHARE", 1e-5)
+    set_sizes(spill_share=1e-5)
     folder = tmp_path / "not yet made"
     with dask.config.set({"blockcur.memory-limit": "1GB", "temporary-directory": str(folder)}):
         yield folder

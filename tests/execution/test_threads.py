@@ -12,8 +12,7 @@ import threadpoolctl
 from dask.diagnostics import Profiler
 
 import blockcur_dask as bc
-from blockcur_dask.decomposition import algorithm, block_reads, blocks
-from blockcur_dask.execution import engine
+from blockcur_dask.decomposition import algorithm
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.maths import pools
 from blockcur_dask.store.stored_array import StoredArray
@@ -24,9 +23,8 @@ SIZES = {"n_rows": 20, "n_blocks": 3, "seed": 2}
 
 
 @pytest.fixture(autouse=True)
-def small_tiles_on_three_threads(monkeypatch):
-    for module in (block_reads, blocks):
-        monkeypatch.setattr(module, "SMALLEST_TILE", 50_000)
+def small_tiles_on_three_threads(set_sizes):
+    set_sizes(smallest_tile_bytes=50_000)
     with dask.config.set(num_workers=3):
         yield
 
@@ -111,8 +109,8 @@ def test_the_answer_and_the_reads_are_those_of_one_thread(tmp_path, layout, argu
     np.testing.assert_array_equal(product(cur), product(alone))
 
 
-def test_masks_and_spilling_apply_to_blocks_read_ahead(tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "SPILL_SHARE", 0)
+def test_masks_and_spilling_apply_to_blocks_read_ahead(tmp_path, set_sizes):
+    set_sizes(spill_share=0)
     data = A.copy()
     data[1500::300] = data[:, 3::20] = np.nan
     path, _ = indexed(tmp_path, data)

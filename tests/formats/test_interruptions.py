@@ -12,7 +12,7 @@ import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
 import blockcur_dask as bc
-from blockcur_dask.ingestion import rechunking
+from blockcur_dask import sizes
 from blockcur_dask.store.folder import Folder
 from tests.helpers import CHUNKS, SCAN, SIZES, A, B, assert_of, die, in_child
 from tests.support import RecordingStore, write_zarr
@@ -28,8 +28,7 @@ def stop():
 
 def small_regions(patch):
     """One block of A in each task, and one task at a time."""
-    patch.setattr(rechunking, "TILE_BYTES", A[:, :20].nbytes)
-    patch.setattr(rechunking, "LARGEST_REGION", 2.5 * A[:, :20].nbytes)
+    patch.setattr(sizes.SIZES, "tile_bytes", A[:, :20].nbytes)
     patch.setitem(dask.config.config, "scheduler", "synchronous")
 
 

@@ -7,8 +7,6 @@ import zarr
 from tests.paper import definitions as paper
 
 import blockcur_dask as bc
-from blockcur_dask.execution import engine
-from blockcur_dask.linalg import block_sampling
 from tests.linalg.definitions import MATRICES, WIDTHS, double
 from tests.support import RecordingStore, low_rank, relative_error, write_zarr
 
@@ -28,9 +26,8 @@ PAIRS = [
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
-    for name, value in [("SIDE", 25), ("TILE_ENTRIES", 625), ("TILE_BYTES", 5000)]:
-        monkeypatch.setattr(block_sampling, name, value)
+def small_tiles(set_sizes):
+    set_sizes(tile_bytes=5000)
 
 
 def energies(A):
@@ -118,10 +115,10 @@ def test_with_weights_only_the_drawn_chunks_are_read_once(tmp_path, tool):
     assert of_b == [f"c/{j}/0" if turned else f"c/0/{j}" for j in drawn]
 
 
-def test_blocks_kept_on_disk_give_the_same_answer(monkeypatch):
+def test_blocks_kept_on_disk_give_the_same_answer(set_sizes):
     A, B = MATRICES["wide"], MATRICES["sparse"].T
     expected = bc.block_matmul(A, B, 9, seed=0).compute()
-    monkeypatch.setattr(engine, "SPILL_SHARE", 0)
+    set_sizes(spill_share=0)
     np.testing.assert_array_equal(bc.block_matmul(A, B, 9, seed=0), expected)
     found = bc.block_leverage_scores(A, 6, block_size=WIDTHS, exact=False)
     np.testing.assert_allclose(found, paper.scores(A, 6), atol=1e-6)

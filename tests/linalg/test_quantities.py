@@ -9,8 +9,6 @@ import zarr
 from tests.paper import definitions as paper
 
 import blockcur_dask as bc
-from blockcur_dask.execution import tiled
-from blockcur_dask.linalg import quantities, singular
 from tests.linalg.definitions import MATRICES, WIDTHS
 from tests.support import RecordingStore, low_rank, write_zarr
 
@@ -18,10 +16,8 @@ TOOLS = [bc.block_leverage_scores, bc.block_stable_rank, bc.incoherence]
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
-    monkeypatch.setattr(tiled, "TILE_BYTES", 8000)
-    monkeypatch.setattr(singular, "TILE_BYTES", 8000)
-    monkeypatch.setattr(quantities, "TILE_ENTRIES", 100)
+def small_tiles(set_sizes):
+    set_sizes(tile_bytes=8000)
 
 
 def assert_definitions(source, A, rank, tolerance=1e-8, **options):

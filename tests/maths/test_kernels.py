@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
-from blockcur_dask.maths.core import Crossing
+from blockcur_dask.maths.core import Intersection
 from blockcur_dask.maths.estimate import profile_part
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
 from blockcur_dask.maths.ridge import narrowed
@@ -41,13 +41,13 @@ def test_left_out_errors_equal_refitting_without_each_row(columns, dtype):
         rest = np.delete(W, i, axis=0)
         U = rest.conj().T @ np.linalg.inv(rest @ rest.conj().T + penalty * np.eye(11))
         expected.append(np.linalg.norm(R[i] - W[i] @ U @ np.delete(R, i, axis=0)) ** 2)
-    path = Crossing.of(W, 1.0).ridge_path(spectrum.triangle(R), np.ones(12))
+    path = Intersection.of(W, 1.0).ridge_path(spectrum.triangle(R), np.ones(12))
     np.testing.assert_allclose(path.left_out_errors(penalty), expected)
 
 
 def test_core_is_the_ridge_formula_and_without_penalty_the_pseudoinverse():
     W = low_rank(10, 25, 4, noise=0.2)
-    crossing = Crossing.of(W, 1.0)
+    crossing = Intersection.of(W, 1.0)
     np.testing.assert_allclose(crossing.core(0.3), W.T @ np.linalg.inv(W @ W.T + 0.3 * np.eye(10)))
     np.testing.assert_allclose(crossing.core(), np.linalg.pinv(W), atol=1e-12)
 
@@ -57,8 +57,8 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     R = low_rank(16, 100, 5, noise=0.2, dtype="c16")
     F, weights, penalty = spectrum.triangle(R), np.full(16, 4.0), 0.5
     W, B = R[:, :6], R[:, 40 : 40 + width]
-    now = Standing(W @ W.conj().T, Crossing.of(W, 1.0).ridge_path(F, weights), penalty)
-    fresh = Crossing.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
+    now = Standing(W @ W.conj().T, Intersection.of(W, 1.0).ridge_path(F, weights), penalty)
+    fresh = Intersection.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
     halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
     for pool in (ColumnPool(B, np.array([0, width])), GramPool([slice(0, 1)] * 2, halves)):
         assert pool.errors(np.array([0]), now)[0] == pytest.approx(fresh)

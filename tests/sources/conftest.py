@@ -6,14 +6,13 @@ import pytest
 import scipy.sparse
 
 from blockcur_dask.matrix.file_array import Seekable
-from blockcur_dask.sources.files import streaming
 
 
 @pytest.fixture
-def tiny_pieces(monkeypatch):
+def tiny_pieces(set_sizes):
     """Make files of a few kilobytes take the paths meant for large ones."""
-    monkeypatch.setattr(streaming, "LARGE_BYTES", 600)
-    monkeypatch.setattr(streaming, "PIECE_BYTES", 400)
+    set_sizes(large_file_bytes=600)
+    set_sizes(tile_bytes=400)
 
 
 @pytest.fixture(params=["small", "large"])

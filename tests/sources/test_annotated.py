@@ -8,7 +8,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.files import open_anndata_zarr, open_files
+from blockcur_dask.sources.containers.annotated import open_anndata_zarr
+from blockcur_dask.sources.opening import open_files
 
 X = scipy.sparse.random_array((30, 20), density=0.3, dtype="f4", rng=0).toarray()
 CELLS = [f"cell{i}" for i in range(30)]

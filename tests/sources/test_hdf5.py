@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import Seekable
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 A = np.random.default_rng(0).normal(size=(20, 30))
 

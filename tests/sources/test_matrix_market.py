@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 S = scipy.sparse.random_array((9, 9), density=0.3, rng=0)
 

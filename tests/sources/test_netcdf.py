@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 
 def field(calendar="standard"):

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError, StorageError
 from blockcur_dask.matrix.file_array import Seekable
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 A = np.random.default_rng(0).uniform(0, 100, (23, 71))
 
@@ -45,7 +45,7 @@ def test_npy_column_read_keeps_little_resident(tmp_path):
     np.lib.format.open_memmap(path, "w+", np.float64, (80_000, 500))
     script = """if True:
         import re, sys
-        from blockcur_dask.sources.files import open_files
+        from blockcur_dask.sources.opening import open_files
         peak = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
         before = peak()
         open_files([sys.argv[1]]).data.read(slice(0, 80_000), slice(3, 5))

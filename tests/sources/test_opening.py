@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError, MissingExtraError
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 A = np.random.default_rng(0).normal(size=(30, 20))
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 A = np.random.default_rng(0).normal(size=(40, 7)).astype("f4")
 NAMES = [f"s{i}" for i in range(40)]

@@ -7,7 +7,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.files import open_anndata_zarr, open_files
+from blockcur_dask.sources.containers.annotated import open_anndata_zarr
+from blockcur_dask.sources.opening import open_files
 
 
 @pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import Seekable
-from blockcur_dask.sources.files import open_files
+from blockcur_dask.sources.opening import open_files
 
 CLEAN = "town,a,bé,c\nZürich,1.5,-2.25,1234.5\nGenève,0.125,3,6\nBern,-7.5,1000,0.5\n"
 VALUES = [[1.5, -2.25, 1234.5], [0.125, 3, 6], [-7.5, 1000, 0.5]]

@@ -9,7 +9,7 @@ from itertools import islice
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.delimited.options import TextOptions, spelled
-from blockcur_dask.sources.files.detection import open_bytes, wide_encoding
+from blockcur_dask.sources.detection import open_bytes, wide_encoding
 
 Line = tuple[int, str]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import dropwhile, pairwise
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.delimited.body import Body, is_comment
 from blockcur_dask.sources.delimited.cells import NumberStyle, filled_width, is_data, is_number
 from blockcur_dask.sources.delimited.decimals import find_style
@@ -18,7 +18,7 @@ from blockcur_dask.sources.delimited.splitting import Row, Splitter, find_splitt
 _WHOLE = re.compile(r"[0-9]{1,18}")
 
 
-def open_text(path: str, options: TextOptions) -> Loaded:
+def open_text(path: str, options: TextOptions) -> FileArray:
     file, notes = open_text_file(path, options)
     head = head_lines(file)
     splitter = find_splitter(path, head, options)
@@ -44,7 +44,7 @@ def open_text(path: str, options: TextOptions) -> Loaded:
         notes += _numbering_notes(layout, first_rows)
     notes += _style_notes(style) + _skipped_notes(layout, body)
     notes += _blank_notes(layout, first_rows, body)
-    return Loaded(
+    return FileArray(
         body.sink.finish(body.filled - offset),
         row_labels=to_index(body.labels, names[0] if names else "") if layout.labelled else None,
         column_labels=to_index(names[offset : body.filled]) if names else None,

@@ -14,12 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import StorageError
-
-LARGE_BYTES = 64 * 2**20
-"""An array larger than this streams; a smaller one is read at once."""
-
-PIECE_BYTES = 32 * 2**20
-"""About how much one task reads."""
+from blockcur_dask.sizes import SIZES
 
 
 class Sliceable(Protocol):
@@ -53,12 +48,12 @@ class Stamp:
 
 
 def is_large(nbytes: int) -> bool:
-    return nbytes > LARGE_BYTES
+    return nbytes > SIZES.large_file_bytes
 
 
 def per_piece(nbytes: int) -> int:
     """How many things of this size go in one piece: at least one."""
-    return max(1, PIECE_BYTES // max(1, nbytes))
+    return max(1, SIZES.tile_bytes // max(1, nbytes))
 
 
 def piece_shape(
@@ -77,7 +72,7 @@ def runs(sizes: np.ndarray) -> list[tuple[int, int]]:
     ends = np.concatenate([[0], np.cumsum(sizes)])
     bounds = [0]
     while bounds[-1] < len(sizes):
-        stop = int(np.searchsorted(ends, ends[bounds[-1]] + PIECE_BYTES, side="right")) - 1
+        stop = int(np.searchsorted(ends, ends[bounds[-1]] + SIZES.tile_bytes, side="right")) - 1
         bounds.append(max(stop, bounds[-1] + 1))
     return list(pairwise(bounds))
 

@@ -4,19 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.containers.annotated import open_h5ad
+from blockcur_dask.sources.containers.hdf5 import open_hdf5
+from blockcur_dask.sources.containers.joining import join_netcdf
+from blockcur_dask.sources.containers.matrix_market import open_matrix_market
+from blockcur_dask.sources.containers.netcdf import open_netcdf
+from blockcur_dask.sources.containers.npy import open_npy
+from blockcur_dask.sources.containers.npz import open_npz
 from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.delimited.table import open_text
-from blockcur_dask.sources.files.annotated import open_h5ad
-from blockcur_dask.sources.files.detection import Format, detect
+from blockcur_dask.sources.detection import Format, detect
 from blockcur_dask.sources.files.failures import reading
-from blockcur_dask.sources.files.hdf5 import open_hdf5
-from blockcur_dask.sources.files.joining import join_netcdf
-from blockcur_dask.sources.files.matrix_market import open_matrix_market
-from blockcur_dask.sources.files.netcdf import open_netcdf
-from blockcur_dask.sources.files.npy import open_npy
-from blockcur_dask.sources.files.npz import open_npz
-from blockcur_dask.sources.files.parquet import open_parquet
+from blockcur_dask.sources.tables.parquet import open_parquet
 
 _CONTAINERS = {
     Format.NPZ: open_npz,
@@ -35,7 +35,7 @@ def open_files(
     paths: Sequence[str],
     variable: str | None = None,
     read_options: Mapping[str, Any] | None = None,
-) -> Loaded:
+) -> FileArray:
     """Open one file, or several NetCDF files joined along time.
 
     `paths` are absolute and local. `variable` names an array in a file that can hold several,

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.streaming import Stamp, grid_of_pieces, is_large, per_piece, runs
 
 
-def open_parquet(path: str) -> Loaded:
+def open_parquet(path: str) -> FileArray:
     with _parquet().ParquetFile(path) as file:
         schema = file.schema_arrow
         index = (schema.pandas_metadata or {}).get("index_columns", [])
@@ -35,7 +35,7 @@ def open_parquet(path: str) -> Loaded:
         data: Any = _pieces(Stamp.of(path), heights, names, dtype)
     else:
         data = _read(Stamp.of(path), range(len(heights)), names, dtype)
-    return Loaded(data, row_labels=row_labels, column_labels=column_labels, notes=notes)
+    return FileArray(data, row_labels=row_labels, column_labels=column_labels, notes=notes)
 
 
 def _parquet() -> ModuleType:

@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.files.raw import RawArray, Scratch, raw_data
 from blockcur_dask.sources.files.streaming import Stamp
 
@@ -44,8 +44,8 @@ class Header:
         return RawArray(Stamp.of(path), start + self.length, shape, self.dtype, scratch)
 
 
-def open_npy(path: str) -> Loaded:
+def open_npy(path: str) -> FileArray:
     with open(path, "rb") as stream:
         header = Header.read(stream)
     header.check_numeric(path)
-    return Loaded(raw_data(header.locate(path), header.fortran_order))
+    return FileArray(raw_data(header.locate(path), header.fortran_order))

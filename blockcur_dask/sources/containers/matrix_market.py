@@ -7,12 +7,12 @@ import scipy.io
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Loaded
-from blockcur_dask.sources.files.detection import open_bytes
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.detection import open_bytes
 from blockcur_dask.sources.files.raw import Scratch
 
 
-def open_matrix_market(path: str) -> Loaded:
+def open_matrix_market(path: str) -> FileArray:
     _check_numbers(path)
     with open(path, "rb") as file:
         plain = file.read(1) == b"%" and not path.endswith((".gz", ".bz2"))
@@ -32,7 +32,7 @@ def open_matrix_market(path: str) -> Loaded:
             f"{path} cannot be read as Matrix Market: {str(error).rstrip('.')}. Its rows and "
             "columns must count from 1, up to the sizes in its header."
         ) from error
-    return Loaded(matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix)
+    return FileArray(matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix)
 
 
 def _check_numbers(path: str) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Loaded
-from blockcur_dask.sources.files.npy import Header
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.containers.npy import Header
 from blockcur_dask.sources.files.raw import RawArray, Scratch, raw_data
 from blockcur_dask.sources.files.streaming import compressed_matrix, is_large
 from blockcur_dask.sources.files.variables import choose_variable
@@ -18,7 +18,7 @@ from blockcur_dask.sources.files.variables import choose_variable
 _ZIP_ENTRY = struct.Struct("<26xHH")
 
 
-def open_npz(path: str, variable: str | None) -> Loaded:
+def open_npz(path: str, variable: str | None) -> FileArray:
     with zipfile.ZipFile(path) as archive:
         headers = {}
         for member in archive.namelist():
@@ -31,16 +31,16 @@ def open_npz(path: str, variable: str | None) -> Loaded:
                     f"{path} holds one sparse matrix, so there is no {variable!r} to choose. "
                     "Leave out variable= or --variable."
                 )
-            return Loaded(_sparse(path, archive, headers))
+            return FileArray(_sparse(path, archive, headers))
         numeric = {name: h.shape for name, h in headers.items() if h.dtype.kind in "biufc"}
         for name, header in headers.items():
             if name == variable or not numeric:
                 header.check_numeric(f"{name!r} in {path}")
         name = choose_variable(numeric, variable, path)
         if not is_large(_size(archive, name)):
-            return Loaded(_whole(archive, name))
+            return FileArray(_whole(archive, name))
         header = headers[name]
-        return Loaded(raw_data(_located(path, archive, name, header), header.fortran_order))
+        return FileArray(raw_data(_located(path, archive, name, header), header.fortran_order))
 
 
 def _size(archive: zipfile.ZipFile, name: str) -> int:

@@ -9,7 +9,7 @@ import scipy.sparse
 import xarray as xr
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.raw import RawArray, RawMatrix
 from blockcur_dask.sources.files.streaming import (
@@ -47,17 +47,17 @@ class Hdf5Array:
         return values.astype(self.dtype, copy=False)
 
 
-def open_hdf5(path: str, variable: str | None) -> Loaded:
+def open_hdf5(path: str, variable: str | None) -> FileArray:
     with _h5py().File(path, "r") as file:
         node = file[choose_variable(_candidates(path, file), variable, path)]
         if "MATLAB_sparse" in node.attrs:
-            return Loaded(_matlab_sparse(path, node))
+            return FileArray(_matlab_sparse(path, node))
         packing = {key: np.ravel(node.attrs[key]) for key in _PACKING if key in node.attrs}
         if packing:
             note = f"Values were decoded by the CF conventions, using {', '.join(packing)}."
-            return Loaded(_unpacked(_in_memory_or_pieces(path, node), packing), notes=(note,))
+            return FileArray(_unpacked(_in_memory_or_pieces(path, node), packing), notes=(note,))
         # MATLAB writes its column-major arrays with the dimensions reversed.
-        return Loaded(dataset_data(path, node, transposed="MATLAB_class" in node.attrs))
+        return FileArray(dataset_data(path, node, transposed="MATLAB_class" in node.attrs))
 
 
 def dataset_data(path: str, dataset: Any, transposed: bool = False) -> Any:

@@ -6,12 +6,12 @@ from itertools import pairwise
 import xarray as xr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.containers.netcdf import open_netcdf
 from blockcur_dask.sources.files.failures import reading
-from blockcur_dask.sources.files.netcdf import open_netcdf
 
 
-def join_netcdf(paths: Sequence[str], variable: str | None) -> Loaded:
+def join_netcdf(paths: Sequence[str], variable: str | None) -> FileArray:
     """The variable from every file, in time order whatever the order of `paths`."""
     parts: list[tuple[str, xr.DataArray]] = []
     notes: dict[str, None] = {}
@@ -47,7 +47,7 @@ def join_netcdf(paths: Sequence[str], variable: str | None) -> Loaded:
     arrays = [array.drop_vars(set(array.coords) - shared) for _, array in parts]
     joined = xr.concat(arrays, time, coords="different", compat="equals", join="exact")
     summary = f"{len(parts)} files were joined along {time}, in time order."
-    return Loaded(joined, stored_chunks=True, notes=(*notes, summary))
+    return FileArray(joined, stored_chunks=True, notes=(*notes, summary))
 
 
 def _time_name(path: str, array: xr.DataArray) -> Hashable:

@@ -9,9 +9,9 @@ import pandas as pd
 import zarr
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.containers.hdf5 import Hdf5Array, dataset_data
 from blockcur_dask.sources.files.failures import reading
-from blockcur_dask.sources.files.hdf5 import Hdf5Array, dataset_data
 from blockcur_dask.sources.files.streaming import (
     Sliceable,
     compressed_matrix,
@@ -22,13 +22,13 @@ from blockcur_dask.sources.files.streaming import (
 from blockcur_dask.sources.files.variables import choose_variable
 
 
-def open_h5ad(path: str, variable: str | None) -> Loaded:
+def open_h5ad(path: str, variable: str | None) -> FileArray:
     # anndata brings h5py with it.
     with require("h5py", "anndata", "Reading AnnData").File(path, "r") as file:
         return _open(file, variable, path, partial(dataset_data, path), partial(Hdf5Array.of, path))
 
 
-def open_anndata_zarr(group: zarr.Group, variable: str | None) -> Loaded:
+def open_anndata_zarr(group: zarr.Group, variable: str | None) -> FileArray:
     """`X`, or the layer, `obsm` entry or `raw` that `variable` names, with its labels."""
     where = str(group.store_path)
     with reading(where, "AnnData"):
@@ -41,7 +41,7 @@ def _open(
     where: str,
     dense: Callable[[Any], Any],
     sliceable: Callable[[Any], Sliceable],
-) -> Loaded:
+) -> FileArray:
     read_elem = require("anndata.io", "anndata", "Reading AnnData").read_elem
     if not _is_table(root.get("obs")):
         raise InputError(
@@ -54,7 +54,7 @@ def _open(
         table = read_elem(node)
         if len(table.select_dtypes(["number", "bool"]).columns) < len(table.columns):
             raise InputError(f"{name} in {where} has columns that are not numbers. Choose another.")
-        return Loaded(table)
+        return FileArray(table)
     if layout := _sparse_layout(node):
         parts = sliceable(node["data"]), sliceable(node["indices"]), node["indptr"][...]
         data = compressed_matrix(*parts, _shape(node), by_rows=layout == "csr")
@@ -68,7 +68,7 @@ def _open(
     columns = None
     if not name.startswith("obsm/"):
         columns = names(root["raw/var" if name == "raw/X" else "var"])
-    return Loaded(data, row_labels=names(root["obs"]), column_labels=columns)
+    return FileArray(data, row_labels=names(root["obs"]), column_labels=columns)
 
 
 def _matrices(root: Any) -> dict[str, tuple[int, ...]]:

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from blockcur_dask.errors import require
-from blockcur_dask.matrix.file_array import Loaded
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.containers.netcdf_classic import check_complete
 from blockcur_dask.sources.files.failures import reading
-from blockcur_dask.sources.files.netcdf_classic import check_complete
 from blockcur_dask.sources.files.streaming import Stamp, dense_pieces, per_piece, piece_shape
 from blockcur_dask.sources.files.variables import dataset_variable
 
@@ -37,7 +37,7 @@ class _StoredVariable:
                 return dataset.variables[self.name][key].values.astype(self.dtype, copy=False)
 
 
-def open_netcdf(path: str, variable: str | None) -> Loaded:
+def open_netcdf(path: str, variable: str | None) -> FileArray:
     check_complete(path)
     with _LIBRARY, _open_undecoded(path) as dataset, warnings.catch_warnings():
         # These remark on the file's attributes, which the user can seldom change.
@@ -57,7 +57,7 @@ def open_netcdf(path: str, variable: str | None) -> Loaded:
             coordinate.variable.load()
     unindexed = [dim for dim in array.dims if dim in array.coords and dim not in array.xindexes]
     array = array.assign_coords({dim: array[dim].variable for dim in unindexed})
-    return Loaded(array, stored_chunks=chunks is not None, notes=notes)
+    return FileArray(array, stored_chunks=chunks is not None, notes=notes)
 
 
 def _open_undecoded(path: str, drop: tuple[str, ...] = ()) -> xr.Dataset:

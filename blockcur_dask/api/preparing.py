@@ -1,0 +1,98 @@
+"""Preparing a matrix for quick runs: ingesting it, and building or checking its index."""
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import zarr
+
+from blockcur_dask.api.arguments import Options, Source
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.formats.commit import check_destination
+from blockcur_dask.index.building import index_rows_for, verify_index, write_index
+from blockcur_dask.index.finding import default_place, find_index
+from blockcur_dask.ingestion.copying import write_matrix
+from blockcur_dask.ingestion.description import matrix_to_ingest
+from blockcur_dask.sources.blocking import BlockSize, SampleDims, open_matrix
+from blockcur_dask.sources.recognition import find
+from blockcur_dask.store.place import Place
+from blockcur_dask.validation import checked_seed
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def ingest(
+    source: Any,
+    store: Any,
+    *,
+    block_size: BlockSize = None,
+    axis: int | None = None,
+    index_rows: int | None = None,
+    variable: str | None = None,
+    sample_dims: SampleDims = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    client: "Client | None" = None,
+    storage_options: Options = None,
+    read_options: Options = None,
+    progress: bool | None = None,
+) -> zarr.Array:
+    """Copy any source to `store` as a Zarr array whose chunks are blocks, with a row index.
+
+    `index_rows` is the size of the index, and 0 leaves it out; `seed` picks its rows. Running the
+    same ingest again resumes one that was interrupted. Returns the array, read-only.
+    """
+    place = Place.of(store, storage_options)
+    check_destination(place, overwrite)
+    with engine_for(client, progress) as engine:
+        found = find(source, variable, storage_options, read_options)
+        matrix = matrix_to_ingest(found, block_size, axis, sample_dims)
+        rows = None if index_rows == 0 else index_rows_for(matrix, index_rows, checked_seed(seed))
+        write_matrix(matrix, place, rows, overwrite, engine)
+    with place.guarded("open"):
+        return zarr.open_array(place.store, path=place.prefix, mode="r", zarr_format=3)
+
+
+def build_index(
+    A: Any,
+    path: Any = None,
+    *,
+    index_rows: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+    **source: Unpack[Source],
+) -> str:
+    """Store a random sample of A's rows, in one pass, so that later runs need no pass.
+
+    It goes to `path`, or beside A's store, where `decompose` finds it. By default it holds 5% of
+    the rows, at least 160 and at most 2,048. Returns its location.
+    """
+    matrix = open_matrix(A, **source, needs_blocks=False)
+    place = default_place(matrix) if path is None else Place.of(path, source.get("storage_options"))
+    if place is None:
+        raise InputError(
+            f"There is no place beside {matrix.name} for its index. Pass path=, and give the same "
+            "to decompose as index=; or write matrix and index together with bc.ingest."
+        )
+    with engine_for(client, progress) as engine:
+        rows = index_rows_for(matrix, index_rows, checked_seed(seed))
+        write_index(matrix, place, rows, overwrite, engine)
+    return str(place)
+
+
+def check_index(
+    A: Any,
+    path: Any = None,
+    *,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+    **source: Unpack[Source],
+) -> None:
+    """Compare every entry of A's index with A, in one pass, and raise where they differ."""
+    matrix = open_matrix(A, **source, needs_blocks=False)
+    index = find_index(matrix, True if path is None else path, source.get("storage_options"))
+    assert index is not None
+    with engine_for(client, progress) as engine:
+        verify_index(matrix, index, engine)

@@ -1,0 +1,1 @@
+"""Readers of tables other than plain delimited text. Each gives a `FileArray`."""
