@@ -1,8 +1,8 @@
 """`DataArray.blockcur` and `Dataset.blockcur`."""
 
-import importlib.util
-import sys
 from typing import Any
+
+from wrapt import register_post_import_hook
 
 import blockcur_dask
 
@@ -29,28 +29,6 @@ def _register(xarray: Any) -> None:
         xarray.register_dataset_accessor("blockcur")(Accessor)
 
 
-def _hook() -> None:
-    from wrapt import register_post_import_hook
-
-    register_post_import_hook(_register, "xarray")
-
-
-class _FirstSearch:
-    """Sets the hook once xarray is looked for: importing wrapt is a third of `blockcur --help`."""
-
-    done = False
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != "xarray" or self.done:
-            return None
-        self.done = True
-        _hook()
-        return importlib.util.find_spec(name)
-
-
 def register_with_xarray() -> None:
-    """Now if xarray is imported, else when it is."""
-    if "xarray" in sys.modules:
-        _hook()
-    else:
-        sys.meta_path.insert(0, _FirstSearch())
+    """Now if xarray is imported, else when it is: importing it here would slow `--help` tenfold."""
+    register_post_import_hook(_register, "xarray")

@@ -15,7 +15,7 @@ from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.readers import is_sparse, plain, working_dtype
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.products import completed, refuse_gaps
-from blockcur_dask.sources.recognition import frame_values
+from blockcur_dask.sources.tables.frames import frame_values
 
 
 def complete(result: Decomposition, observed: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from blockcur_dask.api.factor_array import FactorArray
 from blockcur_dask.execution.engine import in_task
 from blockcur_dask.execution.graph import UniqueGraph
-from blockcur_dask.execution.threads import current_client, local_threads
+from blockcur_dask.execution.local import current_client, local_threads
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.matrix.axes import edges_of, spans_of
 

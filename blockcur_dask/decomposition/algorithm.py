@@ -10,7 +10,7 @@ from blockcur_dask.decomposition.penalty_check import DOUBTFUL_ERROR, safer_pena
 from blockcur_dask.decomposition.row_sample import Rows, Sample
 from blockcur_dask.decomposition.row_svd import RowSVD, svd_of_rows
 from blockcur_dask.decomposition.rows import draw_rows
-from blockcur_dask.decomposition.selection import Announce, Choice, choose, score_blocks
+from blockcur_dask.decomposition.selection import Choice, choose, score_blocks
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.maths.arrays import energy, precision
 from blockcur_dask.maths.estimate import Estimate, Evidence, adaptive_weights, estimate_error
@@ -40,8 +40,7 @@ class Answer:
 def block_cur(sample: Sample, columns: HeldBlocks, settings: Settings) -> Answer:
     trials, validation = draw_rows(sample, settings)  # Step 1: row subset selection.
     if len(trials) == 1:
-        announce = columns.reads.ahead(settings.n_blocks)
-        candidate = propose(sample, trials[0], settings, settings.n_blocks, announce=announce)
+        candidate = propose(sample, trials[0], settings, settings.n_blocks)
     else:
         candidate = best_of(sample, trials, validation, settings)
     answer = read_blocks(columns, candidate, settings)
@@ -61,13 +60,12 @@ def propose(
     kept: np.ndarray | None = None,
     same: Choice | None = None,
     trial: int = 0,
-    announce: Announce = None,
 ) -> Candidate:
     """Steps 2 and 3 for these rows. Blocks include those `kept`, or are the `same` as before."""
     row_svd = svd_of_rows(sample, rows)  # R's SVD, on the scheduler.
     scores = score_blocks(sample, rows, row_svd)  # Definition 2, applied to R.
     if same is None:  # Step 2: column block subset selection.
-        choice = choose(sample, rows, row_svd, scores, settings, n_blocks, kept, trial, announce)
+        choice = choose(sample, rows, row_svd, scores, settings, n_blocks, kept, trial)
     else:
         choice = replace(same, scores=scores)
     fit = fit_core(sample, rows, row_svd, choice, settings)  # Step 3: U from W.

@@ -1,6 +1,5 @@
 """The tasks that read chosen blocks: tiles of a good size, with no chunk in two of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,50 +25,18 @@ class BlockReads:
         self.matrix, self.engine = matrix, engine
         self.row_edges = np.zeros(0, np.int64)
         """The bands, which the first request settles."""
-        self._cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
-        self._block_width = matrix.shape[1] / matrix.block_count
-        self._announced: dict[int, list[Panel]] = {}
-        # Where each block has tiles of its own, it can be read before the others are known.
-        self._apart = (
-            matrix.stored is not None
-            and matrix.shape[0] * self._block_width * matrix.entry_bytes
-            >= SIZES.smallest_tile_bytes
-            and bool(np.isin(matrix.block_edges, self._cuts).all())
-        )
-
-    def ahead(self, count: int) -> Callable[[int], None] | None:
-        """A function that starts to read one of the next request's `count` blocks, if any can."""
-
-        def announce(block: int) -> None:
-            self._announced[block] = panels = self._alone(block, count)
-            self.engine.threads.start(tile for panel in panels for tile in panel.tiles)
-
-        return announce if self._apart and self.engine.spare_threads else None
 
     def request(self, blocks: np.ndarray) -> list[Panel]:
+        """These sorted blocks, in about eight tiles unless those would be too small or large."""
         if not len(blocks):
             return []
-        if not self._apart:
-            return self._panels(blocks, np.diff(self.matrix.block_edges)[blocks].sum())
-        return [
-            panel
-            for block in blocks.tolist()
-            for panel in self._announced.pop(block, None) or self._alone(block, len(blocks))
-        ]
-
-    def _alone(self, block: int, count: int) -> list[Panel]:
-        return self._panels(np.array([block]), count * self._block_width)
-
-    def _panels(self, blocks: np.ndarray, whole_width: float) -> list[Panel]:
-        """These blocks, in tiles that suit a request for `whole_width` columns."""
         matrix, columns = self.matrix, members(self.matrix.block_edges, blocks)
-        edges = np.r_[0, np.flatnonzero(np.diff(owners(self._cuts, columns))) + 1, len(columns)]
-        whole = matrix.shape[0] * whole_width * matrix.entry_bytes
-        entries = (
-            np.clip(whole / 8, SIZES.smallest_tile_bytes, SIZES.tile_bytes) / matrix.entry_bytes
-        )
+        cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
+        edges = np.r_[0, np.flatnonzero(np.diff(owners(cuts, columns))) + 1, len(columns)]
+        eighth = matrix.shape[0] * len(columns) * matrix.entry_bytes / 8
+        entries = min(max(eighth, SIZES.smallest_tile_bytes), SIZES.tile_bytes) / matrix.entry_bytes
         if not len(self.row_edges):
-            widest = np.diff(self._cuts).max() if matrix.chunked else len(columns)
+            widest = np.diff(cuts).max() if matrix.chunked else len(columns)
             self.row_edges = cuts_along(matrix, 0, entries / widest)
         width = entries / np.diff(self.row_edges).max()
         if matrix.stored is not None and matrix.stored.sharding is not None:

@@ -1,7 +1,5 @@
 """The blocks that a run has read, held where they were read, and what they show of every row."""
 
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,20 +10,18 @@ from blockcur_dask.decomposition.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, dense, inexact, spans, wide
-from blockcur_dask.maths.estimate import PROFILE_ROWS, profile_of, profile_part
+from blockcur_dask.maths.arrays import Values, dense, inexact, wide
+from blockcur_dask.maths.estimate import profile_of, profile_part
 from blockcur_dask.maths.fitting import FitErrors
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
     edges_of,
     expanded,
-    length,
     owners,
     spans_of,
 )
 from blockcur_dask.passes.masks import Patch, surveyed
-from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import ReadStats, stats_of
 
 
@@ -54,7 +50,7 @@ class HeldBlocks:
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         checks = self._comparison(rows, choice) if hopeful else []
         fetch = [fit.fit_errors, *counted, *work, *checks]
-        fit_errors, *results = self.engine.run("reading blocks", fetch, keep, longest=fresh)
+        fit_errors, *results = self.engine.run("reading blocks", fetch, keep)
         self.stats = sum(results[: len(counted)], self.stats)
         results = results[len(counted) :]
         if not hopeful or self._masked_rows is not None or _has_gaps(results[: len(work)]):
@@ -103,23 +99,13 @@ class HeldBlocks:
         masks, scale, nodes = self.sample.masks, (self.sample.unit, dtype), []
         live = [compact(np.flatnonzero(~masks.masked(group))) for group in self._groups]
         at = [compact(np.searchsorted(choice.columns, masks.live(group))) for group in self._groups]
-        for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True):
-            for strip in self._strips(length(rows)):
-                parts = [
-                    task("profile-rows", _part, values(tile), strip, inside, fit.probe, to, *scale)
-                    for tile, inside, to in zip(band, live, at, strict=True)
-                ]
-                nodes.append(task("profile", profile_of, summed(parts)))
+        for band in self._bands:
+            parts = [
+                task("profile-rows", _part, values(tile), inside, fit.probe, to, *scale)
+                for tile, inside, to in zip(band, live, at, strict=True)
+            ]
+            nodes.append(task("profile", profile_of, summed(parts)))
         return nodes
-
-    def _strips(self, height: int) -> Iterator[slice]:
-        """With few large tiles, threads share each, so that none is left alone with the last."""
-        threads, tiles = self.engine.spare_threads + 1, len(self._bands) * len(self._groups)
-        size = height * max(map(len, self._groups)) * self.matrix.entry_bytes
-        count = (
-            max(1, min(threads, size // SIZES.smallest_tile_bytes)) if tiles < 2 * threads else 1
-        )
-        return spans(height, math.ceil(height / count / PROFILE_ROWS) * PROFILE_ROWS)
 
     def _comparison(self, rows: Rows, choice: Choice) -> list[Node]:
         """Whether the index and the matrix agree on the entries that both gave."""
@@ -160,9 +146,9 @@ def _has_gaps(profiles: list[np.ndarray]) -> bool:
 
 
 def _part(
-    tile: Values, rows: slice, live: Any, probe: np.ndarray, at: Any, unit: float, dtype: np.dtype
+    tile: Values, live: Any, probe: np.ndarray, at: Any, unit: float, dtype: np.dtype
 ) -> np.ndarray:
-    return profile_part(tile[rows, live], probe[at], unit, dtype)
+    return profile_part(tile[:, live], probe[at], unit, dtype)
 
 
 def _same(a: Values, b: Values) -> bool:

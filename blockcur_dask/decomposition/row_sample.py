@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.decomposition.grams import Grams
 from blockcur_dask.decomposition.row_source import RowSource
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import is_moderate, unit_for
+from blockcur_dask.maths.arrays import unit_for
 from blockcur_dask.maths.gaps import column_means
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.passes.masks import Masks, Patch, surveyed
@@ -42,11 +41,6 @@ class Rows:
     def sampled(self) -> np.ndarray:
         return np.r_[self.numbers, self.spare]
 
-    def same_as(self, other: "Rows") -> bool:
-        return np.array_equal(self.numbers, other.numbers) and np.array_equal(
-            self.spare, other.spare
-        )
-
 
 class Sample:
     def __init__(self, row_source: RowSource, engine: Engine, missing: str, most_rows: int) -> None:
@@ -57,33 +51,25 @@ class Sample:
         self.stats, self.magnitude, self.sparse = ReadStats(), 0.0, False
         self._bands: list[list[Node]] = []
         self._heights: list[int] = []
-        self._early: tuple[Rows, Grams, np.ndarray | None] | None = None
 
     @property
     def unit(self) -> float:
         return unit_for(self.magnitude)
 
-    def fetch(
-        self, rows: np.ndarray, whole_chunks: bool = False, expected: Rows | None = None
-    ) -> np.ndarray:
+    def fetch(self, rows: np.ndarray, whole_chunks: bool = False) -> np.ndarray:
         """Read those of `rows` that are not yet held, and return those that are not masked.
 
         With `whole_chunks`, their neighbours in the index are kept too, to be asked for later.
-        A first read may name what it is `expected` to become if no row is masked. Each panel then
-        goes into their Gram matrix as it arrives, and an index gives it in their order.
         """
-        if expected is not None and self.row_source.index is not None:
-            positions = self.row_source.positions(expected.sampled)
-        else:
-            positions = np.sort(self.row_source.positions(np.setdiff1d(rows, self.numbers)))
+        positions = np.sort(self.row_source.positions(np.setdiff1d(rows, self.numbers)))
         if len(positions):
             side = self.row_source.source.rows
             if whole_chunks and self.row_source.index is not None:
                 positions = members(side.edges, side.chunks_holding(positions))
-            self._read(positions, expected)
+            self._read(positions)
         return rows[~np.isin(rows, self.masked)]
 
-    def _read(self, positions: np.ndarray, expected: Rows | None) -> None:
+    def _read(self, positions: np.ndarray) -> None:
         reader, panels = self.row_source.source.reader, spans_of(self.edges)
         numbers, wanted = self.row_source.numbers(positions), compact(positions)
         nodes = [self.engine.read_to_hold("read-rows", reader.request(wanted, p)) for p in panels]
@@ -91,18 +77,10 @@ class Sample:
         self.numbers = np.r_[self.numbers, numbers]
         self._bands.append(nodes)
         self._heights.append(len(numbers))
-        # The data's scale is not known yet, and gaps that are to be filled would change the sums.
-        early = Grams(1.0)
-        if expected is not None and self.masks.missing != "mean":
-            early = self._grams(expected, 1.0)
-        fetch, keep = looks + early.fetched, [*nodes, *early.kept]
-        results = self.engine.run("reading rows", fetch, keep, longest=nodes)
-        surveys, counted = zip(*results[: len(looks)], strict=True)
+        surveys, counted = zip(*self.engine.run("reading rows", looks, nodes), strict=True)
         self.stats = sum(counted, self.stats)
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
-        if expected is not None and early.fetched and is_moderate(self.unit):
-            self._early = expected, early, results[-1]
         gaps = [found.gaps for found in surveys if found.gaps is not None]
         masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
         if len(self._bands) == 1 and (gaps or self.masks.missing == "mean"):
@@ -133,20 +111,6 @@ class Sample:
         """These rows, in this order, as one band of panels."""
         held, at = self._held(rows)
         return held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
-
-    def _grams(self, rows: Rows, unit: float) -> Grams:
-        panels, edges = self.panels(rows.sampled), self.matrix.block_edges
-        return Grams.of(panels, len(rows.numbers), unit, edges, self.engine)
-
-    def through_grams(self, rows: Rows) -> tuple[Grams, np.ndarray | None]:
-        """These rows' Gram matrices and, where those are accurate enough, their triangle."""
-        early, self._early = self._early, None
-        if early is not None and early[0].same_as(rows):
-            return early[1:]
-        grams = self._grams(rows, self.unit)
-        if grams.triangle is None:
-            return grams, None
-        return grams, self.engine.run("factoring R", grams.fetched, grams.kept)[0]
 
     def intersection(self, rows: np.ndarray, columns: np.ndarray) -> Node:
         held, at = self._held(rows)

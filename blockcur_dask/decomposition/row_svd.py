@@ -43,7 +43,8 @@ class RowSVD:
 def svd_of_rows(sample: Sample, rows: Rows) -> RowSVD:
     """Workers reduce the rows to a triangle, and the scheduler takes the SVD of R's corner."""
     engine, unit, r = sample.engine, sample.unit, len(rows.numbers)
-    grams, F = sample.through_grams(rows)
+    grams = Grams.of(sample.panels(rows.sampled), r, unit, sample.matrix.block_edges, engine)
+    F = engine.run("factoring R", grams.fetched, grams.kept)[0] if grams.fetched else None
     if F is None:
         node = triangle_node(sample.panels(rows.sampled).flat, unit)
         grams, F = Grams(unit), engine.run("factoring R", [node])[0]

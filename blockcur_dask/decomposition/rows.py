@@ -39,8 +39,7 @@ def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
     m, asked = sample.matrix.shape[0], sample.row_source.first_read(settings)
     r = uniform_share(settings)
-    plain = settings.trials == 1 and not settings.replace
-    live = sample.fetch(asked, expected=Rows.uniform(asked[:r], asked[r:], m) if plain else None)
+    live = sample.fetch(asked)
     if len(live) < len(asked):
         # Spare rows stand in for masked ones, as long as some are left to estimate from.
         r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_spare, len(live) // 4)))

@@ -1,6 +1,5 @@
 """Choosing blocks from R alone: by leverage, uniformly, or greedily."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +16,6 @@ from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, str
 from blockcur_dask.maths.spectrum import quick_triangle
 from blockcur_dask.matrix.axes import compact, edges_of, members, owners, spans_of
 from blockcur_dask.sizes import SIZES
-
-Announce = Callable[[int], None] | None
-"""Hears of a chosen block before the choice is complete."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +47,6 @@ def choose(
     count: int,
     kept: np.ndarray | None = None,
     trial: int = 0,
-    announce: Announce = None,
 ) -> Choice:
     """`count` blocks, which include those `kept` from an earlier choice."""
     edges, rng = sample.matrix.block_edges, stream(settings.seed, "blocks", trial)
@@ -61,7 +56,7 @@ def choose(
         usable = np.logical_or.reduceat(~np.isnan(sample.masks.means), edges[:-1])
     chances = scores if settings.selection == "leverage" and scores.any() else usable * 1.0
     if settings.selection == "greedy":
-        order = _greedy(sample, rows, row_svd, scores, usable, count, kept, rng, announce)
+        order = _greedy(sample, rows, row_svd, scores, usable, count, kept, rng)
         drawn = Draw.unweighted(order)
     elif len(kept):
         fresh = weighted_order(chances, rng)
@@ -89,7 +84,6 @@ def _greedy(
     count: int,
     kept: np.ndarray,
     rng: np.random.Generator,
-    announce: Announce,
 ) -> np.ndarray:
     if count >= usable.sum():
         rest = ranking(scores)
@@ -109,8 +103,7 @@ def _greedy(
         pool = _column_pool(sample, rows.numbers[used], blocks, row_svd.unit, crowded)
     examples = (targets, rows.stands_for[used])
     start = np.searchsorted(blocks, kept)
-    told = None if announce is None else lambda at: announce(int(blocks[at]))
-    arguments = (*examples, scores[blocks], count, start, rng, told)
+    arguments = (*examples, scores[blocks], count, start, rng)
     node = task("choose-blocks", choose_blocks, pool, *arguments)
     return blocks[sample.engine.run("choosing blocks", [node])[0]]
 

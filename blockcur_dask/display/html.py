@@ -7,7 +7,7 @@ import numpy as np
 
 from blockcur_dask.decomposition.planning import Projection
 from blockcur_dask.display import coverage, text
-from blockcur_dask.display.printing import printable
+from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
 
 MAP_WIDTH, MAP_HEIGHT = 260, 140

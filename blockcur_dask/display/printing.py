@@ -2,25 +2,15 @@
 
 import json
 import math
-import unicodedata
 from typing import Any
 
 import click
 
+from blockcur_dask.errors import printable
 from blockcur_dask.store.secrets import without_secrets
 
 Summary = tuple[str, dict[str, Any]]
 """The same facts for a person and for a script."""
-
-_HIDDEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
-
-
-def printable(text: str) -> str:
-    """Control characters as escapes, so that a label cannot steer the terminal."""
-    return "".join(
-        c.encode("unicode_escape").decode() if unicodedata.category(c) in _HIDDEN else c
-        for c in text
-    )
 
 
 def one_line(text: str) -> str:

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib import dates, ticker
 
-from blockcur_dask.display.printing import printable
 from blockcur_dask.display.text import shortened
+from blockcur_dask.errors import printable
 from blockcur_dask.matrix.labels import Labels, label_text
 
 LONGEST_TICK = 24

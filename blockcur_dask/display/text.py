@@ -7,7 +7,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.decomposition.planning import Projection
-from blockcur_dask.display.printing import printable
+from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
 
 Lines = list[tuple[str, str]]

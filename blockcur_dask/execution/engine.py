@@ -3,19 +3,16 @@
 import contextlib
 import sys
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import dask
-import psutil
 from dask.utils import parse_bytes
 
-from blockcur_dask.errors import BlockCURError, ClusterError, InputError, InputTypeError
+from blockcur_dask.errors import BlockCURError, ClusterError, InputError, InputTypeError, ignoring
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import (
     GraphBuilder,
@@ -27,10 +24,10 @@ from blockcur_dask.execution.graph import (
     read,
     task,
 )
+from blockcur_dask.execution.local import compute_locally, current_client, local_threads
 from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
-from blockcur_dask.execution.threads import Threads, current_client, local_threads
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import ReadStats, Request
 
@@ -66,14 +63,6 @@ class Engine:
             )
         return self._resources
 
-    @cached_property
-    def threads(self) -> Threads:
-        return Threads(self.in_process)
-
-    @property
-    def spare_threads(self) -> int:
-        return self.threads.spare if self.client is None else 0
-
     def expect_to_hold(self, nbytes: float) -> None:
         if self.client is None and nbytes > SIZES.spill_share * self.resources.memory:
             self._spill = SpillFolder()
@@ -97,29 +86,18 @@ class Engine:
         finally:
             self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
-    def run(
-        self,
-        stage: str,
-        fetch: Sequence[Node] = (),
-        keep: Sequence[Node] = (),
-        longest: Sequence[Node] = (),
-    ) -> list[Any]:
-        """Compute in one graph: the values of `fetch` come back, and `keep` stay where made.
-
-        The `longest` are reads among those kept; threads start on them.
-        """
+    def run(self, stage: str, fetch: Sequence[Node] = (), keep: Sequence[Node] = ()) -> list[Any]:
+        """Compute in one graph: the values of `fetch` come back, and `keep` stay where made."""
         fetch = [keyed("result", node) for node in fetch]
         keep = [node for node in keep if node.call is not None]
         with self.timed(stage):
             if self.client is None:
-                return self._on_threads(stage, fetch, keep, longest)
+                return self._on_threads(stage, fetch, keep)
             return self._on_cluster(stage, fetch, keep)
 
-    def _on_threads(
-        self, stage: str, fetch: list[Node], keep: list[Node], longest: Sequence[Node]
-    ) -> list[Any]:
+    def _on_threads(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
         with single_threaded():
-            results = self.threads.compute(stage, [*fetch, *keep], longest, self.progress)
+            results = compute_locally(stage, [*fetch, *keep], self.progress, self.in_process)
         for node, value in zip(keep, results[len(fetch) :], strict=True):
             node.hold(value)
         return list(results[: len(fetch)])
@@ -130,9 +108,8 @@ class Engine:
         prepare_scheduler(self.client)
         wanted = [node for node in (*fetch, *keep) if node.future is None]
         graph = UniqueGraph(GraphBuilder(for_cluster=True).graph(wanted))
-        with warnings.catch_warnings():
+        with ignoring(UserWarning, message="Sending large graph"):
             # Scattering instead would lose the data with its worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
             keys = list(dict.fromkeys(node.key for node in wanted))
             futures = dict(zip(keys, self.client.get(graph, keys, sync=False), strict=True))
         del graph
@@ -162,9 +139,7 @@ class Engine:
 
     def abandon(self) -> None:
         """Stop this run's tasks and free what they hold: a traceback would keep it all alive."""
-        if self.client is None:
-            self.threads.stop()
-        elif self.client.status == "running":
+        if self.client is not None and self.client.status == "running":
             self.client.cancel(list(self._futures))
 
 
@@ -237,22 +212,16 @@ def in_task() -> bool:
 
 
 def _local_resources() -> Resources:
+    from distributed.system import MEMORY_LIMIT
+
     limit = dask.config.get("blockcur.memory-limit", None)
     try:
-        memory = parse_bytes(limit) if limit is not None else _machine_memory()
+        memory = parse_bytes(limit) if limit is not None else MEMORY_LIMIT
     except (ValueError, AttributeError):
         memory = 0
     if memory <= 0:
         raise InputError(f"blockcur.memory-limit is {limit!r}; write a size such as 4GB.")
     return Resources(memory, local_threads(), local_threads(), "this process")
-
-
-def _machine_memory() -> int:
-    memory = int(psutil.virtual_memory().total)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError), open(path) as file:
-            memory = min(memory, int(file.read()))
-    return memory
 
 
 def _of_cluster(client: Any) -> Resources:

@@ -44,12 +44,6 @@ class Node:
     def hold(self, value: Any = None, future: Any = None) -> None:
         self.call, self.args, self.value, self.future = None, (), value, future
 
-    @property
-    def stands_alone(self) -> bool:
-        """Whether it needs no other task, as a read from a store or from memory does not."""
-        inputs = (arg for each in self.args for arg in (each if isinstance(each, list) else [each]))
-        return all(arg.key is None and arg.stands_alone for arg in inputs if isinstance(arg, Node))
-
 
 def task_name(name: str) -> str:
     """The dashboard groups tasks by the words before their token, and shows only the first few."""

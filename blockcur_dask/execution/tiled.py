@@ -21,7 +21,7 @@ from blockcur_dask.execution.graph import (
     task_name,
     values_of,
 )
-from blockcur_dask.execution.threads import current_client
+from blockcur_dask.execution.local import current_client
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import (
     coarsened,

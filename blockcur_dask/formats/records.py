@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,15 +15,16 @@ from blockcur_dask.errors import InputError, NotFoundError, StorageError
 from blockcur_dask.maths.arrays import Values, dense, spans
 from blockcur_dask.store.codecs import encode, memory_store, our_compressors
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import StoredArray
+from blockcur_dask.store.stored_array import StoredArray, without_remarks
 
 VERSIONS = {"matrix": 1, "index": 1, "result": 1}
 EXTRAS = "blockcur"
 """The folder inside an ingested array that holds its index and labels."""
 
 
-def new_record(kind: str, **fields: Any) -> dict[str, Any]:
-    return {"blockcur": {"kind": kind, "format": VERSIONS[kind], **fields}}
+def new_record(kind: str, version: int = 1, **fields: Any) -> dict[str, Any]:
+    """`version` is the oldest format whose readers would read this store rightly."""
+    return {"blockcur": {"kind": kind, "format": version, **fields}}
 
 
 def our_record(attrs: Mapping[str, Any], kind: str, where: object) -> dict[str, Any]:
@@ -136,8 +136,7 @@ def group_files(
         name: {"chunks": tuple(max(1, size) for size in variable.shape)}
         for name, variable in small.variables.items()
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Consolidated metadata is not yet in the v3 standard.
+    with without_remarks():
         small.to_zarr(
             store, zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True
         )
@@ -170,8 +169,7 @@ def read_small_arrays(place: Place, names: Sequence[str]) -> xr.Dataset:
         dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=False, zarr_format=3)
         return dataset.load()
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with without_remarks():
         try:
             return opened(files)
         except Exception as whole:  # Each codec has errors of its own; find whose it is.

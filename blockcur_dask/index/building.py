@@ -24,7 +24,7 @@ from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.scan import absence_warning
 from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
-from blockcur_dask.sources.zarr_source import store_root
+from blockcur_dask.sources.zarr_groups import store_root
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.piece import ReadStats, stats_of
 from blockcur_dask.store.place import Place

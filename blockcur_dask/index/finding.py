@@ -15,7 +15,7 @@ from blockcur_dask.formats.records import (
 )
 from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.sources.zarr_source import store_root
+from blockcur_dask.sources.zarr_groups import store_root
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.stored_array import attributes, missing_chunk
 

@@ -8,9 +8,10 @@ with R but had no part in choosing blocks or fitting the core.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 import scipy.special
 
-from blockcur_dask.maths.arrays import EPS, SLAB_ENTRIES, Values, adjoint, energy, largest, spans
+from blockcur_dask.maths.arrays import EPS, SLAB_ENTRIES, Values, energy, largest, spans
 from blockcur_dask.maths.core import PROBE_WIDTH
 
 FEWEST_SPARE_ROWS = 8
@@ -149,7 +150,7 @@ def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) ->
     Z = np.column_stack([*(x / mean for x, mean in zip(seen, means, strict=True)), np.ones(h)])
     sums = [x.sum() / mean for x, mean in zip(unseen, means, strict=True)]
     weights, lean = 1 / np.sqrt(Z.mean(axis=1)), 0.3 * np.eye(Z.shape[1])
-    slopes = _non_negative_fit(
+    slopes, _ = scipy.optimize.nnls(
         np.vstack([Z * weights[:, None], lean]), np.r_[y / y.mean() * weights, lean[0]]
     )
     if not (Z @ slopes).any():
@@ -160,19 +161,6 @@ def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) ->
     margin = scipy.special.stdtrit(max(1, h - 2), 0.95) * scatter * np.sqrt(1 / h + 1 / count)
     # Row errors are skewed, and a small sample more often misses the large ones than not.
     return best * np.exp(np.minimum([-1.2 * margin, 0, 1.5 * margin + margin**2], 10))
-
-
-def _non_negative_fit(X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Non-negative least squares for two or three unknowns, by trying every support."""
-    K, b = adjoint(X) @ X, adjoint(X) @ y
-    best, most = np.zeros(len(b)), 0.0
-    for mask in range(1, 2 ** len(b)):
-        support = [i for i in range(len(b)) if mask >> i & 1]
-        slopes = np.linalg.solve(K[np.ix_(support, support)], b[support])
-        if (slopes >= 0).all() and slopes @ b[support] > most:
-            best, most = np.zeros(len(b)), slopes @ b[support]
-            best[support] = slopes
-    return best
 
 
 def _beyond_range(novelty: np.ndarray, limit: float, rate: float, spread: float) -> np.ndarray:

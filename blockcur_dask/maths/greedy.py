@@ -4,8 +4,6 @@ Trying every block at every step costs G r^3. Instead cheap guesses at each bloc
 shortlist, whose length follows a fixed budget of arithmetic, and only that is tried exactly.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
@@ -26,12 +24,11 @@ def choose_blocks(
     count: int,
     start: np.ndarray,
     rng: np.random.Generator,
-    announce: Callable[[int], None] | None = None,
 ) -> np.ndarray:
     """Extend `start` to `count` of the pool's blocks.
 
     `targets` holds the pool's rows, whole, in any orthonormal basis. `scores` break ties, and
-    choose once nothing is left to explain. `announce` hears of each block as it is chosen.
+    choose once nothing is left to explain.
     """
     r, targets = len(targets), narrowed(targets, rng)
     nothing = RidgePath(np.eye(r), np.zeros(r), targets, stands_for)
@@ -58,7 +55,5 @@ def choose_blocks(
             free = free[np.sort(first_of_each(turns[:length].ravel())[:length])]
         errors = pool.errors(free, now)
         chosen.append(int(free[np.argmax(errors <= errors.min() * (1 + 1e-5) + negligible)]))
-        if announce is not None:
-            announce(chosen[-1])
         K = K + pool.gram(chosen[-1])
     return np.array(chosen)

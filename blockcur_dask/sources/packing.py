@@ -2,13 +2,14 @@
 
 import base64
 import struct
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from blockcur_dask.errors import ignoring
 
 PACKING_KEYS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -26,8 +27,7 @@ class Packing:
     def __call__(self, values: Any) -> Any:
         dims = tuple(f"dim_{i}" for i in range(values.ndim))
         packed = xr.Dataset({"values": (dims, values, dict(self.attrs))})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
+        with ignoring(xr.SerializationWarning):
             return xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].data
 
     def dtype(self, stored: np.dtype) -> np.dtype:

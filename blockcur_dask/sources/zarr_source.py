@@ -1,16 +1,11 @@
 """The array that a Zarr location means, with the labels and packing that xarray would give it."""
 
-import contextlib
 import hashlib
-import warnings
-from collections.abc import AsyncIterator
 from functools import partial
 from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.abc.store import Store
-from zarr.storage import WrapperStore
 
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.formats.label_store import unpack_labels
@@ -21,9 +16,15 @@ from blockcur_dask.sources.containers.annotated import open_anndata_zarr
 from blockcur_dask.sources.files.variables import choose_variable, dataset_variable
 from blockcur_dask.sources.packing import PACKING_KEYS, Packing
 from blockcur_dask.sources.source_array import SourceArray
+from blockcur_dask.sources.zarr_groups import is_group, open_dataset, open_group
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.retries import retried
-from blockcur_dask.store.stored_array import StoredArray, attributes, is_array, read_documents
+from blockcur_dask.store.stored_array import (
+    StoredArray,
+    attributes,
+    is_array,
+    read_documents,
+    without_remarks,
+)
 
 _XARRAY_KEYS = (*PACKING_KEYS, "_ARRAY_DIMENSIONS", "coordinates")
 
@@ -37,7 +38,7 @@ def find_in_zarr(
         return _array(place, documents, None)
     attrs = attributes(documents, place)
     if attrs.get("encoding-type") == "anndata":
-        return open_anndata_zarr(_group(place), variable)
+        return open_anndata_zarr(open_group(place), variable)
     if "blockcur" in attrs and variable is None:
         raise InputError(
             f"{place} is a saved {attrs['blockcur'].get('kind')}, not a matrix. Open a result "
@@ -46,13 +47,12 @@ def find_in_zarr(
     inner = {} if variable is None else read_documents(place.child(variable))
     if variable is not None and inner and is_array(inner, place):
         return _array(place.child(variable), inner, None)
-    dataset = _dataset(place)
+    dataset = open_dataset(place)
     if dataset is not None and dataset.data_vars:
         name = dataset_variable(dataset, variable, str(place))
     else:
-        with place.guarded("list"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            nodes = _group(place).members(max_depth=None)
+        with place.guarded("list"), without_remarks():
+            nodes = open_group(place).members(max_depth=None)
         shapes = {name: node.shape for name, node in nodes if isinstance(node, zarr.Array)}
         if not shapes and place.on_web:
             raise NotFoundError(
@@ -63,52 +63,6 @@ def find_in_zarr(
     if not (inner := read_documents(place.child(name))):
         raise NotFoundError(f"{place} lists {name!r}, but it is not there. Restore the store.")
     return _array(place.child(name), inner, dataset)
-
-
-class _Retrying(WrapperStore[Store]):
-    """Gives Zarr and xarray our retries, and errors without credentials."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        with Place(self._store).guarded(f"read {key} of"):
-            return await retried(partial(self._store.get, key, prototype, byte_range))
-
-    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        async def listed() -> list[str]:
-            return [name async for name in self._store.list_dir(prefix)]
-
-        for name in await retried(listed):
-            yield name
-
-
-def _store(place: Place) -> Store:
-    return _Retrying(place.store) if place.remote else place.store
-
-
-def _group(place: Place) -> zarr.Group:
-    consolidated = None if place.on_web else False
-    with place.guarded("open"):
-        return zarr.open_group(
-            _store(place), mode="r", path=place.prefix, use_consolidated=consolidated
-        )
-
-
-def _dataset(place: Place) -> xr.Dataset | None:
-    """The group as xarray sees it, or None if xarray did not write it."""
-    with place.guarded("open"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # Consolidated metadata goes stale, so it is used only where listing may be impossible.
-        for consolidated in (True, False) if place.on_web else (False,):
-            with contextlib.suppress(
-                KeyError, ValueError, TypeError, FileNotFoundError, PermissionError
-            ):
-                dataset: xr.Dataset = xr.open_zarr(
-                    _store(place),
-                    group=place.prefix or None,
-                    chunks=None,
-                    consolidated=consolidated,
-                )
-                return dataset
-    return None
 
 
 def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> SourceArray:
@@ -126,8 +80,8 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
     if not dims or None in dims or len(set(dims)) < len(dims):
         return found(packing=packing)
     parent, name = place.split() or (None, None)
-    if dataset is None and parent is not None and _is_group(parent):
-        dataset = _dataset(parent)
+    if dataset is None and parent is not None and is_group(parent):
+        dataset = open_dataset(parent)
     labelled = dataset is not None and name in dataset.variables
     return found(
         packing=packing,
@@ -136,21 +90,6 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
         name=name if labelled else None,
         attrs={key: value for key, value in attrs.items() if key not in _XARRAY_KEYS},
     )
-
-
-def _is_group(place: Place) -> bool:
-    try:
-        return bool(read_documents(place))
-    except OSError:  # Access to an array does not imply access to what holds it.
-        return False
-
-
-def store_root(place: Place) -> tuple[Place, list[str]]:
-    """The outermost Zarr node around `place`, and the path from there."""
-    path: list[str] = []
-    while (above := place.split()) is not None and _is_group(above[0]):
-        place, path = above[0], [above[1], *path]
-    return place, path
 
 
 def _ingested_labels(place: Place, record: dict[str, Any]) -> Any:

@@ -5,17 +5,19 @@ import itertools
 import json
 import math
 import operator
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
+from xarray import SerializationWarning
+from zarr.errors import ZarrDeprecationWarning, ZarrFutureWarning, ZarrUserWarning
 from zarr.storage import MemoryStore, StorePath
 
-from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError
+from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError, ignoring
 from blockcur_dask.store.codecs import Decoder
 from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.place import ByteRange, Place
@@ -27,6 +29,13 @@ JOINED_BYTES = 1 << 20
 REMOTE_GAP = 1 << 16
 """On object storage, fetching this many unwanted bytes is cheaper than another request."""
 _ABSENT = 2**64 - 1
+
+
+def without_remarks() -> AbstractContextManager[None]:
+    """Ignore what Zarr and xarray remark about a store's form, which users can seldom change."""
+    return ignoring(
+        ZarrUserWarning, ZarrFutureWarning, ZarrDeprecationWarning, SerializationWarning
+    )
 
 
 def read_documents(place: Place) -> dict[str, bytes]:
@@ -114,8 +123,7 @@ class StoredArray:
         codecs = [document.get(name) for name in ("filters", "compressor", "codecs")]
         if "pickle" in json.dumps(codecs):
             raise InputTypeError(f"{place} holds pickles, which are never loaded. Store numbers.")
-        with place.guarded("open"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with place.guarded("open"), without_remarks():
             array = zarr.Array.from_dict(StorePath(MemoryStore()), copy.deepcopy(document))
         dtype, sharding = np.dtype(array.dtype), None
         chunks = tuple(

@@ -78,5 +78,5 @@ def test_demo_prints_blocks_share_and_error(capsys):
 
 def test_help_loads_no_heavy_library():
     script = "import sys, blockcur_dask.cli.commands;"
-    script += "print({'numpy', 'dask', 'wrapt'} & set(sys.modules))"
+    script += "print({'numpy', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

@@ -27,7 +27,6 @@ def test_any_scale_gives_the_same_scores_choice_and_estimate(width, dtype):
     A = low_rank(M, N, 6, noise=0.1, dtype=dtype)
     base = decomposed(A, width)
     assert_scores_are_numpys(base, A, width)
-    assert "factoring R" not in base.report.seconds
     for factor in (1e-200, 1e-27, 1e27, 1e150, 1e200):
         cur = decomposed(A * factor, width)
         assert list(cur.blocks) == list(base.blocks)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import zarr
-from tests.paper import definitions as paper
 
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.linalg import subspace
 from blockcur_dask.sources.blocking import open_matrix
+from tests.linalg import definitions as paper
 from tests.linalg.definitions import MATRICES, WIDTHS
 from tests.support import RecordingStore, dense, low_rank, product, relative_error, write_zarr
 

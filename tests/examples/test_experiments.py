@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tests.paper import definitions as paper
 
 import blockcur_dask as bc
 from benchmarks import paper_eda
 from benchmarks.paper_report import load
 from benchmarks.paper_synthetic import Factored, gaussian
+from tests.linalg import definitions as paper
 from tests.support import low_rank, relative_error
 
 

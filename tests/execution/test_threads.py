@@ -1,6 +1,5 @@
-"""Threads read blocks while others are still being chosen, and nothing else changes."""
+"""Without a cluster: the configured scheduler runs every task, and BLAS has one thread."""
 
-import asyncio
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +13,6 @@ from dask.diagnostics import Profiler
 import blockcur_dask as bc
 from blockcur_dask.decomposition import algorithm
 from blockcur_dask.execution.blas import single_threaded
-from blockcur_dask.maths import pools
 from blockcur_dask.store.stored_array import StoredArray
 from tests.support import RecordingStore, low_rank, product, write_zarr
 
@@ -32,51 +30,6 @@ def small_tiles_on_three_threads(set_sizes):
 def indexed(tmp_path, data=A, chunks=(2500, 20), **options):
     path = write_zarr(tmp_path / "a.zarr", data, chunks, **options)
     return path, bc.build_index(path)
-
-
-def pause_the_choice(monkeypatch, until):
-    """Every greedy step after the first waits for an event; the list says whether it came."""
-    errors, came = pools.ColumnPool.errors, []
-
-    def patient(pool, blocks, now):
-        if now.K.any():
-            came.append(until.wait(30))
-        return errors(pool, blocks, now)
-
-    monkeypatch.setattr(pools.ColumnPool, "errors", patient)
-    return came
-
-
-class Watched(RecordingStore):
-    """Sets `asked` when a chunk is asked for, and counts how many are being fetched at once."""
-
-    def __init__(self, store, reads=None, seen=None):
-        super().__init__(store, reads)
-        self.seen = seen or {"asked": threading.Event(), "now": 0, "most": 0}
-
-    def _with_store(self, store):
-        return type(self)(store, self.reads, self.seen)
-
-    async def get(self, key, prototype, byte_range=None):
-        if key.startswith("c/"):
-            self.seen["asked"].set()
-            self.seen["now"] += 1
-            self.seen["most"] = max(self.seen["most"], self.seen["now"])
-            await asyncio.sleep(0.05)
-            self.seen["now"] -= 1
-        return await super().get(key, prototype, byte_range)
-
-
-@pytest.mark.parametrize("n_blocks", [3, 15])
-def test_a_block_is_read_before_the_next_is_chosen(tmp_path, monkeypatch, n_blocks):
-    path, index = indexed(tmp_path)
-    store = Watched.at(path)
-    came = pause_the_choice(monkeypatch, store.seen["asked"])
-    cur = bc.decompose(store, index=index, **{**SIZES, "n_blocks": n_blocks})
-    assert came == [True] * (n_blocks - 1)
-    assert sorted(key for key, _ in store.chunk_reads()) == sorted(f"c/0/{b}" for b in cur.blocks)
-    assert store.seen["most"] <= 3
-    np.testing.assert_array_equal(cur.C.compute(), A[:, cur.columns])
 
 
 @pytest.mark.parametrize(
@@ -109,7 +62,7 @@ def test_the_answer_and_the_reads_are_those_of_one_thread(tmp_path, layout, argu
     np.testing.assert_array_equal(product(cur), product(alone))
 
 
-def test_masks_and_spilling_apply_to_blocks_read_ahead(tmp_path, set_sizes):
+def test_masks_and_spilling_apply_to_every_block(tmp_path, set_sizes):
     set_sizes(spill_share=0)
     data = A.copy()
     data[1500::300] = data[:, 3::20] = np.nan
@@ -119,18 +72,6 @@ def test_masks_and_spilling_apply_to_blocks_read_ahead(tmp_path, set_sizes):
     assert any((tmp_path / "spill").rglob("*.npy"))
     np.testing.assert_array_equal(cur.C.compute(), data[:, cur.columns])
     np.testing.assert_array_equal(np.isnan(product(cur)), np.isnan(data))
-
-
-def test_damage_met_while_reading_ahead_is_named(tmp_path, monkeypatch):
-    path, index = indexed(tmp_path)
-    first = bc.decompose(path, **{**SIZES, "n_blocks": 1}).blocks[0]
-    chunk = path / "c" / "0" / str(first)
-    chunk.write_bytes(bytes(chunk.stat().st_size))
-    store = Watched.at(path)
-    came = pause_the_choice(monkeypatch, store.seen["asked"])
-    with pytest.raises(OSError, match=f"Chunk c/0/{first} .* damaged"):
-        bc.decompose(store, index=index, **SIZES)
-    assert all(came)
 
 
 def test_a_scheduler_or_pool_of_the_users_own_gets_every_read(tmp_path, monkeypatch):
@@ -146,27 +87,11 @@ def test_a_scheduler_or_pool_of_the_users_own_gets_every_read(tmp_path, monkeypa
         for config, name in (
             ({"scheduler": "synchronous"}, threading.current_thread().name),
             ({"pool": pool}, "theirs"),
-            ({}, "blockcur"),
         ):
             names.clear()
             with dask.config.set(config):
                 bc.decompose(path, **SIZES)
             assert names == {name}
-
-
-def test_a_run_that_fails_while_choosing_leaves_the_next_unharmed(tmp_path, monkeypatch):
-    path, _ = indexed(tmp_path)
-    expected, errors = bc.decompose(path, **SIZES), pools.ColumnPool.errors
-
-    def failing(pool, blocks, now):
-        if now.K.any():
-            raise MemoryError
-        return errors(pool, blocks, now)
-
-    with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr(pools.ColumnPool, "errors", failing)
-        bc.decompose(path, **SIZES)
-    np.testing.assert_array_equal(product(bc.decompose(path, **SIZES)), product(expected))
 
 
 def test_dasks_profiler_sees_every_read_and_its_thread(tmp_path):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
-from tests.paper import definitions as paper
 
 import blockcur_dask as bc
+from tests.linalg import definitions as paper
 from tests.linalg.definitions import MATRICES, WIDTHS, double
 from tests.support import RecordingStore, low_rank, relative_error, write_zarr
 

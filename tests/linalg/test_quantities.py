@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
-from tests.paper import definitions as paper
 
 import blockcur_dask as bc
+from tests.linalg import definitions as paper
 from tests.linalg.definitions import MATRICES, WIDTHS
 from tests.support import RecordingStore, low_rank, write_zarr
 

@@ -2,14 +2,13 @@
 
 import math
 import threading
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from blockcur_dask.errors import require
+from blockcur_dask.errors import ignoring, require
 from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.containers.netcdf_classic import check_complete
 from blockcur_dask.sources.files.failures import reading
@@ -39,9 +38,8 @@ class _StoredVariable:
 
 def open_netcdf(path: str, variable: str | None) -> FileArray:
     check_complete(path)
-    with _LIBRARY, _open_undecoded(path) as dataset, warnings.catch_warnings():
+    with _LIBRARY, _open_undecoded(path) as dataset, ignoring(xr.SerializationWarning):
         # These remark on the file's attributes, which the user can seldom change.
-        warnings.simplefilter("ignore", xr.SerializationWarning)
         decoded, notes = _decode(dataset)
         name = dataset_variable(decoded, variable, path)
         stored = dataset.variables[name]
