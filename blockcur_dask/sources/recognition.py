@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +14,10 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import StorePath
 
-from blockcur_dask.errors import InputError, NotFoundError
+from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.matrix.file_array import FileArray
-from blockcur_dask.sources.files.variables import dataset_variable
+from blockcur_dask.sources.files.variables import dataset_variable, taken
 from blockcur_dask.sources.objects import from_file_array, from_object
 from blockcur_dask.sources.opening import open_files
 from blockcur_dask.sources.source_array import SourceArray
@@ -33,6 +34,17 @@ def find(
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
 ) -> SourceArray:
+    """The array that `source` holds or names, with its labels and where it came from."""
+    if not isinstance(variable, str | None):
+        raise InputTypeError(
+            f"variable must be the name of one array, as text, but it is {reprlib.repr(variable)}. "
+            "To decompose several together, join them first, as Dataset.to_dataarray does."
+        )
+    if not isinstance(read_options, Mapping | None):
+        raise InputTypeError(
+            f"read_options must be a dict, such as {{'header': True}}, but it is "
+            f"{reprlib.repr(read_options)}."
+        )
     if _is_paths(source):
         return _in_files(
             [path for each in source for path in _expand(each)], variable, read_options
@@ -44,7 +56,9 @@ def find(
     if read_options:
         raise InputError("read_options apply to delimited text files only. Leave them out.")
     if isinstance(source, xr.Dataset):
-        return from_object(source[dataset_variable(source, variable, "the Dataset")])
+        name = dataset_variable(source, variable, "the Dataset")
+        found = from_object(next(source[key] for key in source if str(key) == name))
+        return replace(found, notes=(taken(name), *found.notes))
     if variable is not None:
         raise InputError(
             f"variable={variable!r} picks an array from a group, a file or a Dataset, but this is "

@@ -1,18 +1,43 @@
 """Choosing one array from a container that holds several."""
 
+import shlex
 from collections.abc import Mapping
 
 import xarray as xr
 
 from blockcur_dask.errors import InputError
 
+Shapes = Mapping[str, tuple[int, ...]]
 _MOST_LISTED = 30
+_SPARSE_POSITIONS = (("indices", "indptr"), ("row", "col"), ("rows", "cols"), ("coords",))
 _CF_HELPERS = ("bounds", "climatology", "grid_mapping")
 
 
-def choose_variable(
-    candidates: Mapping[str, tuple[int, ...]], variable: str | None, where: str
-) -> str:
+class SeveralArraysError(InputError):
+    """A container needs `variable=`. `arrays` maps each name that it takes to a shape."""
+
+    where: str
+    arrays: dict[str, tuple[int, ...]]
+
+
+def taken(name: object) -> str:
+    """The note that names, in the summary, the array that was taken from a container."""
+    return f"The matrix is the array {str(name)!r}."
+
+
+def which_variable(arrays: Shapes, where: str, problem: str = "holds several arrays") -> InputError:
+    """The error that lists `arrays` and asks for one of them."""
+    first = next(iter(arrays))
+    error = SeveralArraysError(
+        f"{where} {problem}: {_listed(arrays)}. "
+        f"Choose one, as in variable={first!r} or --variable {shlex.quote(first)}."
+    )
+    error.where = where
+    error.arrays = {name: tuple(map(int, shape)) for name, shape in arrays.items()}
+    return error
+
+
+def choose_variable(candidates: Shapes, variable: str | None, where: str) -> str:
     """The name asked for, or else that of the only array with two or more dimensions.
 
     `candidates` maps names to shapes, and `where` names the container in messages.
@@ -29,6 +54,14 @@ def choose_variable(
             "Name one of them with variable= or --variable."
         )
     matrices = {name: shape for name, shape in candidates.items() if len(shape) >= 2}
+    if parts := _sparse_parts(candidates):
+        problem = (
+            f"holds a sparse matrix as separate arrays ({', '.join(parts)}), which you can join "
+            "with scipy.sparse and pass"
+        )
+        if matrices:
+            raise which_variable(matrices, where, f"{problem}. Its other arrays are")
+        raise InputError(f"{where} {problem}, or save with scipy.sparse.save_npz.")
     if len(matrices) == 1:
         return next(iter(matrices))
     if not matrices:
@@ -36,11 +69,18 @@ def choose_variable(
             f"{where} holds no array with two or more dimensions for variable= or --variable "
             f"to choose, only {_listed(candidates)}."
         )
-    first = next(iter(matrices))
-    raise InputError(
-        f"{where} holds several arrays: {_listed(matrices)}. "
-        f"Choose one, as in variable={first!r} or --variable {first}."
-    )
+    raise which_variable(matrices, where)
+
+
+def _sparse_parts(candidates: Shapes) -> list[str]:
+    """The names of arrays that together make a sparse matrix, such as S/data and S/indptr."""
+    for name, shape in candidates.items():
+        if name.endswith("data") and len(shape) == 1:
+            for positions in _SPARSE_POSITIONS:
+                others = [name.removesuffix("data") + each for each in positions]
+                if all(other in candidates for other in others):
+                    return [name, *others]
+    return []
 
 
 def dataset_variable(dataset: xr.Dataset, variable: str | None, where: str) -> str:
@@ -64,7 +104,7 @@ def _is_helper(name: str, declared: set[str]) -> bool:
     return name in declared or name.endswith(("_bnds", "_bounds"))
 
 
-def _listed(candidates: Mapping[str, tuple[int, ...]]) -> str:
+def _listed(candidates: Shapes) -> str:
     entries = [
         f"{name} ({' x '.join(map(str, shape)) or 'scalar'})" for name, shape in candidates.items()
     ]
