@@ -6,7 +6,6 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from blockcur_dask.errors import InputError
 from blockcur_dask.sources.opening import open_files
 
 A = np.random.default_rng(0).normal(size=(40, 7)).astype("f4")
@@ -45,8 +44,8 @@ def test_integers_stay_integers(tmp_path):
     assert (loaded.data.dtype, loaded.row_labels) == (np.int16, None)
 
 
-def test_two_text_columns_are_named(tmp_path):
+def test_two_text_columns_are_two_levels_of_labels(tmp_path):
     path = str(tmp_path / "a.parquet")
     pq.write_table(pa.table({"a": [1], "name": ["x"], "city": ["y"]}), path)
-    with pytest.raises(InputError, match=r"name \(string\), city \(string\)"):
-        open_files([path])
+    loaded = open_files([path])
+    assert (loaded.data.tolist(), list(loaded.row_labels)) == ([[1]], [("x", "y")])

@@ -1,7 +1,8 @@
-"""The options that settle what a text file leaves ambiguous."""
+"""The options that settle what a table leaves ambiguous."""
 
 import io
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from numbers import Integral
 from typing import Any
@@ -11,13 +12,14 @@ from blockcur_dask.errors import InputError, InputTypeError
 WHITESPACE = " "
 """The delimiter that stands for any run of spaces and tabs."""
 
-_TYPES: dict[str, tuple[type, str]] = {
+_TYPES: dict[str, tuple[Any, str]] = {
     "delimiter": (str, "a string"),
     "decimal": (str, "a string"),
     "thousands": (str, "a string"),
     "encoding": (str, "a string"),
     "header": (bool, "True or False"),
     "label_column": (bool, "True or False"),
+    "label_columns": (Integral | str | list | tuple, "a count, a name or a list of names"),
     "skip_rows": (Integral, "a number of lines"),
 }
 # A tab is hard to type in a shell.
@@ -34,6 +36,7 @@ class TextOptions:
     encoding: str | None = None
     header: bool | None = None
     label_column: bool | None = None
+    label_columns: int | str | Sequence[Any] | None = None
     skip_rows: int | None = None
 
     @classmethod
@@ -63,6 +66,8 @@ class TextOptions:
             raise InputError(f"The options decimal and thousands cannot both be {self.decimal!r}.")
         if (self.skip_rows or 0) < 0:
             raise InputError(f"The option skip_rows must be 0 or more, not {self.skip_rows}.")
+        if self.label_column is not None and self.label_columns is not None:
+            raise InputError("Give the option label_column or label_columns, not both.")
         try:
             io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
         except LookupError:
@@ -73,6 +78,13 @@ class TextOptions:
     def given(self) -> list[str]:
         return [key for key, value in asdict(self).items() if value is not None]
 
+    def refuse_all_but(self, allowed: Sequence[str], what: str) -> None:
+        if others := [key for key in self.given() if key not in allowed]:
+            raise InputError(
+                f"Of the read_options, {what} takes only {', '.join(allowed)}; the rest apply "
+                f"only to delimited text. Leave out {', '.join(others)}."
+            )
+
 
 def spelled(key: str, value: str | int | bool) -> str:
     """An option as it is written in Python and on the command line."""
@@ -80,4 +92,5 @@ def spelled(key: str, value: str | int | bool) -> str:
     if isinstance(value, bool):
         return f'read_options={{"{key}": {value}}} or --{"" if value else "no-"}{flag}'
     literal = f'"{value}"' if isinstance(value, str) else value
-    return f'read_options={{"{key}": {literal}}} or --{flag} {literal if value == ";" else value}'
+    typed = literal if value == ";" else shlex.quote(str(value))
+    return f'read_options={{"{key}": {literal}}} or --{flag} {typed}'

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.delimited.cells import filled_width, has_values, is_data, is_number
-from blockcur_dask.sources.delimited.decoding import Line, TextFile
+from blockcur_dask.sources.delimited.decoding import Line
 from blockcur_dask.sources.delimited.options import WHITESPACE, TextOptions
 
 # Commas and spaces also occur inside numbers, so they are tried last.
@@ -72,11 +72,11 @@ class Splitter:
         return next(csv.reader(continued(), delimiter=self.delimiter, skipinitialspace=True))
 
 
-def head_lines(file: TextFile) -> list[Line]:
+def head_lines(file: Iterable[Line]) -> list[Line]:
     """Enough lines to work out the layout from: fewer when they are long or many are data."""
     lines: list[Line] = []
     counted = size = 0
-    for number, line in file.lines():
+    for number, line in file:
         lines.append((number, line))
         if line.strip() and not _COMMENT.match(line):
             counted += 1

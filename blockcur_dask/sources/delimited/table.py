@@ -1,7 +1,8 @@
 """Reading delimited text, step by step, and telling the user what was assumed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import dropwhile, pairwise
 
 from blockcur_dask.errors import InputError
@@ -9,7 +10,7 @@ from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.delimited.body import Body, is_comment
 from blockcur_dask.sources.delimited.cells import NumberStyle, filled_width, is_data, is_number
 from blockcur_dask.sources.delimited.decimals import find_style
-from blockcur_dask.sources.delimited.decoding import open_text_file
+from blockcur_dask.sources.delimited.decoding import Line, open_text_file
 from blockcur_dask.sources.delimited.label_cells import to_index
 from blockcur_dask.sources.delimited.layout import Layout, find_layout
 from blockcur_dask.sources.delimited.options import TextOptions, spelled
@@ -20,14 +21,20 @@ _WHOLE = re.compile(r"[0-9]{1,18}")
 
 def open_text(path: str, options: TextOptions) -> FileArray:
     file, notes = open_text_file(path, options)
-    head = head_lines(file)
+    table = read_table(path, file.lines, options)
+    return replace(table, notes=(*notes, *table.notes))
+
+
+def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOptions) -> FileArray:
+    """The table in the numbered lines that each call of `lines` gives."""
+    head = head_lines(lines())
     splitter = find_splitter(path, head, options)
     first_rows = list(splitter.rows(head))
     layout = find_layout(first_rows, splitter, options)
     offset = int(layout.labelled)
 
     def rows() -> Iterator[Row]:
-        return splitter.rows(dropwhile(lambda line: line[0] < layout.first_line, file.lines()))
+        return splitter.rows(dropwhile(lambda line: line[0] < layout.first_line, lines()))
 
     values = (Row(r.line, r.cells[offset:]) for r in rows() if not is_comment(r, layout))
     style = find_style(values, splitter, options)
@@ -39,7 +46,7 @@ def open_text(path: str, options: TextOptions) -> FileArray:
             f"{spelled('header', False)}."
         )
     names = layout.header.cells if layout.header else None
-    notes += _layout_notes(layout, splitter, body)
+    notes = _layout_notes(layout, splitter, body)
     if options.label_column is None and not layout.labelled:
         notes += _numbering_notes(layout, first_rows)
     notes += _style_notes(style) + _skipped_notes(layout, body)

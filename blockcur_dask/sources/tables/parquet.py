@@ -1,41 +1,95 @@
-"""Parquet tables: numeric columns are the matrix, and the index or a text column its labels."""
+"""Parquet tables, in one file or many: numeric columns are the matrix, and the rest its labels."""
 
+import os
+import re
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from types import ModuleType
 from typing import Any
+from urllib.parse import unquote
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.delimited.label_cells import to_index
+from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.streaming import Stamp, grid_of_pieces, is_large, per_piece, runs
+from blockcur_dask.sources.tables.columns import (
+    LABEL_OPTIONS,
+    SAMPLE_ROWS,
+    choose_labels,
+    row_index,
+)
+
+Group = tuple[Stamp, int]
+"""A row group: its file, and its number there."""
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """Every Parquet file under a folder, with part 2 before part 10.
+
+    Names that start with a dot or an underscore are the writer's own records, and not data.
+    """
+    if (folder / "_delta_log").is_dir():
+        raise InputError(
+            f"{folder} is a Delta table, whose files include deleted rows. Read it with the "
+            "deltalake package and pass the DataFrame."
+        )
+    parts: list[Path] = []
+    for parent, folders, files in os.walk(folder, onerror=_unlisted, followlinks=True):
+        folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
+        paths = (Path(parent, name) for name in files if name[0] not in "._")
+        parts += filter(_is_parquet, paths)
+    return sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.as_posix()))
 
 
 def open_parquet(path: str) -> FileArray:
-    with _parquet().ParquetFile(path) as file:
-        schema = file.schema_arrow
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        fields = [field for field in schema if field.name not in index]
-        numeric = [_numpy_dtype(field.type) is not None for field in fields]
-        names = [field.name for field, keep in zip(fields, numeric, strict=True) if keep]
-        others = [field for field, keep in zip(fields, numeric, strict=True) if not keep]
-        _check_columns(path, schema, names, others)
-        dtype = _common_dtype(file, names)
-        row_labels, notes = _row_labels(file, index, [field.name for field in others])
-        # pandas restores column names that were not strings.
-        column_labels = schema.empty_table().to_pandas().columns[numeric]
-        heights = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-    if not sum(heights):
-        raise InputError(f"{path} has column names but no rows. Export it again.")
-    if is_large(sum(heights) * len(names) * dtype.itemsize):
-        data: Any = _pieces(Stamp.of(path), heights, names, dtype)
-    else:
-        data = _read(Stamp.of(path), range(len(heights)), names, dtype)
-    return FileArray(data, row_labels=row_labels, column_labels=column_labels, notes=notes)
+    return open_parquet_files([path], TextOptions())
+
+
+def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
+    """One table from files with the same columns, whose rows follow each other."""
+    options.refuse_all_but(LABEL_OPTIONS, "Parquet")
+    root = os.path.commonpath(paths)
+    types: dict[str, set[Any]] = {}
+    heights: dict[Group, int] = {}
+    for path in paths:
+        with reading(path, "Parquet"), _parquet().ParquetFile(path) as file:
+            _add_types(types, file.schema_arrow, path, paths[0])
+            for i in range(file.num_row_groups):
+                if height := file.metadata.row_group(i).num_rows:
+                    heights[Stamp.of(path), i] = height
+    if not heights:
+        raise InputError(f"{root} has column names but no rows. Export it again.")
+    paths = list(dict.fromkeys(stamp.path for stamp, _ in heights))
+    dtypes = [_common_dtype(kinds) for kinds in types.values()]
+    text = [j for j, dtype in enumerate(dtypes) if dtype is None]
+    sample = _sample(paths[0], list(types))
+    labels, notes = choose_labels(sample, text, options, root, is_file=True)
+    label_names = [list(types)[j] for j in labels]
+    numbers = np.delete(np.arange(len(types)), labels)
+    names = [name for name in types if name not in label_names]
+    if not names:
+        raise InputError(f"{root} has an index but no columns. Export it again.")
+    dtype = np.result_type(*{dtypes[j] for j in numbers})
+    if dtype.kind != "f" and any(_has_nulls(path, set(names)) for path in paths):
+        dtype = np.dtype(np.float64)
+    label_parts = [_label_part(path, root, label_names, list(types)) for path in paths]
+    rows = row_index(label_parts)
+    if keys := list(label_parts[0].columns[len(labels) :]):
+        notes.append(f"The folder names give the row labels {', '.join(map(repr, keys))}.")
+    elif rows is not None and not labels:
+        notes.append("The pandas index was taken as the row labels.")
+    if len(paths) > 1:
+        first, last = (os.path.relpath(paths[i], root) for i in (0, -1))
+        notes.append(f"The rows of {len(paths)} files were joined, from {first} to {last}.")
+    data = _values(heights, names, dtype)
+    columns = sample.columns[numbers].infer_objects()
+    return FileArray(data, row_labels=rows, column_labels=columns, notes=tuple(notes))
 
 
 def _parquet() -> ModuleType:
@@ -44,6 +98,45 @@ def _parquet() -> ModuleType:
 
 def _types() -> ModuleType:
     return require("pyarrow.types", "parquet", "Reading Parquet")
+
+
+def _unlisted(error: OSError) -> None:
+    with reading(error.filename, "a folder"):
+        raise error
+
+
+def _is_parquet(path: Path) -> bool:
+    """By its name, so that a damaged part is reported; by its bytes, as Hive gives no suffix."""
+    if path.suffix.lower() in (".parquet", ".parq", ".pq") or not path.is_file():
+        return path.suffix.lower() in (".parquet", ".parq", ".pq")
+    with reading(str(path), "a data file"), path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def _add_types(types: dict[str, set[Any]], schema: Any, path: str, first: str) -> None:
+    """Add to `types` the Arrow type that each column, other than the index, has in this file."""
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"{path} has several columns of one name. Rename them.")
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = {field.name: field.type for field in schema if field.name not in index}
+    if types and (odd := sorted(fields.keys() ^ types.keys())):
+        raise InputError(
+            f"{first} and {path} are not parts of one table: only one has the column {odd[0]!r}. "
+            "Name one file, or keep each table in a folder of its own."
+        )
+    for name, kind in fields.items():
+        if _types().is_nested(kind):
+            raise InputError(
+                f"{path} needs one number a cell, but column {name!r} is {kind}. Read it with "
+                "pandas.read_parquet, keep the numeric columns and pass the DataFrame."
+            )
+        kinds = types.setdefault(name, set())
+        kinds.add(kind)
+        if len({_numpy_dtype(k) is None for k in kinds if not _types().is_null(k)}) > 1:
+            raise InputError(
+                f"Column {name!r} is {kind} in {path}, and holds numbers in only some of the "
+                "files. Write them all with one schema."
+            )
 
 
 def _numpy_dtype(kind: Any) -> np.dtype | None:
@@ -55,75 +148,76 @@ def _numpy_dtype(kind: Any) -> np.dtype | None:
     return None
 
 
-def _check_columns(path: str, schema: Any, names: list[str], others: list[Any]) -> None:
-    if len(set(schema.names)) < len(schema.names):
-        raise InputError(f"{path} has several columns of one name. Rename them.")
-    if not names or len(others) > 1 or any(_types().is_nested(field.type) for field in others):
-        listed = ", ".join(f"{field.name} ({field.type})" for field in others[:10]) or "none"
-        raise InputError(
-            f"{path} needs one number a cell and at most one column of labels, but it has "
-            f"{len(names)} numeric columns and these others: {listed}. Read it with "
-            "pandas.read_parquet, keep the numeric columns and pass the DataFrame."
-        )
+def _common_dtype(kinds: set[Any]) -> np.dtype | None:
+    dtypes = [dtype for kind in kinds if (dtype := _numpy_dtype(kind)) is not None]
+    return np.result_type(*dtypes) if len(dtypes) == len(kinds) else None
 
 
-def _common_dtype(file: Any, names: list[str]) -> np.dtype:
-    schema = file.schema_arrow
-    kinds = {schema.field(name).type for name in names}
-    dtype = np.result_type(*map(_numpy_dtype, kinds))
-    return np.dtype(np.float64) if dtype.kind != "f" and _has_nulls(file, set(names)) else dtype
+def _sample(path: str, names: list[str]) -> pd.DataFrame:
+    """The first rows, with the index and the column names as pandas restores them."""
+    with reading(path, "Parquet"), _parquet().ParquetFile(path) as file:
+        batches = file.iter_batches(SAMPLE_ROWS, columns=names, use_pandas_metadata=True)
+        return next(batch for batch in batches if len(batch)).to_pandas()
 
 
-def _has_nulls(file: Any, names: set[str]) -> bool:
-    for group in range(file.num_row_groups):
-        metadata = file.metadata.row_group(group)
-        for column in map(metadata.column, range(metadata.num_columns)):
-            if column.path_in_schema not in names:
-                continue
-            if column.is_stats_set and column.statistics.has_null_count:
-                nulls = column.statistics.null_count
-            else:
-                nulls = file.read_row_group(group, [column.path_in_schema]).column(0).null_count
-            if nulls:
-                return True
+def _has_nulls(path: str, names: set[str]) -> bool:
+    with _parquet().ParquetFile(path) as file:
+        for group in range(file.num_row_groups):
+            metadata = file.metadata.row_group(group)
+            for column in map(metadata.column, range(metadata.num_columns)):
+                if (name := column.path_in_schema) not in names:
+                    continue
+                if column.is_stats_set and column.statistics.has_null_count:
+                    nulls = column.statistics.null_count
+                else:
+                    nulls = file.read_row_group(group, [name]).column(0).null_count
+                if nulls:
+                    return True
     return False
 
 
-def _row_labels(
-    file: Any, index: list[Any], text: list[str]
-) -> tuple[pd.Index | None, tuple[str, ...]]:
-    frame = file.read(text, use_pandas_metadata=True).to_pandas()
-    if text:
-        named_index = any(name is not None for name in frame.index.names)
-        labels = frame.set_index(frame.columns[0], append=named_index).index
-        return labels, (f"Column {text[0]!r} was taken as the row labels.",)
-    labels = frame.index
-    if index and isinstance(index[0], dict):
-        # A RangeIndex is stored as its bounds alone.
-        bounds = index[0]
-        labels = pd.RangeIndex(bounds["start"], bounds["stop"], bounds["step"], name=bounds["name"])
-    trivial = labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
-    if not index or trivial or len(labels) != file.metadata.num_rows:
-        return None, ()
-    return labels, ("The pandas index was taken as the row labels.",)
+def _label_part(path: str, root: str, labels: list[str], stored: list[str]) -> pd.DataFrame:
+    """A file's index and label columns, and a column for each folder such as year=2024 above it."""
+    with reading(path, "Parquet"), _parquet().ParquetFile(path) as file:
+        frame = file.read(labels, use_pandas_metadata=True).to_pandas()
+        height = file.metadata.num_rows
+        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    if not index or isinstance(index[0], dict):
+        # A RangeIndex is stored as its bounds alone, which do not fit a partition of the frame.
+        counted = pd.RangeIndex(height)
+        if index:
+            bounds = (index[0][key] for key in ("start", "stop", "step"))
+            counted = pd.RangeIndex(*bounds, name=index[0]["name"])
+        counted = counted if len(counted) == height else pd.RangeIndex(height)
+        frame = frame.set_axis(counted) if labels else pd.DataFrame(index=counted)
+    for folder in Path(path).relative_to(root).parts[:-1]:
+        key, equals, value = map(unquote, folder.partition("="))
+        if equals and key not in stored:
+            frame[key] = to_index([value])[0]
+    return frame
 
 
-def _pieces(file: Stamp, heights: list[int], names: list[str], dtype: np.dtype) -> da.Array:
-    """Runs of row groups, split by column where one group alone is larger than a piece."""
-    groups = runs(np.array(heights) * len(names) * dtype.itemsize)
-    rows = [sum(heights[start:stop]) for start, stop in groups]
+def _values(heights: dict[Group, int], names: list[str], dtype: np.dtype) -> Any:
+    """The matrix. If large, runs of row groups, split by column where one exceeds a piece."""
+    groups, sizes = list(heights), np.array(list(heights.values()))
+    if not is_large(int(sizes.sum()) * len(names) * dtype.itemsize):
+        return _read(groups, names, dtype)
+    spans = [slice(*run) for run in runs(sizes * len(names) * dtype.itemsize)]
+    rows = [int(sizes[span].sum()) for span in spans]
     width = per_piece(max(rows) * dtype.itemsize)
     columns = [names[start : start + width] for start in range(0, len(names), width)]
-    readers = [[partial(_read, file, range(*run), c, dtype) for c in columns] for run in groups]
+    readers = [[partial(_read, groups[span], c, dtype) for c in columns] for span in spans]
     return grid_of_pieces(readers, (rows, [len(c) for c in columns]), np.empty((0, 0), dtype))
 
 
-def _read(file: Stamp, groups: Sequence[int], names: list[str], dtype: np.dtype) -> np.ndarray:
-    with reading(file.path, "Parquet"):
-        file.check()
-        with _parquet().ParquetFile(file.path) as parquet:
-            table = parquet.read_row_groups(groups, names)
-        values = np.empty((table.num_rows, len(names)), dtype, order="F")
-        for position, name in enumerate(names):
-            values[:, position] = table.column(name).to_numpy()
-    return values
+def _read(groups: Sequence[Group], names: list[str], dtype: np.dtype) -> np.ndarray:
+    parts = []
+    for file in dict.fromkeys(file for file, _ in groups):
+        with reading(file.path, "Parquet"):
+            file.check()
+            with _parquet().ParquetFile(file.path) as parquet:
+                table = parquet.read_row_groups([i for f, i in groups if f == file], names)
+            parts.append(np.empty((table.num_rows, len(names)), dtype, order="F"))
+            for position, name in enumerate(names):
+                parts[-1][:, position] = table.column(name).to_numpy()
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]

@@ -1,0 +1,86 @@
+"""Spreadsheets. A sheet is turned into lines of text, so its layout is found as a CSV's is."""
+
+import datetime
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from blockcur_dask.errors import InputError, require
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.delimited.cells import is_number
+from blockcur_dask.sources.delimited.decoding import Line
+from blockcur_dask.sources.delimited.options import TextOptions
+from blockcur_dask.sources.delimited.table import read_table
+from blockcur_dask.sources.files.variables import choose_variable
+
+MOST_CELLS = 50_000_000
+MOST_XML_BYTES = 2_000_000_000
+_OPTIONS = ("header", "label_column", "label_columns", "skip_rows", "decimal", "thousands")
+_LAST_CELL = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]+)(\d+)"')
+
+
+def open_workbook(path: str, variable: str | None, options: TextOptions) -> FileArray:
+    """The table on the sheet named `variable`, or on the only visible sheet with numbers."""
+    options.refuse_all_but(_OPTIONS, "a spreadsheet")
+    calamine = require("python_calamine", "excel", "Reading a spreadsheet")
+    _check_size(path)
+    # Given a path, calamine would go by its suffix.
+    with open(path, "rb") as file:
+        try:
+            book = calamine.CalamineWorkbook.from_filelike(file)
+        except calamine.CalamineError as error:
+            raise InputError(
+                f"{path} cannot be read as a spreadsheet ({error}). It may be another kind of "
+                "document, damaged, or locked with a password. Save the sheet as .xlsx or CSV."
+            ) from error
+    shown = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
+    names = [variable] if variable and variable in book.sheet_names else shown
+    sheets = {name: s for name in names if _has_numbers(s := book.get_sheet_by_name(name))}
+    name = choose_variable({n: (s.height, s.width) for n, s in sheets.items()}, variable, path)
+    decimal = options.decimal or ("," if options.thousands == "." else ".")
+
+    def lines() -> Iterator[Line]:
+        sheet = sheets[name]
+        # Empty rows above the table count, so that a line's number is the row's on the screen.
+        for number, row in enumerate(sheet.to_python(), sheet.start[0] + 1):
+            if number > (options.skip_rows or 0):
+                yield number, "\t".join(_written(cell, decimal) for cell in row) + "\n"
+
+    options = replace(options, delimiter="\t", decimal=decimal)
+    table = read_table(f"{path}, sheet {name!r}", lines, options)
+    return replace(table, notes=(f"Sheet {name!r} was read.", *table.notes))
+
+
+def _check_size(path: str) -> None:
+    """calamine holds the rectangle around a sheet's cells, and aborts if memory runs out."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                last = _LAST_CELL.search(stream.read(4096))
+            letters, rows = (last[1], int(last[2])) if last else (b"", 0)
+            columns = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters)))
+            if rows * columns > MOST_CELLS or member.file_size > MOST_XML_BYTES:
+                raise InputError(
+                    f"{path} is too large: a sheet may span {MOST_CELLS:,} cells and unpack to "
+                    f"{MOST_XML_BYTES:,} bytes, and {member.filename} has {rows * columns:,} and "
+                    f"{member.file_size:,}. Delete unused rows and columns, or save it as CSV."
+                )
+
+
+def _has_numbers(sheet: Any) -> bool:
+    cells = (cell for row in sheet.iter_rows() for cell in row) if sheet.start else ()
+    return any(isinstance(c, int | float) or (isinstance(c, str) and is_number(c)) for c in cells)
+
+
+def _written(cell: Any, decimal: str) -> str:
+    if isinstance(cell, int | float):
+        return repr(float(cell)).removesuffix(".0").replace(".", decimal)
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    text = re.sub(r"[\t\r\n]+", " ", str(cell))
+    # Unquoted, a label such as "% fat" would make its row a comment.
+    return '"' + text.replace('"', '""') + '"' if re.search(r'"|^\s*[#%]', text) else text
