@@ -19,8 +19,9 @@ from blockcur_dask.matrix.readers import is_sparse
 from blockcur_dask.sources.dask_source import safely_read
 from blockcur_dask.sources.packing import PACKING_KEYS, Packing
 from blockcur_dask.sources.source_array import SourceArray
-from blockcur_dask.sources.tables.frames import frame_values
+from blockcur_dask.sources.tables.frames import is_frame, open_frame
 from blockcur_dask.store.origins import Origins
+from blockcur_dask.store.stored_array import StoredArray
 
 _KINDS = "a path or URL, a Zarr, Dask, NumPy or scipy.sparse array, a DataFrame or a DataArray"
 
@@ -36,13 +37,12 @@ def from_file_array(loaded: FileArray) -> SourceArray:
 def from_object(source: Any) -> SourceArray:
     if isinstance(source, xr.DataArray):
         return _from_data_array(source)
-    if isinstance(source, pd.DataFrame):
-        labels = table_labels(source.shape, source.index, source.columns)
-        found = from_object(frame_values(source))
-        return replace(found, dims=tuple(labels.sizes), coords=labels.coords)
+    if is_frame(source):
+        found = from_file_array(open_frame(source))
+        return replace(found, from_file=not isinstance(source, pd.DataFrame))
     if isinstance(source, da.Array):
         return SourceArray(safely_read(source))
-    if isinstance(source, Seekable) or is_sparse(source):
+    if isinstance(source, Seekable | StoredArray) or is_sparse(source):
         return SourceArray(source)
     if isinstance(source, list | tuple | pd.Series | int | float):
         try:
