@@ -5,6 +5,7 @@ import importlib
 import os
 import re
 import sys
+import threading
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,21 @@ from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _HIDDEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
+"""Unicode's categories of control, format and separator characters."""
+EXTRAS = {
+    "netcdf": "netCDF4 cftime",
+    "hdf5": "h5py",
+    "parquet": "pyarrow",
+    "anndata": "anndata",
+    "excel": "python-calamine",
+    "plink": "bed-reader",
+    "s3": "s3fs",
+    "http": "aiohttp",
+    "plot": "matplotlib",
+    "sklearn": "scikit-learn",
+    "demo": "netCDF4 cftime iris-sample-data",
+}
+"""The libraries that each extra installs."""
 
 
 class BlockCURError(Exception):
@@ -92,6 +108,47 @@ def ignoring(*categories: type[Warning], message: str = "") -> Iterator[None]:
                 filters.remove(each)
 
 
+class _Calls:
+    """The public calls under way, and the warning filters from before the first of them."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.threads: list[int] = []
+        self.overlapped = False
+        self.filters: Any = None
+        self.entries: list[Any] = []
+
+
+_calls = _Calls()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _Calls.__init__(_calls))
+
+
+@contextlib.contextmanager
+def keeping_filters() -> Iterator[None]:
+    """Remove the warning filters that other libraries leave behind when our calls overlap.
+
+    xarray, pandas and Dask use `warnings.catch_warnings`. If two threads overlap in it, the later
+    restores the earlier's temporary list, with filters such as "ignore every RuntimeWarning".
+    """
+    thread = threading.get_ident()
+    with _calls.lock:
+        threads = _calls.threads
+        if not threads:
+            _calls.filters, _calls.entries = warnings.filters, list(warnings.filters)
+            _calls.overlapped = False
+        _calls.overlapped |= any(other != thread for other in threads)
+        threads.append(thread)
+    try:
+        yield
+    finally:
+        with _calls.lock:
+            threads.remove(thread)
+            filters: Any = warnings.filters
+            if not threads and _calls.overlapped and filters is not _calls.filters:
+                filters[:] = _calls.entries
+
+
 def warn(message: str) -> None:
     """Issue a `BlockCURWarning` that points at the first caller outside this package."""
     level = 1
@@ -102,11 +159,16 @@ def warn(message: str) -> None:
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that installs it."""
+    """Import an optional dependency, or say how to install the libraries of its `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            fault, command = "is not installed", "pip install"
+        else:
+            fault, command = f"could not be imported ({error})", "pip install --upgrade"
         raise MissingExtraError(
-            f"{purpose} needs {module}, which is not installed. Install the '{extra}' extra: "
-            f'pip install ".[{extra}]" in the blockcur_dask checkout.'
+            f"{purpose} needs {package}, which {fault}. Install the libraries of the '{extra}' "
+            f"extra: {command} {EXTRAS.get(extra, package)}"
         ) from error

@@ -1,3 +1,4 @@
+import contextlib
 import logging
 import os
 from pathlib import Path
@@ -8,6 +9,14 @@ from distributed import Client, LocalCluster
 from blockcur_dask.sizes import SIZES
 
 pytest_plugins = ["tests.deployment"]
+
+ON_LOOPBACK = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
 
 
 @pytest.fixture(scope="session")
@@ -21,15 +30,17 @@ def data_dir():
 @pytest.fixture(scope="module")
 def cluster():
     """Two one-thread worker processes."""
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-    ) as started:
+    with LocalCluster(n_workers=2, **ON_LOOPBACK) as started:
         yield started
+
+
+@pytest.fixture
+def new_cluster():
+    """Starts clusters in this process, which is quick; they talk over TCP all the same."""
+    with contextlib.ExitStack() as stack:
+        yield lambda n_workers=1: stack.enter_context(
+            LocalCluster(n_workers=n_workers, processes=False, protocol="tcp://", **ON_LOOPBACK)
+        )
 
 
 @pytest.fixture

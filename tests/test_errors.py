@@ -1,12 +1,17 @@
+import sys
 import threading
+import tomllib
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from packaging.requirements import Requirement
 
 import blockcur_dask as bc
-from blockcur_dask.errors import ignoring, warn
+from blockcur_dask.errors import EXTRAS, ignoring, require, warn
+from blockcur_dask.execution.engine import engine_for
 from tests.support import low_rank
 
 
@@ -36,3 +41,55 @@ def test_labels_cannot_steer_the_terminal_from_an_error_or_a_warning():
         bc.decompose(frame, rank=2)
     with pytest.warns(bc.BlockCURWarning, match=r"^\\x1b$"):
         warn("\x1b")
+
+
+def test_filters_that_other_libraries_leave_between_overlapping_calls_are_removed():
+    """Both calls enter a library's catch_warnings, and the first to enter is the first to leave."""
+    before, steps = list(warnings.filters), {name: threading.Event() for name in "abc"}
+
+    def library(signal, wait):
+        with engine_for(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            steps[signal].set()
+            assert steps[wait].wait(30)
+
+    def second():
+        assert steps["a"].wait(30)
+        library("b", "c")
+
+    (thread := threading.Thread(target=second)).start()
+    library("a", "b")
+    steps["c"].set()
+    thread.join()
+    assert warnings.filters == before
+
+
+def test_a_filter_that_the_user_adds_during_a_call_stays():
+    with engine_for():
+        warnings.filterwarnings("ignore", "the user's own")
+    assert warnings.filters[0][1].pattern == "the user's own"
+
+
+def test_a_missing_library_is_named_as_pip_knows_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match=r"is not installed.*: pip install scikit-learn$"):
+        require("sklearn", "sklearn", "BlockCURSelector")
+
+
+def test_a_broken_library_is_not_called_missing(tmp_path, monkeypatch):
+    (tmp_path / "broken.py").write_text("import absent_dependency")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ImportError, match=r"could not be imported.*absent_dependency.*--upgrade"):
+        require("broken", "hdf5", "Reading HDF5")
+
+
+def test_the_advice_installs_what_each_extra_declares():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    declared = project["optional-dependencies"]
+
+    def libraries(extra):
+        for each in map(Requirement, declared[extra]):
+            ours = each.name == project["name"]
+            yield from (name for e in each.extras for name in libraries(e)) if ours else [each.name]
+
+    for extra in set(declared) - {"all", "notebook", "test", "lint", "bench", "docs"}:
+        assert set(EXTRAS[extra].split()) == set(libraries(extra))

@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.api.factor_array import FactorArray
-from blockcur_dask.execution.engine import in_task
+from blockcur_dask.execution.dask_internals import current_client, in_task
 from blockcur_dask.execution.graph import UniqueGraph
-from blockcur_dask.execution.local import current_client, local_threads
+from blockcur_dask.execution.local import local_threads
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.matrix.axes import edges_of, spans_of
 
 STRIP_BYTES = 2 << 20
-"""Each new page is filled whole, while it is still in the cache."""
+"""Tiles are copied in strips of rows this large, so that each page is filled while in cache."""
 BYTES_A_THREAD = 8 << 20
+"""Less than this is not worth another thread."""
 
 
 class DenseFactor(FactorArray):
+    """A dense C or R, whose tiles are joined in the caller's process, on all its cores."""
+
     __slots__ = ()
 
     def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:

@@ -10,6 +10,8 @@ from blockcur_dask.maths.arrays import dense
 
 
 class SparseFactor(FactorArray):
+    """A sparse C or R. Its products are dense Dask arrays."""
+
     __slots__ = ()
 
     def __matmul__(self, other: Any) -> da.Array:

@@ -6,6 +6,7 @@ threads spin for a tenth of a second, on the cores that the next stage needs.
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
 
@@ -19,11 +20,12 @@ _controller = functools.cache(ThreadpoolController)
 
 
 def _want(limit: bool) -> bool:
-    """Returns what this thread wanted before."""
+    """Record whether this thread wants the limit, and return what it wanted before."""
     thread = threading.get_ident()
     with _lock:
         before = thread in _users
         if limit and not _users:
+            _restore.close()  # A forked child may have inherited the limit.
             limiter = _controller().limit(limits=1, user_api="blas")
             _restore.callback(limiter.restore_original_limits)
         (_users.add if limit else _users.discard)(thread)
@@ -34,9 +36,21 @@ def _want(limit: bool) -> bool:
     return before
 
 
+def _after_fork() -> None:
+    """Only the forking thread lives on in a child. The others' claims on the limit end."""
+    _users.intersection_update({threading.get_ident()})
+    _lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork
+    )
+
+
 @contextlib.contextmanager
 def single_threaded(limit: bool = True) -> Iterator[None]:
-    """With `limit` false, this thread gives up an enclosing limit for a while."""
+    """Hold BLAS to one thread; with `limit` false, give up an enclosing limit for a while."""
     before = _want(limit)
     try:
         yield

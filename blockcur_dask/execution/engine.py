@@ -5,26 +5,29 @@ import sys
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import dask
 from dask.utils import parse_bytes
 
-from blockcur_dask.errors import BlockCURError, ClusterError, InputError, InputTypeError, ignoring
+from blockcur_dask.errors import ClusterError, InputError, ignoring, keeping_filters
 from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.execution.clients import choose_client, lost_cluster, wait_for
+from blockcur_dask.execution.dask_internals import in_task as in_task
+from blockcur_dask.execution.dask_internals import machine_memory
 from blockcur_dask.execution.graph import (
     GraphBuilder,
     Node,
-    UniqueGraph,
     held_by_futures,
     inline,
     keyed,
     read,
+    refuse_query_planning,
     task,
 )
-from blockcur_dask.execution.local import compute_locally, current_client, local_threads
+from blockcur_dask.execution.local import compute_locally, local_threads, process_pool
 from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
@@ -43,11 +46,15 @@ class Resources:
 
 
 class Engine:
+    """Computes the graphs of one public call, on `client` or locally, and times each stage."""
+
     def __init__(
         self, client: Any = None, progress: bool | None = None, in_process: bool = False
     ) -> None:
         """With `in_process`, tasks run in this process whatever scheduler is configured."""
         self.client, self.progress, self.in_process = client, progress, in_process
+        self.pool: Executor | None = None
+        """The processes that local graphs share, under Dask's "processes" scheduler."""
         self.seconds: dict[str, float] = {}
         self.passes = ReadStats()
         """What whole passes over the matrix have read."""
@@ -64,10 +71,12 @@ class Engine:
         return self._resources
 
     def expect_to_hold(self, nbytes: float) -> None:
+        """Keep held tiles on disk from now on, if so many bytes would crowd this process."""
         if self.client is None and nbytes > SIZES.spill_share * self.resources.memory:
             self._spill = SpillFolder()
 
     def read_to_hold(self, name: str, request: Request) -> Node:
+        """Like `read`, for a large `Piece` that will be kept."""
         if self._spill is None:
             return read(request, name)
         return task(name, self._spill.spill, read(request))
@@ -80,6 +89,7 @@ class Engine:
 
     @contextlib.contextmanager
     def timed(self, stage: str) -> Iterator[None]:
+        """Add the time spent inside to `seconds[stage]`."""
         start = time.perf_counter()
         try:
             yield
@@ -97,7 +107,9 @@ class Engine:
 
     def _on_threads(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
         with single_threaded():
-            results = compute_locally(stage, [*fetch, *keep], self.progress, self.in_process)
+            results = compute_locally(
+                stage, [*fetch, *keep], self.progress, self.in_process, self.pool
+            )
         for node, value in zip(keep, results[len(fetch) :], strict=True):
             node.hold(value)
         return list(results[: len(fetch)])
@@ -107,7 +119,7 @@ class Engine:
 
         prepare_scheduler(self.client)
         wanted = [node for node in (*fetch, *keep) if node.future is None]
-        graph = UniqueGraph(GraphBuilder(for_cluster=True).graph(wanted))
+        graph = GraphBuilder(for_cluster=True).cluster_graph(wanted)
         with ignoring(UserWarning, message="Sending large graph"):
             # Scattering instead would lose the data with its worker.
             keys = list(dict.fromkeys(node.key for node in wanted))
@@ -116,11 +128,7 @@ class Engine:
         self._futures.update(futures.values())
         try:
             with progress_bar(stage, len(futures), self.progress) as update:
-                finished = distributed.as_completed(futures.values(), loop=self.client.loop)
-                for done, future in enumerate(finished, 1):
-                    if future.status in ("error", "cancelled"):
-                        future.result()
-                    update(done)
+                wait_for(self.client, futures.values(), update)
             results = self.client.gather([futures.get(node.key, node.future) for node in fetch])
         except distributed.KilledWorker as error:
             raise ClusterError(
@@ -146,13 +154,16 @@ class Engine:
 @contextlib.contextmanager
 def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Engine]:
     """An engine on the given client, else on the current one, else on threads."""
-    with contextlib.ExitStack() as stack:
-        engine = Engine(_resolve(client, stack), progress)
+    refuse_query_planning()
+    with keeping_filters(), contextlib.ExitStack() as stack:
+        engine = Engine(choose_client(client, stack), progress)
+        if engine.client is None:
+            engine.pool = stack.enter_context(process_pool())
         try:
             yield engine
         except BaseException as error:
             engine.abandon()
-            if engine.client is not None and _lost_cluster(engine.client, error):
+            if engine.client is not None and lost_cluster(engine.client, error):
                 raise ClusterError(
                     "The work was cancelled on the cluster, or the connection to it was lost "
                     f"({type(error).__name__}). Check the scheduler, and run again."
@@ -160,63 +171,10 @@ def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Eng
             raise
 
 
-def _lost_cluster(client: Any, error: BaseException) -> bool:
-    from distributed.client import ClosedClientError
-    from distributed.comm import CommClosedError
-
-    if isinstance(error, BlockCURError) or not isinstance(error, Exception):
-        return False
-    # A client that another thread is closing can fail in any way.
-    lost = (CancelledError, ClosedClientError, CommClosedError)
-    return isinstance(error, lost) or client.status != "running"
-
-
-def _resolve(client: Any, stack: contextlib.ExitStack) -> Any:
-    if client is None and "distributed" not in sys.modules:
-        return None
-    import distributed
-
-    if client is not None and not isinstance(client, distributed.Client):
-        raise InputTypeError(
-            f"client must be a distributed.Client, not {type(client).__name__}. "
-            "For an address or a cluster, pass Client(it)."
-        )
-    if in_task():
-        # Leaving the worker's thread pool keeps a one-thread worker from waiting on itself.
-        own = stack.enter_context(distributed.worker_client())
-        client = own if client is None else client
-    if client is None:
-        # Dask refuses to name an asynchronous client as the scheduler.
-        with contextlib.suppress(ValueError):
-            current = distributed.Client.current()
-            client = current if current.asynchronous else current_client()
-    if client is not None and client.asynchronous:
-        raise ClusterError(
-            "An asynchronous client cannot wait for a result. Use a synchronous one, or call "
-            "this through asyncio.to_thread."
-        )
-    if client is not None and client.status != "running":
-        raise ClusterError(
-            "The Dask client has closed, and any result held on its cluster is gone. Use a running "
-            "client, and save results before closing it."
-        )
-    return client
-
-
-def in_task() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    from distributed.worker import thread_state
-
-    return hasattr(thread_state, "execution_state") and hasattr(thread_state, "key")
-
-
 def _local_resources() -> Resources:
-    from distributed.system import MEMORY_LIMIT
-
     limit = dask.config.get("blockcur.memory-limit", None)
     try:
-        memory = parse_bytes(limit) if limit is not None else MEMORY_LIMIT
+        memory = parse_bytes(limit) if limit is not None else machine_memory()
     except (ValueError, AttributeError):
         memory = 0
     if memory <= 0:

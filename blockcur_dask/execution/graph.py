@@ -9,17 +9,21 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache
 from typing import Any
 
+import dask.array as da
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.tokenize import normalize_token
 
-from blockcur_dask.errors import ClusterError
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.clients import Fetch, on_current_cluster, require_running, same
 from blockcur_dask.execution.spill import Spilled
 from blockcur_dask.store.piece import Piece, Request
 
 _FAN = 4
+"""How many nodes one task of a reduction combines."""
 _numbers = itertools.count()
 _tokens: dict[int, str] = defaultdict(lambda: uuid.uuid4().hex)
 
@@ -40,8 +44,10 @@ class Node:
     array: Any = None
     """The Dask array that `key` belongs to, if it is not one of our tasks."""
     portable: bool = True
+    """False if `call` reads this process's memory, and so must not run in another."""
 
     def hold(self, value: Any = None, future: Any = None) -> None:
+        """Replace the call by its result, so that later graphs do not repeat it."""
         self.call, self.args, self.value, self.future = None, (), value, future
 
 
@@ -55,10 +61,12 @@ def _key(name: str) -> Hashable:
 
 
 def task(name: str, call: Callable[..., Any], *args: Any) -> Node:
+    """A call that is a task of its own; the dashboard shows it under `name`."""
     return Node(_key(name), call, args)
 
 
 def inline(call: Callable[..., Any], *args: Any) -> Node:
+    """A call that is repeated inside each task that uses it."""
     return Node(None, call, args)
 
 
@@ -80,6 +88,7 @@ def values_of(held: Any) -> Any:
 
 
 def values(node: Node) -> Node:
+    """The array that a node stands for; see `values_of`."""
     return inline(values_of, node)
 
 
@@ -116,11 +125,17 @@ def held_by_futures(args: Sequence[Any]) -> Iterator[Node]:
 
 
 def keyed(name: str, node: Node) -> Node:
-    return node if node.key is not None else task(name, _same, node)
+    """The node itself if it is a task, else a task that gives its value."""
+    return node if node.key is not None else task(name, same, node)
 
 
-def _same(value: Any) -> Any:
-    return value
+def refuse_query_planning() -> None:
+    """Dask's expression arrays cannot be made from a graph, as every lazy result of ours is."""
+    if da.array_expr_enabled():
+        raise InputError(
+            "blockcur_dask does not work with Dask's array query planning. Set Dask's "
+            "'array.query-planning' to False (DASK_ARRAY__QUERY_PLANNING=False) and restart Python."
+        )
 
 
 class UniqueGraph(dict[Any, Any]):
@@ -130,14 +145,28 @@ class UniqueGraph(dict[Any, Any]):
 normalize_token.register(UniqueGraph, lambda graph: uuid.uuid4().hex)
 
 
+class _FetchingGraph(dict[Any, Any]):
+    """A graph with tasks that fetch futures, which become plain dependencies when it is pickled.
+
+    Nobody knows yet where a lazy array will be computed. A local scheduler takes the graph as it
+    is; `client.compute` pickles it, and its cluster then uses the values where they lie.
+    """
+
+    futures: dict[Any, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        direct = {key: Task(key, same, future) for key, future in self.futures.items()}
+        return dict, ({**self, **direct},)
+
+
 @dataclass
 class GraphBuilder:
     """Collects the tasks behind some nodes.
 
     With `for_cluster`, data in this process's memory is cut down here and sent with the graph.
-    With `fetch_futures`, held futures are fetched by the tasks, for a scheduler that does not
-    know them. With `own_keys`, that ends every key: Dask fuses an array's tasks as it likes, and
-    a scheduler must not meet one key with two definitions.
+    With `fetch_futures`, tasks fetch held futures, for a local scheduler.
+    `own_keys` is a token that ends every key. Dask fuses an array's tasks as it likes, and a
+    scheduler must not meet one key with two definitions.
     """
 
     for_cluster: bool = False
@@ -145,6 +174,11 @@ class GraphBuilder:
     own_keys: str | None = None
     tasks: dict[Any, Any] = field(default_factory=dict)
     _foreign: dict[int, tuple[Any, set[Any]]] = field(default_factory=dict)
+    _fetches: dict[Any, Any] = field(default_factory=dict)
+    _is_current: Callable[[Any], bool] = field(default_factory=lambda: cache(on_current_cluster))
+
+    def __post_init__(self) -> None:
+        refuse_query_planning()
 
     def reference(self, arg: Any) -> Any:
         """What stands for `arg` in a task."""
@@ -153,12 +187,7 @@ class GraphBuilder:
         if not isinstance(arg, Node):
             return arg
         if arg.future is not None:
-            if arg.future.client.status != "running":
-                raise ClusterError(
-                    "This result is held on a cluster whose client has closed. Save it before "
-                    "closing the client, and open it with bc.load."
-                )
-            return Task(None, partial(_result, arg.future)) if self.fetch_futures else arg.future
+            return self._held(arg.future)
         if arg.key is None:
             return self._spec(None, arg)
         if arg.array is not None:
@@ -171,6 +200,16 @@ class GraphBuilder:
             self.tasks[key] = self._spec(key, arg)
         return TaskRef(key)
 
+    def _held(self, future: Any) -> Any:
+        require_running(future.client)
+        if self.fetch_futures:
+            key = _key("fetch")
+            self.tasks[key], self._fetches[key] = Task(key, Fetch(future)), future
+            return TaskRef(key)
+        if self.for_cluster or self._is_current(future.client):
+            return future
+        return Task(None, Fetch(future))
+
     def _spec(self, key: Any, node: Node) -> Any:
         if node.call is None:
             return DataNode(key, node.value)
@@ -179,19 +218,41 @@ class GraphBuilder:
         return Task(key, node.call, *map(self.reference, node.args))
 
     def graph(self, nodes: Sequence[Node] = ()) -> dict[Any, Any]:
+        """The tasks collected so far and those behind `nodes`, as a flat graph."""
+        graph: dict[Any, Any] = {}
+        for part in self._parts(nodes):
+            graph.update(part)
+        if self._fetches:
+            graph = _FetchingGraph(graph)
+            graph.futures = self._fetches
+        return graph
+
+    def cluster_graph(self, nodes: Sequence[Node]) -> UniqueGraph | HighLevelGraph:
+        """The graph for `client.get`; in layers if a source has annotations, such as retries."""
+        *sources, ours = self._parts(nodes)
+        if not any(map(_annotated, sources)):
+            return UniqueGraph(item for part in (*sources, ours) for item in part.items())
+        return HighLevelGraph.merge(*sources, ours)
+
+    def _parts(self, nodes: Sequence[Node]) -> list[Any]:
+        """The graph of each source array, culled to the chunks that are used, and then ours."""
         for node in nodes:
             self.reference(node)
-        graph: dict[Any, Any] = {}
+        parts = []
         for array, keys in self._foreign.values():
-            # Culled to the chunks that are used, so the rest are never computed.
-            graph.update(array.__dask_optimize__(array.__dask_graph__(), list(keys)))
-        return {**graph, **self.tasks}
+            graph = array.__dask_graph__()
+            if self.for_cluster and _annotated(graph):
+                parts.append(graph.cull(keys))  # Fusing tasks would drop their annotations.
+            else:
+                parts.append(array.__dask_optimize__(graph, list(keys)))
+        return [*parts, self.tasks]
+
+
+def _annotated(graph: Any) -> bool:
+    layers = graph.layers.values() if isinstance(graph, HighLevelGraph) else ()
+    return any(layer.annotations for layer in layers)
 
 
 def _here(node: Node) -> Any:
     assert node.call is not None
     return node.call(*node.args)
-
-
-def _result(future: Any) -> Any:
-    return future.result()

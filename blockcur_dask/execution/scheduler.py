@@ -16,6 +16,8 @@ _prepared: weakref.WeakSet[Any] = weakref.WeakSet()
 
 @dataclass(frozen=True)
 class PlacedSVD:
+    """Left singular vectors and singular values, and the process that computed them."""
+
     left: np.ndarray
     values: np.ndarray
     location: str
@@ -60,7 +62,7 @@ def _svd_here(triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 def svd_on_scheduler(triangle: np.ndarray, client: Any) -> PlacedSVD:
-    """Without a client, the calling process is the scheduler."""
+    """The SVD of R's r x r triangular factor: on the scheduler, or here without a client."""
     triangle, location = np.ascontiguousarray(triangle), "calling process"
     if client is None:
         left, values, pid = _svd_here(triangle)

@@ -29,9 +29,10 @@ class SpillFolder:
             self.path = os.path.abspath(tempfile.mkdtemp(prefix="blockcur-", dir=parent))
         except OSError as error:
             raise _no_room(parent, error) from error
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        weakref.finalize(self, _remove, self.path, os.getpid())
 
     def spill(self, piece: Piece) -> Piece:
+        """Write a piece's values to a file, and return a piece that refers to it."""
         sparse = scipy.sparse.issparse(piece.values)
         path = os.path.join(self.path, uuid.uuid4().hex + (".npz" if sparse else ".npy"))
         try:
@@ -44,6 +45,11 @@ class SpillFolder:
         return Piece(Spilled(self, path), piece.stats)
 
 
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child that ends must leave its parent's files.
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def _no_room(folder: str, error: OSError) -> StorageError:
     return StorageError(
         f"C and R do not fit in memory and could not be kept in {folder} ({error}). "
@@ -53,6 +59,8 @@ def _no_room(folder: str, error: OSError) -> StorageError:
 
 @dataclass(frozen=True)
 class Spilled:
+    """An array on disk. It keeps its folder alive."""
+
     folder: SpillFolder
     path: str
 
