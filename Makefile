@@ -3,14 +3,30 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH_DIR ?= scratch
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+LOWEST := $(VENV)-lowest
 
-.PHONY: demo test lint bench clean
+.PHONY: demo quick test coverage lowest lint hooks bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/blockcur demo
 
+quick: $(VENV)/.test
+	$(PYTEST) -q -m "not slow"
+
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST)
+
+coverage: $(VENV)/.test
+	$(PYTEST) --cov --cov-report term --cov-report html
+
+# The oldest release of each library that pyproject.toml allows, in an environment of its own.
+lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(LOWEST)/bin/python \
+		--resolution lowest-direct --only-binary :all: --editable ".[test]"
+	$(LOWEST)/bin/blockcur demo
+	$(LOWEST)/bin/python -m pytest -q tests/sources tests/execution/test_dask_internals.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -18,11 +34,14 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+hooks: $(VENV)/.lint
+	$(BIN)/pre-commit install
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed --scratch $(BENCH_DIR) --page docs/benchmarks.md
 
 clean:
-	rm -rf $(VENV) scratch dist
+	rm -rf $(VENV) $(LOWEST) scratch dist htmlcov .coverage
 
 # uv resolves the S3 packages' tight pins in seconds, where pip can search for many minutes.
 $(BIN)/uv:

@@ -19,7 +19,7 @@ EXTRAS = {
     "netcdf": "netCDF4 cftime",
     "hdf5": "h5py",
     "parquet": "pyarrow",
-    "anndata": "anndata",
+    "anndata": "anndata h5py",
     "excel": "python-calamine",
     "plink": "bed-reader",
     "s3": "s3fs",

@@ -17,6 +17,27 @@ ON_LOOPBACK = {
     "worker_dashboard_address": "127.0.0.1:0",
     "silence_logs": logging.CRITICAL,
 }
+SLOW_PATHS = ("examples/", "store/test_s3.py", "test_packaging.py", "display/test_notebook.py")
+SLOW_FIXTURES = {"cluster", "new_cluster", "deployed", "_s3", "page", "data_dir"}
+SLOW_NAMES = {"subprocess", "in_child", "nbclient"}
+
+
+def is_slow(item):
+    """Whether a test starts a cluster, a server, a browser or a process, or reads real data."""
+    function = getattr(item, "function", None)
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    return (
+        item.nodeid.removeprefix("tests/").startswith(SLOW_PATHS)
+        or not SLOW_FIXTURES.isdisjoint(getattr(item, "fixturenames", ()))
+        or parameters.get("anywhere") == "cluster"
+        or (function is not None and not SLOW_NAMES.isdisjoint(function.__code__.co_names))
+    )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in filter(is_slow, items):
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

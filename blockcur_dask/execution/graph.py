@@ -7,7 +7,7 @@ import itertools
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -56,7 +56,7 @@ def task_name(name: str) -> str:
     return f"{name}-blockcur"
 
 
-def _key(name: str) -> Hashable:
+def _key(name: str) -> tuple[str, int]:
     return f"{task_name(name)}-{_tokens[os.getpid()]}", next(_numbers)
 
 

@@ -94,7 +94,6 @@ def test_the_processes_scheduler_starts_one_pool_for_a_call(tmp_path, monkeypatc
     assert_of(cur, A)
 
 
-@pytest.mark.slow
 def test_array_query_planning_is_refused_before_anything_is_read():
     environment = {**child_environment(), "DASK_ARRAY__QUERY_PLANNING": "True"}
     code = "import blockcur_dask as bc; bc.decompose('absent.zarr')"
