@@ -34,6 +34,12 @@ def fraction(name: str, value: Any, allow_one: bool = False) -> float:
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, but it is {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blockcur_dask.api.arguments import Source
-from blockcur_dask.errors import InputError, InputTypeError, warn
+from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.block_sampling import least_squares, multiply
+from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import Scan, absence_warning
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sources.blocking import open_matrix
 from blockcur_dask.validation import checked_seed, whole_number
 
@@ -132,7 +133,7 @@ def _checked_weights(weights: ArrayLike, count: int) -> np.ndarray:
 
 
 def _solve(
-    method: Callable[[Scan, Scan, int, np.ndarray | None, int], Tiled],
+    method: Callable[[Sweep, Sweep, int, np.ndarray | None, int], Tiled],
     operands: tuple[Matrix, Matrix],
     n_blocks: Any,
     weights: ArrayLike | None,
@@ -143,9 +144,8 @@ def _solve(
     count, seed = whole_number("n_blocks", n_blocks), checked_seed(seed)
     checked = None if weights is None else _checked_weights(weights, operands[0].block_count)
     with engine_for(client, progress) as engine:
-        A, B = (Scan(matrix, engine, "refuse") for matrix in operands)
+        A, B = (Sweep(matrix, engine, Gaps("refuse")) for matrix in operands)
         result = method(A, B, count, checked, seed)
-    for scan in (A, B):
-        if scan.stats.absent:
-            warn(absence_warning(scan.matrix, scan.stats))
+    for sweep in (A, B):
+        sweep.warn_of_absent_chunks()
     return result

@@ -165,9 +165,7 @@ class CUR:
         """
         result = self._result
         with self._engine(client, progress) as engine:
-            matrix = open_original(
-                result, A, result.axis, variable, sample_dims, storage_options, read_options
-            )
+            matrix = open_original(result, A, variable, sample_dims, storage_options, read_options)
             return exact_error(result, matrix, engine)
 
     def reconstruct(self) -> da.Array | xr.DataArray:

@@ -15,9 +15,10 @@ from blockcur_dask.linalg import quantities
 from blockcur_dask.linalg.singular import Leading
 from blockcur_dask.linalg.subspace import leading
 from blockcur_dask.maths.bounds import SampleSizes, sizes_for
+from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import Scan, absence_warning
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sources.blocking import open_matrix
 from blockcur_dask.validation import checked_seed, fraction, whole_number
 
@@ -181,11 +182,10 @@ def _measure(
         raise InputTypeError(f"exact must be True, False or None, but it is {exact!r}.")
     rank, seed = checked_rank(matrix, rank), checked_seed(seed)
     with engine_for(client, progress) as engine:
-        scan = Scan(matrix, engine, "mask")
-        found = leading(scan, rank, None if exact is None else bool(exact), seed)
+        sweep = Sweep(matrix, engine, Gaps("mask"))
+        found = leading(sweep, rank, None if exact is None else bool(exact), seed)
         answer = quantity(found)
-    if scan.stats.absent:
-        warn(absence_warning(matrix, scan.stats))
+    sweep.warn_of_absent_chunks()
     if exact is None and found.drift is not None:
         warn(
             f"The answer is approximate: {matrix.name} is too large for an exact SVD, so its "

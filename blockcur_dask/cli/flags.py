@@ -10,7 +10,16 @@ import click
 from blockcur_dask.errors import ClusterError, InputError
 
 Decorator = Callable[[Any], Any]
-_TEXT = ("delimiter", "decimal", "thousands", "encoding", "header", "label_column", "skip_rows")
+_TEXT = (
+    "delimiter",
+    "decimal",
+    "thousands",
+    "encoding",
+    "header",
+    "label_column",
+    "label_columns",
+    "skip_rows",
+)
 _CLUSTER = ("scheduler", "workers", "memory_limit")
 
 
@@ -113,6 +122,12 @@ source = _together(
         "--label-column/--no-label-column",
         default=None,
         help="Text: whether the first column holds labels.",
+    ),
+    click.option(
+        "--label-columns",
+        callback=_parsed(lambda text: int(text) if text.isdecimal() else text.split(",")),
+        metavar="N|NAME[,...]",
+        help="Tables: how many columns at the left hold labels, or their names.",
     ),
     click.option("--skip-rows", type=int, help="Text: lines to skip at the top."),
 )

@@ -7,9 +7,9 @@ import numpy as np
 from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.core_fit import Fit, fit_core
 from blockcur_dask.decomposition.penalty_check import DOUBTFUL_ERROR, safer_penalty
-from blockcur_dask.decomposition.row_sample import Rows, Sample
-from blockcur_dask.decomposition.row_svd import RowSVD, svd_of_rows
-from blockcur_dask.decomposition.rows import draw_rows
+from blockcur_dask.decomposition.rows.drawing import draw_rows
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum, svd_of_rows
 from blockcur_dask.decomposition.selection import Choice, choose, score_blocks
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.maths.arrays import energy, precision
@@ -22,7 +22,7 @@ class Candidate:
     """Rows, blocks and a core, before any block is read."""
 
     rows: Rows
-    row_svd: RowSVD
+    spectrum: RowSpectrum
     choice: Choice
     fit: Fit
 
@@ -62,14 +62,14 @@ def propose(
     trial: int = 0,
 ) -> Candidate:
     """Steps 2 and 3 for these rows. Blocks include those `kept`, or are the `same` as before."""
-    row_svd = svd_of_rows(sample, rows)  # R's SVD, on the scheduler.
-    scores = score_blocks(sample, rows, row_svd)  # Definition 2, applied to R.
+    spectrum = svd_of_rows(sample, rows)  # R's SVD, on the scheduler.
+    scores = score_blocks(sample, rows, spectrum)  # Definition 2, applied to R.
     if same is None:  # Step 2: column block subset selection.
-        choice = choose(sample, rows, row_svd, scores, settings, n_blocks, kept, trial)
+        choice = choose(sample, rows, spectrum, scores, settings, n_blocks, kept, trial)
     else:
         choice = replace(same, scores=scores)
-    fit = fit_core(sample, rows, row_svd, choice, settings)  # Step 3: U from W.
-    return Candidate(rows, row_svd, choice, fit)
+    fit = fit_core(sample, rows, spectrum, choice, settings)  # Step 3: U from W.
+    return Candidate(rows, spectrum, choice, fit)
 
 
 def read_blocks(columns: HeldBlocks, candidate: Candidate, settings: Settings) -> Answer:
@@ -82,7 +82,7 @@ def read_blocks(columns: HeldBlocks, candidate: Candidate, settings: Settings) -
     penalty = safer_penalty(sample, rows, choice.columns, C, answer.evidence, answer.penalty)
     if penalty == answer.penalty:
         return answer
-    fit = fit_core(sample, rows, candidate.row_svd, choice, settings, penalty)
+    fit = fit_core(sample, rows, candidate.spectrum, choice, settings, penalty)
     return _estimated(columns, replace(candidate, fit=fit), answer.evidence.profile)
 
 
@@ -90,7 +90,7 @@ def _estimated(
     columns: HeldBlocks, candidate: Candidate, profile: np.ndarray | None = None
 ) -> Answer:
     """A `profile` from before the penalty was raised still shows best which rows are novel."""
-    rows, row_svd, matrix = candidate.rows, candidate.row_svd, columns.matrix
+    rows, spectrum, matrix = candidate.rows, candidate.spectrum, columns.matrix
     if profile is None:
         profile, fit_errors = columns.read(rows, candidate.choice, candidate.fit)
     else:
@@ -102,12 +102,12 @@ def _estimated(
     evidence = Evidence(
         sampled=rows.sampled,
         n_rows=len(rows.numbers),
-        F=row_svd.F,
+        F=spectrum.F,
         profile=profile,
         optimism=fit_errors.optimism,
         spread=n / len(candidate.choice.columns),
         precision=precision(matrix.dtype),
-        unit=row_svd.unit,
+        unit=spectrum.unit,
     )
     with columns.engine.timed("estimating the error"):
         return Answer(
@@ -121,7 +121,7 @@ def sampled_error(sample: Sample, candidate: Candidate, validation: slice) -> fl
     (fit_errors,) = sample.engine.run(
         "fitting the core", [fit.fit_errors], [fit.U, fit.probe, fit.fit_errors]
     )
-    norms, outside = energy(candidate.row_svd.F), sample.matrix.shape[0] - r
+    norms, outside = energy(candidate.spectrum.F), sample.matrix.shape[0] - r
     examples = fit_errors.errors[r:][validation]
     if len(examples) == 0:
         examples = fit_errors.errors[:r] + fit_errors.optimism
@@ -140,11 +140,11 @@ def best_of(
         panel = slice(len(rows.spare) if len(validation) else 0, None)
         # Errors that are all rounding tie, and the first trial wins.
         error = max(sampled_error(sample, candidate, panel), 1e-12)
-        scored.append((error, trial, candidate.row_svd, candidate.choice))
-    _, trial, row_svd, choice = min(scored)
+        scored.append((error, trial, candidate.spectrum, candidate.choice))
+    _, trial, spectrum, choice = min(scored)
     rows, k = trials[trial], len(trials[trial].sampled)
-    row_svd = replace(row_svd, F=row_svd.F[:k, :k])
-    return Candidate(rows, row_svd, choice, fit_core(sample, rows, row_svd, choice, settings))
+    spectrum = replace(spectrum, F=spectrum.F[:k, :k])
+    return Candidate(rows, spectrum, choice, fit_core(sample, rows, spectrum, choice, settings))
 
 
 def with_adaptive_rows(

@@ -6,7 +6,7 @@ import numpy as np
 
 from blockcur_dask.decomposition.block_reads import BlockReads
 from blockcur_dask.decomposition.core_fit import Fit
-from blockcur_dask.decomposition.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import Tiled

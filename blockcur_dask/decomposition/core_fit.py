@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from operator import itemgetter
 
-from blockcur_dask.decomposition.row_sample import Rows, Sample
-from blockcur_dask.decomposition.row_svd import RowSVD
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.graph import Node, task
@@ -21,7 +21,7 @@ class Fit:
 def fit_core(
     sample: Sample,
     rows: Rows,
-    row_svd: RowSVD,
+    spectrum: RowSpectrum,
     choice: Choice,
     settings: Settings,
     penalty: float | None = None,
@@ -29,6 +29,6 @@ def fit_core(
     """The nodes of a fit, not yet run. The optimal core starts as the ridge core."""
     observed = sample.intersection(rows.sampled, choice.columns)
     weights = (rows.weights, choice.column_weights) if settings.core == "pinv" else None
-    arguments = (row_svd.F, row_svd.unit, rows.stands_for, weights, settings.seed, penalty)
+    arguments = (spectrum.F, spectrum.unit, rows.stands_for, weights, settings.seed, penalty)
     whole = task("fit-core", fitted, observed, *arguments)
     return Fit(*(task("core", itemgetter(part), whole) for part in range(3)))

@@ -2,22 +2,21 @@
 
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
 from blockcur_dask.decomposition.algorithm import Answer
-from blockcur_dask.decomposition.row_sample import Sample
-from blockcur_dask.execution.graph import constant, inline, reduced, task, total, values_of
+from blockcur_dask.decomposition.rows.row_sample import Sample
+from blockcur_dask.execution.graph import constant, inline, reduced, task, total
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.linalg.triangles import triangle_node
-from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, product, scaled, squared_norm
+from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, product, scaled
 from blockcur_dask.maths.core import row_errors
 from blockcur_dask.maths.estimate import ENERGY, Estimate, estimate_error
-from blockcur_dask.maths.gaps import filled, first_misfit, survey
 from blockcur_dask.maths.spectrum import numerical_rank
-from blockcur_dask.matrix.axes import expanded, spans_of
-from blockcur_dask.passes.masks import gap_error, infinite_error
+from blockcur_dask.maths.transform import Transform
+from blockcur_dask.matrix.axes import spans_of
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.result.factors import Factors
 from blockcur_dask.sizes import SIZES
 
@@ -25,22 +24,21 @@ from blockcur_dask.sizes import SIZES
 def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Factors, Answer]:
     """With V = R's right singular vectors, U = C^+ (A V) V^H R^+, and the error comes with it."""
     matrix, engine, masks, evidence = sample.matrix, sample.engine, sample.masks, answer.evidence
-    row_svd, (c, r) = answer.candidate.row_svd, factors.core_shape
-    if row_svd.spectrum.rank == 0:
+    spectrum, (c, r) = answer.candidate.spectrum, factors.core_shape
+    if spectrum.spectrum.rank == 0:
         return factors, answer
-    unit, whitener = row_svd.unit, constant(row_svd.spectrum.whitener())
+    unit, whitener = spectrum.unit, constant(spectrum.spectrum.whitener())
     A = whole_matrix(matrix, longest=max(4 * (c + r), SIZES.tile_bytes // (8 * (c + r))))
     panels, masked_rows = spans_of(A.column_edges), np.isnan(evidence.profile[:, ENERGY])
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
-    means = np.zeros(matrix.shape[1]) if masks.means is None else masks.means
-    stacked, findings = [], []
-    for rows, tiles in zip(spans_of(A.row_edges), A.nodes, strict=True):
-        gaps = [(masked_rows[rows], means[p], masks.missing == "mean") for p in panels]
+    sweep, transform = Sweep(matrix, engine, masks.gaps(masked_rows)), Transform()
+    stacked, norms = [], []
+    for rows in spans_of(A.row_edges):
         parts = [
-            task("project", _projected, tile, V, unit, each)
-            for tile, V, each in zip(tiles, bases, gaps, strict=True)
+            sweep.map("project", rows, panel, _projected, V, transform.at(rows, panel), unit)
+            for panel, V in zip(panels, bases, strict=True)
         ]
-        findings += [task("findings", itemgetter(1), part) for part in parts]
+        norms += [inline(itemgetter(1), part) for part in parts]
         Y = reduced("sum", total, [inline(itemgetter(0), part) for part in parts])
         stacked.append(inline(_beside, factors.C.select(rows), Y, unit))
     size = max(matrix.shape[0], c)
@@ -60,14 +58,8 @@ def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Fact
         task("core", itemgetter(1), solved),
         task("judge", row_errors, observed, U, evidence.F),
     ]
-    explained, errors, *found = engine.run("optimal core", [*wanted, *findings], keep=[U])
-    for (rows, columns, _), (_, stats, fault) in zip(A.tiles(), found, strict=True):
-        engine.passes += stats
-        if fault is not None:
-            (i, j), infinite = fault
-            row, column = int(expanded(rows)[i]), int(expanded(columns)[j])
-            raise (infinite_error if infinite else gap_error)(matrix, row, column)
-    norm = sum(each[0] for each in found)
+    explained, errors, *found = sweep.run("optimal core", [*wanted, *norms], keep=[U])
+    norm = sum(found)
     share, slack = max(0.0, 1 - explained / norm), 1e3 * EPS + 4 * evidence.precision**2
     low, high = np.sqrt(max(0.0, share - slack)), np.sqrt(share + slack)
     estimate = Estimate(float(np.sqrt(share)), float(low * (1 - 1e-6)), float(high * (1 + 1e-6)))
@@ -86,17 +78,10 @@ def _basis(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:
     return product(adjoint(panel), adjoint(whitener), unit)
 
 
-def _projected(piece: Any, V: np.ndarray, unit: float, gaps: Any) -> tuple[np.ndarray, Any]:
-    tile, (masked_rows, means, fill), fault = values_of(piece), gaps, None
-    found = survey(tile)
-    if found.infinite is not None:
-        return np.zeros((tile.shape[0], V.shape[1])), (0.0, piece.stats, (found.infinite, True))
-    if found.gaps is not None and fill:
-        tile = filled(tile, masked_rows, means)
-    elif found.gaps is not None:
-        misfit = first_misfit(tile, masked_rows, np.isnan(means))
-        fault = (misfit[0], False) if misfit is not None and misfit[1] else None
-    return product(tile, V, unit), (squared_norm(tile, unit), piece.stats, fault)
+def _projected(
+    tile: Values, V: np.ndarray, transform: Transform, unit: float
+) -> tuple[np.ndarray, float]:
+    return transform.times(tile, V, unit), transform.squared_norm(tile, unit)
 
 
 def _beside(C: Values, Y: np.ndarray, unit: float) -> np.ndarray:

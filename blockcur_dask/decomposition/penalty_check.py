@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.decomposition.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.execution.graph import summed, task
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, product

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.decomposition.row_source import RowSource, uniform_share
+from blockcur_dask.decomposition.rows.row_source import RowSource, uniform_share
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes

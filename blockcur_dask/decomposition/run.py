@@ -11,8 +11,8 @@ from blockcur_dask.decomposition.algorithm import Answer, block_cur
 from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.optimal_core import optimal_core
 from blockcur_dask.decomposition.planning import Projection, project, scan_advice, scanned_rows
-from blockcur_dask.decomposition.row_sample import Sample
-from blockcur_dask.decomposition.row_source import RowSource
+from blockcur_dask.decomposition.rows.row_sample import Sample
+from blockcur_dask.decomposition.rows.row_source import RowSource
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.decomposition.tolerance import grow
 from blockcur_dask.errors import warn
@@ -23,7 +23,7 @@ from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.masks import hidden_warning
-from blockcur_dask.passes.scan import absence_warning
+from blockcur_dask.passes.sweep import absence_warning
 from blockcur_dask.result.factors import Decomposition, Factors, Report
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import ReadStats
@@ -169,8 +169,8 @@ def _report(
         share_read=both.decoded_bytes / matrix.nbytes,
         scanned_rows=scanned_rows(job.row_source, sample.numbers),
         seconds=dict(sample.engine.seconds),
-        svd_location=candidate.row_svd.placed.location,
-        svd_pid=candidate.row_svd.placed.pid,
+        svd_location=candidate.spectrum.placed.location,
+        svd_pid=candidate.spectrum.placed.pid,
         row_counts=tuple(candidate.rows.counts.tolist()),
         block_counts=tuple(candidate.choice.draw.counts.tolist()),
         spare_rows=len(candidate.rows.spare),

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.decomposition.grams import GREEDY_ROWS
-from blockcur_dask.decomposition.row_sample import Rows, Sample
-from blockcur_dask.decomposition.row_svd import RowSVD, block_scores
+from blockcur_dask.decomposition.rows.grams import GREEDY_ROWS
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum, block_scores
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.graph import Node, inline, task, values
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, scaled
@@ -29,19 +29,19 @@ class Choice:
     column_weights: np.ndarray
 
 
-def score_blocks(sample: Sample, rows: Rows, row_svd: RowSVD) -> np.ndarray:
-    whitener = row_svd.spectrum.whitener()
-    if row_svd.grams.stacks:
-        inverse = adjoint(whitener) @ whitener * (row_svd.grams.unit / row_svd.unit) ** 2
-        return np.maximum(row_svd.grams.traces(inverse, sample.engine), 0)
+def score_blocks(sample: Sample, rows: Rows, spectrum: RowSpectrum) -> np.ndarray:
+    whitener = spectrum.spectrum.whitener()
+    if spectrum.grams.stacks:
+        inverse = adjoint(whitener) @ whitener * (spectrum.grams.unit / spectrum.unit) ** 2
+        return np.maximum(spectrum.grams.traces(inverse, sample.engine), 0)
     panels, edges = sample.panels(rows.numbers), sample.matrix.block_edges
-    return block_scores(panels, whitener, row_svd.unit, edges, sample.engine)
+    return block_scores(panels, whitener, spectrum.unit, edges, sample.engine)
 
 
 def choose(
     sample: Sample,
     rows: Rows,
-    row_svd: RowSVD,
+    spectrum: RowSpectrum,
     scores: np.ndarray,
     settings: Settings,
     count: int,
@@ -56,7 +56,7 @@ def choose(
         usable = np.logical_or.reduceat(~np.isnan(sample.masks.means), edges[:-1])
     chances = scores if settings.selection == "leverage" and scores.any() else usable * 1.0
     if settings.selection == "greedy":
-        order = _greedy(sample, rows, row_svd, scores, usable, count, kept, rng)
+        order = _greedy(sample, rows, spectrum, scores, usable, count, kept, rng)
         drawn = Draw.unweighted(order)
     elif len(kept):
         fresh = weighted_order(chances, rng)
@@ -78,7 +78,7 @@ def choice_of(sample: Sample, drawn: Draw, order: np.ndarray, scores: np.ndarray
 def _greedy(
     sample: Sample,
     rows: Rows,
-    row_svd: RowSVD,
+    spectrum: RowSpectrum,
     scores: np.ndarray,
     usable: np.ndarray,
     count: int,
@@ -91,16 +91,16 @@ def _greedy(
     if count <= len(kept):
         return kept
     used = np.sort(rng.permutation(len(rows.numbers))[:GREEDY_ROWS])
-    blocks, targets = np.flatnonzero(usable), row_svd.targets[used]
+    blocks, targets = np.flatnonzero(usable), spectrum.targets[used]
     r, widths = len(used), np.diff(sample.matrix.block_edges)
-    widths = np.full_like(widths, r) if row_svd.grams.stacks else widths
+    widths = np.full_like(widths, r) if spectrum.grams.stacks else widths
     if crowded := r * widths.sum() > SIZES.pool_entries:
         blocks = _promising(scores, usable, widths, r, count, kept, rng)
-    if row_svd.grams.stacks:
-        pool = row_svd.grams.pool(blocks)
-        targets *= row_svd.unit / row_svd.grams.unit
+    if spectrum.grams.stacks:
+        pool = spectrum.grams.pool(blocks)
+        targets *= spectrum.unit / spectrum.grams.unit
     else:
-        pool = _column_pool(sample, rows.numbers[used], blocks, row_svd.unit, crowded)
+        pool = _column_pool(sample, rows.numbers[used], blocks, spectrum.unit, crowded)
     examples = (targets, rows.stands_for[used])
     start = np.searchsorted(blocks, kept)
     arguments = (*examples, scores[blocks], count, start, rng)

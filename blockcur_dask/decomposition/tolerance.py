@@ -14,7 +14,7 @@ from blockcur_dask.decomposition.algorithm import (
 )
 from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.core_fit import fit_core
-from blockcur_dask.decomposition.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import choose
 from blockcur_dask.decomposition.settings import Settings, blocks_for, rows_for
 from blockcur_dask.maths.arrays import energy
@@ -75,10 +75,10 @@ def grow(sample: Sample, columns: HeldBlocks, settings: Settings) -> Answer:
             kept = candidate.choice.order[np.isin(candidate.choice.order, columns.blocks)]
             candidate = propose(sample, rows, settings, g, kept)
         else:
-            rows, row_svd, old = candidate.rows, candidate.row_svd, candidate.choice
-            choice = choose(sample, rows, row_svd, old.scores, settings, g, old.order)
-            fit = fit_core(sample, rows, row_svd, choice, settings)
-            candidate = Candidate(rows, row_svd, choice, fit)
+            rows, spectrum, old = candidate.rows, candidate.spectrum, candidate.choice
+            choice = choose(sample, rows, spectrum, old.scores, settings, g, old.order)
+            fit = fit_core(sample, rows, spectrum, choice, settings)
+            candidate = Candidate(rows, spectrum, choice, fit)
 
 
 def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray:
@@ -94,7 +94,7 @@ def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[b
 
     The spare rows' distance from R's span is the error that all the blocks together would leave.
     """
-    F, r = candidate.row_svd.F, len(candidate.rows.numbers)
+    F, r = candidate.spectrum.F, len(candidate.rows.numbers)
     if len(F) == r or not F.any():
         return True, True
     floor = energy(F[r:, r:]).mean() * (m - r) / (energy(F).mean() * m)

@@ -92,7 +92,7 @@ class Plots:
         known, in_R = np.full(n, np.nan, dtype), np.flatnonzero(result.rows == i)
         with engine_for(result.client) as engine:
             if A is not None:
-                matrix = open_original(result, A, 1, variable, None, storage_options, read_options)
+                matrix = open_original(result, A, variable, None, storage_options, read_options)
                 known[matrix.user_columns(np.arange(n))] = _read_row(matrix, i, engine)
             elif len(in_R):
                 known[:] = dense(engine.run("reading a row", [factors.R.select(in_R)])[0])[0]

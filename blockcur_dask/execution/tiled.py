@@ -22,7 +22,8 @@ from blockcur_dask.execution.graph import (
     values_of,
 )
 from blockcur_dask.execution.local import current_client
-from blockcur_dask.maths.arrays import Values, assemble, take
+from blockcur_dask.maths.arrays import Values, assemble, inexact, take
+from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
@@ -128,6 +129,21 @@ class Tiled:
 
     def panels(self, width: int) -> "Tiled":
         return self.regrid(self.row_edges[[0, -1]], limited(self.column_edges, width))
+
+    def transformed(self, transform: Transform, dtype: np.dtype | None = None) -> "Tiled":
+        """These values after a transform of the same shape, which is applied at each use."""
+        if not transform:
+            return self
+        source, (m, n), sparse = self, self.shape, self.sparse and transform.mean is None
+        if self.sparse and not sparse:  # Each tile becomes dense, so they must be smaller.
+            longest = SIZES.tile_entries // min(m, n)
+            source = self.bands(longest) if m > n else self.panels(longest)
+
+        def make(band: slice, panel: slice) -> Node:
+            return inline(transform.at(band, panel), source.select(band, panel), dtype)
+
+        edges = source.row_edges, source.column_edges
+        return Tiled.of(make, *edges, dtype or inexact(self.dtype), sparse)
 
     def to_dask(self, name: str) -> da.Array:
         token = uuid.uuid4().hex

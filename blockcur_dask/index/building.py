@@ -5,28 +5,37 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, read, task, values, values_of
+from blockcur_dask.execution.graph import read, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import Tiled, sample_panels
+from blockcur_dask.execution.tiled import cuts_along
 from blockcur_dask.formats.commit import writing
-from blockcur_dask.formats.parts import top_folders
 from blockcur_dask.formats.records import (
     group_files,
     new_record,
 )
 from blockcur_dask.index.finding import describe, stored_sizes
-from blockcur_dask.index.row_index import RowIndex, default_size, index_array
-from blockcur_dask.maths.arrays import dense
+from blockcur_dask.index.row_index import RowIndex, default_size, index_array, summary_arrays
+from blockcur_dask.maths.arrays import EPS, dense
+from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import stream, uniform_order
-from blockcur_dask.matrix.axes import compact, spans_of
+from blockcur_dask.maths.transform import Transform
+from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import absence_warning
+from blockcur_dask.passes.summary import (
+    Summary,
+    Visit,
+    summarise,
+    summary_bytes,
+    summary_grid,
+    worth_summarising,
+)
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
+from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.zarr_groups import store_root
 from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.piece import ReadStats, stats_of
 from blockcur_dask.store.place import Place
 from blockcur_dask.validation import whole_number
 
@@ -38,23 +47,33 @@ def index_rows_for(matrix: Matrix, index_rows: Any, seed: int) -> np.ndarray:
     return uniform_order(m, size, stream(seed, "index"))
 
 
-def index_nodes(
-    matrix: Matrix, rows: np.ndarray, in_order: Tiled, destination: Destination
-) -> list[Node]:
-    """Tasks that write the index of `rows`, given their values `in_order` of row number."""
-    shuffle = np.searchsorted(np.sort(rows), rows)
-    return write_nodes(in_order, index_array(matrix, len(rows)), destination, shuffle)
+def index_bytes(matrix: Matrix, rows: np.ndarray, grid: tuple[np.ndarray, np.ndarray]) -> float:
+    """One task's memory for building an index: reading a tile, or writing a panel of the rows."""
+    panel = 3 * len(rows) * index_array(matrix, len(rows)).chunks[1] * matrix.entry_bytes
+    return max(panel, summary_bytes(matrix, grid) if worth_summarising(matrix) else 0)
 
 
-def region_bytes(matrix: Matrix, rows: np.ndarray) -> float:
-    """An index is written a panel at a time, from its pieces."""
-    return 3 * len(rows) * index_array(matrix, len(rows)).chunks[1] * matrix.entry_bytes
-
-
-def _in_order(matrix: Matrix, rows: np.ndarray, name: str | None) -> Tiled:
-    wanted, edges = compact(np.sort(rows)), sample_panels(matrix, len(rows), matrix.chunked)
-    nodes = [read(matrix.reader.request(wanted, panel), name) for panel in spans_of(edges)]
-    return Tiled([nodes], np.array([0, len(rows)]), edges, matrix.dtype)
+def index_pass(
+    sweep: Sweep,
+    stage: str,
+    grid: tuple[np.ndarray, np.ndarray],
+    rows: np.ndarray,
+    destination: Destination,
+    visit: Visit | None = None,
+) -> Summary | None:
+    """Write the index's large arrays, in one pass over the tiles of `grid`."""
+    matrix, ascending = sweep.matrix, np.sort(rows)
+    # The first row is random, so indexes built with other seeds get independent sketches.
+    seed = int(rows[0]) if worth_summarising(matrix) else None
+    tasks, sample = summarise(sweep, grid, seed, ascending, visit)
+    shuffle = np.searchsorted(ascending, rows)
+    writes = write_nodes(sample, index_array(matrix, len(rows)), destination, shuffle)
+    if tasks is None:
+        sweep.run(stage, writes)
+        return None
+    for tiled, array in zip((tasks.table, tasks.sketch), summary_arrays(matrix), strict=True):
+        writes += write_nodes(tiled, array, destination)
+    return tasks.finish(sweep.run(stage, tasks.fetch + writes)[: len(tasks.fetch)])
 
 
 def write_index(
@@ -67,40 +86,51 @@ def write_index(
         raise InputError(
             f"The index would be written over or into its matrix, at {place}. Choose another path."
         )
-    engine, in_order = writer_for(place, engine), _in_order(matrix, rows, "read-rows")
-    panel = len(rows) * int(np.diff(in_order.column_edges).max()) * matrix.entry_bytes
-    each = max(reading_bytes(matrix, panel), region_bytes(matrix, rows))
+    engine, grid = writer_for(place, engine), summary_grid(matrix)
+    each = max(reading_bytes(matrix), index_bytes(matrix, rows, grid))
     cure = "Lower index_rows, use fewer threads, or rewrite the matrix with bc.ingest."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
-    sizes = stored_sizes(matrix)
-    files = index_files(matrix, rows, sizes)
-    with writing(place, overwrite, top_folders(files), source) as store:
-        writes = index_nodes(matrix, rows, in_order, Destination(store))
-        counted = [task("count-reads", stats_of, node) for node in in_order.flat]
-        reads = sum(engine.run("building the index", counted + writes)[: len(counted)], ReadStats())
-        store.finish(files, [index_array(matrix, len(rows))])
-    if reads.absent:
-        warn(absence_warning(matrix, reads))
+    sizes, sweep = stored_sizes(matrix), Sweep(matrix, engine, Gaps("keep"))
+    with writing(place, overwrite, ("values", "rows", "moments", "sketch"), source) as store:
+        summary = index_pass(sweep, "building the index", grid, rows, Destination(store))
+        store.finish(index_files(matrix, rows, sizes, summary), [index_array(matrix, len(rows))])
+    sweep.warn_of_absent_chunks()
 
 
 def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
-    """Compare every entry of the index with the matrix."""
-    in_order, shuffle = _in_order(matrix, index.rows, None), np.argsort(index.rows)
-    panels, everything = spans_of(in_order.column_edges), slice(0, len(shuffle))
-    nodes = [
+    """In one pass, compare every entry of the index, and each column's moments, with the matrix."""
+    sweep, shuffle = Sweep(matrix, engine, Gaps("keep")), np.argsort(index.rows)
+    seed = None if index.summary is None else 0
+    tasks, sample = summarise(sweep, summary_grid(matrix), seed, index.rows[shuffle])
+    panels = spans_of(cuts_along(index.values, 1, SIZES.tile_entries / len(shuffle)))
+    checks = [
         task(
             "check-index",
             _first_difference,
-            values(node),
-            read(index.values.reader.request(everything, panel)),
+            sample.select(None, panel),
+            read(index.values.reader.request(slice(0, len(shuffle)), panel)),
             shuffle,
         )
-        for node, panel in zip(in_order.flat, panels, strict=True)
+        for panel in panels
     ]
-    for panel, found in zip(panels, engine.run("checking the index", nodes), strict=True):
+    results = sweep.run("checking the index", checks + ([] if tasks is None else tasks.fetch))
+    for panel, found in zip(panels, results, strict=False):
         if found is not None:
             where = matrix.position(int(index.rows[shuffle[found[0]]]), panel.start + found[1])
             raise index.stale(matrix, f"they differ at {where}")
+    if tasks is not None:
+        stored = index.summary_tasks(engine)
+        then = stored.finish(engine.run("reading the summary", stored.fetch))
+        _compare_moments(matrix, index, tasks.finish(results[len(checks) :]), then)
+
+
+def _compare_moments(matrix: Matrix, index: RowIndex, now: Summary, then: Summary) -> None:
+    shift = np.abs(now.table[1] - then.table[1]) * np.sqrt(now.count)
+    change = np.hypot(shift, now.spread - then.spread)
+    rounding = 1e-4 * now.spread + 8 * EPS * now.column_norms(Transform())
+    if len(changed := np.flatnonzero((now.count != then.count) | (change > rounding))):
+        column = matrix.user_columns(changed)[0] if matrix.axis else changed[0]
+        raise index.stale(matrix, f"column {column} has changed outside the index's rows")
 
 
 def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, int] | None:
@@ -109,14 +139,26 @@ def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, 
     return divmod(int(np.argmax(differs)), now.shape[1]) if differs.any() else None
 
 
-def index_files(matrix: Matrix, rows: np.ndarray, sizes: list[int] | None) -> dict[str, bytes]:
-    array = index_array(matrix, len(rows))
+def index_files(
+    matrix: Matrix, rows: np.ndarray, sizes: list[int] | None, summary: Summary | None
+) -> dict[str, bytes]:
+    """Every file of an index except its large arrays' chunks."""
+    arrays, about = [index_array(matrix, len(rows))], None
+    if summary is not None:
+        arrays += summary_arrays(matrix)
+        about = {
+            "seed": int(rows[0]),
+            "ones": summary.ones.tolist(),
+            "live_rows": summary.live_rows,
+            "infinite": summary.infinite,
+        }
     # All that a run needs is in the record, so opening an index is one request.
     record = new_record(
         "index",
         matrix=describe(matrix),
         stored_sizes=sizes,
         rows=rows.tolist(),
-        chunks=list(array.chunks),
+        chunks=list(arrays[0].chunks),
+        summary=about,
     )
-    return group_files(xr.Dataset({"rows": ("sample", rows)}), [array], record)
+    return group_files(xr.Dataset({"rows": ("sample", rows)}), arrays, record)

@@ -1,19 +1,35 @@
-"""The row index: a uniform sample of whole rows, shuffled, in small groups."""
+"""The index: a uniform sample of whole rows, shuffled, in small groups, and the matrix's summary.
+
+docs/formats.md describes the layout.
+"""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import read, task
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.records import (
     LargeArray,
 )
+from blockcur_dask.maths.arrays import wide
+from blockcur_dask.maths.moments import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.summary import Summary, SummaryTasks
+from blockcur_dask.store.piece import ReadStats, stats_of
 from blockcur_dask.store.place import Place
 
 GROUP_ROWS = 16
 CHUNK_ROW_BYTES = 32 << 10
+SUMMARY_CHUNK_COLUMNS = 1 << 15
+"""Part of the stored format."""
 MOST_ROWS, FEWEST_ROWS = 2048, 160
 
 
@@ -29,6 +45,18 @@ def index_array(matrix: Matrix, size: int) -> LargeArray:
     return LargeArray("values", (size, n), chunks, matrix.dtype, ("sample", "column"))
 
 
+def summary_arrays(matrix: Matrix) -> tuple[LargeArray, LargeArray]:
+    """The stored `Summary.table` and `Summary.sketch`."""
+    n = matrix.user_shape[1]
+    width = math.ceil(n / math.ceil(n / SUMMARY_CHUNK_COLUMNS))
+
+    def array(name: str, height: int, dtype: np.dtype) -> LargeArray:
+        return LargeArray(name, (height, n), (height, width), dtype, (f"{name}_row", "feature"))
+
+    table = array("moments", 3, wide(matrix.dtype))
+    return table, array("sketch", SKETCH_ROWS, sketch_dtype(matrix.dtype))
+
+
 def index_name(axis: int) -> str:
     return "rows" if axis == 1 else "columns"
 
@@ -39,6 +67,42 @@ class RowIndex:
     rows: np.ndarray
     """The row number of each stored row."""
     values: Matrix
+    summary: tuple[Matrix, Matrix, Mapping[str, Any]] | None = None
+    """The summary's two arrays and its record; None in an index that was built without one."""
+
+    @classmethod
+    def opened(cls, place: Place, record: Mapping[str, Any], matrix: Matrix) -> "RowIndex":
+        """From its record alone: nothing is read."""
+        rows, summary = np.array(record["rows"], np.int64), None
+        shape = (len(rows), matrix.shape[1])
+        array = LargeArray("values", shape, tuple(record["chunks"]), matrix.dtype).opened(place)
+        finish = None if matrix.density is None else scipy.sparse.csr_array
+        if record.get("summary") is not None:
+            table, sketch = (Matrix.of_stored(a.opened(place)) for a in summary_arrays(matrix))
+            summary = table, sketch, record["summary"]
+        return cls(place, rows, Matrix.of_stored(array, finish), summary)
+
+    def summary_tasks(self, engine: Engine) -> SummaryTasks:
+        """The reads of the summary: its table is fetched, and its sketch is held."""
+        assert self.summary is not None
+        *arrays, record = self.summary
+
+        def tiled(array: Matrix, reading: Any) -> Tiled:
+            rows, edges = slice(0, array.shape[0]), array.columns.edges
+            nodes = [reading(array.reader.request(rows, panel)) for panel in spans_of(edges)]
+            return Tiled([nodes], array.rows.edges, edges, array.dtype)
+
+        table = tiled(arrays[0], lambda request: read(request, "read-moments"))
+        sketch = tiled(arrays[1], lambda request: engine.read_to_hold("read-sketch", request))
+
+        def finish(results: Sequence[Any]) -> Summary:
+            pieces, counted = results[: len(table.flat)], results[len(table.flat) :]
+            stats = sum([*map(stats_of, pieces), *counted], ReadStats())
+            whole, ones = np.hstack([piece.values for piece in pieces]), np.array(record["ones"])
+            return Summary(whole, sketch, ones, record["live_rows"], record["infinite"], stats)
+
+        counts = [task("count-reads", stats_of, node) for node in sketch.flat]
+        return SummaryTasks([*table.flat, *counts], table, sketch, finish)
 
     @property
     def group_rows(self) -> int:

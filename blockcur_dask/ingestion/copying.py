@@ -1,34 +1,35 @@
 """Copying any source into a Zarr array of column blocks, with its index, in bounded memory."""
 
 import hashlib
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from operator import itemgetter
+from functools import partial
 from typing import Any
 
 import numpy as np
 from zarr.storage import MemoryStore
 
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, read, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.commit import Writing, writing
 from blockcur_dask.formats.label_store import pack_labels
 from blockcur_dask.formats.parts import written_by_us
 from blockcur_dask.formats.records import EXTRAS, LargeArray, group_files, new_record
-from blockcur_dask.index.building import index_files, index_nodes, region_bytes
+from blockcur_dask.index.building import index_bytes, index_files, index_pass
 from blockcur_dask.index.finding import stored_sizes
 from blockcur_dask.index.row_index import index_name
 from blockcur_dask.ingestion.rechunking import Copy, copies, target_chunks
 from blockcur_dask.maths.arrays import Values
+from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import absence_warning
+from blockcur_dask.passes.summary import Summary
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.passes.tile_writing import Destination, writer_for
 from blockcur_dask.sources.blocking import blocked
 from blockcur_dask.sources.source_array import SourceArray
-from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.place import Place
 
 SCRATCH = f"{EXTRAS}/scratch"
@@ -80,11 +81,11 @@ def write_matrix(
             if not (store.written and last.keys(*whole) <= store.written):
                 _copy(source, stage, store, None, engine, "splitting rows")
             source = stage.written(store.place)
-        _copy(source, last, store, index_rows, engine, "writing blocks")
+        summary = _copy(source, last, store, index_rows, engine, "writing blocks")
         if stages:
             scratch = store.place.child(SCRATCH).listing()
             store.delete(written_by_us((f"{SCRATCH}/{key}" for key in scratch), [EXTRAS]))
-        store.finish(_small_files(matrix, last, store.place, index_rows), [last.array])
+        store.finish(_small_files(matrix, last, store.place, index_rows, summary), [last.array])
 
 
 def _require_room(
@@ -93,7 +94,8 @@ def _require_room(
     regions = [np.minimum(copy.region, matrix.shape).prod() * matrix.entry_bytes for copy in passes]
     chunk = np.minimum(passes[-1].chunks, matrix.shape).prod() * matrix.dtype.itemsize
     each = reading_bytes(matrix, max(regions)) + 2 * chunk
-    each = each if index_rows is None else max(each, region_bytes(matrix, index_rows))
+    if index_rows is not None:
+        each = max(each, index_bytes(matrix, index_rows, _grid(matrix, passes[-1].region)))
     cure = "The source's chunks are too large: open it in smaller ones, or use fewer threads."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "Ingesting", cure)
 
@@ -113,51 +115,43 @@ def _copy(
     index_rows: np.ndarray | None,
     engine: Engine,
     title: str,
-) -> None:
-    """Copy the regions that are not yet there; each hands on the index's rows that it holds."""
-    sampled = np.zeros(0, np.int64) if index_rows is None else np.sort(index_rows)
-    row_edges, column_edges = map(regular_edges, source.shape, stage.region)
-    to, done = Destination(store), stage.written(store.place)
-    bands: list[list[Node]] = []
-    counted = []
-    for rows in spans_of(row_edges):
-        picks, band = sampled[(sampled >= rows.start) & (sampled < rows.stop)], []
-        for columns in spans_of(column_edges):
-            if not (store.written and stage.keys(rows, columns) <= store.written):
-                piece = read(source.reader.request(rows, columns))
-                node = task("ingest", _copied, piece, stage, to, rows, columns, picks - rows.start)
-                counted.append(task("count-reads", itemgetter(1), node))
-                band.append(inline(itemgetter(0), node))
-            elif len(picks):
-                band.append(read(done.reader.request(picks, columns), "read-rows"))
-        bands += [band] if len(picks) else []
-    writes = []
+) -> Summary | None:
+    """Copy the regions that are not yet there. With `index_rows`, build the index on the way."""
+    to, done, grid = Destination(store), stage.written(store.place), _grid(source, stage.region)
+    sweep, summary = Sweep(source, engine, Gaps("keep")), None
+
+    def visit(rows: slice, columns: slice) -> tuple[Callable[[Values], None] | None, Matrix | None]:
+        if store.written and stage.keys(rows, columns) <= store.written:
+            return None, done
+        return partial(stage.write, to, rows, columns), None
+
     if index_rows is not None:
-        edges = np.unique(np.searchsorted(sampled, row_edges))
-        in_order = Tiled(bands, edges, column_edges, source.dtype)
         folder = Destination(store, f"{EXTRAS}/{index_name(stage.axis)}")
-        writes = index_nodes(source, index_rows, in_order, folder)
-    if counted or writes:
-        reads = sum(engine.run(title, counted + writes)[: len(counted)], ReadStats())
-        if reads.absent:
-            warn(absence_warning(source, reads))
+        summary = index_pass(sweep, title, grid, index_rows, folder, visit)
+    else:
+        for rows, columns in itertools.product(*map(spans_of, grid)):
+            if (write := visit(rows, columns)[0]) is not None:
+                sweep.map("ingest", rows, columns, write)
+        sweep.run(title)
+    sweep.warn_of_absent_chunks()
+    return summary
 
 
-def _copied(
-    piece: Any, stage: _Stage, to: Destination, rows: slice, columns: slice, picks: np.ndarray
-) -> tuple[Values, ReadStats]:
-    tile = values_of(piece)
-    stage.write(to, rows, columns, tile)
-    return tile[picks], piece.stats
+def _grid(matrix: Matrix, region: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    return regular_edges(matrix.shape[0], region[0]), regular_edges(matrix.shape[1], region[1])
 
 
 def _small_files(
-    matrix: Matrix, last: _Stage, place: Place, index_rows: np.ndarray | None
+    matrix: Matrix,
+    last: _Stage,
+    place: Place,
+    index_rows: np.ndarray | None,
+    summary: Summary | None,
 ) -> dict[str, bytes]:
     files, labels, label_files = {}, None, {}
     if index_rows is not None:
         written = last.written(place)
-        for key, data in index_files(written, index_rows, stored_sizes(written)).items():
+        for key, data in index_files(written, index_rows, stored_sizes(written), summary).items():
             files[f"{EXTRAS}/{index_name(matrix.axis)}/{key}"] = data
     if matrix.labels is not None:
         coords, labels = pack_labels(matrix.labels)

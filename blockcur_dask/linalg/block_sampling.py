@@ -19,13 +19,13 @@ from blockcur_dask.maths.bounds import column_norms
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.maths.spectrum import gram
 from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
-from blockcur_dask.passes.scan import Scan
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES
 
 _CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."
 
 
-def multiply(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
+def multiply(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
     """(A S)(B S)^T, with blocks drawn by their squared norm in A unless there are `weights`."""
     columns, scales = _sampling(A, _block_energies(A) if weights is None else weights, count, seed)
     C, R = _held(A, columns), _held(B, A.matrix.user_columns(columns))
@@ -33,7 +33,7 @@ def multiply(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int
     return _product(C, R.regrid(limited(R.row_edges, SIZES.tile_side), edges), scales**2)
 
 
-def least_squares(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
+def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
     """A S (B S)^+, with blocks drawn by their leverage in B unless there are `weights`."""
     (r, n), resources = B.matrix.shape, B.engine.resources
     rank, needed = min(r, n), peak_bytes(resources, 12 * r * min(r, n) * 8)
@@ -58,19 +58,21 @@ def least_squares(A: Scan, B: Scan, count: int, weights: np.ndarray | None, seed
     return _product(C, Tiled([inverse], np.array([0, r]), edges, wide(W.dtype)), scales)
 
 
-def _sampling(A: Scan, weights: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _sampling(
+    A: Sweep, weights: np.ndarray, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The matrix S: its distinct columns, and their scales with repeated draws folded in."""
     edges = A.matrix.block_edges
     drawn = draw(weights, count, True, stream(seed, "blocks"))
     return members(edges, drawn.items), np.repeat(drawn.weights, np.diff(edges)[drawn.items])
 
 
-def _require_reading(scan: Scan) -> None:
-    needed = peak_bytes(scan.engine.resources, 2 * reading_bytes(scan.matrix))
-    require_memory(needed, scan.engine.resources, f"Reading {scan.matrix.name}", _CURE)
+def _require_reading(sweep: Sweep) -> None:
+    needed = peak_bytes(sweep.engine.resources, 2 * reading_bytes(sweep.matrix))
+    require_memory(needed, sweep.engine.resources, f"Reading {sweep.matrix.name}", _CURE)
 
 
-def _block_energies(A: Scan) -> np.ndarray:
+def _block_energies(A: Sweep) -> np.ndarray:
     """Each block's squared norm, up to a common factor, in one pass."""
     _require_reading(A)
     panels = [
@@ -85,10 +87,10 @@ def _hypot(parts: list[np.ndarray]) -> np.ndarray:
     return reduce(np.hypot, parts)
 
 
-def _held(scan: Scan, columns: np.ndarray) -> Tiled:
+def _held(sweep: Sweep, columns: np.ndarray) -> Tiled:
     """These columns, in this order, from one read of each chunk that holds any of them."""
-    _require_reading(scan)
-    matrix, order = scan.matrix, np.argsort(columns)
+    _require_reading(sweep)
+    matrix, order = sweep.matrix, np.argsort(columns)
     ascending, entries = columns[order], SIZES.tile_bytes / matrix.entry_bytes
     if matrix.chunked:
         cuts = np.unique(np.searchsorted(ascending, matrix.columns.edges))
@@ -97,16 +99,16 @@ def _held(scan: Scan, columns: np.ndarray) -> Tiled:
         )
     else:
         edges = regular_edges(len(columns), SIZES.tile_side)
-    scan.engine.expect_to_hold(2 * matrix.shape[0] * len(columns) * matrix.entry_bytes)
+    sweep.engine.expect_to_hold(2 * matrix.shape[0] * len(columns) * matrix.entry_bytes)
     bands = cuts_along(matrix, 0, entries / np.diff(edges).max())
-    tiles = scan.tiles(bands, edges, ascending, to_hold=True)
-    scan.run("reading blocks", keep=tiles.flat)
+    tiles = sweep.tiles(bands, edges, ascending, to_hold=True)
+    sweep.run("reading blocks", keep=tiles.flat)
     if (ascending == columns).all():
         return tiles
     return tiles.regrid(bands, edges, columns=np.argsort(order))
 
 
-def _transposed_pseudoinverse(B: Scan, panels: list[Node]) -> tuple[list[Node], int]:
+def _transposed_pseudoinverse(B: Sweep, panels: list[Node]) -> tuple[list[Node], int]:
     """The panels of (W^+)^T, and W's rank.
 
     Whitened panels are only nearly orthonormal. Dividing by their Gram matrix makes the error

@@ -11,29 +11,31 @@ from blockcur_dask.sizes import SIZES
 
 
 def block_scores(found: Leading) -> np.ndarray:
-    return np.add.reduceat(found.scores(1), found.scan.matrix.block_edges[:-1])
+    return np.add.reduceat(found.scores(1), found.sweep.matrix.block_edges[:-1])
 
 
 def block_stable_rank(found: Leading) -> float:
     _refuse_zero(found, "block stable rank")
-    vectors, edges = found.vectors(1), found.scan.matrix.block_edges
+    vectors, edges = found.vectors(1), found.sweep.matrix.block_edges
     nodes = []
     for span in spans_of(coarsened(edges, max(1, SIZES.tile_entries // found.rank))):
         inside = edges[(edges >= span.start) & (edges <= span.stop)] - span.start
         nodes.append(task("stable-rank", least_stable_rank, vectors.select(None, span), inside))
-    return float(min(found.scan.run("stable ranks", nodes)))
+    return float(min(found.sweep.run("stable ranks", nodes)))
 
 
 def incoherence(found: Leading) -> float:
     _refuse_zero(found, "incoherence")
     scores = found.scores(0)
     # It is at least 1, and callers may rely on that where rounding would say otherwise.
-    return max(1.0, float((len(scores) - found.scan.masked_rows) / found.rank * scores.max()))
+    return max(
+        1.0, float((len(scores) - found.sweep.masked_rows.sum()) / found.rank * scores.max())
+    )
 
 
 def _refuse_zero(found: Leading, what: str) -> None:
     if found.rank == 0:
         raise InputError(
-            f"Every entry of {found.scan.matrix.name} is zero, so it has no singular vectors and "
+            f"Every entry of {found.sweep.matrix.name} is zero, so it has no singular vectors and "
             f"no {what}. Check the data."
         )

@@ -29,7 +29,7 @@ from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.spectrum import Spectrum, numerical_rank
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import Scan
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import Piece, ReadStats
 
@@ -43,7 +43,7 @@ ITERATION_PASSES = 2 * ITERATIONS + 1
 class Leading:
     """The top singular vectors: as many as were asked for, or as stand above rounding."""
 
-    scan: Scan
+    sweep: Sweep
     short: np.ndarray
     """X's left vectors."""
     panels: Callable[[], Tiled]
@@ -58,9 +58,9 @@ class Leading:
         return self.short.shape[1]
 
     def vectors(self, axis: int) -> Tiled:
-        """Panels of U^H (axis 0) or V^H (axis 1), or of its conjugate, for the scan's next run."""
+        """Panels of U^H (axis 0) or V^H (axis 1), or of its conjugate, for the sweep's next run."""
         k, shares = self.rank, self.spectrum.values[: self.rank] / self.spectrum.values[0]
-        if axis != long_axis(self.scan.matrix):
+        if axis != long_axis(self.sweep.matrix):
             edges = regular_edges(len(self.short), max(1, SIZES.tile_entries // k))
             nodes = [constant(_cleaned(self.short[span].T, shares)) for span in spans_of(edges)]
         else:
@@ -75,9 +75,9 @@ class Leading:
     def scores(self, axis: int) -> np.ndarray:
         """Definition 1's leverage scores, of the rows (axis 0) or the columns (axis 1)."""
         if self.rank == 0:
-            return np.zeros(self.scan.matrix.shape[axis])
+            return np.zeros(self.sweep.matrix.shape[axis])
         nodes = [task("scores", energy, panel, 0) for panel in self.vectors(axis).flat]
-        return np.concatenate(self.scan.run("scoring", nodes))
+        return np.concatenate(self.sweep.run("scoring", nodes))
 
 
 def whitened(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:
@@ -119,46 +119,46 @@ def iteration_bytes(matrix: Matrix, rank: int) -> float:
     return 5 * min(matrix.shape) * iteration_width(matrix, rank) * wide(matrix.dtype).itemsize
 
 
-def spectrum_of(scan: Scan, panels: list[Node], rounding: float) -> tuple[Spectrum, float]:
+def spectrum_of(sweep: Sweep, panels: list[Node], rounding: float) -> tuple[Spectrum, float]:
     """The spectrum of panels set side by side, and its unit. QR itself needs no scaling."""
-    (triangle,) = scan.run("factoring", [triangle_node(panels, 1.0)])
+    (triangle,) = sweep.run("factoring", [triangle_node(panels, 1.0)])
     unit = unit_for(largest(triangle))
-    placed = svd_on_scheduler(triangle / unit, scan.engine.client)
-    rank = numerical_rank(placed.values, max(scan.matrix.shape), rounding)
+    placed = svd_on_scheduler(triangle / unit, sweep.engine.client)
+    rank = numerical_rank(placed.values, max(sweep.matrix.shape), rounding)
     return Spectrum(placed.left, placed.values, rank), unit
 
 
-def _wide_panels(scan: Scan) -> Tiled:
-    across, edges = np.array([0, min(scan.matrix.shape)]), panel_edges(scan.matrix)
-    return scan.tiles(across, edges) if long_axis(scan.matrix) else scan.tiles(edges, across).T
+def _wide_panels(sweep: Sweep) -> Tiled:
+    across, edges = np.array([0, min(sweep.matrix.shape)]), panel_edges(sweep.matrix)
+    return sweep.tiles(across, edges) if long_axis(sweep.matrix) else sweep.tiles(edges, across).T
 
 
-def exactly(scan: Scan, rank: int) -> Leading:
+def exactly(sweep: Sweep, rank: int) -> Leading:
     """By tall-skinny QR, in one pass. The long side's vectors take one more."""
-    spectrum, unit = spectrum_of(scan, _wide_panels(scan).flat, precision(scan.matrix.dtype))
+    spectrum, unit = spectrum_of(sweep, _wide_panels(sweep).flat, precision(sweep.matrix.dtype))
     short = spectrum.left[:, : min(rank, spectrum.rank)]
-    return Leading(scan, short, partial(_wide_panels, scan), spectrum, unit)
+    return Leading(sweep, short, partial(_wide_panels, sweep), spectrum, unit)
 
 
-def by_iteration(scan: Scan, rank: int, seed: int) -> Leading:
+def by_iteration(sweep: Sweep, rank: int, seed: int) -> Leading:
     """By subspace iteration from a random start, in `ITERATION_PASSES` passes for both sides."""
-    matrix, width = scan.matrix, iteration_width(scan.matrix, rank)
-    scan.engine.expect_to_hold(width * max(matrix.shape) * wide(matrix.dtype).itemsize)
+    matrix, width = sweep.matrix, iteration_width(sweep.matrix, rank)
+    sweep.engine.expect_to_hold(width * max(matrix.shape) * wide(matrix.dtype).itemsize)
 
     def tiles() -> Tiled:
-        whole = scan.whole(longest=max(1, SIZES.tile_entries // width))
+        whole = sweep.whole(longest=max(1, SIZES.tile_entries // width))
         return whole if long_axis(matrix) else whole.T
 
     start = stream(seed, "sketch", 1).standard_normal((min(matrix.shape), width))
-    found = _within(scan, tiles(), start, rank)
+    found = _within(sweep, tiles(), start, rank)
     for _ in range(ITERATIONS):
-        before, span = found.short, _image(scan, tiles(), found)
-        found = _within(scan, tiles(), span, rank)
+        before, span = found.short, _image(sweep, tiles(), found)
+        found = _within(sweep, tiles(), span, rank)
     turned = found.short - before @ (adjoint(before) @ found.short)
     return replace(found, drift=float(np.linalg.norm(turned, 2)) if turned.size else 0.0)
 
 
-def _within(scan: Scan, X: Tiled, span: np.ndarray, rank: int) -> Leading:
+def _within(sweep: Sweep, X: Tiled, span: np.ndarray, rank: int) -> Leading:
     """The leading vectors of X's projection on the columns of `span`, which is held."""
     basis = np.linalg.qr(span).Q
     parts = [constant(adjoint(basis[band])) for band in spans_of(X.row_edges)]
@@ -169,15 +169,15 @@ def _within(scan: Scan, X: Tiled, span: np.ndarray, rank: int) -> Leading:
             for tile, part in zip(panel, parts, strict=True)
         ]
         summed = reduced("sum", total, terms)
-        nodes.append(scan.engine.made_to_hold("projection", Piece, summed, ReadStats()))
-    scan.run("projecting", keep=nodes)
+        nodes.append(sweep.engine.made_to_hold("projection", Piece, summed, ReadStats()))
+    sweep.run("projecting", keep=nodes)
     panels = Tiled([nodes], np.array([0, basis.shape[1]]), X.column_edges, wide(X.dtype))
-    spectrum, unit = spectrum_of(scan, nodes, precision(scan.matrix.dtype))
+    spectrum, unit = spectrum_of(sweep, nodes, precision(sweep.matrix.dtype))
     short = basis @ spectrum.left[:, : min(rank, spectrum.rank)]
-    return Leading(scan, short, lambda: panels, spectrum, unit)
+    return Leading(sweep, short, lambda: panels, spectrum, unit)
 
 
-def _image(scan: Scan, X: Tiled, found: Leading) -> np.ndarray:
+def _image(sweep: Sweep, X: Tiled, found: Leading) -> np.ndarray:
     """X times all the right vectors of its projection, the weakest too."""
     left, sizes = found.spectrum.left, found.spectrum.values
     whitener = constant(adjoint(left / np.maximum(sizes, EPS * sizes[0] or 1.0)))
@@ -189,7 +189,7 @@ def _image(scan: Scan, X: Tiled, found: Leading) -> np.ndarray:
             for tile, panel in zip(band, panels, strict=True)
         ]
         bands.append(reduced("sum", total, terms))
-    return np.concatenate(scan.run("iterating", bands))
+    return np.concatenate(sweep.run("iterating", bands))
 
 
 def _image_of(tile: Values, panel: np.ndarray, whitener: np.ndarray, unit: float) -> np.ndarray:

@@ -5,14 +5,15 @@ import numpy as np
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.linalg import singular
+from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.scan import Scan
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES
 
 
-def leading(scan: Scan, rank: int, exact: bool | None, seed: int) -> singular.Leading:
+def leading(sweep: Sweep, rank: int, exact: bool | None, seed: int) -> singular.Leading:
     """With `exact` None, exactly if the short side is short enough and its panels fit in memory."""
-    matrix, resources = scan.matrix, scan.engine.resources
+    matrix, resources = sweep.matrix, sweep.engine.resources
     reading, each = reading_bytes(matrix), singular.exact_bytes(matrix, rank)
     if len(singular.panel_edges(matrix)) == 2:
         needed = peak_bytes(resources, 0, reading + each)
@@ -23,10 +24,10 @@ def leading(scan: Scan, rank: int, exact: bool | None, seed: int) -> singular.Le
     cure = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."
     if exact:
         require_memory(needed, resources, f"The exact SVD of {matrix.name}", cure)
-        return singular.exactly(scan, rank)
+        return singular.exactly(sweep, rank)
     needed = peak_bytes(resources, 2 * reading, singular.iteration_bytes(matrix, rank))
     require_memory(needed, resources, f"The rank-{rank} SVD of {matrix.name}", cure)
-    return singular.by_iteration(scan, rank, seed)
+    return singular.by_iteration(sweep, rank, seed)
 
 
 def _exact_row_scores(matrix: Matrix, rank: int) -> bool:
@@ -42,5 +43,5 @@ def row_score_passes(matrix: Matrix, rank: int) -> int:
 
 def row_leverage_scores(matrix: Matrix, rank: int, engine: Engine, seed: int) -> np.ndarray:
     """|U_k^H e_i|^2 for every row, with NaN as zero. What it reads is added to `engine.passes`."""
-    scan = Scan(matrix, engine, "zero")
-    return leading(scan, rank, _exact_row_scores(matrix, rank), seed).scores(0)
+    sweep = Sweep(matrix, engine, Gaps("zero"))
+    return leading(sweep, rank, _exact_row_scores(matrix, rank), seed).scores(0)

@@ -1,6 +1,10 @@
-"""Finding and filling NaN in a tile."""
+"""Finding and filling gaps (NaN) in a tile.
 
-from dataclasses import dataclass
+A row or column that is all NaN is *masked*: it takes no part, and comes back as NaN.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -8,6 +12,47 @@ import scipy.sparse
 from blockcur_dask.maths.arrays import Values, largest, wide
 
 Position = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """What to do with NaN that lies outside the masked rows and columns.
+
+    ====== ===============================================================================
+    refuse raise an error
+    fill   replace it by `means`
+    mask   find the rows and columns that are all NaN during the pass, and refuse any other
+    zero   let it through, to kernels that count it as 0
+    keep   let it through unchecked, and inf too, which every other rule refuses
+    ====== ===============================================================================
+    """
+
+    rule: Literal["refuse", "fill", "mask", "zero", "keep"] = "refuse"
+    masked_rows: np.ndarray | None = None
+    masked_columns: np.ndarray | None = None
+    means: np.ndarray | None = None
+    """One for each column, or with `axis=0` for each row."""
+    axis: int = 1
+    can_fill: bool = False
+    """Whether the caller takes missing="mean", so that an error may suggest it."""
+
+    def at(self, rows: Any, columns: Any) -> "Gaps":
+        """The rule for the tile at these rows and columns."""
+        return replace(
+            self,
+            masked_rows=None if self.masked_rows is None else self.masked_rows[rows],
+            masked_columns=None if self.masked_columns is None else self.masked_columns[columns],
+            means=None if self.means is None else self.means[columns if self.axis else rows],
+        )
+
+    def mask(self) -> np.ndarray:
+        """True in the masked rows and columns; it broadcasts against the tile."""
+        mask = np.zeros((1, 1), bool)
+        if self.masked_rows is not None and self.masked_rows.any():
+            mask = mask | self.masked_rows[:, None]
+        if self.masked_columns is not None and self.masked_columns.any():
+            mask = mask | self.masked_columns
+        return mask
 
 
 @dataclass(frozen=True)
@@ -56,34 +101,27 @@ def column_means(X: Values, live_rows: np.ndarray) -> np.ndarray:
     return np.where(counts > 0, np.nansum(X, axis=0) / np.maximum(counts, 1), np.nan)
 
 
-def first_misfit(
-    X: Values, masked_rows: np.ndarray, masked_columns: np.ndarray
-) -> tuple[Position, bool] | None:
-    """The first NaN outside the masks (True), or else the first value inside them (False)."""
-    if scipy.sparse.issparse(X):
-        found = _first(X, np.isnan(X.data))
-        return None if found is None else (found, True)
-    if (found := _first(X, np.isnan(X) & ~(masked_rows[:, None] | masked_columns))) is not None:
-        return found, True
-    found = first_hidden(X, masked_rows, masked_columns)
-    return None if found is None else (found, False)
+def first_gap(X: Values, gaps: Gaps) -> Position | None:
+    """The first NaN outside the masks."""
+    return _first(X, np.isnan(X.data) if scipy.sparse.issparse(X) else np.isnan(X) & ~gaps.mask())
 
 
-def first_hidden(X: Values, masked_rows: np.ndarray, masked_columns: np.ndarray) -> Position | None:
-    """The first value that the masks hide."""
-    if scipy.sparse.issparse(X) or not (masked_rows.any() or masked_columns.any()):
+def first_hidden(X: Values, gaps: Gaps) -> Position | None:
+    """The first value inside the masks."""
+    if scipy.sparse.issparse(X) or not (mask := gaps.mask()).any():
         return None
-    return _first(X, (masked_rows[:, None] | masked_columns) & ~np.isnan(X))
+    return _first(X, mask & ~np.isnan(X))
 
 
-def filled(X: Values, masked_rows: np.ndarray, means: np.ndarray) -> Values:
-    """NaN replaced by its column's mean; masked rows, and columns without a mean, all NaN."""
+def filled(X: Values, gaps: Gaps) -> Values:
+    """X with each NaN outside the masks replaced by its mean."""
+    assert gaps.means is not None
     if X.dtype.kind not in "fc":
         return X
-    if scipy.sparse.issparse(X):
-        X = X.copy()
-        X.data = np.where(np.isnan(X.data), means[X.indices], X.data).astype(X.dtype)
-        return X
-    X = np.where(np.isnan(X) | np.isnan(means), means.astype(X.dtype), X)
-    X[masked_rows] = np.nan
+    means = gaps.means.astype(X.dtype)
+    if not scipy.sparse.issparse(X):
+        return np.where(np.isnan(X) & ~gaps.mask(), means if gaps.axis else means[:, None], X)
+    X = X.copy()
+    lines = X.indices if gaps.axis else np.repeat(np.arange(X.shape[0]), np.diff(X.indptr))
+    X.data = np.where(np.isnan(X.data), np.nan_to_num(means)[lines], X.data)
     return X

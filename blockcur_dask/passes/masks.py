@@ -5,7 +5,7 @@ are sampled, and a row if it is NaN in all of the first columns that are read of
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values, values_of
-from blockcur_dask.maths.gaps import Survey, filled, first_hidden, first_misfit, survey
+from blockcur_dask.maths.gaps import Gaps, Survey, filled, first_gap, first_hidden, survey
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.store.piece import Piece, ReadStats
 
@@ -55,23 +55,32 @@ def hidden_warning(matrix: Matrix, row: int, column: int) -> str:
 
 @dataclass
 class Masks:
+    """The masks of a run, and its treatment of gaps in the tiles that it holds."""
+
     matrix: Matrix
     engine: Engine
     missing: str
+    columns: np.ndarray | None = None
+    """(n,) True for a masked column; None until a gap has been seen or has to be expected."""
     means: np.ndarray | None = None
-    """Each column's mean in the first sample, NaN if masked; None if nothing needs them."""
+    """What fills gaps: a value for each column, or with `fill_axis=0` for each row."""
+    fill_axis: int = 1
     witness: int = 0
     """A row of the first sample, where every masked column is NaN."""
     hidden: tuple[int, int] | None = None
     """A value that was read, and then masked with the rest of its row or column."""
 
     def masked(self, columns: np.ndarray) -> np.ndarray:
-        if self.means is None:
-            return np.zeros(len(columns), bool)
-        return np.isnan(self.means[columns])
+        return np.zeros(len(columns), bool) if self.columns is None else self.columns[columns]
 
     def live(self, columns: np.ndarray) -> np.ndarray:
         return columns[~self.masked(columns)]
+
+    def gaps(self, masked_rows: np.ndarray | None = None) -> Gaps:
+        """The rule for the whole matrix, given its (m,) masked rows."""
+        if self.missing == "mean":
+            return Gaps("fill", masked_rows, self.columns, self.means, self.fill_axis, True)
+        return Gaps("refuse", masked_rows, self.columns, can_fill=True)
 
     def refuse_infinite(self, patches: Sequence[Patch], surveys: Sequence[Survey]) -> None:
         for patch, found in zip(patches, surveys, strict=True):
@@ -83,42 +92,36 @@ class Masks:
         self, patches: Sequence[Patch], masked_rows: Sequence[np.ndarray], witness: int
     ) -> list[Node]:
         """The patches' nodes, free of NaN outside the masks. Masked rows are NaN in `witness`."""
-        pairs = list(zip(patches, masked_rows, strict=True))
-        if self.missing == "mean":
-            assert self.means is not None
-            nodes = [
-                self.engine.made_to_hold(
-                    "fill-gaps", _filled, values(patch.node), rows, self.means[patch.columns]
-                )
-                for patch, rows in pairs
-            ]
-            checks = [
-                task(
-                    "check-gaps", first_hidden, values(patch.node), rows, self.masked(patch.columns)
-                )
-                for patch, rows in pairs
-            ]
-            for patch, at in zip(
-                patches, self.engine.run("filling gaps", checks, nodes), strict=True
-            ):
-                if at is not None and self.hidden is None:
-                    self.hidden = int(patch.rows[at[0]]), int(patch.columns[at[1]])
-            return nodes
-        checks = [
-            task("check-gaps", first_misfit, values(patch.node), rows, self.masked(patch.columns))
-            for patch, rows in pairs
+        rules = [
+            replace(self.gaps().at(patch.rows, patch.columns), masked_rows=rows)
+            for patch, rows in zip(patches, masked_rows, strict=True)
         ]
-        found = self.engine.run("checking gaps", checks)
-        misfits = [at for at, misfit in enumerate(found) if misfit is not None]
-        if misfits:
-            worst = max(misfits, key=lambda at: found[at][1])
-            (patch, rows), ((i, j), is_gap) = pairs[worst], found[worst]
-            row, column = int(patch.rows[i]), int(patch.columns[j])
-            if not is_gap:
-                row, column = (row, witness) if rows[i] else (self.witness, column)
-            raise gap_error(self.matrix, row, column)
-        return [patch.node for patch in patches]
+        pairs, nodes = list(zip(patches, rules, strict=True)), [patch.node for patch in patches]
+        checks = [task("check-gaps", _misfits, values(patch.node), rule) for patch, rule in pairs]
+        if self.missing == "mean":
+            hold = self.engine.made_to_hold
+            nodes = [hold("fill-gaps", _filled, values(patch.node), rule) for patch, rule in pairs]
+        found = list(zip(pairs, self.engine.run("checking gaps", checks, nodes), strict=True))
+        for (patch, _), (gap, _) in found:
+            if gap is not None:
+                raise gap_error(self.matrix, int(patch.rows[gap[0]]), int(patch.columns[gap[1]]))
+        for (patch, rule), (_, hidden) in found:
+            if hidden is not None:
+                row, column = int(patch.rows[hidden[0]]), int(patch.columns[hidden[1]])
+                if self.missing != "mean":  # That row or column holds both a value and NaN.
+                    in_masked_row = rule.masked_rows is not None and rule.masked_rows[hidden[0]]
+                    at = (row, witness) if in_masked_row else (self.witness, column)
+                    raise gap_error(self.matrix, *at)
+                self.hidden = self.hidden or (row, column)
+        return nodes
 
 
-def _filled(tile: Any, masked_rows: np.ndarray, means: np.ndarray) -> Piece:
-    return Piece(filled(tile, masked_rows, means), ReadStats())
+def _misfits(tile: Any, gaps: Gaps) -> tuple[Any, Any]:
+    return None if gaps.rule == "fill" else first_gap(tile, gaps), first_hidden(tile, gaps)
+
+
+def _filled(tile: Any, gaps: Gaps) -> Piece:
+    tile = filled(tile, gaps)
+    if isinstance(tile, np.ndarray) and (mask := gaps.mask()).any():
+        tile = np.where(mask, np.nan, tile)
+    return Piece(tile, ReadStats())

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import warn
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import constant, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import (
@@ -15,113 +14,105 @@ from blockcur_dask.maths.arrays import (
     adjoint,
     dense,
     energy,
-    product,
+    largest,
     scaled,
     spans,
-    squared_norm,
     unit_for,
     wide,
 )
-from blockcur_dask.maths.gaps import filled, first_hidden, first_misfit, survey
+from blockcur_dask.maths.gaps import Gaps, survey
 from blockcur_dask.maths.spectrum import gram
-from blockcur_dask.matrix.axes import compact, expanded, spans_of
+from blockcur_dask.maths.transform import Transform
+from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.masks import gap_error, hidden_warning, infinite_error
-from blockcur_dask.passes.scan import absence_warning
+from blockcur_dask.passes.masks import hidden_warning
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.products import masked_rows, times
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.store.piece import ReadStats
 
 SLAB_SIDE = 512
 
 
 def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
-    """|A - C U R| / |A| without masked entries, and with gaps filled as the run filled them."""
-    if matrix.user_shape != result.shape:
-        raise InputError(
-            f"This approximates a matrix of shape {result.shape}, but {matrix.name} has shape "
-            f"{matrix.user_shape}. Pass the matrix that was decomposed."
-        )
-    factors = result.oriented(result.factors)
+    """|Z - its approximation| / |Z|, for `matrix` in the user's orientation.
+
+    Masked entries are left out, and gaps are filled as the run filled them.
+    """
+    factors, order = result.factors, matrix.user_columns(np.arange(matrix.shape[1]))
     r = factors.R.shape[0]
     A = whole_matrix(matrix, longest=SIZES.tile_entries // r)
     sides = int(np.diff(A.row_edges).max() + np.diff(A.column_edges).max())
     needed = peak_bytes(engine.resources, reading_bytes(matrix) + 2 * 8 * r * sides)
     cure = "Rewrite the matrix in smaller chunks with bc.ingest, or use fewer threads."
     require_memory(needed, engine.resources, "The exact error", cure)
-    left = times(factors.C, factors.U, r, A.row_edges).flat
-    panels = [matrix.user_columns(expanded(panel)) for panel in spans_of(A.column_edges)]
-    right = [factors.R.select(None, compact(panel)) for panel in panels]
-    means = [None if result.means is None else constant(result.means[panel]) for panel in panels]
+    transform = Transform()
+    sweep = Sweep(matrix, engine, gaps_of(result, engine).at(slice(None), order))
+    left, panels = times(factors.C, factors.U, r, A.row_edges).flat, spans_of(A.column_edges)
+    right = [factors.R.select(None, compact(order[panel])) for panel in panels]
     nodes = [
-        task("exact-error", _tile_error, tile, L, R, fill)
-        for band, L in zip(A.nodes, left, strict=True)
-        for tile, R, fill in zip(band, right, means, strict=True)
+        sweep.map("exact-error", band, panel, _tile_error, L, R, transform.at(None, order[panel]))
+        for band, L in zip(spans_of(A.row_edges), left, strict=True)
+        for panel, R in zip(panels, right, strict=True)
     ]
-    found, reads = engine.run("exact error", nodes), ReadStats()
-    hidden = None
-    for (rows, columns, _), (*_, stats, fault) in zip(A.tiles(), found, strict=True):
-        reads += stats
-        if fault is not None:
-            (i, j), infinite = fault
-            at = rows.start + i, columns.start + j
-            if infinite is not None:
-                raise (infinite_error if infinite else gap_error)(matrix, *at)
-            hidden = hidden or at
-    if hidden is not None:
-        warn(f"{hidden_warning(matrix, *hidden)} Such values count in full as error.")
-    if reads.absent:
-        warn(absence_warning(matrix, reads))
-    errors, norms, units = np.array([each[:3] for each in found]).T
+    errors, norms, units = np.array(sweep.run("exact error", nodes)).T
+    if sweep.hidden is not None:
+        warn(f"{hidden_warning(matrix, *sweep.hidden)} Such values count in full as error.")
+    sweep.warn_of_absent_chunks()
     weights = (units / (units.max() or 1.0)) ** 2
     error, norm = errors @ weights, norms @ weights
     return float(np.sqrt(error / norm)) if norm > 0 else 0.0 if error == 0 else float("inf")
 
 
-def _tile_error(piece: Any, L: np.ndarray, R: Values, means: np.ndarray | None) -> tuple[Any, ...]:
-    """The squared error and norm in a unit of the tile's own, the unit, the stats, any fault."""
-    tile = values_of(piece)
-    found = survey(tile)
-    if found.infinite is not None:
-        return 0.0, 0.0, 0.0, piece.stats, (found.infinite, True)
-    hidden = first_hidden(tile, masked_rows(L), masked_rows(R.T))
-    fault = None if hidden is None else (hidden, None)
-    if found.gaps is not None and means is not None:
-        kept = filled(tile, masked_rows(L), means)
-        tile = kept if hidden is None else np.where(np.isnan(tile), kept, tile)
-        found = survey(tile)
-    elif found.gaps is not None:
-        misfit = first_misfit(tile, masked_rows(L), masked_rows(R.T))
-        if misfit is not None and misfit[1]:
-            return 0.0, 0.0, 0.0, piece.stats, (misfit[0], False)
-    magnitude = max(found.magnitude, survey(R).magnitude)
-    if magnitude == 0:
-        return 0.0, 0.0, 0.0, piece.stats, None
+def gaps_of(result: Decomposition, engine: Engine) -> Gaps:
+    """The run's masks and its treatment of gaps, in the user's orientation."""
+    C, R = result.factors.C, result.factors.R
+    lines = [C.select(None, slice(0, 1)), R.select(slice(0, 1))]
+    rows = columns = None
+    if result.report.masked_rows or result.report.masked_columns:
+        masks = engine.run("reading the masks", lines)
+        rows, columns = (np.isnan(dense(line)).ravel() for line in masks)
+    rule: Any = "refuse" if result.means is None else "fill"
+    return Gaps(rule, rows, columns, result.means, result.axis, can_fill=True)
+
+
+def _tile_error(
+    tile: Values, L: np.ndarray, R: Values, transform: Transform
+) -> tuple[float, float, float]:
+    """The squared error of L R and the squared norm, in a unit of the tile's own; and that unit."""
+    magnitude = survey(tile).magnitude
+    if transform.mean is not None:
+        magnitude += largest(np.nan_to_num(transform.mean))
+    magnitude *= 1 if transform.gain is None else largest(transform.gain)
+    if (magnitude := max(magnitude, survey(R).magnitude)) == 0:
+        return 0.0, 0.0, 0.0
     unit, L = unit_for(magnitude), np.nan_to_num(L) if masked_rows(L).any() else L
-    if scipy.sparse.issparse(tile) and found.gaps is None:
+    if scipy.sparse.issparse(tile) and not np.isnan(tile.data).any():
         # Expanding the square avoids a dense tile, but cannot resolve a tiny error.
-        norm, along = squared_norm(tile, unit), product(tile, adjoint(scaled(R, unit)), unit)
+        norm = transform.squared_norm(tile, unit)
+        along = transform.times(tile, adjoint(scaled(R, unit)), unit)
         error = norm + np.vdot(L, L @ gram(R, unit) - 2 * along).real
         if error > 1e-6 * norm:
-            return error, norm, unit, piece.stats, None
-    return *_dense_sums(tile, L, R, unit, found.gaps is not None), unit, piece.stats, fault
+            return error, norm, unit
+    return *_dense_sums(tile, L, R, transform, unit), unit
 
 
-def _dense_sums(tile: Values, L: np.ndarray, R: Values, unit: float, gaps: bool) -> list[float]:
+def _dense_sums(
+    tile: Values, L: np.ndarray, R: Values, transform: Transform, unit: float
+) -> tuple[float, float]:
     """The squared error and norm. Two buffers serve every slab: fresh memory is slow."""
-    sums, dtype = [0.0, 0.0], np.result_type(L.dtype, wide(tile.dtype))
+    error, norm, dtype = 0.0, 0.0, np.result_type(L.dtype, wide(tile.dtype))
     buffers = np.empty((2, SLAB_SIDE**2), dtype)
     for columns in spans(tile.shape[1], SLAB_SIDE):
         right, part = scaled(R[:, columns], unit, dtype), tile[:, columns]
         for rows in spans(tile.shape[0], SLAB_SIDE**2 // right.shape[1]):
-            entries = dense(part[rows])
+            entries = transform.at(rows, columns)(dense(part[rows]), dtype)
             difference, exact = buffers[:, : entries.size]
             np.multiply(entries, 1 / unit, out=exact.reshape(entries.shape), dtype=dtype)
             np.matmul(L[rows], right, out=difference.reshape(entries.shape))
             difference -= exact
-            if gaps:
+            if np.isnan(energy(exact)):
                 absent = np.isnan(exact)
                 difference[absent] = exact[absent] = 0
-            sums = [sums[0] + float(energy(difference)), sums[1] + float(energy(exact))]
-    return sums
+            error, norm = error + float(energy(difference)), norm + float(energy(exact))
+    return error, norm

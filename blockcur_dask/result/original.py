@@ -14,7 +14,6 @@ from blockcur_dask.sources.recognition import find
 def open_original(
     result: Decomposition,
     A: Any,
-    axis: int,
     variable: str | None,
     sample_dims: SampleDims,
     storage_options: Mapping[str, Any] | None,
@@ -28,7 +27,7 @@ def open_original(
             raise
         found = find(A, None, storage_options, read_options)
     like = result.labels if sample_dims is None else None
-    matrix = blocked(found, None, axis, sample_dims, like=like)
+    matrix = blocked(found, None, 1, sample_dims, like=like)
     if matrix.user_shape != result.shape:
         raise InputError(
             f"This approximates a matrix of shape {result.shape}, but {matrix.name} has shape "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.decomposition.row_source import RowSource
+from blockcur_dask.decomposition.rows.row_source import RowSource
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values
@@ -85,7 +85,7 @@ class Sample:
         masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
         if len(self._bands) == 1 and (gaps or self.masks.missing == "mean"):
             self._learn_means(nodes, numbers, masked_rows)
-        if gaps or self.masks.means is not None:
+        if gaps or self.masks.columns is not None:
             patches = [Patch(n, numbers, expanded(p)) for n, p in zip(nodes, panels, strict=True)]
             self.masks.refuse_infinite(patches, surveys)
             self._bands[-1] = self.masks.settled(patches, [masked_rows] * len(nodes), witness=0)
@@ -99,6 +99,7 @@ class Sample:
             )
         means = [task("column-means", column_means, values(node), ~masked_rows) for node in nodes]
         self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
+        self.masks.columns = np.isnan(self.masks.means)
         self.masks.witness = int(numbers[~masked_rows][0])
 
     def _held(self, rows: np.ndarray) -> tuple[Tiled, np.ndarray]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from blockcur_dask.decomposition.row_sample import Rows, Sample
-from blockcur_dask.decomposition.row_source import uniform_share
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.row_source import uniform_share
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.linalg.subspace import row_leverage_scores

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.decomposition.grams import Grams
-from blockcur_dask.decomposition.row_sample import Rows, Sample
+from blockcur_dask.decomposition.rows.grams import Grams
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import constant, task, values
@@ -24,7 +24,7 @@ THREADED_SVD_FROM_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class RowSVD:
+class RowSpectrum:
     """The triangle F of R's rows followed by the spare rows, and R's SVD, in units of `unit`."""
 
     F: np.ndarray
@@ -40,7 +40,7 @@ class RowSVD:
         return self.F[:r, :r]
 
 
-def svd_of_rows(sample: Sample, rows: Rows) -> RowSVD:
+def svd_of_rows(sample: Sample, rows: Rows) -> RowSpectrum:
     """Workers reduce the rows to a triangle, and the scheduler takes the SVD of R's corner."""
     engine, unit, r = sample.engine, sample.unit, len(rows.numbers)
     grams = Grams.of(sample.panels(rows.sampled), r, unit, sample.matrix.block_edges, engine)
@@ -53,7 +53,7 @@ def svd_of_rows(sample: Sample, rows: Rows) -> RowSVD:
         placed = svd_on_scheduler(F[:r, :r], engine.client)
     size = max(r, sample.matrix.shape[1])
     rank = numerical_rank(placed.values, size, precision(sample.matrix.dtype))
-    return RowSVD(F, unit, Spectrum(placed.left, placed.values, rank), placed, grams)
+    return RowSpectrum(F, unit, Spectrum(placed.left, placed.values, rank), placed, grams)
 
 
 def block_scores(

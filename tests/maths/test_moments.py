@@ -1,0 +1,79 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from blockcur_dask.maths.moments import SKETCH_ROWS, merge_moments, moments_of, signs
+from blockcur_dask.maths.transform import Transform
+from tests.support import dense, low_rank
+
+
+def in_parts(A, cuts=(0, 1, 300, 700)):
+    parts = [moments_of(A[a:b], np.arange(a, b), 3) for a, b in pairwise(cuts)]
+    return merge_moments([merge_moments(parts[:2]), *parts[2:]])
+
+
+def with_gaps(A):
+    A = A.copy()
+    A[::7, 3] = A[:400, 4] = A[:, 5] = A[11] = np.nan
+    return A
+
+
+BASE = low_rank(700, 600, noise=0.1)
+CASES = {
+    "kelvin": (BASE / 10 + 288).astype("f4"),
+    "gaps": with_gaps(BASE + 1e6),
+    "complex": low_rank(700, 600, dtype="c8") + 2j,
+    "integers": (BASE * 9).astype("i1"),
+    "flags": BASE > 0,
+    "huge single": (BASE * 1e30).astype("f4"),
+    "tiny double": BASE * 1e-200,
+    "one tiny column": (BASE * np.r_[1e-30, np.ones(599)]).astype("f4"),
+    "sparse": scipy.sparse.csr_array(BASE * (BASE > 2)),
+    "sparse gaps": scipy.sparse.csr_array(np.where(BASE > 7, np.nan, BASE * (BASE > 2))),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_merged_moments_are_numpys(name):
+    found, A = in_parts(CASES[name]), dense(CASES[name])
+    A = np.ma.masked_invalid(A.astype(np.result_type(A.dtype, "f8")))
+    centred = (A - A.mean(axis=0)).filled(0)
+    spread = np.hypot.reduce(np.abs(centred), axis=0)
+    np.testing.assert_array_equal(found.count, A.count(axis=0))
+    np.testing.assert_allclose(found.spread, spread, rtol=1e-5)
+    assert (abs(found.mean - A.mean(axis=0).filled(0)) <= 1e-7 * spread).all()
+    sketch = signs(np.arange(700), 3) @ centred / np.where(spread > 0, spread, 1)
+    np.testing.assert_allclose(found.sketch, sketch, atol=2e-5)
+    assert list(found.empty_rows) == ([11] if name == "gaps" else [])
+
+
+def test_a_constant_column_has_no_spread_and_inf_is_found():
+    A = np.full((700, 3), 0.1, "f4")
+    A[500, 2] = np.inf
+    found = in_parts(A)
+    assert not found.spread.any() and not found.sketch.any() and found.infinite == 2
+    assert (found.mean == A[0]).all()
+
+
+def test_the_signs_are_fixed_and_uncorrelated():
+    # SplitMix64's published first output for seed 0.
+    expected = np.unpackbits(np.frombuffer((0xE220A8397B1DCDAF).to_bytes(8, "little"), "u1"))
+    assert list(signs(np.array([0]), 0)[:, 0]) == list(2 * expected[:SKETCH_ROWS].astype(int) - 1)
+    S = signs(np.arange(40_000), 5).astype(float)
+    assert abs(S @ S.T / 40_000 - np.eye(SKETCH_ROWS)).max() < 0.025
+    assert abs((S[:, 1:] * S[:, :-1]).mean()) < 0.003
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("centred", [False, True])
+def test_products_with_a_transformed_tile(axis, kind, centred):
+    rng = np.random.default_rng(0)
+    X, (mean, gain), Y = BASE[:40, :40] * (BASE[:40, :40] > 1), rng.random((2, 40)), BASE[:40, :3]
+    Z = (X - mean * centred) * gain if axis else ((X.T - mean * centred) * gain).T
+    transform = Transform(mean if centred else None, gain, axis)
+    np.testing.assert_allclose(dense(transform(kind(X))), Z)
+    np.testing.assert_allclose(transform.times(kind(X), Y, 4.0), Z @ Y / 4)
+    assert transform.squared_norm(kind(X), 4.0) == pytest.approx((Z**2).sum() / 16)
