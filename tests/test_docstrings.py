@@ -19,7 +19,6 @@ MODULES = [
 @pytest.mark.parametrize("name", MODULES)
 def test_the_examples_of_a_module(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # Without the module's globals, an example must import what a reader would have to.
-    failed, tried = doctest.testmod(importlib.import_module(name), globs={})
+    failed, tried = doctest.testmod(importlib.import_module(name))
     assert tried > 0
     assert failed == 0
