@@ -17,15 +17,21 @@ from zarr.storage import StorePath
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.containers.annotated import is_anndata, open_anndata_zarr
 from blockcur_dask.sources.files.variables import dataset_variable, taken
+from blockcur_dask.sources.genomics.anndata_objects import from_anndata, is_anndata_object
+from blockcur_dask.sources.genomics.tenx import open_tenx_folder, tenx_files
 from blockcur_dask.sources.objects import from_file_array, from_object
 from blockcur_dask.sources.opening import open_files
 from blockcur_dask.sources.source_array import SourceArray
+from blockcur_dask.sources.tables.frames import is_frame, open_frame
+from blockcur_dask.sources.tables.parquet import parquet_parts
 from blockcur_dask.sources.zarr_source import find_in_zarr
 from blockcur_dask.store.download import download
 from blockcur_dask.store.folder import change_mark
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place, is_url, local_path
+from blockcur_dask.store.stored_array import StoredArray, attributes, is_array
 
 
 def find(
@@ -53,16 +59,22 @@ def find(
         source = source.store_path
     if isinstance(source, str | os.PathLike | Store | StorePath | Place):
         return _at_location(source, variable, storage_options, read_options)
+    if read_options and variable is None and is_frame(source):
+        return from_file_array(open_frame(source, read_options))
     if read_options:
-        raise InputError("read_options apply to delimited text files only. Leave them out.")
+        raise InputError("read_options apply to delimited text and other tables. Leave them out.")
     if isinstance(source, xr.Dataset):
         name = dataset_variable(source, variable, "the Dataset")
         found = from_object(next(source[key] for key in source if str(key) == name))
         return replace(found, notes=(taken(name), *found.notes))
+    if is_anndata_object(source):
+        found = from_file_array(from_anndata(source, variable))
+        backing = Origins.at(Place.of(source.filename)) if source.isbacked else None
+        return replace(found, origins=backing or found.origins)
     if variable is not None:
         raise InputError(
-            f"variable={variable!r} picks an array from a group, a file or a Dataset, but this is "
-            f"a {type(source).__name__}. Leave it out."
+            f"variable={variable!r} picks an array from a group, a file, a Dataset or an AnnData, "
+            f"but this is a {type(source).__name__}. Leave it out."
         )
     return from_object(source)
 
@@ -77,6 +89,8 @@ def _expand(pattern: "str | os.PathLike[str]") -> list[Path]:
         raise InputError("Several sources must be local files. Download them first.")
     path = local_path(pattern)
     paths = [path] if path.exists() else [Path(match) for match in glob.glob(str(path))]
+    if not paths and os.path.isfile(bed := f"{path}.bed"):
+        return [Path(bed)]  # PLINK's users name the three files by their common stem.
     if not paths:
         raise NotFoundError(f"Nothing exists at {path}. Check the path.")
 
@@ -103,21 +117,46 @@ def _at_location(
     if committed is not None:
         if read_options:
             raise InputError(f"read_options apply to delimited text, but {place} is Zarr.")
-        found = find_in_zarr(*committed, variable)
-        if isinstance(found, FileArray):
-            return replace(from_file_array(found), origins=Origins.at(place))
-        return found
+        return _in_zarr(*committed, variable)
     if url:
         found = _at_location(download(place), variable, None, read_options)
         return replace(found, origin=place, origins=None)
-    if place.folder is not None and (parts := sorted(place.folder.glob("*.parquet"))):
-        if len(parts) > 1:
-            raise InputError(
-                f"{place} holds {len(parts)} Parquet files, and only one can be read. Name one, "
-                "or read them with dask.dataframe and pass its to_dask_array(lengths=True)."
-            )
-        return _in_files(parts, variable, read_options)
+    if place.folder is not None and place.folder.is_dir():
+        return _in_folder(place.folder, variable, read_options)
     raise NotFoundError(f"There is no Zarr array or group at {place}. Name one, or a file.")
+
+
+def _in_folder(
+    folder: Path, variable: str | None, read_options: Mapping[str, Any] | None
+) -> SourceArray:
+    """The matrix of a folder that is not Zarr: 10x counts, or a Parquet table."""
+    if files := tenx_files(folder):
+        if read_options:
+            raise InputError(f"read_options apply to tables, but {folder} is a 10x folder.")
+        return _located(open_tenx_folder(files, variable), folder, files, variable, None)
+    if files := parquet_parts(folder):
+        loaded = open_files([str(path) for path in files], variable, read_options)
+        # The index of a lone part lies beside that file.
+        origin = files[0] if len(files) == 1 else folder
+        return _located(loaded, origin, files, variable, read_options)
+    inside = sorted(each.name for each in folder.iterdir())
+    listed = f" It holds {', '.join(inside[:5])}{', ...' * (len(inside) > 5)}." if inside else ""
+    raise NotFoundError(
+        f"There is no Zarr array or group at {folder}, nor a 10x matrix.mtx or Parquet file. "
+        f"Name one, or a file.{listed}"
+    )
+
+
+def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> SourceArray:
+    found: SourceArray | FileArray
+    if is_array(documents, place) or not is_anndata(place, attributes(documents, place)):
+        found = find_in_zarr(place, documents, variable)
+    else:
+        found = open_anndata_zarr(place, variable)
+    if not isinstance(found, FileArray):
+        return found
+    origin = found.data.place if isinstance(found.data, StoredArray) else None
+    return replace(from_file_array(found), origin=origin, origins=Origins.at(place))
 
 
 def _in_files(
@@ -125,7 +164,22 @@ def _in_files(
 ) -> SourceArray:
     if len(paths) == 1 and (Place(paths[0]).zipped or (paths[0] / "zarr.json").exists()):
         return _at_location(paths[0], variable, None, read_options)
-    found = from_file_array(open_files([str(path) for path in paths], variable, read_options))
+    loaded = open_files([str(path) for path in paths], variable, read_options)
+    return _located(loaded, paths[0], paths, variable, read_options)
+
+
+def _located(
+    loaded: FileArray,
+    origin: Path,
+    paths: Sequence[Path],
+    variable: str | None,
+    read_options: Mapping[str, Any] | None,
+) -> SourceArray:
+    """What was read from `paths`, with a version that changes whenever one of them does."""
+    found = from_file_array(loaded)
     marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
-    return replace(found, origin=Place(paths[0]), variable=variable, version=lambda: version)
+    origins = Origins.at(*map(Place, [origin, *paths]))
+    return replace(
+        found, origin=Place(origin), origins=origins, variable=variable, version=lambda: version
+    )

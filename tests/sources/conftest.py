@@ -4,8 +4,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+import zarr
 
 from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.store.stored_array import StoredArray
 
 
 @pytest.fixture
@@ -30,6 +32,8 @@ def dense():
         data = pickle.loads(pickle.dumps(data))
         if isinstance(data, Seekable):
             return data.read(slice(0, data.shape[0]), slice(0, data.shape[1]))
+        if isinstance(data, StoredArray):
+            data = zarr.open_array(data.place.store, path=data.place.prefix, mode="r")[...]
         if isinstance(data, da.Array):
             data = data.compute()
         return data.toarray() if scipy.sparse.issparse(data) else np.asarray(data)

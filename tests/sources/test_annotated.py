@@ -1,5 +1,6 @@
 import anndata
 import dask.array as da
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,13 +8,21 @@ import scipy.sparse
 import zarr
 from numpy.testing import assert_array_equal
 
-from blockcur_dask.errors import InputError
+import blockcur_dask as bc
+from blockcur_dask.errors import InputError, NotFoundError
+from blockcur_dask.matrix.file_array import Seekable
 from blockcur_dask.sources.containers.annotated import open_anndata_zarr
 from blockcur_dask.sources.opening import open_files
+from blockcur_dask.sources.recognition import find
+from blockcur_dask.store.place import Place
+from tests.support import dense as values_of
 
 X = scipy.sparse.random_array((30, 20), density=0.3, dtype="f4", rng=0).toarray()
 CELLS = [f"cell{i}" for i in range(30)]
 GENES = [f"gene{i}" for i in range(20)]
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:::zarr", "ignore:::anndata")
 
 
 @pytest.fixture(params=["h5ad", "zarr"])
@@ -26,7 +35,7 @@ def saved(request, tmp_path):
             adata.write_h5ad(path)
             return lambda variable=None: open_files([path], variable)
         adata.write_zarr(path)
-        return lambda variable=None: open_anndata_zarr(zarr.open_group(path, mode="r"), variable)
+        return lambda variable=None: open_anndata_zarr(Place.of(path), variable)
 
     return save
 
@@ -65,3 +74,77 @@ def test_layers_obsm_and_raw(saved, dense):
 def test_annotations_alone_are_refused(saved):
     with pytest.raises(InputError, match="annotations only"):
         saved(annotated(None))()
+
+
+def check(source, expected, columns=GENES, **options):
+    """Decompose, and compare the rows and columns that were read, and their labels."""
+    cur = bc.decompose(source, n_rows=6, n_blocks=4, seed=0, progress=False, **options)
+    assert_array_equal(values_of(cur.R), expected[cur.rows])
+    assert_array_equal(values_of(cur.C), expected[:, cur.columns])
+    coords = find(source, options.get("variable")).coords
+    assert list(coords["row"].values) == CELLS[: len(expected)]
+    assert (list(coords["column"].values) if "column" in coords else None) == columns
+    return cur
+
+
+@pytest.mark.parametrize("backed", [None, "r", "r+"])
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
+def test_objects(tmp_path, large, kind, backed):
+    adata = annotated(kind(X))
+    adata.raw = annotated(kind(3 * X))
+    adata.layers["counts"], adata.obsm["X_pca"] = kind(2 * X), X[:, :8]
+    if backed:
+        adata.write_h5ad(tmp_path / "a.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "a.h5ad", backed=backed)
+    assert "The matrix is the array 'X'." in check(adata, X).report.notes
+    if backed and large:
+        assert isinstance(find(adata).data, da.Array | Seekable)
+    check(adata, 3 * X, variable="raw")
+    if not large:
+        check(adata, 2 * X, variable="counts")
+        check(adata, X[:, :8], None, variable="X_pca")
+        check(adata[:25, :10], X[:25, :10], GENES[:10])
+
+
+def test_an_object_without_x_lists_what_it_has():
+    adata = annotated(None)
+    adata.obsm["X_pca"] = X[:, :8]
+    with pytest.raises(InputError, match=r"no X, but holds: obsm/X_pca \(30 x 8\)"):
+        find(adata)
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize("container", ["hdf5", 2, 3])
+def test_the_layout_of_anndata_0_7_has_no_root_attribute(tmp_path, kind, container):
+    path, adata = tmp_path / "a", annotated(kind(X))
+    if container == "hdf5":
+        root = h5py.File(path, "w")
+    else:
+        root = zarr.open_group(path, mode="w", zarr_format=container)
+    parts = {"X": adata.X, "obs": adata.obs, "var": adata.var, "obsm": {"X_pca": X[:, :8]}}
+    for key, value in parts.items():
+        anndata.io.write_elem(root, key, value)
+    if container == "hdf5":
+        root.close()
+    check(path, X)
+
+
+def remove_a_chunk(folder):
+    files = [each for each in folder.rglob("*") if each.is_file() and each.name[0].isdigit()]
+    min(files).unlink()
+
+
+def test_an_absent_chunk_of_a_dense_x_is_counted(tmp_path):
+    annotated(X).write_zarr(tmp_path / "a.zarr", chunks=(10, 20))
+    remove_a_chunk(tmp_path / "a.zarr/X")
+    with pytest.warns(bc.BlockCURWarning, match="not in the store"):
+        assert bc.decompose(tmp_path / "a.zarr", rank=2, seed=0).report.absent_chunks
+
+
+@pytest.mark.parametrize("part", ["data", "indices", "indptr"])
+def test_an_absent_chunk_of_a_sparse_x_is_refused(tmp_path, large, part):
+    annotated(scipy.sparse.csr_matrix(X)).write_zarr(tmp_path / "a.zarr")
+    assert find(tmp_path / "a.zarr/X").data.shape == X.shape
+    remove_a_chunk(tmp_path / "a.zarr/X" / part)
+    with pytest.raises(NotFoundError, match=f"X/{part} is missing"):
+        bc.decompose(tmp_path / "a.zarr", rank=2, seed=0)

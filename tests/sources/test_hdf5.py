@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import dask.array as da
 import h5py
 import numpy as np
@@ -5,7 +8,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, MissingExtraError, NotFoundError
 from blockcur_dask.matrix.file_array import Seekable
 from blockcur_dask.sources.opening import open_files
 
@@ -60,3 +63,74 @@ def test_matlab_arrays_keep_matlabs_shape(tmp_path, large, dense):
         assert_array_equal(dense(open_files([path], name).data), expected)
     with pytest.raises(InputError, match=r"A \(20 x 30\), S \(20 x 30\), Z \(20 x 30\)\."):
         open_files([path])
+
+
+@pytest.mark.parametrize("name", ["soft", "hard", "external", "folder/d"])
+def test_links_are_followed(tmp_path, large, dense, name):
+    path = str(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file["padding"], file["g/d"] = np.ones(999), 2 * A
+    with h5py.File(path, "w") as file:
+        file["a/raw"] = A
+        file["soft"], file["hard"] = h5py.SoftLink("/a/raw"), file["a/raw"]
+        file["a/loop"] = file["a"]
+        file["external"] = h5py.ExternalLink("b.h5", "/g/d")
+        file["folder"] = h5py.ExternalLink("b.h5", "/g")
+        expected = file[name][...]
+    assert_array_equal(dense(open_files([path], name).data), expected)
+    assert_array_equal(dense(open_files([path]).data), A)
+
+
+@pytest.mark.parametrize("virtual", [False, True])
+def test_values_in_another_file_are_read_or_missed(tmp_path, virtual):
+    path = str(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file["d"] = A
+    with h5py.File(path, "w") as file:
+        if virtual:
+            layout = h5py.VirtualLayout(A.shape, A.dtype)
+            layout[:] = h5py.VirtualSource("b.h5", "d", A.shape)
+            file.create_virtual_dataset("v", layout)
+        else:
+            file["v"] = h5py.ExternalLink("b.h5", "/d")
+    assert_array_equal(open_files([path]).data, A)
+    (tmp_path / "b.h5").unlink()
+    for variable in (None, "v"):
+        with pytest.raises(NotFoundError, match=r"b\.h5, which is missing"):
+            open_files([path], variable)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_a_sparse_group_is_an_array_like_another(tmp_path, large, dense, layout):
+    path, S = str(tmp_path / "a.h5"), scipy.sparse.coo_array(A * (A > 0)).asformat(layout)
+    with h5py.File(path, "w") as file:
+        file.update({f"S/{part}": getattr(S, part) for part in ("data", "indices", "indptr")})
+        file["S"].attrs.update({"encoding-type": f"{layout}_matrix", "shape": S.shape})
+        file["pca"] = A[:, :3]
+    with pytest.raises(InputError, match=r"S \(20 x 30\), pca"):
+        open_files([path])
+    assert_array_equal(dense(open_files([path], "S").data), S.toarray())
+
+
+def test_chunks_never_written_are_counted(tmp_path):
+    path = str(tmp_path / "a.h5")
+    with h5py.File(path, "w") as file:
+        file.create_dataset("a", A.shape, "f8", chunks=(5, 30))[:15] = A[:15]
+    assert "1 of its 4 chunks were never written" in open_files([path]).notes[-1]
+
+
+def test_a_missing_filter_is_named(tmp_path, large, dense):
+    path = str(tmp_path / "a.h5")
+    with h5py.File(path, "w") as file:
+        options = {"chunks": A.shape, "compression": 399, "allow_unknown_filter": True}
+        file.create_dataset("a", A.shape, "f8", **options).id.write_direct_chunk((0, 0), b"x" * 99)
+    with pytest.raises(MissingExtraError, match=r"filter 399 .* pip install hdf5plugin"):
+        dense(open_files([path]).data)
+
+
+def test_hdf5plugin_is_used_by_a_process_that_has_not_imported_it(tmp_path):
+    plugin, path = pytest.importorskip("hdf5plugin"), str(tmp_path / "a.h5")
+    with h5py.File(path, "w") as file:
+        file.create_dataset("a", data=np.ones((40, 40)), **plugin.Bitshuffle())
+    code = f"from {open_files.__module__} import *; print(open_files([{path!r}]).data.sum())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "1600.0"

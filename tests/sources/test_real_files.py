@@ -3,12 +3,11 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-import zarr
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.containers.annotated import open_anndata_zarr
 from blockcur_dask.sources.opening import open_files
+from blockcur_dask.sources.recognition import find
 
 
 @pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
@@ -51,6 +50,5 @@ def test_anndata_without_a_matrix_is_refused(data_dir):
     assert anndata.read_h5ad(path).X is None
     with pytest.raises(InputError, match="annotations only"):
         open_files([path])
-    store = zarr.storage.ZipStore(data_dir / "files" / "adata.zarr.zip")
     with pytest.raises(InputError, match="annotations only"):
-        open_anndata_zarr(zarr.open_group(store, mode="r"), None)
+        find(data_dir / "files" / "adata.zarr.zip")

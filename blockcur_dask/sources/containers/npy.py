@@ -13,6 +13,8 @@ from blockcur_dask.sources.files.streaming import Stamp
 
 @dataclass(frozen=True)
 class Header:
+    """What a .npy file says of its array. The values start `length` bytes into it."""
+
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype
@@ -24,6 +26,8 @@ class Header:
             fields = np.lib.format.read_array_header_1_0(stream)
         else:
             fields = np.lib.format.read_array_header_2_0(stream)
+        if any(size < 0 for size in fields[0]):
+            raise ValueError(f"its header declares the shape {fields[0]}")
         return cls(*fields, stream.tell())
 
     def check_numeric(self, where: str) -> None:

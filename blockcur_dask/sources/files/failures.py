@@ -1,10 +1,26 @@
 """Turning what other libraries raise about a file into our own errors."""
 
 import errno
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from blockcur_dask.errors import BlockCURError, InputError, NotFoundError, StorageError
+from blockcur_dask.errors import (
+    BlockCURError,
+    InputError,
+    MissingExtraError,
+    NotFoundError,
+    StorageError,
+    TooLargeError,
+)
+
+# How netCDF, HDF5, Zarr, Arrow and zipfile say that they lack a decompressor.
+_NO_CODEC = re.compile(
+    r"undefined filter|filter .*not (registered|available)|codec not available|unknown codec"
+    r"|support for codec .* not built"
+    r"|compression (method|type) .*not supported|compression requires",
+    re.IGNORECASE,
+)
 
 
 @contextmanager
@@ -12,8 +28,14 @@ def reading(path: str, kind: str) -> Iterator[None]:
     """Report any failure inside the block as a fault of `path`, a file of that kind."""
     try:
         yield
-    except (BlockCURError, MemoryError):
+    except BlockCURError:
         raise
+    except MemoryError as error:
+        raise TooLargeError(
+            f"Reading {path} as {kind} needs more memory than there is. If the file is small, its "
+            "header is wrong: export it again. Otherwise save it as .npy, HDF5 or Zarr, which are "
+            "read in pieces."
+        ) from error
     except FileNotFoundError as error:
         raise NotFoundError(
             f"{error.filename or path} does not exist. Every worker must see it under this path."
@@ -29,8 +51,14 @@ def reading(path: str, kind: str) -> Iterator[None]:
             raise StorageError(
                 f"There is no room for a temporary copy of {path}. Set TMPDIR to a larger disk."
             ) from error
+        cause = str(error).rstrip(".") or type(error).__name__
+        if _NO_CODEC.search(cause) or type(error).__name__ == "UnknownCodecError":
+            raise MissingExtraError(
+                f"{path} is compressed with a codec or filter that is not installed ({cause}). "
+                "Install it, or write the file again with another compression."
+            ) from error
         raise InputError(
-            f"{path} cannot be read as {kind}: {str(error).rstrip('.') or type(error).__name__}. "
+            f"{path} cannot be read as {kind}: {cause}. "
             "It may be truncated or damaged: download or export it again."
         ) from error
 

@@ -1,4 +1,4 @@
-"""Dask arrays that read a file piece by piece, and the sizes that decide when and how."""
+"""Dask arrays that read a file piece by piece. A piece is what one task reads, about 32 MiB."""
 
 import math
 import os
@@ -15,6 +15,7 @@ import scipy.sparse
 
 from blockcur_dask.errors import StorageError
 from blockcur_dask.sizes import SIZES
+from blockcur_dask.sources.files.limits import check_sparse_shape
 
 
 class Sliceable(Protocol):
@@ -48,6 +49,7 @@ class Stamp:
 
 
 def is_large(nbytes: int) -> bool:
+    """Whether an array of this size is streamed from its file, and not read at once."""
     return nbytes > SIZES.large_file_bytes
 
 
@@ -59,7 +61,7 @@ def per_piece(nbytes: int) -> int:
 def piece_shape(
     shape: Sequence[int], itemsize: int, stored: Sequence[int] | None = None
 ) -> tuple[int, ...]:
-    """Whole stored chunks, merged from the last axis to the first until they fill a piece."""
+    """The shape that one task reads: whole `stored` chunks, merged from the last axis back."""
     piece = [max(1, min(pair)) for pair in zip(shape, stored or [1] * len(shape), strict=True)]
     for axis in reversed(range(len(shape))):
         merged = piece[axis] * per_piece(math.prod(piece) * itemsize)
@@ -93,15 +95,26 @@ def grid_of_pieces(
 
 
 def compressed_matrix(
-    data: Sliceable, indices: Sliceable, indptr: np.ndarray, shape: Sequence[int], by_rows: bool
+    where: str,
+    data: Sliceable,
+    indices: Sliceable,
+    pointers: Sliceable,
+    shape: Sequence[int],
+    by_rows: bool,
+    kept: np.ndarray | None = None,
 ) -> scipy.sparse.csr_array | da.Array:
-    """A stored CSR (`by_rows`) or CSC matrix: whole if it is small, or else in sparse chunks."""
+    """A stored CSR (`by_rows`) or CSC matrix: whole if it is small, or else in sparse chunks.
+
+    `kept` picks some columns of a CSR matrix, and `where` names the file in messages.
+    """
     major, minor = map(int, shape if by_rows else shape[::-1])
-    indptr = indptr.astype(np.int64)
-    if len(indptr) != major + 1 or indptr[0] != 0 or np.any(np.diff(indptr) < 0):
+    check_sparse_shape(where, shape, data.shape[0])
+    indptr = pointers[:].astype(np.int64) if pointers.shape == (major + 1,) else np.array([-1])
+    entries = min(data.shape[0], indices.shape[0])
+    if indptr[0] != 0 or indptr[-1] > entries or np.any(np.diff(indptr) < 0):
         raise ValueError("the index pointers of the sparse matrix do not fit its shape")
     sizes = np.diff(indptr) * (data.dtype.itemsize + indices.dtype.itemsize)
-    read = partial(_read_compressed, data, indices, minor, by_rows)
+    read = partial(_read_compressed, data, indices, minor, by_rows, kept)
     if not is_large(int(sizes.sum())):
         return read(indptr)
     bounds = runs(sizes)
@@ -109,12 +122,18 @@ def compressed_matrix(
     lengths = [stop - start for start, stop in bounds]
     meta = scipy.sparse.csr_array((0, 0), dtype=_sparse_dtype(data.dtype))
     if by_rows:
-        return grid_of_pieces([[reader] for reader in readers], (lengths, [minor]), meta)
+        width = minor if kept is None else len(kept)
+        return grid_of_pieces([[reader] for reader in readers], (lengths, [width]), meta)
     return grid_of_pieces([readers], ([minor], lengths), meta)
 
 
 def _read_compressed(
-    data: Sliceable, indices: Sliceable, minor: int, by_rows: bool, indptr: np.ndarray
+    data: Sliceable,
+    indices: Sliceable,
+    minor: int,
+    by_rows: bool,
+    kept: np.ndarray | None,
+    indptr: np.ndarray,
 ) -> scipy.sparse.csr_array:
     span = slice(int(indptr[0]), int(indptr[-1]))
     index = np.int32 if max(minor, span.stop - span.start) < 2**31 else np.int64
@@ -126,6 +145,7 @@ def _read_compressed(
     piece = scipy.sparse.csr_array(parts, shape=(len(indptr) - 1, minor))
     # SciPy's kernels trust the indices, and would crash the process on damaged ones.
     piece.check_format(full_check=True)
+    piece = piece if kept is None else piece[:, kept]
     return piece if by_rows else piece.T.tocsr()
 
 

@@ -1,0 +1,68 @@
+"""Sparse matrices kept as an HDF5 or Zarr group of `data`, `indices` and `indptr`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import zarr
+
+from blockcur_dask.errors import NotFoundError
+from blockcur_dask.sources.containers.hdf5_arrays import Hdf5Array, text
+from blockcur_dask.sources.files.streaming import Sliceable, compressed_matrix
+from blockcur_dask.store.piece import ReadStats
+from blockcur_dask.store.place import Place
+from blockcur_dask.store.stored_array import StoredArray, read_documents
+
+
+def sparse_layout(attrs: Mapping[str, Any]) -> str | None:
+    """The layout, "csr" or "csc", if these are the attributes that anndata or h5sparse write."""
+    layout = text(attrs.get("encoding-type", attrs.get("h5sparse_format")))[:3]
+    return layout if layout in ("csr", "csc") else None
+
+
+def sparse_shape(group: Any) -> tuple[int, ...]:
+    return tuple(map(int, group.attrs.get("shape", group.attrs.get("h5sparse_shape"))))
+
+
+def sparse_data(group: Any, place: Place | None = None) -> Any:
+    """The matrix, whole if it is small, or else in sparse chunks. `place` is a Zarr group's."""
+    data, indices, indptr = (_part(group, name, place) for name in ("data", "indices", "indptr"))
+    by_rows = sparse_layout(group.attrs) == "csr"
+    where = str(place or group.file.filename)
+    return compressed_matrix(where, data, indices, indptr, sparse_shape(group), by_rows)
+
+
+def stored_array(place: Place) -> StoredArray:
+    return StoredArray.open(place, read_documents(place))
+
+
+def _part(group: Any, name: str, place: Place | None) -> Sliceable:
+    if place is None or not isinstance(group, zarr.Group):
+        return Hdf5Array.of(group[name])
+    array = replace(stored_array(place.child(name)), complete=True)
+    return _ZarrVector(array, array.shape, array.dtype)
+
+
+@dataclass(frozen=True)
+class _ZarrVector:
+    """A 1-D Zarr array that refuses an absent chunk, which would move or erase entries."""
+
+    array: StoredArray
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(self.shape[0])
+        if stop <= start:
+            return np.empty(0, self.dtype)
+        (step,) = self.array.chunks
+        wanted = [(number,) for number in range(start // step, -(-stop // step))]
+        try:
+            chunks = dict(self.array.read(wanted, ReadStats()))
+        except NotFoundError as error:
+            raise NotFoundError(
+                f"{error} If you know that it held only zeros, which Zarr does not write, read "
+                "the store with anndata and pass the result."
+            ) from error
+        return np.concatenate([chunks[each] for each in wanted])[start % step :][: stop - start]

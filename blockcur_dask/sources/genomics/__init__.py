@@ -1,0 +1,1 @@
+"""Single-cell and genetics data: AnnData objects, 10x Genomics, loom and PLINK."""

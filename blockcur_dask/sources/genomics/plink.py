@@ -1,0 +1,68 @@
+"""PLINK 1 genotypes (.bed, with .fam and .bim beside it), through bed-reader."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blockcur_dask.errors import InputError, NotFoundError, require
+from blockcur_dask.matrix.file_array import FileArray, Seekable, Selection
+from blockcur_dask.sources.files.failures import reading
+from blockcur_dask.sources.files.streaming import Stamp
+from blockcur_dask.sources.genomics.label_files import read_label_file
+
+_HEADER_BYTES = 3
+_NOTE = "Rows are samples and columns are variants. Values count allele 1; a missing call is NaN."
+
+
+@dataclass(frozen=True)
+class _Genotypes(Seekable):
+    """Samples by variants, as 0, 1, 2 or NaN. The file keeps each variant's calls together."""
+
+    file: Stamp
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def read(self, rows: Selection, columns: Selection) -> np.ndarray:
+        with reading(self.file.path, "PLINK"):
+            self.file.check()
+            # Given the counts, it reads neither label file. Dask supplies the threads.
+            with _library().open_bed(Path(self.file.path), *self.shape, num_threads=1) as bed:
+                return bed.read((rows, columns), self.dtype)
+
+
+def open_plink(path: str) -> FileArray:
+    _library()
+    samples, variants = _names(path, ".fam", "sample"), _names(path, ".bim", "variant")
+    file, (m, n) = Stamp.of(path), (len(samples), len(variants))
+    with open(path, "rb") as stream:
+        by_variant = stream.read(_HEADER_BYTES)[-1]
+    # Four calls share a byte, and each variant (or, in old files, sample) starts a new one.
+    needed = _HEADER_BYTES + (-(-m // 4) * n if by_variant else -(-n // 4) * m)
+    if file.size != needed:
+        raise InputError(
+            f"{path} has {file.size:,} bytes, but the {m:,} samples of its .fam and {n:,} variants "
+            f"of its .bim need {needed:,}. One of the three is truncated or from another set."
+        )
+    data = _Genotypes(file, (m, n), np.dtype(np.float32))
+    return FileArray(data, row_labels=samples, column_labels=variants, notes=(_NOTE,))
+
+
+def _library() -> Any:
+    return require("bed_reader", "plink", "Reading PLINK")
+
+
+def _names(path: str, suffix: str, name: str) -> pd.Index:
+    """The second column of the .fam or .bim file: the IDs."""
+    beside = Path(path).with_suffix(suffix)
+    if not beside.is_file():
+        raise NotFoundError(
+            f"{path} is PLINK genotypes, which cannot be read without {beside.name}. "
+            "Put the .bed, .bim and .fam files in one local folder."
+        )
+    table = read_label_file(beside, r"\s+")
+    if table.shape[1] < 2:
+        raise InputError(f"{beside} has one column, where PLINK writes six. Export it again.")
+    return pd.Index(table[1].to_numpy(), name=name)

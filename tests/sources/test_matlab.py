@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from numpy.testing import assert_array_equal
+
+from blockcur_dask.errors import InputError
+from blockcur_dask.sources.opening import open_files
+
+A = np.random.default_rng(0).normal(size=(6, 9))
+S = scipy.sparse.csc_array(A * (A > 0))
+
+
+def saved(tmp_path, variables, **options):
+    scipy.io.savemat(tmp_path / "a.mat", variables, **options)
+    return [str(tmp_path / "a.mat")]
+
+
+@pytest.mark.parametrize("options", [{}, {"do_compression": True}, {"format": "4"}])
+@pytest.mark.parametrize("matrix", [A, A.astype("f4"), (9 * A).astype("i2"), A + 1j, S])
+def test_the_only_matrix_is_taken(tmp_path, dense, matrix, options):
+    others = {"rate": 4.0, "times": np.arange(9.0), "title": "run", "nothing": np.empty((0, 0))}
+    data = open_files(saved(tmp_path, {"A": matrix, **others}, **options)).data
+    assert scipy.sparse.issparse(data) == scipy.sparse.issparse(matrix)
+    assert_array_equal(dense(data), dense(matrix), strict=True)
+
+
+def test_matrices_in_structs_and_cells(tmp_path, dense):
+    cells = np.empty(2, object)
+    cells[:] = "text", 2 * A
+    paths = saved(tmp_path, {"pca": A[:, :2], "Problem": {"A": S, "id": 7, "runs": cells}})
+    with pytest.raises(InputError, match="several") as caught:
+        open_files(paths)
+    assert caught.value.arrays == {"pca": (6, 2), "Problem/A": (6, 9), "Problem/runs/2": (6, 9)}
+    for name, expected in {"Problem.A": S, "Problem/runs/2": 2 * A, "pca": A[:, :2]}.items():
+        assert_array_equal(dense(open_files(paths, name).data), dense(expected))
+
+
+def test_a_text_table_named_mat_is_still_text(tmp_path):
+    np.savetxt(tmp_path / "a.mat", A)
+    assert_array_equal(open_files([str(tmp_path / "a.mat")]).data, A)
