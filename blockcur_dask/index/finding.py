@@ -4,13 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from blockcur_dask.errors import InputError, NotFoundError, StorageError
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.formats.records import (
     EXTRAS,
-    LargeArray,
     our_record,
 )
 from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
@@ -98,11 +96,7 @@ def find_index(matrix: Matrix, index: Any, storage_options: Any = None) -> RowIn
             raise stale_error(place, matrix, f"{key} was {then[key]} and is now {value}")
     if (then["chunks"] is None) == (matrix.stored is None):
         _compare_sizes(place, matrix, record["stored_sizes"])
-    rows = np.array(record["rows"], np.int64)
-    shape = (len(rows), matrix.shape[1])
-    array = LargeArray("values", shape, tuple(record["chunks"]), matrix.dtype).opened(place)
-    finish = None if matrix.density is None else scipy.sparse.csr_array
-    return RowIndex(place, rows, Matrix.of_stored(array, finish))
+    return RowIndex.opened(place, record, matrix)
 
 
 def _same_array_otherwise_flattened(then: dict[str, Any], now: dict[str, Any]) -> bool:
