@@ -1,18 +1,31 @@
 """Workers write tiles to a large array; each stored chunk has exactly one writer."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from dask.utils import format_bytes
 
+from blockcur_dask.errors import StorageError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, task
+from blockcur_dask.execution.graph import Node, read, task, values
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.formats.commit import Writing
+from blockcur_dask.formats.commit import Writing, writing
+from blockcur_dask.formats.parts import top_folders
 from blockcur_dask.formats.records import LargeArray
-from blockcur_dask.maths.arrays import Values
+from blockcur_dask.formats.room import free_bytes, leftover_bytes
+from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
+from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.codecs import encode
+from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place
+
+SAMPLES = 24
+SAMPLE_ENTRIES = 1 << 17
+"""To learn how well data compresses, `SAMPLES` windows of so many entries are compressed."""
 
 
 class Destination:
@@ -54,3 +67,97 @@ def write_nodes(
         for panel in spans_of(regular_edges(n, width))
         for band in spans_of(regular_edges(m, height))
     ]
+
+
+def write_group(
+    place: Place,
+    overwrite: bool,
+    source: Origins,
+    files: Mapping[str, bytes],
+    stored: Sequence[tuple[Tiled, LargeArray]],
+    engine: Engine,
+    stage: str,
+) -> None:
+    """Write a whole store: its small `files`, and the values of each of its large arrays."""
+    contents = [_Contents(t.shape, a.tile, a.dtype, t.select) for t, a in stored if all(t.shape)]
+    _require_room(place, engine, contents, 1 + place.zipped)
+    # A task's write costs three round trips, so a small store goes from here, in one batch.
+    small = 2 * SIZES.tile_bytes if engine.client is None else SIZES.smallest_tile_bytes
+    if place.remote and sum(each.nbytes for each in contents) <= small:
+        nodes = [task("encode", _encoded, a, t.select()) for t, a in stored if all(t.shape)]
+        chunks = {key: data for part in engine.run(stage, nodes) for key, data in part.items()}
+        files, stored = {**files, **chunks}, []
+    with writing(place, overwrite, top_folders(files), source) as store:
+        if writes := [node for pair in stored for node in write_nodes(*pair, Destination(store))]:
+            engine.run(stage, writes)
+        store.finish(files, [array for _, array in stored])
+
+
+def _encoded(array: LargeArray, whole: Values) -> dict[str, bytes]:
+    batches = array.encoded(slice(0, whole.shape[0]), slice(0, whole.shape[1]), whole)
+    return {key: data for batch in batches for key, data in batch.items()}
+
+
+def require_room(
+    place: Place, engine: Engine, matrix: Matrix, chunks: Sequence[int], copies: float
+) -> None:
+    """Refuse to store so many `copies` of a matrix, in such `chunks`, on too small a disk.
+
+    An index is a fraction of a copy. `chunks` is a height and a width in the matrix's orientation.
+    """
+
+    def select(rows: slice, columns: slice) -> Node:
+        return values(read(matrix.reader.request(rows, columns)))
+
+    contents = _Contents(matrix.shape, chunks, matrix.dtype, select)
+    # A zip is packed from a finished folder, by which time a scratch copy is gone.
+    _require_room(place, engine, [contents], max(copies, 2 * min(copies, 1) * place.zipped))
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """A 2-D array that is to be stored; `select` gives the values at some rows and columns."""
+
+    shape: Sequence[int]
+    chunks: Sequence[int]
+    dtype: np.dtype
+    select: Callable[[slice, slice], Node]
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.shape[0]) * int(self.shape[1]) * self.dtype.itemsize
+
+    def sample(self, rng: np.random.Generator) -> Node:
+        """The share of its size that a random window, inside one chunk, keeps when compressed."""
+        width = min(self.chunks[1], SAMPLE_ENTRIES)
+        steps, window = (min(self.chunks[0], SAMPLE_ENTRIES // width), width), []
+        for size, step in zip(self.shape, steps, strict=True):
+            start = int(rng.integers(size) // step * step)
+            window.append(slice(start, min(size, start + step)))
+        return task("compress-sample", _compressed_share, self.select(*window), self.dtype)
+
+
+def _compressed_share(window: Values, dtype: np.dtype) -> float:
+    chunk = dense(window).astype(dtype, copy=False)
+    return min(1.0, len(encode(chunk)) / chunk.nbytes)
+
+
+def _require_room(place: Place, engine: Engine, contents: list[_Contents], copies: float) -> None:
+    """Only data that would not fit uncompressed is sampled, and doubt lets the write go ahead."""
+    sizes, free = copies * np.array([each.nbytes for each in contents], float), free_bytes(place)
+    if free is None or sizes.sum() <= free or sizes.sum() <= (free := free + leftover_bytes(place)):
+        return
+    rng = np.random.default_rng(0)
+    shares: list[float] = []
+    while len(shares) < SAMPLES:
+        drawn = rng.choice(len(contents), SAMPLES // 3, p=sizes / sizes.sum())
+        shares += engine.run("sizing the write", [contents[at].sample(rng) for at in drawn])
+        least = np.mean(shares) - 3 * np.std(shares, ddof=1) / math.sqrt(len(shares))
+        # A sample can miss a rare kind of window, but hardly one that makes up most of the data.
+        if least * sizes.sum() > free * (1.05 if len(shares) == SAMPLES else 4):
+            need = format_bytes(int(np.mean(shares) * sizes.sum()))
+            raise StorageError(
+                f"Writing {place} needs about {need} of disk space after compression, and "
+                f"{format_bytes(free)} is free. Free some space, or write to another disk. A store "
+                "that is replaced is kept until the new one is whole, and a zip needs room twice."
+            )
