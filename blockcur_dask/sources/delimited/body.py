@@ -1,8 +1,7 @@
 """Parsing the rows of a table whose layout is known, down to its totals and footer."""
 
-import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,14 +9,15 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.sources.delimited.cells import (
     NumberStyle,
     filled_width,
-    is_data,
     is_number,
     is_text,
 )
+from blockcur_dask.sources.delimited.clean_rows import CleanRows
+from blockcur_dask.sources.delimited.decoding import Line
 from blockcur_dask.sources.delimited.layout import Layout
 from blockcur_dask.sources.delimited.options import spelled
 from blockcur_dask.sources.delimited.sink import RowSink
-from blockcur_dask.sources.delimited.splitting import Row, Splitter
+from blockcur_dask.sources.delimited.splitting import COMMENT, Row, Splitter
 
 _SUMMARY = re.compile(
     r"\s*((grand )?totals?|totale|totaal|sum|summe|suma|somme|gesamt|mean|average|avg|"
@@ -25,10 +25,9 @@ _SUMMARY = re.compile(
     re.I,
 )
 _LONGEST_FOOTER = 50
-
-
-def is_comment(row: Row, layout: Layout) -> bool:
-    return row.comment and not (layout.labelled and row.may_be_labelled(layout.least_width))
+# A run of clean rows is parsed when it has this many characters. A short one is not worth a call.
+_RUN_CHARACTERS = 2**20
+_SHORTEST_RUN = 2000
 
 
 class Body:
@@ -38,9 +37,13 @@ class Body:
         self._splitter = splitter
         self._layout = layout
         self._style = style
-        self._offset = int(layout.labelled)
-        self.sink = RowSink(layout.width - self._offset)
+        self._clean = CleanRows(splitter.delimiter, layout, style.decimal)
+        self._name_at = layout.labels[0] if layout.labels else 0
+        # What looks like a total or a footer waits here, and is data after all if data follows.
+        self._waiting: list[Row] = []
+        self.sink = RowSink(layout.width - len(layout.labels))
         self.labels: list[str] = []
+        """The cells of the label columns, row after row."""
         self.filled = layout.least_width
         self.comments = 0
         self.blank_lines: list[int] = []
@@ -49,77 +52,97 @@ class Body:
         self.footer: list[Row] = []
         self.doubtful_total: Row | None = None
 
-    def read(self, rows: Iterable[Row]) -> None:
-        # What looks like a total or a footer waits here, and is data after all if data follows.
-        waiting: list[Row] = []
-        for row in rows:
-            if not filled_width(row.cells):
-                if len(row.cells) > 1:
-                    self.blank_lines.append(row.line)
-            elif is_comment(row, self._layout):
-                self.comments += 1
-                if self.doubtful_comment is None and self._is_like_a_labelled_row(row):
-                    self.doubtful_comment = row
-            elif len(waiting) < _LONGEST_FOOTER and (self._is_summary(row) or self._is_prose(row)):
-                waiting.append(row)
-            else:
-                for earlier in waiting:
-                    self._add(earlier)
-                waiting.clear()
-                self._add(row)
-        for row in waiting:
-            if self._is_prose(row) or not self._layout.labelled or self._adds_up(row):
+    def read(self, lines: Iterator[Line]) -> None:
+        run: list[tuple[Line, list[str], str]] = []
+        size = 0
+        for line in lines:
+            cut = None if COMMENT.match(line[1]) else self._clean.cut(line[1])
+            if cut and cut[0] and _SUMMARY.fullmatch(cut[0][0]):
+                cut = None
+            if cut:
+                run.append((line, *cut))
+                size += len(line[1])
+            if run and (not cut or size > _RUN_CHARACTERS):
+                self._read_run(run, size)
+                run, size = [], 0
+            if not cut:
+                self._read_row(self._splitter.row(line, lines))
+        self._read_run(run, size)
+        for row in self._waiting:
+            if self._is_prose(row) or not self._layout.labels or self._adds_up(row):
                 self.footer.append(row)
             else:
                 self.doubtful_total = row
                 self._add(row)
 
-    def _is_like_a_labelled_row(self, row: Row) -> bool:
-        layout = self._layout
-        fits = layout.least_width <= len(row.cells) and filled_width(row.cells) <= layout.width
-        return layout.labelled and fits and is_data(row.cells)
+    def _read_run(self, run: list[tuple[Line, list[str], str]], size: int) -> None:
+        values = self._clean.parse([text for *_, text in run]) if size >= _SHORTEST_RUN else None
+        if values is None:
+            for row in self._splitter.rows(line for line, *_ in run):
+                self._read_row(row)
+        else:
+            self._add_waiting()
+            self.sink.add(values)
+            self.labels += [label for _, labels, _ in run for label in labels]
 
-    def _is_summary(self, row: Row) -> bool:
-        return bool(_SUMMARY.fullmatch(row.cells[0]))
+    def _read_row(self, row: Row) -> None:
+        layout, cells = self._layout, row.cells
+        if not filled_width(cells):
+            if len(cells) > 1:
+                self.blank_lines.append(row.line)
+        elif layout.is_comment(row):
+            self.comments += 1
+            fits = layout.least_width <= len(cells) and filled_width(cells) <= layout.width
+            if self.doubtful_comment is None and fits and layout.is_like_a_labelled_row(cells):
+                self.doubtful_comment = row
+        elif len(self._waiting) < _LONGEST_FOOTER and (self._is_total(row) or self._is_prose(row)):
+            self._waiting.append(row)
+        else:
+            self._add_waiting()
+            self._add(row)
+
+    def _add_waiting(self) -> None:
+        while self._waiting:
+            self._add(self._waiting.pop(0))
+
+    def _is_total(self, row: Row) -> bool:
+        return bool(_SUMMARY.fullmatch(row.cells[self._name_at % len(row.cells)]))
 
     def _is_prose(self, row: Row) -> bool:
         """Words that cannot be a row of the table, even one that is cut short or mistyped."""
         layout, cells = self._layout, row.cells
         if layout.least_width <= len(cells) <= layout.width:
-            padded = not layout.labelled and filled_width(cells) == 1 < layout.least_width
-            return padded and is_text(cells[0])
+            # A spreadsheet pads a footer. Among labels, only a phrase is taken for one.
+            phrase = not layout.leading_labels or ": " in cells[0] or cells[0].count(" ") > 2
+            return filled_width(cells) == 1 < layout.least_width and phrase and is_text(cells[0])
         numbers = sum(map(is_number, cells))
         few_numbers = not numbers or (numbers == 1 and layout.least_width > 2)
-        return is_text(cells[0]) and few_numbers and not (layout.labelled and is_data(cells))
+        return is_text(cells[0]) and few_numbers and not layout.is_like_a_labelled_row(cells)
 
     def _adds_up(self, row: Row) -> bool:
         """Whether most of a row is the sum or the mean of the rows above, give or take rounding."""
-        values, sums = np.array(self._values(row)), self.sink.column_sums()
-        given = np.isfinite(values)
-        if self.sink.count < 2:
-            return False
-        return any(
+        values = self._values(row)
+        sums, given = self.sink.column_sums()[: len(values)], np.isfinite(values)
+        return self.sink.count >= 2 and any(
             2 * np.isclose(values[given], expected[given], rtol=0.01).sum() >= given.sum()
             for expected in (sums, sums / self.sink.count)
         )
 
     def _add(self, row: Row) -> None:
-        self.sink.add(self._values(row))
-        if self._layout.labelled:
-            self.labels.append(row.cells[0])
+        self.sink.add(self._values(row)[None])
+        self.labels += [row.cells[j] for j in self._layout.labels]
         if self.filled < self._layout.width:
             self.filled = max(self.filled, filled_width(row.cells))
 
-    def _values(self, row: Row) -> list[float]:
+    def _values(self, row: Row) -> np.ndarray:
         layout, cells = self._layout, row.cells
         if len(cells) < layout.least_width or filled_width(cells) > layout.width:
             raise self._ragged(row)
-        # Trailing delimiters would send every row down the slow path.
-        used = cells[self._offset : filled_width(cells)]
+        used = layout.values(cells[: filled_width(cells)])
         values = self._style.numbers(used) if used else []
         if values is None:
             raise self._not_a_number(row)
-        return values + [math.nan] * (layout.width - self._offset - len(values))
+        return np.array(values, np.float64)
 
     def _ragged(self, row: Row) -> InputError:
         cure = (
@@ -136,9 +159,9 @@ class Body:
 
     def _not_a_number(self, row: Row) -> InputError:
         column = next(
-            position
-            for position in range(self._offset, len(row.cells))
-            if self._style.number(row.cells[position]) is None
+            j
+            for j, cell in enumerate(row.cells)
+            if j not in self._layout.labels and self._style.number(cell) is None
         )
         cell = row.cells[column].strip()
         cures = ["Correct it, or write NaN for a gap."]
@@ -153,8 +176,10 @@ class Body:
             cures = ["Write negative numbers with a minus sign in front."]
         elif column == 0:
             cures.append(f"If the column holds labels, pass {spelled('label_column', True)}.")
-        elif not self.sink.count and cell[0].isalpha() and not re.search(r"\d", cell):
-            cures.append("Only one column, the first or the last, may hold text.")
+        elif name := self._layout.header and self._layout.header.cells[column].strip():
+            cures.append(f"If the column holds labels, pass {spelled('label_columns', name)}.")
+        else:
+            cures.append(f"If labels reach this far, pass {spelled('label_columns', column + 1)}.")
         if not self.sink.count and self._layout.header is None:
             cures.append(
                 f"If the line names the columns, pass {spelled('header', True)}; if it is a "
@@ -162,8 +187,7 @@ class Body:
             )
         elif not any(map(is_number, row.cells)):
             cures.append(f"If the table starts here, pass {spelled('skip_rows', row.line - 1)}.")
-        shown = (column or len(row.cells)) if self._splitter.label_last else column + 1
         return InputError(
-            f"{self._splitter.path}, line {row.line}, column {shown}: {cell[:60]!r} is not a "
+            f"{self._splitter.path}, line {row.line}, column {column + 1}: {cell[:60]!r} is not a "
             f"number. {' '.join(cures)}"
         )

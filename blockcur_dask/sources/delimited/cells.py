@@ -4,12 +4,17 @@ import math
 import re
 from collections.abc import Sequence
 
-_MISSING = frozenset(
+MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "#n/a", "#na", "\\n"]
 ) | frozenset([".", "..", "?", "-", "--", "\u2013", "\u2014"])
 _SPACES = " \xa0\u2009\u202f"
 _APOSTROPHES = "'\u2019"
 _TO_ASCII = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0edD", "---+.ee")
+_AMOUNT = re.compile(
+    r"[<>~≤≥$€£¥(]?=? ?[-+]?[$€£]?\d[\d.,' ]*(e[-+]?\d+)?"
+    r"([%‰)$€£*;-]| \S{1,5}|°\w?|[kmµnc]?[gm]|m?s)?"
+    r"|#[A-Z/0]+[!?]|(?i:n\.?d\.?|bdl|<? ?lo[dq])"
+)
 
 
 class NumberStyle:
@@ -61,7 +66,7 @@ COMMA = NumberStyle(",")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    return cell.strip().lower() in MISSING
 
 
 def loose_value(cell: str) -> float | None:
@@ -78,6 +83,19 @@ def is_number(cell: str) -> bool:
     return not is_missing(cell) and not is_text(cell)
 
 
+def is_word(cell: str) -> bool:
+    """Whether a cell is text other than a measurement written oddly, such as $5, 2 kg or <0.1."""
+    return is_text(cell) and not _AMOUNT.fullmatch(cell.strip())
+
+
+def probe(cells: Sequence[str]) -> Sequence[str]:
+    """Enough of a row's cells to tell what kind of row it is, though it may have millions."""
+    if len(cells) <= 300:
+        return cells
+    distinct = list(dict.fromkeys(cells[:5000]))
+    return [*distinct[:280], *cells[-20:]]
+
+
 def filled_width(cells: Sequence[str]) -> int:
     """The number of cells, less the empty ones at the end."""
     width = len(cells)
@@ -88,12 +106,12 @@ def filled_width(cells: Sequence[str]) -> int:
 
 def has_values(cells: Sequence[str]) -> bool:
     """Whether there is a number, or else nothing but NaN, as in a row of land points."""
-    if any(map(is_number, cells)):
+    if any(map(is_number, probe(cells))):
         return True
-    written = {cell.strip() for cell in cells[1:] or cells} - {""}
+    written = {cell.strip() for cell in probe(cells)[1:] or cells} - {""}
     return bool(written) and written <= {"nan", "NaN", "NA"}
 
 
 def is_data(cells: Sequence[str]) -> bool:
     """Whether a row is numbers and gaps, apart perhaps from a label in front."""
-    return has_values(cells) and not any(map(is_text, cells[1:]))
+    return has_values(cells) and not any(map(is_text, probe(cells)[1:]))

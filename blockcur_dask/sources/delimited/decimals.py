@@ -1,34 +1,47 @@
 """Whether a file's numbers have a decimal point or a decimal comma."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.delimited.cells import COMMA, POINT, NumberStyle
+from blockcur_dask.sources.delimited.decoding import Line
+from blockcur_dask.sources.delimited.layout import Layout
 from blockcur_dask.sources.delimited.options import TextOptions, spelled
 from blockcur_dask.sources.delimited.splitting import Row, Splitter
 
 _WHOLE = re.compile(r"\s*-?\d{1,3}\s*")
-_ROWS_COMPARED = 200
+_CELLS_COMPARED = 100_000
 
 
-def find_style(rows: Iterable[Row], splitter: Splitter, options: TextOptions) -> NumberStyle:
-    """The style given, or else that of the first number that can be read only one way.
-
-    `rows` hold the cells of the matrix alone, with no header or labels.
-    """
+def find_style(
+    lines: Iterator[Line], splitter: Splitter, layout: Layout, options: TextOptions
+) -> NumberStyle:
+    """The style given, or else that of the first number in `lines` that reads only one way."""
     implied = {",": ".", ".": ","}.get(options.thousands or "")
+    rows = _telling_rows(lines, splitter, layout)
     decimal = options.decimal or implied or _find_decimal(rows, splitter, options.thousands == "")
     return NumberStyle(decimal, options.thousands)
+
+
+def _telling_rows(lines: Iterator[Line], splitter: Splitter, layout: Layout) -> Iterator[Row]:
+    """The matrix cells of the first rows, and of later ones that may show a decimal mark."""
+    delimiter = splitter.delimiter
+    for count, line in enumerate(lines):
+        if count * layout.width > _CELLS_COMPARED:
+            text = line[1].split(delimiter, layout.leading_labels)[-1]
+            # Between commas, a decimal comma is in quotes, and a point leaves no doubt.
+            telling = '"' in text if delimiter == "," else "." in text or "," in text
+            if not telling and line[1].count('"') % 2 == 0:
+                continue
+        if not layout.is_comment(row := splitter.row(line, lines)):
+            yield Row(row.line, layout.values(row.cells))
 
 
 def _find_decimal(rows: Iterable[Row], splitter: Splitter, ungrouped: bool) -> str:
     doubtful: dict[str, tuple[int, str]] = {}
     whole_columns, doubtful_columns = set(), set()
-    for count, row in enumerate(rows):
-        joined = "".join(row.cells)
-        if count > _ROWS_COMPARED and "." not in joined and "," not in joined:
-            continue
+    for row in rows:
         for column, cell in enumerate(row.cells):
             if "." not in cell and "," not in cell:
                 if _WHOLE.fullmatch(cell):

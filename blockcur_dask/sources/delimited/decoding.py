@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 from blockcur_dask.errors import InputError
@@ -12,6 +13,10 @@ from blockcur_dask.sources.delimited.options import TextOptions, spelled
 from blockcur_dask.sources.detection import open_bytes, wide_encoding
 
 Line = tuple[int, str]
+"""A line's number as an editor shows it, and its text."""
+
+LONGEST_LINE = 100_000_000
+MOST_BLANK_LINES = 2_000_000
 
 _LETTER = "[À-ÖØ-öø-ÿŒœŠšŽž]"
 _SYMBOL = "[°µ²³€£§±·‰…\xa0\xd7\u2013\u2014\u2018\u2019\u201c\u201d]"
@@ -34,7 +39,17 @@ class TextFile:
         """Each line after the skipped ones, with its number as an editor shows it."""
         errors = "replace" if self.encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
         with io.TextIOWrapper(open_bytes(self.path), self.encoding, errors) as stream:
-            for number, line in islice(enumerate(stream, 1), self.skip_rows, None):
+            blank = 0
+            for number, line in enumerate(iter(partial(stream.readline, LONGEST_LINE + 1), ""), 1):
+                blank = blank + 1 if line.isspace() else 0
+                if len(line) > LONGEST_LINE or blank > MOST_BLANK_LINES:
+                    raise InputError(
+                        f"{self.path}, line {number}: a table may have {LONGEST_LINE:,} characters "
+                        f"in a line and {MOST_BLANK_LINES:,} blank lines in a run. Check the "
+                        "file's line ends, or save the matrix as .npy or Zarr."
+                    )
+                if number <= self.skip_rows:
+                    continue
                 if not line.isascii() and (_UNDECODED.search(line) or "\ufffd" in line):
                     self._check_decoded(number, line, errors)
                 # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
@@ -67,10 +82,13 @@ def open_text_file(path: str, options: TextOptions) -> tuple[TextFile, list[str]
 def _is_utf8(path: str) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     with open_bytes(path) as stream:
+        unbroken = 0
         try:
-            while piece := stream.read(2**20):
+            # A line past the limit is refused later, and need not be read to its end first.
+            while (piece := stream.read(2**20)) and unbroken <= 4 * LONGEST_LINE:
                 decoder.decode(piece)
-            decoder.decode(b"", final=True)
+                unbroken = 0 if b"\n" in piece or b"\r" in piece else unbroken + len(piece)
+            decoder.decode(b"", final=not piece)
         except UnicodeDecodeError:
             return False
     return True

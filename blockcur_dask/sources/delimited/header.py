@@ -13,14 +13,11 @@ from blockcur_dask.sources.delimited.cells import (
     is_number,
     is_text,
     loose_value,
+    probe,
 )
+from blockcur_dask.sources.delimited.identifiers import LABEL_NAMES
 from blockcur_dask.sources.delimited.options import WHITESPACE, TextOptions, spelled
 from blockcur_dask.sources.delimited.splitting import Row, Splitter
-
-LABEL_NAMES = frozenset(
-    ["id", "name", "index", "row", "sample", "gene", "date", "year", "time", "timestamp"]
-)
-"""Names that mark a first column as labels even when it holds numbers."""
 
 
 def is_one_short(cells: list[str], width: int, filled: int) -> bool:
@@ -42,7 +39,7 @@ def text_header(
         for row in above
         if filled <= len(row.cells)
         and filled_width(row.cells) <= max(width, filled)
-        and any(map(is_text, row.cells[1:] if filled > 1 else row.cells))
+        and any(map(is_text, probe(row.cells)[filled > 1 :]))
     ]
     if full:
         # In words split at spaces, an earlier line of the right length is a title by chance.
@@ -80,7 +77,7 @@ def _check_commas(path: str, row: Row, body: list[Row], filled: int) -> None:
 
 
 def _distinct_names(row: Row) -> int:
-    names = {cell.strip() for cell in row.cells if not is_missing(cell)}
+    names = {cell.strip() for cell in row.cells[:5000] if not is_missing(cell)}
     return sum(not name.startswith(("(", "[")) for name in names)
 
 
@@ -102,7 +99,9 @@ def is_numeric_header(path: str, body: list[Row], filled: int, labelled: bool) -
         return False
     corner = body[0].cells[0].strip()
     offset = int(labelled or not corner)
-    names, *below = ([cell.strip() for cell in row.cells[offset:filled]] for row in body)
+    names, *below = (
+        [cell.strip() for cell in row.cells[offset : min(filled, 1000)]] for row in body
+    )
     if not corner and (labelled or _counts(names, 0)):
         return True
     if len(names) > 1 and _counts(names, 0) and not _counts(below[0], len(names)):

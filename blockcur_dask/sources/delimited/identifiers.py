@@ -38,7 +38,8 @@ _FOLLOWS = {
     **{"day": ("month",), "hour": ("day", "date"), "minute": ("hour",), "time": ("date",)},
     **{"pat": ("iid",), "mat": ("pat",), "sex": ("mat",), "phenotype": ("sex",)},
 }
-_COORDINATE = re.compile(r"lat|latitude|lon|long|longitude|wavelength|wavenumber")
+_COORDINATE = re.compile(r"lat|latitude|lon|long|longitude")
+_AXIS = re.compile(r"(time|date|year|day|epoch|wavelength|wavenumber|frequency)( \w+)?")
 
 
 def watched(width: int) -> list[int]:
@@ -62,16 +63,24 @@ def label_columns(
     if options.label_column is False or options.label_columns is not None:
         return sorted({*known, *named_columns(names, width, options)}), [], []
     known = {*known, 0} if options.label_column else set(known)
-    values = {j: column(j) for j in watched(width) if j not in known}
+    values = {
+        j: np.nan_to_num(column(j), nan=np.nan, posinf=np.nan, neginf=np.nan)
+        for j in watched(width)
+        if j not in known
+    }
     words = {j: _words(names[j]) if names else "?" for j in watched(width)}
-    sizes = {j: np.abs(v[np.isfinite(v)]).max(initial=0) for j, v in values.items()}
-    usual = float(np.quantile([size for size in sizes.values() if size] or [np.inf], 0.75))
+    sizes = {j: np.nanmax(np.abs(v), initial=0) for j, v in values.items()}
+    usual = float(np.quantile([size for size in sizes.values() if size] or [0], 0.75))
 
     def is_label(j: int) -> bool:
         if j not in values:
             return j in known
+        if names and not any(name.strip() for name in names[: j + 1]):
+            return True
         if j == 0 and not has_index:
-            if words[0] in LABEL_NAMES or (names and not names[0].strip()):
+            if words[0] in (*LABEL_NAMES, "unnamed 0"):
+                return True
+            if _AXIS.fullmatch(words[0]) and _is_monotonic(values[0]):
                 return True
             if not known and _identifies_rows(values, bool(names)):
                 return True
@@ -156,7 +165,12 @@ def _words(name: str) -> str:
 
 def _is_whole(values: np.ndarray) -> bool:
     given = values[~np.isnan(values)]
-    return bool(len(given) and np.isfinite(given).all() and (given == np.round(given)).all())
+    return bool(len(given) and (given == np.round(given)).all())
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(values) >= 7 and bool((steps > 0).all() or (steps < 0).all())
 
 
 def _identifies_rows(values: dict[int, np.ndarray], has_header: bool) -> bool:

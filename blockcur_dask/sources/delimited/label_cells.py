@@ -11,6 +11,13 @@ _DECIMAL = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
+def to_row_index(columns: list[list[str]], names: list[str]) -> pd.Index | None:
+    """Row labels with a level for each of these columns, other than an empty one with no name."""
+    pairs = zip(columns, names, strict=True)
+    levels = [to_index(cells, name) for cells, name in pairs if name.strip() or any(cells)]
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
+
+
 def to_index(cells: list[str], name: str = "") -> pd.Index:
     """Numbers or ISO dates if all are, and otherwise text: 007 and 01/02/2024 stay as written."""
     labels = [_tidy(cell) for cell in cells]

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.delimited.cells import (
@@ -13,14 +14,13 @@ from blockcur_dask.sources.delimited.cells import (
     is_text,
 )
 from blockcur_dask.sources.delimited.header import (
-    LABEL_NAMES,
     comment_header,
     is_numeric_header,
     is_one_short,
     text_header,
 )
 from blockcur_dask.sources.delimited.options import TextOptions, spelled
-from blockcur_dask.sources.delimited.splitting import Row, Splitter
+from blockcur_dask.sources.delimited.splitting import LONGEST_PREAMBLE, Row, Splitter, usual_width
 
 _ALMOST_NUMBER = re.compile(r"\s*[<>~$€£(]?\s*[-+]?\d")
 
@@ -29,54 +29,77 @@ _ALMOST_NUMBER = re.compile(r"\s*[<>~$€£(]?\s*[-+]?\d")
 class Layout:
     """A row has at least `least_width` cells, and any after `width` are empty.
 
-    The two differ when lines end in delimiters. `header` has a cell above the labels too.
+    The two differ when lines end in delimiters. `labels` are the positions of the label columns, in
+    order, and `header` has a cell above them too.
     """
 
     first_line: int
     width: int
     least_width: int
-    labelled: bool
+    labels: tuple[int, ...]
     header: Row | None
     skipped: list[Row]
 
+    @cached_property
+    def leading_labels(self) -> int:
+        return sum(i == j for i, j in enumerate(self.labels))
+
+    def values(self, cells: list[str]) -> list[str]:
+        """The cells of a row that belong to the matrix."""
+        if self.leading_labels == len(self.labels):
+            return cells[self.leading_labels :]
+        return [cell for j, cell in enumerate(cells) if j not in self.labels]
+
+    def is_like_a_labelled_row(self, cells: list[str]) -> bool:
+        return bool(self.labels) and is_data([cells[0], *self.values(cells)][self.labels[0] > 0 :])
+
+    def is_comment(self, row: Row) -> bool:
+        if not row.comment:
+            return False
+        front = row._replace(cells=[row.cells[0], *self.values(row.cells)])
+        least = self.least_width - len(self.labels) + 1
+        return not (self.leading_labels and front.may_be_labelled(least))
+
 
 def find_layout(head: list[Row], splitter: Splitter, options: TextOptions) -> Layout:
-    """Work out the layout from the first rows of the file."""
-    head = [row for row in head if filled_width(row.cells)]
+    """The layout that the first rows of a file show. Its `labels` are the columns of text."""
+    written = {row.line: row for row in head if filled_width(row.cells)}
+    head = list(map(splitter.folded, written.values()))
+    hidden = max(0, len(splitter.text) - 1)
     rows = _without_comments(head)
     width, filled = _widths(splitter.path, rows)
     start = _first_numbers(rows, filled)
     body = [row for row in rows[start:] if len(row.cells) >= filled]
     first_column = [row.cells[0] for row in body[1:] or body if not is_missing(row.cells[0])]
     text_first = filled > 1 and 2 * sum(map(is_text, first_column)) > len(first_column)
-    labelled = text_first if options.label_column is None else options.label_column
+    labelled = text_first or bool(splitter.text) or options.label_columns == 1
+    labelled = labelled if options.label_column is None else options.label_column
 
-    header = None
+    header = in_comment = None
     if options.header is not False:
         header = text_header(rows[:start], body, filled, labelled, splitter, options)
     if header is None and options.header is not False:
         if options.header or is_numeric_header(splitter.path, body, filled, labelled):
             header = rows[start]
         elif not any(row.line < rows[start].line for row in rows):
-            header = comment_header(head, rows[start], filled)
+            header = in_comment = comment_header([*written.values()], rows[start], filled + hidden)
     first_line = _first_line(rows, start, header, filled, labelled, options)
-    skipped = [r for r in head if r.line < first_line and (not header or r.line != header.line)]
+    above = [row for line, row in written.items() if line < first_line]
+    skipped = [row for row in above if not header or row.line != header.line]
 
+    width, filled = width + hidden, filled + hidden
     if header is not None:
-        cells = header.cells
+        cells = (in_comment or splitter.aligned(written[header.line])).cells
         if is_one_short(cells, width, filled) and options.label_column is not False:
             cells = ["", *cells]
-        names_labels = cells[0].strip().lower() in {"", "unnamed: 0", *LABEL_NAMES}
-        if options.label_column is None and filled > 1 and names_labels:
-            labelled = labelled or bool(first_column)
         filled = max(filled, min(width, filled_width(cells)))
-        header = Row(header.line, (cells + [""] * width)[:width])
+        header = Row(header.line, (cells + [""] * (width - len(cells)))[:width])
     if labelled and filled < 2:
         raise InputError(
             f"{splitter.path} has one column, which leaves no numbers if it holds labels. If it "
             f"has more, name the delimiter, as in {spelled('delimiter', ';')}."
         )
-    return Layout(first_line, width, filled, labelled, header, skipped)
+    return Layout(first_line, width, filled, splitter.text or (0,) * labelled, header, skipped)
 
 
 def _without_comments(head: list[Row]) -> list[Row]:
@@ -94,16 +117,17 @@ def _widths(path: str, rows: list[Row]) -> tuple[int, int]:
     numeric = numeric or [row for row in rows if has_values(row.cells)]
     if not numeric:
         if not rows:
-            raise InputError(f"{path} has no lines of data. Export it again, or skip fewer rows.")
+            raise InputError(
+                f"{path} has no data in the first {LONGEST_PREAMBLE:,} lines read. Export "
+                "it again, or change skip_rows."
+            )
         raise InputError(
             f"{path} has no numbers in its first lines: line {rows[-1].line} reads "
             f"{rows[-1].excerpt()}. Save plain numbers, without units or currency signs; name the "
             f"delimiter, as in {spelled('delimiter', ';')}; or pass over a long preamble, as in "
             f"{spelled('skip_rows', rows[-1].line)}."
         )
-    counts = Counter(len(row.cells) for row in numeric)
-    # Weighted by cells, so that many short lines of settings do not outvote the table.
-    width = max(counts, key=lambda size: size * counts[size])
+    width = usual_width(Counter(len(row.cells) for row in numeric))
     return width, max(filled_width(row.cells) for row in numeric if len(row.cells) == width)
 
 

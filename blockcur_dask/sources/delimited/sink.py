@@ -18,9 +18,12 @@ class RowSink:
         self._scratch: Scratch | None = None
         self._spilled_sums = np.zeros(width)
 
-    def add(self, values: list[float]) -> None:
-        self._buffer.fromlist(values)
-        self.count += 1
+    def add(self, rows: np.ndarray) -> None:
+        """Append float64 rows. Columns that they lack at the right are NaN."""
+        if lacking := self._width - rows.shape[1]:
+            rows = np.hstack([rows, np.full((len(rows), lacking), np.nan)])
+        self._buffer.frombytes(rows.tobytes())
+        self.count += len(rows)
         if is_large(len(self._buffer) * self._buffer.itemsize):
             self._spill()
 

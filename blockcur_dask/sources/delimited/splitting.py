@@ -2,22 +2,35 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.delimited.cells import filled_width, has_values, is_data, is_number
+from blockcur_dask.sources.delimited.cells import (
+    filled_width,
+    has_values,
+    is_data,
+    is_missing,
+    is_number,
+    is_text,
+    is_word,
+    probe,
+)
 from blockcur_dask.sources.delimited.decoding import Line
+from blockcur_dask.sources.delimited.identifiers import watched
 from blockcur_dask.sources.delimited.options import WHITESPACE, TextOptions
 
 # Commas and spaces also occur inside numbers, so they are tried last.
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _HEAD_LINES = 200
+MOST_COLUMNS = 5_000_000
+LONGEST_PREAMBLE = 100_000
 _HEAD_CHARACTERS = 2**18
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
 # A spreadsheet's error value, such as #N/A, starts a row and not a comment.
-_COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z]+[!?]|DIV/0!)|%(\s|%|$))")
+COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z]+[!?]|DIV/0!)|%(\s|%|$))")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t\n])|([^ \t\n]+)')
 
 
@@ -38,25 +51,39 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitter:
-    """`label_last` moves each row's last cell to the front, where labels are expected."""
+    """Splits lines into cells. `text` lists the columns of text, unless only the first has any."""
 
     path: str
     delimiter: str
-    label_last: bool = False
+    text: tuple[int, ...] = ()
+    width: int = 0
 
     def rows(self, lines: Iterable[Line]) -> Iterator[Row]:
         remaining = iter(lines)
-        for number, line in remaining:
-            comment = bool(_COMMENT.match(line))
-            if self.delimiter == WHITESPACE:
-                cells = _words(line)
-            elif '"' not in line or comment:
-                cells = line.rstrip("\n").split(self.delimiter)
-            else:
-                cells = self._quoted(number, line, remaining)
-            if self.label_last and not comment:
-                cells = cells[-1:] + cells[:-1]
-            yield Row(number, cells, comment)
+        return (self.row(line, remaining) for line in remaining)
+
+    def row(self, first: Line, remaining: Iterator[Line]) -> Row:
+        """The row that begins on a line. An open quote takes more lines from `remaining`."""
+        number, line = first
+        comment = bool(COMMENT.match(line))
+        if self.delimiter == WHITESPACE:
+            return Row(number, _words(line), comment)
+        if '"' not in line or comment:
+            return Row(number, line.rstrip("\n").split(self.delimiter), comment)
+        return Row(number, self._quoted(number, line, remaining))
+
+    def aligned(self, row: Row) -> Row:
+        """The row, with the cell put back that R leaves out of a header above its row names."""
+        short = len(row.cells) == self.width - 1 and not row.comment and not has_values(row.cells)
+        return row._replace(cells=["", *row.cells]) if short else row
+
+    def folded(self, row: Row) -> Row:
+        """The row as if the table had one column of text, in front: what layouts are told from."""
+        cells = self.aligned(row).cells
+        if not self.text or len(cells) <= self.text[-1]:
+            return row
+        rest = (cell for j, cell in enumerate(cells) if j not in self.text)
+        return row._replace(cells=[cells[self.text[0]], *rest])
 
     def _quoted(self, number: int, line: str, remaining: Iterator[Line]) -> list[str]:
         def continued() -> Iterator[str]:
@@ -72,21 +99,26 @@ class Splitter:
         return next(csv.reader(continued(), delimiter=self.delimiter, skipinitialspace=True))
 
 
-def head_lines(file: Iterable[Line]) -> list[Line]:
+def head_lines(path: str, lines: Iterable[Line]) -> list[Line]:
     """Enough lines to work out the layout from: fewer when they are long or many are data."""
-    lines: list[Line] = []
+    head: list[Line] = []
     counted = size = 0
-    for number, line in file:
-        lines.append((number, line))
-        if line.strip() and not _COMMENT.match(line):
-            counted += 1
+    for number, line in lines:
+        if len(line) > MOST_COLUMNS and max(map(line.count, _DELIMITERS)) > MOST_COLUMNS:
+            raise InputError(
+                f"{path}, line {number} has more than {MOST_COLUMNS:,} columns, the most that a "
+                "text table may have. Check the file's line ends, or save it as .npy or Zarr."
+            )
+        head.append((number, line))
+        counted += bool(line.strip()) and not COMMENT.match(line)
         size += len(line)
-        enough = counted >= _HEAD_LINES or (size > _HEAD_CHARACTERS and len(lines) >= 8)
+        enough = counted >= _HEAD_LINES or (size > _HEAD_CHARACTERS and len(head) >= 8)
         if enough and counted >= 4 and line.count('"') % 2 == 0:
             break
-        if size > 64 * _HEAD_CHARACTERS and len(lines) >= 8:
+        too_much = size > 64 * _HEAD_CHARACTERS and (counted >= 3 or len(head) >= 8)
+        if too_much or len(head) > LONGEST_PREAMBLE:
             break
-    return lines
+    return head
 
 
 def find_splitter(path: str, head: list[Line], options: TextOptions) -> Splitter:
@@ -94,16 +126,59 @@ def find_splitter(path: str, head: list[Line], options: TextOptions) -> Splitter
     declared = _SEP_LINE.fullmatch(head[0][1]) if head else None
     given = options.delimiter or (declared[1] if declared else None)
     delimiters = [given] if given else [d for d in _DELIMITERS if d != options.decimal] + [","]
-    for label_last in (False, True) if options.label_column is not False else (False,):
-        splitters = [Splitter(path, delimiter, label_last) for delimiter in delimiters]
-        scores = [sum(_splits_well(row, s) for row in _trial(s, head)) for s in splitters]
-        for splitter, score in zip(splitters, scores, strict=True):
-            # Not simply the best: one bad cell must not let the commas in 1,5;2,5 win.
-            if score and 2 * score >= max(scores):
-                return _checked_for_one_column(splitter, head, options)
+    trials = {d: _trial(Splitter(path, d), head) for d in dict.fromkeys(delimiters)}
+
+    def good_rows(splitter: Splitter) -> list[Row]:
+        rows = map(splitter.folded, trials[splitter.delimiter])
+        return [row for row in rows if _splits_well(row, splitter)]
+
+    def numbers(rows: list[Row]) -> int:
+        return sum(sum(map(is_number, probe(row.cells)[1:])) for row in rows)
+
+    scores = {d: len(good_rows(Splitter(path, d))) for d in trials}
+    # Not simply the best: one bad cell must not let the commas in 1,5;2,5 win.
+    plain = next((d for d in trials if scores[d] and 2 * scores[d] >= max(scores.values())), None)
+    # Any delimiter inside a label gives columns of text, so it takes more numbers to win that way.
+    least = numbers(good_rows(Splitter(path, plain))) if plain else 1
+    rivals = []
+    for d in delimiters[: delimiters.index(plain) + 1] if plain else trials:
+        splitter = _with_text_columns(Splitter(path, d), trials[d], options)
+        count = numbers(good_rows(splitter)) if splitter.text else 0
+        if count and (d == plain or count >= least + (d == "|")):
+            rivals.append(((d == "\t", d != WHITESPACE, count, d != "|"), splitter))
+    if rivals:
+        return max(rivals, key=lambda rival: rival[0])[1]
+    if plain:
+        return _checked_for_one_column(Splitter(path, plain), head, options)
     # No line is clean. The split that shows most numbers gives the most telling error.
-    splitters = [Splitter(path, delimiter) for delimiter in delimiters]
-    return max(splitters, key=lambda s: sum(sum(map(is_number, r.cells)) for r in _trial(s, head)))
+    shown = {d: sum(sum(map(is_number, probe(r.cells))) for r in trials[d]) for d in trials}
+    return Splitter(path, max(shown, key=shown.__getitem__))
+
+
+def _with_text_columns(splitter: Splitter, rows: list[Row], options: TextOptions) -> Splitter:
+    """A column with more than a stray number is data, whose words are to be refused by line."""
+    table = [row.cells for row in rows if has_values(row.cells)]
+    if not table or options.label_column is False:
+        return splitter
+    counts = Counter(map(len, table))
+    table = [cells for cells in table if len(cells) == usual_width(counts)]
+    width = max(map(filled_width, table))
+    counted = options.label_columns if isinstance(options.label_columns, int) else 0
+    text = []
+    for j in watched(width):
+        column = [cells[j] for cells in table if not is_missing(cells[j])]
+        words = sum(map(is_word if j else is_text, column))
+        is_labels = 2 * words > len(column) and (
+            not j or 10 * sum(map(is_number, column)) <= len(column)
+        )
+        if is_labels or j < counted < width:
+            text.append(j)
+    return replace(splitter, text=tuple(text), width=width) if any(text) else splitter
+
+
+def usual_width(counts: Counter[int]) -> int:
+    """Weighted by cells, so that many short lines of settings do not outvote the table."""
+    return max(counts, key=lambda width: width * counts[width])
 
 
 def _checked_for_one_column(splitter: Splitter, head: list[Line], options: TextOptions) -> Splitter:
@@ -132,7 +207,7 @@ def _trial(splitter: Splitter, head: list[Line]) -> list[Row]:
 
 
 def _splits_well(row: Row, splitter: Splitter) -> bool:
-    cells = row.cells
+    cells = probe(row.cells)
     if not is_data(cells) or not has_values(cells[1:]):
         return False
     if splitter.delimiter == ",":

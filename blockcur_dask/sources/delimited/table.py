@@ -1,22 +1,28 @@
 """Reading delimited text, step by step, and telling the user what was assumed."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import dropwhile, pairwise
+from itertools import dropwhile
+
+import numpy as np
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import FileArray
-from blockcur_dask.sources.delimited.body import Body, is_comment
-from blockcur_dask.sources.delimited.cells import NumberStyle, filled_width, is_data, is_number
+from blockcur_dask.sources.delimited.body import Body
+from blockcur_dask.sources.delimited.cells import NumberStyle, filled_width, has_values, loose_value
 from blockcur_dask.sources.delimited.decimals import find_style
+from blockcur_dask.sources.delimited.declared import find_declared
 from blockcur_dask.sources.delimited.decoding import Line, open_text_file
-from blockcur_dask.sources.delimited.label_cells import to_index
+from blockcur_dask.sources.delimited.identifiers import (
+    assumption_notes,
+    label_columns,
+    listed,
+    named_columns,
+)
+from blockcur_dask.sources.delimited.label_cells import to_index, to_row_index
 from blockcur_dask.sources.delimited.layout import Layout, find_layout
 from blockcur_dask.sources.delimited.options import TextOptions, spelled
-from blockcur_dask.sources.delimited.splitting import Row, Splitter, find_splitter, head_lines
-
-_WHOLE = re.compile(r"[0-9]{1,18}")
+from blockcur_dask.sources.delimited.splitting import Row, find_splitter, head_lines
 
 
 def open_text(path: str, options: TextOptions) -> FileArray:
@@ -27,66 +33,80 @@ def open_text(path: str, options: TextOptions) -> FileArray:
 
 def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOptions) -> FileArray:
     """The table in the numbered lines that each call of `lines` gives."""
-    head = head_lines(lines())
-    splitter = find_splitter(path, head, options)
-    first_rows = list(splitter.rows(head))
-    layout = find_layout(first_rows, splitter, options)
-    offset = int(layout.labelled)
+    if declared := find_declared(path, lines()):
+        splitter, layout, notes = declared.splitter, declared.layout, [declared.note]
+        named = named_columns(_names(layout), layout.width, options)
+        layout, first_rows = replace(layout, labels=tuple(sorted({*layout.labels, *named}))), []
+    else:
+        head = head_lines(path, lines())
+        splitter = find_splitter(path, head, options)
+        first_rows = list(splitter.rows(head))
+        layout, notes = _with_identifiers(
+            find_layout(first_rows, splitter, options), first_rows, options
+        )
+    if len(layout.labels) >= layout.least_width:
+        raise InputError(f"{path} has only label columns. Name fewer in label_columns.")
 
-    def rows() -> Iterator[Row]:
-        return splitter.rows(dropwhile(lambda line: line[0] < layout.first_line, lines()))
+    def body_lines() -> Iterator[Line]:
+        below = dropwhile(lambda line: line[0] < layout.first_line, lines())
+        return declared.within(below) if declared else below
 
-    values = (Row(r.line, r.cells[offset:]) for r in rows() if not is_comment(r, layout))
-    style = find_style(values, splitter, options)
+    if declared and splitter.delimiter == "\t" and options.thousands is None:
+        # These formats never group digits, so 1.234 is not in doubt.
+        options = replace(options, thousands="")
+    style = find_style(body_lines(), splitter, layout, options)
     body = Body(splitter, layout, style)
-    body.read(rows())
+    body.read(body_lines())
+    if declared:
+        declared.check_height(body.sink.count)
     if not body.sink.count:
         raise InputError(
             f"{path} has no rows below its header. If its first line is data, pass "
             f"{spelled('header', False)}."
         )
-    names = layout.header.cells if layout.header else None
-    notes = _layout_notes(layout, splitter, body)
-    if options.label_column is None and not layout.labelled:
-        notes += _numbering_notes(layout, first_rows)
     notes += _style_notes(style) + _skipped_notes(layout, body)
     notes += _blank_notes(layout, first_rows, body)
+    names, count = layout.header and layout.header.cells, len(layout.labels)
+    kept = layout.labels[:1] if declared else layout.labels
     return FileArray(
-        body.sink.finish(body.filled - offset),
-        row_labels=to_index(body.labels, names[0] if names else "") if layout.labelled else None,
-        column_labels=to_index(names[offset : body.filled]) if names else None,
+        body.sink.finish(body.filled - count),
+        row_labels=to_row_index(
+            [body.labels[i::count] for i in range(len(kept))],
+            [names[j] if names else "" for j in kept],
+        ),
+        column_labels=to_index(layout.values(names[: body.filled])) if names else None,
         notes=tuple(notes),
     )
 
 
-def _layout_notes(layout: Layout, splitter: Splitter, body: Body) -> list[str]:
-    header = layout.header
-    names = f"Line {header.line} was taken as the header" if header else "No header was found"
-    labels = "no column as row labels" if header else "no column was taken as row labels"
-    if layout.labelled:
-        side = "last" if splitter.label_last else "first"
-        labels = f"the {side} column {'' if header else 'was taken '}as row labels"
-    notes = [f"{names}, and {labels}."]
-    if layout.labelled and is_number(body.labels[0]):
-        notes.append(
-            f"The row labels are numbers, from {body.labels[0].strip()} on. If they are data, "
-            f"pass {spelled('label_column', False)}."
-        )
-    return notes
+def _names(layout: Layout) -> list[str] | None:
+    return layout.header.cells[: layout.least_width] if layout.header else None
 
 
-def _numbering_notes(layout: Layout, first_rows: list[Row]) -> list[str]:
-    """Row numbers can outweigh the data, and as they are easy to fit, the error looks small."""
-    rows = [row for row in first_rows if row.line >= layout.first_line and not row.comment]
-    cells = [row.cells[0].strip() for row in rows if row.cells and is_data(row.cells)]
-    if layout.least_width < 2 or len(cells) < 3 or not all(map(_WHOLE.fullmatch, cells)):
-        return []
-    if not all(a < b for a, b in pairwise(map(int, cells))):
-        return []
-    return [
-        f"The first column rises in whole numbers ({', '.join(cells[:3])}, ...) and was read as "
-        f"data. If it numbers the rows, pass {spelled('label_column', True)}."
-    ]
+def _with_identifiers(
+    layout: Layout, first_rows: list[Row], options: TextOptions
+) -> tuple[Layout, list[str]]:
+    """The layout with its numeric label columns added, and notes on its header and labels."""
+    names, width = _names(layout), layout.least_width
+    below = (row for row in first_rows if row.line >= layout.first_line and not row.comment)
+    sample = [row.cells for row in below if len(row.cells) >= width and has_values(row.cells)]
+    if sample and not layout.labels and loose_value(sample[-1][0]) is None:
+        sample.pop()  # A row of totals.
+
+    def column(j: int) -> np.ndarray:
+        return np.array([loose_value(cells[j]) for cells in sample], np.float64)
+
+    certain, likely, doubtful = label_columns(names, width, column, layout.labels, options)
+    labels, header = sorted(certain + likely), layout.header
+    which = {(): "no column", (0,): "the first column", (width - 1,): "the last column"}
+    taken = which.get(tuple(labels)) or listed(names, labels)
+    if header:
+        note = f"Line {header.line} was taken as the header, and {taken} as row labels."
+    else:
+        verb = "were" if len(labels) > 1 else "was"
+        note = f"No header was found, and {taken} {verb} taken as row labels."
+    notes = [note, *assumption_notes(names, column, likely, doubtful)]
+    return replace(layout, labels=tuple(labels)), notes
 
 
 def _style_notes(style: NumberStyle) -> list[str]:
