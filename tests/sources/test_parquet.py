@@ -1,4 +1,5 @@
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -6,7 +7,10 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
+from blockcur_dask.errors import InputError
+from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.opening import open_files
+from blockcur_dask.sources.tables.parquet import open_parquet_files, parquet_parts
 
 A = np.random.default_rng(0).normal(size=(40, 7)).astype("f4")
 NAMES = [f"s{i}" for i in range(40)]
@@ -49,3 +53,53 @@ def test_two_text_columns_are_two_levels_of_labels(tmp_path):
     pq.write_table(pa.table({"a": [1], "name": ["x"], "city": ["y"]}), path)
     loaded = open_files([path])
     assert (loaded.data.tolist(), list(loaded.row_labels)) == ([[1]], [("x", "y")])
+
+
+def read_folder(folder):
+    return open_parquet_files([str(part) for part in parquet_parts(folder)], TextOptions())
+
+
+def test_nested_parts_are_joined_in_the_order_of_their_numbers(tmp_path, large, dense):
+    frame = pd.DataFrame(A, NAMES).add_prefix("c")
+    (tmp_path / "z").mkdir()
+    for i in range(12):
+        frame[3 * i : 3 * i + 3].to_parquet(tmp_path / f"part.{i}.parquet")
+    frame[:0].to_parquet(tmp_path / "empty.parquet")
+    frame.iloc[36:, ::-1].to_parquet(tmp_path / "z" / "000000_0")
+    frame.to_parquet(tmp_path / "_backup.parquet")
+    (tmp_path / "README").write_text("words")
+    loaded = read_folder(tmp_path)
+    assert_array_equal(dense(loaded.data), A, strict=True)
+    assert (list(loaded.row_labels), list(loaded.column_labels)) == (NAMES, list(frame))
+    assert "13 files" in loaded.notes[-1]
+
+
+def test_partition_keys_are_labels_and_never_data(tmp_path):
+    frame = pd.DataFrame(A).add_prefix("c").assign(size=[1000, 2000] * 20, site=["a/b"] * 40)
+    frame.to_parquet(tmp_path, partition_cols=["size", "site"])
+    loaded, expected = read_folder(tmp_path), pd.read_parquet(tmp_path)
+    assert_array_equal(loaded.data, expected.iloc[:, :7])
+    assert list(loaded.row_labels) == list(zip(expected["size"], expected["site"], strict=True))
+
+
+def test_parts_that_dask_wrote_have_no_labels_and_a_common_dtype(tmp_path):
+    dd.from_pandas(pd.DataFrame({"a": [5, 2, 3, 1]}), npartitions=2).to_parquet(tmp_path)
+    assert (read_folder(tmp_path).row_labels, read_folder(tmp_path).data.dtype) == (None, "i8")
+    pd.DataFrame({"a": [0.5]}).to_parquet(tmp_path / "part.2.parquet")
+    assert read_folder(tmp_path).data.ravel().tolist() == [5, 2, 3, 1, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (pd.DataFrame({"a": [1], "b": [2]}).to_parquet, "only one has the column 'b'"),
+        (pd.DataFrame({"a": ["x"]}).to_parquet, "one schema"),
+        (lambda path: path.write_bytes(b"junk"), "2.parquet cannot be read"),
+        (lambda path: (path.parent / "_delta_log").mkdir(), "Delta table"),
+    ],
+)
+def test_a_folder_that_is_not_one_table(tmp_path, write, message):
+    pd.DataFrame({"a": [1]}).to_parquet(tmp_path / "1.parquet")
+    write(tmp_path / "2.parquet")
+    with pytest.raises(InputError, match=message):
+        read_folder(tmp_path)

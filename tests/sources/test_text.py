@@ -2,6 +2,7 @@ import bz2
 import gzip
 import lzma
 import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.sources.delimited import body, decoding, splitting
+from blockcur_dask.sources.delimited.clean_rows import CleanRows
 from blockcur_dask.sources.opening import open_files
 
 CLEAN = "town,a,bé,c\nZürich,1.5,-2.25,1234.5\nGenève,0.125,3,6\nBern,-7.5,1000,0.5\n"
@@ -99,6 +102,8 @@ def test_spellings_of_bare_numbers(read, spelling):
         ("n,a,b\n#1,2,3\n#2,4,5", [[2, 3], [4, 5]], ["#1", "#2"], ["a", "b"]),
         ("n,a,b\nx,2,3\n#2,4,5", [[2, 3], [4, 5]], ["x", "#2"], ["a", "b"]),
         ("a,b,kind\n1,2,x\n3,4,y", [[1, 2], [3, 4]], ["x", "y"], ["a", "b"]),
+        ("a,b\n4,2,x\n3,4,y", [[4, 2], [3, 4]], ["x", "y"], ["a", "b"]),
+        ("a b n\n4 2 x|1|z\n3 4 y|2|z", [[4, 2], [3, 4]], ["x|1|z", "y|2|z"], ["a", "b"]),
         ("n,a,b\n,m,kg\nx,1,2", [[1, 2]], ["x"], ["a", "b"]),
         ("n,a,b\n,-,-\nx,1,2", [[1, 2]], ["x"], ["a", "b"]),
         ("n,a\nx,\nNA,1\ny,2", [[nan], [1], [2]], ["x", "NA", "y"], ["a"]),
@@ -242,3 +247,95 @@ def test_a_doubtful_reading_is_noted_with_a_cure_that_works(read, text, note, me
 
 def test_a_clean_table_has_a_single_note(read):
     assert [len(read(text).notes) for text in (CLEAN, BARE, "a,b\n1,2\n5,3\n4,4")] == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "rows"),
+    [
+        ("a;b;1,5\nc;d;2,5", [[1.5], [2.5]], [("a", "b"), ("c", "d")]),
+        ("p|12|q,1,2\nr|13|s,4,3", [[1, 2], [4, 3]], ["p|12|q", "r|13|s"]),
+        ("Day 1 a\t1\t2\nDay 2 b\t4\t3", [[1, 2], [4, 3]], ["Day 1 a", "Day 2 b"]),
+        ('"n" "a" "b"\n"1" "x" 5 6\n"2" "y" 8 7', [[5, 6], [8, 7]], [(1, "x"), (2, "y")]),
+        (",,a,b\nx,1,5,6\nx,2,8,7", [[5, 6], [8, 7]], [("x", 1), ("x", 2)]),
+        (
+            "#chr\tn\ta\n1\tx\t5\nX\ty\t8\n2\tz\t1",
+            [[5], [8], [1]],
+            [("1", "x"), ("X", "y"), ("2", "z")],
+        ),
+        ("n,d,a,b\nx,,1,2\ny,u,4,3\nTotal,,5,5", [[1, 2], [4, 3]], [("x", ""), ("y", "u")]),
+    ],
+)
+def test_several_label_columns(read, text, values, rows):
+    loaded = read(text)
+    assert_array_equal(loaded.data, values)
+    assert list(loaded.row_labels) == rows
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    """How many rows pyarrow parsed, in each call."""
+    counts, parse = [], CleanRows.parse
+
+    def counting(self, rows):
+        values = parse(self, rows)
+        counts.append(0 if values is None else len(values))
+        return values
+
+    monkeypatch.setattr(CleanRows, "parse", counting)
+    monkeypatch.setattr(body, "_RUN_CHARACTERS", 3000)
+    return counts
+
+
+@pytest.mark.parametrize(
+    "style", [{}, {"sep": ";", "decimal": ","}, {"sep": " ", "na_rep": "NA"}, {"quoting": 2}]
+)
+@pytest.mark.parametrize("pyarrow", [True, False])
+def test_clean_rows_go_to_pyarrow_and_keep_every_bit(read, parsed, monkeypatch, style, pyarrow):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(300, 5)) * 10.0 ** rng.integers(-320, 300, (300, 5))
+    values[7, 2], values[9, 4] = nan, -np.inf
+    frame = pd.DataFrame(values, [f"a, b {i}" for i in range(300)], list("abcde"))
+    text = frame.assign(kind="x").to_csv(**style)
+    if not pyarrow:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
+    loaded = read(text)
+    assert_array_equal(loaded.data, values)
+    assert list(loaded.row_labels) == [(label, "x") for label in frame.index]
+    assert sum(parsed) > 250 if pyarrow else not parsed
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"x,1,{cell}" for cell in ["1_0", "0x1F", "1d3", "+2", " 3 ", "1e999", "nan(1)", "true"]),
+        *(f"x,1,{cell}" for cell in ["", " ", "-", "1e", "\u22124", '"5"', '"1,234.5"', "1,2"]),
+        *["x,1", ",,", "", "# x,1,2", "Total,1,2", '"x\ny",1,2', '"x""y",1,2', "x,1,2,", '"x,1,2'],
+    ],
+)
+def test_an_odd_line_among_clean_rows_reads_as_without_pyarrow(read, parsed, monkeypatch, line):
+    def outcome():
+        try:
+            loaded = read("n,a,b\n" + "r,0.5,2\n" * 700 + line + "\n" + "s,3,4.5\n" * 700)
+        except InputError as error:
+            return str(error)
+        return loaded.data.tobytes(), list(loaded.row_labels), loaded.notes
+
+    quick = outcome()
+    assert sum(parsed)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert quick == outcome()
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "text", "message"),
+    [
+        (decoding, "LONGEST_LINE", "1,2\n" + "1" * 101, "line 2.* 100 characters"),
+        (decoding, "MOST_BLANK_LINES", "1,2" + "\n" * 102, "100 blank lines"),
+        (splitting, "MOST_COLUMNS", "1," * 101, "more than 100 columns"),
+    ],
+    ids=["line", "blank", "columns"],
+)
+def test_limits(read, monkeypatch, module, limit, text, message):
+    monkeypatch.setattr(module, limit, 100)
+    with pytest.raises(InputError, match=message):
+        read(text)

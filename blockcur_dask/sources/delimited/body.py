@@ -38,7 +38,6 @@ class Body:
         self._layout = layout
         self._style = style
         self._clean = CleanRows(splitter.delimiter, layout, style.decimal)
-        self._name_at = layout.labels[0] if layout.labels else 0
         # What looks like a total or a footer waits here, and is data after all if data follows.
         self._waiting: list[Row] = []
         self.sink = RowSink(layout.width - len(layout.labels))
@@ -57,7 +56,7 @@ class Body:
         size = 0
         for line in lines:
             cut = None if COMMENT.match(line[1]) else self._clean.cut(line[1])
-            if cut and cut[0] and _SUMMARY.fullmatch(cut[0][0]):
+            if cut and any(map(_SUMMARY.fullmatch, cut[0])):
                 cut = None
             if cut:
                 run.append((line, *cut))
@@ -105,16 +104,23 @@ class Body:
         while self._waiting:
             self._add(self._waiting.pop(0))
 
+    def _name(self, row: Row) -> str:
+        """A row's first label, or failing that its first cell."""
+        labels = (row.cells[j] for j in self._layout.labels if j < len(row.cells))
+        return next(filter(str.strip, labels), row.cells[0])
+
     def _is_total(self, row: Row) -> bool:
-        return bool(_SUMMARY.fullmatch(row.cells[self._name_at % len(row.cells)]))
+        return bool(_SUMMARY.fullmatch(self._name(row)))
 
     def _is_prose(self, row: Row) -> bool:
         """Words that cannot be a row of the table, even one that is cut short or mistyped."""
         layout, cells = self._layout, row.cells
         if layout.least_width <= len(cells) <= layout.width:
             # A spreadsheet pads a footer. Among labels, only a phrase is taken for one.
-            phrase = not layout.leading_labels or ": " in cells[0] or cells[0].count(" ") > 2
-            return filled_width(cells) == 1 < layout.least_width and phrase and is_text(cells[0])
+            name = self._name(row)
+            phrase = not layout.leading_labels or ": " in name or name.count(" ") > 2
+            alone = filled_width(cells) <= max(1, layout.leading_labels) < layout.width
+            return alone and phrase and is_text(name)
         numbers = sum(map(is_number, cells))
         few_numbers = not numbers or (numbers == 1 and layout.least_width > 2)
         return is_text(cells[0]) and few_numbers and not layout.is_like_a_labelled_row(cells)

@@ -46,7 +46,8 @@ class CleanRows:
             return None
         labels = list(match.groups())
         numbers = labels.pop(self._front)
-        if '"' in numbers or numbers.count(self._delimiter) != self._count - 1:
+        # pyarrow would take nan(...) for a number.
+        if '"' in numbers or "(" in numbers or numbers.count(self._delimiter) != self._count - 1:
             return None
         if not numbers.lstrip(self._delimiter + " \t"):
             return None

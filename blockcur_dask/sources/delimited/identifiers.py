@@ -140,7 +140,7 @@ def assumption_notes(
 ) -> list[str]:
     """What was assumed about numeric columns, and how to overrule it."""
     notes = []
-    if likely:
+    if likely := [j for j in likely if not np.isnan(column(j)).all()]:
         only_first = likely == [0]
         cure = spelled("label_column", False) if only_first else spelled("label_columns", 0)
         notes.append(

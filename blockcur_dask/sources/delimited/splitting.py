@@ -1,6 +1,7 @@
 """From lines to rows of cells, and finding the delimiter that splits them."""
 
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -57,6 +58,8 @@ class Splitter:
     delimiter: str
     text: tuple[int, ...] = ()
     width: int = 0
+    unnamed: int = 0
+    """The label column that a header one short of `width` leaves without a name."""
 
     def rows(self, lines: Iterable[Line]) -> Iterator[Row]:
         remaining = iter(lines)
@@ -74,8 +77,10 @@ class Splitter:
 
     def aligned(self, row: Row) -> Row:
         """The row, with the cell put back that R leaves out of a header above its row names."""
-        short = len(row.cells) == self.width - 1 and not row.comment and not has_values(row.cells)
-        return row._replace(cells=["", *row.cells]) if short else row
+        if len(row.cells) != self.width - 1 or row.comment or has_values(row.cells):
+            return row
+        cells = [*row.cells[: self.unnamed], "", *row.cells[self.unnamed :]]
+        return row._replace(cells=cells)
 
     def folded(self, row: Row) -> Row:
         """The row as if the table had one column of text, in front: what layouts are told from."""
@@ -145,7 +150,10 @@ def find_splitter(path: str, head: list[Line], options: TextOptions) -> Splitter
         splitter = _with_text_columns(Splitter(path, d), trials[d], options)
         count = numbers(good_rows(splitter)) if splitter.text else 0
         if count and (d == plain or count >= least + (d == "|")):
-            rivals.append(((d == "\t", d != WHITESPACE, count, d != "|"), splitter))
+            # Spaces and bars are common inside labels, and tabs never.
+            rivals.append(
+                (count * {"\t": math.inf, WHITESPACE: 0.45, "|": 0.4}.get(d, 1), splitter)
+            )
     if rivals:
         return max(rivals, key=lambda rival: rival[0])[1]
     if plain:
@@ -173,7 +181,11 @@ def _with_text_columns(splitter: Splitter, rows: list[Row], options: TextOptions
         )
         if is_labels or j < counted < width:
             text.append(j)
-    return replace(splitter, text=tuple(text), width=width) if any(text) else splitter
+    if not any(text):
+        return splitter
+    numbered = all(cells[0] == str(i) for i, cells in enumerate(table, 1))
+    unnamed = 0 if numbered or text[0] == 0 or text[-1] < width - 1 else text[-1]
+    return replace(splitter, text=tuple(text), width=width, unnamed=unnamed)
 
 
 def usual_width(counts: Counter[int]) -> int:

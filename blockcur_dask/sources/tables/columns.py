@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputTypeError, warn
-from blockcur_dask.sources.delimited.cells import is_missing, is_number
+from blockcur_dask.sources.delimited.cells import is_missing, is_word
 from blockcur_dask.sources.delimited.identifiers import (
     assumption_notes,
     label_columns,
@@ -81,7 +81,7 @@ def _floats(cells: pd.Series) -> np.ndarray:
 def _refuse_numbers_as_text(cells: pd.Series, where: str) -> None:
     """Measurements stored as strings would otherwise leave the matrix as labels."""
     written = [cell for cell in map(str, cells.dropna()) if not is_missing(cell)]
-    numbers = [cell for cell in written if is_number(cell)]
+    numbers = [cell for cell in written if not is_word(cell)]
     if 2 * len(numbers) > len(written) and not all(map(str.isdecimal, numbers)):
         raise InputTypeError(
             f"{where} holds numbers as text in column {cells.name!r}, such as {numbers[0]!r}. "
