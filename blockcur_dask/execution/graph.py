@@ -4,12 +4,13 @@ Every key is new, so a cluster never answers from an earlier run on a store sinc
 """
 
 import itertools
+import math
 import os
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask.array as da
@@ -20,6 +21,7 @@ from dask.tokenize import normalize_token
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.clients import Fetch, on_current_cluster, require_running, same
 from blockcur_dask.execution.spill import Spilled
+from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import Piece, Request
 
 _FAN = 4
@@ -77,8 +79,18 @@ def constant(value: Any) -> Node:
 
 def read(request: Request, name: str | None = None) -> Node:
     """A node for the `Piece` that a request reads; unnamed, it is read where it is used."""
-    cuts = tuple(task("cut", cut, Node(key, array=request.array)) for key, cut in request.inputs)
-    return Node(name and _key(name), request.call, cuts, portable=request.portable)
+    if not request.inputs:
+        return Node(name and _key(name), request.call, portable=request.portable)
+    # Chunks of a Dask array are cut down before they meet: small ones several to a task.
+    array = request.array
+    cuts = [inline(cut, Node(key, array=array)) for key, cut in request.inputs]
+    step = max(1, SIZES.smallest_tile_bytes // max(1, math.prod(array.chunksize) * array.itemsize))
+    batches = [task("cut", same, cuts[at : at + step]) for at in range(0, len(cuts), step)]
+    return Node(name and _key(name), partial(_with_cuts, request.call), tuple(batches))
+
+
+def _with_cuts(call: Callable[..., Piece], *batches: list[Any]) -> Piece:
+    return call(*itertools.chain.from_iterable(batches))
 
 
 def values_of(held: Any) -> Any:

@@ -5,6 +5,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import threadpoolctl
@@ -13,6 +14,9 @@ from dask.diagnostics import Profiler
 import blockcur_dask as bc
 from blockcur_dask.decomposition import algorithm
 from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import read
+from blockcur_dask.sources.blocking import open_matrix
 from blockcur_dask.store.stored_array import StoredArray
 from tests.support import RecordingStore, low_rank, product, write_zarr
 
@@ -76,11 +80,11 @@ def test_masks_and_spilling_apply_to_every_block(tmp_path, set_sizes):
 
 def test_a_scheduler_or_pool_of_the_users_own_gets_every_read(tmp_path, monkeypatch):
     path, _ = indexed(tmp_path)
-    read, names = StoredArray.read, set()
+    original, names = StoredArray.read, set()
 
     def watched(*arguments):
         names.add(threading.current_thread().name.partition("_")[0])
-        return read(*arguments)
+        return original(*arguments)
 
     monkeypatch.setattr(StoredArray, "read", watched)
     with ThreadPoolExecutor(2, "theirs") as pool:
@@ -147,3 +151,14 @@ def test_the_blas_limit_is_lifted_only_when_no_thread_wants_it(two_blas_threads)
     done.set()
     other.join()
     assert blas_threads() == {2}
+
+
+@pytest.mark.parametrize(("tile", "tasks"), [(8, 41), (400_000, 11), (4 << 20, 1)])
+def test_small_chunks_of_a_dask_array_are_cut_several_to_a_task(set_sizes, tile, tasks):
+    set_sizes(smallest_tile_bytes=tile)
+    rows = np.array([3, 700])
+    request = open_matrix(da.from_array(A, (2500, 10))).reader.request(rows, slice(0, 410))
+    with Profiler() as profiler:
+        (piece,) = Engine().run("reading", [read(request)])
+    assert sum(record.key[0].startswith("cut-") for record in profiler.results) == tasks
+    np.testing.assert_array_equal(piece.values, A[rows])
