@@ -1,6 +1,7 @@
 """Public data, through the command, against the field's own readers."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -72,6 +73,27 @@ def test_decomposes_and_reads_what_others_read(
 @pytest.mark.parametrize("name", ["adata.h5ad", "adata.zarr.zip"])
 def test_anndata_without_a_matrix_is_refused(data_dir, capsys, name):
     assert "annotations" in blockcur(capsys, "decompose", data_dir / "files" / name, status=1).err
+
+
+@pytest.mark.filterwarnings("ignore::blockcur_dask.BlockCURWarning")
+def test_every_file_decomposes_with_at_most_the_options_that_its_errors_name(data_dir):
+    folder = data_dir / "files"
+    paths = [*folder.iterdir(), *(folder / "10x").iterdir()]
+    without_a_matrix = {"10x", "adata.h5ad", "adata.zarr.zip"}
+    answers = {"sample_dims": ("month", "level", "latitude"), "missing": "mean"}
+
+    def decomposed(path, **options):
+        try:
+            return bc.decompose(path, seed=0, progress=False, **options)
+        except bc.InputError as error:
+            named = re.search(r"(variable|sample_dims|missing)=(?:'(.+?)')?", str(error))
+            if named is None or named[1] in options:
+                raise
+            return decomposed(path, **options, **{named[1]: named[2] or answers[named[1]]})
+
+    errors = {p.name: decomposed(p).error_estimate for p in paths if p.name not in without_a_matrix}
+    assert len(errors) >= 17
+    assert all(error is None or np.isfinite(error) for error in errors.values()), errors
 
 
 def test_arcene_where_algorithm_1_is_worse_than_zero(data_dir):
