@@ -85,7 +85,7 @@ def test_every_file_decomposes_with_at_most_the_options_that_its_errors_name(dat
     def decomposed(path, **options):
         try:
             return bc.decompose(path, seed=0, progress=False, **options)
-        except bc.InputError as error:
+        except bc.BlockCURError as error:
             named = re.search(r"(variable|sample_dims|missing)=(?:'(.+?)')?", str(error))
             if named is None or named[1] in options:
                 raise

@@ -68,9 +68,9 @@ def find(
         found = from_object(next(source[key] for key in source if str(key) == name))
         return replace(found, notes=(taken(name), *found.notes))
     if is_anndata_object(source):
-        found = from_file_array(from_anndata(source, variable))
-        backing = Origins.at(Place.of(source.filename)) if source.isbacked else None
-        return replace(found, origins=backing or found.origins)
+        loaded, place = from_anndata(source, variable)
+        found = from_file_array(loaded)
+        return found if place is None else replace(found, origins=Origins.at(place))
     if variable is not None:
         raise InputError(
             f"variable={variable!r} picks an array from a group, a file, a Dataset or an AnnData, "

@@ -22,7 +22,7 @@ CELLS = [f"cell{i}" for i in range(30)]
 GENES = [f"gene{i}" for i in range(20)]
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:::zarr", "ignore:::anndata")
+pytestmark = pytest.mark.filterwarnings("ignore:::zarr", "ignore:::anndata", "ignore:zarr v3")
 
 
 @pytest.fixture(params=["h5ad", "zarr"])
@@ -148,3 +148,33 @@ def test_an_absent_chunk_of_a_sparse_x_is_refused(tmp_path, large, part):
     remove_a_chunk(tmp_path / "a.zarr/X" / part)
     with pytest.raises(NotFoundError, match=f"X/{part} is missing"):
         bc.decompose(tmp_path / "a.zarr", rank=2, seed=0)
+
+
+def test_parts_of_a_backed_object_and_one_whose_file_was_closed(tmp_path, dense):
+    adata = annotated(scipy.sparse.csr_matrix(X))
+    adata.raw = annotated(3 * X)
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
+    assert_array_equal(dense(find(adata.X).data), X)
+    check(adata.raw, 3 * X)
+    adata.file.close()
+    check(adata, X)
+
+
+def test_a_result_never_replaces_the_store_behind_an_object(tmp_path):
+    annotated(scipy.sparse.csr_matrix(X)).write_zarr(path := tmp_path / "a.zarr")
+    cur = check(annotated(anndata.io.sparse_dataset(zarr.open_group(path, mode="r")["X"])), X)
+    with pytest.raises(InputError, match="never replaced"):
+        cur.save(path, overwrite=True)
+    assert_array_equal(anndata.read_zarr(path).X.toarray(), X)
+
+
+@pytest.mark.parametrize("part", ["X/data", "obs/_index"])
+def test_a_missing_codec_is_named(tmp_path, part):
+    with anndata.settings.override(zarr_write_format=2, auto_shard_zarr_v3=False):
+        annotated(scipy.sparse.csr_matrix(X)).write_zarr(tmp_path / "a.zarr")
+    (document, *_) = (tmp_path / "a.zarr" / part).rglob(".zarray")
+    document.write_text(document.read_text().replace('"blosc"', '"exotic"'))
+    with pytest.raises(bc.BlockCURError, match="exotic") as caught:
+        find(tmp_path / "a.zarr")
+    assert "damaged" not in str(caught.value)
