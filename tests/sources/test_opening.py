@@ -68,7 +68,7 @@ def test_truncated_files_are_refused(tmp_path, name, kept):
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b"\n \n", "no lines of data"),
+        (b"\n \n", "no (lines of )?data"),
         (pickle.dumps(A), "a pickle"),
         (b"l\x1b\x10" + bytes(50), "PLINK 2"),
         (b"# Created by Octave\n# name: S\n# type: sparse matrix\n1 1 5\n2 2 6\n", "save -v7"),
