@@ -278,11 +278,11 @@ def parsed(monkeypatch):
 
     def counting(self, rows):
         values = parse(self, rows)
-        counts.append(0 if values is None else len(values))
+        counts.append(0 if values is None else len(values[1]))
         return values
 
     monkeypatch.setattr(CleanRows, "parse", counting)
-    monkeypatch.setattr(body, "_RUN_CHARACTERS", 3000)
+    monkeypatch.setattr(body, "_BATCH_CHARACTERS", 3000)
     return counts
 
 
@@ -301,7 +301,7 @@ def test_clean_rows_go_to_pyarrow_and_keep_every_bit(read, parsed, monkeypatch, 
     loaded = read(text)
     assert_array_equal(loaded.data, values)
     assert list(loaded.row_labels) == [(label, "x") for label in frame.index]
-    assert sum(parsed) > 250 if pyarrow else not parsed
+    assert sum(parsed) > 250 if pyarrow else not any(parsed)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from blockcur_dask.sources.delimited.decoding import Line
 from blockcur_dask.sources.delimited.layout import Layout
 from blockcur_dask.sources.delimited.options import spelled
 from blockcur_dask.sources.delimited.sink import RowSink
-from blockcur_dask.sources.delimited.splitting import COMMENT, Row, Splitter
+from blockcur_dask.sources.delimited.splitting import Row, Splitter
 
 _SUMMARY = re.compile(
     r"\s*((grand )?totals?|totale|totaal|sum|summe|suma|somme|gesamt|mean|average|avg|"
@@ -25,9 +26,7 @@ _SUMMARY = re.compile(
     re.I,
 )
 _LONGEST_FOOTER = 50
-# A run of clean rows is parsed when it has this many characters. A short one is not worth a call.
-_RUN_CHARACTERS = 2**20
-_SHORTEST_RUN = 2000
+_BATCH_CHARACTERS = 2**18
 
 
 class Body:
@@ -41,8 +40,8 @@ class Body:
         # What looks like a total or a footer waits here, and is data after all if data follows.
         self._waiting: list[Row] = []
         self.sink = RowSink(layout.width - len(layout.labels))
-        self.labels: list[str] = []
-        """The cells of the label columns, row after row."""
+        self.labels: list[list[str]] = [[] for _ in layout.labels]
+        """The cells of each label column."""
         self.filled = layout.least_width
         self.comments = 0
         self.blank_lines: list[int] = []
@@ -52,21 +51,11 @@ class Body:
         self.doubtful_total: Row | None = None
 
     def read(self, lines: Iterator[Line]) -> None:
-        run: list[tuple[Line, list[str], str]] = []
-        size = 0
-        for line in lines:
-            cut = None if COMMENT.match(line[1]) else self._clean.cut(line[1])
-            if cut and any(map(_SUMMARY.fullmatch, cut[0])):
-                cut = None
-            if cut:
-                run.append((line, *cut))
-                size += len(line[1])
-            if run and (not cut or size > _RUN_CHARACTERS):
-                self._read_run(run, size)
-                run, size = [], 0
-            if not cut:
-                self._read_row(self._splitter.row(line, lines))
-        self._read_run(run, size)
+        while batch := _next_batch(lines):
+            if not self._read_clean([text for _, text in batch]):
+                rest = iter(batch)
+                for line in rest:
+                    self._read_row(self._splitter.row(line, chain(rest, lines)))
         for row in self._waiting:
             if self._is_prose(row) or not self._layout.labels or self._adds_up(row):
                 self.footer.append(row)
@@ -74,15 +63,15 @@ class Body:
                 self.doubtful_total = row
                 self._add(row)
 
-    def _read_run(self, run: list[tuple[Line, list[str], str]], size: int) -> None:
-        values = self._clean.parse([text for *_, text in run]) if size >= _SHORTEST_RUN else None
-        if values is None:
-            for row in self._splitter.rows(line for line, *_ in run):
-                self._read_row(row)
-        else:
-            self._add_waiting()
-            self.sink.add(values)
-            self.labels += [label for _, labels, _ in run for label in labels]
+    def _read_clean(self, lines: list[str]) -> bool:
+        parsed = self._clean.parse(lines)
+        if parsed is None or any(map(_SUMMARY.fullmatch, chain(*parsed[0]))):
+            return False
+        self._add_waiting()
+        self.sink.add(parsed[1])
+        for column, cells in zip(self.labels, parsed[0], strict=True):
+            column += cells
+        return True
 
     def _read_row(self, row: Row) -> None:
         layout, cells = self._layout, row.cells
@@ -136,7 +125,8 @@ class Body:
 
     def _add(self, row: Row) -> None:
         self.sink.add(self._values(row)[None])
-        self.labels += [row.cells[j] for j in self._layout.labels]
+        for column, j in zip(self.labels, self._layout.labels, strict=True):
+            column.append(row.cells[j])
         if self.filled < self._layout.width:
             self.filled = max(self.filled, filled_width(row.cells))
 
@@ -197,3 +187,12 @@ class Body:
             f"{self._splitter.path}, line {row.line}, column {column + 1}: {cell[:60]!r} is not a "
             f"number. {' '.join(cures)}"
         )
+
+
+def _next_batch(lines: Iterator[Line]) -> list[Line]:
+    batch, size = [], 0
+    for line in lines:
+        batch.append(line)
+        if (size := size + len(line[1])) > _BATCH_CHARACTERS:
+            break
+    return batch

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "#n/a", "#na", "\\n"]
@@ -71,6 +72,9 @@ def is_missing(cell: str) -> bool:
 
 def loose_value(cell: str) -> float | None:
     """The value in whichever style fits. Good for telling numbers from text, and no more."""
+    with suppress(ValueError):
+        if "_" not in cell:
+            return float(cell)
     value = POINT.number(cell)
     return COMMA.number(cell) if value is None else value
 

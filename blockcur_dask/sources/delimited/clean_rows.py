@@ -6,12 +6,14 @@ pyarrow rounds as `float` does, which pandas' quick parser does not.
 
 import importlib.util
 import re
+from itertools import repeat
 
 import numpy as np
 
 from blockcur_dask.sources.delimited.cells import MISSING
 from blockcur_dask.sources.delimited.layout import Layout
 from blockcur_dask.sources.delimited.options import WHITESPACE
+from blockcur_dask.sources.delimited.splitting import COMMENT
 
 _GAPS = [*(case(gap) for gap in MISSING for case in (str.lower, str.upper, str.title)), "NaN"]
 
@@ -27,39 +29,39 @@ class CleanRows:
         mark = re.escape(delimiter)
         label = f'("[^"]*"|[^"{mark}]*)'
         padding = mark * (layout.width - layout.least_width)
-        self._row = re.compile(
-            f"{(label + mark) * front}(.*){(mark + label) * len(back)}{padding}", re.S
-        )
+        # The numbers are not all blank, as they are in a padded footer.
+        numbers = f"(?=[{mark} \t]*+[^\n])(.*)"
+        row = f"{(label + mark) * front}{numbers}{(mark + label) * len(back)}{padding}\n"
+        self._row = re.compile(row, re.S)
 
-    def cut(self, line: str) -> tuple[list[str], str] | None:
-        """A line's labels and the text of its numbers, or None if it is not clean."""
-        if not self._usable:
+    def parse(self, lines: list[str]) -> tuple[list[list[str]], np.ndarray] | None:
+        """The label columns and the values (lines x columns), or None unless all are clean."""
+        if not self._usable or any(map(COMMENT.match, lines)):
             return None
-        line = line.removesuffix("\n")
         if self._delimiter == WHITESPACE:
-            line = line.strip(" \t")
-            if "\t" in line or "  " in line:
-                if '"' in line or not line.isascii():
-                    return None
-                line = " ".join(line.split())
-        if not (match := self._row.fullmatch(line)):
+            lines = list(map(_single_spaced, lines))
+        lines[-1] = lines[-1].removesuffix("\n") + "\n"
+        matches = list(filter(None, map(self._row.fullmatch, lines)))
+        if len(matches) < len(lines):
             return None
-        labels = list(match.groups())
-        numbers = labels.pop(self._front)
+        columns = [[match[i + 1] for match in matches] for i in range(self._row.groups)]
+        rows = columns.pop(self._front)
+        text = "\n".join([*rows, ""])
+        counts = set(map(str.count, rows, repeat(self._delimiter)))
         # pyarrow would take nan(...) for a number.
-        if '"' in numbers or "(" in numbers or numbers.count(self._delimiter) != self._count - 1:
+        if counts != {self._count - 1} or '"' in text or "(" in text:
             return None
-        if not numbers.lstrip(self._delimiter + " \t"):
+        if (values := self._numbers(text)) is None:
             return None
-        return [label.strip('"') for label in labels], numbers
+        labels = [[cell.strip('"') for cell in column] for column in columns]
+        return labels, values.reshape(len(rows), self._count)
 
-    def parse(self, rows: list[str]) -> np.ndarray | None:
-        """The values (rows x columns) of texts from `cut`, or None if any is not a plain number."""
+    def _numbers(self, text: str) -> np.ndarray | None:
         import pyarrow
         from pyarrow import csv
 
         # As one long column, since pyarrow is slow on a table of many columns.
-        cells = "\n".join([*rows, ""]).encode().replace(self._delimiter.encode(), b"\n")
+        cells = text.encode().replace(self._delimiter.encode(), b"\n")
         try:
             table = csv.read_csv(
                 pyarrow.BufferReader(cells),
@@ -71,4 +73,11 @@ class CleanRows:
             )
         except pyarrow.ArrowInvalid:
             return None
-        return table.column(0).to_numpy().reshape(len(rows), self._count)
+        return table.column(0).to_numpy()
+
+
+def _single_spaced(line: str) -> str:
+    uneven = "\t" in line or "  " in line
+    if uneven and line.isascii() and '"' not in line:
+        return " ".join(line.split()) + "\n"
+    return "" if uneven else line.strip(" \n") + "\n"

@@ -1,7 +1,6 @@
 """From lines to rows of cells, and finding the delimiter that splits them."""
 
 import csv
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -144,16 +143,15 @@ def find_splitter(path: str, head: list[Line], options: TextOptions) -> Splitter
     # Not simply the best: one bad cell must not let the commas in 1,5;2,5 win.
     plain = next((d for d in trials if scores[d] and 2 * scores[d] >= max(scores.values())), None)
     # Any delimiter inside a label gives columns of text, so it takes more numbers to win that way.
-    least = numbers(good_rows(Splitter(path, plain))) if plain else 1
+    least = numbers(good_rows(Splitter(path, plain))) if plain else 0
     rivals = []
     for d in delimiters[: delimiters.index(plain) + 1] if plain else trials:
         splitter = _with_text_columns(Splitter(path, d), trials[d], options)
-        count = numbers(good_rows(splitter)) if splitter.text else 0
-        if count and (d == plain or count >= least + (d == "|")):
-            # Spaces and bars are common inside labels, and tabs never.
-            rivals.append(
-                (count * {"\t": math.inf, WHITESPACE: 0.45, "|": 0.4}.get(d, 1), splitter)
-            )
+        # Spaces and bars are common inside labels, and tabs never.
+        weight = {"\t": 1e9, WHITESPACE: 0.45, "|": 0.4}.get(d, 1)
+        score = weight * numbers(good_rows(splitter)) if splitter.text else 0
+        if score and (d == plain or score >= least):
+            rivals.append((score, splitter))
     if rivals:
         return max(rivals, key=lambda rival: rival[0])[1]
     if plain:

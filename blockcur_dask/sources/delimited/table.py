@@ -71,7 +71,7 @@ def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOpti
     return FileArray(
         body.sink.finish(body.filled - count),
         row_labels=to_row_index(
-            [body.labels[i::count] for i in range(len(kept))],
+            body.labels[: len(kept)],
             [names[j] if names else "" for j in kept],
         ),
         column_labels=to_index(layout.values(names[: body.filled])) if names else None,
