@@ -118,7 +118,7 @@ def detect(path: str) -> Format:
     if suffix in (".bim", ".fam") and os.path.isfile(bed := path[:-4] + ".bed"):
         raise InputError(f"{path} holds only the labels of PLINK genotypes. Name {bed}.")
     text = head.decode(wide_encoding(head) or "utf-8-sig", errors="ignore")
-    if re.search(r"(?i)(^|[\r\n])[ \t]*%%?MatrixMarket", text):
+    if re.search(r"(?i)%%MatrixMarket|^\s*%MatrixMarket", text):
         return Format.MATRIX_MARKET
     if suffix == ".mat" and re.match(_MATLAB_4, head):
         return Format.MATLAB

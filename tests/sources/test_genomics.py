@@ -138,3 +138,12 @@ def test_plink_files_that_do_not_belong_together(genotypes, monkeypatch):
     monkeypatch.setitem(sys.modules, "bed_reader", None)
     with pytest.raises(MissingExtraError, match="plink"):
         find(genotypes)
+
+
+@pytest.mark.parametrize("mark", [";", ",", " \t "])
+def test_10x_labels_that_a_spreadsheet_saved(tmp_path, mark):
+    write_folder(tmp_path, [("id", name, TYPES[0]) for name in GENES])
+    names = ["Gène", *GENES[1:]]
+    lines = [mark.join(["id", name, TYPES[0]]) for name in names]
+    (tmp_path / "features.tsv").write_bytes("\r\n".join(lines).encode("cp1252"))
+    assert labels(find(tmp_path)) == (CELLS, names)

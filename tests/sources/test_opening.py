@@ -70,6 +70,7 @@ def test_truncated_files_are_refused(tmp_path, name, kept):
         (b"", "is empty"),
         (b"\n \n", "no (lines of )?data"),
         (pickle.dumps(A), "a pickle"),
+        (b"> %%MatrixMarket matrix array real general\n1 1\n5\n", "begin with a matrix's banner"),
         (b"l\x1b\x10" + bytes(50), "PLINK 2"),
         (b"# Created by Octave\n# name: S\n# type: sparse matrix\n1 1 5\n2 2 6\n", "save -v7"),
         (zipped("a.csv"), "a.csv.*Unpack"),

@@ -143,7 +143,7 @@ def _header(path: str, stream: IO[str]) -> _Header:
         banner = banner or _BANNER.match(" ".join(words))
     if banner is None:
         raise InputError(
-            f"{path} has a banner that is not a matrix's. It must be '%%MatrixMarket matrix', then "
+            f"{path} does not begin with a matrix's banner: '%%MatrixMarket matrix', then "
             "coordinate or array; real, integer, complex or pattern; and general, symmetric, "
             "skew-symmetric or hermitian."
         )

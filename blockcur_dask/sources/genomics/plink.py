@@ -62,7 +62,7 @@ def _names(path: str, suffix: str, name: str) -> pd.Index:
             f"{path} is PLINK genotypes, which cannot be read without {beside.name}. "
             "Put the .bed, .bim and .fam files in one local folder."
         )
-    table = read_label_file(beside, r"\s+")
+    table = read_label_file(beside, spaces_delimit=True)
     if table.shape[1] < 2:
         raise InputError(f"{beside} has one column, where PLINK writes six. Export it again.")
     return pd.Index(table[1].to_numpy(), name=name)

@@ -81,7 +81,7 @@ def open_tenx_folder(files: list[Path], variable: str | None) -> FileArray:
     """`files` are what `tenx_files` found, and `variable` is a feature type."""
     with reading(str(files[0]), "Matrix Market"):
         loaded = open_matrix_market(str(files[0]))
-    barcodes, features = (read_label_file(each, "\t") for each in files[1:])
+    barcodes, features = map(read_label_file, files[1:])
     matrix = scipy.sparse.csr_array(loaded.data.T)
     if matrix.shape != (len(barcodes), len(features)):
         raise InputError(
