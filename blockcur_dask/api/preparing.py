@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import zarr
 
 from blockcur_dask.api.arguments import Options, Source
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.formats.commit import check_destination
 from blockcur_dask.index.building import index_rows_for, verify_index, write_index
-from blockcur_dask.index.finding import default_place, find_index
+from blockcur_dask.index.finding import find_index, place_to_build
 from blockcur_dask.ingestion.copying import write_matrix
 from blockcur_dask.ingestion.description import matrix_to_ingest
-from blockcur_dask.sources.blocking import BlockSize, SampleDims, open_matrix
+from blockcur_dask.sources.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
+from blockcur_dask.sources.files.streaming import is_large
 from blockcur_dask.sources.recognition import find
 from blockcur_dask.store.place import Place
 from blockcur_dask.validation import checked_seed
@@ -39,8 +40,10 @@ def ingest(
 ) -> zarr.Array:
     """Copy any source to `store` as a Zarr array whose chunks are blocks, with a row index.
 
-    `index_rows` is the size of the index, and 0 leaves it out; `seed` picks its rows. Running the
-    same ingest again resumes one that was interrupted. Returns the array, read-only.
+    `block_size={"latitude": 6, "longitude": 12}` makes each block a region, and the array then
+    keeps those dimensions. `index_rows` is the size of the index, and 0 leaves it out; `seed` picks
+    its rows. Running the same ingest again resumes one that was interrupted. Returns the array,
+    read-only; `bc.open` gives it with its labels.
     """
     place = Place.of(store, storage_options)
     check_destination(place, overwrite)
@@ -70,12 +73,14 @@ def build_index(
     the rows, at least 160 and at most 2,048. Returns its location.
     """
     matrix = open_matrix(A, **source, needs_blocks=False)
-    place = default_place(matrix) if path is None else Place.of(path, source.get("storage_options"))
-    if place is None:
+    place = place_to_build(matrix, path, source.get("storage_options"))
+    if matrix.shape[1] == 1:
         raise InputError(
-            f"There is no place beside {matrix.name} for its index. Pass path=, and give the same "
-            "to decompose as index=; or write matrix and index together with bc.ingest."
+            f"{matrix.name} has one {'column' if matrix.axis else 'row'}, so no run could use this "
+            f"index. Use axis={1 - matrix.axis}."
         )
+    if matrix.chunked and len(matrix.columns.chunk_sizes) == 1 and is_large(matrix.nbytes):
+        warn(f"An index saves little here. {wide_chunks_advice(matrix)}")
     with engine_for(client, progress) as engine:
         rows = index_rows_for(matrix, index_rows, checked_seed(seed))
         write_index(matrix, place, rows, overwrite, engine)
@@ -92,7 +97,8 @@ def check_index(
 ) -> None:
     """Compare every entry of A's index with A, in one pass, and raise where they differ."""
     matrix = open_matrix(A, **source, needs_blocks=False)
-    index = find_index(matrix, True if path is None else path, source.get("storage_options"))
+    wanted = True if path is None else path
+    index = find_index(matrix, wanted, source.get("storage_options"), checking=True)
     assert index is not None
     with engine_for(client, progress) as engine:
         verify_index(matrix, index, engine)

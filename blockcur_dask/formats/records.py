@@ -17,7 +17,7 @@ from blockcur_dask.store.codecs import encode, memory_store, our_compressors
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.stored_array import StoredArray, without_remarks
 
-VERSIONS = {"matrix": 1, "index": 1, "result": 2}
+VERSIONS = {"matrix": 2, "index": 1, "result": 2}
 EXTRAS = "blockcur"
 """The folder inside an ingested array that holds its index and labels."""
 

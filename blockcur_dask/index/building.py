@@ -15,7 +15,7 @@ from blockcur_dask.formats.records import (
     group_files,
     new_record,
 )
-from blockcur_dask.index.finding import describe, stored_sizes
+from blockcur_dask.index.finding import matrix_record
 from blockcur_dask.index.row_index import RowIndex, default_size, index_array, summary_arrays
 from blockcur_dask.maths.arrays import EPS, dense
 from blockcur_dask.maths.gaps import Gaps
@@ -32,7 +32,7 @@ from blockcur_dask.passes.summary import (
     worth_summarising,
 )
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
+from blockcur_dask.passes.tile_writing import Destination, require_room, write_nodes, writer_for
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.zarr_groups import store_root
 from blockcur_dask.store.origins import Origins
@@ -90,10 +90,14 @@ def write_index(
     each = max(reading_bytes(matrix), index_bytes(matrix, rows, grid))
     cure = "Lower index_rows, use fewer threads, or rewrite the matrix with bc.ingest."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
-    sizes, sweep = stored_sizes(matrix), Sweep(matrix, engine, Gaps("keep"))
+    chunks = index_array(matrix, len(rows)).chunks
+    require_room(place, engine, matrix, chunks, len(rows) / matrix.shape[0])
+    described, sweep = matrix_record(matrix), Sweep(matrix, engine, Gaps("keep"))
     with writing(place, overwrite, ("values", "rows", "moments", "sketch"), source) as store:
         summary = index_pass(sweep, "building the index", grid, rows, Destination(store))
-        store.finish(index_files(matrix, rows, sizes, summary), [index_array(matrix, len(rows))])
+        store.finish(
+            index_files(matrix, rows, described, summary), [index_array(matrix, len(rows))]
+        )
     sweep.warn_of_absent_chunks()
 
 
@@ -140,9 +144,9 @@ def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, 
 
 
 def index_files(
-    matrix: Matrix, rows: np.ndarray, sizes: list[int] | None, summary: Summary | None
+    matrix: Matrix, rows: np.ndarray, described: dict[str, Any], summary: Summary | None
 ) -> dict[str, bytes]:
-    """Every file of an index except its large arrays' chunks."""
+    """Every file of an index except its large arrays' chunks. `described` is `matrix_record`."""
     arrays, about = [index_array(matrix, len(rows))], None
     if summary is not None:
         arrays += summary_arrays(matrix)
@@ -155,8 +159,7 @@ def index_files(
     # All that a run needs is in the record, so opening an index is one request.
     record = new_record(
         "index",
-        matrix=describe(matrix),
-        stored_sizes=sizes,
+        **described,
         rows=rows.tolist(),
         chunks=list(arrays[0].chunks),
         summary=about,

@@ -1,77 +1,130 @@
-"""Where a matrix's index lies, and whether it still matches the matrix."""
+"""Where a matrix's index lies, and whether it was built for this matrix."""
 
-import math
+import hashlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from blockcur_dask.errors import InputError, NotFoundError, StorageError
+from blockcur_dask.errors import InputError, NotFoundError, StorageError, warn
 from blockcur_dask.formats.commit import find_committed
-from blockcur_dask.formats.records import (
-    EXTRAS,
-    our_record,
-)
+from blockcur_dask.formats.records import EXTRAS, our_record
+from blockcur_dask.index.freshness import check_unchanged, content_record
 from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.readers import DaskReader, StoredReader
 from blockcur_dask.sources.zarr_groups import store_root
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import attributes, missing_chunk
-
-CHECKED_CHUNKS = 2048
-
+from blockcur_dask.store.stored_array import attributes
 
 SUFFIX = ".blockcur-index"
 
 
 def default_place(matrix: Matrix) -> Place | None:
-    """Inside a store of ours, else beside the store or file: `data.zarr.blockcur-index`."""
-    origin = matrix.origin
-    if origin is None:
-        return None
-    if matrix.stored is not None and matrix.stored.complete:
-        return origin.child(f"{EXTRAS}/{index_name(matrix.axis)}")
-    root, path = store_root(origin) if matrix.stored is not None else (origin, [])
-    if root.zipped and root.prefix:
-        root, path = Place(root.base), [root.prefix, *path]
+    """Inside a store of ours, else beside the store or file: `data.zarr.blockcur-index/t/rows`."""
+    folder, path = _folder_and_path(matrix)
+    return None if folder is None else folder.child(path)
+
+
+def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
+    """The folder for all the indexes of a store or file, and this matrix's path within it."""
+    origin, name = matrix.origin, index_name(matrix.axis)
+    path = []
     if matrix.stored is None and matrix.variable is not None:
         path = [str(matrix.variable).replace("/", "_").replace("..", "_")]
-    if (above := root.split()) is None:
-        return None
-    return above[0].child("/".join([above[1] + SUFFIX, *path, index_name(matrix.axis)]))
+    if origin is None:
+        return None, "/".join([*path, name])
+    if matrix.stored is not None and matrix.stored.complete:
+        return origin.child(EXTRAS), name
+    root, path = store_root(origin) if matrix.stored is not None else (origin, path)
+    if root.zipped and root.prefix:
+        root, path = Place(root.base), [root.prefix, *path]
+    above = root.split()
+    return None if above is None else above[0].child(above[1] + SUFFIX), "/".join([*path, name])
 
 
-def describe(matrix: Matrix) -> dict[str, Any]:
-    """What an index records of its matrix, besides the sizes of its chunks."""
+def place_to_build(matrix: Matrix, path: Any, storage_options: Any = None) -> Place:
+    """Where to write an index. Naming the folder beside the store means the usual place in it."""
+    folder, inside = _folder_and_path(matrix)
+    if path is not None:
+        place = Place.of(path, storage_options)
+        usual = str(place) == str(folder) and place.get("zarr.json") is None
+        return place.child(inside) if usual else place
+    if folder is None:
+        raise InputError(
+            f"There is no place beside {matrix.name} for its index. Pass path=, and give the same "
+            "to decompose as index=; or write matrix and index together with bc.ingest."
+        )
+    return folder.child(inside)
+
+
+def matrix_record(matrix: Matrix) -> dict[str, Any]:
+    """All that an index records of its matrix. Take it before the pass that builds the index."""
+    return {"matrix": _description(matrix), **content_record(matrix)}
+
+
+def _description(matrix: Matrix) -> dict[str, Any]:
+    order = matrix.columns.order
     return {
         "shape": list(matrix.shape),
         "dtype": matrix.dtype.name,
         "axis": matrix.axis,
         "row_dims": list(matrix.rows.dims) if matrix.chunked else None,
         "chunks": None if matrix.stored is None else list(matrix.stored.files),
-        "by_tile": matrix.columns.order is not None,
+        # Release 0.1 compares only this, so regions that are not chunks need a third value.
+        "by_tile": order is not None and (matrix.columns.by_region or "regions"),
+        "order": "" if order is None else _digest(order),
+        "decoding": "" if matrix.decoding is None else matrix.decoding.record,
     }
 
 
-def stored_sizes(matrix: Matrix) -> list[int] | None:
-    """Sizes of evenly spread chunks, or of the file: content changes them, copying does not."""
-    if matrix.stored is None:
-        path = getattr(matrix.origin, "folder", None)
-        return [path.stat().st_size] if path is not None and path.is_file() else None
-    count = math.prod(matrix.stored.grid)
-    if matrix.stored.place.remote and count > 4 * CHECKED_CHUNKS:
-        return None  # The listing would take longer than the run.
-    stats = matrix.stored.place.stats(matrix.stored.keys(checked_chunks(count)))
-    return None if stats is None else [size for size, _ in stats]
+def _digest(order: np.ndarray) -> str:
+    return hashlib.sha1(order.astype("<i8", copy=False).data, usedforsecurity=False).hexdigest()
 
 
-def checked_chunks(count: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, CHECKED_CHUNKS)).astype(np.int64))
+def find_index(
+    matrix: Matrix, index: Any, storage_options: Any = None, checking: bool = False
+) -> RowIndex | None:
+    """`index` is None to use one if there is one, True to insist, False for none, or its place.
 
-
-def find_index(matrix: Matrix, index: Any, storage_options: Any = None) -> RowIndex | None:
-    """`index` is None to use one if there is one, True to insist, False for none, or its place."""
-    if index is False:
+    One that is known to be stale is refused, and one that may be earns a warning. If the caller is
+    `checking` it against the values, only sizes are compared here.
+    """
+    if index is False or (found := _locate(matrix, index, storage_options)) is None:
         return None
+    place, record = found
+    then, now = record["matrix"], _description(matrix)
+    if index is None and _differ(then, now, "row_dims"):
+        return None
+    # An index of release 0.1 holds values as xarray decodes them, and is mended as it is read.
+    mend = "decoding" not in then and matrix.decoding is not None
+    for key in ("shape", "axis", "row_dims", "chunks", *(() if mend else ("dtype",))):
+        if _differ(then, now, key):
+            raise stale_error(place, matrix, f"{key} was {then[key]} and is now {now[key]}")
+    if matrix.origin is not None and record.get("content") and _differ(then, now, "decoding"):
+        raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
+    if _differ(then, now, "order" if "order" in then else "by_tile"):
+        problem = (
+            f"The index at {place} was built for other blocks, and holds the columns in another "
+            "order. Leave block_size and the chunks as they were, or rebuild it for these with "
+            "bc.build_index(..., block_size=, overwrite=True)"
+        )
+        if index is not None:
+            raise InputError(f"{problem}.")
+        warn(f"{problem}. This run goes without it, as with index=False.")
+        return None
+    doubt = _doubt(place, record, matrix, checking)
+    if doubt is not None and not checking:
+        warn(
+            f"The index at {place} may not match {matrix.name}: {doubt}. If it does not, R and the "
+            "error estimate are wrong. Rebuild it with bc.build_index(..., overwrite=True) "
+            "(`blockcur index --overwrite`), or pass index=False."
+        )
+    return _mended(place, record, matrix) if mend else RowIndex.opened(place, record, matrix)
+
+
+def _locate(matrix: Matrix, index: Any, storage_options: Any) -> tuple[Place, Any] | None:
+    """The index's place and record. A place that is given may be the folder that holds it."""
     given = index is not None and index is not True
     place = Place.of(index, storage_options) if given else default_place(matrix)
     try:
@@ -81,42 +134,39 @@ def find_index(matrix: Matrix, index: Any, storage_options: Any = None) -> RowIn
         if index is None and any(word in str(error) for word in ("PermissionError", " 403")):
             return None
         raise
-    if found is None:
-        if index is None:
-            return None
-        where = f"for {matrix.name}" if place is None else f"at {place}"
-        raise NotFoundError(f"There is no index {where}. Make one with bc.build_index.")
-    place, documents = found
-    record = our_record(attributes(documents, place), "index", place)
-    then, now = record["matrix"], describe(matrix)
-    if index is None and _same_array_otherwise_flattened(then, now):
+    if given and place is not None:
+        for inside in dict.fromkeys([_folder_and_path(matrix)[1], index_name(matrix.axis)]):
+            found = found or find_committed(place.child(inside))
+    if found is not None:
+        return found[0], our_record(attributes(found[1], found[0]), "index", found[0])
+    if index is None:
         return None
-    for key, value in now.items():
-        if then[key] != value and None not in (then[key], value):
-            raise stale_error(place, matrix, f"{key} was {then[key]} and is now {value}")
-    if (then["chunks"] is None) == (matrix.stored is None):
-        _compare_sizes(place, matrix, record["stored_sizes"])
-    return RowIndex.opened(place, record, matrix)
+    where = f"for {matrix.name}" if place is None else f"at {place}"
+    raise NotFoundError(f"There is no index {where}. Make one with bc.build_index.")
 
 
-def _same_array_otherwise_flattened(then: dict[str, Any], now: dict[str, Any]) -> bool:
-    return any(then[key] != now[key] for key in ("row_dims", "by_tile"))
+def _differ(then: dict[str, Any], now: dict[str, Any], key: str) -> bool:
+    return then.get(key) is not None and now[key] is not None and then[key] != now[key]
 
 
-def _compare_sizes(place: Place, matrix: Matrix, then: list[int] | None) -> None:
-    now = None if then is None else stored_sizes(matrix)
-    if then is None or now is None or then == now:
-        return
-    if matrix.stored is None:
-        raise stale_error(place, matrix, "the file has changed size")
-    first = int(np.argmax(np.array(then) != np.array(now)))
-    key = matrix.stored.keys(checked_chunks(math.prod(matrix.stored.grid))[[first]])[0]
-    if matrix.stored.complete and now[first] < 0:
-        raise missing_chunk(key, matrix.stored.place)
-    if matrix.stored.complete:
-        raise InputError(
-            f"Chunk {key} of {matrix.name} is truncated, or was rewritten since the index was "
-            "built. Restore it; or, if the change was meant, rebuild the index with "
-            "bc.build_index(..., overwrite=True) (`blockcur index --overwrite`)."
-        )
-    raise stale_error(place, matrix, f"chunk {key} was rewritten, truncated or removed")
+def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: bool) -> str | None:
+    """Why the index may be of other values than the matrix's, if it may."""
+    then = record["matrix"]
+    if matrix.origin is None and (then["chunks"] is not None or record.get("content")):
+        if isinstance(matrix.reader, DaskReader):
+            return "it was built from a stored array, and this one is sliced, masked or computed"
+        if matrix.stored is not None and _differ(then, _description(matrix), "decoding"):
+            raise stale_error(place, matrix, "it holds values that were decoded in another way")
+    if (then["chunks"] is None) != (matrix.stored is None):
+        return None
+    return check_unchanged(place, record, matrix, sizes_only)
+
+
+def _mended(place: Place, record: dict[str, Any], matrix: Matrix) -> RowIndex:
+    assert matrix.decoding is not None
+    index = RowIndex.opened(
+        place, record, replace(matrix, dtype=np.dtype(record["matrix"]["dtype"]))
+    )
+    assert isinstance(index.values.reader, StoredReader)
+    reader = replace(index.values.reader, dtype=matrix.dtype, finish=matrix.decoding.masked)
+    return replace(index, values=replace(index.values, reader=reader, dtype=matrix.dtype))

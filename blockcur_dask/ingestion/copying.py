@@ -18,16 +18,17 @@ from blockcur_dask.formats.label_store import pack_labels
 from blockcur_dask.formats.parts import written_by_us
 from blockcur_dask.formats.records import EXTRAS, LargeArray, group_files, new_record
 from blockcur_dask.index.building import index_bytes, index_files, index_pass
-from blockcur_dask.index.finding import stored_sizes
+from blockcur_dask.index.finding import matrix_record
 from blockcur_dask.index.row_index import index_name
 from blockcur_dask.ingestion.rechunking import Copy, copies, target_chunks
+from blockcur_dask.ingestion.region_array import RegionArray
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.matrix.axes import regular_edges, spans_of
+from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.summary import Summary
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.passes.tile_writing import Destination, writer_for
+from blockcur_dask.passes.tile_writing import Destination, require_room, writer_for
 from blockcur_dask.sources.blocking import blocked
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.store.place import Place
@@ -35,26 +36,34 @@ from blockcur_dask.store.place import Place
 SCRATCH = f"{EXTRAS}/scratch"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Stage:
     """One pass of the copy. `array` is stored as the user sees it, whatever the block axis."""
 
     array: LargeArray
     axis: int
-    region: tuple[int, int]
+    grid: tuple[np.ndarray, np.ndarray]
+    """The row and column edges of the tiles that tasks copy. None cuts a chunk of `array`."""
 
     @classmethod
     def of(cls, matrix: Matrix, name: str, copy: Copy) -> "_Stage":
-        chunks = copy.chunks if matrix.axis == 1 else copy.chunks[::-1]
-        return cls(
-            LargeArray(name, matrix.user_shape, chunks, matrix.dtype), matrix.axis, copy.region
-        )
+        rows, columns = map(regular_edges, matrix.shape, copy.tile)
+        if name == SCRATCH or matrix.columns.order is None:
+            chunks = copy.chunks if matrix.axis == 1 else copy.chunks[::-1]
+            array = LargeArray(name, matrix.user_shape, chunks, matrix.dtype)
+            return cls(array, matrix.axis, (rows, columns))
+        # Where it can, a tile also takes whole chunks of the source, so none is read twice.
+        shared = np.intersect1d(matrix.block_edges, matrix.columns.edges)
+        edges = shared if np.diff(shared).max() <= copy.tile[1] else matrix.block_edges
+        grid = rows, coarsened(edges, copy.tile[1])
+        return cls(RegionArray.of(matrix, copy.chunks[0]), matrix.axis, grid)
 
     def keys(self, rows: slice, columns: slice) -> set[str]:
         return set(self.array.keys(*((rows, columns) if self.axis == 1 else (columns, rows))))
 
     def written(self, place: Place) -> Matrix:
-        return blocked(SourceArray(self.array.opened(place)), axis=self.axis)
+        found, count = SourceArray(self.array.opened(place)), len(self.array.shape)
+        return blocked(found, None, self.axis, range(1 if self.axis else count - 1))
 
     def write(self, to: Destination, rows: slice, columns: slice, tile: Values) -> None:
         if self.axis == 1:
@@ -71,7 +80,9 @@ def write_matrix(
     engine, passes = writer_for(place, engine), copies(matrix, target_chunks(matrix))
     stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
     last = _Stage.of(matrix, "", passes[-1])
-    _require_room(matrix, passes, index_rows, engine)
+    _require_memory(matrix, passes, last, index_rows, engine)
+    share = 0 if index_rows is None else len(index_rows) / matrix.shape[0]
+    require_room(place, engine, matrix, passes[-1].chunks, len(passes) + share)
     with writing(place, overwrite, ("c", EXTRAS), origins, _job(matrix, passes)) as store:
         # An interrupted attempt may have been given other index rows.
         index = f"{EXTRAS}/{index_name(matrix.axis)}/"
@@ -88,14 +99,14 @@ def write_matrix(
         store.finish(_small_files(matrix, last, store.place, index_rows, summary), [last.array])
 
 
-def _require_room(
-    matrix: Matrix, passes: list[Copy], index_rows: np.ndarray | None, engine: Engine
+def _require_memory(
+    matrix: Matrix, passes: list[Copy], last: _Stage, index_rows: np.ndarray | None, engine: Engine
 ) -> None:
-    regions = [np.minimum(copy.region, matrix.shape).prod() * matrix.entry_bytes for copy in passes]
+    tiles = [np.minimum(copy.tile, matrix.shape).prod() * matrix.entry_bytes for copy in passes]
     chunk = np.minimum(passes[-1].chunks, matrix.shape).prod() * matrix.dtype.itemsize
-    each = reading_bytes(matrix, max(regions)) + 2 * chunk
+    each = reading_bytes(matrix, max(tiles)) + 2 * chunk
     if index_rows is not None:
-        each = max(each, index_bytes(matrix, index_rows, _grid(matrix, passes[-1].region)))
+        each = max(each, index_bytes(matrix, index_rows, last.grid))
     cure = "The source's chunks are too large: open it in smaller ones, or use fewer threads."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "Ingesting", cure)
 
@@ -104,7 +115,15 @@ def _job(matrix: Matrix, passes: list[Copy]) -> str | None:
     """Names this copy of this data; None where we cannot tell that the data is unchanged."""
     if (version := matrix.version()) is None:
         return None
-    about = (version, matrix.shape, matrix.dtype, matrix.axis, matrix.rows.dims, passes)
+    about: tuple[Any, ...] = (
+        version,
+        matrix.shape,
+        matrix.dtype,
+        matrix.axis,
+        matrix.rows.dims,
+        passes,
+    )
+    about += (matrix.region, matrix.decoding and matrix.decoding.record)
     return hashlib.sha1(repr(about).encode(), usedforsecurity=False).hexdigest()
 
 
@@ -116,8 +135,8 @@ def _copy(
     engine: Engine,
     title: str,
 ) -> Summary | None:
-    """Copy the regions that are not yet there. With `index_rows`, build the index on the way."""
-    to, done, grid = Destination(store), stage.written(store.place), _grid(source, stage.region)
+    """Copy the tiles that are not yet there. With `index_rows`, build the index on the way."""
+    to, done, grid = Destination(store), stage.written(store.place), stage.grid
     sweep, summary = Sweep(source, engine, Gaps("keep")), None
 
     def visit(rows: slice, columns: slice) -> tuple[Callable[[Values], None] | None, Matrix | None]:
@@ -137,10 +156,6 @@ def _copy(
     return summary
 
 
-def _grid(matrix: Matrix, region: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    return regular_edges(matrix.shape[0], region[0]), regular_edges(matrix.shape[1], region[1])
-
-
 def _small_files(
     matrix: Matrix,
     last: _Stage,
@@ -151,7 +166,7 @@ def _small_files(
     files, labels, label_files = {}, None, {}
     if index_rows is not None:
         written = last.written(place)
-        for key, data in index_files(written, index_rows, stored_sizes(written), summary).items():
+        for key, data in index_files(written, index_rows, matrix_record(written), summary).items():
             files[f"{EXTRAS}/{index_name(matrix.axis)}/{key}"] = data
     if matrix.labels is not None:
         coords, labels = pack_labels(matrix.labels)
@@ -159,8 +174,12 @@ def _small_files(
         files.update({f"{EXTRAS}/labels/{key}": data for key, data in label_files.items()})
     widths = np.diff(matrix.block_edges)
     regular = np.array_equal(matrix.block_edges, regular_edges(matrix.shape[1], widths[0]))
+    # Release 0.1 would take the further dimensions of a store of regions for a mistake.
+    region = {"region": matrix.region} if isinstance(last.array, RegionArray) else {}
     record = new_record(
         "matrix",
+        2 if region else 1,
+        **region,
         axis=matrix.axis,
         block_widths=int(widths[0]) if regular else widths.tolist(),
         density=matrix.density,

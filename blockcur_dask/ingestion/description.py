@@ -1,4 +1,4 @@
-"""What an ingested store says of itself: its blocks, labels and record."""
+"""Which blocks an ingested store gets."""
 
 from dataclasses import replace
 
@@ -10,8 +10,11 @@ from blockcur_dask.sources.source_array import SourceArray
 def matrix_to_ingest(
     found: SourceArray, block_size: BlockSize, axis: int | None, sample_dims: SampleDims
 ) -> Matrix:
-    """The source's own blocks if it has several, each a run of columns; else about 100."""
+    """Blocks are `block_size`; else the source's own, if they are several runs; else about 100."""
     matrix = blocked(found, block_size, axis, sample_dims)
-    if block_size is None and (matrix.block_count == 1 or matrix.columns.order is not None):
-        return blocked(replace(found, natural_blocks=False), None, axis, sample_dims)
+    chunks = found.block_chunks
+    single = chunks is not None and all(len(chunks[dim]) == 1 for dim in matrix.columns.dims)
+    if block_size is None and (single or matrix.columns.order is not None):
+        runs = replace(found, natural_blocks=False, block_chunks=None)
+        return blocked(runs, None, axis, sample_dims)
     return matrix

@@ -1,4 +1,4 @@
-"""Chunk shapes for an ingested matrix, and the regions in which to copy it. Arithmetic only."""
+"""Chunk shapes for an ingested matrix, and the tiles in which to copy it. Arithmetic only."""
 
 import math
 from dataclasses import dataclass
@@ -10,19 +10,20 @@ from blockcur_dask.sizes import SIZES
 
 Shape = tuple[int, int]
 TALL_ENOUGH = 1 << 15
-"""Work on a band holds r numbers for each of its rows, which outweighs a narrow chunk."""
+"""The most rows in a chunk of over 1 MiB. Work on a band of C holds r numbers for each row, so
+a taller, narrow chunk would cost far more memory than its own size."""
 
 
 @dataclass(frozen=True)
 class Copy:
-    """One pass, each task reading a `region` and writing it as `chunks`."""
+    """One pass, each task reading a `tile` and writing it as `chunks`."""
 
-    region: Shape
+    tile: Shape
     chunks: Shape
 
 
 def _unit(matrix: Matrix) -> Shape:
-    """The least that is worth reading at once."""
+    """The smallest tile that cuts no chunk of the source."""
     if not matrix.chunked:
         return 1, 1
     return int(np.diff(matrix.rows.edges).max()), int(np.diff(matrix.columns.edges).max())
@@ -33,10 +34,12 @@ def _up_to_multiple(size: int, step: int) -> int:
 
 
 def target_chunks(matrix: Matrix) -> Shape:
-    """One block wide, and as tall as a tile allows. Unequal blocks span a few narrower chunks."""
+    """One block wide, and as tall as fits a task. Unequal blocks span a few narrower chunks."""
     m, widths = matrix.shape[0], np.diff(matrix.block_edges)
     regular = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
     width = int(widths[0]) if regular else max(1, int(np.median(widths)) // 4)
+    if matrix.columns.order is not None:
+        width = int(widths.max())  # A region is always one chunk.
     row_bytes = width * matrix.dtype.itemsize
     tallest = max(1, min(SIZES.tile_bytes // row_bytes, max(TALL_ENOUGH, (1 << 20) // row_bytes)))
     step = _unit(matrix)[0]
@@ -48,15 +51,15 @@ def target_chunks(matrix: Matrix) -> Shape:
     return math.ceil(step / math.ceil(step / tallest)), width
 
 
-def _grown(matrix: Matrix, region: Shape, step: Shape) -> Shape:
-    """A region widened by whole steps to a tile's size, so that tasks are few."""
+def _grown(matrix: Matrix, tile: Shape, step: Shape) -> Shape:
+    """A tile widened by whole steps to `SIZES.tile_bytes`, so that tasks are few."""
     entries = SIZES.tile_bytes // matrix.dtype.itemsize
     whole = _up_to_multiple(matrix.shape[1], step[1])
-    return region[0], min(whole, max(region[1], entries // region[0] // step[1] * step[1]))
+    return tile[0], min(whole, max(tile[1], entries // tile[0] // step[1] * step[1]))
 
 
 def copies(matrix: Matrix, chunks: Shape) -> list[Copy]:
-    """One pass if a region can cover both a source chunk and a target chunk; else two.
+    """One pass if a tile can cover both a source chunk and a target chunk; else two.
 
     source      scratch      target
     -------     -|-|-|-      | | | |

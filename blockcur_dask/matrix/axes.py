@@ -2,17 +2,18 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.size_limits import check_regions
 
 
 class Hit(NamedTuple):
-    """Positions `inside` one chunk, which go to `where` in a selection."""
+    """What one chunk gives to a selection: its positions `inside` go to `where` in the result."""
 
     chunk: tuple[int, ...]
     where: Selection
@@ -20,6 +21,7 @@ class Hit(NamedTuple):
 
 
 def regular_edges(size: int, step: int) -> np.ndarray:
+    """0, step, 2 step, ..., size. Edges mark spans: span i runs from edge i up to edge i + 1."""
     return np.append(np.arange(0, size, step, dtype=np.int64), size)
 
 
@@ -110,13 +112,26 @@ class Axis:
     Positions count in C order, or, if `by_region`, one chunk after another, so that a region
     is a run of columns:
 
-        C order   0 1 | 2 3      by tile   0 1 | 4 5
-                  4 5 | 6 7                2 3 | 6 7
+        C order   0 1 | 2 3      by region   0 1 | 4 5
+                  4 5 | 6 7                  2 3 | 6 7
+
+    Where the regions are not the chunks, `given_order` holds each position's place in C order.
     """
 
     dims: tuple[int, ...]
     cuts: tuple[np.ndarray, ...]
     by_region: bool = False
+    given_order: np.ndarray | None = None
+
+    def in_regions(self, cuts: tuple[np.ndarray, ...]) -> tuple["Axis", np.ndarray]:
+        """This side counted one region after another, and the regions' edges in that count.
+
+        `cuts` are the regions' edges along each dimension of the field that this side flattens.
+        """
+        regions = Axis(tuple(range(len(cuts))), cuts, by_region=True)
+        if len(cuts) == len(self.cuts) and all(map(np.array_equal, cuts, self.cuts)):
+            return replace(self, by_region=True), regions.edges
+        return replace(self, by_region=False, given_order=regions.order), regions.edges
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -131,8 +146,8 @@ class Axis:
         return tuple(len(cut) - 1 for cut in self.cuts)
 
     @property
-    def _banded(self) -> bool:
-        return math.prod(self.grid[1:]) == 1
+    def _chunks_are_runs(self) -> bool:
+        return self.given_order is None and (self.by_region or math.prod(self.grid[1:]) == 1)
 
     @cached_property
     def chunk_sizes(self) -> np.ndarray:
@@ -146,17 +161,33 @@ class Axis:
         """Where the axis can be cut without cutting a chunk."""
         if self.by_region:
             return edges_of(self.chunk_sizes)
+        if self.given_order is not None:
+            chunks, positions = self._chunk_numbers()[self.given_order], np.arange(self.size)
+            last = np.zeros(len(self.chunk_sizes), np.int64)
+            np.maximum.at(last, chunks, positions)
+            return np.r_[0, np.flatnonzero(np.maximum.accumulate(last[chunks]) == positions) + 1]
         return self.cuts[0] * math.prod(self.shape[1:])
 
     @cached_property
     def order(self) -> np.ndarray | None:
         """Each position's place in C order, or None if they are the same."""
-        if self._banded or not self.by_region:
-            return None
-        order = np.argsort(self._in_c_order(np.arange(self.size))[0], kind="stable")
-        return None if (np.diff(order) == 1).all() else order
+        if not self.by_region or math.prod(self.grid[1:]) == 1:
+            return self.given_order
+        check_regions(self.size)
+        chunks = self._chunk_numbers()
+        return None if (chunks[1:] >= chunks[:-1]).all() else np.argsort(chunks, kind="stable")
 
-    def _in_c_order(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _chunk_numbers(self) -> np.ndarray:
+        """The chunk of every position, in C order."""
+        numbers = np.zeros(1, np.int32)
+        for cut, count in zip(self.cuts, self.grid, strict=True):
+            along = np.repeat(np.arange(count, dtype=np.int32), np.diff(cut))
+            numbers = np.add.outer(numbers * count, along).ravel()
+        return numbers
+
+    def _scattered(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each position's chunk and its place in that chunk, where chunks are not runs."""
+        positions = positions if self.given_order is None else self.given_order[positions]
         chunk, inside = np.zeros_like(positions), np.zeros_like(positions)
         for cut, along in zip(self.cuts, np.unravel_index(positions, self.shape), strict=True):
             part = owners(cut, along)
@@ -165,15 +196,16 @@ class Axis:
         return chunk, inside
 
     def chunks_holding(self, positions: np.ndarray) -> np.ndarray:
-        if self._banded or self.by_region:
+        if self._chunks_are_runs:
             return np.unique(owners(self.edges, positions))
-        return np.unique(self._in_c_order(positions)[0])
+        return np.unique(self._scattered(positions)[0])
 
     def locate(self, selection: Selection) -> list[Hit]:
-        if self._banded or self.by_region:
+        """What each chunk gives to `selection`."""
+        if self._chunks_are_runs:
             parts = split(self.edges, selection)
         else:
-            chunk, inside = self._in_c_order(expanded(selection))
+            chunk, inside = self._scattered(expanded(selection))
             parts = [(int(chunk[at[0]]), compact(at), compact(inside[at])) for at in grouped(chunk)]
         if len(self.dims) == 1:
             return [Hit((part,), where, inside) for part, where, inside in parts]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.matrix.axes import Axis, regular_edges
+from blockcur_dask.matrix.file_array import Decoding
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.readers import Reader, StoredReader, working_dtype
 from blockcur_dask.store.origins import Origins
@@ -17,8 +18,8 @@ from blockcur_dask.store.stored_array import StoredArray
 class Matrix:
     """Blocks are always runs of *columns* here.
 
-    So with `axis=0` this is the transpose of the user's matrix, and where blocks are spatial
-    tiles its columns are the user's in `columns.order`. `labels` stay in the user's orientation.
+    So with `axis=0` this is the transpose of the user's matrix, and where blocks are
+    regions its columns are the user's in `columns.order`. `labels` stay in the user's orientation.
     """
 
     reader: Reader
@@ -43,6 +44,13 @@ class Matrix:
     """Which array of that place it is."""
     version: Callable[[], str | None] = lambda: None
     """Gives text that changes whenever the data does, or None if there is no telling."""
+    files: tuple[str, ...] = ()
+    """The files that it joins, if `origin` is only the first of several."""
+    decoding: Decoding | None = None
+    gap_cause: str = ""
+    """Sentences for an error about a gap: which stored numbers are gaps, and how to keep them."""
+    region: tuple[int, ...] | None = None
+    """A block's size along each dimension of a field, where `block_size` gave one."""
 
     @classmethod
     def of_stored(cls, array: StoredArray, finish: Any = None) -> "Matrix":

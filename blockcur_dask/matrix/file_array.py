@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,23 @@ class Seekable(ABC):
         """A copy of those entries, using little more memory than the copy itself."""
 
 
+class Decoding(Protocol):
+    """How a source's stored numbers become values, by the CF conventions."""
+
+    @property
+    def record(self) -> str:
+        """Text that differs between decodings that give different values."""
+
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+
+    @property
+    def gap_cause(self) -> str: ...
+
+    def masked(self, values: np.ndarray) -> np.ndarray:
+        """Values that xarray has decoded, with NaN in the gaps that xarray does not know."""
+
+
 @dataclass(frozen=True)
 class FileArray:
     """One array from a file.
@@ -40,3 +57,9 @@ class FileArray:
     row_labels: pd.Index | None = None
     column_labels: pd.Index | None = None
     notes: tuple[str, ...] = ()
+    packing: Decoding | None = None
+    """How `data` was decoded."""
+    member: str | None = None
+    """The array's path within its file, where that names the folder of its index."""
+    files: tuple[str, ...] = ()
+    """The files that it joins, if there are several."""

@@ -1,5 +1,6 @@
 """The user's dimensions and coordinates, and how rows and columns map onto them."""
 
+import datetime
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ class Labels:
         return tuple(dim for dim in self.sizes if dim not in self.row_dims)
 
     def dims_of(self, axis: int) -> tuple[str, ...]:
+        """The dimensions of the rows (0) or of the columns (1)."""
         return self.column_dims if axis else self.row_dims
 
     def shape_of(self, axis: int) -> tuple[int, ...]:
@@ -55,8 +57,12 @@ class Labels:
         dims = self.dims_of(axis)
         words = []
         for name in [dim for dim in dims if dim in found] or list(found):
-            start, stop = (label_text(value) for value in found[name])
-            words.append(f"{name} {start}" + ("" if start == stop else f" to {stop}"))
+            among = self.coords[name].values if name in self.coords else None
+            start, stop = (label_text(value, among) for value in found[name])
+            # A table's two sides may share a name, which then gains "_", or have no telling one.
+            word = name.strip("_") or name
+            word = ("column" if axis else "row") if word == "index" else word
+            words.append(f"{word} {start}" + ("" if start == stop else f" to {stop}"))
         return ", ".join(words)
 
     def unflattened(self, matrix: Any) -> xr.DataArray:
@@ -83,12 +89,47 @@ def refuse_reordered(ours: pd.Index | None, theirs: pd.Index | None, dim: str) -
         )
 
 
-def label_text(value: Any) -> str:
+def label_text(value: Any, among: Any = None) -> str:
+    """A label as people write it. `among` are its coordinate's values, which show its precision."""
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, unit="auto"))
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return _duration_text(value)
     if isinstance(value, float | np.floating):
-        return f"{value:.6g}"
-    return str(value).removesuffix(" 00:00:00")
+        return _number_text(value, np.asarray([] if among is None else among))
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.removesuffix(" 00:00:00")
+
+
+def _duration_text(value: Any) -> str:
+    """'9 min 30 s'."""
+    try:
+        duration = pd.Timedelta(value)
+    except (ValueError, OverflowError):  # Months and years have no fixed length.
+        return str(value)
+    if pd.isna(duration):
+        return "NaT"
+    days, hours, minutes, *_ = abs(duration).components
+    seconds = abs(duration) % pd.Timedelta(minutes=1) / pd.Timedelta(seconds=1)
+    parts = zip((days, hours, minutes, seconds), ("d", "h", "min", "s"), strict=True)
+    text = " ".join(f"{count:.11g} {unit}" for count, unit in parts if count)
+    return "-" * (duration < pd.Timedelta(0)) + (text or "0 s")
+
+
+def _number_text(value: Any, among: np.ndarray) -> str:
+    """Six digits, or as many as tell it from its neighbours. On an even grid, nearly 0 is 0."""
+    digits = 6
+    if among.dtype.kind == "f" and np.isfinite(value) and value != 0:
+        others = np.unique(among[np.isfinite(among) & (among != value)]).astype(float)
+        if len(others):
+            size, distances = abs(float(value)), np.sort(np.abs(others - value))[:2]
+            gap, even = distances[0], len(others) > 1 and distances[-1] < 3 * distances[0]
+            if even and size < 1e-4 * gap:
+                return "0"
+            digits = min(15, max(6, math.ceil(math.log10(size / gap)) + 2))
+    if 1e6 <= abs(float(value)) < 1e15:
+        digits = max(digits, len(str(int(abs(value)))))
+    return f"{value + 0:.{digits}g}"
 
 
 def coords_of(array: xr.DataArray) -> xr.Dataset:

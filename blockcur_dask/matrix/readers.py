@@ -12,7 +12,7 @@ import scipy.sparse
 
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.maths.arrays import Values, assemble, take
-from blockcur_dask.matrix.axes import Axis, Hit, length
+from blockcur_dask.matrix.axes import Axis, Hit, compact, length
 from blockcur_dask.matrix.file_array import Seekable, Selection
 from blockcur_dask.store.piece import Piece, ReadStats, Request
 from blockcur_dask.store.stored_array import StoredArray
@@ -25,6 +25,11 @@ class Reader(Protocol):
 def is_sparse(data: Any) -> bool:
     """Whether this is a scipy.sparse array, or one from the `sparse` package."""
     return scipy.sparse.issparse(data) or hasattr(data, "to_scipy_sparse")
+
+
+def has_other_fill(data: Any) -> bool:
+    """Whether this is from the `sparse` package, and its unstored entries are not zero."""
+    return hasattr(data, "to_scipy_sparse") and bool(data.fill_value != 0)
 
 
 def working_dtype(dtype: np.dtype, masked: bool = False) -> np.dtype:
@@ -50,6 +55,8 @@ def plain(values: Any, dtype: np.dtype) -> Values:
             f"A chunk holds {values.dtype} or masked values, but the array declares {dtype}. "
             "Declare its real dtype, or call .astype(float) on it."
         )
+    if has_other_fill(values):
+        values = values.todense()
     if is_sparse(values):
         values = values if scipy.sparse.issparse(values) else values.tocsr()
         result = scipy.sparse.csr_array(values, dtype=dtype)
@@ -194,8 +201,11 @@ class DirectReader:
     data: Values | Seekable
     dtype: np.dtype
     transposed: bool = False
+    order: np.ndarray | None = None
+    """Each column's place in `data`, where blocks are regions."""
 
     def request(self, rows: Selection, columns: Selection) -> Request:
+        columns = columns if self.order is None else compact(self.order[columns])
         return Request(partial(self._read, rows, columns), isinstance(self.data, Seekable))
 
     def _read(self, rows: Selection, columns: Selection) -> Piece:

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.matrix.axes import Axis, edges_of, regular_edges
+from blockcur_dask.matrix.block_sizes import default_edges, given_edges, region_shape
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Seekable
 from blockcur_dask.matrix.labels import Labels
@@ -24,14 +25,18 @@ from blockcur_dask.matrix.readers import (
     plain,
     working_dtype,
 )
+from blockcur_dask.matrix.size_limits import check_grid, check_size
+from blockcur_dask.sources.dask_source import meta_of
+from blockcur_dask.sources.packing import Packing
 from blockcur_dask.sources.recognition import find
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.store.stored_array import StoredArray
-from blockcur_dask.validation import whole_number
 
-BlockSize = int | Sequence[int] | np.ndarray | None
-SampleDims = str | int | Sequence[str | int] | None
+BlockSize = int | Sequence[int] | np.ndarray | Mapping[str, int] | None
 DEFAULT_BLOCK_COUNT = 100
+SampleDims = str | int | Sequence[str | int] | None
+Cuts = tuple[np.ndarray, ...]
+"""Edges along each of several dimensions."""
 
 
 def open_matrix(
@@ -58,14 +63,17 @@ def blocked(
     needs_blocks: bool = False,
     like: Labels | None = None,
 ) -> Matrix:
-    """`like` flattens it as another array with the same dimensions was flattened."""
+    """`found` as a matrix. `like` flattens it as another array with its dimensions was."""
+    wanted = _listed(sample_dims) or (like.row_dims if like else None)
+    if found.unflattened and found.labels and wanted not in (None, found.labels.row_dims):
+        found = found.unflattened
     ingested = found.ingested or {}
     axis = ingested.get("axis", 1) if axis is None else axis
     if isinstance(axis, bool) or axis not in (0, 1):
         raise InputError(f"axis is {axis!r}; use 1 for blocks of columns or 0 for blocks of rows.")
     if block_size is None and ingested.get("axis") == axis:
-        block_size = ingested["block_widths"]
-    _check_shape(found)
+        block_size = _ingested_blocks(found, ingested)
+    check_shape(found)
     notes: tuple[str, ...] = ()
     if like is not None and (names := _names_shared(found, like)):
         row_dims, column_dims = (tuple(map(names.index, like.dims_of(i))) for i in (0, 1))
@@ -73,35 +81,64 @@ def blocked(
         row_dims, notes = _row_dims(found, sample_dims)
         column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
     flatten = Flattening(*((row_dims, column_dims) if axis == 1 else (column_dims, row_dims)))
-    matrix = _unblocked(found, flatten, by_region=block_size is None and found.natural_blocks)
+    labels = found.labels or _labels(found, row_dims)
+    region, regions = None, None
+    if isinstance(block_size, Mapping):
+        region = region_shape(block_size, labels, axis)
+        assert labels is not None
+        regions = tuple(map(regular_edges, labels.shape_of(axis), region))
+    elif block_size is None and found.block_chunks is not None:
+        cuts = tuple(edges_of(found.block_chunks[dim]) for dim in flatten.column_dims)
+        regions = cuts if any(len(cut) > 2 for cut in cuts) else None
     matrix = replace(
-        matrix,
+        _readable(found, flatten, block_size is None and found.natural_blocks, regions),
         axis=int(axis),
         name="the matrix" if found.origin is None else str(found.origin),
-        labels=found.labels or _labels(found, row_dims),
-        notes=(*found.notes, *notes),
+        labels=labels,
+        notes=(*found.notes, *(found.packing.notes if found.packing else ()), *notes),
         origin=found.origin,
         origins=found.all_origins,
-        variable=found.name if found.name is not None else found.variable,
+        variable=found.member or (found.name if found.name is not None else found.variable),
         version=found.version,
+        files=found.files,
+        decoding=found.packing,
+        gap_cause=found.packing.gap_cause if found.packing else "",
+        region=region,
     )
-    if block_size is not None:
+    if regions is None and block_size is not None:
         matrix = replace(matrix, block_edges=given_edges(block_size, matrix))
-    else:
+    elif regions is None:
         matrix = _with_default_blocks(matrix, found, needs_blocks)
     if needs_blocks and matrix.block_count == 1:
-        raise InputError(_single_block(matrix, block_size))
+        what, problem = "column" if axis else "row", "there is a single block and nothing to choose"
+        if matrix.shape[1] == 1:
+            raise InputError(f"The matrix has one {what}, so {problem}. Use axis={1 - axis}.")
+        raise InputError(f"block_size covers every {what}, so {problem}. Use a smaller block_size.")
     return matrix
 
 
+def _listed(dims: SampleDims) -> tuple[str | int, ...] | None:
+    return (
+        None if dims is None else (dims,) if isinstance(dims, str | int | np.integer) else (*dims,)
+    )
+
+
+def _ingested_blocks(found: SourceArray, record: Mapping[str, Any]) -> BlockSize:
+    if found.labels is not None and "region" in record:
+        return dict(zip(found.labels.dims_of(record["axis"]), record["region"], strict=True))
+    return record["block_widths"]
+
+
 def _names_shared(found: SourceArray, like: Labels) -> tuple[str, ...]:
+    """The names in `like` of the array's dimensions, or () if it has other dimensions."""
     names = found.dims if found.dims and set(found.dims) == set(like.sizes) else tuple(like.sizes)
     fits = tuple(like.sizes[name] for name in names) == tuple(found.data.shape)
     return names if fits and found.ingested is None else ()
 
 
-def _check_shape(found: SourceArray) -> None:
-    shape = found.data.shape
+def check_shape(found: SourceArray) -> None:
+    """Refuse an array that cannot be a matrix, or is past the limits."""
+    data, shape = found.data, found.data.shape
     if any(isinstance(size, float) for size in shape):
         raise InputError(
             "The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first."
@@ -110,18 +147,22 @@ def _check_shape(found: SourceArray) -> None:
         raise InputError(f"The matrix must be 2-D, but its shape is {shape}. Reshape it.")
     if 0 in shape:
         raise InputError(f"The matrix is empty: its shape is {shape}. Check how it was made.")
-    working_dtype(np.dtype(found.data.dtype))
+    working_dtype(np.dtype(data.dtype))
+    check_size(shape, data.chunks if isinstance(data, StoredArray) else None)
+    if isinstance(data, da.Array):
+        check_grid(data.numblocks)
 
 
 def _row_dims(
     found: SourceArray, sample_dims: SampleDims
 ) -> tuple[tuple[int, ...], tuple[str, ...]]:
-    shape = tuple(found.data.shape)
+    """The dimensions that are the rows, and a note if they were guessed."""
+    shape, wanted = tuple(found.data.shape), _listed(sample_dims)
     names = found.dims or tuple(f"dim_{i}" for i in range(len(shape)))
-    wanted = [sample_dims] if isinstance(sample_dims, str | int | np.integer) else sample_dims
-    if found.labels is not None and wanted is not None:
-        if tuple(wanted) == found.labels.row_dims:
-            return (0,), ()
+    if found.labels is not None and found.ingested is not None:
+        if wanted in (None, found.labels.row_dims):
+            # A store of regions keeps the dimensions of its block axis, and flattens the others.
+            return (0,) if found.ingested["axis"] else tuple(range(len(shape) - 1)), ()
         raise InputError(
             f"{found.origin} was ingested with sample_dims={found.labels.row_dims}. "
             "Leave sample_dims out, or ingest the source again."
@@ -164,38 +205,42 @@ def _labels(found: SourceArray, row_dims: tuple[int, ...]) -> Labels | None:
     return Labels(sizes, rows, found.coords, found.name, dict(found.attrs))
 
 
-def _unblocked(found: SourceArray, flatten: Flattening, by_region: bool) -> Matrix:
+def _readable(
+    found: SourceArray, flatten: Flattening, by_chunk: bool, regions: Cuts | None
+) -> Matrix:
+    """A matrix that can be read. Its blocks are `regions` if given, and else follow its chunks."""
     data, stored, density = found.data, None, None
-    sample = getattr(data, "_meta", data)
-    dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(sample))
+    sides = (flatten.row_dims, flatten.column_dims)
+    check_size([math.prod(data.shape[dim] for dim in dims) for dims in sides])
     if not isinstance(data, StoredArray | da.Array):
-        return _direct(data, flatten, dtype if _has_mask(data) else working_dtype(data.dtype))
+        return _direct(data, flatten, regions)
     if isinstance(data, StoredArray):
         cuts = [regular_edges(*pair) for pair in zip(data.shape, data.chunks, strict=True)]
     else:
         if any(0 in sizes for sizes in data.chunks):
             data = data.rechunk(tuple(tuple(filter(None, sizes)) for sizes in data.chunks))
         cuts = [edges_of(sizes) for sizes in data.chunks]
+    check_grid([math.prod(len(cuts[dim]) - 1 for dim in dims) for dims in sides])
     rows = Axis(flatten.row_dims, tuple(cuts[dim] for dim in flatten.row_dims))
-    columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_region)
+    columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_chunk)
+    columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
+    dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(meta_of(data)))
     reader: Reader
     if isinstance(data, StoredArray):
         stored, density = data, (found.ingested or {}).get("density")
-        dtype = found.packing.dtype(dtype) if found.packing else dtype
-        finish = scipy.sparse.csr_array if density is not None else found.packing
+        finish: Any = None if density is None else scipy.sparse.csr_array
+        if isinstance(found.packing, Packing):
+            dtype, finish = found.packing.dtype, found.packing
         reader = StoredReader(data, rows, columns, dtype, finish)
     else:
         reader = DaskReader(data, rows, columns, dtype)
-        density = 0.01 if is_sparse(sample) else None
-    return Matrix(reader, rows, columns, dtype, columns.edges, density=density, stored=stored)
+        density = 0.01 if is_sparse(meta_of(data)) else None
+    return Matrix(reader, rows, columns, dtype, edges, density=density, stored=stored)
 
 
-def _has_mask(data: Any) -> bool:
-    return isinstance(data, np.ndarray) and bool(np.ma.is_masked(data))
-
-
-def _direct(data: Any, flatten: Flattening, dtype: np.dtype) -> Matrix:
-    transposed, density = False, None
+def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:
+    masked = isinstance(data, np.ndarray) and bool(np.ma.is_masked(data))
+    dtype, transposed, density = working_dtype(np.dtype(data.dtype), masked), False, None
     if isinstance(data, Seekable):
         transposed = flatten.row_dims == (1,)
     elif is_sparse(data):
@@ -205,68 +250,36 @@ def _direct(data: Any, flatten: Flattening, dtype: np.dtype) -> Matrix:
         data = flatten(data)
     m, n = data.shape[::-1] if transposed else data.shape
     rows, columns = Axis((0,), (np.array([0, m]),)), Axis((1,), (np.array([0, n]),))
-    reader = DirectReader(data, dtype, transposed)
-    return Matrix(reader, rows, columns, dtype, columns.edges, chunked=False, density=density)
-
-
-def given_edges(block_size: BlockSize, matrix: Matrix) -> np.ndarray:
-    n, what = matrix.shape[1], "columns" if matrix.axis else "rows"
-    if block_size is None or np.ndim(block_size) == 0:
-        return regular_edges(n, whole_number("block_size", block_size, n, what))
-    widths = np.asarray(block_size)
-    if widths.ndim != 1 or widths.dtype.kind not in "iu" or (widths < 1).any():
-        raise InputError("block_size must be a width, or a sequence of whole widths of at least 1.")
-    if widths.sum() != n:
-        raise InputError(
-            f"The widths in block_size add up to {widths.sum()}, but the matrix has {n} {what}. "
-            "Give one width for every block."
-        )
-    return edges_of(widths)
-
-
-def default_edges(matrix: Matrix) -> np.ndarray:
-    """About 100 blocks; for a field, whole lines of its last dimension where that is near."""
-    n = matrix.shape[1]
-    width = math.ceil(n / DEFAULT_BLOCK_COUNT)
-    shape = matrix.labels.shape_of(matrix.axis) if matrix.labels else (n,)
-    if len(shape) > 1 and shape[-1] <= 4 * width and shape[-1] < n:
-        width = shape[-1] * max(1, round(width / shape[-1]))
-    return regular_edges(n, width)
+    columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
+    reader = DirectReader(data, dtype, transposed, columns.order)
+    return Matrix(reader, rows, columns, dtype, edges, chunked=False, density=density)
 
 
 def _with_default_blocks(matrix: Matrix, found: SourceArray, needs_blocks: bool) -> Matrix:
     if not matrix.chunked or not found.natural_blocks:
-        return replace(matrix, block_edges=default_edges(matrix))
+        return replace(matrix, block_edges=default_edges(matrix, DEFAULT_BLOCK_COUNT))
+    if matrix.block_count == 1:
+        if needs_blocks and matrix.shape[1] > 1:
+            warn(wide_chunks_advice(matrix))
+        return replace(matrix, block_edges=default_edges(matrix, DEFAULT_BLOCK_COUNT))
     if matrix.stored is not None and matrix.stored.sharding is not None:
         shards = regular_edges(matrix.shape[1], matrix.stored.files[matrix.columns.dims[0]])
         return replace(matrix, block_edges=shards) if len(shards) > 2 else matrix
-    if matrix.block_count > 1 or not found.from_file:
-        return matrix
-    if needs_blocks:
-        warn(f"{_wrong_way(matrix)}, so every block reads all of it. {_cures(matrix)}")
-    return replace(matrix, block_edges=default_edges(matrix))
+    return matrix
 
 
-def _wrong_way(matrix: Matrix) -> str:
-    return f"Each chunk of {matrix.name} spans all its {'columns' if matrix.axis else 'rows'}"
-
-
-def _cures(matrix: Matrix) -> str:
-    other = 1 - matrix.axis
-    return (
-        f"Use axis={other} (--axis {other}) for blocks of {'columns' if other else 'rows'}, "
-        "or rewrite it in blocks with bc.ingest (`blockcur ingest`)."
-    )
-
-
-def _single_block(matrix: Matrix, block_size: BlockSize) -> str:
-    what = "column" if matrix.axis else "row"
-    problem = "there is a single block and nothing to choose"
-    if matrix.shape[1] == 1:
-        return f"The matrix has one {what}, so {problem}. Use axis={1 - matrix.axis}."
-    if block_size is not None:
-        return f"block_size covers every {what}, so {problem}. Use a smaller block_size."
-    return (
-        f"{_wrong_way(matrix)}, so {problem}. {_cures(matrix)} With block_size= (--block-size) "
-        "it runs as it is, but reads everything."
-    )
+def wide_chunks_advice(matrix: Matrix) -> str:
+    """What to do about a matrix whose every chunk holds a part of every block."""
+    across, along = ("columns", "rows") if matrix.axis else ("rows", "columns")
+    ingest = "it once in blocks with bc.ingest (`blockcur ingest`)"
+    if len(matrix.rows.chunk_sizes) > 1:
+        other = 1 - matrix.axis
+        return (
+            f"Each chunk of {matrix.name} spans all its {across}, so every block reads all of it. "
+            f"Rewrite {ingest}, and runs read a few percent; or, if blocks of {along} would serve, "
+            f"use axis={other} (--axis {other})."
+        )
+    cure = f"Rewrite {ingest}"
+    if matrix.origin is None:
+        cure = f"Pass it computed, make it in chunks of fewer {across}, or write {ingest}"
+    return f"All of {matrix.name} is in one chunk, so every block reads all of it. {cure}."

@@ -1,68 +1,106 @@
-"""Dask arrays that read Zarr, which takes any chunk that it cannot find for the fill value."""
+"""Looking inside a Dask array's graph. All of our input code's use of its layout is here."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import zarr
-from dask.array.core import normalize_chunks
+from dask.array.core import getter, getter_nofancy
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from zarr.abc.store import Store
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
-from blockcur_dask.errors import InputError
+from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.codecs import is_intact
 from blockcur_dask.store.place import Place, local_path
-from blockcur_dask.store.stored_array import (
-    StoredArray,
-    attributes,
-    damaged_chunk,
-    is_array,
-    missing_chunk,
-    read_documents,
-)
+from blockcur_dask.store.stored_array import damaged_chunk, missing_chunk
+
+_WRAPPED = "original-"
+"""How `da.from_array` names the layer that holds its argument."""
 
 
-def safely_read(array: da.Array) -> StoredArray | da.Array:
-    """The stored array itself if this is no more than `da.from_zarr` of it.
+def meta_of(data: Any) -> Any:
+    """An empty array of the kind of a Dask array's chunks; any other array itself."""
+    return data._meta if isinstance(data, da.Array) else data
 
-    Any other comes back with absolute paths, for workers in another working directory, and with
-    a check on every chunk that it takes from a matrix of ours.
-    """
-    graph = array.__dask_graph__()
-    if not isinstance(graph, HighLevelGraph):
-        return array
-    sources = {
+
+def wrapped_arrays(array: da.Array) -> dict[str, Any]:
+    """Each object that `da.from_array` put in the graph, by the name of its layer."""
+    layers = getattr(array.__dask_graph__(), "layers", {})
+    return {
         name: layer[name]
-        for name, layer in graph.layers.items()
-        if name.startswith("original-") and isinstance(layer.get(name), zarr.Array)
+        for name, layer in layers.items()
+        if name.startswith(_WRAPPED) and name in layer
     }
-    whole = sources.get(f"original-{array.name}")
-    if array.name.startswith("from-zarr") and whole is not None:
-        stored = _stored(whole)
-        if stored and (stored.shape, stored.dtype) == (array.shape, array.dtype):
-            same_chunks = normalize_chunks(stored.chunks, stored.shape) == array.chunks
-            if same_chunks:
-                return stored
+
+
+def unmodified_source(array: da.Array) -> Any:
+    """The object that `da.from_array` was given, if at most a rechunk has followed; else None."""
+    graph, name = array.__dask_graph__(), array.name
+    if not isinstance(graph, HighLevelGraph):
+        return None
+    while name.startswith("rechunk-") and len(graph.dependencies.get(name, ())) == 1:
+        (name,) = graph.dependencies[name]
+    source = wrapped_arrays(array).get(_WRAPPED + name)
+    read = getattr(getattr(graph.layers.get(name), "task", None), "func", None)
+    same = getattr(source, "shape", None) == array.shape and read in (getter, getter_nofancy)
+    return source if same else None
+
+
+class _Tag:
+    def __init__(self, value: Any = None) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Workers have no use for the value."""
+        return _Tag, ()
+
+
+def tagged(array: da.Array, value: Any) -> da.Array:
+    """The same array, for which `tag_of` gives `value`. No array made from it has the tag."""
+    graph, key = HighLevelGraph.merge(array.__dask_graph__()), f"tag-{array.name}"
+    layers = {**graph.layers, key: MaterializedLayer({key: _Tag(value)})}
+    return _with_graph(array, HighLevelGraph(layers, {**graph.dependencies, key: set()}))
+
+
+def tag_of(array: da.Array) -> Any:
+    key = f"tag-{array.name}"
+    layer = getattr(array.__dask_graph__(), "layers", {}).get(key, {})
+    return getattr(layer.get(key), "value", None)
+
+
+def chunk_samples(array: da.Array) -> Iterator[np.ndarray]:
+    """All of a small array; the first, middle and last chunk of a large one."""
+    from distributed import futures_of
+
+    parts = [array]
+    if array.nbytes > SIZES.large_file_bytes:
+        places = [tuple((count - 1) * half // 2 for count in array.numblocks) for half in (0, 1, 2)]
+        parts = [array.blocks[place] for place in dict.fromkeys(places)]
+    for part in parts:
+        yield part.compute(scheduler=None if futures_of(part) else "synchronous")
+
+
+def safely_read(array: da.Array) -> da.Array:
+    """The same array, safe from Zarr taking a chunk that it cannot find for the fill value.
+
+    Paths become absolute, for workers in another working directory, and every chunk that comes
+    from a matrix of ours is checked.
+    """
     safer = {
         name: MaterializedLayer({name: reopened})
-        for name, source in sources.items()
-        if (reopened := _reopened(source)) is not source
+        for name, source in wrapped_arrays(array).items()
+        if isinstance(source, zarr.Array) and (reopened := _reopened(source)) is not source
     }
-    if not safer:
+    graph = array.__dask_graph__()
+    if not safer or not isinstance(graph, HighLevelGraph):
         return array
-    graph = HighLevelGraph({**graph.layers, **safer}, graph.dependencies)
-    return da.Array(graph, array.name, array.chunks, meta=array._meta)
+    return _with_graph(array, HighLevelGraph({**graph.layers, **safer}, graph.dependencies))
 
 
-def _stored(source: zarr.Array) -> StoredArray | None:
-    place = Place.of(source.store_path)
-    documents = read_documents(place)
-    if not is_array(documents, place):
-        return None
-    try:
-        return StoredArray.open(place, documents, "blockcur" in attributes(documents, place))
-    except InputError:  # Zarr reads some arrays that we do not.
-        return None
+def _with_graph(array: da.Array, graph: HighLevelGraph) -> da.Array:
+    return da.Array(graph, array.name, array.chunks, meta=meta_of(array))
 
 
 def _reopened(source: zarr.Array) -> zarr.Array:

@@ -1,9 +1,11 @@
 """Arrays, DataArrays and DataFrames that the user holds, or that a file reader gave."""
 
 import hashlib
-import os
+import uuid
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import dask.array as da
@@ -15,11 +17,15 @@ from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.maths.arrays import row_slabs
 from blockcur_dask.matrix.file_array import FileArray, Seekable
 from blockcur_dask.matrix.labels import coords_of, table_labels
-from blockcur_dask.matrix.readers import is_sparse
-from blockcur_dask.sources.dask_source import safely_read
-from blockcur_dask.sources.packing import PACKING_KEYS, Packing
+from blockcur_dask.matrix.readers import has_other_fill, is_sparse
+from blockcur_dask.matrix.size_limits import check_size
+from blockcur_dask.sources.dask_source import meta_of, safely_read, tag_of
+from blockcur_dask.sources.files.streaming import is_large
+from blockcur_dask.sources.packing import RANGE_KEYS, XARRAY_KEYS, Packing, without_packing
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.tables.frames import is_frame, open_frame
+from blockcur_dask.sources.tracing import packed_alike, traced
+from blockcur_dask.sources.xarray_internals import unread
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.stored_array import StoredArray
 
@@ -31,15 +37,29 @@ def from_file_array(loaded: FileArray) -> SourceArray:
     if loaded.row_labels is not None or loaded.column_labels is not None:
         labels = table_labels(found.data.shape, loaded.row_labels, loaded.column_labels)
         found = replace(found, dims=tuple(labels.sizes), coords=labels.coords)
-    return replace(found, natural_blocks=loaded.stored_chunks, from_file=True, notes=loaded.notes)
+    return replace(
+        found,
+        natural_blocks=loaded.stored_chunks,
+        notes=loaded.notes,
+        packing=loaded.packing or found.packing,
+        member=loaded.member,
+        files=loaded.files,
+    )
 
 
 def from_object(source: Any) -> SourceArray:
     if isinstance(source, xr.DataArray):
         return _from_data_array(source)
     if is_frame(source):
-        found = from_file_array(open_frame(source))
-        return replace(found, from_file=not isinstance(source, pd.DataFrame))
+        return from_file_array(open_frame(source))
+    if isinstance(source, da.Array) and (found := traced(source, None)) is not None:
+        return found
+    return _from_array(source)
+
+
+def _from_array(source: Any) -> SourceArray:
+    if has_other_fill(meta_of(source)):
+        return _densified(source)
     if isinstance(source, da.Array):
         return SourceArray(safely_read(source))
     if isinstance(source, Seekable | StoredArray) or is_sparse(source):
@@ -53,10 +73,37 @@ def from_object(source: Any) -> SourceArray:
         array = np.asarray(source) if isinstance(source, np.matrix) else source
         return SourceArray(array, version=partial(_digest, array))
     if all(hasattr(source, name) for name in ("shape", "dtype", "ndim", "__getitem__")):
-        chunks = getattr(source, "chunks", None)
-        lazy = da.from_array(source, chunks or "auto", name=False)
-        return SourceArray(lazy, natural_blocks=bool(chunks), from_file=True)
+        return _from_sliceable(source)
     raise InputTypeError(f"Expected {_KINDS}; got {type(source).__name__}.")
+
+
+def _densified(source: Any) -> SourceArray:
+    """A `sparse` array whose unstored entries are not zero, and so cannot be skipped."""
+    check_size(source.shape)
+    natural = isinstance(source, da.Array)
+    if not natural and not is_large(source.size * source.dtype.itemsize):
+        return SourceArray(source.todense())
+    lazy = source if natural else da.from_array(source, "auto", name=False, asarray=False)
+    meta = np.empty((0,) * source.ndim, source.dtype)
+    return SourceArray(lazy.map_blocks(methodcaller("todense"), meta=meta), natural_blocks=natural)
+
+
+def _from_sliceable(source: Any) -> SourceArray:
+    """Any other array that gives NumPy arrays when sliced, such as h5py's or netCDF4's."""
+    chunks = getattr(source, "chunks", None)
+    check_size(source.shape, chunks if chunks and np.isscalar(chunks[0]) else None)
+    if hasattr(source, "ncattrs") and source.size:
+        # netCDF4 decodes for itself, to masked arrays of a type that it does not declare.
+        dtype = source[(slice(1),) * source.ndim].dtype
+        meta = np.ma.empty((0,) * source.ndim, dtype)
+        lazy = da.from_array(source, name=False, lock=True, asarray=False)
+        lazy = lazy.map_blocks(np.ma.asarray, meta=meta)
+        return SourceArray(lazy, dims=tuple(source.dimensions), natural_blocks=False)
+    lazy, packing = da.from_array(source, chunks or "auto", name=False), None
+    attrs = getattr(source, "attrs", None)
+    if isinstance(attrs, Mapping) and (packing := Packing.of(attrs, source.dtype)):
+        lazy, packing = packing.applied(lazy)
+    return SourceArray(lazy, natural_blocks=bool(chunks), packing=packing)
 
 
 def _digest(array: np.ndarray) -> str | None:
@@ -70,22 +117,59 @@ def _digest(array: np.ndarray) -> str | None:
 
 def _from_data_array(array: xr.DataArray) -> SourceArray:
     array = array.rename({dim: str(dim) for dim in array.dims if not isinstance(dim, str)})
-    natural, from_file = True, False
-    if array.chunks is None and not array.variable._in_memory:
-        # Still on disk: .data would load all of it.
-        preferred = array.encoding.get("preferred_chunks") or {}
-        chunks = {dim: preferred.get(dim, "auto") for dim in array.dims}
-        array = array.chunk(chunks, token=os.urandom(16).hex())
-        natural, from_file = bool(preferred), True
-    loaded_from_zarr = array.chunks is None and "compressors" in array.encoding
-    packing = Packing.of(array.attrs) if array.dtype.kind in "iuf" else None
-    return replace(
-        from_object(packing(array.data) if packing else array.data),
-        dims=tuple(map(str, array.dims)),
-        coords=coords_of(array),
-        name=array.name,
-        attrs={key: value for key, value in array.attrs.items() if key not in PACKING_KEYS},
-        origins=Origins(complete=False) if loaded_from_zarr else None,
-        natural_blocks=natural,
-        from_file=from_file,
+    dims, attrs = tuple(map(str, array.dims)), without_packing(array.attrs)
+    about: dict[str, Any] = {"coords": coords_of(array), "name": array.name, "attrs": attrs}
+    lazy = array.data if array.chunks is not None else unread(array.variable)
+    opened = (
+        tag_of(lazy) if isinstance(lazy, da.Array) and attrs.keys() == array.attrs.keys() else None
     )
+    if opened is None or opened.labels is None:
+        return replace(opened or traced(lazy, array.attrs) or _decoded(array), dims=dims, **about)
+    renamed = dict(zip(opened.labels.sizes, dims, strict=True))
+    rows = tuple(renamed[dim] for dim in opened.labels.row_dims)
+    sizes = dict(zip(dims, array.shape, strict=True))
+    labels = replace(opened.labels, sizes=sizes, row_dims=rows, **about)
+    return replace(opened, labels=labels, unflattened=SourceArray(lazy, dims, **about))
+
+
+def _decoded(array: xr.DataArray) -> SourceArray:
+    """The values of a DataArray that is more than a stored variable, with CF's gaps as NaN."""
+    attrs, encoding, natural = array.attrs, array.encoding, True
+    if unread(array.variable) is not None:
+        # Still on disk: .data would load all of it.
+        preferred = encoding.get("preferred_chunks") or {}
+        check_size(array.shape, [preferred.get(dim, size) for dim, size in array.sizes.items()])
+        chunks = {dim: preferred.get(dim, "auto") for dim in array.dims}
+        array, natural = array.chunk(chunks, token=uuid.uuid4().hex), bool(preferred)
+    from_zarr = "compressors" in encoding
+    found = replace(
+        _from_array(array.data),
+        origins=Origins(complete=False) if from_zarr and array.chunks is None else None,
+    )
+    found = replace(found, natural_blocks=natural and found.natural_blocks)
+    if not isinstance(meta_of(found.data), np.ndarray):
+        return found
+    applied = {key: encoding[key] for key in XARRAY_KEYS if key in encoding and key not in attrs}
+    pending = any(key in attrs for key in XARRAY_KEYS)
+    ranges = [key for key in RANGE_KEYS if key in attrs]
+    # Arithmetic drops a variable's encoding but keeps its attributes, so a range may be in other
+    # units than the values, as it is for anomalies. Joined files may each have their own units.
+    if not pending and ("dtype" not in encoding or not packed_alike(found.data)):
+        note = f"{' and '.join(ranges)} was not applied, as the array was computed from others."
+        return replace(found, notes=(note,) if ranges else ())
+    netcdf = "source" in encoding and not from_zarr
+    if not pending:
+        packing = Packing.of(applied | attrs, encoding["dtype"], netcdf)
+    elif applied.keys() & {"scale_factor", "add_offset"}:
+        # The range is in stored units, and these values no longer are.
+        packing = Packing.of({key: attrs.get(key) for key in XARRAY_KEYS}, array.dtype)
+    else:
+        packing = Packing.of(attrs, array.dtype, netcdf and "_FillValue" not in applied)
+    if packing is None or array.dtype.kind not in "iuf":
+        return found
+    data = found.data
+    if pending or packing.adds_to_xarray:
+        if not pending and array.dtype.kind == "f":
+            packing = replace(packing, dtype=array.dtype)
+        data, packing = packing.applied(data, after_xarray=not pending)
+    return replace(found, data=data, packing=packing, version=lambda: None)

@@ -7,7 +7,8 @@ from typing import Any
 import dask.array as da
 import xarray as xr
 
-from blockcur_dask.sources.packing import Packing
+from blockcur_dask.matrix.file_array import Decoding
+from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.store.origins import Origins, origins_of
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.stored_array import StoredArray
@@ -22,20 +23,28 @@ class SourceArray:
     coords: xr.Dataset = field(default_factory=xr.Dataset)
     name: Any = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    packing: Packing | None = None
+    packing: Decoding | None = None
+    """A `StoredArray` is decoded with this as it is read. Any other data already has been."""
     natural_blocks: bool = True
     """Whether chunks, if it has them, are the blocks that the user means."""
-    from_file: bool = False
+    block_chunks: tuple[tuple[int, ...], ...] | None = None
+    """The chunks that the user gave a `StoredArray` in Dask or xarray, which are the blocks."""
     notes: tuple[str, ...] = ()
     origin: Place | None = None
     origins: Origins | None = None
     """Every location that it is read from; None if only `origin` and `data` can tell."""
     variable: str | None = None
+    """The name that the user asked for."""
+    member: str | None = None
+    """The array's path within its file, whatever it has been renamed to."""
+    files: tuple[str, ...] = ()
     version: Callable[[], str | None] = lambda: None
     ingested: Mapping[str, Any] | None = None
     """The record of a store written by `ingest`."""
-    labels: Any = None
+    labels: Labels | None = None
     """Labels of data that is already flattened."""
+    unflattened: "SourceArray | None" = None
+    """The same values in their own dimensions, for when other dimensions are to be the rows."""
 
     def all_origins(self) -> Origins:
         if self.origins is not None:

@@ -1,6 +1,8 @@
 """The array that a Zarr location means, with the labels and packing that xarray would give it."""
 
 import hashlib
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +12,10 @@ import zarr
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.formats.label_store import unpack_labels
 from blockcur_dask.formats.records import EXTRAS, our_record, read_small_arrays
-from blockcur_dask.matrix.file_array import FileArray
-from blockcur_dask.matrix.labels import coords_of
-from blockcur_dask.sources.containers.annotated import open_anndata_zarr
-from blockcur_dask.sources.files.variables import choose_variable, dataset_variable
-from blockcur_dask.sources.packing import PACKING_KEYS, Packing
+from blockcur_dask.matrix.labels import Labels, coords_of
+from blockcur_dask.matrix.size_limits import check_size
+from blockcur_dask.sources.files.variables import choose_variable, dataset_variable, taken
+from blockcur_dask.sources.packing import Packing, without_packing
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.zarr_groups import is_group, open_dataset, open_group
 from blockcur_dask.store.place import Place
@@ -26,19 +27,16 @@ from blockcur_dask.store.stored_array import (
     without_remarks,
 )
 
-_XARRAY_KEYS = (*PACKING_KEYS, "_ARRAY_DIMENSIONS", "coordinates")
+_STRUCTURE = ("_ARRAY_DIMENSIONS", "coordinates")
+"""Attributes that become dimensions and coordinates."""
 
 
-def find_in_zarr(
-    place: Place, documents: dict[str, bytes], variable: str | None
-) -> SourceArray | FileArray:
+def find_in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> SourceArray:
     if is_array(documents, place):
         if variable is not None:
             raise InputError(f"{place} is one array, so variable={variable!r} has no meaning.")
         return _array(place, documents, None)
     attrs = attributes(documents, place)
-    if attrs.get("encoding-type") == "anndata":
-        return open_anndata_zarr(open_group(place), variable)
     if "blockcur" in attrs and variable is None:
         raise InputError(
             f"{place} is a saved {attrs['blockcur'].get('kind')}, not a matrix. Open a result "
@@ -46,7 +44,7 @@ def find_in_zarr(
         )
     inner = {} if variable is None else read_documents(place.child(variable))
     if variable is not None and inner and is_array(inner, place):
-        return _array(place.child(variable), inner, None)
+        return _member(place, variable, inner, None)
     dataset = open_dataset(place)
     if dataset is not None and dataset.data_vars:
         name = dataset_variable(dataset, variable, str(place))
@@ -62,41 +60,77 @@ def find_in_zarr(
         name, dataset = choose_variable(shapes, variable, str(place)), None
     if not (inner := read_documents(place.child(name))):
         raise NotFoundError(f"{place} lists {name!r}, but it is not there. Restore the store.")
-    return _array(place.child(name), inner, dataset)
+    return _member(place, name, inner, dataset)
+
+
+def _member(
+    group: Place, name: str, documents: dict[str, bytes], dataset: xr.Dataset | None
+) -> SourceArray:
+    found = _array(group.child(name), documents, dataset)
+    return replace(found, notes=(taken(name), *found.notes))
+
+
+def unlabelled_array(place: Place, documents: dict[str, bytes]) -> SourceArray:
+    """The array whose metadata is `documents`, with its packing. Nothing more is read."""
+    attrs = attributes(documents, place)
+    if "blockcur" in attrs:
+        our_record(attrs, "matrix", place)
+    array = StoredArray.open(place, documents, complete="blockcur" in attrs)
+    if "_ARRAY_DIMENSIONS" in attrs and "zarr.json" not in documents:
+        # In format 2, xarray keeps _FillValue in the array's own fill value.
+        attrs = {"_FillValue": array.metadata.fill_value, **attrs}
+    packing = Packing.of(attrs, array.dtype)
+    return SourceArray(array, packing=packing, origin=place, version=partial(_version, array))
 
 
 def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> SourceArray:
-    attrs = attributes(documents, place)
-    record = our_record(attrs, "matrix", place) if "blockcur" in attrs else None
-    array = StoredArray.open(place, documents, complete=record is not None)
-    found = partial(SourceArray, array, origin=place, version=partial(_version, array))
-    if record is not None:
+    found, attrs = unlabelled_array(place, documents), attributes(documents, place)
+    if (record := attrs.get("blockcur")) is not None:
         labels = _ingested_labels(place, record)
-        return found(ingested=record, labels=labels, notes=tuple(record["notes"]))
-    dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
-    if "_ARRAY_DIMENSIONS" in attrs and "zarr.json" not in documents:
-        attrs = {"_FillValue": array.metadata.fill_value, **attrs}
-    packing = Packing.of(attrs) if array.dtype.kind in "iuf" else None
+        _check_unresized(place, found.data.shape, record, labels)
+        notes = tuple(record["notes"])
+        return replace(found, packing=None, ingested=record, labels=labels, notes=notes)
+    check_size(found.data.shape, found.data.chunks)
+    dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(found.data.metadata, "dimension_names", None)
     if not dims or None in dims or len(set(dims)) < len(dims):
-        return found(packing=packing)
+        return found
     parent, name = place.split() or (None, None)
     if dataset is None and parent is not None and is_group(parent):
         dataset = open_dataset(parent)
     labelled = dataset is not None and name in dataset.variables
-    return found(
-        packing=packing,
+    return replace(
+        found,
         dims=tuple(dims),
         coords=coords_of(dataset[name]) if dataset is not None and labelled else xr.Dataset(),
         name=name if labelled else None,
-        attrs={key: value for key, value in attrs.items() if key not in _XARRAY_KEYS},
+        attrs={k: v for k, v in without_packing(attrs).items() if k not in _STRUCTURE},
     )
 
 
-def _ingested_labels(place: Place, record: dict[str, Any]) -> Any:
+def _ingested_labels(place: Place, record: dict[str, Any]) -> Labels | None:
     if record["labels"] is None:
         return None
     dataset = read_small_arrays(place.child(f"{EXTRAS}/labels"), record["label_files"])
     return unpack_labels(dataset, record["labels"])
+
+
+def _check_unresized(
+    place: Place, shape: tuple[int, ...], record: dict[str, Any], labels: Labels | None
+) -> None:
+    """Zarr can append to a store of ours, but not to its labels or its list of blocks."""
+    axis, widths = record["axis"], record["block_widths"]
+    cut = 1 if axis else len(shape) - 1
+    now = (math.prod(shape[:cut]), math.prod(shape[cut:]))
+    if labels is not None and now != (labels.size_of(0), labels.size_of(1)):
+        what = f"its labels are for {labels.size_of(0)} x {labels.size_of(1)}"
+    elif isinstance(widths, list) and sum(widths) != now[axis]:
+        what = f"its blocks cover {sum(widths)} {'columns' if axis else 'rows'}"
+    else:
+        return
+    raise InputError(
+        f"{place} was resized after it was ingested: it is {now[0]} x {now[1]}, but {what}. Ingest "
+        "all the data again, or pass dask.array.from_zarr(path) to take it without them."
+    )
 
 
 def _version(array: StoredArray) -> str | None:

@@ -1,3 +1,4 @@
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -73,7 +74,7 @@ def test_undecodable_times_stay_numbers(tmp_path):
     array = field().assign_coords(time=("time", np.arange(12), {"units": "months since 2000-01"}))
     loaded = open_files(write(tmp_path, [array]))
     assert_array_equal(loaded.data.time, np.arange(12))
-    assert "left as numbers" in loaded.notes[0]
+    assert "left as numbers" in loaded.notes[1]
 
 
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"])
@@ -122,3 +123,32 @@ def test_files_that_do_not_fit_are_refused(tmp_path, second, message):
 def test_joined_times_can_be_selected_by_date(tmp_path):
     data = open_files(write(tmp_path, [field()[:6], field()[6:]])).data
     assert_array_equal(data.sel(time=pd.Timestamp("2000-01-08")), field()[7])
+
+
+def test_a_variable_in_a_group_inherits_coordinates(tmp_path):
+    path, whole = str(tmp_path / "a.nc"), field().drop_vars("height")
+    whole.coords.to_dataset().to_netcdf(path)
+    whole.drop_vars(list(whole.coords)).to_netcdf(path, mode="a", group="product/day")
+    for variable in (None, "t", "product/day/t", "/product/day/t"):
+        loaded = open_files([path], variable)
+        xr.testing.assert_identical(loaded.data.compute(), whole)
+        assert "'product/day/t'" in loaded.notes[0]
+    (whole + 1).to_netcdf(path, mode="a", group="night")
+    with pytest.raises(InputError, match=r"product/day/t \(12 x 4 x 6\), night/t"):
+        open_files([path])
+    assert_array_equal(open_files([path], "night/t").data, whole + 1)
+
+
+def test_a_filter_that_netcdf_lacks_is_read_through_h5py_or_named(tmp_path):
+    field().to_netcdf(path := str(tmp_path / "a.nc"))
+    with h5py.File(path, "r+") as file:
+        known = file.create_dataset("u", data=np.ones((12, 4)), compression="lzf")
+        options = {"chunks": (12, 4), "compression": 32123, "allow_unknown_filter": True}
+        unknown = file.create_dataset("w", (12, 4), "f8", **options)
+        unknown.id.write_direct_chunk((0, 0), b"squeezed")
+        for dataset in (known, unknown):
+            dataset.dims[0].attach_scale(file["time"])
+            dataset.dims[1].attach_scale(file["lat"])
+    assert_array_equal(open_files([path], "u").data, np.ones((12, 4)))
+    with pytest.raises(ImportError, match="filter 32123"):
+        open_files([path], "w").data.compute()

@@ -15,11 +15,13 @@ def join_netcdf(paths: Sequence[str], variable: str | None) -> FileArray:
     """The variable from every file, in time order whatever the order of `paths`."""
     parts: list[tuple[str, xr.DataArray]] = []
     notes: dict[str, None] = {}
+    packings = set()
     for path in paths:
         with reading(path, "NetCDF"):
             loaded = open_netcdf(path, variable)
         array = loaded.data
-        variable = str(array.name)
+        variable = loaded.member
+        packings.add(loaded.packing)
         notes.update(dict.fromkeys(loaded.notes))
         time = _time_name(path, array)
         if time not in array.dims:
@@ -47,7 +49,14 @@ def join_netcdf(paths: Sequence[str], variable: str | None) -> FileArray:
     arrays = [array.drop_vars(set(array.coords) - shared) for _, array in parts]
     joined = xr.concat(arrays, time, coords="different", compat="equals", join="exact")
     summary = f"{len(parts)} files were joined along {time}, in time order."
-    return FileArray(joined, stored_chunks=True, notes=(*notes, summary))
+    return FileArray(
+        joined,
+        stored_chunks=True,
+        notes=(*notes, summary),
+        packing=packings.pop() if len(packings) == 1 else None,
+        member=variable,
+        files=tuple(path for path, _ in parts),
+    )
 
 
 def _time_name(path: str, array: xr.DataArray) -> Hashable:

@@ -1,0 +1,189 @@
+"""Whether a matrix's stored bytes are still those that its index was built from.
+
+Three things are recorded of up to 2,048 of its chunks, or of its files:
+
+- sizes, which survive a copy, and change with the content only if it is compressed;
+- marks of the last change (times, or ETags), which a copy alters too;
+- a digest of some or all of their bytes, which is read again only once the marks differ.
+"""
+
+import hashlib
+import json
+import math
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.errors import InputError
+from blockcur_dask.index.row_index import stale_error
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.store.folder import change_mark
+from blockcur_dask.store.place import Place
+from blockcur_dask.store.stored_array import StoredArray, missing_chunk
+
+CHECKED_CHUNKS = 2048
+WHOLE_DIGEST_BYTES = 64 << 20
+"""Up to this size the digest covers every byte. This and the next two are part of the format."""
+SAMPLES, SAMPLE_BYTES = 2048, 64
+_COMPRESSORS = ("zstd", "blosc", "zlib", "gzip", "lz4", "bz2", "lzma", "zfp", "pcodec")
+
+
+@dataclass(frozen=True)
+class _Parts:
+    """The chunks or files that are checked. `paths` is empty unless they are on a local disk."""
+
+    sizes: list[int]
+    marks: list[int]
+    paths: list[Path]
+    checksummed: bool = False
+    """Whether each ends in a checksum of the rest."""
+
+    @property
+    def digest_is_whole(self) -> bool:
+        return bool(self.paths) and (self.checksummed or sum(self.sizes) <= WHOLE_DIGEST_BYTES)
+
+    def digest(self) -> str | None:
+        if not self.paths:
+            return None
+        digest, each = hashlib.sha1(usedforsecurity=False), max(1, SAMPLES // len(self.paths))
+        for path, size in zip(self.paths, self.sizes, strict=True):
+            if size < 0:
+                continue
+            with Place(path).guarded("read"), open(path, "rb", buffering=0) as file:
+                if self.digest_is_whole and not self.checksummed:
+                    digest.update(file.read())
+                    continue
+                for i in range(1 if self.checksummed else each):
+                    file.seek(max(0, size - SAMPLE_BYTES - i * (size // each)))
+                    digest.update(file.read(SAMPLE_BYTES))
+        return digest.hexdigest()
+
+
+def content_record(matrix: Matrix) -> dict[str, Any]:
+    """The fields of an index's record that `check_unchanged` reads."""
+    if (parts := _parts(matrix)) is None:
+        return {"stored_sizes": None, "content": None}
+    content: dict[str, Any] = {"sizes": parts.sizes, "marks": parts.marks, "digest": parts.digest()}
+    content["zipped"] = _zipped(matrix)
+    return {"stored_sizes": _released_sizes(matrix, parts), "content": content}
+
+
+def check_unchanged(
+    place: Place, record: Mapping[str, Any], matrix: Matrix, sizes_only: bool
+) -> str | None:
+    """Raise if the matrix has changed. If that cannot be told, say why it may have."""
+    content = record.get("content")
+    if (content or record["stored_sizes"]) is None or (now := _parts(matrix)) is None:
+        return None
+    if content is None:
+        _compare_sizes(place, matrix, record["stored_sizes"], _released_sizes(matrix, now))
+        hidden = not _sizes_show_changes(matrix, now) and _written_after(now, place)
+        return "the matrix was written or copied after the index" if hidden else None
+    if content["zipped"] != _zipped(matrix):
+        return None  # What was recorded of its chunks says nothing of an archive of them.
+    _compare_sizes(place, matrix, content["sizes"], now.sizes)
+    if sizes_only or content["marks"] == now.marks:
+        return None
+    if content["digest"] is not None and now.paths:
+        if content["digest"] != now.digest():
+            raise stale_error(place, matrix, "its content has changed, though its size has not")
+        if now.digest_is_whole:
+            return None
+    marks = zip(content["marks"], now.marks, now.sizes, strict=True)
+    copied = all(old != new or size < 0 for old, new, size in marks)
+    if copied and (now.checksummed or _sizes_show_changes(matrix, now)):
+        return None
+    return "the matrix has been written or copied since, and its size cannot show a change"
+
+
+def _zipped(matrix: Matrix) -> bool:
+    return matrix.stored is not None and matrix.stored.place.zipped
+
+
+def _checked_keys(array: StoredArray) -> list[str]:
+    count = math.prod(array.grid)
+    evenly = np.linspace(0, count - 1, min(count, CHECKED_CHUNKS)).astype(np.int64)
+    return array.keys(np.unique(evenly))
+
+
+def _parts(matrix: Matrix) -> _Parts | None:
+    array = matrix.stored
+    if array is None or array.place.zipped:
+        paths = _files(matrix)
+        with Place.of(matrix.origin or os.curdir).guarded("list"):
+            stats: Any = [((status := path.stat()).st_size, change_mark(status)) for path in paths]
+    elif array.place.remote and math.prod(array.grid) > 4 * CHECKED_CHUNKS:
+        return None  # The listing would take longer than the run.
+    else:
+        keys, folder = _checked_keys(array), array.place.unwrapped.folder
+        stats, paths = array.place.stats(keys), [folder / key for key in keys] if folder else []
+    if not stats:
+        return None
+    sizes, marks = [size for size, _ in stats], [zlib.crc32(mark.encode()) for _, mark in stats]
+    ours = array is not None and array.complete and not array.place.zipped
+    return _Parts(sizes, marks, paths, checksummed=ours)
+
+
+def _files(matrix: Matrix) -> list[Path]:
+    """The local files that a matrix is read from: one, several, or those in a folder."""
+    origin = matrix.origin
+    if origin is None or not isinstance(origin.base, Path):
+        return []
+    if matrix.files:
+        return [Path(each) for each in matrix.files]
+    if origin.folder is None or not origin.folder.is_dir():
+        return [origin.folder or origin.base]
+    found = (path for path in origin.folder.rglob("[!._]*") if path.is_file())
+    paths = sorted(path for path in found if ".blockcur-index" not in str(path))
+    return paths[:: math.ceil(len(paths) / CHECKED_CHUNKS) or 1]
+
+
+def _released_sizes(matrix: Matrix, parts: _Parts) -> list[int] | None:
+    """The sizes as release 0.1 records and compares them: of the chunks, or of the first file."""
+    if matrix.stored is not None:
+        return None if matrix.stored.place.zipped else parts.sizes
+    path = matrix.origin.folder
+    return [path.stat().st_size] if path is not None and path.is_file() else None
+
+
+def _sizes_show_changes(matrix: Matrix, parts: _Parts) -> bool:
+    """Whether the chunks are compressed. Nothing is known of how a file's size follows its data."""
+    if matrix.stored is None:
+        return False
+    metadata = matrix.stored.metadata.to_dict()
+    codecs = json.dumps(
+        [metadata.get(key) for key in ("codecs", "compressor", "filters")], default=str
+    )
+    return any(name in codecs.lower() for name in _COMPRESSORS)
+
+
+def _written_after(parts: _Parts, index: Place) -> bool:
+    """For an index that has no marks, its own age stands in."""
+    if index.folder is None:
+        return False
+    built = (index.folder / "zarr.json").stat().st_mtime_ns
+    present = (path for path, size in zip(parts.paths, parts.sizes, strict=False) if size >= 0)
+    return any(path.stat().st_mtime_ns > built for path in present)
+
+
+def _compare_sizes(place: Place, matrix: Matrix, then: list[int], now: list[int] | None) -> None:
+    if now is None or then == now:
+        return
+    if matrix.stored is None or _zipped(matrix) or len(then) != len(now):
+        raise stale_error(place, matrix, "the file has changed size")
+    first = int(np.argmax(np.array(then) != np.array(now)))
+    key = _checked_keys(matrix.stored)[first]
+    if matrix.stored.complete and now[first] < 0:
+        raise missing_chunk(key, matrix.stored.place)
+    if matrix.stored.complete:
+        raise InputError(
+            f"Chunk {key} of {matrix.name} is truncated, or was rewritten since the index was "
+            "built. Restore it; or, if the change was meant, rebuild the index with "
+            "bc.build_index(..., overwrite=True) (`blockcur index --overwrite`)."
+        )
+    raise stale_error(place, matrix, f"chunk {key} was rewritten, truncated or removed")
