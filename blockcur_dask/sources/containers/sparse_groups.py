@@ -1,7 +1,7 @@
 """Sparse matrices kept as an HDF5 or Zarr group of `data`, `indices` and `indptr`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ import zarr
 
 from blockcur_dask.errors import NotFoundError
 from blockcur_dask.sources.containers.hdf5_arrays import Hdf5Array, text
+from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.streaming import Sliceable, compressed_matrix
-from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import StoredArray, read_documents
+from blockcur_dask.store.stored_array import StoredArray, missing_chunk, read_documents
 
 
 def sparse_layout(attrs: Mapping[str, Any]) -> str | None:
@@ -34,35 +34,41 @@ def sparse_data(group: Any, place: Place | None = None) -> Any:
 
 
 def stored_array(place: Place) -> StoredArray:
+    """The Zarr array at `place`, read so that its absent chunks are counted."""
     return StoredArray.open(place, read_documents(place))
 
 
 def _part(group: Any, name: str, place: Place | None) -> Sliceable:
     if place is None or not isinstance(group, zarr.Group):
         return Hdf5Array.of(group[name])
-    array = replace(stored_array(place.child(name)), complete=True)
-    return _ZarrVector(array, array.shape, array.dtype)
+    stored = stored_array(place.child(name))
+    return _ZarrVector(group[name], stored, stored.shape, stored.dtype)
 
 
 @dataclass(frozen=True)
 class _ZarrVector:
-    """A 1-D Zarr array that refuses an absent chunk, which would move or erase entries."""
+    """A 1-D Zarr array that refuses an absent chunk, which would move or erase entries.
 
-    array: StoredArray
+    Zarr does the reading: `StoredArray` would decode all of a 1-D shard, which may be a gigabyte.
+    """
+
+    array: Any
+    stored: StoredArray
     shape: tuple[int, ...]
     dtype: np.dtype
 
     def __getitem__(self, span: slice) -> np.ndarray:
         start, stop, _ = span.indices(self.shape[0])
-        if stop <= start:
-            return np.empty(0, self.dtype)
-        (step,) = self.array.chunks
-        wanted = [(number,) for number in range(start // step, -(-stop // step))]
-        try:
-            chunks = dict(self.array.read(wanted, ReadStats()))
-        except NotFoundError as error:
-            raise NotFoundError(
-                f"{error} If you know that it held only zeros, which Zarr does not write, read "
-                "the store with anndata and pass the result."
-            ) from error
-        return np.concatenate([chunks[each] for each in wanted])[start % step :][: stop - start]
+        place, (step,) = self.stored.place, self.stored.files
+        with reading(str(place), "Zarr"):
+            values = self.array[start:stop]
+        for number in range(start // step, -(-stop // step)):
+            part = values[max(number * step - start, 0) : (number + 1) * step - start]
+            if np.array_equal(part, np.full_like(part, self.array.fill_value or 0), equal_nan=True):
+                (key,) = self.stored.keys(np.array([number]))
+                if place.get_many([(key, (0, 1))])[0] is None:
+                    raise NotFoundError(
+                        f"{missing_chunk(key, place)} If you know that it held only zeros, which "
+                        "Zarr does not write, read the store with anndata and pass the result."
+                    )
+        return values
