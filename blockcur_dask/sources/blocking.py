@@ -282,4 +282,4 @@ def wide_chunks_advice(matrix: Matrix) -> str:
     cure = f"Rewrite {ingest}"
     if matrix.origin is None:
         cure = f"Pass it computed, make it in chunks of fewer {across}, or write {ingest}"
-    return f"All of {matrix.name} is in one chunk, so every block reads all of it. {cure}."
+    return f"All of {matrix.name} is read as one chunk, so every block reads all of it. {cure}."

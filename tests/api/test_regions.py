@@ -1,5 +1,8 @@
 """Blocks that are regions of a field, and `bc.open`."""
 
+import shutil
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -144,3 +147,15 @@ def test_open_takes_any_source(tmp_path, set_sizes):
     bc.build_index(npy)
     assert bc.plan(open_array(npy), **SIZES).index is not None
     assert scipy.sparse.issparse(bc.decompose(open_array(scipy.sparse.csr_array(X))).C.compute())
+
+
+def test_matrix_format_2_opens(tmp_path):
+    """Never regenerate the fixture."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "matrix-2.zip", tmp_path)
+    i, j = np.ogrid[:24, :20]
+    values, path = (i + 1.0) * (j % 5 + 1) + (i % 3) * j**2, tmp_path / "regions.zarr"
+    assert_array_equal(open_array(path), values.reshape(24, 4, 5))
+    bc.check_index(path)
+    cur = bc.decompose(path, n_rows=6, n_blocks=4, seed=0, index=True)
+    assert cur.block_labels[1] == "lat a to b, lon 3 to 4"
+    np.testing.assert_allclose(cur.reconstruct().values.reshape(24, 20), values)
