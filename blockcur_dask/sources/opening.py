@@ -5,7 +5,6 @@ from typing import Any
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import FileArray
-from blockcur_dask.sources.containers.annotated import open_h5ad
 from blockcur_dask.sources.containers.hdf5 import open_hdf5
 from blockcur_dask.sources.containers.joining import join_netcdf
 from blockcur_dask.sources.containers.matlab import open_matlab
@@ -17,6 +16,7 @@ from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.delimited.table import open_text
 from blockcur_dask.sources.detection import Format, detect
 from blockcur_dask.sources.files.failures import reading
+from blockcur_dask.sources.genomics.annotated import open_h5ad
 from blockcur_dask.sources.genomics.loom import open_loom
 from blockcur_dask.sources.genomics.plink import open_plink
 from blockcur_dask.sources.genomics.tenx import open_tenx_h5

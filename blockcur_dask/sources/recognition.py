@@ -17,9 +17,9 @@ from zarr.storage import StorePath
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.matrix.file_array import FileArray
-from blockcur_dask.sources.containers.annotated import is_anndata, open_anndata_zarr
 from blockcur_dask.sources.files.variables import dataset_variable, taken
 from blockcur_dask.sources.genomics.anndata_objects import from_anndata, is_anndata_object
+from blockcur_dask.sources.genomics.annotated import is_anndata, open_anndata_zarr
 from blockcur_dask.sources.genomics.tenx import open_tenx_folder, tenx_files
 from blockcur_dask.sources.objects import from_file_array, from_object
 from blockcur_dask.sources.opening import open_files
@@ -148,15 +148,11 @@ def _in_folder(
 
 
 def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> SourceArray:
-    found: SourceArray | FileArray
     if is_array(documents, place) or not is_anndata(place, attributes(documents, place)):
-        found = find_in_zarr(place, documents, variable)
-    else:
-        found = open_anndata_zarr(place, variable)
-    if not isinstance(found, FileArray):
-        return found
+        return find_in_zarr(place, documents, variable)
+    found = from_file_array(open_anndata_zarr(place, variable))
     origin = found.data.place if isinstance(found.data, StoredArray) else None
-    return replace(from_file_array(found), origin=origin, origins=Origins.at(place))
+    return replace(found, origin=origin, origins=Origins.at(place))
 
 
 def _in_files(

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.matrix.file_array import Seekable
-from blockcur_dask.sources.containers.annotated import open_anndata_zarr
+from blockcur_dask.sources.genomics.annotated import open_anndata_zarr
 from blockcur_dask.sources.opening import open_files
 from blockcur_dask.sources.recognition import find
 from blockcur_dask.store.place import Place

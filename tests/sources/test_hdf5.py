@@ -134,3 +134,11 @@ def test_hdf5plugin_is_used_by_a_process_that_has_not_imported_it(tmp_path):
         file.create_dataset("a", data=np.ones((40, 40)), **plugin.Bitshuffle())
     code = f"from {open_files.__module__} import *; print(open_files([{path!r}]).data.sum())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "1600.0"
+
+
+def test_values_outside_the_valid_range_are_gaps(tmp_path, large, dense):
+    path = str(tmp_path / "a.h5")
+    with h5py.File(path, "w") as file:
+        file["a"] = A
+        file["a"].attrs["valid_range"] = [-1.0, 1.0]
+    assert_array_equal(dense(open_files([path]).data), np.where(abs(A) > 1, np.nan, A))

@@ -85,6 +85,7 @@ def test_other_spellings_give_the_same_matrix(tmp_path, dense, content):
         ("coordinate real general\n1 1 5.5\n", "line 2: .* rows, columns and entries"),
         ("coordinate real symmetric\n2 2 2\n1 2 5\n2 1 5", "both sides"),
         ("coordinate real symmetric\n2 3 1\n1 2 5", "not square"),
+        pytest.param("array real general" + "\n%" * 100_000, "lines of comments", id="long"),
         ("coordinate rational general\n2 2 1\n1 2 5", "banner"),
     ],
 )

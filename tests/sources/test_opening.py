@@ -143,9 +143,9 @@ def test_every_container_lists_its_arrays_and_wants_one_name(tmp_path, name):
             bc.decompose(source, variable=wrong)
 
 
-@pytest.mark.parametrize("name", ["a.npz", "a.mat", "a.h5", "dataset"])
+@pytest.mark.parametrize("name", ["a.npz", "a.mat", "a.h5", "a.nc", "a.zarr", "dataset"])
 def test_the_summary_names_the_array(tmp_path, name):
-    cur = bc.decompose(write_several(tmp_path / name), variable="u", rank=2, seed=0)
+    cur = bc.decompose(write_several(tmp_path / name), variable="u", rank=2, block_size=2, seed=0)
     assert "The matrix is the array 'u'." in cur.report.notes
 
 

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import scipy.sparse
-import xarray as xr
 
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.matrix.file_array import FileArray
@@ -23,8 +21,7 @@ from blockcur_dask.sources.containers.sparse_groups import sparse_data, sparse_l
 from blockcur_dask.sources.files.limits import check_sparse_shape
 from blockcur_dask.sources.files.streaming import compressed_matrix
 from blockcur_dask.sources.files.variables import choose_variable, taken
-
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+from blockcur_dask.sources.packing import Packing
 
 
 def open_hdf5(path: str, variable: str | None) -> FileArray:
@@ -32,19 +29,23 @@ def open_hdf5(path: str, variable: str | None) -> FileArray:
     with hdf5_file(path) as file:
         name = _choose(path, file, variable)
         node = file[name]
-        notes: tuple[str, ...] = (taken(name),)
-        packing = {key: np.ravel(node.attrs[key]) for key in _PACKING if key in node.attrs}
+        packing = None
         if "MATLAB_sparse" in node.attrs:
             data = _matlab_sparse(path, node)
         elif hasattr(node, "keys"):
             data = sparse_data(node)
-        elif packing:
-            notes += (f"Values were decoded by the CF conventions, using {', '.join(packing)}.",)
-            data = _unpacked(in_memory_or_pieces(node), packing)
+        elif packing := Packing.of(node.attrs, node.dtype, netcdf=_is_netcdf(node)):
+            data, packing = packing.applied(in_memory_or_pieces(node))
         else:
             # MATLAB writes its column-major arrays with the dimensions reversed.
             data = dataset_data(node, transposed="MATLAB_class" in node.attrs)
-        return FileArray(data, notes=(*notes, *unwritten_notes(node)))
+        return FileArray(data, packing=packing, notes=(taken(name), *unwritten_notes(node)))
+
+
+def _is_netcdf(dataset: Any) -> bool:
+    """Whether netCDF wrote it, and so left its default fill value in cells never written."""
+    marked = any(key.startswith("_Netcdf4") for key in dataset.attrs)
+    return marked or "DIMENSION_LIST" in dataset.attrs
 
 
 def _choose(path: str, file: Any, variable: str | None) -> str:
@@ -125,8 +126,3 @@ def _matlab_sparse(path: str, group: Any) -> Any:
         return scipy.sparse.csr_array(shape)
     data, indices, indptr = (Hdf5Array.of(group[name]) for name in ("data", "ir", "jc"))
     return compressed_matrix(path, data, indices, indptr, shape, by_rows=False)
-
-
-def _unpacked(data: Any, packing: dict[str, np.ndarray]) -> Any:
-    attrs = {key: value[0] if value.size == 1 else value for key, value in packing.items()}
-    return xr.decode_cf(xr.Dataset({"values": xr.DataArray(data, attrs=attrs)}))["values"].data

@@ -7,6 +7,7 @@ and 0.15-099 for 0.15. It also allocates what the header declares. So every line
 import io
 import itertools
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from blockcur_dask.sources.files.limits import check_sparse_shape
 from blockcur_dask.sources.files.raw import Scratch
 
 LONGEST_LINE = 1 << 20
+MOST_HEADER_LINES = 100_000
 _BANNER = re.compile(
     r"%%?matrixmarket matrix (coordinate|array) (real|double|(?:unsigned-)?integer|complex|pattern)"
     r" (general|symmetric|skew-symmetric|hermitian)"
@@ -34,7 +36,7 @@ _RESPELLINGS = (
     (r"[^\S\n]+|\x1a", " "),
     (r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}\b))", "e"),  # Fortran's 1.5D+02 and 0.15-099.
     (r"(?<!\S)\+", ""),
-    (r"(?m)^ *\n", ""),
+    (r"(?m)^[ \n]*\n", ""),
 )
 
 
@@ -105,9 +107,7 @@ def refuse_bare_entries(path: str) -> None:
     """Refuse text that is a Matrix Market file without its banner: it would pass for a table."""
     named = re.search(r"\.(mtx|mm)(\.(gz|bz2|xz))?$", path.lower())
     with _text(path) as stream:
-        lines = (line for line in iter(lambda: stream.readline(1000), "") if line.strip())
-        rows = (line.split() for line in lines if not line.lstrip().startswith("%"))
-        head = list(itertools.islice(rows, 100))
+        head = list(itertools.islice(_rows(stream, 0), 100))
         if len(head) < 2 or any(len(row) > 4 or "," in row[0] for row in head):
             return
         sizes = [int(word) if word.isdecimal() else 0 for word in head[0]]
@@ -116,13 +116,22 @@ def refuse_bare_entries(path: str) -> None:
             for row in head[1:]
             for word, size in zip(row, sizes[:2], strict=False)
         )
-        if named or (inside and len(head) - 1 + sum(1 for _ in rows) == sizes[2]):
+        if named or (
+            inside and len(head) - 1 + sum(1 for _ in _rows(stream, sizes[2])) == sizes[2]
+        ):
             raise InputError(
                 f"{path} looks like Matrix Market, but lacks the banner that says how to read its "
                 "entries. Add a first line such as '%%MatrixMarket matrix coordinate real "
                 "general', above the line of sizes. If it is a plain table, give "
                 "read_options={'header': False} (--no-header)."
             )
+
+
+def _rows(stream: IO[str], expected: int) -> Iterator[list[str]]:
+    """The words of each line that is no comment, giving up well after `expected` lines."""
+    lines = iter(lambda: stream.readline(1000), "")
+    some = itertools.islice(lines, min(expected + MOST_HEADER_LINES, sys.maxsize))
+    return (words for line in some if (words := line.split()) and words[0][0] != "%")
 
 
 @contextmanager
@@ -139,6 +148,8 @@ def _header(path: str, stream: IO[str]) -> _Header:
     while not words or words[0][:1] in ("", "%"):
         if not (line := stream.readline(LONGEST_LINE)):
             raise InputError(f"{path} is truncated: its sizes are missing. Download it again.")
+        if number == MOST_HEADER_LINES:
+            raise InputError(f"{path} has {number:,} lines of comments or more. Remove them.")
         words, number = line.lower().split(), number + 1
         banner = banner or _BANNER.match(" ".join(words))
     if banner is None:

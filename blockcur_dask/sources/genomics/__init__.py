@@ -1,1 +1,1 @@
-"""Single-cell and genetics data: AnnData objects, 10x Genomics, loom and PLINK."""
+"""Single-cell and genetics data: AnnData, 10x Genomics, loom and PLINK."""

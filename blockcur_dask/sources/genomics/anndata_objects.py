@@ -10,16 +10,16 @@ import zarr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import FileArray
-from blockcur_dask.sources.containers.annotated import (
+from blockcur_dask.sources.containers.hdf5_arrays import dataset_data, h5py
+from blockcur_dask.sources.containers.sparse_groups import sparse_data, stored_array
+from blockcur_dask.sources.files.failures import reading
+from blockcur_dask.sources.files.variables import taken
+from blockcur_dask.sources.genomics.annotated import (
     COLLECTIONS,
     choose_matrix,
     label_tables,
     table_matrix,
 )
-from blockcur_dask.sources.containers.hdf5_arrays import dataset_data, h5py
-from blockcur_dask.sources.containers.sparse_groups import sparse_data, stored_array
-from blockcur_dask.sources.files.failures import reading
-from blockcur_dask.sources.files.variables import taken
 from blockcur_dask.store.place import Place
 
 

@@ -40,9 +40,8 @@ def open_h5ad(path: str, variable: str | None) -> FileArray:
         return _open(file, variable, path, None)
 
 
-def open_anndata_zarr(place: Any, variable: str | None) -> FileArray:
+def open_anndata_zarr(place: Place, variable: str | None) -> FileArray:
     """`X`, or the layer, `obsm` entry or `raw` that `variable` names, with its labels."""
-    place = Place.of(getattr(place, "store_path", place))
     with reading(str(place), "AnnData"):
         group = open_group(place)
         if not sparse_layout(group.attrs):
