@@ -3,6 +3,7 @@ import sys
 
 import dask.array as da
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError, MissingExtraError, NotFoundError
 from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.sources.containers.hdf5 import open_hdf5
 from blockcur_dask.sources.opening import open_files
 
 A = np.random.default_rng(0).normal(size=(20, 30))
@@ -142,3 +144,14 @@ def test_values_outside_the_valid_range_are_gaps(tmp_path, large, dense):
         file["a"] = A
         file["a"].attrs["valid_range"] = [-1.0, 1.0]
     assert_array_equal(dense(open_files([path]).data), np.where(abs(A) > 1, np.nan, A))
+
+
+def test_the_default_fill_is_a_gap_only_where_netcdf_wrote_it(tmp_path):
+    with netCDF4.Dataset(path := str(tmp_path / "a.nc"), "w") as file:
+        file.createDimension("x", 2)
+        file.createVariable("a", "u2", ("x", "x"))[0] = 7
+    assert_array_equal(open_hdf5(path, "a").data, [[7, 7], [np.nan, np.nan]])
+    with h5py.File(path := str(tmp_path / "a.h5"), "w") as file:
+        file["a"], file["x"] = np.full((2, 2), 65535, "u2"), [0, 1]
+        file["a"].dims[0].attach_scale(file["x"])
+    assert_array_equal(open_hdf5(path, "a").data, np.full((2, 2), 65535))

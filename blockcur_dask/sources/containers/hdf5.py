@@ -44,8 +44,8 @@ def open_hdf5(path: str, variable: str | None) -> FileArray:
 
 def _is_netcdf(dataset: Any) -> bool:
     """Whether netCDF wrote it, and so left its default fill value in cells never written."""
-    marked = any(key.startswith("_Netcdf4") for key in dataset.attrs)
-    return marked or "DIMENSION_LIST" in dataset.attrs
+    # Other programs attach dimensions too, but they keep HDF5's own fill value, 0.
+    return "DIMENSION_LIST" in dataset.attrs and bool(dataset.fillvalue != 0)
 
 
 def _choose(path: str, file: Any, variable: str | None) -> str:
