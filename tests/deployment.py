@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 import blockcur_dask as bc
-from blockcur_dask.store import retries
+from blockcur_dask.store import fetcher
 from tests.helpers import CHUNKS, SCAN, A, child_environment, until
 from tests.s3_server import ENVIRONMENT, s3_server
 from tests.support import write_zarr
@@ -21,7 +21,7 @@ from tests.support import write_zarr
 def _local_and_quick(monkeypatch):
     for name, value in ENVIRONMENT.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(retries, "RETRY_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(fetcher, "RETRY_PAUSES", (0, 0, 0, 0.05))
 
 
 @pytest.fixture(scope="session")

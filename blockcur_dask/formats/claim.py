@@ -2,31 +2,46 @@
 
 A claim is a folder inside the store, made once and never again. On disk every change is a rename
 through that folder, so none can land once it is gone, however long its writer was paused. Object
-stores have no such operation. There a writer checks its claim again after each change, and if it
-has lost it meanwhile, leaves the store marked as incomplete.
+stores have no such operation. There a writer checks its claim before and after its changes, and
+if it has lost it meanwhile, leaves the store marked as incomplete.
 """
 
 import contextlib
 import json
-import operator
+import time
 import uuid
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from blockcur_dask.errors import NotFoundError, StorageError
 from blockcur_dask.formats.parts import ROOT, top_folders, written_by_us
 from blockcur_dask.store.folder import Folder
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.store_keys import StoreKeys
 
 CLAIMS = ".blockcur-claims/"
 STAGING = ".blockcur-new/"
 MARKER = "blockcur-unfinished.json"
 """Says that a new store is incomplete, and which of its top-level folders are ours."""
+RECENT_SECONDS = 2.0
+"""A check of the claim that was sent this lately also serves as the check before a change."""
 
 
 def marker(folders: Collection[str]) -> dict[str, bytes]:
     return {MARKER: json.dumps({"folders": sorted(folders)}).encode()}
+
+
+@dataclass(frozen=True)
+class Step:
+    """Changes to different keys, which may land in any order: one round trip."""
+
+    delete: Sequence[str] = ()
+    copy: Sequence[tuple[str, str]] = ()
+    put: Mapping[str, bytes] = field(default_factory=dict)
+
+    @property
+    def changed(self) -> list[str]:
+        return [*self.delete, *(new for _, new in self.copy), *self.put]
 
 
 @dataclass(frozen=True)
@@ -41,64 +56,88 @@ class Claim:
     def take(cls, place: Place, folders: Collection[str], also: Mapping[str, bytes]) -> "Claim":
         """Write the claim, and `also` with it. It is exclusive once others are revoked."""
         claim = cls(place, frozenset(folders), f"{CLAIMS}{uuid.uuid4().hex}")
-        place.put_many({**also, f"{claim.name}/claim": b"{}"})
+        place.put_many({**also, claim.key: b"{}"})
         return claim
+
+    @property
+    def key(self) -> str:
+        return f"{self.name}/claim"
 
     def others(self, keys: Collection[str]) -> list[str]:
         """The other claims in a listing of the place."""
         names = top_folders(key.removeprefix(CLAIMS) for key in keys if key.startswith(CLAIMS))
         return sorted({CLAIMS + name for name in names} - {self.name})
 
-    def revoke(self, names: Sequence[str]) -> None:
-        for name in names:
-            if self.place.folder is None:
-                self.place.child(name).delete(self.place.child(name).listing())
-            else:
-                with self.place.guarded("clear"):
-                    Folder(self.place.folder).remove_tree(name)
+    def revoke(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
+        """Remove these claims, and the keys `also`."""
+        if self.place.folder is None:
+            self.place.delete([*also, *(f"{n}/{key}" for n in names for key in ("claim", "job"))])
+            return
+        self.apply(Step(delete=also))
+        with self.place.guarded("clear"):
+            for name in names:
+                Folder(self.place.folder).remove_tree(name)
 
-    def put(self, items: Mapping[str, bytes]) -> None:
-        with self._changing(list(items), items) as keys:
-            keys.put_many(items)
+    def release(self) -> None:
+        self.revoke([self.name], [MARKER])
 
-    def delete(self, doomed: Sequence[str]) -> None:
-        if doomed:
-            with self._changing(doomed) as keys:
-                keys.delete(doomed)
+    def apply(self, *steps: Step, checked_at: float = 0.0) -> float:
+        """Make the steps in order, and return when the claim was last known to be held.
 
-    def copy(self, pairs: Sequence[tuple[str, str]]) -> None:
-        """Copy keys, without moving their bytes where the backend can."""
-        if pairs:
-            with self._changing([new for _, new in pairs]) as keys:
-                keys.copy(pairs)
+        `checked_at` is what an earlier call returned. On an object store, the check that follows
+        each step but the last travels with the next step.
+        """
+        unchecked: list[Step] = []
+        for step in (step for step in steps if step.changed):
+            if self.place.folder is not None:
+                with self.fence() as fence:
+                    folder = Folder(self.place.folder, fence)
+                    folder.delete(step.delete)
+                    folder.copy(step.copy)
+                    folder.put_many(step.put)
+                continue
+            # The wall clock also counts the time that this machine was asleep.
+            if abs(time.time() - checked_at) > RECENT_SECONDS:
+                checked_at, unchecked = self._confirm(unchecked), []
+            sent_at = time.time()
+            try:
+                with self.place.guarded("write"):
+                    keys = self.place.store_keys
+                    check = [keys.getting(self.key)] if unchecked else []
+                    answers = keys.run(check + keys.changing(step.delete, step.copy, step.put))
+            except StorageError:
+                self._confirm([*unchecked, step])
+                raise
+            if check and answers[0] is None:
+                self._give_way([*unchecked, step])
+            checked_at, unchecked = sent_at if check else checked_at, [step]
+        return self._confirm(unchecked) if unchecked else checked_at
 
     @contextlib.contextmanager
-    def _changing(
-        self, changed: Sequence[str], written: Mapping[str, bytes] | None = None
-    ) -> Iterator[Folder | StoreKeys]:
-        place = self.place
+    def fence(self) -> Iterator[Path]:
+        """The claim's folder on disk. A rename out of it fails once the claim is lost."""
+        assert self.place.folder is not None
         # This also stops a worker that lacks our disk from writing to one of its own.
-        self._require()
+        self._confirm([])
         try:
-            with place.guarded("write"):
-                folder = place.folder
-                yield place.keys if folder is None else Folder(folder, folder / self.name)
+            with self.place.guarded("write"):
+                yield self.place.folder / self.name
         except StorageError:
-            self._require()
+            self._confirm([])
             raise
-        if place.folder is None and not self._is_held():
-            found = place.get_many([(key, None) for key in written or ()])
-            if written is None or any(map(operator.eq, written.values(), found)):
-                self._spoil(changed)
-            self._require()
 
-    def _is_held(self) -> bool:
-        return self.place.get(f"{self.name}/claim") is not None
+    def _confirm(self, unchecked: Sequence[Step]) -> float:
+        sent_at = time.time()
+        if self.place.get(self.key) is None:
+            self._give_way(unchecked)
+        return sent_at
 
-    def _require(self) -> None:
-        if self._is_held():
-            return
-        if self.others(self.place.listing()):
+    def _give_way(self, unchecked: Sequence[Step]) -> None:
+        """Stop, since the claim is lost. The `unchecked` steps may have landed after that."""
+        keys = self.place.listing()
+        if late := self._still_showing(unchecked, keys):
+            self._spoil(late, keys)
+        if self.others(keys):
             raise StorageError(
                 f"Another run has begun to write {self.place}, so this one stops. "
                 "Give each its own path."
@@ -108,16 +147,26 @@ class Claim:
             "process that writes it. Every worker needs it at the same path or URL."
         )
 
-    def _spoil(self, changed: Sequence[str]) -> None:
+    def _still_showing(self, steps: Sequence[Step], keys: Collection[str]) -> list[str]:
+        """The keys where these steps may have changed another writer's store."""
+        written = {key: data for step in steps for key, data in step.put.items()}
+        late = [key for step in steps for key in step.changed if key not in written]
+        found = dict(zip(written, self.place.get_many([(k, None) for k in written]), strict=True))
+        late += [key for key, data in written.items() if found[key] == data]
+        if not self.others(keys):
+            # The other writer has finished, and may have moved our staged bytes into its store.
+            gone = [key for key in written if found[key] is None and key.startswith(STAGING)]
+            moved = {key.removeprefix(STAGING): written[key] for key in gone}
+            there = self.place.get_many([(key, None) for key in moved])
+            late += [key for key, data in zip(moved, there, strict=True) if data == moved[key]]
+        return [key for key in late if key != MARKER and not key.startswith(CLAIMS)]
+
+    def _spoil(self, late: Sequence[str], keys: Collection[str]) -> None:
         """Keep a store that may hold two writers' chunks from opening, or from being resumed."""
-        changed = [key for key in changed if key != MARKER and not key.startswith(CLAIMS)]
-        if not changed:
-            return
-        keys = self.place.listing()
         self.revoke(self.others(keys))
-        if all(key.startswith(STAGING) for key in changed):
+        if any(key.startswith(STAGING) for key in late):
             self.place.delete([STAGING + ROOT])
-        else:
+        if not all(key.startswith(STAGING) for key in late):
             self.place.put_many(marker(self.folders))
             ours = written_by_us(keys, self.folders)
             self.place.delete([ROOT, *(key for key in ours if key.endswith(ROOT))])

@@ -9,61 +9,41 @@ Only files that are part of the old store, or left from an interrupted write, ar
 
 import contextlib
 import json
-import shutil
-import uuid
+import time
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from zarr.abc.store import Store
 
-from blockcur_dask.errors import ExistsError, InputError, StorageError
-from blockcur_dask.formats.claim import CLAIMS, MARKER, STAGING, Claim, marker
-from blockcur_dask.formats.parts import NODES, ROOT, store_parts, top_folders, written_by_us
+from blockcur_dask.errors import ExistsError, StorageError
+from blockcur_dask.formats.claim import CLAIMS, MARKER, STAGING, Claim, Step, marker
+from blockcur_dask.formats.destination import (
+    COMMIT_KEYS,
+    committed_at,
+    holds_store,
+    protect_source,
+    refuse_clashes,
+    require_plain_zip,
+)
+from blockcur_dask.formats.destination import check_destination as check_destination
+from blockcur_dask.formats.parts import NODES, ROOT, node_files, store_parts, written_by_us
 from blockcur_dask.formats.records import LargeArray
+from blockcur_dask.formats.room import zip_workspace
 from blockcur_dask.store.folder import UNFINISHED
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import read_documents
+from blockcur_dask.store.store_keys import EVERYTHING
 
 _REPLACED = f"{STAGING}blockcur-replaces.json"
 """Lists the old store's files, which cannot be told from others once its metadata is deleted."""
 
-_OTHER_FORMATS = (".csv", ".nc", ".npy", ".npz", ".h5", ".h5ad", ".parquet", ".xlsx")
-
-
-def _node_documents(place: Place) -> dict[str, bytes]:
-    """Attributes alone are no store: they are what an interrupted replacement left of one."""
-    documents = read_documents(place)
-    return documents if any(name in documents for name in NODES) else {}
-
 
 def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
-    """Where the complete store at `place` is, with its metadata; None if there is no store."""
-    if place.zipped and not Path(str(place.base)).exists():
-        return None
-    if documents := _node_documents(place):
-        return place, documents
-    staged, marked = place.get_many([(STAGING + ROOT, None), (MARKER, None)])
-    if staged is not None:
-        return place.child(STAGING), {ROOT: staged}
-    if marked is not None:
-        raise StorageError(
-            f"{place} is incomplete: writing it was interrupted, or is still going on. "
-            "Run the same ingest, build_index or save again to finish it."
-        )
-    if place.zipped:
-        return _inside_zip(place)
-    return None
-
-
-def _inside_zip(place: Place) -> tuple[Place, dict[str, bytes]] | None:
-    """Zipping a store's folder, as a file manager does, puts the store one level down."""
-    tops = top_folders(place.listing()) - {"__MACOSX"}
-    if len(tops) == 1 and (documents := read_documents(inner := place.child(tops.pop()))):
-        return inner, documents
-    return None
+    """Where the complete store at `place` is now, with its metadata; None if there is no store."""
+    found = committed_at(place.afresh.look_ahead(COMMIT_KEYS))
+    return found and (found[0].afresh, found[1])
 
 
 @dataclass
@@ -73,22 +53,29 @@ class Writing:
     claim: Claim
     start: str
     """What its keys begin with: `STAGING` while it replaces another store, else nothing."""
-    written: frozenset[str] = frozenset()
-    root: bytes | None = None
+    written: frozenset[str]
+    checked_at: float
+    """When the claim was last known to be held."""
+    old: set[str]
+    """The files of the store that it replaces."""
+    last: dict[str, bytes] = field(default_factory=dict)
+    whole: bool = False
+    """Whether the `last` files are all of the store."""
 
     @property
     def place(self) -> Place:
         return self.claim.place.child(self.start)
 
     def delete(self, keys: Iterable[str]) -> None:
-        self.claim.delete([self.start + key for key in keys])
+        self.claim.apply(Step(delete=[self.start + key for key in keys]))
 
     def finish(self, files: Mapping[str, bytes], arrays: Sequence[LargeArray]) -> None:
-        """Write the last, small files. The root among them is held back until the commit."""
-        if isinstance(self.place.base, Store):
+        """Hand over the last files, with the root among them, once `arrays` are written."""
+        if arrays and isinstance(self.place.base, Store):
             self._require_chunks(arrays)
-        self.claim.put({self.start + key: data for key, data in files.items() if key != ROOT})
-        self.root = files[ROOT]
+        if arrays and self.start:  # The old store may have grown while they were written.
+            self.old = _old_files(self.claim.place, self.claim.place.listing())
+        self.last, self.whole = dict(files), not (arrays or self.written)
 
     def _require_chunks(self, arrays: Sequence[LargeArray]) -> None:
         """Another process may have been given a copy of a store object, and written to that."""
@@ -98,47 +85,6 @@ class Writing:
                 f"What other processes wrote to {self.place} did not arrive in it. Write to a "
                 "path or URL, or run on threads."
             )
-
-
-def check_destination(place: Place, overwrite: bool) -> None:
-    """Refuse, before any work is done, a destination that cannot or must not be written."""
-    if (suffix := Path(str(place)).suffix.lower()) in _OTHER_FORMATS:
-        raise InputError(
-            f"{place} would be a Zarr store, not a {suffix} file. End the name with .zarr or .zip."
-        )
-    if place.on_web:
-        raise InputError(f"{place} is read-only. Write to a folder or to object storage.")
-    if isinstance(place.base, Store) and (place.base.read_only or not place.base.supports_deletes):
-        raise InputError(
-            f"{place} is a store that is read-only or cannot delete. Pass its path or URL instead."
-        )
-    if place.zipped and place.prefix:
-        raise InputError(
-            f"Nothing can be added to the zip {place.base}. Choose a path outside it; for an "
-            "index, give that to decompose as index=."
-        )
-    if place.remote and str(place).endswith(".zip"):
-        raise InputError(f"A zip store can only be written on disk, not at {place}.")
-    if place.zipped:
-        exists = Path(str(place.base)).exists()
-    elif place.folder is not None and place.folder.is_file():
-        raise ExistsError(f"{place} is a file, and a store is a folder. Choose another path.")
-    else:
-        exists = bool(_node_documents(place)) or place.get(STAGING + ROOT) is not None
-        if not exists and place.get(MARKER) is None and _holds_files(place):
-            raise ExistsError(
-                f"{place} holds files that are not a Zarr store, and they are never replaced. "
-                "Choose a new or empty folder."
-            )
-    if exists and not overwrite:
-        raise ExistsError(
-            f"{place} already exists. Pass overwrite=True (--overwrite) to replace it, "
-            "or choose another path."
-        )
-
-
-def _holds_files(place: Place) -> bool:
-    return any(not key.startswith((MARKER, CLAIMS)) for key in place.listing())
 
 
 @contextlib.contextmanager
@@ -154,84 +100,78 @@ def writing(
     An interrupted attempt at the same `job` is resumed; any other is cleared.
     """
     source.protect(place, foreign=False)
-    check_destination(place, overwrite)
+    seen, place = check_destination(place, overwrite), place.afresh
+    protect_source(seen, source, folders)
     if place.zipped:
-        _check_zip(place, source)
-        with (
-            _zipping(Path(str(place.base)), resumable=job is not None) as folder,
-            writing(Place(folder), True, folders, source, job) as inner,
-        ):
-            yield inner
+        with _zipping(place, overwrite, folders, job) as store:
+            yield store
         return
-    progress = _begin(place, folders, source, job, overwrite)
-    yield progress
-    assert progress.root is not None, "Writing.finish was not called"
-    claim = progress.claim
-    if progress.start:
-        old = store_parts(place, place.listing())
-        claim.put({_REPLACED: json.dumps(sorted(old)).encode()})
-    claim.put({progress.start + ROOT: progress.root})
-    if progress.start:
-        _promote(claim)
-    claim.delete([MARKER])
-    claim.revoke([claim.name])
+    store = _begin(seen, folders, job, overwrite)
+    yield store
+    claim, start, files = store.claim, store.start, store.last
+    rest = {start + key: data for key, data in files.items() if key != ROOT}
+    root = Step(put={start + ROOT: files[ROOT]})
+    if not start:
+        claim.apply(root, checked_at=claim.apply(Step(put=rest), checked_at=store.checked_at))
+    else:
+        # The staged root has no effect until the old root goes, and a check comes before that.
+        rest[_REPLACED] = json.dumps(sorted(store.old)).encode()
+        checked_at = claim.apply(Step(put=rest), root, checked_at=store.checked_at)
+        staged = [*rest, *root.put] if store.whole else _staged(place.listing())
+        _promote(claim, store.old, staged, files[ROOT], checked_at)
+    claim.release()
 
 
-def _is_foreign(documents: Mapping[str, bytes]) -> bool:
-    return bool(documents) and b'"blockcur"' not in documents.get(ROOT, b"")
+def _begin(seen: Place, folders: Collection[str], job: str | None, overwrite: bool) -> Writing:
+    """Claim the place, and clear what an interrupted attempt left unless it can be resumed.
 
-
-def _check_zip(place: Place, source: Origins) -> None:
-    """A zip is replaced as a whole, so it must hold nothing but a store."""
-    if not Path(str(place.base)).exists():
-        return
-    found = find_committed(place) if zipfile.is_zipfile(str(place.base)) else None
-    if found is not None:
-        source.protect(place, _is_foreign(found[1]))
-        files = [key for key in place.listing() if not key.startswith("__MACOSX/")]
-        if len(store_parts(found[0], found[0].listing())) == len(files):
-            return
-    raise ExistsError(
-        f"{place} holds files that are not part of a Zarr store, and they are never replaced. "
-        "Choose another path."
-    )
-
-
-def _begin(
-    place: Place, folders: Collection[str], source: Origins, job: str | None, overwrite: bool
-) -> Writing:
-    """Claim the place, and clear what an interrupted attempt left unless it can be resumed."""
-    documents, keys = _node_documents(place), place.listing()
-    source.protect(place, _is_foreign(documents))
-    half_replaced = not documents and STAGING + ROOT in keys
-    start = STAGING if documents or half_replaced else ""
-    earlier = set() if start else _earlier_folders(place, folders)
-    if not half_replaced:
-        ours = store_parts(place, keys) if start else written_by_us(keys, earlier)
-        _refuse_clashes(place, set(keys) - ours, folders)
+    `seen` is the place as it was when it was found fit to write to.
+    """
+    place, keys = seen.afresh, seen.listing()
+    start = STAGING if overwrite and holds_store(keys) else ""
+    earlier = set() if start else _earlier_folders(seen, folders)
+    if not holds_store(keys):
+        refuse_clashes(place, set(keys) - written_by_us(keys, earlier), folders)
     claim = Claim.take(place, folders, {} if start else marker({*earlier, *folders}))
-    keys, ticket = place.listing(), f"{start}{job}".encode()
+    checked_at, seen = time.time(), place.look_ahead([EVERYTHING, *node_files(keys) * bool(start)])
+    keys, ticket = seen.listing(), f"{start}{job}".encode()
     others = claim.others(keys)
-    jobs = place.get_many([(f"{name}/job", None) for name in others])
-    resuming = job is not None and set(jobs) == {ticket} and not half_replaced
+    resuming = job is not None and {place.get(f"{name}/job") for name in others} == {ticket}
     if others:
         claim.revoke(others)
-        keys = place.listing()
-    if ROOT in keys and not (start and overwrite):
-        claim.delete([MARKER])
-        claim.revoke([claim.name])
+        seen, keys = place, place.listing()
+    if holds_store(keys) and not start:
+        claim.release()
         raise ExistsError(f"Another run has just written {place}. Give each run its own path.")
-    if half_replaced and ROOT not in keys:
-        _promote(claim)
-        keys = []
-    staged = {key for key in keys if key.startswith(STAGING)}
-    left = staged if start else staged | written_by_us(keys, earlier)
+    if claim.key not in keys:
+        checked_at = 0.0
+    if start and STAGING + ROOT in keys and set(NODES).isdisjoint(keys):
+        _finish_replacing(claim, keys)
+        seen, keys, resuming = place, place.listing(), False
+    old = _old_files(seen, keys) if start else set()
+    # A writer that was stopped while it moved its staged files may have left one half made.
+    halves = written_by_us((key for key in keys if key.endswith(UNFINISHED)), folders)
+    try:
+        refuse_clashes(place, set(keys) - old - halves if start else (), folders)
+    except ExistsError:
+        claim.revoke([claim.name])
+        raise
+    left = {*_staged(keys), *halves, *written_by_us(keys, earlier)}
     kept = {key for key in left if resuming and not key.endswith((UNFINISHED, ".json"))}
-    for group in _outermost_first(left - kept, start):
-        claim.delete(group)
-    if job is not None:
-        claim.put({f"{claim.name}/job": ticket})
-    return Writing(claim, start, frozenset(key.removeprefix(start) for key in kept))
+    kept = {key for key in kept if key.startswith(STAGING) == bool(start)}
+    steps = [Step(delete=group) for group in _outermost_first(left - kept, STAGING)]
+    steps += [] if job is None else [Step(put={f"{claim.name}/job": ticket})]
+    written = frozenset(key.removeprefix(start) for key in kept)
+    return Writing(claim, start, written, claim.apply(*steps, checked_at=checked_at), old)
+
+
+def _old_files(place: Place, keys: Collection[str]) -> set[str]:
+    """A staged store would pass for a member of the group that it replaces."""
+    return store_parts(place, [key for key in keys if not key.startswith(STAGING)])
+
+
+def _staged(keys: Iterable[str]) -> list[str]:
+    return [key for key in keys if key.startswith(STAGING)]
 
 
 def _earlier_folders(place: Place, folders: Collection[str]) -> set[str]:
@@ -244,34 +184,33 @@ def _earlier_folders(place: Place, folders: Collection[str]) -> set[str]:
         return set(folders)
 
 
-def _refuse_clashes(place: Place, others: Collection[str], folders: Collection[str]) -> None:
-    if clashes := written_by_us(others, folders) | {key for key in others if key in folders}:
-        raise ExistsError(
-            f"{place} holds {min(clashes)}, which is no part of its store but lies where the new "
-            "one goes. Move it, or choose another path."
-        )
+def _finish_replacing(claim: Claim, keys: Collection[str]) -> None:
+    """Carry on a replacement that was interrupted after the old store's root had gone."""
+    root, listed = claim.place.get_many([(STAGING + ROOT, None), (_REPLACED, None)])
+    if root is None:
+        raise StorageError(f"Another run has changed {claim.place}. Give each run its own path.")
+    # The list is stored data, so it may name only files that are really here.
+    _promote(claim, set(json.loads(listed or b"[]")) & set(keys), _staged(keys), root)
 
 
-def _promote(claim: Claim) -> None:
+def _promote(
+    claim: Claim, old: Collection[str], staged: Sequence[str], root: bytes, checked_at: float = 0.0
+) -> None:
     """Put the staged store in the old one's place. It can be repeated from any point.
 
     An array's metadata goes before its chunks and comes after them, so none opens with holes.
     """
-    place = claim.place
-    keys = place.listing()
-    staged = [key for key in keys if key.startswith(STAGING)]
-    root, old = place.get_many([(STAGING + ROOT, None), (_REPLACED, None)])
-    if root is None:
-        raise StorageError(f"Another run has changed {place}. Give each run its own path.")
-    # The list is stored data, so it may name only files that are really here.
-    for group in _outermost_first(set(json.loads(old or b"[]")) & set(keys)):
-        claim.delete(group)
-    new = set(staged) - {_REPLACED, STAGING + MARKER}
-    for group in reversed(_outermost_first(new, STAGING)[1:]):
-        claim.copy([(key, key.removeprefix(STAGING)) for key in group])
-    claim.put({ROOT: root})
-    for group in _outermost_first(staged, STAGING):
-        claim.delete(group)
+    new = {key.removeprefix(STAGING) for key in staged if key != _REPLACED} - {MARKER}
+    (old_root, old_nodes, old_rest), (_, nodes, rest) = map(_outermost_first, (old, new))
+    claim.apply(
+        Step(delete=old_root),
+        Step(delete=old_nodes),
+        Step(sorted(set(old_rest) - new), [(STAGING + key, key) for key in rest]),
+        Step(copy=[(STAGING + key, key) for key in nodes]),
+        Step(put={ROOT: root}),
+        Step(delete=sorted(staged, key=lambda key: key != STAGING + ROOT)),
+        checked_at=checked_at,
+    )
 
 
 def _outermost_first(keys: Iterable[str], start: str = "") -> list[list[str]]:
@@ -284,19 +223,37 @@ def _outermost_first(keys: Iterable[str], start: str = "") -> list[list[str]]:
 
 
 @contextlib.contextmanager
-def _zipping(path: Path, resumable: bool) -> Iterator[Path]:
-    """A folder to write in. It has a fixed name, so that a rerun finds what a killed run left."""
-    scratch = path.with_name(f".{path.name}{STAGING.rstrip('/')}")
-    packed = scratch / f"{uuid.uuid4().hex}.zip"
+def _zipping(
+    place: Place, overwrite: bool, folders: Collection[str], job: str | None
+) -> Iterator[Writing]:
+    """Write a store in a folder beside the zip, and pack it.
+
+    The claim on that folder is held to the end, and the zip is renamed out of the claim. So it
+    lands only if no other writer has touched the folder.
+    """
+    path = Path(str(place.base))
+    folder = zip_workspace(path)
+    store, resumable = _begin(Place(folder), folders, job, True), job is not None
     try:
-        yield scratch / "store"
-        with Place(path).guarded("write"):
-            with zipfile.ZipFile(packed, "w") as archive:
-                for key in sorted(Place(scratch / "store").listing()):
-                    archive.write(scratch / "store" / key, key)
-            packed.replace(path)
+        yield store
+        with store.claim.fence() as fence:
+            with zipfile.ZipFile(fence / "zip", "w") as archive:
+                for key in sorted(written_by_us(store.place.listing(), folders)):
+                    archive.write(folder / store.start / key, key)
+                for key, data in store.last.items():
+                    archive.writestr(key, data)
+            check_destination(place, overwrite)
+            require_plain_zip(place)
+            (fence / "zip").replace(path)
         resumable = False
     finally:
-        packed.unlink(missing_ok=True)
-        if not resumable:
-            shutil.rmtree(scratch, ignore_errors=True)
+        (folder / store.claim.name / "zip").unlink(missing_ok=True)
+        # If the claim is lost, the folder is another writer's.
+        with contextlib.suppress(OSError):
+            if not resumable:
+                keys = Place(folder).listing()
+                left = [key for key in keys if key != MARKER and not key.startswith(CLAIMS)]
+                store.claim.apply(*(Step(delete=group) for group in _outermost_first(left)))
+                store.claim.release()
+                folder.rmdir()
+                folder.parent.rmdir()

@@ -27,9 +27,13 @@ def written_by_us(keys: Iterable[str], folders: Collection[str]) -> set[str]:
     return {key for key in keys if key.partition("/")[0] in folders and _OF_OURS.fullmatch(key)}
 
 
+def node_files(keys: Iterable[str]) -> list[str]:
+    return sorted(key for key in keys if key.rpartition("/")[2] in NODES)
+
+
 def store_parts(place: Place, keys: Collection[str]) -> set[str]:
     """Those of `keys` that are metadata or chunks of the store at `place`, or of its members."""
-    names = sorted(key for key in keys if key.rpartition("/")[2] in NODES)
+    names = node_files(keys)
     documents = place.get_many([(name, None) for name in names])
     nodes = {
         name[: name.rfind("/") + 1]: _parsed(data)

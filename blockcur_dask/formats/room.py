@@ -11,7 +11,7 @@ from blockcur_dask.store.place import Place
 
 def zip_workspace(path: Path) -> Path:
     """Where a zip's store is written first. The name is fixed, so that a rerun can resume."""
-    return path.with_name(f".{path.name}{STAGING}") / "store"
+    return path.with_name(f".{path.name}{STAGING.rstrip('/')}") / "store"
 
 
 def free_bytes(place: Place) -> int | None:

@@ -11,6 +11,7 @@ from blockcur_dask.errors import StorageError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, read, task, values
 from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.formats.claim import Step
 from blockcur_dask.formats.commit import Writing, writing
 from blockcur_dask.formats.parts import top_folders
 from blockcur_dask.formats.records import LargeArray
@@ -36,7 +37,7 @@ class Destination:
 
     def write(self, array: LargeArray, rows: slice, columns: slice, values: Values) -> None:
         for batch in array.encoded(rows, columns, values):
-            self.claim.put({self.start + key: data for key, data in batch.items()})
+            self.claim.apply(Step(put={self.start + key: data for key, data in batch.items()}))
 
 
 def writer_for(place: Place, engine: Engine) -> Engine:

@@ -7,6 +7,7 @@ about half a millisecond a chunk and an extra copy. Any other codec goes through
 import json
 import math
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,10 +16,12 @@ import google_crc32c
 import numcodecs
 import numpy as np
 import zarr
+from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
+from zarr.registry import get_codec_class
 from zarr.storage import MemoryStore
 
+from blockcur_dask.errors import MissingExtraError
 from blockcur_dask.store.folder import HUGE_PAGES_FROM
 
 _DIRECT = {"zstd", "blosc", "gzip", "crc32c"}
@@ -49,6 +52,37 @@ def is_intact(data: Any) -> bool:
     """Whether these bytes end in their own CRC-32C, as each of our chunks does."""
     checksum = google_crc32c.value(np.frombuffer(data, np.uint8))
     return len(data) >= 4 and checksum == _CRC_OF_INTACT_DATA
+
+
+def require_codecs(document: dict[str, Any], where: object) -> None:
+    """Name any codec in an array's metadata that this process lacks."""
+    for name, version in _codec_names(document):
+        try:
+            if version == 3:
+                get_codec_class(name)
+            if version == 2 or name.startswith("numcodecs."):
+                numcodecs.get_codec({"id": name.removeprefix("numcodecs.")})
+        except TypeError:  # It is there, and wants its settings.
+            continue
+        except (KeyError, ValueError, ImportError):
+            short = name.removeprefix("numcodecs.")
+            cure = "Install and import the package that provides it"
+            if short in ("zfpy", "pcodec", "msgpack2"):
+                cure = f'Run pip install "numcodecs[{short.removesuffix("2")}]"'
+            raise MissingExtraError(
+                f"{where} is stored with the codec {name!r}, which is not installed. {cure}, on "
+                "every worker too."
+            ) from None
+
+
+def _codec_names(document: Any) -> Iterator[tuple[str, int]]:
+    """Each codec's name, inside shards too, with the Zarr format that names it so."""
+    for part in ("filters", "compressor", "codecs", "index_codecs"):
+        listed = document.get(part) if isinstance(document, dict) else None
+        for codec in listed if isinstance(listed, list) else [listed]:
+            if isinstance(codec, dict) and (name := codec.get("id") or codec.get("name")):
+                yield str(name), 2 if "id" in codec else 3
+                yield from _codec_names(codec.get("configuration"))
 
 
 def _declared_size(codec: str, data: Any) -> int | None:

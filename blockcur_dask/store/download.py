@@ -1,14 +1,11 @@
 """A remote file, copied to this machine and kept until the process ends."""
 
-import asyncio
+import contextlib
 import tempfile
 from pathlib import Path
 
-import fsspec
-
 from blockcur_dask.errors import NotFoundError
 from blockcur_dask.store.place import Place
-from blockcur_dask.store.retries import each
 
 _kept: list[tempfile.TemporaryDirectory[str]] = []
 
@@ -16,13 +13,13 @@ _kept: list[tempfile.TemporaryDirectory[str]] = []
 def download(place: Place) -> Path:
     with place.guarded("read"):
         folder = tempfile.TemporaryDirectory(prefix="blockcur-")
-        path = Path(folder.name, str(place).rpartition("/")[2] or "download")
-        options = {"use_listings_cache": False, **place.options, "asynchronous": False}
-        system, key = fsspec.core.url_to_fs(place.base, **options)
+        name = str(place).partition("::")[0] if str(place).startswith("zip://") else str(place)
+        path = Path(folder.name, name.rpartition("/")[2] or "download")
         try:
-            each([lambda: asyncio.to_thread(system.get_file, key, str(path))])
+            place.store_keys.download(str(path))
         except (FileNotFoundError, IsADirectoryError):
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                path.unlink()
     if not path.is_file() or _is_web_page(path):
         folder.cleanup()
         signed = " A URL with a query can name a single file only." * ("?" in str(place.base))

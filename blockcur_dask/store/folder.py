@@ -70,10 +70,11 @@ class Folder:
         return path if self.fence is None else path.replace(self.fence / uuid.uuid4().hex)
 
     def listing(self) -> list[str]:
+        """Every file, and every link to a folder, through which a write would reach other data."""
         return [
             Path(parent, name).relative_to(self.path).as_posix()
-            for parent, _, names in os.walk(self.path, onerror=_unless_absent)
-            for name in names
+            for parent, folders, names in os.walk(self.path, onerror=_unless_absent)
+            for name in names + [each for each in folders if Path(parent, each).is_symlink()]
         ]
 
     def delete(self, keys: Sequence[str]) -> None:

@@ -30,7 +30,9 @@ class Origins:
     def at(cls, *places: Place) -> "Origins":
         addresses = tuple(dict.fromkeys(map(_address, places)))
         # A store of an unknown class may be another name for any path or bucket.
-        return cls(addresses, not any(each.startswith("<") for each in addresses))
+        # So may a reference file system, whose chunks lie in other files.
+        hidden = any(each.startswith("<") for each in addresses)
+        return cls(addresses, not (hidden or any(str(p).startswith("reference:") for p in places)))
 
     def __or__(self, other: "Origins") -> "Origins":
         addresses = tuple(dict.fromkeys(self.addresses + other.addresses))

@@ -9,30 +9,29 @@ from pathlib import Path
 from typing import Any
 
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath, ZipStore
 
-from blockcur_dask.errors import BlockCURError, InputError, InputTypeError, StorageError, require
-from blockcur_dask.store.connections import url_store, zip_store
+from blockcur_dask.errors import BlockCURError, InputError, InputTypeError, StorageError
+from blockcur_dask.store.fetcher import NO_SPACE, GaveUp, Limits, configured, is_refusal
 from blockcur_dask.store.folder import ByteRange, Folder
-from blockcur_dask.store.retries import NO_SPACE
+from blockcur_dask.store.fsspec_internals import speaks
+from blockcur_dask.store.locations import checked_url, split_url, url_store, zip_store
+from blockcur_dask.store.locations import is_url as is_url
+from blockcur_dask.store.locations import local_path as local_path
 from blockcur_dask.store.secrets import without_secrets
-from blockcur_dask.store.store_keys import StoreKeys, speaks
+from blockcur_dask.store.store_keys import StoreKeys
+from blockcur_dask.store.zarr_internals import innermost
 
-_EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
-
-
-def is_url(text: str) -> bool:
-    return "://" in text and not text.startswith("file://")
+WEB_REQUESTS = 32
+"""The default for a plain web server, which may queue only a few new connections."""
 
 
-def local_path(path: "str | os.PathLike[str]") -> Path:
-    """An absolute path: a worker may have another working directory."""
-    return Path(os.path.abspath(os.path.expanduser(os.fspath(path).removeprefix("file://"))))
+class RefusedError(StorageError):
+    """Access was denied. To someone who may not list a bucket, S3 says this of an absent key."""
 
 
-def require_protocol(url: str) -> None:
-    if (scheme := url.partition("://")[0]) in _EXTRAS:
-        require(*_EXTRAS[scheme], f"Reading {scheme}:// locations")
+class OutageError(StorageError):
+    """The store kept failing, or did not answer, until the deadline."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +39,16 @@ class Place:
     base: Path | str | Store
     prefix: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
+    is_zip: bool = False
+    """Set for a zip whose name may not show it."""
+    seen: dict[str, Any] | None = None
+    """What `look_ahead` fetched. Reads are answered from it here, above and below."""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The `blockcur.storage` config of the process that sent this place to a worker."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        settings = {**configured(), **self.settings}
+        return Place, (self.base, self.prefix, self.options, self.is_zip, None, settings)
 
     @classmethod
     def of(cls, target: Any, options: Mapping[str, Any] | None = None) -> "Place":
@@ -49,15 +58,14 @@ class Place:
             return cls.of(target.store).child(target.path)
         if type(target) is LocalStore:
             return cls(local_path(target.root))
-        if type(target) is FsspecStore and speaks(target, "file"):
+        if type(target) is FsspecStore and speaks(target.fs, "file"):
             return cls(local_path(target.path))
         if isinstance(target, ZipStore) and target.read_only:
-            return cls(local_path(target.path))
+            return cls(local_path(target.path), is_zip=True)
         if isinstance(target, Store):
             return cls(target)
         if isinstance(target, str) and is_url(target):
-            require_protocol(target)
-            return cls(target.rstrip("/"), options=dict(options or {}))
+            return cls(checked_url(target), options=dict(options or {}))
         if isinstance(target, str) and not target:
             raise InputError("The path is empty. Name a file or a folder.")
         if isinstance(target, str | os.PathLike):
@@ -78,7 +86,9 @@ class Place:
     @property
     def zipped(self) -> bool:
         base = self.base
-        return isinstance(base, Path) and base.suffix.lower() == ".zip" and not base.is_dir()
+        if not isinstance(base, Path):
+            return False
+        return self.is_zip or (base.suffix.lower() in (".zip", ".ozx") and not base.is_dir())
 
     @cached_property
     def folder(self) -> Path | None:
@@ -89,13 +99,13 @@ class Place:
     def unwrapped(self) -> "Place":
         """The same keys, without any wrapper stores in between."""
         base = self.base
-        if not isinstance(base, WrapperStore):
+        if not isinstance(base, Store) or innermost(base) is base:
             return self
-        return Place.of(base._store).child(self.prefix).unwrapped
+        return replace(Place.of(innermost(base)).child(self.prefix), settings=self.settings)
 
     @property
     def remote(self) -> bool:
-        return isinstance(self.unwrapped.base, str | FsspecStore)
+        return isinstance(self.unwrapped.base, str | FsspecStore | ObjectStore)
 
     @property
     def on_web(self) -> bool:
@@ -105,15 +115,13 @@ class Place:
     @property
     def portable(self) -> bool:
         """Whether another process that is given this place sees the same keys."""
-        base = self.base
-        while isinstance(base, WrapperStore):
-            base = base._store
+        base = innermost(self.base) if isinstance(self.base, Store) else self.base
         if isinstance(base, LocalStore):
             return base.root.is_absolute()
         if isinstance(base, str):
             return not base.startswith("memory://")
         if isinstance(base, FsspecStore):
-            return not speaks(base, "memory")
+            return not speaks(base.fs, "memory")
         return not isinstance(base, MemoryStore | ZipStore)
 
     def split(self) -> "tuple[Place, str] | None":
@@ -124,13 +132,11 @@ class Place:
         base = self.unwrapped.base
         if isinstance(base, Path):
             return (Place(base.parent), base.name) if base.name else None
-        # A query is good for one file, and for nothing around it.
-        if isinstance(base, str) and "/" in base.rpartition("://")[2] and "?" not in base:
-            parent, _, name = base.rpartition("/")
-            return Place(parent, options=self.unwrapped.options), name
+        if isinstance(base, str) and (above := split_url(base)) is not None:
+            return replace(self, base=above[0]), above[1]
         if isinstance(base, FsspecStore) and "/" in base.path.rpartition("://")[2].strip("/"):
             parent, _, name = base.path.rstrip("/").rpartition("/")
-            return Place(FsspecStore(base.fs, path=parent)), name
+            return replace(self, base=FsspecStore(base.fs, path=parent)), name
         return None
 
     @property
@@ -146,8 +152,37 @@ class Place:
     @property
     def keys(self) -> Folder | StoreKeys:
         """The backend, whose errors are not yet `guarded`."""
-        folder = self.folder
-        return StoreKeys(self.store, self._key("")) if folder is None else Folder(folder)
+        return self.store_keys if self.folder is None else Folder(self.folder)
+
+    @property
+    def store_keys(self) -> StoreKeys:
+        gentle = {"requests": WEB_REQUESTS} if self.on_web else {}
+        limits = Limits.of({**gentle, **configured(), **self.settings})
+        return StoreKeys(self.store, self._key(""), str(self), self.remote, limits, self.seen)
+
+    @property
+    def afresh(self) -> "Place":
+        """The same place, with nothing remembered."""
+        return self if self.seen is None else replace(self, seen=None)
+
+    def look_ahead(self, keys: Sequence[str], above: Sequence[str] = ()) -> "Place":
+        """This place, having fetched what later reads may want, in one round trip.
+
+        `above` are wanted from each of the two folders above it. Only the first key is tried
+        again after a fault. A place that is not remote has nothing to gain, and is returned as is.
+        """
+        if not (self.remote and (keys or above)):
+            return self
+        place = outer = self if self.seen is not None else replace(self, seen={})
+        with self.guarded("read"):
+            own = place.store_keys
+            calls = own.remembering(keys[:1], insist=True) + own.remembering(keys[1:])
+            for _ in range(2 * bool(above)):
+                if (found := outer.split()) is not None:
+                    outer = found[0]
+                    calls += outer.store_keys.remembering(above)
+            own.run(calls)
+        return place
 
     @contextlib.contextmanager
     def guarded(self, action: str) -> Iterator[None]:
@@ -157,10 +192,7 @@ class Place:
         except (BlockCURError, MemoryError):
             raise
         except Exception as error:
-            cause = self._without_secrets(f"{type(error).__name__}: {error}")
-            full = getattr(error, "errno", None) in NO_SPACE
-            cure = "Free some space" if full else "Check the location and your access to it"
-            problem = StorageError(f"Could not {action} {self} ({cause}). {cure}, and run again.")
+            problem = self._problem(action, error)
         else:
             return
         try:
@@ -168,6 +200,21 @@ class Place:
         finally:
             # The backend's error holds the request's headers, and a worker would pickle it.
             problem.__context__ = None
+
+    def _problem(self, action: str, error: Exception) -> StorageError:
+        cause = self._without_secrets(f"{type(error).__name__}: {error}")
+        cure = "Check the location and your access to it, and run again."
+        if isinstance(error, GaveUp):
+            return OutageError(
+                f"Could not {action} {self} ({error}). Run again once it is back, or wait longer "
+                "with blockcur.storage.deadline and blockcur.storage.timeout in Dask's config."
+            )
+        if getattr(error, "errno", None) in NO_SPACE:
+            cure = "Free some space, and run again."
+        elif is_refusal(error) and action.startswith("read") and str(self).startswith("s3"):
+            cure += " Without s3:ListBucket, S3 also answers so for a key that does not exist."
+        kind = RefusedError if is_refusal(error) else StorageError
+        return kind(f"Could not {action} {self} ({cause}). {cure}")
 
     def _without_secrets(self, text: str) -> str:
         inner = self.unwrapped
@@ -184,12 +231,16 @@ class Place:
             return self.keys.get_many(wanted)
 
     def get_buffers(
-        self, wanted: Sequence[tuple[str, ByteRange]]
+        self, wanted: Sequence[tuple[str, ByteRange]], size: int = 0
     ) -> Sequence[bytes | memoryview | None]:
-        """The same for a caller that takes any buffer, which is quicker for large files."""
+        """The same as buffers, which is quicker for large files, of about `size` bytes each."""
         with self._reading(wanted):
             keys = self.keys
-            return keys.get_buffers(wanted) if isinstance(keys, Folder) else keys.get_many(wanted)
+            return (
+                keys.get_buffers(wanted)
+                if isinstance(keys, Folder)
+                else keys.get_many(wanted, size)
+            )
 
     def _reading(
         self, wanted: Sequence[tuple[str, ByteRange]]

@@ -1,25 +1,20 @@
 """Keys in a Zarr store: in a bucket, behind a web server, in a zip or in memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
-from zarr.core.buffer import default_buffer_prototype
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, MemoryStore
 
+from blockcur_dask.store.fetcher import Call, Limits, fetch_all, is_refusal, unless_stalled
 from blockcur_dask.store.folder import ByteRange
-from blockcur_dask.store.retries import each
+from blockcur_dask.store.fsspec_internals import S3, Backend, Direct, Web, backend_for, cut_to
 
-_CHANGE_MARKS = ("ETag", "etag", "generation", "mtime")
-
-
-def speaks(store: Store, protocol: str) -> bool:
-    if not isinstance(store, FsspecStore):
-        return False
-    known = store.fs.protocol
-    return protocol in ((known,) if isinstance(known, str) else known)
+EVERYTHING, CHILDREN = "\0all", "\0children"
+"""In place of a key, these ask for a listing: of all keys, or of the names one level down."""
 
 
 @dataclass(frozen=True)
@@ -27,116 +22,153 @@ class StoreKeys:
     store: Store
     start: str
     """What every key begins with: nothing, or a path and a slash."""
+    name: str
+    remote: bool
+    limits: Limits
+    seen: dict[str, Any] | None
+    """Answers that were fetched ahead, by `name` and key: bytes, None, a listing or a refusal."""
 
-    async def get(self, key: str, span: ByteRange = None) -> bytes | None:
-        store: Any = self.store
-        if speaks(store, "http"):
-            return await _over_http(store.fs, self._path(key), span)
-        if span is None and speaks(store, "s3") and type(store) is FsspecStore:
-            return await _whole_object(store.fs, self._path(key))
-        part = None if span is None else _byte_request(span)
-        found = await store.get(self.start + key, default_buffer_prototype(), part)
-        return None if found is None else bytes(found.to_bytes())
+    @cached_property
+    def backend(self) -> Backend | None:
+        store = self.store
+        return backend_for(store.fs, self.limits) if type(store) is FsspecStore else None
 
-    def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
-        return each([partial(self.get, key, span) for key, span in wanted])
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        return fetch_all(calls, self.limits, self.name)
 
-    def put_many(self, items: Mapping[str, bytes]) -> None:
-        each([partial(self._put, key, data) for key, data in items.items()])
+    def getting(self, key: str, span: ByteRange = None, size: int = 0) -> Call:
+        """The request for part of a key, or for all of it, which should be about `size` bytes."""
+        return Call(partial(self._recalled, key, span), _length(span) or size)
 
-    async def _put(self, key: str, data: bytes) -> None:
-        await self.store.set(self.start + key, default_buffer_prototype().buffer.from_bytes(data))
+    def remembering(self, keys: Iterable[str], insist: bool = False) -> list[Call]:
+        """Requests that fill `seen`. Unless we `insist`, one that fails leaves nothing there."""
+        seen = self.seen
+        assert seen is not None
+
+        async def remember(key: str) -> None:
+            try:
+                seen[self._address(key)] = await self._get(key, None)
+            except Exception as error:
+                if is_refusal(error):
+                    seen[self._address(key)] = error
+                elif insist:
+                    raise
+
+        return [Call(partial(remember, key)) for key in keys if self._address(key) not in seen]
+
+    def _address(self, key: str) -> str:
+        return f"{self.name}/{key}".replace("/\0", "\0")
+
+    async def _recalled(self, key: str, span: ByteRange) -> Any:
+        if self.seen is None or self._address(key) not in self.seen:
+            return await self._get(key, span)
+        if isinstance(found := self.seen[self._address(key)], Exception):
+            raise found
+        return found and cut_to(found, span)
+
+    async def _get(self, key: str, span: ByteRange) -> Any:
+        if key.endswith((EVERYTHING, CHILDREN)):
+            return await self._list(key[: key.index("\0")], key.endswith(EVERYTHING))
+        if isinstance(self.backend, Direct):
+            return await self.backend.get(self._path(key), span)
+        part: Any = span and (
+            SuffixByteRequest(span) if isinstance(span, int) else RangeByteRequest(*span)
+        )
+        found = await self._timed(
+            self.store.get, self.start + key, default_buffer_prototype(), part
+        )
+        data = None if found is None else bytes(found.to_bytes())
+        # More than was asked for comes from a server that ignores Range.
+        return cut_to(data, span) if data and len(data) > _length(span) else data
+
+    async def _list(self, folder: str, everything: bool) -> list[str]:
+        start, store = self.start + folder, self.store
+        if isinstance(self.backend, S3):
+            more = {} if everything else {"Delimiter": "/"}
+            paths = await self.backend.listing(self._path(folder), **more)
+            found = [path.removeprefix(self._path(folder)) for path in paths]
+        else:
+            if self.backend is not None and isinstance(store, FsspecStore):
+                self.backend.system.invalidate_cache()
+                store = FsspecStore(self.backend.system, path=store.path)
+            if not everything:
+                return [name async for name in store.list_dir(start.rstrip("/"))]
+            keys = [key.lstrip("/") async for key in store.list_prefix(start)]
+            found = [key.removeprefix(start) for key in keys if key.startswith(start)]
+        # A folder made in a cloud console is an empty object whose name ends in a slash.
+        return [key.rstrip("/") for key in found if key and not (everything and key.endswith("/"))]
+
+    async def _timed(self, request: Callable[..., Awaitable[Any]], *args: Any) -> Any:
+        if self.remote and not (self.backend and self.backend.blocks):
+            return await unless_stalled(partial(request, *args), self.limits)
+        return await request(*args)
+
+    def get_many(self, wanted: Sequence[tuple[str, ByteRange]], size: int = 0) -> list[Any]:
+        return self.run([self.getting(key, span, size) for key, span in wanted])
 
     def listing(self) -> list[str]:
-        async def listed() -> list[str]:
-            self._forget_listings()
-            return [key.lstrip("/") async for key in self.store.list_prefix(self.start)]
+        return list(self.get_many([(EVERYTHING, None)])[0])
 
-        (found,) = each([listed])
-        keys = [key.removeprefix(self.start) for key in found if key.startswith(self.start)]
-        # A folder made in a cloud console is an empty object whose name ends in a slash.
-        return [key for key in keys if key and not key.endswith("/")]
+    def changing(
+        self, delete: Iterable[str], copy: Iterable[tuple[str, str]], put: Mapping[str, bytes]
+    ) -> list[Call]:
+        """Requests that may be made in any order, so no key is in two of them."""
+        size = 0 if self.backend and self.backend.copies else 16 << 20
+        return [
+            *(Call(partial(self._delete, key)) for key in delete),
+            *(Call(partial(self._copy, *pair), size) for pair in copy),
+            *(Call(partial(self._put, key, data), len(data)) for key, data in put.items()),
+        ]
+
+    def put_many(self, items: Mapping[str, bytes]) -> None:
+        self.run(self.changing((), (), items))
 
     def delete(self, keys: Sequence[str]) -> None:
-        each([partial(self._delete, key) for key in keys])
+        self.run(self.changing(keys, (), {}))
+
+    async def _put(self, key: str, data: bytes) -> None:
+        if isinstance(self.backend, S3):
+            await self._timed(self.backend.put, self._path(key), data)
+        else:
+            buffer = default_buffer_prototype().buffer.from_bytes(data)
+            await self._timed(self.store.set, self.start + key, buffer)
 
     async def _delete(self, key: str) -> None:
-        store: Any = self.store
-        if speaks(store, "s3"):
-            # The store's own delete takes the key for a glob, and ignores a refusal.
-            await store.fs._rm_file(self._path(key))
+        if isinstance(self.backend, S3):
+            await self.backend.delete(self._path(key))
         else:
-            await store.delete(self.start + key)
+            await self._timed(self.store.delete, self.start + key)
 
-    def copy(self, pairs: Sequence[tuple[str, str]]) -> None:
-        store: Any = self.store
-        if any(speaks(store, protocol) for protocol in ("s3", "gs", "abfs")):
-            each([partial(store.fs._cp_file, *map(self._path, pair)) for pair in pairs])
-            return
-        for old, new in pairs:
-            if (data := self.get_many([(old, None)])[0]) is None:
-                raise FileNotFoundError(old)
-            self.put_many({new: data})
+    async def _copy(self, old: str, new: str) -> None:
+        if self.backend is not None and self.backend.copies:
+            await self.backend.copy(self._path(old), self._path(new))
+        elif (data := await self._get(old, None)) is None:
+            raise FileNotFoundError(old)
+        else:
+            await self._put(new, data)
 
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]] | None:
-        store = self.store
-        if isinstance(store, MemoryStore):
+        if isinstance(self.store, MemoryStore):
             found = self.get_many([(key, None) for key in keys])
             return [(-1 if data is None else len(data), "") for data in found]
-        if not isinstance(store, FsspecStore) or speaks(store, "http"):
+        if self.backend is None or isinstance(self.backend, Web):
             return None
-        self._forget_listings()
         try:
-            (listing,) = each([partial(store.fs._find, self._path("").rstrip("/"), detail=True)])
+            (listing,) = self.run([Call(partial(self.backend.listing, self._path("")))])
         except (PermissionError, NotImplementedError):
             return None
-        entries = [listing.get(self._path(key), {"size": -1}) for key in keys]
-        return [
-            (int(entry["size"]), "".join(str(entry.get(name) or "") for name in _CHANGE_MARKS))
-            for entry in entries
-        ]
+        return [listing.get(self._path(key), (-1, "")) for key in keys]
+
+    def download(self, local: str) -> None:
+        """Copy the single file that the store's own path names."""
+        assert self.backend is not None and isinstance(self.store, FsspecStore)
+        self.run([Call(partial(self.backend.download, self.store.path, local))])
 
     def _path(self, key: str) -> str:
         assert isinstance(self.store, FsspecStore)
-        return f"{self.store.path.rstrip('/')}/{self.start}{key}"
-
-    def _forget_listings(self) -> None:
-        """Workers write behind the back of this process's cache."""
-        if isinstance(self.store, FsspecStore):
-            self.store.fs.invalidate_cache()
+        root = self.store.path
+        return f"{root.rstrip('/')}{'/' * bool(root)}{self.start}{key}"
 
 
-def _byte_request(span: tuple[int, int] | int) -> RangeByteRequest | SuffixByteRequest:
-    return SuffixByteRequest(span) if isinstance(span, int) else RangeByteRequest(*span)
-
-
-async def _whole_object(system: Any, path: str) -> bytes | None:
-    """One request. s3fs would first ask for the size, and list the bucket if there is none."""
-    bucket, key, _ = system.split_path(path)
-    try:
-        response = await system._call_s3("get_object", Bucket=bucket, Key=key, **system.req_kw)
-    except FileNotFoundError:
-        return None
-    try:
-        return bytes(await response["Body"].read())
-    finally:
-        response["Body"].close()
-
-
-async def _over_http(system: Any, url: str, span: ByteRange) -> bytes | None:
-    """A server may ignore Range, and fsspec would hand over the whole file as the part."""
-    options = dict(system.kwargs)
-    if span is not None:
-        wanted = f"-{span}" if isinstance(span, int) else f"{span[0]}-{span[1] - 1}"
-        options["headers"] = {**options.get("headers", {}), "Range": f"bytes={wanted}"}
-    session = await system.set_session()
-    async with session.get(system.encode_url(url), **options) as response:
-        if response.status == 404:
-            return None
-        if response.status == 416:  # The file ends before the range begins.
-            return b""
-        response.raise_for_status()
-        data = bytes(await response.read())
-    if span is None or response.status == 206:
-        return data
-    return data[-span:] if isinstance(span, int) else data[span[0] : span[1]]
+def _length(span: ByteRange) -> int:
+    return span[1] - span[0] if isinstance(span, tuple) else span or 0

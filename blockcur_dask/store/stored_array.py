@@ -1,13 +1,12 @@
 """A Zarr array's chunks: fetched, counted, and never silently absent."""
 
+import contextlib
 import copy
 import itertools
 import json
 import math
 import operator
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,20 +17,23 @@ from zarr.errors import ZarrDeprecationWarning, ZarrFutureWarning, ZarrUserWarni
 from zarr.storage import MemoryStore, StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError, ignoring
-from blockcur_dask.store.codecs import Decoder
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.codecs import Decoder, require_codecs
 from blockcur_dask.store.piece import ReadStats
-from blockcur_dask.store.place import ByteRange, Place
+from blockcur_dask.store.place import ByteRange, Place, RefusedError
+from blockcur_dask.store.ranges import Coords, Fetch, Sharding, batches, merged
 
-Coords = tuple[int, ...]
-BATCH_BYTES = 16 << 20
+Encoded = Iterator[tuple[Coords, str, Any]]
+"""Each chunk's coordinates, key and stored bytes, which are None if it is absent."""
+
+DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 JOINED_BYTES = 1 << 20
 """Small chunks of a shard are decoded so many at a time."""
 REMOTE_GAP = 1 << 16
 """On object storage, fetching this many unwanted bytes is cheaper than another request."""
-_ABSENT = 2**64 - 1
 
 
-def without_remarks() -> AbstractContextManager[None]:
+def without_remarks() -> contextlib.AbstractContextManager[None]:
     """Ignore what Zarr and xarray remark about a store's form, which users can seldom change."""
     return ignoring(
         ZarrUserWarning, ZarrFutureWarning, ZarrDeprecationWarning, SerializationWarning
@@ -40,11 +42,21 @@ def without_remarks() -> AbstractContextManager[None]:
 
 def read_documents(place: Place) -> dict[str, bytes]:
     """The Zarr metadata files at `place`, by name; none if it is not a Zarr node."""
-    if (found := place.get("zarr.json")) is not None:
-        return {"zarr.json": found}
-    names = (".zarray", ".zgroup", ".zattrs")
-    files = dict(zip(names, place.get_many([(name, None) for name in names]), strict=True))
-    return {name: data for name, data in files.items() if data is not None}
+    try:
+        if (found := place.get("zarr.json")) is not None:
+            return {"zarr.json": found}
+    except RefusedError:
+        # If the store is of format 2, then this server refuses what it does not have.
+        documents = {}
+        for name in DOCUMENTS[1:]:
+            with contextlib.suppress(RefusedError):
+                documents[name] = place.get(name)
+        if not (documents.get(".zarray") or documents.get(".zgroup")):
+            raise
+    else:
+        found_v2 = place.get_many([(name, None) for name in DOCUMENTS[1:]])
+        documents = dict(zip(DOCUMENTS[1:], found_v2, strict=True))
+    return {name: data for name, data in documents.items() if data is not None}
 
 
 def parse_json(data: bytes, where: object) -> dict[str, Any]:
@@ -85,14 +97,6 @@ def damaged_chunk(key: str, place: Place, why: object) -> StorageError:
     )
 
 
-@dataclass(frozen=True)
-class Sharding:
-    per_shard: Coords
-    index_first: bool
-    index: Decoder
-    index_bytes: int
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class StoredArray:
     """`chunks` is the smallest piece that can be read alone: the inner chunk, in a shard.
@@ -117,34 +121,27 @@ class StoredArray:
         document.pop("attributes", None)
         if document.get("chunk_grid", {"name": "regular"}).get("name") != "regular":
             raise InputError(
-                f"{place} has an irregular chunk grid. Open it with zarr and pass "
-                "dask.array.from_array(array, chunks=...) instead."
+                f"{place} has an irregular chunk grid. Open it with zarr as z, and pass this "
+                "instead: dask.array.map_blocks(lambda block_info: z[tuple(slice(*ends) for ends "
+                "in block_info[None]['array-location'])], chunks=z.read_chunk_sizes, dtype=z.dtype)"
             )
         codecs = [document.get(name) for name in ("filters", "compressor", "codecs")]
         if "pickle" in json.dumps(codecs):
             raise InputTypeError(f"{place} holds pickles, which are never loaded. Store numbers.")
+        require_codecs(document, place)
         with place.guarded("open"), without_remarks():
             array = zarr.Array.from_dict(StorePath(MemoryStore()), copy.deepcopy(document))
         dtype, sharding = np.dtype(array.dtype), None
-        chunks = tuple(
-            document.get("chunks") or document["chunk_grid"]["configuration"]["chunk_shape"]
-        )
+        grid = document.get("chunk_grid", {}).get("configuration", {})
+        chunks = tuple(grid.get("chunk_shape", document.get("chunks", ())))
         first, *others = document.get("codecs") or [{}]
         sharded = isinstance(first, dict) and first.get("name") == "sharding_indexed"
         if sharded and not others and array.ndim == 2:
             settings = first["configuration"]
-            inner = tuple(settings["chunk_shape"])
-            per_shard = tuple(a // b for a, b in zip(chunks, inner, strict=True))
-            listing = {"zarr_format": 3, "codecs": settings["index_codecs"]}
-            checked = "crc32c" in json.dumps(listing)
-            sharding = Sharding(
-                per_shard,
-                settings.get("index_location") == "start",
-                Decoder(listing, (*per_shard, 2), np.dtype(np.uint64)),
-                16 * math.prod(per_shard) + 4 * checked,
-            )
-            chunks, document = inner, {**document, "codecs": settings["codecs"]}
-        decoder = Decoder(document, chunks, dtype)
+            if sharding := Sharding.of(settings, chunks):
+                chunks = tuple(settings["chunk_shape"])
+                document = {**document, "codecs": settings["codecs"]}
+        decoder, place = Decoder(document, chunks, dtype), place.afresh
         return cls(place, array.metadata, array.shape, dtype, chunks, decoder, sharding, complete)
 
     @property
@@ -161,7 +158,7 @@ class StoredArray:
     def keys(self, numbers: np.ndarray | None = None) -> list[str]:
         """The keys of these files, counted in C order; by default, of all."""
         numbers = np.arange(math.prod(self.grid)) if numbers is None else numbers
-        coords = np.column_stack(np.unravel_index(numbers, self.grid)).tolist()
+        coords = np.transpose(np.unravel_index(numbers, self.grid)).tolist() if self.grid else [()]
         return [self.metadata.encode_chunk_key(tuple(each)) for each in coords]
 
     def read(
@@ -187,8 +184,7 @@ class StoredArray:
         self, wanted: Sequence[Coords], stats: ReadStats
     ) -> Iterator[tuple[Coords, str, np.ndarray | None]]:
         fetched = (self._from_shards if self.sharding else self._from_files)(wanted, stats)
-        size = math.prod(self.chunks) * self.dtype.itemsize
-        count = max(1, JOINED_BYTES // size) if self.sharding else 1
+        count = max(1, JOINED_BYTES // self._chunk_bytes) if self.sharding else 1
         while batch := list(itertools.islice(fetched, count)):
             streams = [data for _, _, data in batch]
             joinable = len(batch) > 1 and all(data is not None for data in streams)
@@ -221,69 +217,50 @@ class StoredArray:
         except MemoryError:
             raise
         except Exception as error:  # Each codec has errors of its own.
+            require_codecs(decoder.document, self.place)
             raise damaged_chunk(key, self.place, error) from error
 
-    def _get(self, wanted: list[tuple[str, ByteRange]], stats: ReadStats) -> Sequence[Any]:
-        found = self.place.get_buffers(wanted)
-        stats.stored_bytes += sum(len(data) for data in found if data is not None)
-        return found
+    @property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
 
-    def _from_files(
-        self, wanted: Sequence[Coords], stats: ReadStats
-    ) -> Iterator[tuple[Coords, str, Any]]:
-        budget = 0 if self.place.folder else BATCH_BYTES
-        step = max(1, budget // (math.prod(self.chunks) * self.dtype.itemsize))
-        for start in range(0, len(wanted), step):
-            batch = wanted[start : start + step]
-            keys = [self.metadata.encode_chunk_key(coords) for coords in batch]
-            found = self._get([(key, None) for key in keys], stats)
-            yield from zip(batch, keys, found, strict=True)
+    def _answers(self, fetches: Iterable[Fetch], stats: ReadStats) -> Iterator[tuple[Fetch, Any]]:
+        """Each request with its bytes. A batch is one round trip, which a disk has no need of."""
+        budget = JOINED_BYTES if self.place.folder else SIZES.tile_bytes
+        for batch in batches(fetches, lambda fetch: fetch.nbytes, budget):
+            wanted = [(fetch.key, fetch.span) for fetch in batch]
+            found = self.place.get_buffers(wanted, max(fetch.nbytes for fetch in batch))
+            stats.stored_bytes += sum(len(data) for data in found if data is not None)
+            yield from zip(batch, found, strict=True)
 
-    def _from_shards(
-        self, wanted: Sequence[Coords], stats: ReadStats
-    ) -> Iterator[tuple[Coords, str, Any]]:
-        assert self.sharding is not None
-        sharding, (height, width) = self.sharding, self.sharding.per_shard
-        by_shard: dict[Coords, list[Coords]] = defaultdict(list)
-        for i, j in wanted:
-            by_shard[i // height, j // width].append((i, j))
+    def _from_files(self, wanted: Sequence[Coords], stats: ReadStats) -> Encoded:
+        key, size = self.metadata.encode_chunk_key, self._chunk_bytes
+        answers = self._answers((Fetch(key(coords), None, size, []) for coords in wanted), stats)
+        for coords, (fetch, data) in zip(wanted, answers, strict=True):
+            yield coords, fetch.key, data
+
+    def _from_shards(self, wanted: Sequence[Coords], stats: ReadStats) -> Encoded:
+        """First every shard's table, or the shard if all of it is wanted; then every range."""
+        sharding = self.sharding
+        assert sharding is not None
+        by_shard, count = sharding.by_shard(wanted), math.prod(sharding.per_shard)
+        firsts, ranges = [], list[Fetch]()
         for shard, inside in by_shard.items():
-            key, size = self.metadata.encode_chunk_key(shard), sharding.index_bytes
-            whole = len(inside) == height * width
-            span: ByteRange = None if whole else (0, size) if sharding.index_first else size
-            (data,) = self._get([(key, span)], stats)
-            if data is None:
-                yield from ((coords, key, None) for coords in inside)
-                continue
-            listing = data[:size] if sharding.index_first else data[-size:]
-            i, j = np.array(inside).T
-            table = self._decoded(sharding.index, listing, key)[i % height, j % width].tolist()
-            entries = sorted(zip(table, inside, strict=True))
-            yield from ((coords, key, None) for (at, _), coords in entries if at == _ABSENT)
-            entries = [entry for entry in entries if entry[0][0] != _ABSENT]
-            if whole:
-                view = memoryview(data)
-                yield from ((coords, key, view[at : at + n]) for (at, n), coords in entries)
+            span: ByteRange = None if len(inside) == count else sharding.table_span
+            size = sharding.table_bytes if span else count * self._chunk_bytes
+            firsts.append(Fetch(self.metadata.encode_chunk_key(shard), span, size, []))
+        answers = self._answers(firsts, stats)
+        for inside, (fetch, data) in zip(by_shard.values(), answers, strict=True):
+            key, stored, absent = fetch.key, list[Any](), inside
+            if data is not None:
+                table = self._decoded(sharding.table, sharding.table_in(data), key)
+                stored, absent = sharding.locate(table, inside)
+            yield from ((coords, key, None) for coords in absent)
+            if fetch.span is None:
+                view = memoryview(data or b"")
+                yield from ((coords, key, view[start:stop]) for start, stop, coords in stored)
             else:
-                yield from self._from_ranges(key, entries, stats)
-
-    def _from_ranges(
-        self, key: str, entries: list[Any], stats: ReadStats
-    ) -> Iterator[tuple[Coords, str, Any]]:
-        gap = REMOTE_GAP if self.place.remote else 0
-        runs: list[list[Any]] = []
-        for entry in entries:
-            at = entry[0][0]
-            if runs and at - sum(runs[-1][-1][0]) <= gap and at - runs[-1][0][0][0] < BATCH_BYTES:
-                runs[-1].append(entry)
-            else:
-                runs.append([entry])
-        spans = [(run[0][0][0], sum(run[-1][0])) for run in runs]
-        batches = np.cumsum([stop - start for start, stop in spans]) // BATCH_BYTES
-        for _, group in itertools.groupby(range(len(runs)), batches.__getitem__):
-            batch = list(group)
-            found = self._get([(key, spans[k]) for k in batch], stats)
-            for k, data in zip(batch, found, strict=True):
-                view, start = memoryview(data or b""), spans[k][0]
-                for (at, n), coords in runs[k]:
-                    yield coords, key, view[at - start : at - start + n]
+                ranges += merged(key, stored, REMOTE_GAP if self.place.remote else 0)
+        for fetch, data in self._answers(ranges, stats):
+            view = memoryview(data or b"")
+            yield from ((coords, fetch.key, view[where]) for coords, where in fetch.chunks)

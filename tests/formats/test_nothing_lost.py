@@ -216,3 +216,22 @@ def test_a_source_rewritten_under_its_old_times_is_not_resumed(tmp_path, monkeyp
     small_regions(monkeypatch)
     interrupted(5, bc.ingest, keep(B), tmp_path / "out", block_size=20)
     np.testing.assert_array_equal(bc.ingest(keep(A), tmp_path / "out", block_size=20), A)
+
+
+def test_no_write_goes_through_a_link_to_another_folder(tmp_path):
+    write_zarr(tmp_path / "mine", B, CHUNKS)
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "c").symlink_to(tmp_path / "mine" / "c")
+    with pytest.raises(FileExistsError):
+        bc.ingest(A, tmp_path / "out", block_size=20)
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "mine"), B)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("destination", ["group", "group/a"])
+def test_an_ingested_source_that_is_opened_by_name_is_kept(tmp_path, destination):
+    zarr.create_group(tmp_path / "group")
+    bc.ingest(A, tmp_path / "group/a", block_size=20)
+    zarr.consolidate_metadata(tmp_path / "group")
+    with pytest.raises(bc.BlockCURError, match="cannot be told"):
+        WRITES["save"](read_by_name(tmp_path / "group/a"), tmp_path / destination)

@@ -1,5 +1,6 @@
 import traceback
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,7 +25,10 @@ class Site:
     forbidden: bool = False
     seen: Counter = field(default_factory=Counter)
 
+    before: Callable = lambda request: None
+
     def answer(self, request):
+        self.before(request)
         path = self.folder / request.path[1:]
         self.seen[this := (request.path, request.headers.get("Range"))] += 1
         if self.forbidden or (self.flaky and self.seen[this] == 1):
