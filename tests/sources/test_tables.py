@@ -10,10 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError
-from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.opening import open_files
-from blockcur_dask.sources.tables import workbook
-from blockcur_dask.sources.tables.parquet import open_parquet_files
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(30, 12)).round(6)
@@ -29,11 +26,10 @@ def read(request, tmp_path):
         path = str(tmp_path / f"a.{request.param}")
         if request.param == "parquet":
             frame.to_parquet(path, index=False)
-            return open_parquet_files([path], TextOptions(**options))
-        if request.param == "xlsx":
+        elif request.param == "xlsx":
             frame.to_excel(path, index=False)
-            return workbook.open_workbook(path, None, TextOptions(**options))
-        frame.to_csv(path, index=False, sep="," if request.param == "csv" else "\t")
+        else:
+            frame.to_csv(path, index=False, sep="," if request.param == "csv" else "\t")
         return open_files([path], read_options=options)
 
     return read
@@ -201,7 +197,7 @@ def test_a_sheet_with_a_title_a_margin_totals_and_a_footer(tmp_path):
     cells |= {"D5": 987, "B6": 'x "y"', "C6": "2", "D6": "#N/A", "B7": "Total", "C7": 3.234}
     cells |= {"D7": 987, "B9": "Source: a survey"}
     path = saved_book(tmp_path / "a.csv", about={"A1": "words"}, hidden={"A1": 1}, data=cells)
-    loaded = workbook.open_workbook(path, None, TextOptions())
+    loaded = open_files([path])
     assert_array_equal(loaded.data, [[1.234, 987], [2, np.nan]])
     assert list(loaded.row_labels) == ["% fat", 'x "y"']
     assert list(loaded.column_labels) == ["a", "b c"]
@@ -211,20 +207,25 @@ def test_a_sheet_with_a_title_a_margin_totals_and_a_footer(tmp_path):
 def test_sheets_are_chosen_by_name(tmp_path):
     path = saved_book(tmp_path / "a.xlsx", one={"A1": 1, "B1": 2}, two={"A1": 3, "B1": 5})
     with pytest.raises(InputError, match=r"one \(1 x 2\), two"):
-        workbook.open_workbook(path, None, TextOptions())
-    assert workbook.open_workbook(path, "two", TextOptions()).data.tolist() == [[3, 5]]
+        open_files([path])
+    assert open_files([path], "two").data.tolist() == [[3, 5]]
+
+
+def test_a_sheet_of_numbers_stored_as_text(tmp_path):
+    path = saved_book(tmp_path / "a.xlsx", data={"A1": "1,5", "B1": 2, "A2": "1.234,5", "B2": "3"})
+    assert open_files([path]).data.tolist() == [[1.5, 2], [1234.5, 3]]
 
 
 def test_dates_in_a_sheet_are_dates(tmp_path):
     frame = DATA.set_axis(pd.date_range("2020", periods=30, freq="12h"))
     frame.to_excel(path := str(tmp_path / "a.xlsx"))
-    assert list(workbook.open_workbook(path, None, TextOptions()).row_labels) == list(frame.index)
+    assert list(open_files([path]).row_labels) == list(frame.index)
 
 
 def test_a_sheet_that_spans_billions_of_cells_is_refused(tmp_path):
     path = saved_book(tmp_path / "a.xlsx", data={"A1": 1, "XFD1048576": 2})
     with pytest.raises(InputError, match="may span 50,000,000 cells"):
-        workbook.open_workbook(path, None, TextOptions())
+        open_files([path])
 
 
 @pytest.mark.parametrize(

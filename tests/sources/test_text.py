@@ -167,6 +167,7 @@ def test_the_named_option_settles_an_ambiguity(read, text, message, options, fir
         ("x;1,5\ny;about 2,5\nz;3,5", "line 2, column 2"),
         ("1,2\n3,1_0", "'1_0' is not a number"),
         ("1,2\n3,(4)", "minus sign"),
+        ("n,d,a,b\nx,u,(1),2\ny,v,3,(4)", "line 2, column 3.*minus sign"),
         ('1,2\n"3,4\n5,6', "line 2: a quote"),
         ("a,b\n", "no numbers"),
         ("x,y\n1,5,2,5\n3,5,4,5", "line 1.*contain commas"),
@@ -252,6 +253,12 @@ def test_a_clean_table_has_a_single_note(read):
 @pytest.mark.parametrize(
     ("text", "values", "rows"),
     [
+        (
+            "n,d,a\nx,10.01.2024,1\ny,11.01.2024,4",
+            [[1], [4]],
+            [("x", "10.01.2024"), ("y", "11.01.2024")],
+        ),
+        ("n,a,,b\nx,1,,2\ny,4,,3", [[1, 2], [4, 3]], ["x", "y"]),
         ("a;b;1,5\nc;d;2,5", [[1.5], [2.5]], [("a", "b"), ("c", "d")]),
         ("p|12|q,1,2\nr|13|s,4,3", [[1, 2], [4, 3]], ["p|12|q", "r|13|s"]),
         ("Day 1 a\t1\t2\nDay 2 b\t4\t3", [[1, 2], [4, 3]], ["Day 1 a", "Day 2 b"]),

@@ -8,12 +8,14 @@ from contextlib import suppress
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "#n/a", "#na", "\\n"]
 ) | frozenset([".", "..", "?", "-", "--", "\u2013", "\u2014"])
+# Under the wrong delimiter a whole line is one cell, and need not be examined.
+_LONGEST_NUMBER = 1000
 _SPACES = " \xa0\u2009\u202f"
 _APOSTROPHES = "'\u2019"
 _TO_ASCII = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0edD", "---+.ee")
 _AMOUNT = re.compile(
-    r"[<>~≤≥$€£¥(]?=? ?[-+]?[$€£]?\d[\d.,' ]*(e[-+]?\d+)?"
-    r"([%‰)$€£*;-]| \S{1,5}|°\w?|[kmµnc]?[gm]|m?s)?"
+    r"[<>~≤≥$€£¥(]?=? ?[-+]?[$€£]?\d+([.,' ]\d{3})*([.,]\d+)?(e[-+]?\d+)?"
+    r"([%‰)$€£*,;-]| \S{1,5}|°\w?|[kmµnc]?[gm]|m?s)?"
     r"|#[A-Z/0]+[!?]|(?i:n\.?d\.?|bdl|<? ?lo[dq])"
 )
 
@@ -67,11 +69,13 @@ COMMA = NumberStyle(",")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return len(cell) <= _LONGEST_NUMBER and cell.strip().lower() in MISSING
 
 
 def loose_value(cell: str) -> float | None:
     """The value in whichever style fits. Good for telling numbers from text, and no more."""
+    if len(cell) > _LONGEST_NUMBER:
+        return None
     with suppress(ValueError):
         if "_" not in cell:
             return float(cell)
@@ -89,7 +93,7 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Whether a cell is text other than a measurement written oddly, such as $5, 2 kg or <0.1."""
-    return is_text(cell) and not _AMOUNT.fullmatch(cell.strip())
+    return is_text(cell) and not _AMOUNT.fullmatch(cell[:_LONGEST_NUMBER].strip())
 
 
 def probe(cells: Sequence[str]) -> Sequence[str]:

@@ -52,8 +52,8 @@ class Declared:
 
 def find_declared(path: str, lines: Iterator[Line]) -> Declared | None:
     """The table of a GCT or GEO file, and None for any other text."""
+    first = next((line for line in islice(lines, 10) if line[1].strip()), (0, ""))
     lines = (line for line in lines if line[1].strip(" \t\n,;"))
-    first = next(lines, (0, ""))
     if version := _GCT.fullmatch(first[1]):
         return _gct(path, f"1.{version[1]}", lines)
     return _geo(path, chain([first], lines)) if _GEO.match(first[1]) else None

@@ -27,7 +27,7 @@ _ID = re.compile(
 )
 _ANNOTATION = re.compile(
     r"index|idx|sample|gene|probe|subject|patient|participant|station|barcode|zip|zipcode|fips|"
-    r"date|year|month|timestamp|chr|chrom|chromosome|pos|position|"
+    r"year|month|week|day|chr|chrom|chromosome|pos|position|"
     r"label|class|target|group|cluster|batch|replicate"
 )
 # Names that are data in one table and annotations in another: the column before them tells.
@@ -35,7 +35,7 @@ _FOLLOWS = {
     **dict.fromkeys(["start", "bp", "cm"], ("chr", "chrom", "chromosome", "snp", "cm")),
     **dict.fromkeys(["end", "stop"], ("start",)),
     **dict.fromkeys(["strand", "length"], ("end", "stop", "strand")),
-    **{"day": ("month",), "hour": ("day", "date"), "minute": ("hour",), "time": ("date",)},
+    **{"hour": ("day", "date"), "minute": ("hour",), "time": ("date",)},
     **{"pat": ("iid",), "mat": ("pat",), "sex": ("mat",), "phenotype": ("sex",)},
 }
 _COORDINATE = re.compile(r"lat|latitude|lon|long|longitude")
@@ -86,7 +86,8 @@ def label_columns(
                 return True
         named = _ID.fullmatch(words[j]) or _ANNOTATION.fullmatch(words[j])
         follows = words.get(j - 1) in _FOLLOWS.get(words[j], ())
-        return follows or (bool(named) and _is_whole(values[j]))
+        dated = words[j] in ("date", "datetime", "timestamp")
+        return follows or dated or (bool(named) and _is_whole(values[j]))
 
     def is_doubtful(j: int) -> bool:
         cells, leads = values[j], j == len(front)

@@ -31,7 +31,7 @@ _HEAD_CHARACTERS = 2**18
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
 # A spreadsheet's error value, such as #N/A, starts a row and not a comment.
 COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z]+[!?]|DIV/0!)|%(\s|%|$))")
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t\n])|([^ \t\n]+)')
+_WORD = re.compile(r'"((?:[^"]++|"")*+)"(?![^ \t\n])|([^ \t\n]+)')
 
 
 class Row(NamedTuple):
@@ -45,7 +45,7 @@ class Row(NamedTuple):
         return bool(label) and len(self.cells) >= width and is_data(self.cells)
 
     def excerpt(self) -> str:
-        text = " ".join(" ".join(self.cells[:30]).split())
+        text = " ".join(" ".join(cell[:200] for cell in self.cells[:30]).split())
         return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
@@ -158,7 +158,8 @@ def find_splitter(path: str, head: list[Line], options: TextOptions) -> Splitter
         return _checked_for_one_column(Splitter(path, plain), head, options)
     # No line is clean. The split that shows most numbers gives the most telling error.
     shown = {d: sum(sum(map(is_number, probe(r.cells))) for r in trials[d]) for d in trials}
-    return Splitter(path, max(shown, key=shown.__getitem__))
+    best = max(shown, key=shown.__getitem__)
+    return _with_text_columns(Splitter(path, best), trials[best], options)
 
 
 def _with_text_columns(splitter: Splitter, rows: list[Row], options: TextOptions) -> Splitter:

@@ -106,7 +106,10 @@ def _with_identifiers(
         verb = "were" if len(labels) > 1 else "was"
         note = f"No header was found, and {taken} {verb} taken as row labels."
     notes = [note, *assumption_notes(names, column, likely, doubtful)]
-    return replace(layout, labels=tuple(labels)), notes
+    unnamed = [j for j, name in enumerate(names or ()) if not name.strip()]
+    if spacers := [j for j in unnamed if not any(cells[j].strip() for cells in sample)]:
+        notes.append(f"Left out {listed(None, spacers)}, with no name and no values.")
+    return replace(layout, labels=tuple(sorted({*labels, *spacers}))), notes
 
 
 def _style_notes(style: NumberStyle) -> list[str]:

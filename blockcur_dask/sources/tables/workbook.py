@@ -39,14 +39,17 @@ def open_workbook(path: str, variable: str | None, options: TextOptions) -> File
     names = [variable] if variable and variable in book.sheet_names else shown
     sheets = {name: s for name in names if _has_numbers(s := book.get_sheet_by_name(name))}
     name = choose_variable({n: (s.height, s.width) for n, s in sheets.items()}, variable, path)
-    decimal = options.decimal or ("," if options.thousands == "." else ".")
+    rows = sheets[name].to_python()
+    # Empty rows above the table count, so that a line's number is the row's on the screen.
+    first = sheets[name].start[0] + 1
+    decimal = options.decimal or ("," if options.thousands == "." else None)
+    if not decimal and any(isinstance(cell, float) and cell % 1 for row in rows for cell in row):
+        decimal = "."
 
     def lines() -> Iterator[Line]:
-        sheet = sheets[name]
-        # Empty rows above the table count, so that a line's number is the row's on the screen.
-        for number, row in enumerate(sheet.to_python(), sheet.start[0] + 1):
+        for number, row in enumerate(rows, first):
             if number > (options.skip_rows or 0):
-                yield number, "\t".join(_written(cell, decimal) for cell in row) + "\n"
+                yield number, "\t".join(_written(cell, decimal or ".") for cell in row) + "\n"
 
     options = replace(options, delimiter="\t", decimal=decimal)
     table = read_table(f"{path}, sheet {name!r}", lines, options)
