@@ -48,6 +48,13 @@ def test_identifiers_in_a_frame_stay_with_a_warning_whose_cures_work(make):
     assert list(loaded.row_labels) == list(range(900, 940))
 
 
+def test_pandas_text_is_a_label_only_if_named():
+    frame = FRAME.assign(name=NAMES)
+    assert list(open_frame(frame, {"label_columns": "name"}).row_labels) == NAMES
+    with pytest.raises(InputError, match="set_index"):
+        open_frame(frame, {"label_column": False})
+
+
 def test_a_filtered_dask_frame_keeps_its_index():
     frame = KINDS["dask"](FRAME)
     loaded = open_frame(frame.map_partitions(lambda part: part[part.index > 20]))

@@ -87,6 +87,17 @@ def test_data_stay_data_until_named_as_labels(read, front, noted):
         assert_array_equal(read(table(front), label_columns=option).data, A)
 
 
+def test_the_option_that_a_note_names_keeps_the_other_labels(read):
+    frame = table({"gene_id": SMALL})
+    frame.insert(4, "plate id", SMALL % 4)
+    notes = " ".join(read(frame).notes)
+    assert "--label-columns 'gene_id,plate id'" in notes
+    assert_array_equal(read(frame, label_columns=["gene_id", "plate id"]).data, A)
+    partly = read(frame, label_columns="plate id")
+    assert partly.data.shape == (30, 13)
+    assert re.search("'gene_id' .* read as data", " ".join(partly.notes))
+
+
 def test_a_text_column_among_the_numbers_is_a_label(read):
     frame = DATA.copy()
     frame.insert(5, "site", WORDS)
@@ -98,7 +109,7 @@ def test_a_text_column_among_the_numbers_is_a_label(read):
 @pytest.mark.parametrize("cells", [[f"{i}.5%" for i in SMALL], ["low", *map(str, A[1:, 0])]])
 def test_measurements_in_text_are_refused_and_not_dropped(read, cells):
     frame = table({"name": WORDS, "share": cells})
-    with pytest.raises(InputError, match="--label-columns share"):
+    with pytest.raises(InputError, match="--label-columns 2"):
         read(frame)
     assert_array_equal(read(frame, label_columns="share").data, A)
 

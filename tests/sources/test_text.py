@@ -196,6 +196,15 @@ def test_bad_options_are_refused(read, options):
         read(BARE, **options)
 
 
+def test_label_column_accepts_labels_at_the_right(read):
+    assert read("a,b,n\n4,2,x\n3,4,y", label_column=True).data.tolist() == [[4, 2], [3, 4]]
+
+
+def test_an_unnamed_column_that_starts_late_is_not_dropped(read):
+    with pytest.raises(InputError, match="column 2 has no name"):
+        read("a,,b\n" + "1,,2\n" * 300 + "1,5,2")
+
+
 def test_one_column_with_a_declared_decimal_comma(read):
     assert_array_equal(read("1,5\n2,25\n3", decimal=",").data, [[1.5], [2.25], [3]])
 

@@ -15,6 +15,7 @@ from blockcur_dask.sources.delimited.cells import (
 )
 from blockcur_dask.sources.delimited.clean_rows import CleanRows
 from blockcur_dask.sources.delimited.decoding import Line
+from blockcur_dask.sources.delimited.identifiers import labels_option
 from blockcur_dask.sources.delimited.layout import Layout
 from blockcur_dask.sources.delimited.options import spelled
 from blockcur_dask.sources.delimited.sink import RowSink
@@ -170,12 +171,10 @@ class Body:
             ]
         elif re.fullmatch(r"\([\d., ]+\)|[\d., ]+-", cell):
             cures = ["Write negative numbers with a minus sign in front."]
-        elif column == 0:
-            cures.append(f"If the column holds labels, pass {spelled('label_column', True)}.")
-        elif name := self._layout.header and self._layout.header.cells[column].strip():
-            cures.append(f"If the column holds labels, pass {spelled('label_columns', name)}.")
         else:
-            cures.append(f"If labels reach this far, pass {spelled('label_columns', column + 1)}.")
+            header, labels = self._layout.header, [*self._layout.labels, column]
+            option = labels_option(header.cells if header else None, labels)
+            cures.append(f"If the column holds labels, pass {option}.")
         if not self.sink.count and self._layout.header is None:
             cures.append(
                 f"If the line names the columns, pass {spelled('header', True)}; if it is a "

@@ -60,9 +60,9 @@ def label_columns(
     `known` columns are labels in any case, and the options may add to them. `column(j)` gives the
     first values of any other column. `has_index` says that the rows have labels elsewhere.
     """
-    if options.label_column is False or options.label_columns is not None:
-        return sorted({*known, *named_columns(names, width, options)}), [], []
-    known = {*known, 0} if options.label_column else set(known)
+    if options.label_column is False or options.label_columns in (0, [], ()):
+        return sorted(known), [], []
+    known = {*known, *named_columns(names, width, options)}
     values = {
         j: np.nan_to_num(column(j), nan=np.nan, posinf=np.nan, neginf=np.nan)
         for j in watched(width)
@@ -105,14 +105,16 @@ def label_columns(
     if len(likely) + len(known) == width:
         likely &= {0} if width > len(known) + 1 else set()
     doubtful = [j for j in values if j not in likely and width > 1 and is_doubtful(j)]
+    if options.label_columns is not None:
+        return sorted(known), [], sorted([*likely, *doubtful])
     return sorted(known), sorted(likely), doubtful
 
 
 def named_columns(names: Sequence[str] | None, width: int, options: TextOptions) -> list[int]:
-    """Positions of the columns that the option `label_columns` counts or names."""
-    wanted = options.label_columns or 0
+    """Positions of the columns that the options count or name as labels."""
+    wanted = options.label_columns or int(bool(options.label_column))
     if isinstance(wanted, Integral | int):
-        if not 0 <= int(wanted) < width:
+        if wanted and not 0 < int(wanted) < width:
             raise InputError(
                 f"The option label_columns is {wanted}, and the table has {width} columns. Give "
                 "the number of label columns at its left, or their names."
@@ -133,15 +135,25 @@ def listed(names: Sequence[str] | None, positions: Sequence[int]) -> str:
     return f"column{'s' if len(positions) > 1 else ''} {', '.join(shown)}{more}"
 
 
+def labels_option(names: Sequence[str] | None, positions: Collection[int]) -> str:
+    """The option that makes these columns the labels, as the user would write it."""
+    if set(positions) == {0}:
+        return spelled("label_column", True)
+    if not names or max(positions) < len(set(positions)):
+        return spelled("label_columns", max(positions) + 1)
+    return spelled("label_columns", [names[j].strip() for j in sorted(positions)])
+
+
 def assumption_notes(
     names: Sequence[str] | None,
     column: Callable[[int], np.ndarray],
+    certain: list[int],
     likely: list[int],
     doubtful: list[int],
 ) -> list[str]:
     """What was assumed about numeric columns, and how to overrule it."""
     notes = []
-    if likely := [j for j in likely if not np.isnan(column(j)).all()]:
+    if likely:
         only_first = likely == [0]
         cure = spelled("label_column", False) if only_first else spelled("label_columns", 0)
         notes.append(
@@ -149,12 +161,11 @@ def assumption_notes(
             f"pass {cure}{'' if only_first else ', or name the columns that are labels'}."
         )
     if doubtful:
-        first = doubtful[0]
-        values = ", ".join(f"{value:.15g}" for value in column(first)[:3])
-        cure = spelled("label_columns", names[first].strip() if names else first + 1)
+        values = ", ".join(f"{value:.15g}" for value in column(doubtful[0])[:3])
+        cure = labels_option(names, [*certain, *likely, *doubtful])
         notes.append(
             f"The numbers in {listed(names, doubtful)} ({values}, ...) were read as data. If they "
-            f"label the rows, pass {cure if first else spelled('label_column', True)}."
+            f"label the rows, pass {cure}."
         )
     return notes
 

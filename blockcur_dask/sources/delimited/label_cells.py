@@ -11,11 +11,13 @@ _DECIMAL = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
-def to_row_index(columns: list[list[str]], names: list[str]) -> pd.Index | None:
-    """Row labels with a level for each of these columns, other than an empty one with no name."""
-    pairs = zip(columns, names, strict=True)
-    levels = [to_index(cells, name) for cells, name in pairs if name.strip() or any(cells)]
-    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
+def to_row_index(levels: list[pd.Index]) -> pd.Index | None:
+    """Row labels with a level for each label column. A name that is used twice is dropped."""
+    if len(levels) < 2:
+        return levels[0] if levels else None
+    names = [level.name for level in levels]
+    distinct = [None if name in names[:i] else name for i, name in enumerate(names)]
+    return pd.MultiIndex.from_arrays(levels, names=distinct)
 
 
 def to_index(cells: list[str], name: str = "") -> pd.Index:

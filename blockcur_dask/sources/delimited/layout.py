@@ -39,6 +39,8 @@ class Layout:
     labels: tuple[int, ...]
     header: Row | None
     skipped: list[Row]
+    spacers: tuple[int, ...] = ()
+    """Those of `labels` that only keep columns apart: they have no name and no values."""
 
     @cached_property
     def leading_labels(self) -> int:

@@ -1,6 +1,7 @@
 """The options that settle what a table leaves ambiguous."""
 
 import io
+import json
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -86,11 +87,12 @@ class TextOptions:
             )
 
 
-def spelled(key: str, value: str | int | bool) -> str:
+def spelled(key: str, value: str | int | bool | list[str]) -> str:
     """An option as it is written in Python and on the command line."""
     flag = key.replace("_", "-")
     if isinstance(value, bool):
         return f'read_options={{"{key}": {value}}} or --{"" if value else "no-"}{flag}'
-    literal = f'"{value}"' if isinstance(value, str) else value
-    typed = literal if value == ";" else shlex.quote(str(value))
+    literal = json.dumps(value, ensure_ascii=False)
+    typed = ",".join(value) if isinstance(value, list) else str(value)
+    typed = literal if value == ";" else shlex.quote(typed)
     return f'read_options={{"{key}": {literal}}} or --{flag} {typed}'

@@ -66,14 +66,19 @@ def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOpti
         )
     notes += _style_notes(style) + _skipped_notes(layout, body)
     notes += _blank_notes(layout, first_rows, body)
-    names, count = layout.header and layout.header.cells, len(layout.labels)
-    kept = layout.labels[:1] if declared else layout.labels
+    names = layout.header.cells if layout.header else None
+    levels = []
+    for j, cells in zip(layout.labels, body.labels, strict=True):
+        if j not in layout.spacers:
+            levels.append(to_index(cells, names[j] if names else ""))
+        elif any(map(str.strip, cells)):
+            raise InputError(
+                f"{path}, column {j + 1} has no name and is empty at the top, but has values "
+                "further down. Name it in the header, or delete it."
+            )
     return FileArray(
-        body.sink.finish(body.filled - count),
-        row_labels=to_row_index(
-            body.labels[: len(kept)],
-            [names[j] if names else "" for j in kept],
-        ),
+        body.sink.finish(body.filled - len(layout.labels)),
+        row_labels=to_row_index(levels[:1] if declared else levels),
         column_labels=to_index(layout.values(names[: body.filled])) if names else None,
         notes=tuple(notes),
     )
@@ -96,7 +101,13 @@ def _with_identifiers(
     def column(j: int) -> np.ndarray:
         return np.array([loose_value(cells[j]) for cells in sample], np.float64)
 
-    certain, likely, doubtful = label_columns(names, width, column, layout.labels, options)
+    if options.label_column and layout.labels == (width - 1,):
+        options = replace(options, label_column=None)  # It has been found, at the right.
+    unnamed = [j for j, name in enumerate(names or ()) if not name.strip()]
+    spacers = [j for j in unnamed if not any(cells[j].strip() for cells in sample)]
+    known = {*layout.labels, *spacers}
+    certain, likely, doubtful = label_columns(names, width, column, known, options)
+    certain = [j for j in certain if j not in spacers]
     labels, header = sorted(certain + likely), layout.header
     which = {(): "no column", (0,): "the first column", (width - 1,): "the last column"}
     taken = which.get(tuple(labels)) or listed(names, labels)
@@ -105,11 +116,10 @@ def _with_identifiers(
     else:
         verb = "were" if len(labels) > 1 else "was"
         note = f"No header was found, and {taken} {verb} taken as row labels."
-    notes = [note, *assumption_notes(names, column, likely, doubtful)]
-    unnamed = [j for j, name in enumerate(names or ()) if not name.strip()]
-    if spacers := [j for j in unnamed if not any(cells[j].strip() for cells in sample)]:
+    notes = [note, *assumption_notes(names, column, certain, likely, doubtful)]
+    if spacers:
         notes.append(f"Left out {listed(None, spacers)}, with no name and no values.")
-    return replace(layout, labels=tuple(sorted({*labels, *spacers}))), notes
+    return replace(layout, labels=tuple(sorted(labels + spacers)), spacers=tuple(spacers)), notes
 
 
 def _style_notes(style: NumberStyle) -> list[str]:

@@ -10,12 +10,14 @@ from blockcur_dask.sources.delimited.cells import is_missing, is_word
 from blockcur_dask.sources.delimited.identifiers import (
     assumption_notes,
     label_columns,
+    labels_option,
     listed,
     named_columns,
 )
-from blockcur_dask.sources.delimited.options import TextOptions, spelled
+from blockcur_dask.sources.delimited.options import TextOptions
 
 SAMPLE_ROWS = 200
+_NO_NAME = (None, "__null_dask_index__")
 LABEL_OPTIONS = ("label_column", "label_columns")
 
 
@@ -34,10 +36,10 @@ def choose_labels(
         cells = sample.iloc[:, j]
         return np.abs(cells.to_numpy()) if cells.dtype.kind == "c" else _floats(cells)
 
-    has_index = not is_default(sample.index) and sample.index.dtype.kind != "i"
+    has_index = sample.index.dtype.kind != "i" or sample.index.name not in _NO_NAME
     labels, likely, doubtful = label_columns(names, width, column, text, options, has_index)
     for j in set(text) - {0, *named_columns(names, width, options)}:
-        _refuse_numbers_as_text(sample.iloc[:, j], where)
+        _refuse_numbers_as_text(sample.iloc[:, j], where, labels_option(names, labels + likely))
     if likely and not is_file:
         warn(
             f"{where} has {listed(names, likely)}, whose numbers seem to label the rows but are "
@@ -52,39 +54,38 @@ def choose_labels(
             "numbers, convert them to a numeric type."
         )
     notes = [f"Row labels were taken from {listed(names, labels)}."] if labels else []
-    return sorted(labels + likely), notes + assumption_notes(names, column, likely, doubtful)
+    return sorted(labels + likely), notes + assumption_notes(
+        names, column, labels, likely, doubtful
+    )
 
 
 def row_index(parts: Sequence[pd.DataFrame]) -> pd.Index | None:
     """Row labels from the index and the label columns of each part of a table."""
     frame = pd.concat([part for part in parts if len(part)] or parts)
-    if frame.index.name == "__null_dask_index__":
-        frame.index.name = None
-    unnamed = not any(name is not None for name in frame.index.names)
+    if unnamed := all(name in _NO_NAME for name in frame.index.names):
+        frame.index.names = [None] * frame.index.nlevels
     if frame.shape[1]:
         numeric = all(kind.kind in "iuf" for kind in frame.dtypes)
         keep = not unnamed or (numeric and frame.index.dtype.kind != "i")
         return frame.set_index([frame.iloc[:, j] for j in range(frame.shape[1])], append=keep).index
-    counted = is_default(frame.index) or all(is_default(part.index) for part in parts)
+    counted = _is_default(frame.index) or all(_is_default(part.index) for part in parts)
     return None if counted else frame.index
 
 
-def is_default(index: pd.Index) -> bool:
-    unnamed = index.name in (None, "__null_dask_index__")
-    return unnamed and index.equals(pd.RangeIndex(len(index)))
+def _is_default(index: pd.Index) -> bool:
+    return index.name in _NO_NAME and index.equals(pd.RangeIndex(len(index)))
 
 
 def _floats(cells: pd.Series) -> np.ndarray:
     return cells.to_numpy(np.float64, na_value=np.nan) if cells.hasnans else cells.to_numpy(float)
 
 
-def _refuse_numbers_as_text(cells: pd.Series, where: str) -> None:
+def _refuse_numbers_as_text(cells: pd.Series, where: str, cure: str) -> None:
     """Measurements stored as strings would otherwise leave the matrix as labels."""
     written = [cell for cell in map(str, cells.dropna()) if not is_missing(cell)]
     numbers = [cell for cell in written if not is_word(cell)]
     if 2 * len(numbers) > len(written) and not all(map(str.isdecimal, numbers)):
         raise InputTypeError(
             f"{where} holds numbers as text in column {cells.name!r}, such as {numbers[0]!r}. "
-            "Convert it to a numeric type or, if it holds labels, pass "
-            f"{spelled('label_columns', str(cells.name))}."
+            f"Convert it to a numeric type or, if it holds labels, pass {cure}."
         )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sources.delimited.identifiers import named_columns
 from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.tables.columns import (
     LABEL_OPTIONS,
@@ -32,13 +33,14 @@ def open_frame(frame: Any, read_options: Mapping[str, Any] | None = None) -> Fil
         return _open_dask(frame, options)
     if _library(frame) == "polars":
         frame = _from_polars(frame)
-    elif not options.given():
+    else:
         # pandas has an index for labels, so text elsewhere is more likely a slip.
-        _refuse_text(frame)
+        named = named_columns(list(map(str, frame.columns)), frame.shape[1], options)
+        _refuse_text(_without(frame.head(0), named))
     text = _text_columns(frame)
     labels, notes = choose_labels(frame.head(SAMPLE_ROWS), text, options, "The DataFrame", False)
     rows = row_index([frame.iloc[:, labels]]) if labels else frame.index
-    numbers = frame.iloc[:, np.delete(np.arange(frame.shape[1]), labels)] if labels else frame
+    numbers = _without(frame, labels)
     return _labelled(frame_values(numbers), rows, numbers.columns, notes)
 
 
@@ -63,6 +65,10 @@ def _library(source: Any) -> str | None:
 
 def _text_columns(frame: pd.DataFrame) -> list[int]:
     return [j for j, kind in enumerate(frame.dtypes) if kind.kind not in "biufc"]
+
+
+def _without(frame: pd.DataFrame, positions: list[int]) -> pd.DataFrame:
+    return frame.iloc[:, np.delete(np.arange(frame.shape[1]), positions)] if positions else frame
 
 
 def _refuse_text(frame: pd.DataFrame) -> None:
@@ -102,21 +108,21 @@ def _open_dask(frame: Any, options: TextOptions) -> FileArray:
     if sample is None:
         raise InputError("The DataFrame has no rows.")
     labels, notes = choose_labels(sample, _text_columns(sample), options, "The DataFrame", False)
-    numbers = np.delete(np.arange(sample.shape[1]), labels)
+    numbers = _without(sample, labels)
     # Integers in one partition may be floats with gaps in the next.
-    dtype = frame_values(sample.iloc[:, numbers]).dtype
+    dtype = frame_values(numbers).dtype
     dtype = dtype if dtype.kind in "fc" else np.dtype(np.float64)
     found = dask.compute(*(dask.delayed(_label_part)(part, labels) for part in parts))
     pieces = [
         da.from_delayed(
             dask.delayed(_numbers_part)(part, labels, _digest(seen), dtype),
-            (len(seen), len(numbers)),
+            (len(seen), numbers.shape[1]),
             dtype,
         )
         for part, seen in zip(parts, found, strict=True)
         if len(seen)
     ]
-    return _labelled(da.concatenate(pieces), row_index(found), sample.columns[numbers], notes)
+    return _labelled(da.concatenate(pieces), row_index(found), numbers.columns, notes)
 
 
 def _label_part(part: pd.DataFrame, labels: list[int]) -> pd.DataFrame:
@@ -134,5 +140,5 @@ def _numbers_part(part: pd.DataFrame, labels: list[int], digest: str, dtype: np.
             "The Dask DataFrame gives other rows, or another order, each time it is computed, as "
             "after a shuffle. Call persist() on it first, or save it as Parquet."
         )
-    values = frame_values(part.iloc[:, np.delete(np.arange(part.shape[1]), labels)])
+    values = frame_values(_without(part, labels))
     return np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype)
