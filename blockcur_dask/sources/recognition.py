@@ -15,7 +15,6 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
-from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.files.variables import dataset_variable, taken
 from blockcur_dask.sources.genomics.anndata_objects import from_anndata, is_anndata_object
@@ -26,12 +25,13 @@ from blockcur_dask.sources.opening import open_files
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.tables.frames import is_frame, open_frame
 from blockcur_dask.sources.tables.parquet import parquet_parts
+from blockcur_dask.sources.zarr_groups import find_source
 from blockcur_dask.sources.zarr_source import find_in_zarr
 from blockcur_dask.store.download import download
 from blockcur_dask.store.folder import change_mark
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place, is_url, local_path
-from blockcur_dask.store.stored_array import StoredArray, attributes, is_array
+from blockcur_dask.store.stored_array import StoredArray
 
 
 def find(
@@ -107,13 +107,13 @@ def _at_location(
     read_options: Mapping[str, Any] | None,
 ) -> SourceArray:
     place = Place.of(source, storage_options)
-    if isinstance(place.base, Path) and not place.prefix:
+    if isinstance(place.base, Path) and not (place.prefix or place.is_zip):
         paths = _expand(place.base)
         if len(paths) > 1 or not (paths[0].is_dir() or Place(paths[0]).zipped):
             return _in_files(paths, variable, read_options)
         place = Place(paths[0])
     url = place.base if isinstance(place.base, str) and not place.prefix else ""
-    committed = None if "?" in url else find_committed(place)
+    committed = None if "?" in url else find_source(place)
     if committed is not None:
         if read_options:
             raise InputError(f"read_options apply to delimited text, but {place} is Zarr.")
@@ -148,7 +148,7 @@ def _in_folder(
 
 
 def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> SourceArray:
-    if is_array(documents, place) or not is_anndata(place, attributes(documents, place)):
+    if not is_anndata(place, documents):
         return find_in_zarr(place, documents, variable)
     found = from_file_array(open_anndata_zarr(place, variable))
     origin = found.data.place if isinstance(found.data, StoredArray) else None

@@ -1,6 +1,5 @@
 """AnnData, in HDF5 (.h5ad) or Zarr: a matrix of observations by variables, with its labels."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,8 @@ from blockcur_dask.sources.containers.sparse_groups import (
 from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.variables import Shapes, choose_variable, taken, which_variable
 from blockcur_dask.sources.zarr_groups import open_group
-from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import parse_json
+from blockcur_dask.store.place import Place, RefusedError
+from blockcur_dask.store.stored_array import attributes, is_array
 
 _TABLES: dict[str, tuple[str, str | None]] = {
     "X": ("obs", "var"),
@@ -51,17 +50,19 @@ def open_anndata_zarr(place: Place, variable: str | None) -> FileArray:
         return FileArray(sparse_data(group, place))
 
 
-def is_anndata(place: Place, attrs: Mapping[str, Any]) -> bool:
-    """Whether the Zarr group with these attributes is an AnnData, or a sparse matrix of one."""
-    if attrs:
+def is_anndata(place: Place, documents: dict[str, bytes]) -> bool:
+    """Whether the Zarr node with this metadata is an AnnData, or a sparse matrix of one."""
+    if is_array(documents, place):
+        return False
+    if attrs := attributes(documents, place):
         return attrs.get("encoding-type") == "anndata" or sparse_layout(attrs) is not None
     # anndata 0.7 wrote no attribute at the root.
+    name = "zarr.json" if "zarr.json" in documents else ".zattrs"
     try:
-        documents = place.get_many([("obs/.zattrs", None), ("obs/zarr.json", None)])
-        found = [parse_json(each, place) for each in documents if each is not None]
-    except OSError:  # A bucket that may not be listed refuses keys that it does not have.
+        found = place.get(f"obs/{name}")
+    except RefusedError:  # A bucket that may not be listed refuses keys that it does not have.
         return False
-    return any("_index" in each.get("attributes", each) for each in found)
+    return found is not None and "_index" in attributes({name: found}, place)
 
 
 def choose_matrix(matrices: Shapes, variable: str | None, where: str) -> str:
