@@ -1,14 +1,19 @@
 """Block CUR as a scikit-learn feature selector."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 
 from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.errors import InputError, require
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import dense, inexact
+from blockcur_dask.result.truncation import completion_core
+from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize
 from blockcur_dask.validation import whole_number
 
@@ -34,7 +39,9 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         several, and otherwise about 100 blocks.
     n_rows
         Samples to learn from; all of them, if there are fewer.
-    rank, tol, selection, core, row_selection
+    rank, tol, selection, core, row_selection, row_pool
+        As in `decompose`.
+    center, scale, weights, blocks, exclude_blocks
         As in `decompose`.
     random_state
         An integer is `decompose`'s seed.
@@ -45,8 +52,11 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         The mask of kept features; the numbers of the kept blocks, and of the samples in R.
     block_scores_, error_estimate_, report_
         As in `CUR`.
-    U_, R_
-        The core and the sampled rows, in memory, so a fitted selector outlives its cluster.
+    completion_error_
+        The relative error to expect of `inverse_transform` on new samples.
+    U_, R_, mean_
+        The core for new samples, the sampled rows and the means that `center` subtracts (or
+        zeros). They are in memory, so a fitted selector outlives its cluster.
 
     Examples
     --------
@@ -69,7 +79,13 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         tol: float | None = None,
         selection: str = "greedy",
         core: str = "ridge",
-        row_selection: str = "uniform",
+        row_selection: str | None = None,
+        row_pool: int | None = None,
+        center: bool = False,
+        scale: bool = False,
+        weights: Any = None,
+        blocks: Sequence[int] | None = None,
+        exclude_blocks: Sequence[int] | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_blocks = n_blocks
@@ -80,16 +96,27 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         self.selection = selection
         self.core = core
         self.row_selection = row_selection
+        self.row_pool = row_pool
+        self.center = center
+        self.scale = scale
+        self.weights = weights
+        self.blocks = blocks
+        self.exclude_blocks = exclude_blocks
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the blocks. `y` is ignored."""
-        lazy = isinstance(X, da.Array)
+        lazy, names = isinstance(X, da.Array), getattr(X, "columns", None)
         X = validate_data(
             self, X, skip_check_array=lazy, accept_sparse="csr", ensure_min_features=2
         )
+        # Validation drops a DataFrame's labels, which a Series of weights is aligned by.
+        labelled = names is not None and isinstance(self.weights, pd.Series)
+        X = pd.DataFrame(X, columns=names) if labelled else X
         cur = decompose(X, **self._arguments(X))
-        self.U_, self.R_ = da.compute(cur.U, cur.R)
+        core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
+        self.U_, self.R_ = da.compute(core, cur.R)
+        self.mean_, self.completion_error_ = cur.mean.copy(), cur.completion_error
         self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
         self.blocks_, self.rows_ = cur.blocks.copy(), cur.rows.copy()
         self.block_scores_ = cur.block_scores.copy()
@@ -106,9 +133,12 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
             arguments["n_rows"] = min(whole_number("n_rows", self.n_rows), X.shape[0])
         if self.block_size is None and isinstance(X, da.Array) and X.numblocks[1:] == (1,):
             arguments["block_size"] = math.ceil(X.shape[1] / DEFAULT_BLOCK_COUNT)
+        if self.row_pool is not None:
+            arguments["row_pool"] = min(whole_number("row_pool", self.row_pool), X.shape[0])
         if self.n_blocks is None and self.tol is None:
             planned = plan(X, **arguments)
-            arguments["n_blocks"] = min(planned.n_blocks, planned.block_count // 2)
+            at_most_half = min(planned.n_blocks, planned.block_count // 2)
+            arguments["n_blocks"] = max(at_most_half, len(planned.settings["blocks"]))
         return arguments
 
     def transform(self, X: Any) -> Any:
@@ -120,18 +150,25 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         return X[:, columns]
 
     def inverse_transform(self, X: Any) -> Any:
-        """All features, reconstructed from the kept ones as X @ U_ @ R_; lazily for Dask."""
+        """All features, reconstructed from the kept ones; lazily for Dask.
+
+        That is X @ U_ @ R_, with `mean_` taken from X and R_ first and added back after.
+        """
         check_is_fitted(self)
         lazy = isinstance(X, da.Array)
         X = X if lazy else check_array(X, accept_sparse="csr")
         _check_width(X, len(self.U_), "inverse_transform")
-        dtype = inexact(X.dtype)
-        if not lazy:
-            return ((X @ self.U_) @ self.R_).astype(dtype, copy=False)
-        X, meta = X.rechunk({1: -1}), np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
-        left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
-        width = max(1, 2**22 // max(X.chunks[0]))  # About 32 MB in a chunk of the answer.
-        return (left @ da.from_array(dense(self.R_), (-1, width))).astype(dtype)
+        dtype, mean = inexact(X.dtype), self.mean_
+        shift = mean[self.support_] @ self.U_
+        if lazy:
+            X, meta = X.rechunk({1: -1}), np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
+            left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
+            R = da.from_array(dense(self.R_), (-1, max(1, SIZES.tile_entries // max(X.chunks[0]))))
+        else:
+            left, R = X @ self.U_, self.R_
+        if not mean.any():
+            return (left @ R).astype(dtype)
+        return ((left - shift) @ (dense(R) - mean) + mean).astype(dtype)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

@@ -1,5 +1,6 @@
 """Matrices with known properties, independent answers, and a store that records its reads."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
@@ -34,6 +35,11 @@ def relative_error(A, B):
     A = np.asarray(A).astype(np.result_type(A.dtype, np.float64))
     there = ~np.isnan(A)
     return np.linalg.norm((A - dense(B))[there]) / np.linalg.norm(A[there])
+
+
+def sampled_only(A, width):
+    """A as a source that a run cannot summarise for free, in blocks of this width."""
+    return da.from_array(A, (1, width), name=False)
 
 
 def write_zarr(path, A, chunks, **options):

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockcur_dask.api.arguments import Source
+from blockcur_dask.api.arguments import Source, checked_keywords
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.tiled import Tiled
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@checked_keywords
 def block_matmul(
     A: Any,
     B: Any,
@@ -65,6 +66,7 @@ def block_matmul(
     return _solve(multiply, operands, n_blocks, weights, seed, client, progress).to_dask("matmul")
 
 
+@checked_keywords
 def block_lstsq(
     A: Any,
     B: Any,
@@ -95,8 +97,6 @@ def block_lstsq(
 
 
 def _operands(A: Any, B: Any, shared_axis: int, source: Source) -> tuple[Matrix, Matrix]:
-    if unknown := set(source) - set(Source.__annotations__):
-        raise InputTypeError(f"There is no argument named {min(unknown)!r}.")
     if source.get("axis") not in (None, 1):
         raise InputError("The blocks here are always of A's columns. Leave axis out.")
     source = {**source, "axis": 1}

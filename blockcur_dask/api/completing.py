@@ -15,6 +15,7 @@ from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.readers import is_sparse, plain, working_dtype
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.products import completed, refuse_gaps
+from blockcur_dask.result.truncation import completion_core
 from blockcur_dask.sources.tables.frames import frame_values
 
 
@@ -80,7 +81,11 @@ def _whole_rows(result: Decomposition, observed: Any) -> da.Array:
         refuse_gaps(observed)
         observed = da.from_array(observed, name=False, asarray=False)
     out = np.result_type(inexact(result.factors.R.dtype), inexact(dtype))
-    return completed(result.factors, observed, out, line_length(result))
+    factors, mean = (
+        result.in_units(completion_core(result)),
+        result.transform.at(None, result.columns).mean,
+    )
+    return completed(factors, observed, mean, out, line_length(result))
 
 
 def _frame_columns(result: Decomposition, frame: pd.DataFrame) -> pd.DataFrame:

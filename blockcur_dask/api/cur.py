@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from blockcur_dask.display.plots import Plots
 from blockcur_dask.display.text import block_label, result_text
 from blockcur_dask.errors import ClusterError, InputError, InputTypeError, OutOfRangeError
 from blockcur_dask.execution.engine import Engine, engine_for
+from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import inexact, wide
 from blockcur_dask.matrix.readers import is_sparse, working_dtype
@@ -39,6 +41,10 @@ def _frozen(array: np.ndarray) -> np.ndarray:
 
 class CUR:
     """A ~ C @ U @ R. It comes from `decompose` or `load`, and never changes.
+
+    With `center=True`, A ~ mean + (C - mean[columns]) @ U @ (R - mean); scales and weights are
+    folded into U. Reconstructions and products are in A's units, and errors refer to the centred,
+    scaled and weighted matrix.
 
     C and R hold A's own entries. Masked rows and columns are NaN in them, and so in the product.
     """
@@ -89,6 +95,12 @@ class CUR:
         return _factor(self._result.factors.R, "R")
 
     @property
+    def mean(self) -> np.ndarray:
+        """(n,): what was subtracted from each column; zeros without `center=True`."""
+        mean = self._result.transform.mean
+        return _frozen(np.zeros(self.shape[1]) if mean is None else mean)
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self._result.shape
 
@@ -99,15 +111,40 @@ class CUR:
 
     @property
     def rows(self) -> np.ndarray:
+        """The numbers of R's rows."""
         return _frozen(self._result.rows)
 
     @property
     def columns(self) -> np.ndarray:
+        """The numbers of C's columns."""
         return _frozen(self._result.columns)
 
     @property
     def blocks(self) -> np.ndarray:
+        """The numbers of the chosen blocks, sorted."""
         return _frozen(self._result.blocks)
+
+    @property
+    def row_order(self) -> np.ndarray:
+        """`rows` in the order of the greedy choice, most telling first; with axis=0, `columns`.
+
+        Rows that were drawn at random stay sorted.
+        """
+        return _frozen(self._result.row_order)
+
+    @property
+    def block_order(self) -> np.ndarray:
+        """`blocks` in the order of the greedy choice; drawn blocks go by their chance."""
+        return _frozen(self._result.block_order)
+
+    @property
+    def block_errors(self) -> np.ndarray | None:
+        """Each block's estimated error, relative to the whole matrix: where the error lies.
+
+        Their squares add up to that of `error_estimate`. None for a result saved without them.
+        """
+        errors = self._result.block_errors
+        return None if errors is None else _frozen(errors)
 
     @property
     def block_scores(self) -> np.ndarray:
@@ -131,7 +168,7 @@ class CUR:
 
     @property
     def error_estimate(self) -> float:
-        """An estimate of |A - C U R| / |A| in the Frobenius norm."""
+        """An estimate of |A - C U R| / |A| in the Frobenius norm; see `report.estimate_from`."""
         return self._result.estimate.value
 
     @property
@@ -140,7 +177,17 @@ class CUR:
         return self._result.estimate.low, self._result.estimate.high
 
     @property
+    def completion_error(self) -> float | None:
+        """The relative error to expect of `complete` on new rows like A's.
+
+        None for a result saved without it.
+        """
+        errors = self._result.completion_errors
+        return None if errors is None else float(errors[-1])
+
+    @property
     def report(self) -> Report:
+        """What the run read and did."""
         return copy.deepcopy(self._result.report)
 
     @property
@@ -172,8 +219,21 @@ class CUR:
         """C U R, lazily; a DataArray in the original dimensions if A had labels."""
         result = self._result
         multiple = labelled.line_length(result)
-        matrix = products.reconstruction(result.factors, self.dtype, multiple=multiple)
+        matrix = products.reconstruction(result.in_units(), self.dtype, multiple=multiple)
         return matrix if result.labels is None else result.labels.unflattened(matrix)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The whole approximation, computed, if it fits in this process's memory."""
+        if copy is False:
+            raise InputError(
+                "A CUR holds only factors, so it has no array to share without a copy."
+            )
+        size, cure = (
+            math.prod(self.shape) * self.dtype.itemsize,
+            "Use cur.reconstruct(), which is lazy.",
+        )
+        require_memory(2 * size, Engine().resources, "The whole approximation", cure)
+        return np.asarray(self[:, :].compute(scheduler=self._result.client), dtype)
 
     def __getitem__(self, key: Any) -> da.Array:
         """Entries of the approximation, lazily, from only the parts of C and R that they need."""
@@ -187,18 +247,18 @@ class CUR:
         rows, columns = map(_positions, keys, self.shape)
         if all(np.ndim(each) > 0 for each in keys):
             raise OutOfRangeError("Only one index can be a list. Use cur[rows, :][:, columns].")
-        picked = products.reconstruction(self._result.factors, self.dtype, rows, columns)
+        picked = products.reconstruction(self._result.in_units(), self.dtype, rows, columns)
         dropped = (np.ndim(each) == 0 and not isinstance(each, slice) for each in keys)
         return picked[tuple(0 if drop else slice(None) for drop in dropped)]
 
     def __matmul__(self, X: Any) -> da.Array:
         """C (U (R X)), lazily. Masked columns add nothing."""
         labelled.check_operand_labels(self._result, X, 1)
-        return self._apply(self._result.factors, _operand(X))
+        return self._apply(self._result.in_units(), _operand(X))
 
     def __rmatmul__(self, X: Any) -> da.Array:
         labelled.check_operand_labels(self._result, X, 0)
-        return self._apply(self._result.factors.T, _operand(X).T).T
+        return self._apply(self._result.in_units().T, _operand(X).T).T
 
     def _apply(self, factors: Factors, X: Any) -> da.Array:
         dtype = np.result_type(self.dtype, working_dtype(X.dtype))
@@ -209,6 +269,7 @@ class CUR:
     def complete(self, observed: Any) -> Any:
         """Whole rows from their values in `columns`, lazily.
 
+        The core is tuned for rows that are not in A, and `completion_error` says what to expect.
         `observed` has one entry for each of `columns` in its last dimension, or is as wide as A
         with anything in the other columns. A DataFrame or a DataArray is matched by label, and
         the answer is of the same kind.
@@ -231,7 +292,11 @@ class CUR:
             return CUR(truncation.truncated(self._result, self._rank(k), engine))
 
     def svd(self, k: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
-        """(u, s, vt) of the approximation, without reading A. Past its rank, all three are 0."""
+        """(u, s, vt) of the approximation, without reading A. Past its rank, all three are 0.
+
+        These are not A's own singular vectors: on noisy data they lean towards the rows of R. For
+        principal components or EOFs, use `pca`.
+        """
         k = min(self._result.factors.core_shape) if k is None else self._rank(k)
         with self._engine() as engine:
             return truncation.svd(self._result, k, engine)

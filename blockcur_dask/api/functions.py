@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
-from blockcur_dask.api.arguments import Arguments, Options, Source
+from blockcur_dask.api.arguments import Arguments, Options, Source, checked_keywords
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.decomposition.run import Job, execute, prepare
 from blockcur_dask.decomposition.settings import settle
-from blockcur_dask.errors import InputError, InputTypeError
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
 from blockcur_dask.result import saving
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@checked_keywords
 def decompose(
     A: Any,
     *,
@@ -30,12 +31,18 @@ def decompose(
     rank: int | None = None,
     tol: float | None = None,
     budget: float = 0.5,
+    center: bool = False,
+    scale: bool = False,
+    weights: Any = None,
     block_size: BlockSize = None,
     axis: int | None = None,
     selection: Literal["greedy", "leverage", "uniform"] = "greedy",
     core: Literal["ridge", "pinv", "optimal"] = "ridge",
-    row_selection: Literal["uniform", "adaptive", "leverage"] = "uniform",
+    row_selection: Literal["greedy", "uniform", "adaptive", "leverage"] | None = None,
+    row_pool: int | None = None,
     rows: Sequence[int] | np.ndarray | None = None,
+    blocks: Sequence[int] | np.ndarray | None = None,
+    exclude_blocks: Sequence[int] | np.ndarray | None = None,
     replace: bool = False,
     trials: int = 1,
     missing: Literal["raise", "mean"] = "raise",
@@ -61,6 +68,12 @@ def decompose(
     tol, budget
         Grow the sizes until the estimated relative error is under `tol`, taking at most the share
         `budget` of the rows and of the blocks.
+    center, scale
+        Subtract each column's mean; divide by its standard deviation. Both come from the index, or
+        else from one pass. Errors and `tol` then refer to the transformed matrix.
+    weights
+        Multiply the columns: an array, a Series or DataArray that is aligned by label, or "coslat"
+        for the square root of the cosine of latitude.
     block_size
         A width, or every block's width. By default the column chunks (the shards, if sharded), or
         about 100 blocks where there are no chunks.
@@ -69,8 +82,14 @@ def decompose(
     selection, core
         How blocks are chosen and U is fitted. "leverage" with "pinv" is the paper's Algorithm 1;
         "optimal" reads all of A once.
-    row_selection, rows
-        How rows are chosen, or the rows themselves. "leverage" needs `rank`, and passes over A.
+    row_selection, row_pool, rows
+        "greedy" reads `row_pool` rows (by default 2 `n_rows` from an index, else 8 `n_rows`) and
+        keeps the most telling. It is the default, except that `selection`, `core="pinv"` and
+        `replace` keep the paper's "uniform" draw. "adaptive" seeks out unusual rows; "leverage"
+        needs `rank`, and passes over A. Or name the `rows` themselves.
+    blocks, exclude_blocks
+        Numbers of blocks that must be in C, and that must not. With `blocks` and no `n_blocks`,
+        `rank` or `tol`, C is just those.
     replace, trials
         Draw with replacement; keep the best of several draws, reading only its blocks.
     missing
@@ -106,10 +125,9 @@ def decompose(
         return CUR(execute(job, engine, quiet_scan=index is False, about=about))
 
 
+@checked_keywords
 def plan(A: Any, **arguments: Unpack[Arguments]) -> Plan:
     """What `decompose(A, **arguments)` will read, and its peak memory, from metadata alone."""
-    if unknown := set(arguments) - set(Arguments.__annotations__):
-        raise InputTypeError(f"plan takes the arguments of decompose, not {sorted(unknown)}.")
     with engine_for(arguments.get("client"), False) as engine:
         job = _job(A, dict(arguments), engine)
     matrix = job.row_source.matrix
@@ -127,9 +145,9 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     method = {k: v for k, v in arguments.items() if k not in ("client", "progress")}
     settings = settle(matrix, **method)
     job = prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
-    if wanted is True and job.index is not None and job.row_source.index is None:
+    if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(
-            f"index=True, but the index's {len(job.index.rows)} rows are not all that this run "
+            f"index=True, but the index's {len(known.rows)} rows are not all that this run "
             "needs. Ask for fewer, uniformly drawn; build a larger index; or leave index out."
         )
     return job

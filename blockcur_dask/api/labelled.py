@@ -32,7 +32,8 @@ def labels_or_bare(result: Decomposition) -> Labels:
 def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> xr.Dataset:
     labels = labels_or_bare(result)
     names = {*labels.sizes, *map(str, labels.coords.coords)}
-    renamed = {name: f"source_{name}" for name in names if name in _OURS + _CHOSEN}
+    ours = _OURS + _CHOSEN + ("mean",) * (result.transform.mean is not None)
+    renamed = {name: f"source_{name}" for name in names if name in ours}
     row_dims, column_dims = ([renamed.get(d, d) for d in labels.dims_of(axis)] for axis in (0, 1))
     if result.factors.C.sparse:
         # xarray cannot index scipy.sparse; each chunk turns dense only when it is computed.
@@ -55,6 +56,8 @@ def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> 
             "error_interval": [estimate.low, estimate.high],
         },
     )
+    if (mean := result.transform.mean) is not None:
+        dataset["mean"] = column_dims, mean.reshape(labels.shape_of(1)).copy()
     chosen: dict[str, Any] = {
         "rows": ("chosen_row", result.rows),
         "columns": ("chosen_column", result.columns),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import numpy as np
 
-from blockcur_dask.api.arguments import Source
+from blockcur_dask.api.arguments import Source, checked_keywords
 from blockcur_dask.decomposition.settings import checked_rank
 from blockcur_dask.errors import InputError, InputTypeError, warn
 from blockcur_dask.execution.engine import engine_for
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@checked_keywords
 def block_leverage_scores(
     A: Any,
     rank: int,
@@ -64,6 +65,7 @@ def block_leverage_scores(
     return _measure(quantities.block_scores, matrix, rank, exact, seed, client, progress)
 
 
+@checked_keywords
 def block_stable_rank(
     A: Any,
     rank: int,
@@ -83,6 +85,7 @@ def block_stable_rank(
     return _measure(quantities.block_stable_rank, matrix, rank, exact, seed, client, progress)
 
 
+@checked_keywords
 def incoherence(
     A: Any,
     rank: int,
@@ -102,6 +105,7 @@ def incoherence(
     return _measure(quantities.incoherence, matrix, rank, exact, seed, client, progress)
 
 
+@checked_keywords
 def select_blocks(
     A: Any,
     rank: int,
@@ -163,8 +167,6 @@ def _at_least_one(name: str, value: Any) -> float:
 
 
 def _opened(A: Any, source: Source, needs_blocks: bool = True) -> Matrix:
-    if unknown := set(source) - set(Source.__annotations__):
-        raise InputTypeError(f"There is no argument named {min(unknown)!r}.")
     # A single block is refused only where the user did not ask for it.
     return open_matrix(A, **source, needs_blocks=needs_blocks and source.get("block_size") is None)
 

@@ -27,6 +27,7 @@ def command() -> None:
 @command.command()
 @_SOURCE
 @flags.method
+@flags.preprocessing
 @click.option("--out", metavar="PATH", help="Save the result here, as a Zarr group.")
 @click.option("--exact-error", is_flag=True, help="Also measure the error, in one more pass.")
 @flags.overwrite
@@ -59,6 +60,7 @@ def decompose(
 @command.command()
 @_SOURCE
 @flags.method
+@flags.preprocessing
 @flags.source
 @flags.running
 def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:

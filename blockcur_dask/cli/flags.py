@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -42,6 +43,17 @@ def _integers(text: str) -> list[int]:
 def _widths(text: str) -> int | list[int]:
     widths = _integers(text)
     return widths[0] if len(widths) == 1 else widths
+
+
+def _weights(text: str) -> Any:
+    if text == "coslat":
+        return text
+    import numpy as np
+
+    try:
+        return np.lib.format.open_memmap(os.path.expanduser(text), "r")
+    except (OSError, ValueError):
+        raise ValueError(f"{text!r} is neither coslat nor a .npy file of numbers.") from None
 
 
 def _json_object(text: str) -> dict[str, Any]:
@@ -87,7 +99,17 @@ method = _together(
     ),
     _choice("--selection", "greedy leverage uniform", "How blocks are chosen."),
     _choice("--core", "ridge pinv optimal", "How U is fitted."),
-    _choice("--row-selection", "uniform adaptive leverage", "How rows are chosen."),
+    _choice("--row-selection", "greedy uniform adaptive leverage", "How rows are chosen."),
+    click.option("--row-pool", type=int, help="Rows to choose R from. [default: 2 or 8 for each]"),
+    click.option(
+        "--blocks", callback=_parsed(_integers), metavar="B,...", help="Blocks that must be in C."
+    ),
+    click.option(
+        "--exclude-blocks",
+        callback=_parsed(_integers),
+        metavar="B,...",
+        help="Blocks that must not.",
+    ),
     click.option(
         "--rows", callback=_parsed(_integers), metavar="I,J,...", help="The rows themselves."
     ),
@@ -98,18 +120,21 @@ method = _together(
     click.option("--index", metavar="PATH", help="An index that is not beside its matrix."),
     click.option("--no-index", is_flag=True, help="Take rows from the matrix itself."),
 )
+preprocessing = _together(
+    click.option("--center/--no-center", default=None, help="Subtract each column's mean."),
+    click.option("--scale", is_flag=True, help="Divide each column by its standard deviation."),
+    click.option(
+        "--weights",
+        callback=_parsed(_weights),
+        metavar="coslat|FILE.npy",
+        help="Multiply the columns: by area, or by a number for each.",
+    ),
+)
 indexing = _together(
     click.option("--index-rows", type=int, help="Rows in the index. [default: 5%, 160 to 2048]"),
     click.option("--seed", type=int, help="Picks the index's rows. [default: 0]"),
 )
-source = _together(
-    click.option(
-        "--block-size",
-        callback=_parsed(_widths),
-        metavar="WIDTH[,...]",
-        help="One width, or every block's. [default: the column chunks, or about 100 blocks]",
-    ),
-    click.option("--axis", type=int, help="1: blocks of columns; 0: blocks of rows."),
+reading = _together(
     click.option("--variable", help="Which array of a group or file."),
     click.option("--sample-dims", multiple=True, metavar="DIM[,...]", help="The rows' dimensions."),
     storage_options,
@@ -131,6 +156,16 @@ source = _together(
     ),
     click.option("--skip-rows", type=int, help="Text: lines to skip at the top."),
 )
+source = _together(
+    click.option(
+        "--block-size",
+        callback=_parsed(_widths),
+        metavar="WIDTH[,...]",
+        help="One width, or every block's. [default: the column chunks, or about 100 blocks]",
+    ),
+    click.option("--axis", type=int, help="1: blocks of columns; 0: blocks of rows."),
+    reading,
+)
 running = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
     click.option("--workers", type=click.IntRange(1), help="Start a cluster of so many processes."),
@@ -142,7 +177,8 @@ running = _together(
 
 def library_arguments(given: dict[str, Any]) -> dict[str, Any]:
     """The flags that were given, as keyword arguments."""
-    arguments = {k: v for k, v in given.items() if v not in (None, ()) and k not in _CLUSTER}
+    unset = [k for k, v in given.items() if v is None or (isinstance(v, tuple) and not v)]
+    arguments = {k: v for k, v in given.items() if k not in (*unset, *_CLUSTER)}
     if text := {name: arguments.pop(name) for name in _TEXT if name in arguments}:
         arguments["read_options"] = text
     if "sample_dims" in arguments:

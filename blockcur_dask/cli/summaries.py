@@ -9,11 +9,12 @@ from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import load
 from blockcur_dask.display.printing import Summary
 from blockcur_dask.display.text import result_text, shape_text, table
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, printable
 from blockcur_dask.formats.commit import check_destination, find_committed
 from blockcur_dask.index.finding import SUFFIX, find_index
 from blockcur_dask.index.row_index import index_name
 from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.sources.files.variables import SeveralArraysError
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.stored_array import attributes
 
@@ -33,6 +34,9 @@ def of_result(cur: CUR, error: float | None = None, saved: str | None = None) ->
         "n_columns": len(cur.columns),
         "error_estimate": cur.error_estimate,
         "error_interval": cur.error_interval,
+        "row_order": cur.row_order.tolist(),
+        "block_order": cur.block_order.tolist(),
+        "completion_error": cur.completion_error,
         "report": cur.report.to_dict(),
     }
     more = []
@@ -62,7 +66,16 @@ def of_stored(path: str, source: dict[str, Any]) -> Summary:
         shape, count = record["matrix"]["shape"], len(record["rows"])
         text = f"Index of {count:,} rows of a {shape_text(shape)} matrix, at {place}"
         return text, {"kind": "index", "index_rows": count, "shape": shape}
-    return _of_matrix(path, source)
+    try:
+        return _of_matrix(path, source)
+    except SeveralArraysError as several:
+        return _of_container(several.where, several.arrays)
+
+
+def _of_container(where: str, arrays: dict[str, tuple[int, ...]]) -> Summary:
+    lines = [(printable(name), shape_text(shape)) for name, shape in arrays.items()]
+    text = table(f"Arrays in {where}; choose one with --variable", lines)
+    return text, {"kind": "container", "source": where, "variables": arrays}
 
 
 def _of_matrix(path: str, source: dict[str, Any]) -> Summary:

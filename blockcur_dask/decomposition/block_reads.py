@@ -33,8 +33,11 @@ class BlockReads:
         matrix, columns = self.matrix, members(self.matrix.block_edges, blocks)
         cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
         edges = np.r_[0, np.flatnonzero(np.diff(owners(cuts, columns))) + 1, len(columns)]
-        eighth = matrix.shape[0] * len(columns) * matrix.entry_bytes / 8
-        entries = min(max(eighth, SIZES.smallest_tile_bytes), SIZES.tile_bytes) / matrix.entry_bytes
+        # On object storage a task is a round trip, so there is one for each thread.
+        remote = matrix.stored is not None and matrix.stored.place.remote
+        tasks = 0.8 * self.engine.resources.total_threads if remote else 8
+        share = matrix.shape[0] * len(columns) * matrix.entry_bytes / tasks
+        entries = min(max(share, SIZES.smallest_tile_bytes), SIZES.tile_bytes) / matrix.entry_bytes
         if not len(self.row_edges):
             widest = np.diff(cuts).max() if matrix.chunked else len(columns)
             self.row_edges = cuts_along(matrix, 0, entries / widest)

@@ -4,25 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.decomposition.block_reads import BlockReads
+from blockcur_dask.decomposition.block_reads import BlockReads, Panel
 from blockcur_dask.decomposition.core_fit import Fit
 from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, dense, inexact, wide
+from blockcur_dask.maths.arrays import Values, dense, inexact, row_slabs, wide
 from blockcur_dask.maths.estimate import profile_of, profile_part
 from blockcur_dask.maths.fitting import FitErrors
+from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
     edges_of,
     expanded,
+    members,
     owners,
     spans_of,
 )
 from blockcur_dask.passes.masks import Patch, surveyed
-from blockcur_dask.store.piece import ReadStats, stats_of
+from blockcur_dask.passes.summary import summarise, summary_grid
+from blockcur_dask.passes.sweep import Sweep
+from blockcur_dask.sizes import SIZES
+from blockcur_dask.store.piece import Piece, ReadStats, stats_of
 
 
 class HeldBlocks:
@@ -31,7 +37,7 @@ class HeldBlocks:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.engine, self.matrix = sample, sample.engine, sample.matrix
         self.reads, self.stats = BlockReads(self.matrix, self.engine), ReadStats()
-        self.blocks = np.zeros(0, np.int64)
+        self.numbers = np.zeros(0, np.int64)
         self._groups: list[np.ndarray] = []
         self._bands: list[list[Node]] = []
         self._masked_rows: np.ndarray | None = None
@@ -39,17 +45,17 @@ class HeldBlocks:
     def read(self, rows: Rows, choice: Choice, fit: Fit) -> tuple[np.ndarray, FitErrors]:
         """Read the chosen blocks that are not yet held, while the core is fitted.
 
-        Returns every row's profile, and the fit's fit_errors.
+        Returns every row's profile (see `Evidence`) and the fit's errors.
         """
         settled = len(self._groups)
-        fresh = self._request(np.setdiff1d(choice.draw.items, self.blocks))
+        fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
         counted = [task("count-reads", stats_of, node) for node in fresh]
         keep, masks = [*fresh, fit.U, fit.probe], self.sample.masks
         # Most data has no gaps, so the profile is tried at once and doubles as the check.
         hopeful = not masks.masked(np.concatenate(self._groups)).any()
         work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
         checks = self._comparison(rows, choice) if hopeful else []
-        fetch = [fit.fit_errors, *counted, *work, *checks]
+        fetch = [fit.errors, *counted, *work, *checks]
         fit_errors, *results = self.engine.run("reading blocks", fetch, keep)
         self.stats = sum(results[: len(counted)], self.stats)
         results = results[len(counted) :]
@@ -64,13 +70,14 @@ class HeldBlocks:
             )
         return np.concatenate(results[: len(work)]), fit_errors
 
-    def tiled(self, columns: np.ndarray) -> Tiled:
+    def tiled(self, columns: np.ndarray, transformed: bool = True) -> Tiled:
         """C: these columns, in this order."""
         held, at = self._held(columns)
         tiles = owners(held.column_edges, at)
         edges = np.r_[0, np.flatnonzero(np.diff(tiles)) + 1, len(at)]
         edges = coarsened(edges, np.diff(held.column_edges).max())
-        return held.regrid(self.reads.row_edges, edges, columns=at)
+        raw = held.regrid(self.reads.row_edges, edges, columns=at)
+        return raw.transformed(self.sample.transform.at(None, columns), 0) if transformed else raw
 
     def _held(self, columns: np.ndarray) -> tuple[Tiled, np.ndarray]:
         stored = np.concatenate(self._groups)
@@ -83,13 +90,32 @@ class HeldBlocks:
 
     def _request(self, blocks: np.ndarray) -> list[Node]:
         """The tiles of new blocks, band by band."""
-        panels = self.reads.request(blocks)
+        with_summary = self.sample.row_source.summary == "blocks" and not self._groups
+        panels = self._with_summary(blocks) if with_summary else self.reads.request(blocks)
         self._groups += [panel.columns for panel in panels]
-        self.blocks = np.r_[self.blocks, blocks]
+        self.numbers = np.r_[self.numbers, blocks]
         self._bands = self._bands or [[] for _ in self.reads.row_edges[1:]]
         for at, band in enumerate(self._bands):
             band += [panel.tiles[at] for panel in panels]
         return [panel.tiles[at] for at in range(len(self._bands)) for panel in panels]
+
+    def _with_summary(self, blocks: np.ndarray) -> list[Panel]:
+        """Where reading any block reads every chunk, the same pass makes the summary."""
+        sweep, columns = (
+            Sweep(self.matrix, self.engine, Gaps("keep")),
+            members(self.matrix.block_edges, blocks),
+        )
+        tasks, C = summarise(
+            sweep, summary_grid(self.matrix), self.sample.summary_seed, columns=columns
+        )
+        assert tasks is not None
+        C = C.bands(max(1, int(SIZES.tile_bytes / (len(columns) * self.matrix.entry_bytes))))
+        tiles = [
+            self.engine.made_to_hold("read-blocks", Piece, tile, ReadStats()) for tile in C.flat
+        ]
+        found = sweep.run("reading blocks", tasks.fetch, tiles + tasks.sketch.flat)
+        self.sample.summary, self.reads.row_edges = tasks.finish(found), C.row_edges
+        return [Panel(columns, tiles)]
 
     def _profile_dtype(self) -> np.dtype:
         """Single precision has the range only if the sample tells the data's scale."""
@@ -99,10 +125,11 @@ class HeldBlocks:
         masks, scale, nodes = self.sample.masks, (self.sample.unit, dtype), []
         live = [compact(np.flatnonzero(~masks.masked(group))) for group in self._groups]
         at = [compact(np.searchsorted(choice.columns, masks.live(group))) for group in self._groups]
-        for band in self._bands:
+        for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True):
+            transforms = [self.sample.transform.at(rows, masks.live(g)) for g in self._groups]
             parts = [
-                task("profile-rows", _part, values(tile), inside, fit.probe, to, *scale)
-                for tile, inside, to in zip(band, live, at, strict=True)
+                task("profile-rows", _part, values(tile), inside, how, fit.probe, to, *scale)
+                for tile, inside, how, to in zip(band, live, transforms, at, strict=True)
             ]
             nodes.append(task("profile", profile_of, summed(parts)))
         return nodes
@@ -113,8 +140,8 @@ class HeldBlocks:
             return []
         sampled = np.sort(rows.sampled)
         held, at = self._held(choice.columns)
-        sides = held.select(sampled, compact(at)), self.sample.intersection(sampled, choice.columns)
-        return [task("check-index", _same, *sides)]
+        stored = self.sample.intersection(sampled, choice.columns, transformed=False)
+        return [task("check-index", _same, held.select(sampled, compact(at)), stored)]
 
     def _settle(self, start: int) -> None:
         """Mask, fill or refuse the gaps in the groups from `start` on."""
@@ -146,9 +173,18 @@ def _has_gaps(profiles: list[np.ndarray]) -> bool:
 
 
 def _part(
-    tile: Values, live: Any, probe: np.ndarray, at: Any, unit: float, dtype: np.dtype
+    tile: Values,
+    live: Any,
+    transform: Transform,
+    probe: np.ndarray,
+    at: Any,
+    unit: float,
+    dtype: np.dtype,
 ) -> np.ndarray:
-    return profile_part(tile[:, live], probe[at], unit, dtype)
+    if not transform:
+        return profile_part(tile[:, live], probe[at], unit, dtype)
+    slabs = (transform.at(rows)(slab) for rows, slab in row_slabs(tile[:, live], 1 << 17))
+    return np.concatenate([profile_part(slab, probe[at], unit, dtype) for slab in slabs])
 
 
 def _same(a: Values, b: Values) -> bool:

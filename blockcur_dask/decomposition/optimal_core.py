@@ -5,33 +5,33 @@ from operator import itemgetter
 
 import numpy as np
 
-from blockcur_dask.decomposition.algorithm import Answer
-from blockcur_dask.decomposition.rows.row_sample import Sample
+from blockcur_dask.decomposition.assessment import Answer, with_sketch
+from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, product, scaled
 from blockcur_dask.maths.core import row_errors
-from blockcur_dask.maths.estimate import ENERGY, Estimate, estimate_error
+from blockcur_dask.maths.estimate import ENERGY, Estimate, estimate_error, new_row_error
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.result.factors import Factors
 from blockcur_dask.sizes import SIZES
 
 
-def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Factors, Answer]:
+def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     """With V = R's right singular vectors, U = C^+ (A V) V^H R^+, and the error comes with it."""
+    sample, factors = blocks.sample, answer.factors(blocks)
     matrix, engine, masks, evidence = sample.matrix, sample.engine, sample.masks, answer.evidence
     spectrum, (c, r) = answer.candidate.spectrum, factors.core_shape
-    if spectrum.spectrum.rank == 0:
-        return factors, answer
-    unit, whitener = spectrum.unit, constant(spectrum.spectrum.whitener())
+    if spectrum.svd.rank == 0:
+        return answer
+    unit, whitener = spectrum.unit, constant(spectrum.svd.whitener())
     A = whole_matrix(matrix, longest=max(4 * (c + r), SIZES.tile_bytes // (8 * (c + r))))
     panels, masked_rows = spans_of(A.column_edges), np.isnan(evidence.profile[:, ENERGY])
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
-    sweep, transform = Sweep(matrix, engine, masks.gaps(masked_rows)), Transform()
+    sweep, transform = Sweep(matrix, engine, masks.gaps(masked_rows)), sample.transform
     stacked, norms = [], []
     for rows in spans_of(A.row_edges):
         parts = [
@@ -56,22 +56,29 @@ def optimal_core(sample: Sample, factors: Factors, answer: Answer) -> tuple[Fact
     observed = factors.C.select(evidence.sampled)
     wanted = [
         task("core", itemgetter(1), solved),
-        task("judge", row_errors, observed, U, evidence.F),
+        task("row-errors", row_errors, observed, U, evidence.F),
     ]
     explained, errors, *found = sweep.run("optimal core", [*wanted, *norms], keep=[U])
     norm = sum(found)
     share, slack = max(0.0, 1 - explained / norm), 1e3 * EPS + 4 * evidence.precision**2
     low, high = np.sqrt(max(0.0, share - slack)), np.sqrt(share + slack)
-    estimate = Estimate(float(np.sqrt(share)), float(low * (1 - 1e-6)), float(high * (1 + 1e-6)))
+    estimate = Estimate(
+        float(np.sqrt(share)), float(low * (1 - 1e-6)), float(high * (1 + 1e-6)), "exact"
+    )
     sampled = estimate_error(evidence, errors)
     if share < 1e-6 and sampled.low > 1.1 * estimate.high:
         # C and R are so ill-conditioned that rounding, which `share` omits, rules the product.
         if sampled.value > answer.estimate.value:
-            return factors, answer
+            return answer
         estimate = sampled
     elif share < 100 * slack:  # Below what a difference of squares can resolve.
-        estimate = Estimate(min(sampled.value, estimate.high), 0.0, estimate.high)
-    return replace(factors, U=U), replace(answer, estimate=estimate)
+        estimate = Estimate(min(sampled.value, estimate.high), 0.0, estimate.high, "exact")
+    candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
+    new = new_row_error(evidence.F, errors, evidence.optimism)
+    answer = replace(
+        answer, candidate=candidate, fit_errors=replace(answer.fit_errors, new_row_error=new)
+    )
+    return replace(with_sketch(blocks, answer), estimate=estimate)
 
 
 def _basis(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:

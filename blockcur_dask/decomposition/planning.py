@@ -11,10 +11,11 @@ from blockcur_dask.decomposition.rows.row_source import RowSource, uniform_share
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes
-from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.linalg.subspace import row_score_passes
+from blockcur_dask.maths.moments import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.summary import summary_bytes, summary_grid
 from blockcur_dask.sizes import SIZES
 
 CLIENT_BYTES_PER_ROW = 64
@@ -22,7 +23,7 @@ CLIENT_BYTES_PER_ROW = 64
 
 @dataclass(frozen=True)
 class Step:
-    """One kind of read: of the matrix, or of the index."""
+    """One kind of read. `source` is "matrix", "index", or "memory" for a pass that is no I/O."""
 
     name: str
     source: str
@@ -66,20 +67,19 @@ class Projection:
         return {**asdict(self), "fits": self.fits}
 
 
-def project(
-    row_source: RowSource, settings: Settings, resources: Resources, index: RowIndex | None
-) -> Projection:
+def project(row_source: RowSource, settings: Settings, resources: Resources) -> Projection:
     matrix, first = row_source.matrix, row_source.first_read(settings)
     steps = [_rows_step("rows", row_source, row_source.positions(first))]
     blocks, alike = _blocks_step(matrix, settings.n_blocks)
     steps.append(blocks)
     everything = _whole_pass(matrix)
-    later = settings.n_rows - uniform_share(settings)
+    later = max(0, settings.n_rows - uniform_share(settings))
     later = settings.n_rows if later and settings.tol else later
     if settings.row_selection == "leverage":
         passes = row_score_passes(matrix, settings.rank or 1)
         steps[0] = _scattered_step("rows", row_source, len(first))
         steps.insert(0, Step("row scores", "matrix", *(passes * each for each in everything)))
+    steps = _with_summary(steps, row_source, settings)
     if later:
         steps.append(_scattered_step("adaptive rows", row_source, later))
     if settings.core == "optimal":
@@ -87,8 +87,11 @@ def project(
     decoded = sum(step.decoded_bytes for step in steps)
     rows = min(row_source.capacity, len(first) + later)
     columns = int(np.sort(np.diff(matrix.block_edges))[-settings.n_blocks :].sum())
-    fixed = settings.tol is None and settings.row_selection == "uniform" and not settings.replace
-    advice = scan_advice(row_source, steps, index)
+    drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
+    advice, sketch = scan_advice(row_source, steps), 0
+    if row_source.summary is not None:
+        sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
+    held = (rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes + sketch
     return Projection(
         source=matrix.name,
         shape=matrix.user_shape,
@@ -98,18 +101,37 @@ def project(
         n_blocks=settings.n_blocks,
         index=None if row_source.index is None else str(row_source.index.place),
         steps=tuple(steps),
-        exact=alike and fixed,
+        exact=alike and drawn_at_once and settings.tol is None,
         chunks_read=sum(step.chunks for step in steps if step.source == "matrix"),
         index_chunks_read=sum(step.chunks for step in steps if step.source == "index"),
         decoded_bytes=decoded,
         share_read=decoded / matrix.nbytes,
         scanned_rows=scanned_rows(row_source, first),
-        factor_bytes=int((rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes),
+        factor_bytes=int(held),
         peak_memory=_peak(row_source, settings, resources, rows, columns),
         memory_limit=resources.memory,
         settings=settings.record(),
         notes=(*matrix.notes, *([advice] if advice else [])),
     )
+
+
+def _with_summary(steps: list[Step], row_source: RowSource, settings: Settings) -> list[Step]:
+    matrix, index = row_source.matrix, row_source.known_index
+    if row_source.summary == "index":
+        assert index is not None and index.summary is not None
+        arrays = index.summary[:2]
+        chunks = sum(len(array.columns.chunk_sizes) for array in arrays)
+        return [*steps, Step("summary", "index", chunks, sum(array.nbytes for array in arrays))]
+    if row_source.summary == "memory" and settings.preprocessing.needs_moments:
+        return [Step("summary", "memory", 0, 0), *steps]
+    if row_source.summary != "pass":
+        return steps
+    first = settings.row_selection == "leverage" and settings.preprocessing.needs_moments
+    if first or row_source.index is not None:
+        return [Step("summary", "matrix", *_whole_pass(matrix)), *steps]
+    name = "rows and summary" if settings.preprocessing.needs_moments else "rows"
+    fused = Step(name, "matrix", *_whole_pass(matrix))
+    return [fused if step.name == "rows" else step for step in steps]
 
 
 def _row_step_of(name: str, row_source: RowSource, row_chunks: int, rows: int) -> Step:
@@ -171,11 +193,21 @@ def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, in
     return tuple(runs)
 
 
-def scan_advice(row_source: RowSource, steps: Any, index: RowIndex | None) -> str | None:
+def scan_advice(row_source: RowSource, steps: Any) -> str | None:
     """What to say when fetching rows reads most of a large matrix."""
-    matrix = row_source.matrix
-    share = next(step for step in steps if step.name == "rows").decoded_bytes / matrix.nbytes
-    if not row_source.scans or share <= 0.5 or matrix.nbytes < SIZES.large_matrix_bytes:
+    matrix, index = row_source.matrix, row_source.known_index
+    share = next(s for s in steps if s.name.startswith("rows")).decoded_bytes / matrix.nbytes
+    if matrix.nbytes < SIZES.large_matrix_bytes:
+        return None
+    if row_source.index is not None and row_source.summary == "pass":
+        return (
+            f"The index of {matrix.name} has no summary, so centring or scaling reads all of it "
+            f"({format_bytes(matrix.nbytes)}). Rebuild it once, with bc.build_index(..., "
+            "overwrite=True) (`blockcur index --overwrite`)."
+        )
+    if row_source.index is not None or share <= 0.5:
+        return None
+    if not row_source.scans and row_source.summary != "pass":
         return None
     cure = "Run bc.build_index (`blockcur index`) once, and later runs read a few percent."
     if index is not None:
@@ -197,15 +229,18 @@ def scan_advice(row_source: RowSource, steps: Any, index: RowIndex | None) -> st
 def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
     matrix, (m, n) = row_source.matrix, row_source.matrix.shape
     double = 16 if matrix.dtype.kind == "c" else 8
-    r = min(k, settings.n_rows)
+    r = min(k, settings.pool)
     panel = k * int(np.diff(row_source.panel_edges(k)).max()) * matrix.entry_bytes
     each = max(
         reading_bytes(matrix),
         reading_bytes(row_source.source, panel),
         panel + 3 * k * min(4 * k, n) * double,
     )
+    if row_source.summary in ("pass", "blocks"):
+        each = max(each, summary_bytes(matrix, summary_grid(matrix)))
     pool = 2 * min(SIZES.pool_entries, r * n) * double if settings.selection == "greedy" else 0
-    core = 2 * k * c * matrix.entry_bytes + 2 * r * c * double + 6 * k * k * double
+    entry = matrix.dtype.itemsize if settings.preprocessing.center else matrix.entry_bytes
+    core = 2 * k * c * entry + 2 * r * c * double + 6 * k * k * double
     if settings.core == "optimal":
         each = max(each, 3 * (c + r) * min(4 * (c + r), m) * double)
     profile = m * CLIENT_BYTES_PER_ROW if resources.holder == "this process" else 0

@@ -1,4 +1,4 @@
-"""One run from a checked request to a `Decomposition`, with what it must tell the user."""
+"""One run, from a checked request to a `Decomposition`."""
 
 import math
 import time
@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.decomposition.algorithm import Answer, block_cur
+from blockcur_dask.decomposition.algorithm import block_cur, with_R_first
+from blockcur_dask.decomposition.assessment import Answer, block_errors
 from blockcur_dask.decomposition.blocks import HeldBlocks
+from blockcur_dask.decomposition.cautions import cautions
 from blockcur_dask.decomposition.optimal_core import optimal_core
 from blockcur_dask.decomposition.planning import Projection, project, scan_advice, scanned_rows
 from blockcur_dask.decomposition.rows.row_sample import Sample
 from blockcur_dask.decomposition.rows.row_source import RowSource
+from blockcur_dask.decomposition.selection import cross_validated
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.decomposition.tolerance import grow
 from blockcur_dask.errors import warn
@@ -20,33 +23,44 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine, in_task
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.maths.estimate import ENERGY, heavy_rows
+from blockcur_dask.maths.estimate import ENERGY, FEWEST_SPARE_ROWS
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.masks import hidden_warning
-from blockcur_dask.passes.sweep import absence_warning
-from blockcur_dask.result.factors import Decomposition, Factors, Report
+from blockcur_dask.result.factors import Decomposition, Report
+from blockcur_dask.result.orientation import Orientation
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import ReadStats
+
+MOST_ROWS_TO_CROSS_VALIDATE = 128
+"""With more, choosing blocks on the same rows barely flatters the leave-one-out error."""
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
     row_source: RowSource
-    index: RowIndex | None
-    """The matrix's index, even if it cannot supply this run."""
     settings: Settings
     projection: Projection
 
 
 def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine) -> Job:
-    row_source = RowSource.serving(matrix, index, settings)
-    projection = project(row_source, settings, engine.resources, index)
-    # tol's budget is a ceiling, so it gives way to memory.
-    while settings.tol and not projection.fits and (settings.n_rows > 64 or settings.n_blocks > 2):
-        smaller = min(settings.n_rows, max(64, settings.n_rows * 3 // 4))
-        settings = replace(settings, n_rows=smaller, n_blocks=math.ceil(settings.n_blocks * 0.6))
-        projection = project(row_source, settings, engine.resources, index)
-    return Job(row_source, index, settings, projection)
+    """Settle where the rows and the summary come from, and the sizes that give way to memory."""
+    source, asked = RowSource.serving(matrix, index, settings), settings
+    own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
+    if own_pool:
+        settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked.n_spare))
+    source = source.with_summary(settings, engine.resources)
+    while not (projection := project(source, settings, engine.resources)).fits:
+        if own_pool and settings.pool > settings.n_rows:
+            settings = replace(settings, row_pool=max(settings.n_rows, settings.pool * 3 // 4))
+        elif settings.tol and (
+            settings.n_rows > 64 or settings.n_blocks > max(2, len(asked.blocks))
+        ):
+            rows = min(settings.n_rows, max(64, settings.n_rows * 3 // 4))
+            blocks = max(len(asked.blocks), math.ceil(settings.n_blocks * 0.6))
+            settings = replace(settings, n_rows=rows, n_blocks=blocks)
+        else:
+            break
+        source = source.with_summary(settings, engine.resources)
+    return Job(source, settings, projection)
 
 
 @single_threaded()
@@ -58,124 +72,124 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         "chunks with bc.ingest."
     )
     require_memory(projection.peak_memory, engine.resources, "This decomposition", cure)
-    if not quiet_scan and (advice := scan_advice(job.row_source, projection.steps, job.index)):
+    if not quiet_scan and (advice := scan_advice(job.row_source, projection.steps)):
         warn(advice)
     engine.expect_to_hold(projection.factor_bytes)
-    sample = Sample(
-        job.row_source, engine, settings.missing, len(job.row_source.first_read(settings))
-    )
-    columns = HeldBlocks(sample)
-    answer = (block_cur if settings.tol is None else grow)(sample, columns, settings)
-    candidate, matrix = answer.candidate, sample.matrix
-    rows, choice = candidate.rows, candidate.choice
-    factors = Factors(columns.tiled(choice.columns), candidate.fit.U, sample.panels(rows.numbers))
+    sample = Sample(job.row_source, engine, settings)
+    blocks = HeldBlocks(sample)
+    answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
+    curve = _cross_validation(answer, settings)
+    answer = with_R_first(answer)
     if settings.core == "optimal":
-        factors, answer = optimal_core(sample, factors, answer)
-    reads = columns.stats + engine.passes + (ReadStats() if job.row_source.index else sample.stats)
-    cautions = _cautions(job, answer, reads)
-    if sample.masks.hidden is not None:
-        cautions.append(hidden_warning(matrix, *sample.masks.hidden))
-    for caution in cautions:
-        warn(caution)
-    engine.seconds["total"] = time.perf_counter() - started
-    means = sample.masks.means if settings.missing == "mean" else None
-    if (order := matrix.columns.order) is not None:
-        R, means = factors.R, None if means is None else means[np.argsort(order)]
-        factors = replace(factors, R=R.regrid(R.row_edges, R.column_edges, None, np.argsort(order)))
-    client = engine.client
+        answer = optimal_core(blocks, answer)
+    result = _result(job, blocks, answer, curve, about)
+    seconds = {**engine.seconds, "total": time.perf_counter() - started}
+    result = replace(result, report=replace(result.report, seconds=seconds))
     if in_task() and projection.factor_bytes < SIZES.spill_share * engine.resources.memory:
         # So that the task can return its result: futures would not survive the journey.
-        engine.bring_here([*factors.C.flat, factors.U, *factors.R.flat])
-        client = None
-    lines = (rows.numbers, matrix.user_columns(choice.columns))
-    return Decomposition(
-        factors=factors if matrix.axis == 1 else factors.T,
-        rows=lines[1 - matrix.axis],
-        columns=lines[matrix.axis],
+        engine.bring_here([*result.factors.C.flat, result.factors.U, *result.factors.R.flat])
+        result = replace(result, client=None)
+    return result
+
+
+def _cross_validation(answer: Answer, settings: Settings) -> np.ndarray | None:
+    """The error for new rows by number of blocks, where a few rows are both R and most of A."""
+    candidate, rows = answer.candidate, answer.candidate.rows
+    matrix, p = candidate.spectrum.sample.matrix, len(rows.numbers)
+    applies = (settings.selection, settings.core, matrix.axis) == ("greedy", "ridge", 1)
+    few_left = len(rows.spare) < FEWEST_SPARE_ROWS and 2 * rows.r > p and rows.stands_for.mean() < 1
+    # Below 1e-3 the Gram matrices that it works on would set the figure.
+    inexact = answer.fit_errors.new_row_error > 1e-3
+    if not (applies and few_left and inexact and 3 < p <= MOST_ROWS_TO_CROSS_VALIDATE):
+        return None
+    return cross_validated(candidate.spectrum, rows, candidate.choice, settings)
+
+
+def _result(
+    job: Job, blocks: HeldBlocks, answer: Answer, curve: np.ndarray | None, about: dict[str, Any]
+) -> Decomposition:
+    sample, matrix, candidate = blocks.sample, blocks.matrix, answer.candidate
+    orientation, choice = Orientation(matrix.axis, matrix.columns.order), candidate.choice
+    factors, r = answer.factors(blocks, transformed=False), answer.evidence.n_rows
+    means = sample.masks.means if job.settings.missing == "mean" else None
+    rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
+    new_row_error = answer.fit_errors.new_row_error
+    if matrix.axis == 0:  # New rows are like those outside the chosen blocks.
+        outside = max(1 - len(choice.columns) / matrix.shape[1], 1 / matrix.shape[1])
+        new_row_error = answer.estimate.value / math.sqrt(outside)
+    result = Decomposition(
+        factors=orientation.turned(replace(factors, R=orientation.rows(factors.R))),
+        rows=rows,
+        columns=columns,
         labels=matrix.labels,
-        axis=matrix.axis,
+        orientation=orientation,
+        transform=orientation.transform(sample.reported_transform),
+        row_order=candidate.rows.numbers[answer.fit_errors.order],
         block_order=choice.order,
         block_scores=choice.scores,
         block_edges=matrix.block_edges,
-        region_order=order,
-        means=means,
-        row_weights=rows.weights,
+        block_errors=block_errors(blocks, answer),
+        means=orientation.values(means) if means is not None and sample.masks.fill_axis else means,
+        row_weights=candidate.rows.weights[:r],
         column_weights=choice.column_weights,
         evidence=answer.evidence,
+        sketch=answer.sketch,
         estimate=answer.estimate,
-        report=_report(job, sample, answer, reads, about, cautions),
+        completion_errors=np.array([max(new_row_error, answer.estimate.value)])
+        if curve is None
+        else curve,
+        report=_report(job, blocks, answer, orientation, about),
         origins=matrix.origins(),
-        client=client,
+        client=sample.engine.client,
     )
-
-
-def _cautions(job: Job, answer: Answer, reads: ReadStats) -> list[str]:
-    settings, index, matrix = job.settings, job.row_source.index, job.row_source.matrix
-    cautions = [absence_warning(matrix, reads)] if reads.absent else []
-    if len(heavy := heavy_rows(answer.evidence)):
-        cure = "Pass row_selection='adaptive' to take them into R"
-        if index is not None and not np.isin(heavy[:5], index.rows).all():
-            cure = "The index lacks them; row_selection='adaptive' with index=False takes them in"
-        elif settings.row_selection == "adaptive":
-            cure = "Raise n_rows to take them into R"
-        what = "rows" if matrix.axis else "columns"
-        cautions.append(
-            f"The chosen blocks reveal heavy {what} that the sampled {what} do not represent "
-            f"({len(heavy)} of them, led by {heavy[:5].tolist()}), so the error is likely large "
-            f"and its estimate rough. {cure}."
-        )
-    if settings.tol is not None and answer.estimate.value > settings.tol:
-        r, g = answer.evidence.n_rows, len(answer.candidate.choice.order)
-        cure = f"Raise tol, or budget (now {settings.budget:g})"
-        if index is not None and r < settings.n_rows:
-            cure = f"The index has only {len(index.rows)} rows: enlarge it, or pass index=False"
-        cautions.append(
-            f"tol={settings.tol:g} was not reached within the read budget of {r} rows and {g} "
-            f"blocks; the estimated error is {answer.estimate.value:.3g}. {cure}."
-        )
-    return cautions
+    return result.with_core(factors.U)
 
 
 def _report(
-    job: Job,
-    sample: Sample,
-    answer: Answer,
-    reads: ReadStats,
-    about: dict[str, Any],
-    cautions: list[str],
+    job: Job, blocks: HeldBlocks, answer: Answer, orientation: Orientation, about: dict[str, Any]
 ) -> Report:
-    matrix, candidate, means = sample.matrix, answer.candidate, sample.masks.means
-    from_index = sample.stats if job.row_source.index else ReadStats()
-    both = reads + from_index
-    masked = (
-        int(np.isnan(answer.evidence.profile[:, ENERGY]).sum()),
-        0 if means is None else int(np.isnan(means).sum()),
+    """The account of the run. Its warnings are issued here, and kept as notes."""
+    sample, matrix, candidate, settings = (
+        blocks.sample,
+        blocks.matrix,
+        answer.candidate,
+        job.settings,
     )
-    drawn = {
-        "n_rows": int(candidate.rows.counts.sum()),
-        "n_blocks": int(candidate.choice.draw.counts.sum()),
-    }
+    of_rows = (ReadStats(), sample.stats) if job.row_source.index else (sample.stats, ReadStats())
+    reads = blocks.stats + sample.engine.passes + of_rows[0]
+    from_index = of_rows[1] + (ReadStats() if sample.summary is None else sample.summary.stats)
+    warnings, notes = cautions(sample, settings, answer, reads)
+    for message in warnings:
+        warn(message)
+    masked_rows, masked_columns = orientation.pair(
+        int(np.isnan(answer.evidence.profile[:, ENERGY]).sum()),
+        int(sample.masks.masked(np.arange(matrix.shape[1])).sum()),
+    )
+    row_counts, both = candidate.rows.counts[: answer.evidence.n_rows], reads + from_index
+    grown = {"n_rows": int(row_counts.sum()), "n_blocks": int(candidate.choice.draw.counts.sum())}
+    if settings.row_selection == "greedy":
+        grown["row_pool"] = len(candidate.rows.numbers)
+    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
     return Report(
         source=matrix.name,
         index=job.projection.index,
         chunks_read=reads.chunks,
         index_chunks_read=from_index.chunks,
-        total_chunks=matrix.chunked
-        * len(matrix.rows.chunk_sizes)
-        * len(matrix.columns.chunk_sizes),
+        total_chunks=matrix.chunked * chunks,
         absent_chunks=reads.absent,
         bytes_read=both.stored_bytes,
         decoded_bytes=both.decoded_bytes,
         share_read=both.decoded_bytes / matrix.nbytes,
         scanned_rows=scanned_rows(job.row_source, sample.numbers),
-        seconds=dict(sample.engine.seconds),
+        seconds={},
         svd_location=candidate.spectrum.placed.location,
         svd_pid=candidate.spectrum.placed.pid,
-        row_counts=tuple(candidate.rows.counts.tolist()),
+        row_counts=tuple(row_counts.tolist()),
         block_counts=tuple(candidate.choice.draw.counts.tolist()),
         spare_rows=len(candidate.rows.spare),
-        masked_rows=masked[1 - matrix.axis],
-        masked_columns=masked[matrix.axis],
-        settings={**job.settings.record(), **(drawn if job.settings.tol else {}), **about},
-        notes=(*job.projection.notes, *cautions),
+        masked_rows=masked_rows,
+        masked_columns=masked_columns,
+        settings={**settings.record(), **(grown if settings.tol else {}), **about},
+        notes=(*job.projection.notes, *notes, *warnings),
+        estimate_from=answer.estimate.basis,
     )

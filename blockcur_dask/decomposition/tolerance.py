@@ -4,20 +4,15 @@ import math
 
 import numpy as np
 
-from blockcur_dask.decomposition.algorithm import (
-    Answer,
-    Candidate,
-    propose,
-    read_blocks,
-    sampled_error,
-    with_adaptive_rows,
-)
+from blockcur_dask.decomposition.algorithm import algorithm_1, read_blocks
+from blockcur_dask.decomposition.assessment import Answer, Candidate, fit_errors_of, sampled_error
 from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.core_fit import fit_core
+from blockcur_dask.decomposition.rows.drawing import with_adaptive_rows
 from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import choose
 from blockcur_dask.decomposition.settings import Settings, blocks_for, rows_for
-from blockcur_dask.maths.arrays import energy
+from blockcur_dask.maths.arrays import adjoint, energy
 from blockcur_dask.maths.estimate import Estimate, adaptive_weights
 from blockcur_dask.maths.sampling import stream, weighted_order
 
@@ -30,8 +25,8 @@ def meets(estimate: Estimate, tol: float) -> bool:
     return estimate.value <= tol and estimate.high <= 1.15 * tol
 
 
-def grow(sample: Sample, columns: HeldBlocks, settings: Settings) -> Answer:
-    """Sizes are tried on the spare rows, and blocks are read only once those are content."""
+def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
+    """Sizes are tried on the spare rows first. Blocks are read once those meet the tolerance."""
     assert settings.tol is not None
     tol, m, adaptive = settings.tol, sample.matrix.shape[0], settings.row_selection == "adaptive"
     order = sample.row_source.first_read(settings)
@@ -40,45 +35,55 @@ def grow(sample: Sample, columns: HeldBlocks, settings: Settings) -> Answer:
     if settings.n_rows >= m:
         held_out, most_rows = min(held_out, m // 4), m
     r = min(most_rows, rows_for(settings.rank or FIRST_RANK))
-    g = min(settings.n_blocks, math.ceil(blocks_for(sample.matrix, r) / 2))
+    g = max(len(settings.blocks), math.ceil(blocks_for(sample.matrix, r) / 2))
+    g = min(settings.n_blocks, g)
 
-    def uniform_rows(count: int) -> Rows:
+    def drawn_rows(count: int) -> Rows:
+        keep = count if settings.row_selection == "greedy" else None
+        if keep is not None:
+            pool = settings.row_pool or sample.row_source.default_pool(count, settings.n_spare)
+            count = max(count, min(pool, most_rows, len(order) - held_out))
         spare, drawn = order[:held_out], order[held_out : held_out + count]
         if count > len(drawn):
             spare, drawn = order[:0], order
         # Without an index each read scans the same chunks, so the first takes all it may need.
-        live = sample.fetch(
-            order if sample.row_source.scans and not adaptive else np.r_[spare, drawn], True
-        )
+        at_once = sample.row_source.scans and not adaptive
+        live = sample.fetch(order if at_once else np.r_[spare, drawn], True)
         spare, drawn = spare[np.isin(spare, live)], drawn[np.isin(drawn, live)]
-        return Rows.uniform(drawn, spare, m) if len(drawn) else Rows.uniform(spare, drawn, m)
+        drawn, spare = (drawn, spare) if len(drawn) else (spare, drawn)
+        return Rows.uniform(drawn, spare, m, keep=keep)
 
-    candidate, among = propose(sample, uniform_rows(r), settings, g), None
+    candidate, among = algorithm_1(sample, drawn_rows(r), settings, g), None
     while True:
-        error, answer = sampled_error(sample, candidate, slice(None)), None
+        error, answer = sampled_error(candidate), None
         last = r >= most_rows and g >= settings.n_blocks
         if error <= tol or last or adaptive:
-            answer = read_blocks(columns, candidate, settings)
+            answer = read_blocks(blocks, candidate, settings)
             if meets(answer.estimate, tol) or last:
                 return answer
         more_rows, more_blocks = _shortage(candidate, error, tol, m)
+        if answer is not None and answer.estimate.basis == "sketch" and answer.estimate.low > error:
+            more_rows = more_blocks = True  # The sampled rows miss what causes the error.
         more_rows = r < most_rows and (more_rows or g >= settings.n_blocks)
         if g < settings.n_blocks and (more_blocks or not more_rows):
             g = min(settings.n_blocks, math.ceil(g * GROWTH))
+        rows, spectrum, old = candidate.rows, candidate.spectrum, candidate.choice
         if more_rows:
             before, r = r, min(most_rows, math.ceil(r * GROWTH))
             if adaptive and answer is not None:
                 among = _shortlist(sample, answer, settings) if among is None else among
-                rows = with_adaptive_rows(sample, answer, r - before, settings, among)
+                rows = with_adaptive_rows(
+                    sample, rows, answer.evidence, r - before, settings, among
+                )
             else:
-                rows = uniform_rows(r)
-            kept = candidate.choice.order[np.isin(candidate.choice.order, columns.blocks)]
-            candidate = propose(sample, rows, settings, g, kept)
+                rows = drawn_rows(r)
+            kept = old.order[np.isin(old.order, blocks.numbers)]
+            candidate = algorithm_1(sample, rows, settings, g, kept)
         else:
-            rows, spectrum, old = candidate.rows, candidate.spectrum, candidate.choice
-            choice = choose(sample, rows, spectrum, old.scores, settings, g, old.order)
-            fit = fit_core(sample, rows, spectrum, choice, settings)
-            candidate = Candidate(rows, spectrum, choice, fit)
+            choice = choose(spectrum, rows, old.scores, settings, g, old.order)
+            candidate = Candidate(
+                rows, spectrum, choice, fit_core(spectrum, rows, choice, settings)
+            )
 
 
 def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray:
@@ -94,9 +99,13 @@ def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[b
 
     The spare rows' distance from R's span is the error that all the blocks together would leave.
     """
-    F, r = candidate.spectrum.F, len(candidate.rows.numbers)
-    if len(F) == r or not F.any():
+    F, p, r = candidate.spectrum.F, len(candidate.rows.numbers), candidate.rows.r
+    if len(F) == p or not F.any():
         return True, True
-    floor = energy(F[r:, r:]).mean() * (m - r) / (energy(F).mean() * m)
+    outside = F[p:, p:]
+    if r < p:
+        span = np.linalg.qr(adjoint(F[fit_errors_of(candidate).order])).Q
+        outside = F[p:] - F[p:] @ span @ adjoint(span)
+    floor = energy(outside).mean() * (m - r) / (energy(F).mean() * m)
     excess = error**2 - floor
     return bool(floor > 0.8 * tol**2), bool(excess > max(0.2 * error**2, (tol**2 - floor) / 2))

@@ -22,9 +22,7 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray) -> None:
         handles = marks.bars(ax, _blocked_scale(result), edges, values, result.blocks)
         ax.set_ylabel(_SCORE)
     else:
-        block_of = np.repeat(np.arange(len(values)), np.diff(edges))
-        if result.region_order is not None:
-            block_of = block_of[np.argsort(result.region_order)]
+        block_of = result.orientation.block_of(edges)
         field = grid.field(np.where(masked, np.nan, values[block_of]))
         marks.colours(ax, grid, field, _SCORE, cmap="Blues", vmin=0)
         regions = np.where(np.isin(block_of, result.blocks), block_of, -1)
@@ -36,7 +34,7 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray) -> None:
 def _blocked_scale(result: Decomposition) -> Scale:
     """The blocked side, in the order in which blocks are runs."""
     axis, size = result.axis, result.shape[result.axis]
-    if result.region_order is None:
+    if result.orientation.order is None:
         return scale_of(result.labels, axis, size)
     return Scale(f"{'columns' if axis else 'rows'}, tile by tile", size)
 
@@ -85,6 +83,7 @@ def error(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estim
     if "truncated" in settings or settings["core"] == "optimal":
         label = "before truncation" if "truncated" in settings else "with a ridge core"
         curve = slice(-1)
+    title = "Error on new rows" if result.holds_every_row else "Estimated error"
     line = ax.plot(counts[curve], value[curve], ".-", color=SAMPLED, label=label)
     band = ax.fill_between(
         counts[curve], low[curve], high[curve], color=SAMPLED, alpha=0.2, lw=0, label="90% interval"
@@ -94,7 +93,9 @@ def error(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estim
     _fit_heights(ax, value)
     ax.set(xlabel="blocks read", ylabel="relative error")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    marks.caption(ax, f"Estimated error {value[-1]:.3g}", [*line, band, *last])
+    marks.caption(
+        ax, f"{title} {value[-1]:.3g}", [*line, *[band] * bool((high > low).any()), *last]
+    )
 
 
 def row(

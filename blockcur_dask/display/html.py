@@ -36,39 +36,43 @@ text-decoration:underline}
 def result_html(result: Decomposition) -> str:
     report = result.report
     facts = [
-        ("factors", _text(text.factors_text(result))),
-        ("estimated error", _text(text.error_text(result))),
-        ("read", _text(text.read_text(result))),
+        ("factors", escaped(text.factors_text(result))),
+        ("estimated error", escaped(text.error_text(result))),
+        ("", escaped(text.basis_text(result))),
+        *((name, escaped(value)) for name, value in text.completion_lines(result)),
+        ("read", escaped(text.read_text(result))),
         ("blocks", _blocks(result)),
-        *((name, _text(value)) for name, value in text.run_lines(result)),
+        *((name, escaped(value)) for name, value in text.run_lines(result)),
     ]
     if result.client is not None and result.client.status == "running":
         facts += _dashboard(result.client.dashboard_link)
     about = f"{text.shape_text(result.shape)} {np.dtype(result.factors.C.dtype)}"
-    title = _title("Block CUR", f"of {report.source}", about)
-    return _card(title, coverage.of_result(result), facts, report.notes)
+    title = heading("Block CUR", f"of {report.source}", about)
+    return card(title, _map(coverage.of_result(result)), facts, report.notes)
 
 
 def plan_html(plan: Projection, axis: int, dashboard: str | None) -> str:
-    facts = [(name, _text(value)) for name, value in text.plan_lines(plan)]
-    title = _title("Plan", f"for {plan.source}", f"{text.shape_text(plan.shape)} {plan.dtype}")
-    return _card(title, coverage.of_plan(plan, axis), facts + _dashboard(dashboard), plan.notes)
+    facts = [(name, escaped(value)) for name, value in text.plan_lines(plan)]
+    title = heading("Plan", f"for {plan.source}", f"{text.shape_text(plan.shape)} {plan.dtype}")
+    return card(
+        title, _map(coverage.of_plan(plan, axis)), facts + _dashboard(dashboard), plan.notes
+    )
 
 
-def _text(words: str) -> str:
+def escaped(words: str) -> str:
     """MathJax pairs dollar signs only within one run of text, so each gets an element."""
     return html.escape(printable(words)).replace("$", "<span>$</span>")
 
 
-def _title(kind: str, source: str, about: str) -> str:
-    return f'<b>{kind}</b> {_text(source)} <span class="bc-dim">({about})</span>'
+def heading(kind: str, source: str, about: str) -> str:
+    return f'<b>{kind}</b> {escaped(source)} <span class="bc-dim">({about})</span>'
 
 
 def _blocks(result: Decomposition) -> str:
     blocks, shown = result.blocks, text.SHOWN_BLOCKS
     lines = [
         f'<div><span class="bc-dim">{block}:</span> '
-        f"{_text(text.shortened(text.block_label(result, block), LONGEST_LABEL))}</div>"
+        f"{escaped(text.shortened(text.block_label(result, block), LONGEST_LABEL))}</div>"
         for block in blocks[: 5 * shown]
     ]
     if len(blocks) > len(lines):
@@ -84,7 +88,7 @@ def _dashboard(link: str | None) -> list[tuple[str, str]]:
     # Behind a JupyterHub proxy the link is a path.
     if not link or not link.startswith(("http://", "https://", "/")):
         return []
-    anchor = f'<a href="{html.escape(link)}" target="_blank" rel="noopener">{_text(link)}</a>'
+    anchor = f'<a href="{html.escape(link)}" target="_blank" rel="noopener">{escaped(link)}</a>'
     return [("dashboard", anchor)]
 
 
@@ -104,7 +108,7 @@ def _map(read: coverage.Coverage) -> str:
     keys = [(layer.colour, layer.label) for layer in reversed(read.layers)]
     keys += [(f"{coverage.SKIPPED}55", read.rest)] if read.rest else []
     legend = "".join(
-        f'<div><span class="bc-key" style="background:{colour}"></span>{_text(label)}</div>'
+        f'<div><span class="bc-key" style="background:{colour}"></span>{escaped(label)}</div>'
         for colour, label in keys
     )
     return (
@@ -113,15 +117,13 @@ def _map(read: coverage.Coverage) -> str:
     )
 
 
-def _card(
-    title: str, read: coverage.Coverage, facts: list[tuple[str, str]], notes: Sequence[str]
-) -> str:
-    """`title` and the values of `facts` are markup already."""
+def card(title: str, picture: str, facts: list[tuple[str, str]], notes: Sequence[str]) -> str:
+    """`title`, `picture` and the values of `facts` are markup already."""
     cells = "".join(f'<div class="bc-dim">{name}</div><div>{value}</div>' for name, value in facts)
-    remarks = "".join(f'<div class="bc-note">{_text(note)}</div>' for note in notes)
+    remarks = "".join(f'<div class="bc-note">{escaped(note)}</div>' for note in notes)
     return (
         f'<div class="blockcur tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>'
         f'<div class="bc-title">{title}</div><div class="bc-body">'
-        f'<div class="bc-map">{_map(read)}</div><div class="bc-facts">{cells}</div></div>'
+        f'<div class="bc-map">{picture}</div><div class="bc-facts">{cells}</div></div>'
         f"{remarks}</div>"
     )

@@ -106,19 +106,19 @@ def contours(ax: Axes, grid: Grid, known: np.ndarray, made: np.ndarray, label: s
 
 def curves(ax: Axes, scale: Scale, known: np.ndarray, made: np.ndarray) -> list[Any]:
     """Two lines. A known value between two unknown ones gets a dot, as no line reaches it."""
-    at = _extremes(known)
+    at = extremes(known)
     gaps = np.pad(np.isnan(known[at]), 1, constant_values=True)
     alone = np.flatnonzero(gaps[:-2] & gaps[2:] & ~gaps[1:-1]).tolist()
     dots: dict[str, Any] = {"marker": ".", "markevery": alone} if alone else {}
     lines = ax.plot(scale.centres(at), known[at], color=SKIPPED, linewidth=2.4, **dots)
-    at = _extremes(made)
+    at = extremes(made)
     lines += ax.plot(scale.centres(at), made[at], color=SAMPLED, linewidth=1)
     ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
     scale.dress(ax.xaxis)
     return list(lines)
 
 
-def _extremes(values: np.ndarray) -> np.ndarray:
+def extremes(values: np.ndarray) -> np.ndarray:
     """The positions that keep a long line's outline: each bin's lowest and highest."""
     step = -(-len(values) // MOST_BINS)
     if step <= 4:

@@ -43,20 +43,20 @@ class Plots:
         report, masked = result.report, np.zeros(result.shape[result.axis], bool)
         gridded = result.labels is not None and len(result.labels.dims_of(result.axis)) > 1
         if gridded and (report.masked_columns if result.axis else report.masked_rows):
-            first = result.oriented(result.factors).R.select(slice(0, 1))
+            first = result.orientation.turned(result.factors).R.select(slice(0, 1))
             with engine_for(result.client) as engine:
                 masked = np.isnan(dense(engine.run("reading the mask", [first])[0])[0])
-        figures.scores(ax := _axes(ax), result, masked)
+        figures.scores(ax := axes_or_new(ax), result, masked)
         return ax
 
     def chunks(self, *, ax: "Axes | None" = None) -> "Axes":
         """The parts of the matrix that were read, and those that were skipped."""
-        _figures().chunks(ax := _axes(ax), self._result)
+        _figures().chunks(ax := axes_or_new(ax), self._result)
         return ax
 
     def spectrum(self, *, ax: "Axes | None" = None) -> "Axes":
         """The singular values of R; with axis=0, of C."""
-        _figures().spectrum(ax := _axes(ax), self._result)
+        _figures().spectrum(ax := axes_or_new(ax), self._result)
         return ax
 
     def error(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -64,7 +64,7 @@ class Plots:
         figures = _figures()
         with engine_for(self._result.client) as engine:
             curve = truncation.error_by_blocks(self._result, engine)
-        figures.error(ax := _axes(ax), self._result, *curve)
+        figures.error(ax := axes_or_new(ax), self._result, *curve)
         return ax
 
     def row(
@@ -99,9 +99,9 @@ class Plots:
             else:
                 part = factors.C.select(slice(i, i + 1))
                 known[result.columns] = dense(engine.run("reading a row", [part])[0])[0]
-            lazy = products.reconstruction(factors, dtype, np.array([i]))
+            lazy = products.reconstruction(result.in_units(), dtype, np.array([i]))
             made = lazy.compute(scheduler=engine.client)[0]
-        figures.row(ax := _axes(ax), result, i, known, made, A is not None or len(in_R) > 0)
+        figures.row(ax := axes_or_new(ax), result, i, known, made, A is not None or len(in_R) > 0)
         return ax
 
 
@@ -123,7 +123,7 @@ def _figures() -> ModuleType:
     return figures
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     from matplotlib import pyplot

@@ -35,12 +35,11 @@ def share_text(share: float) -> str:
 def block_label(result: Decomposition, block: int) -> str:
     """Where a block lies, by its coordinates if it has them."""
     first, last = int(result.block_edges[block]), int(result.block_edges[block + 1]) - 1
-    if result.region_order is not None:
-        first, last = int(result.region_order[first]), int(result.region_order[last])
+    first, last = result.orientation.positions(np.array([first, last])).tolist()
     if result.labels is not None:
         describe, line = result.labels.describe, result.labels.shape_of(result.axis)[-1]
         whole_lines = first % line == 0 and (last + 1) % line == 0
-        if result.region_order is None and first // line != last // line and not whole_lines:
+        if result.orientation.order is None and first // line != last // line and not whole_lines:
             return f"({describe(result.axis, first)}) to ({describe(result.axis, last)})"
         return describe(result.axis, first, last)
     what = "column" if result.axis else "row"
@@ -49,12 +48,43 @@ def block_label(result: Decomposition, block: int) -> str:
 
 def error_text(result: Decomposition) -> str:
     estimate = result.estimate
-    return f"{estimate.value:.3g} (90% interval {estimate.low:.3g} to {estimate.high:.3g})"
+    value, low, high = (f"{each:.3g}" for each in (estimate.value, estimate.low, estimate.high))
+    words = (
+        value
+        if low == high or estimate.basis == "exact"
+        else f"{value} (90% interval {low} to {high})"
+    )
+    return f"{words}, relative to {_what_is_approximated(result.report.settings)}"
+
+
+def _what_is_approximated(settings: Any) -> str:
+    steps = (("center", "centred"), ("scale", "scaled"), ("weights", "weighted"))
+    done = [word for key, word in steps if settings.get(key)]
+    return f"the {', '.join(done)} matrix" if done else "|A|"
+
+
+def basis_text(result: Decomposition) -> str:
+    """Where the error figure comes from, and what it cannot see."""
+    what = "rows" if result.axis else "columns"
+    return {
+        "exact": "exact: every entry was read",
+        "sketch": "from a sketch that covers every entry",
+    }.get(
+        result.estimate.basis, f"from sampled {what}: it cannot see what lies outside both C and R"
+    )
+
+
+def completion_lines(result: Decomposition) -> Lines:
+    """Where R holds every row, the error over A says nothing of how well the blocks serve."""
+    if not result.holds_every_row or result.completion_errors is None:
+        return []
+    return [("on new rows", f"{result.completion_errors[-1]:.3g} for complete(), cross-validated")]
 
 
 def method_text(settings: Any) -> str:
-    words = [f"{settings['row_selection']} rows", f"{settings['selection']} blocks"]
-    words.append(f"{settings['core']} core")
+    pool = settings.get("row_pool")
+    words = [f"{settings['row_selection']} rows" + (f" from a pool of {pool:,}" if pool else "")]
+    words += [f"{settings['selection']} blocks", f"{settings['core']} core"]
     words += [f"truncated to rank {settings['truncated']}"] if "truncated" in settings else []
     words += ["gaps filled with means"] if settings["missing"] == "mean" else []
     return ", ".join([*words, f"seed {settings['seed']}"])
@@ -97,7 +127,9 @@ def result_text(result: Decomposition, more: Sequence[tuple[str, str]] = ()) -> 
     if len(blocks) > SHOWN_BLOCKS:
         lines.append(("", f"and {len(blocks) - SHOWN_BLOCKS} more; see block_labels, or --json"))
     lines += [
-        ("estimated error", f"{error_text(result)}, relative to |A|"),
+        ("estimated error", error_text(result)),
+        ("", basis_text(result)),
+        *completion_lines(result),
         ("read", read_text(result)),
     ]
     lines += [*run_lines(result), *more, *(("note", note) for note in report.notes)]
@@ -114,7 +146,9 @@ def plan_lines(plan: Projection) -> Lines:
         *(
             (
                 step.name,
-                f"{format_bytes(step.decoded_bytes)} of the {step.source}"
+                "one pass over the array in memory"
+                if step.source == "memory"
+                else f"{format_bytes(step.decoded_bytes)} of the {step.source}"
                 + (f" in {step.chunks:,} chunks" if step.chunks else ""),
             )
             for step in plan.steps

@@ -130,14 +130,17 @@ class Tiled:
     def panels(self, width: int) -> "Tiled":
         return self.regrid(self.row_edges[[0, -1]], limited(self.column_edges, width))
 
-    def transformed(self, transform: Transform, dtype: np.dtype | None = None) -> "Tiled":
-        """These values after a transform of the same shape, which is applied at each use."""
+    def transformed(self, transform: Transform, cut: int, dtype: np.dtype | None = None) -> "Tiled":
+        """These values after a transform of the same shape, which is applied at each use.
+
+        Sparse tiles become dense if they are centred, and are first cut smaller along axis `cut`.
+        """
         if not transform:
             return self
-        source, (m, n), sparse = self, self.shape, self.sparse and transform.mean is None
-        if self.sparse and not sparse:  # Each tile becomes dense, so they must be smaller.
-            longest = SIZES.tile_entries // min(m, n)
-            source = self.bands(longest) if m > n else self.panels(longest)
+        source, sparse = self, self.sparse and transform.mean is None
+        if self.sparse and not sparse:
+            longest = SIZES.tile_entries // self.shape[1 - cut]
+            source = self.panels(longest) if cut else self.bands(longest)
 
         def make(band: slice, panel: slice) -> Node:
             return inline(transform.at(band, panel), source.select(band, panel), dtype)
@@ -205,7 +208,9 @@ def sample_panels(source: Matrix, rows: int, scans: bool) -> np.ndarray:
     m, n = source.shape
     tallest = int(source.rows.chunk_sizes.max()) if scans else 1
     work = min(m, rows * tallest) * n * source.entry_bytes
-    tasks = max(work / (4 * SIZES.tile_bytes), min(8, work // (4 << 20)), 1)
+    # On object storage a task is a round trip, and fetches all its chunks at once.
+    remote = source.stored is not None and source.stored.place.remote
+    tasks = max(work / (4 * SIZES.tile_bytes), min(1 if remote else 8, work // (4 << 20)), 1)
     return cuts_along(source, 1, min(SIZES.tile_bytes / (rows * source.entry_bytes), n / tasks))
 
 

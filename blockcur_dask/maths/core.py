@@ -56,10 +56,10 @@ class Intersection:
         return RidgePath(self.spectrum.left, squares, targets, stands_for)
 
     def novelty_probe(self, penalty: float, rng: np.random.Generator) -> np.ndarray:
-        """P such that |c P|^2 is about the part of a row c of C that W's rows do not vouch for.
+        """P (c, 16) such that |x P| is about the norm of x outside the span of W's rows.
 
-        It is the ridge leverage c (W^H W + penalty I)^-1 c^H, scaled so that a direction which W
-        lacks altogether counts in full.
+        For a row x of C it is the ridge leverage x (W^H W + penalty I)^-1 x^H, scaled so that a
+        direction which W lacks altogether counts in full.
         """
         c, k = self.W.shape[1], self.spectrum.rank
         values = self.spectrum.values

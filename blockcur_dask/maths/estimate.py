@@ -1,8 +1,9 @@
 """The relative error of a decomposition, estimated without another pass.
 
-The errors of the sampled rows are known exactly. Those of the rest are predicted from what C
-shows of every row, its *profile*, by a regression fitted to the spare rows: rows that were read
-with R but had no part in choosing blocks or fitting the core.
+With a sketch of A, the estimate covers every entry (`sketch_estimate`). Without one
+(`estimate_error`), the errors of the sampled rows are known exactly, and those of the rest are
+predicted by regression from each row's *profile*: two norms of its entries in C. The regression is
+fitted to the *spare rows*, which were read with R but held out from choosing and fitting.
 """
 
 from dataclasses import dataclass
@@ -16,10 +17,11 @@ from blockcur_dask.maths.core import PROBE_WIDTH
 
 FEWEST_SPARE_ROWS = 8
 NOVELTY, ENERGY = 0, 1
-PROFILE_ROWS = 1024
-"""Cutting a tile at multiples of this leaves every bit of its profile as it is."""
 _SMALL_ENTRIES = 1 << 15
 """BLAS multiplies a matrix this small without first copying it."""
+_SKETCH_TAIL = 0.01
+"""The chance of missing on each side. It is below the 5% that a 90% interval allows, because all
+runs on one index share its sketch, and so its luck, and `tol` stops at a lucky moment."""
 _TRUSTED_RANGE = 2.0
 """The regression is used up to this multiple of the largest novelty among the spare rows."""
 
@@ -31,6 +33,8 @@ class Estimate:
     value: float
     low: float
     high: float
+    basis: str = "sampled rows"
+    """What it comes from: "exact", "sketch" or "sampled rows"."""
 
 
 @dataclass(frozen=True)
@@ -38,18 +42,73 @@ class Evidence:
     """All that an estimate needs besides the sampled rows' errors, in units of `unit`."""
 
     sampled: np.ndarray
-    """Row numbers: R's first, then the spare rows."""
+    """(k,) row numbers: the p that the core was fitted to, R's first, then the spare rows."""
     n_rows: int
+    """r, the number of rows in R."""
     F: np.ndarray
-    """A triangle of the sampled rows."""
+    """(k, k): a triangle of the sampled rows."""
     profile: np.ndarray
-    """For every row of A, the norms of its novel part and of all of it in C; NaN if masked."""
+    """(m, 2): each row's *novelty*, the norm of its part in C outside the span of W's rows, and
+    the norm of all its entries in C; NaN if the row is masked."""
     optimism: np.ndarray
-    """By how much each of R's rows would be worse if left out; used where spare rows are few."""
+    """(p,): how much each fitted row's squared error would rise if it were left out of the fit."""
     spread: float
     """A's columns for each of C's."""
     precision: float
     unit: float
+
+    @property
+    def covers_every_row(self) -> bool:
+        return len(self.sampled) >= int(np.count_nonzero(~np.isnan(self.profile[:, ENERGY])))
+
+
+@dataclass(frozen=True)
+class SketchEvidence:
+    """The sketch Y = S Z beside its approximation K R, in the user's orientation, over `unit`."""
+
+    errors: np.ndarray
+    """(s,): the squared norms of the rows of E = Y - K R."""
+    observed: np.ndarray
+    """(s, c): Y in the chosen columns, so that K = `observed` U."""
+    coefficients: np.ndarray
+    """(s, r): K."""
+    overlap: np.ndarray
+    """(s, r): E R^H. With it, the error under another core needs no second look at Y."""
+    norm: float
+    """The exact squared norm of Z."""
+    precision: float
+    """The sketch's relative rounding."""
+
+
+def sketch_estimate(sketch: SketchEvidence, sampled: Estimate) -> Estimate:
+    """The estimate from the sketch; `sampled` is that from the sampled rows.
+
+    Each row's error is an unbiased estimate of the whole squared error. Their mean is about
+    chi-squared, with degrees of freedom that follow from their scatter (Satterthwaite).
+    """
+    count, mean = len(sketch.errors), sketch.errors.mean()
+    if mean == 0 or sketch.norm == 0:
+        return Estimate(0.0, 0.0, 0.0, "sketch")
+    value = float(np.sqrt(mean / sketch.norm))
+    widening = scipy.special.stdtrit(count - 1, 1 - _SKETCH_TAIL) / scipy.special.ndtri(
+        1 - _SKETCH_TAIL
+    )
+    freedom = 2 * count / max((sketch.errors / mean).var(ddof=1) * widening**2, 1e-12)
+    quantiles = scipy.special.chdtri(freedom, [_SKETCH_TAIL, 1 - _SKETCH_TAIL])
+    low, high = value * np.sqrt(freedom / quantiles)
+    rounding = 4 * sketch.precision + 200 * EPS
+    if value < max(1e-7, 300 * sketch.precision):
+        # U may have amplified the sketch's own rounding this far, so it gives only an upper bound.
+        return Estimate(min(value, sampled.value), 0.0, float(3 * high + rounding), "sketch")
+    return Estimate(value, float(low - rounding), float(high + rounding), "sketch")
+
+
+def new_row_error(F: np.ndarray, errors: np.ndarray, optimism: np.ndarray) -> float:
+    """The relative error of the spare rows or, if they are few, of rows left out one at a time."""
+    norms, p = energy(F), len(optimism)
+    if len(F) - p >= FEWEST_SPARE_ROWS:
+        return float(np.sqrt(errors[p:].sum() / (norms[p:].sum() or np.inf)))
+    return float(np.sqrt((errors.sum() + optimism.sum()) / (norms.sum() or np.inf)))
 
 
 def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> np.ndarray:
@@ -65,7 +124,7 @@ def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> 
     in_range = 1e-9 < unit < 1e9
     probe = np.ascontiguousarray(probe / unit if in_range else probe, dtype)
     width = max(PROBE_WIDTH, X.shape[1])
-    height = min(PROFILE_ROWS, 1 << max(0, (_SMALL_ENTRIES // width).bit_length() - 1))
+    height = min(1024, 1 << max(0, (_SMALL_ENTRIES // width).bit_length() - 1))
     with np.errstate(invalid="ignore", over="ignore"):
         for span in spans(len(X), height * (SLAB_ENTRIES // (height * width) or 1)):
             slab = (X[span] if in_range else X[span] * np.float64(1 / unit)).astype(
@@ -92,7 +151,7 @@ def profile_of(total: np.ndarray) -> np.ndarray:
 
 def estimate_error(evidence: Evidence, errors: np.ndarray) -> Estimate:
     """Extend the sampled rows' squared `errors` to all of A."""
-    r, norms = evidence.n_rows, energy(evidence.F)
+    r, norms = len(evidence.optimism), energy(evidence.F)
     unseen = ~np.isnan(evidence.profile[:, ENERGY])
     unseen[evidence.sampled] = False
     novelty, size = (_squares(evidence, unseen, column) for column in (NOVELTY, ENERGY))
@@ -114,9 +173,10 @@ def estimate_error(evidence: Evidence, errors: np.ndarray) -> Estimate:
             rate, limit = evidence.spread, 25 * float(np.quantile(novelty, 0.9))
             norm += _predict(norms, [seen_size], [size])
         error += rest + _beyond_range(novelty, limit, rate, evidence.spread)
+    basis = "sampled rows" if len(size) else "exact"
     if norm[1] == 0:
         # Only zeros were sampled, which says nothing of the rest.
-        return Estimate(float(error[1] > 0), 0.0, float(len(size) > 0))
+        return Estimate(float(error[1] > 0), 0.0, float(len(size) > 0), basis)
     norm = np.maximum(norm, min(error[1], norms.sum() + size.sum() * evidence.spread))
     value = float(np.sqrt(error[1] / norm[1]))
     # The two sums are uncertain for different reasons, so their margins add as squares.
@@ -126,11 +186,12 @@ def estimate_error(evidence: Evidence, errors: np.ndarray) -> Estimate:
     rounding = 2 * evidence.precision + 200 * EPS
     if value < 1e-7:
         # What is left is rounding, which differs with the order of the products.
-        return Estimate(value, 0.0, float(10 * value * above + rounding))
+        return Estimate(value, 0.0, float(10 * value * above + rounding), basis)
     return Estimate(
         value,
         float(max(0.0, value / below * (1 - 1e-6) - rounding)),
         float(value * above * (1 + 1e-6) + rounding),
+        basis,
     )
 
 
@@ -177,7 +238,7 @@ def _beyond_range(novelty: np.ndarray, limit: float, rate: float, spread: float)
 def heavy_rows(evidence: Evidence) -> np.ndarray:
     """Rows outside R, heaviest first, that stand far above the rest and hold much of the error."""
     outside = ~np.isnan(evidence.profile[:, ENERGY])
-    outside[evidence.sampled[: evidence.n_rows]] = False
+    outside[evidence.sampled[: len(evidence.optimism)]] = False
     rows, novelty = np.flatnonzero(outside), _squares(evidence, outside, NOVELTY)
     if len(rows) < 20:
         return rows[:0]

@@ -1,56 +1,138 @@
-"""Step 3 on arrays: the core U from W, and the errors that it leaves in the sampled rows."""
+"""Step 3 on arrays: the core U from W, and the errors that it leaves in the sampled rows.
+
+The sampled rows are the p rows that the core is fitted to, followed by the spare rows. R is all of
+the p, or the r of them that are kept from a pool.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import Values
+from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, precision, product, scaled
+from blockcur_dask.maths.best_rows import best_rows, in_terms_of
 from blockcur_dask.maths.core import (
     Intersection,
     pinv_core,
     ridge_penalty,
-    row_errors,
     weighted_intersection,
 )
-from blockcur_dask.maths.estimate import FEWEST_SPARE_ROWS
-from blockcur_dask.maths.ridge import narrowed
+from blockcur_dask.maths.estimate import FEWEST_SPARE_ROWS, new_row_error
+from blockcur_dask.maths.ridge import INTERCEPT, RidgePath, narrowed
 from blockcur_dask.maths.sampling import stream
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """The k sampled rows as training examples, but for their entries in C."""
+
+    F: np.ndarray
+    """(k, k): their triangle, in units of `unit`."""
+    unit: float
+    stands_for: np.ndarray
+    """(p,): how many other rows of A each fitted row is an example of."""
+    seed: int
+    centred: bool = False
+    """Whether A's column means were taken out."""
+    keep: int | None = None
+    """How many of the fitted rows to choose for R; None if they are R as drawn."""
+    kept: np.ndarray | None = None
+    """Or which, if that is settled."""
+
+    @property
+    def are_most_rows(self) -> bool:
+        """Then a core that suits A is too close a fit for rows that are not in A."""
+        return bool(self.stands_for.mean() < 1)
 
 
 @dataclass(frozen=True)
 class FitErrors:
-    """The sampled rows' squared errors, and by how much R's own would be worse if left out."""
+    """What a fit leaves unexplained, as squared norms in units of `unit`."""
 
     errors: np.ndarray
+    """(k,): each sampled row's error."""
     optimism: np.ndarray
+    """(p,): how much larger it would be had that row been left out; 0 if spare rows tell."""
     penalty: float
+    order: np.ndarray
+    """(r,): R's rows as positions among the p, first chosen first."""
+    new_row_error: float
+    """The relative error to expect in completing a row that is not in A."""
 
 
 def fitted(
     observed: Values,
-    F: np.ndarray,
-    unit: float,
-    stands_for: np.ndarray,
+    examples: Examples,
     weights: tuple[np.ndarray, np.ndarray] | None,
-    seed: int,
     penalty: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray, FitErrors]:
-    """U, the novelty probe and the fit_errors: Algorithm 1's with `weights`, else the ridge's."""
-    r, rng = len(stands_for), stream(seed, "sketch")
-    W, spare = observed[:r], observed[r:]
-    intersection, targets = Intersection.of(W, unit), narrowed(F[:r, :r], rng)
+    """U (c, r), the novelty probe and the errors, from the sampled rows' entries in C (k, c).
+
+    With the row and column `weights` U is Algorithm 1's; without, the ridge core.
+    """
+    F, unit, stands_for = examples.F, examples.unit, examples.stands_for
+    p, rng = len(stands_for), stream(examples.seed, "sketch")
+    W, spare, rounding = observed[:p], observed[p:], precision(observed.dtype)
+    intersection, targets = Intersection.of(W, unit), narrowed(F[:p, :p], rng)
     path = intersection.ridge_path(targets, stands_for)
     if weights is None:
         penalty = ridge_penalty(intersection, path, spare, F) if penalty is None else penalty
         U = intersection.core(penalty)
     else:
         penalty, U = 0.0, pinv_core(W, *weights, unit)
-    errors, optimism = row_errors(observed, U, F), np.zeros(r)
+    probe, coefficients = intersection.novelty_probe(penalty, rng), product(observed, U)
+    errors, optimism = energy(F - coefficients @ F[:p]), np.zeros(p)
     if spare.shape[0] < FEWEST_SPARE_ROWS:
         if weights is not None:
-            path = weighted_intersection(W, np.ones(r), weights[1], unit).ridge_path(
-                targets, stands_for
-            )
+            unweighted_rows = weighted_intersection(W, np.ones(p), weights[1], unit)
+            path = unweighted_rows.ridge_path(targets, stands_for)
         left_out = path.left_out_errors(max(penalty, path.penalty_at(-30)))
-        optimism = np.maximum(left_out - errors[:r], 0)
-    return U, intersection.novelty_probe(penalty, rng), FitErrors(errors, optimism, penalty)
+        optimism = np.maximum(left_out - errors[:p], 0)
+    order = np.arange(p) if examples.kept is None else examples.kept
+    if examples.keep is not None:
+        explained = adjoint(narrowed(adjoint(coefficients[:p] @ F[:p, :p]), rng))
+        order = best_rows(F[:p, :p], explained, examples.keep, rounding)
+    if len(kept := np.sort(order)) < p:
+        if weights is None:
+            U = U @ in_terms_of(F[:p, :p], kept, rounding)
+        else:
+            U = pinv_core(W[kept], weights[0][kept], weights[1], unit)
+        errors = energy(F - product(observed, U) @ F[kept])
+    if weights is None and examples.are_most_rows:
+        new = fit_for_new_rows(observed, examples, kept)[1]
+    else:
+        new = new_row_error(F, errors, optimism)
+    return U, probe, FitErrors(errors, optimism, penalty, order, new)
+
+
+def fit_for_new_rows(
+    observed: Values, examples: Examples, kept: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The ridge core (c, r) with the least leave-one-out error, and its error on a new row."""
+    F, unit, p = examples.F, examples.unit, len(examples.stands_for)
+    c, rounding = observed.shape[1], precision(observed.dtype)
+    if examples.centred:
+        # Centred rows sum to zero, so the others would give away the one that is left out.
+        # Fitting an intercept, as a large constant column, takes that clue away.
+        observed = scaled(observed, 1.0)
+        level = np.sqrt(INTERCEPT * energy(observed[:p].ravel() / unit) / p) * unit
+        observed = np.column_stack([observed, np.full(len(observed), level)])
+    intersection, spare = Intersection.of(observed[:p], unit, rounding), observed[p:]
+    targets = narrowed(F[:p, :p], stream(examples.seed, "sketch"))
+    path = intersection.ridge_path(targets, np.full(p, 1 / EPS))
+    penalty = ridge_penalty(intersection, path, spare, F)
+    U = intersection.core(penalty)[:c]
+    basis = np.eye(p) if len(kept) == p else in_terms_of(F[:p, :p], kept, rounding)
+    U, errors = U @ basis, np.zeros(len(F))
+    if spare.shape[0] >= FEWEST_SPARE_ROWS:
+        errors = energy(F - product(observed[:, :c], U) @ F[kept])
+        return U, new_row_error(F, errors, np.zeros(p))
+    whole = RidgePath(path.basis, path.squares, F[:p], path.stands_for)
+    left_out = whole.left_out_residuals(max(penalty, path.penalty_at(-30)))
+    # A row of R lies in R's span, which a new row does not.
+    others = np.setdiff1d(np.arange(p), kept)
+    if len(others) < FEWEST_SPARE_ROWS:
+        others = np.arange(p)
+    else:
+        span = np.linalg.qr(adjoint(F[kept])).Q
+        left_out = F[:p] - (F[:p] - left_out) @ span @ adjoint(span)
+    return U, float(np.sqrt(energy(left_out[others]).mean() / (energy(F[:p]).mean() or 1.0)))

@@ -7,13 +7,18 @@ shortlist, whose length follows a fixed budget of arithmetic, and only that is t
 import numpy as np
 
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
-from blockcur_dask.maths.ridge import RidgePath, narrowed
+from blockcur_dask.maths.ridge import INTERCEPT, RidgePath, narrowed
 from blockcur_dask.maths.sampling import first_of_each, ranking
 
 STEP_FLOPS = 4e7
 SHORTEST_LIST = 4
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
+
+
+def constant_gram(pool: ColumnPool | GramPool, block: int, count: int, r: int) -> np.ndarray:
+    """The Gram matrix of an intercept, for a fit to `count` blocks of about this one's size."""
+    return np.full((r, r), INTERCEPT * count * pool.gram(block).trace() / r)
 
 
 def choose_blocks(
@@ -24,11 +29,13 @@ def choose_blocks(
     count: int,
     start: np.ndarray,
     rng: np.random.Generator,
+    intercept: bool = False,
 ) -> np.ndarray:
     """Extend `start` to `count` of the pool's blocks.
 
     `targets` holds the pool's rows, whole, in any orthonormal basis. `scores` break ties, and
-    choose once nothing is left to explain.
+    choose once nothing is left to explain. Centred rows that are to serve as examples of new rows
+    need an `intercept`; see `fitting.fit_for_new_rows`.
     """
     r, targets = len(targets), narrowed(targets, rng)
     nothing = RidgePath(np.eye(r), np.zeros(r), targets, stands_for)
@@ -42,6 +49,8 @@ def choose_blocks(
         return Standing(K, path, path.best_penalty(LOWEST_PENALTY, finest=0.5))
 
     K = sum((pool.gram(b) for b in chosen), np.zeros((r, r), targets.dtype))
+    if intercept:
+        K = K + constant_gram(pool, by_score[0], count, r)
     while len(chosen) < count:
         free = by_score[~np.isin(by_score, chosen)]
         if chosen:
@@ -49,7 +58,9 @@ def choose_blocks(
             if now.path.error(now.penalty) <= negligible:
                 return np.array([*chosen, *free[: count - len(chosen)]])
         else:
-            now = Standing(K, nothing, tuned(pool.gram(free[0])).penalty)
+            now = Standing(
+                K, tuned(K).path if intercept else nothing, tuned(K + pool.gram(free[0])).penalty
+            )
         if len(free) > length:
             turns = np.column_stack([ranking(guess[free]) for guess in pool.guesses(now, rng)])
             free = free[np.sort(first_of_each(turns[:length].ravel())[:length])]

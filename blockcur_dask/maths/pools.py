@@ -78,6 +78,9 @@ class ColumnPool:
     def width(self) -> int:
         return min(len(self.columns), int(np.diff(self.edges).mean()))
 
+    def of_rows(self, rows: np.ndarray) -> "ColumnPool":
+        return ColumnPool(self.columns[rows], self.edges)
+
     def _block(self, b: int) -> np.ndarray:
         return self.columns[:, self.edges[b] : self.edges[b + 1]].astype(wide(self.columns.dtype))
 
@@ -120,6 +123,9 @@ class GramPool:
     @property
     def width(self) -> int:
         return self.stacks[0].shape[1]
+
+    def of_rows(self, rows: np.ndarray) -> "GramPool":
+        return GramPool(self.runs, [grams[:, rows[:, None], rows] for grams in self.stacks])
 
     def gram(self, b: int) -> np.ndarray:
         pairs = zip(self.runs, self.stacks, strict=True)

@@ -13,6 +13,8 @@ import numpy as np
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
 
 TARGET_WIDTH = 128
+INTERCEPT = 100
+"""A constant column with this many times W's energy escapes the penalty, as an intercept does."""
 
 
 def expected_error(

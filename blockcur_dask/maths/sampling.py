@@ -4,7 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_STREAMS = ("rows", "blocks", "sketch", "adaptive", "index", "repeats")
+_STREAMS = (
+    "rows",
+    "blocks",
+    "sketch",
+    "adaptive",
+    "index",
+    "repeats",
+    "summary",
+    "scores",
+    "folds",
+)
 
 
 def stream(seed: int, purpose: str, trial: int = 0) -> np.random.Generator:

@@ -41,8 +41,12 @@ def infinite_error(matrix: Matrix, row: int, column: int) -> InputError:
 def gap_error(matrix: Matrix, row: int, column: int) -> InputError:
     return InputError(
         f"{matrix.name} holds NaN (or a masked entry) at {matrix.position(row, column)}, in a row "
-        "and column that also hold values. Fill such gaps, or pass missing='mean' (--missing mean)."
+        "and column that also hold values. " + gap_cure(matrix)
     )
+
+
+def gap_cure(matrix: Matrix) -> str:
+    return "Fill such gaps, or pass missing='mean' (--missing mean)."
 
 
 def hidden_warning(matrix: Matrix, row: int, column: int) -> str:

@@ -131,27 +131,36 @@ def summarise(
     seed: int | None,
     rows: np.ndarray | None = None,
     visit: Visit | None = None,
+    columns: np.ndarray | None = None,
 ) -> tuple[SummaryTasks | None, Tiled]:
-    """The tasks of one pass that gives the summary and, on the way, the values of sorted `rows`.
+    """The tasks of one pass that gives the summary and, on the way, some of the matrix.
 
-    `seed` picks the sketch; with None there is no summary, only the rows.
+    That is its values in the sorted `rows`, or else in the sorted `columns`. `seed` picks the
+    sketch; with None there is no summary.
     """
-    matrix, (row_edges, column_edges) = sweep.matrix, grid
-    rows = np.zeros(0, np.int64) if rows is None else rows
-    cuts, bands = np.searchsorted(rows, row_edges), []
-    for band, picks in zip(spans_of(row_edges), spans_of(cuts), strict=True):
-        nodes, wanted = [], rows[picks] - band.start
-        for panel in spans_of(column_edges):
+    matrix, along, bands = sweep.matrix, int(columns is not None), []
+    wanted = next(each for each in (columns, rows, np.zeros(0, np.int64)) if each is not None)
+    cuts = np.searchsorted(wanted, grid[along])
+    picks = [wanted[span] - start for span, start in zip(spans_of(cuts), grid[along], strict=False)]
+    for i, band in enumerate(spans_of(grid[0])):
+        nodes = []
+        for j, panel in enumerate(spans_of(grid[1])):
             also, copy = (None, None) if visit is None else visit(band, panel)
-            arguments = (band if matrix.axis else panel, matrix.axis, seed, wanted, also)
+            at = (slice(None), picks[j]) if along else (picks[i], slice(None))
+            arguments = (band if matrix.axis else panel, matrix.axis, seed, at, also)
             nodes.append(sweep.map("summarise", band, panel, _summarised, *arguments, copy=copy))
         bands.append(nodes)
     picked = [
-        [task("pick-rows", itemgetter(1), node) for node in band]
-        for band, count in zip(bands, np.diff(cuts), strict=True)
-        if count
+        [
+            task("pick", itemgetter(1), node)
+            for j, node in enumerate(band)
+            if not along or len(picks[j])
+        ]
+        for i, band in enumerate(bands)
+        if along or len(picks[i])
     ]
-    sample = Tiled(picked, np.unique(cuts), column_edges, matrix.dtype, matrix.density is not None)
+    edges = (grid[0], np.unique(cuts)) if along else (np.unique(cuts), grid[1])
+    sample = Tiled(picked, edges[0], edges[1], matrix.dtype, matrix.density is not None)
     if seed is None:
         return None, sample
     lines = zip(*bands, strict=True) if matrix.axis else bands
@@ -159,11 +168,11 @@ def summarise(
         reduced("merge-moments", merge_moments, [inline(itemgetter(0), node) for node in line])
         for line in lines
     ]
-    fetch, edges = [task("moments", _small_parts, node) for node in merged], grid[matrix.axis]
+    fetch, across = [task("moments", _small_parts, node) for node in merged], grid[matrix.axis]
     tables = [inline(itemgetter(0), node) for node in fetch]
-    table = Tiled([tables], np.array([0, 3]), edges, wide(matrix.dtype))
+    table = Tiled([tables], np.array([0, 3]), across, wide(matrix.dtype))
     held = [sweep.engine.made_to_hold("sketch", _sketch, node) for node in merged]
-    sketch = Tiled([held], np.array([0, SKETCH_ROWS]), edges, sketch_dtype(matrix.dtype))
+    sketch = Tiled([held], np.array([0, SKETCH_ROWS]), across, sketch_dtype(matrix.dtype))
     finish = partial(_finished, sketch, matrix.user_shape[0], seed)
     return SummaryTasks(fetch, table, sketch, finish), sample
 
@@ -173,7 +182,7 @@ def _summarised(
     numbers: slice,
     axis: int,
     seed: int | None,
-    wanted: np.ndarray,
+    wanted: tuple[Any, Any],
     also: Callable[[Values], None] | None,
 ) -> tuple[Moments | None, Values]:
     if also is not None:

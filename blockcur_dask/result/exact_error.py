@@ -39,14 +39,14 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
 
     Masked entries are left out, and gaps are filled as the run filled them.
     """
-    factors, order = result.factors, matrix.user_columns(np.arange(matrix.shape[1]))
+    factors, transform = result.transformed(wide(result.factors.C.dtype)), result.transform
+    order = matrix.user_columns(np.arange(matrix.shape[1]))
     r = factors.R.shape[0]
     A = whole_matrix(matrix, longest=SIZES.tile_entries // r)
     sides = int(np.diff(A.row_edges).max() + np.diff(A.column_edges).max())
     needed = peak_bytes(engine.resources, reading_bytes(matrix) + 2 * 8 * r * sides)
     cure = "Rewrite the matrix in smaller chunks with bc.ingest, or use fewer threads."
     require_memory(needed, engine.resources, "The exact error", cure)
-    transform = Transform()
     sweep = Sweep(matrix, engine, gaps_of(result, engine).at(slice(None), order))
     left, panels = times(factors.C, factors.U, r, A.row_edges).flat, spans_of(A.column_edges)
     right = [factors.R.select(None, compact(order[panel])) for panel in panels]
@@ -73,7 +73,7 @@ def gaps_of(result: Decomposition, engine: Engine) -> Gaps:
         masks = engine.run("reading the masks", lines)
         rows, columns = (np.isnan(dense(line)).ravel() for line in masks)
     rule: Any = "refuse" if result.means is None else "fill"
-    return Gaps(rule, rows, columns, result.means, result.axis, can_fill=True)
+    return Gaps(rule, rows, columns, result.means, result.fill_axis, can_fill=True)
 
 
 def _tile_error(

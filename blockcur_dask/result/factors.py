@@ -1,15 +1,20 @@
 """A finished decomposition, and the account of the run that made it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from blockcur_dask.execution.graph import Node, task
+from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.estimate import Estimate, Evidence
+from blockcur_dask.maths.arrays import wide
+from blockcur_dask.maths.estimate import Estimate, Evidence, SketchEvidence
+from blockcur_dask.maths.transform import Transform
+from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.result.orientation import Orientation
 from blockcur_dask.store.origins import Origins
 
 
@@ -45,6 +50,8 @@ class Report:
     masked_columns: int
     settings: Mapping[str, Any]
     notes: tuple[str, ...]
+    estimate_from: str = "sampled rows"
+    """Either "exact"; "sketch", which sees every entry; or "sampled rows", which do not."""
 
     @property
     def seed(self) -> int:
@@ -55,7 +62,8 @@ class Report:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "Report":
-        return cls(**{field.name: _tuples(record[field.name]) for field in fields(cls)})
+        known = {field.name for field in fields(cls)}
+        return cls(**{name: _tuples(value) for name, value in record.items() if name in known})
 
 
 def _tuples(value: Any) -> Any:
@@ -79,28 +87,34 @@ class Factors:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition:
-    """`factors`, `rows`, `columns` and `labels` are as the user sees them.
+    """`factors`, `rows`, `columns`, `labels`, `transform` and `means` are as the user sees them.
 
-    The rest is as the run saw it, with blocks along the columns: see `Matrix`.
+    The rest is as the run saw it: see `Orientation`.
     """
 
     factors: Factors
+    """C and R are A's own entries, and A ~ mean + (C - mean[columns]) U (R - mean)."""
     rows: np.ndarray
     columns: np.ndarray
     labels: Labels | None
-    axis: int
+    orientation: Orientation
+    transform: Transform
+    row_order: np.ndarray
+    """The sampled rows, first chosen first."""
     block_order: np.ndarray
     """The chosen blocks, first chosen first."""
     block_scores: np.ndarray
     block_edges: np.ndarray
-    region_order: np.ndarray | None
-    """Where blocks are regions, block b is `region_order[edges[b]:edges[b + 1]]`."""
+    block_errors: np.ndarray | None
     means: np.ndarray | None
-    """With missing="mean", what fills the gaps of each column, in the user's order."""
+    """With missing="mean", what fills gaps: one value for each position along `fill_axis`."""
     row_weights: np.ndarray
     column_weights: np.ndarray
     evidence: Evidence
+    sketch: SketchEvidence | None
     estimate: Estimate
+    completion_errors: np.ndarray | None
+    """The error of completing new rows, last; before it, if known, that with fewer blocks."""
     report: Report
     origins: Origins
     """Where the matrix lies, so that saving never replaces it."""
@@ -112,9 +126,58 @@ class Decomposition:
         return self.factors.C.shape[0], self.factors.R.shape[1]
 
     @property
+    def axis(self) -> int:
+        return self.orientation.axis
+
+    @property
     def blocks(self) -> np.ndarray:
         return np.sort(self.block_order)
 
-    def oriented(self, factors: Factors) -> Factors:
-        """From the user's orientation to the run's, or back."""
-        return factors if self.axis == 1 else factors.T
+    @property
+    def fill_axis(self) -> int:
+        settings = self.report.settings
+        return 1 if settings.get("center") or settings.get("scale") else self.axis
+
+    @property
+    def holds_every_row(self) -> bool:
+        return self.axis == 1 and len(self.rows) + self.report.masked_rows >= self.shape[0]
+
+    def transformed(self, dtype: np.dtype | None = None) -> Factors:
+        """The factors of the transformed matrix Z, whose product approximates it."""
+        C, U, R, transform = self.factors.C, self.factors.U, self.factors.R, self.transform
+        if transform.gain is not None:
+            gain = transform.gain[self.columns, None]
+            U = task("core", np.divide, U, np.where(gain > 0, gain, np.inf))
+        C = C.transformed(transform.at(None, self.columns), 0, dtype)
+        return Factors(C, U, R.transformed(transform, 1, dtype))
+
+    def of_run(self) -> Factors:
+        """The transformed factors in the run's orientation."""
+        return self.orientation.turned(self.transformed())
+
+    def with_core(self, U: Node) -> "Decomposition":
+        """The same C and R with another core, given as the run would make it."""
+        U = U if self.axis == 1 else task("core", np.transpose, U)
+        if self.transform.gain is not None:
+            U = task("core", np.multiply, U, self.transform.gain[self.columns, None])
+        return replace(self, factors=replace(self.factors, U=U))
+
+    def in_units(self, U: Node | None = None) -> Factors:
+        """Factors whose plain product approximates A itself, with this core or the result's own.
+
+        The mean joins them as one more row of R, beside a column of ones in C.
+        """
+        factors, mean = replace(self.factors, U=U or self.factors.U), self.transform.mean
+        if mean is None:
+            return factors
+        centring, dtype = Transform(mean), wide(factors.C.dtype)
+        C = factors.C.transformed(centring.at(None, self.columns), 0, dtype)
+        R = factors.R.transformed(centring, 1, dtype)
+        ones = [inline(np.ones, (height, 1), dtype) for height in np.diff(C.row_edges).tolist()]
+        means = [inline(np.asarray, mean[None, span]) for span in spans_of(R.column_edges)]
+        bands = [[*band, one] for band, one in zip(C.nodes, ones, strict=True)]
+        return Factors(
+            replace(C, nodes=bands, column_edges=np.r_[C.column_edges, C.shape[1] + 1]),
+            task("core", scipy.linalg.block_diag, factors.U, 1),
+            replace(R, nodes=[*R.nodes, means], row_edges=np.r_[R.row_edges, R.shape[0] + 1]),
+        )

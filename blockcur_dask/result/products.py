@@ -1,6 +1,5 @@
 """Lazy products with C, U and R that never form the whole matrix."""
 
-import math
 import uuid
 from typing import Any
 
@@ -145,20 +144,22 @@ def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
     return _blockwise("multiply", _times, "ij", bands, "ik", small, "kj", exact).astype(dtype)
 
 
-def completed(factors: Factors, observed: da.Array, dtype: np.dtype, multiple: int = 1) -> da.Array:
-    """observed @ U @ R."""
+def completed(
+    factors: Factors, observed: da.Array, mean: np.ndarray | None, dtype: np.dtype, multiple: int
+) -> da.Array:
+    """observed @ U @ R, for factors `in_units`; `mean` is that of the observed columns."""
     c, r = factors.core_shape
-    height = max(1, SIZES.tile_entries // max(c, r, math.isqrt(SIZES.tile_entries)))
+    height = max(1, SIZES.tile_entries // max(c, r, SIZES.tile_side))
     U = Tiled.single(factors.U, (c, r), wide(factors.R.dtype)).to_dask("U")
-    exact = wide(np.result_type(U.dtype, observed.dtype))
-    left = _blockwise(
-        "multiply", _completed, "ij", observed.rechunk((height, c)), "ik", U, "kj", exact
-    )
+    exact, observed = wide(np.result_type(U.dtype, observed.dtype)), observed.rechunk((height, -1))
+    left = _blockwise("multiply", _completed, "ij", observed, "ik", U, "lj", exact, mean=mean)
     return outer(left, factors.R, dtype, multiple)
 
 
-def _completed(observed: Values, U: np.ndarray) -> np.ndarray:
+def _completed(observed: Values, U: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
     refuse_gaps(observed)
+    if mean is not None:
+        observed = np.column_stack([dense(observed) - mean, np.ones(observed.shape[0])])
     return _times(observed, U)
 
 

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,8 @@ from blockcur_dask.errors import NotFoundError, StorageError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
 from blockcur_dask.execution.tiled import Tiled, whole_matrix
-from blockcur_dask.formats.commit import find_committed, writing
+from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.formats.label_store import pack_labels, unpack_labels
-from blockcur_dask.formats.parts import top_folders
 from blockcur_dask.formats.records import (
     LargeArray,
     group_files,
@@ -25,11 +24,13 @@ from blockcur_dask.formats.records import (
     read_small_arrays,
 )
 from blockcur_dask.maths.arrays import Values, wide
-from blockcur_dask.maths.estimate import Estimate, Evidence
+from blockcur_dask.maths.estimate import Estimate, Evidence, SketchEvidence
+from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.tile_writing import Destination, write_nodes, writer_for
+from blockcur_dask.passes.tile_writing import write_group, writer_for
 from blockcur_dask.result.factors import Decomposition, Factors, Report
+from blockcur_dask.result.orientation import Orientation
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.download import download
 from blockcur_dask.store.origins import Origins
@@ -52,7 +53,18 @@ _SMALL_DIMS = {
     "sampled_triangle": ("sampled_line", "basis"),
     "profile": ("line", "profile_part"),
     "optimism": ("drawn_line",),
+    "pool_optimism": ("pool_line",),
+    "row_order": ("drawn_line",),
+    "block_errors": ("block",),
+    "completion_errors": ("block_count",),
+    "column_mean": ("source_column",),
+    "column_gain": ("source_column",),
+    "sketch_errors": ("sketch_row",),
+    "sketch_observed": ("sketch_row", "chosen_column"),
+    "sketch_coefficients": ("sketch_row", "chosen_row"),
+    "sketch_overlap": ("sketch_row", "chosen_row"),
 }
+_SKETCH = ("errors", "observed", "coefficients", "overlap")
 _COO = ("data", "row", "column")
 TAKEN_NAMES = frozenset(
     ["C", "U", "R", "matrix_row", "matrix_column", *_SMALL_DIMS]
@@ -65,11 +77,15 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
     engine, evidence, factors = writer_for(place, engine), result.evidence, result.factors
     small = {
         **{name: getattr(result, name, None) for name in _SMALL_DIMS},
-        "tile_order": result.region_order,
+        "tile_order": result.orientation.order,
         "sampled": evidence.sampled,
         "sampled_triangle": evidence.F,
         "profile": evidence.profile,
-        "optimism": evidence.optimism,
+        "optimism": evidence.optimism[: evidence.n_rows],
+        "pool_optimism": pool if len(pool := evidence.optimism[evidence.n_rows :]) else None,
+        "column_mean": result.transform.mean,
+        "column_gain": result.transform.gain,
+        **{f"sketch_{name}": getattr(result.sketch, name, None) for name in _SKETCH},
     }
     dataset = xr.Dataset({k: (_SMALL_DIMS[k], v) for k, v in small.items() if v is not None})
     labels, sides = None, ["matrix_row", "matrix_column"]
@@ -90,10 +106,13 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         stored += parts
     record = new_record(
         "result",
+        # A reader of format 1 would take a transformed result's C U R and errors for A's own.
+        version=2 if result.transform else 1,
         id=uuid.uuid4().hex,
         axis=result.axis,
         factors=layouts,
-        estimate=asdict(result.estimate),
+        estimate={key: getattr(result.estimate, key) for key in ("value", "low", "high")},
+        sketch=result.sketch and {"norm": result.sketch.norm, "precision": result.sketch.precision},
         evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
         report=result.report.to_dict(),
         labels=labels,
@@ -101,10 +120,7 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
     )
     arrays = [array for _, array in stored]
     files = group_files(dataset, arrays, record)
-    with writing(place, overwrite, top_folders(files), result.origins) as store:
-        to = Destination(store)
-        engine.run("saving", [node for pair in stored for node in write_nodes(*pair, to)])
-        store.finish(files, arrays)
+    write_group(place, overwrite, result.origins, files, stored, engine, "saving")
 
 
 Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
@@ -167,32 +183,42 @@ def load(place: Place) -> Decomposition:
     place, documents = found
     record = our_record(attributes(documents, place), "result", place)
     dataset = read_small_arrays(place, record["files"])
-    small = {name: dataset[name].values for name in _SMALL_DIMS if name in dataset}
+    small: dict[str, Any] = {name: dataset[name].values for name in _SMALL_DIMS if name in dataset}
     C, U, R = (_opened(place, name, record["factors"][name], record["id"]) for name in "CUR")
     evidence = Evidence(
         sampled=small["sampled"],
         n_rows=len(small["optimism"]),
         F=small["sampled_triangle"],
         profile=small["profile"],
-        optimism=small["optimism"],
+        optimism=np.r_[small["optimism"], small.get("pool_optimism", [])],
         **record["evidence"],
     )
+    report, sketch = Report.from_dict(record["report"]), record.get("sketch")
+    if "estimate_from" not in record["report"]:
+        exact = report.settings["core"] == "optimal" and "truncated" not in report.settings
+        report = (
+            replace(report, estimate_from="exact") if exact or evidence.covers_every_row else report
+        )
     return Decomposition(
         factors=Factors(C, keyed("read-core", U.select()), R),
         rows=small["rows"],
         columns=small["columns"],
         labels=record["labels"] and unpack_labels(dataset, record["labels"]),
-        axis=record["axis"],
+        orientation=Orientation(record["axis"], small.get("tile_order")),
+        transform=Transform(small.get("column_mean"), small.get("column_gain")),
+        row_order=small.get("row_order", evidence.sampled[: evidence.n_rows]),
         block_order=small["block_order"],
         block_scores=small["block_scores"],
         block_edges=small["block_edges"],
-        region_order=small.get("tile_order"),
+        block_errors=small.get("block_errors"),
         means=small.get("means"),
         row_weights=small["row_weights"],
         column_weights=small["column_weights"],
         evidence=evidence,
-        estimate=Estimate(**record["estimate"]),
-        report=Report.from_dict(record["report"]),
+        sketch=sketch and SketchEvidence(**{k: small[f"sketch_{k}"] for k in _SKETCH}, **sketch),
+        estimate=Estimate(**record["estimate"], basis=report.estimate_from),
+        completion_errors=small.get("completion_errors"),
+        report=report,
         origins=_origins(record),
     )
 

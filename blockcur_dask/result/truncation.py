@@ -1,4 +1,7 @@
-"""The SVD of C U R and its rank-k truncation, from the factors alone."""
+"""Other cores for the same C and R: the SVD of C U R, its truncation, and fits to fewer blocks.
+
+All work on the transformed factors in the run's orientation, and none reads A.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,16 +9,23 @@ import dask.array as da
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, constant, task
+from blockcur_dask.execution.graph import Node, constant, keyed, task
 from blockcur_dask.linalg.triangles import triangle_node
-from blockcur_dask.maths.arrays import EPS, adjoint, inexact
+from blockcur_dask.maths.arrays import EPS, Values, adjoint, inexact, product
 from blockcur_dask.maths.core import pinv_core, row_errors
-from blockcur_dask.maths.estimate import Estimate, estimate_error
-from blockcur_dask.maths.fitting import fitted
+from blockcur_dask.maths.cross_validation import block_counts
+from blockcur_dask.maths.estimate import (
+    Estimate,
+    Evidence,
+    estimate_error,
+    new_row_error,
+    sketch_estimate,
+)
+from blockcur_dask.maths.fitting import Examples, FitErrors, fit_for_new_rows, fitted
 from blockcur_dask.maths.spectrum import numerical_rank
-from blockcur_dask.matrix.axes import owners
 from blockcur_dask.result.factors import Decomposition, Factors
 from blockcur_dask.result.products import adjoint_bands, times
+from blockcur_dask.result.residuals import residual_sums, residual_tasks, sketch_errors
 
 
 @dataclass(frozen=True)
@@ -39,38 +49,64 @@ def _leading(result: Decomposition, factors: Factors, engine: Engine) -> _Leadin
 
 
 def svd(result: Decomposition, k: int, engine: Engine) -> tuple[da.Array, da.Array, da.Array]:
-    factors, unit = result.oriented(result.factors), result.evidence.unit
-    leading, dtype = _leading(result, factors, engine), inexact(factors.C.dtype)
+    """The leading k triplets of the approximation: u (m, k), s (k,) and vt (k, n)."""
+    factors, unit = result.of_run(), result.evidence.unit
+    leading, dtype = _leading(result, factors, engine), inexact(result.factors.C.dtype)
     to_left = task("multiply", np.matmul, factors.U, leading.to_left[:, :k])
     u = times(factors.C, to_left, k).to_dask("u").astype(dtype)
     v = times(factors.R.T, constant(leading.to_right[:k].T / unit), k).to_dask("v").astype(dtype)
     s = da.from_array((leading.values[:k] * unit).astype(np.finfo(dtype).dtype), name=False)
-    return (u, s, v.T) if result.axis == 1 else (v, s, u.T)
+    u, v = result.orientation.pair(u, v)
+    return u, s, v.T
 
 
 def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
     """The paper's U_k for Algorithm 1's core; for the others, the best rank-k part of C U R."""
-    factors, evidence, settings = (
-        result.oriented(result.factors),
-        result.evidence,
-        result.report.settings,
-    )
-    k = min(k, settings.get("truncated") or k)
+    factors, evidence, settings = result.of_run(), result.evidence, result.report.settings
+    k, leading = min(k, settings.get("truncated") or k), None
+    observed = keyed("cut", factors.C.select(evidence.sampled))
     if settings["core"] == "pinv":
         W = factors.C.select(evidence.sampled[: evidence.n_rows])
-        weights = (result.row_weights, result.column_weights)
-        U = task("core", pinv_core, W, *weights, evidence.unit, k)
+        U = task("core", pinv_core, W, result.row_weights, result.column_weights, evidence.unit, k)
     else:
         leading = _leading(result, factors, engine)
         keep = (leading.to_left[:, :k] * leading.values[:k]) @ leading.to_right[:k]
         U = task("core", np.matmul, factors.U, keep)
-    errors = task("judge", row_errors, factors.C.select(evidence.sampled), U, evidence.F)
-    estimate = estimate_error(evidence, engine.run("truncating", [errors], keep=[U])[0])
-    if settings["core"] != "pinv":
+    dropped = task("residuals", _dropped, observed, factors.U, U)
+    parts = residual_tasks(None, dropped, factors.R, evidence.unit, len(evidence.sampled))
+    wanted = [task("row-errors", row_errors, observed, U, evidence.F), *parts]
+    errors, *found = engine.run("truncating", wanted, keep=[U])
+    estimate = _estimate(result, evidence, errors, U, engine)
+    if leading is not None and result.sketch is None and estimate.basis != "exact":
         estimate = _with_dropped(result.estimate, leading.values**2, k, estimate)
-    report = replace(result.report, settings={**settings, "truncated": k})
-    oriented = result.oriented(replace(factors, U=U))
-    return replace(result, factors=oriented, estimate=estimate, report=report, client=engine.client)
+    new = max(new_row_error(evidence.F, errors, evidence.optimism), estimate.value)
+    report = replace(
+        result.report, settings={**settings, "truncated": k}, estimate_from=estimate.basis
+    )
+    return replace(
+        result.with_core(U),
+        estimate=estimate,
+        block_errors=_with_dropped_blocks(result, residual_sums(found)[1], estimate.value),
+        completion_errors=np.array([new]),
+        report=report,
+        client=engine.client,
+    )
+
+
+def _dropped(observed: Values, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return product(observed, before - after)
+
+
+def _estimate(
+    result: Decomposition, evidence: Evidence, errors: np.ndarray, U: Node, engine: Engine
+) -> Estimate:
+    """The estimate for another core of the run, which leaves these errors in the sampled rows."""
+    sampled = estimate_error(evidence, errors)
+    if result.sketch is None or sampled.basis == "exact":
+        return sampled
+    Z = result.orientation.turned(replace(result.of_run(), U=U))
+    found = sketch_errors(result.sketch, Z.U, Z.R, evidence.unit, engine)
+    return sketch_estimate(replace(result.sketch, errors=found), sampled)
 
 
 def _with_dropped(before: Estimate, squares: np.ndarray, k: int, sampled: Estimate) -> Estimate:
@@ -89,31 +125,82 @@ def _with_dropped(before: Estimate, squares: np.ndarray, k: int, sampled: Estima
     return Estimate(value, max(0.0, min(low, value) - overlap), max(high, value) + overlap)
 
 
-def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, list[Estimate]]:
-    """Numbers of blocks, and the estimate had the run stopped at each, with the same rows."""
-    factors, evidence, g = result.oriented(result.factors), result.evidence, len(result.block_order)
-    columns = result.columns if result.axis == 1 else result.rows
-    if result.region_order is not None:
-        columns = np.argsort(result.region_order)[columns]
-    block_of, r = owners(result.block_edges, columns), evidence.n_rows
-    counts = np.unique(np.linspace(1, g, min(g, 12)).astype(int))
-    stands_for = np.full(r, (len(evidence.profile) - r) / r)
+def _with_dropped_blocks(
+    result: Decomposition, dropped: np.ndarray, error: float
+) -> np.ndarray | None:
+    """The block errors, with the rise in the error shared out as what was `dropped` is."""
+    if result.block_errors is None:
+        return None
+    shares = np.bincount(result.orientation.block_of(result.block_edges), dropped)
+    rise = max(0.0, error**2 - result.estimate.value**2)
+    squares = result.block_errors**2 + rise * shares / (shares.sum() or 1.0)
+    return error * np.sqrt(squares / (squares.sum() or 1.0))
 
-    def fit_errors(count: int) -> Node:
+
+def completion_core(result: Decomposition) -> Node:
+    """The core for rows that are not in A, as `result.factors.U` is given.
+
+    It is U itself, unless that is a ridge fit to most of A's rows.
+    """
+    settings, examples = result.report.settings, _examples(result)
+    refit = settings["core"] == "ridge" and "truncated" not in settings and result.axis == 1
+    if not (refit and examples.are_most_rows):
+        return result.factors.U
+    observed = result.of_run().C.select(result.evidence.sampled)
+    U = task("fit-core", _core_for_new_rows, observed, examples)
+    return result.with_core(U).factors.U
+
+
+def _core_for_new_rows(observed: Values, examples: Examples) -> np.ndarray:
+    assert examples.kept is not None
+    return fit_for_new_rows(observed, examples, examples.kept)[0]
+
+
+def _examples(result: Decomposition) -> Examples:
+    evidence, p = result.evidence, len(result.evidence.optimism)
+    stands_for = np.full(p, (len(evidence.profile) - p) / p)
+    centred, kept = result.transform.mean is not None and result.axis == 1, evidence.n_rows
+    seed = result.report.seed
+    return Examples(evidence.F, evidence.unit, stands_for, seed, centred, kept=np.arange(kept))
+
+
+def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, list[Estimate]]:
+    """Numbers of blocks, and the estimate had the run stopped at each, with the same rows.
+
+    Where R holds every row, it is the error of completing new rows instead, with no interval.
+    """
+    counts, curve = block_counts(len(result.block_order)), result.completion_errors
+    if result.holds_every_row and curve is not None and len(curve) == len(counts):
+        return counts, [Estimate(error, error, error) for error in curve.tolist()]
+    C, evidence, examples = result.of_run().C, result.evidence, _examples(result)
+    chosen = result.orientation.pair(result.rows, result.columns)[1]
+    block_of = result.orientation.block_of(result.block_edges)[chosen]
+    row_weights = np.r_[result.row_weights, np.ones(len(evidence.optimism) - evidence.n_rows)]
+    observed, estimates = keyed("cut", C.select(evidence.sampled)), []
+    engine.run("refitting", keep=[observed])
+    for count in counts[: None if result.holds_every_row else -1]:
         at = np.flatnonzero(np.isin(block_of, result.block_order[:count]))
         paper = result.report.settings["core"] == "pinv"
-        weights = (result.row_weights, result.column_weights[at]) if paper else None
-        arguments = (evidence.F, evidence.unit, stands_for, weights, result.report.seed)
-        return task("fit-core", _fit_errors, factors.C.select(evidence.sampled, at), *arguments)
+        weights = (row_weights, result.column_weights[at]) if paper else None
+        U, fit = engine.run(
+            "refitting", [task("fit-core", _refit, observed, at, examples, weights)]
+        )[0]
+        if result.holds_every_row:
+            estimates.append(Estimate(*[fit.new_row_error] * 3))
+        else:
+            refitted = replace(evidence, optimism=fit.optimism)
+            estimates.append(_estimate(result, refitted, fit.errors, constant(U), engine))
+    return counts, estimates if result.holds_every_row else [*estimates, result.estimate]
 
-    all_errors = (
-        engine.run("refitting", [fit_errors(count) for count in counts[:-1]]) if g > 1 else []
-    )
-    estimates = [
-        estimate_error(replace(evidence, optimism=v.optimism), v.errors) for v in all_errors
-    ]
-    return counts, [*estimates, result.estimate]
 
-
-def _fit_errors(*arguments: object) -> object:
-    return fitted(*arguments)[2]  # type: ignore[arg-type]
+def _refit(
+    observed: Values,
+    at: np.ndarray,
+    examples: Examples,
+    weights: tuple[np.ndarray, np.ndarray] | None,
+) -> tuple[np.ndarray, FitErrors]:
+    """The fit to C's columns `at`, with zeros in U for the others."""
+    part, _, errors = fitted(observed[:, at], examples, weights)
+    U = np.zeros((observed.shape[1], part.shape[1]), part.dtype)
+    U[at] = part
+    return U, errors

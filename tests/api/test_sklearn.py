@@ -17,7 +17,7 @@ from sklearn.utils import estimator_checks
 import blockcur_dask as bc
 import blockcur_dask.sklearn
 from blockcur_dask.sklearn import BlockCURSelector
-from tests.support import RecordingStore, dense, low_rank, product, write_zarr
+from tests.support import RecordingStore, dense, low_rank, write_zarr
 
 X = low_rank(120, 60, rank=4, noise=0.01)
 
@@ -57,7 +57,7 @@ def test_it_is_decompose(container):
     np.testing.assert_array_equal(fitted.get_support(indices=True), cur.columns)
     kept = fitted.transform(container(X))
     np.testing.assert_array_equal(dense(kept), dense(cur.C))
-    np.testing.assert_allclose(fitted.inverse_transform(kept), product(cur), atol=1e-8)
+    np.testing.assert_allclose(fitted.inverse_transform(kept), cur.complete(cur.C), atol=1e-8)
 
 
 def test_defaults_keep_at_most_half_and_tol_sets_its_own_size():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import blockcur_dask as bc
-from tests.support import RecordingStore, low_rank
+from tests.support import RecordingStore, low_rank, sampled_only
 
 
 def uneven_rows():
@@ -41,8 +41,9 @@ def test_an_index_without_spare_rows_still_gives_an_interval_that_holds(tmp_path
 
 def test_a_sample_of_zeros_claims_nothing():
     A = np.zeros((500, 100))
-    cur = bc.decompose(A, n_rows=5, n_blocks=2, seed=0)
+    cur = bc.decompose(sampled_only(A, 10), n_rows=5, n_blocks=2, seed=0)
     assert cur.error_interval == (0.0, 1.0)
+    assert bc.decompose(A, n_rows=5, n_blocks=2, seed=0).error_interval == (0.0, 0.0)
 
 
 @pytest.mark.parametrize("rows", ["uniform", "adaptive"])

@@ -1,10 +1,12 @@
+import contextlib
+
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
 
 import blockcur_dask as bc
-from tests.support import dense, low_rank, product, relative_error
+from tests.support import dense, low_rank, product, relative_error, sampled_only
 
 SIZES = {"n_rows": 20, "n_blocks": 4, "block_size": 10, "seed": 0}
 
@@ -59,8 +61,16 @@ def test_a_bad_entry_is_named_wherever_it_is_read(value, word, container):
         with pytest.raises(ValueError, match=message):
             bc.decompose(A, **SIZES)
     A, message = spoilt(unread_row, unread_column)
+    seen = f"Column {unread_column} of the matrix holds {word} outside"
+    with (
+        pytest.warns(bc.BlockCURWarning, match=seen) if word == "inf" else contextlib.nullcontext()
+    ):
+        cur = bc.decompose(A, **SIZES)
+    assert any(seen in note for note in cur.report.notes)
     with pytest.raises(ValueError, match=message):
-        bc.decompose(A, **SIZES).error(A)
+        cur.error(A)
+    with pytest.raises(ValueError, match=f"Column {unread_column} .*{word}"):
+        bc.decompose(A, center=True, **SIZES)
     with pytest.raises(ValueError, match=message):
         bc.decompose(A, core="optimal", **SIZES)
 
@@ -104,6 +114,8 @@ def test_values_that_a_mask_hides_are_reported_and_count_as_error():
     A = low_rank(600, 240, 3)
     A[:-3, ::4] = np.nan
     with pytest.warns(bc.BlockCURWarning, match="holds a value at row 597"):
-        cur = bc.decompose(A, missing="mean", **{**SIZES, "seed": 1})
+        cur = bc.decompose(
+            sampled_only(A, 60), missing="mean", n_rows=12, n_blocks=1, seed=1, row_pool=12
+        )
     with pytest.warns(bc.BlockCURWarning, match="count in full"):
         assert cur.error(A) == pytest.approx(relative_error(A, np.nan_to_num(product(cur))))

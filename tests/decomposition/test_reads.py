@@ -32,12 +32,13 @@ def test_indexed_run_and_save_read_each_chosen_chunk_once(tmp_path, height, opti
     pattern = "{}.{}" if options else "c/{}/{}"
     expected = [pattern.format(i, b) for i in range(400 // height) for b in cur.blocks]
     assert sorted(key for key, _ in chunks) == sorted(expected)
-    groups, report = index.chunk_reads("values/c"), cur.report
+    groups, report = index.chunk_reads(("values/c", "moments/c", "sketch/c")), cur.report
     assert plan.exact
     assert plan.chunks_read == report.chunks_read == len(chunks)
     assert plan.index_chunks_read == report.index_chunks_read == len(groups)
     assert report.bytes_read == sum(size for _, size in chunks + groups)
-    assert plan.share_read == report.share_read == pytest.approx(48 / 400 + 3 / 20)
+    # A pool of 24 and 32 spare rows in groups of 16; the sketch; three doubles for each column.
+    assert plan.share_read == report.share_read == pytest.approx((64 + 48 + 6) / 400 + 3 / 20)
 
 
 def test_an_index_beside_the_store_is_found_also_after_a_copy(tmp_path):
@@ -64,7 +65,7 @@ def test_without_an_index_only_chunks_that_hold_sampled_rows_are_read(tmp_path):
 def test_in_a_shard_only_the_inner_chunks_of_sampled_rows_are_read(tmp_path):
     path = write_zarr(tmp_path / "a.zarr", A, (2, 60), shards=(400, 60), compressors=None)
     store = RecordingStore.at(path)
-    cur = bc.decompose(store, **{**SIZES, "n_blocks": 1})
+    cur = bc.decompose(store, **{**SIZES, "n_blocks": 1}, row_selection="uniform")
     assert len(cur.block_scores) == 10
     assert sum(size for _, size in store.chunk_reads()) == cur.report.bytes_read < 0.36 * A.nbytes
 
@@ -87,7 +88,7 @@ def test_a_dask_array_computes_only_the_chunks_that_are_needed():
         return chunk
 
     lazy = da.from_array(A, (4, 100)).map_blocks(note, meta=A[:0, :0])
-    cur = bc.decompose(lazy, **SIZES)
+    cur = bc.decompose(lazy, **SIZES, row_pool=16)
     assert len(computed) == cur.report.chunks_read < 600
     product(cur)
     assert len(computed) == cur.report.chunks_read

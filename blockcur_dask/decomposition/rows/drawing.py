@@ -1,13 +1,18 @@
 """Step 1: R's rows for every trial, and the spare rows, fetched in a single read."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.rows.row_source import uniform_share
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.errors import InputError
-from blockcur_dask.linalg.subspace import row_leverage_scores
-from blockcur_dask.maths.sampling import draw, stream
+from blockcur_dask.linalg.subspace import leading, row_score_passes
+from blockcur_dask.maths.estimate import Evidence, adaptive_weights
+from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.sampling import draw, stream, weighted_order
+from blockcur_dask.passes.sweep import Sweep
 
 
 def draw_rows(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
@@ -38,7 +43,10 @@ def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[
 
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
     m, asked = sample.matrix.shape[0], sample.row_source.first_read(settings)
-    r = uniform_share(settings)
+    r, keep = (
+        uniform_share(settings),
+        settings.n_rows if settings.row_selection == "greedy" else None,
+    )
     live = sample.fetch(asked)
     if len(live) < len(asked):
         # Spare rows stand in for masked ones, as long as some are left to estimate from.
@@ -53,14 +61,21 @@ def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray
             # Which draws repeat is independent of which rows are drawn, so any row source serves.
             counts = rng.permutation(np.unique(rng.integers(m, size=r), return_counts=True)[1])
             drawn = drawn[: len(counts)]
-        trials.append(Rows.uniform(drawn, spare, m, counts))
+        trials.append(Rows.uniform(drawn, spare, m, counts, keep))
     return trials, validation
 
 
 def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
     """Corollary 1: rows drawn by their leverage in A's top singular vectors."""
     assert settings.rank is not None
-    scores = row_leverage_scores(sample.matrix, settings.rank, sample.engine, settings.seed)
+    matrix = sample.matrix
+    if settings.preprocessing.needs_moments:
+        sample.read_with_summary(np.zeros(0, np.int64))
+    if settings.preprocessing.center:  # Its tiles become dense, so they are sized as such.
+        matrix = replace(matrix, density=None)
+    sweep = Sweep(matrix, sample.engine, Gaps("zero"), sample.transform)
+    exact = row_score_passes(matrix, settings.rank) <= 2
+    scores = leading(sweep, settings.rank, exact, settings.seed).scores(0)
     draws = [
         draw(scores, settings.n_rows, settings.replace, stream(settings.seed, "repeats", trial))
         for trial in range(settings.trials)
@@ -76,3 +91,42 @@ def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.nda
         stands_for = np.maximum(weights**2 - 1, 0)
         trials.append(Rows(each.items[kept], each.counts[kept], weights, stands_for, spare))
     return trials, validation
+
+
+def with_adaptive_rows(
+    sample: Sample,
+    rows: Rows,
+    evidence: Evidence,
+    count: int,
+    settings: Settings,
+    among: np.ndarray | None = None,
+) -> Rows:
+    """`rows` and `count` more, drawn where the present R explains C worst."""
+    m, index = sample.matrix.shape[0], sample.row_source.index
+    weights = adaptive_weights(evidence.profile, evidence.precision)
+    among = among if index is None else index.rows
+    if among is not None:
+        weights = weights * np.isin(np.arange(m), np.r_[among, rows.spare])
+    weights[rows.numbers] = 0
+    # A spare row stays one, unless it is so heavy that R needs it, or there are no others.
+    vital = weights[rows.spare] > weights.sum() / (2 * count) + 100 * np.median(weights)
+    reserve = rows.spare[~vital & (weights[rows.spare] > 0)]
+    weights[reserve] = 0
+    rng = stream(settings.seed, "adaptive", len(rows.numbers))
+    drawn = np.r_[weighted_order(weights, rng)[:count], reserve][:count]
+    drawn = sample.fetch(drawn, whole_chunks=settings.tol is not None)
+    share = weights / (weights.sum() or 1.0)
+    uniform_chance = len(rows.numbers) / m
+    chances = np.r_[
+        1 / (1 + rows.stands_for) + count * np.median(share),
+        uniform_chance + count * share[drawn],
+    ]
+    numbers, ones = np.r_[rows.numbers, drawn], np.ones(len(drawn), np.int64)
+    order = np.argsort(numbers)
+    return Rows(
+        numbers=numbers[order],
+        counts=np.r_[rows.counts, ones][order],
+        weights=np.r_[rows.weights, ones][order],
+        stands_for=np.maximum(1 / chances - 1, 0)[order],
+        spare=rows.spare[~np.isin(rows.spare, drawn)],
+    )

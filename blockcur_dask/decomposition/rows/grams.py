@@ -19,13 +19,13 @@ from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import Piece, ReadStats
 
 GREEDY_ROWS = 512
+"""The most rows that the greedy choice of blocks looks at."""
 
 
 @dataclass(frozen=True, eq=False)
 class Grams:
-    """Tasks on the rows divided by `unit`; none where the matrix's shape does not suit them."""
+    """The tasks that make them; none where the matrix's shape does not suit Gram matrices."""
 
-    unit: float
     triangle: Node | None = None
     """It gives None where the rows are too ill conditioned."""
     stacks: tuple[tuple[slice, Node], ...] = ()
@@ -34,19 +34,21 @@ class Grams:
     """The tasks behind the stacks."""
     few: bool = False
     """Whether the stacks can all meet in one task."""
+    size: int = 0
+    """The side of each Gram matrix in the stacks."""
 
     @classmethod
     def of(cls, panels: Tiled, r: int, unit: float, edges: np.ndarray, engine: Engine) -> "Grams":
         """For one band of panels whose first r rows are R, and blocks with these `edges`."""
         (k, n), count = panels.shape, len(edges) - 1
         if k * n < SIZES.gram_from_entries or n < 2 * k:
-            return cls(unit)
+            return cls()
         room = SIZES.pool_entries - count * r * r
         # Many are worth keeping only if they are much smaller than the blocks themselves.
         # This bears on which blocks are chosen, so it must not depend on the panels.
         if r > GREEDY_ROWS or count * k * (1 if room >= 0 else 3) > n:
             parts = [task("gram", gram, values(panel), unit) for panel in panels.flat]
-            return cls(unit, task("cholesky", triangle_from_gram, summed(parts)))
+            return cls(task("cholesky", triangle_from_gram, summed(parts)))
         runs, parts = [], []
         for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
             blocks, spans, _ = zip(*split(edges, span), strict=True)
@@ -60,7 +62,7 @@ class Grams:
             shares = [values(node) for node in kept]
             whole = summed([task("panel-gram", itemgetter(0), part) for part in parts])
         triangle = task("cholesky", triangle_from_gram, whole)
-        return cls(unit, triangle, tuple(zip(runs, shares, strict=True)), tuple(kept), few)
+        return cls(triangle, tuple(zip(runs, shares, strict=True)), tuple(kept), few, r)
 
     @property
     def fetched(self) -> list[Node]:

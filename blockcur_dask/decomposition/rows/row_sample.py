@@ -1,41 +1,60 @@
 """The whole rows that a run has read, held where they were read, in column panels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from blockcur_dask.decomposition.rows.row_source import RowSource
+from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, task, values
+from blockcur_dask.execution.graph import Node, inline, task, values
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import unit_for
-from blockcur_dask.maths.gaps import column_means
+from blockcur_dask.maths.gaps import Gaps, column_means
+from blockcur_dask.maths.sampling import stream
+from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
-from blockcur_dask.passes.masks import Masks, Patch, surveyed
-from blockcur_dask.store.piece import ReadStats
+from blockcur_dask.passes.masks import Masks, Patch, gap_cure, surveyed
+from blockcur_dask.passes.summary import Summary, summarise, summary_grid
+from blockcur_dask.passes.sweep import Sweep
+from blockcur_dask.store.piece import Piece, ReadStats
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A choice of R's rows, sorted, and of the spare rows that will judge it."""
+    """The p rows that the core is fitted to, and the spare rows that are held out to judge it."""
 
     numbers: np.ndarray
+    """(p,), sorted: R's rows, or the pool that they are chosen from."""
     counts: np.ndarray
     """How often each was drawn."""
     weights: np.ndarray
     """Its entry in the paper's sampling matrix, up to a common factor."""
     stands_for: np.ndarray
-    """How many rows outside R each is an example of."""
+    """How many other rows of A each is an example of."""
     spare: np.ndarray
+    keep: int | None = None
+    """How many of a pool become R; None if these rows are R as drawn."""
 
     @classmethod
     def uniform(
-        cls, drawn: np.ndarray, spare: np.ndarray, m: int, counts: np.ndarray | None = None
+        cls,
+        drawn: np.ndarray,
+        spare: np.ndarray,
+        m: int,
+        counts: np.ndarray | None = None,
+        keep: int | None = None,
     ) -> "Rows":
-        r, order = len(drawn), np.argsort(drawn)
-        counts = np.ones(r, np.int64) if counts is None else counts[order]
-        return cls(drawn[order], counts, np.sqrt(counts), np.full(r, (m - r) / r), spare)
+        p, order = len(drawn), np.argsort(drawn)
+        counts = np.ones(p, np.int64) if counts is None else counts[order]
+        stands_for = np.full(p, (m - p) / p)
+        return cls(drawn[order], counts, np.sqrt(counts), stands_for, spare, keep and min(keep, p))
+
+    @property
+    def r(self) -> int:
+        return self.keep or len(self.numbers)
 
     @property
     def sampled(self) -> np.ndarray:
@@ -43,18 +62,60 @@ class Rows:
 
 
 class Sample:
-    def __init__(self, row_source: RowSource, engine: Engine, missing: str, most_rows: int) -> None:
+    """The rows that a run has read, its summary if it has one, and the transform that follows."""
+
+    def __init__(self, row_source: RowSource, engine: Engine, settings: Settings) -> None:
         self.row_source, self.engine, self.matrix = row_source, engine, row_source.matrix
-        self.masks = Masks(self.matrix, engine, missing)
-        self.edges = row_source.panel_edges(most_rows)
+        self.preprocessing = settings.preprocessing
+        self.masks = Masks(self.matrix, engine, settings.missing)
+        self.edges = row_source.panel_edges(len(row_source.first_read(settings)))
         self.numbers = self.masked = np.zeros(0, np.int64)
         self.stats, self.magnitude, self.sparse = ReadStats(), 0.0, False
+        self.summary: Summary | None = None
+        self.summary_seed = int(stream(settings.seed, "summary").integers(1 << 24))
+        self.transform = Transform(None, self.preprocessing.weights, self.matrix.axis)
+        self._largest_rms = 0.0
         self._bands: list[list[Node]] = []
         self._heights: list[int] = []
 
     @property
     def unit(self) -> float:
-        return unit_for(self.magnitude)
+        """A power of two near the size of the transformed entries. Dividing by it keeps their
+        squares in range."""
+        gain, moments = self.transform.gain, self.preprocessing.needs_moments
+        seen = 0.0 if moments else self.magnitude * (1 if gain is None else gain.max())
+        return unit_for(max(seen, self._largest_rms))
+
+    @property
+    def centred(self) -> bool:
+        """Whether the run's rows sum to zero."""
+        return self.transform.mean is not None and self.matrix.axis == 1
+
+    @property
+    def reported_transform(self) -> Transform:
+        """`transform`, in which a masked column's mean is NaN."""
+        if self.summary is None or self.transform.mean is None or self.sparse:
+            return self.transform
+        return replace(self.transform, mean=self.summary.mean)
+
+    @property
+    def sketch_applies(self) -> bool:
+        """The sketch takes a gap for its column's mean, so the run must fill it with the same."""
+        assert self.summary is not None
+        fills = self.masks.missing == "mean" and len(self.summary.gappy_columns) > 0
+        return self._fills_from_summary or not fills
+
+    @property
+    def _fills_from_summary(self) -> bool:
+        early = self.row_source.summary in ("index", "memory", "pass")
+        return early and (self.matrix.axis == 1 or self.preprocessing.needs_moments)
+
+    def column_name(self, column: int) -> str:
+        """One of the summary's columns, in the user's terms."""
+        matrix = self.matrix
+        j = int(matrix.user_columns(np.array([column]))[0]) if matrix.axis else int(column)
+        about = "" if matrix.labels is None else f" ({matrix.labels.describe(1, j)})"
+        return f"Column {j}{about} of {matrix.name}"
 
     def fetch(self, rows: np.ndarray, whole_chunks: bool = False) -> np.ndarray:
         """Read those of `rows` that are not yet held, and return those that are not masked.
@@ -70,14 +131,12 @@ class Sample:
         return rows[~np.isin(rows, self.masked)]
 
     def _read(self, positions: np.ndarray) -> None:
-        reader, panels = self.row_source.source.reader, spans_of(self.edges)
-        numbers, wanted = self.row_source.numbers(positions), compact(positions)
-        nodes = [self.engine.read_to_hold("read-rows", reader.request(wanted, p)) for p in panels]
-        looks = [task("check-rows", surveyed, node) for node in nodes]
+        numbers, panels = self.row_source.numbers(positions), spans_of(self.edges)
+        nodes, found = self.read_with_summary(positions)
         self.numbers = np.r_[self.numbers, numbers]
         self._bands.append(nodes)
         self._heights.append(len(numbers))
-        surveys, counted = zip(*self.engine.run("reading rows", looks, nodes), strict=True)
+        surveys, counted = zip(*found, strict=True)
         self.stats = sum(counted, self.stats)
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
@@ -91,6 +150,68 @@ class Sample:
             self._bands[-1] = self.masks.settled(patches, [masked_rows] * len(nodes), witness=0)
         self.masked = np.r_[self.masked, numbers[masked_rows]]
 
+    def read_with_summary(self, positions: np.ndarray) -> tuple[list[Node], list[Any]]:
+        """Hold these rows, and get the summary in the same stage if it is due.
+
+        Returns the panels of the rows, and what `surveyed` found in each.
+        """
+        source, engine, tasks, picked = self.row_source, self.engine, None, None
+        due, run = source.summary if self.summary is None else None, engine.run
+        if due == "index":
+            assert source.known_index is not None
+            tasks = source.known_index.summary_tasks(engine)
+        elif due in ("memory", "pass"):
+            # An array in this process is not sent to a cluster just to be summarised.
+            local = Engine(None, engine.progress, in_process=True) if due == "memory" else engine
+            sweep, fused = (
+                Sweep(self.matrix, local, Gaps("keep")),
+                due == "pass" and not source.index,
+            )
+            rows = positions if fused and len(positions) else None
+            tasks, sample = summarise(sweep, summary_grid(self.matrix), self.summary_seed, rows)
+            assert tasks is not None
+            if rows is None:
+                with engine.timed("summarising"):
+                    found = sweep.run("making the summary", tasks.fetch, tasks.sketch.flat)
+                self._use(tasks.finish(found))
+                tasks = None
+            else:
+                picked, run = sample, sweep.run
+        nodes = [
+            engine.read_to_hold("read-rows", source.source.reader.request(compact(positions), span))
+            if picked is None
+            else engine.made_to_hold("read-rows", Piece, picked.select(None, span), ReadStats())
+            for span in (spans_of(self.edges) if len(positions) else [])
+        ]
+        looks = [task("check-rows", surveyed, node) for node in nodes]
+        if tasks is None:
+            return nodes, run("reading rows", looks, nodes) if nodes else []
+        results = run("reading rows", looks + tasks.fetch, nodes + tasks.sketch.flat)
+        self._use(tasks.finish(results[len(looks) :]))
+        return nodes, results[: len(looks)]
+
+    def _use(self, summary: Summary) -> None:
+        if summary.live_rows == 0:
+            raise InputError(f"Every row of {self.matrix.name} is entirely NaN. Check the data.")
+        if self.preprocessing.needs_moments:
+            self._refuse_unusable(summary)
+        transform = self.preprocessing.transform(summary, self.matrix.axis)
+        mean = None if transform.mean is None else np.nan_to_num(transform.mean)
+        self.summary, self.transform = summary, replace(transform, mean=mean)
+        self._largest_rms = summary.column_norms(transform).max() / np.sqrt(summary.live_rows)
+
+    def _refuse_unusable(self, summary: Summary) -> None:
+        if summary.infinite is not None:
+            raise InputError(
+                f"{self.column_name(summary.infinite)} holds inf. Replace it with a number, or "
+                "with NaN and pass missing='mean'."
+            )
+        if self.masks.missing != "mean" and len(summary.gappy_columns):
+            raise InputError(
+                f"{self.column_name(summary.gappy_columns[0])} holds NaN (or masked entries) "
+                f"beside values. {gap_cure(self.matrix)}"
+            )
+
     def _learn_means(self, nodes: list[Node], numbers: np.ndarray, masked_rows: np.ndarray) -> None:
         if masked_rows.all():
             raise InputError(
@@ -100,6 +221,10 @@ class Sample:
         means = [task("column-means", column_means, values(node), ~masked_rows) for node in nodes]
         self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
         self.masks.columns = np.isnan(self.masks.means)
+        if self.summary is not None and self._fills_from_summary and self.masks.missing == "mean":
+            self.masks.means, self.masks.fill_axis = self.summary.mean, self.matrix.axis
+            if self.matrix.axis == 1 and not self.sparse:
+                self.masks.columns = self.summary.count == 0
         self.masks.witness = int(numbers[~masked_rows][0])
 
     def _held(self, rows: np.ndarray) -> tuple[Tiled, np.ndarray]:
@@ -108,11 +233,14 @@ class Sample:
         edges = edges_of(self._heights)
         return Tiled(self._bands, edges, self.edges, self.matrix.dtype, self.sparse), at
 
-    def panels(self, rows: np.ndarray) -> Tiled:
+    def panels(self, rows: np.ndarray, transformed: bool = True) -> Tiled:
         """These rows, in this order, as one band of panels."""
         held, at = self._held(rows)
-        return held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
+        raw = held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
+        return raw.transformed(self.transform.at(rows), 1) if transformed else raw
 
-    def intersection(self, rows: np.ndarray, columns: np.ndarray) -> Node:
+    def intersection(self, rows: np.ndarray, columns: np.ndarray, transformed: bool = True) -> Node:
+        """The entries of these rows in these columns."""
         held, at = self._held(rows)
-        return held.select(compact(at), compact(columns))
+        raw = held.select(compact(at), compact(columns))
+        return inline(self.transform.at(rows, columns), raw) if transformed else raw

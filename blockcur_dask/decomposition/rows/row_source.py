@@ -1,21 +1,38 @@
-"""Where a run's rows come from, and in what order. Nothing here reads."""
+"""Where a run's rows and its summary come from. Nothing here reads."""
 
-from dataclasses import dataclass
+import mmap
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from blockcur_dask.decomposition.settings import Settings
+from blockcur_dask.execution.engine import Resources
+from blockcur_dask.execution.memory import peak_bytes
 from blockcur_dask.execution.tiled import sample_panels
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.readers import DirectReader
+from blockcur_dask.passes.summary import summary_bytes, summary_grid, worth_summarising
+from blockcur_dask.sizes import SIZES
+
+LARGEST_POOL = 1024
+"""Fitting costs the cube of the pool, so a default pool passes this only to stay 1.5 times R."""
 
 
 @dataclass(frozen=True, eq=False)
 class RowSource:
     matrix: Matrix
     index: RowIndex | None
+    """The index, if it supplies the rows."""
     seed: int
+    known_index: RowIndex | None = None
+    """The matrix's index, even if it cannot supply them."""
+    summary: Literal["index", "memory", "pass", "blocks"] | None = None
+    """Stored in the index; made from an array in memory; made in a pass that also gets the rows,
+    unless the index does; or made while the blocks are read, where that reads everything."""
 
     @classmethod
     def serving(cls, matrix: Matrix, index: RowIndex | None, settings: Settings) -> "RowSource":
@@ -25,8 +42,39 @@ class RowSource:
         elif settings.rows is not None:
             serves = bool(np.isin(settings.rows, index.rows).all())
         else:
-            serves = settings.tol is not None or settings.n_rows <= len(index.rows)
-        return cls(matrix, index if serves else None, settings.seed)
+            serves = (settings.row_pool or (0 if settings.tol else settings.n_rows)) <= len(
+                index.rows
+            )
+        return cls(matrix, index if serves else None, settings.seed, index)
+
+    def with_summary(self, settings: Settings, resources: Resources) -> "RowSource":
+        """A summary is made if centring or scaling needs it, or if it costs no further reading."""
+        matrix, needed = self.matrix, settings.preprocessing.needs_moments
+        if self.known_index is not None and self.known_index.summary is not None:
+            return replace(self, summary="index")
+        if _in_memory(matrix) and (needed or worth_summarising(matrix)):
+            return replace(self, summary="memory")
+        if needed:
+            return replace(self, summary="pass")
+        touched = len(matrix.rows.chunks_holding(self.first_read(settings))) if self.scans else 0
+        by_rows = touched == len(matrix.rows.chunk_sizes)
+        by_blocks = matrix.chunked and len(matrix.columns.chunk_sizes) == 1
+        if (by_rows or by_blocks) and worth_summarising(matrix):
+            needs = peak_bytes(resources, summary_bytes(matrix, summary_grid(matrix)))
+            if needs <= resources.memory:
+                return replace(self, summary="pass" if by_rows else "blocks")
+        return replace(self, summary=None)
+
+    def default_pool(self, r: int, spare: int) -> int:
+        """2 r from an index, where rows are most of what is read, and 8 r from the matrix."""
+        m, n = self.matrix.shape
+        affordable = int(16 * SIZES.tile_bytes / (n * self.matrix.entry_bytes))
+        wanted = min(
+            r * (8 if self.index is None else 2), max(3 * r // 2, min(LARGEST_POOL, affordable))
+        )
+        if wanted + spare >= m == self.capacity:
+            return m
+        return max(r, min(wanted, self.capacity - spare))
 
     @property
     def source(self) -> Matrix:
@@ -73,10 +121,19 @@ class RowSource:
 
 
 def uniform_share(settings: Settings) -> int:
-    """How many of R's rows are drawn before any block is read."""
-    return -(-settings.n_rows // 2) if settings.row_selection == "adaptive" else settings.n_rows
+    """How many rows to fit are drawn before any block is read."""
+    return -(-settings.n_rows // 2) if settings.row_selection == "adaptive" else settings.pool
 
 
 def _held_out_sets(settings: Settings) -> int:
-    """Trials are compared on a second set of spare rows, which keeps the first one honest."""
+    """Trials are compared on a second set of spare rows, so the first can give the estimate."""
     return 1 if settings.trials == 1 else 2
+
+
+def _in_memory(matrix: Matrix) -> bool:
+    if not isinstance(matrix.reader, DirectReader) or isinstance(matrix.reader.data, Seekable):
+        return False
+    data = matrix.reader.data
+    while isinstance(data, np.ndarray) and not isinstance(data, np.memmap):
+        data = data.base
+    return not isinstance(data, np.memmap | mmap.mmap)

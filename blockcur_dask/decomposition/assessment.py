@@ -1,0 +1,144 @@
+"""How good a candidate is: its error as the sampled rows show it, and as the sketch does."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blockcur_dask.decomposition.blocks import HeldBlocks
+from blockcur_dask.decomposition.core_fit import Fit
+from blockcur_dask.decomposition.rows.row_sample import Rows
+from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
+from blockcur_dask.decomposition.selection import Choice
+from blockcur_dask.execution.graph import Node, inline, task
+from blockcur_dask.maths.arrays import energy, precision, product, scaled
+from blockcur_dask.maths.estimate import (
+    FEWEST_SPARE_ROWS,
+    Estimate,
+    Evidence,
+    SketchEvidence,
+    estimate_error,
+    sketch_estimate,
+)
+from blockcur_dask.maths.fitting import FitErrors
+from blockcur_dask.maths.moments import SKETCH_ROWS
+from blockcur_dask.result.factors import Factors
+from blockcur_dask.result.residuals import residual_sums, residual_tasks
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Rows, blocks and a core, before any block is read."""
+
+    rows: Rows
+    spectrum: RowSpectrum
+    choice: Choice
+    fit: Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A candidate whose blocks have been read."""
+
+    candidate: Candidate
+    fit_errors: FitErrors
+    evidence: Evidence
+    estimate: Estimate
+    sketch: SketchEvidence | None = None
+    column_errors: np.ndarray | None = None
+    """(n,): the squared error of each column, up to a common factor, if the sketch gave it."""
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """R's rows, sorted."""
+        return self.candidate.rows.numbers[np.sort(self.fit_errors.order)]
+
+    def factors(self, blocks: HeldBlocks, transformed: bool = True) -> Factors:
+        """In the run's orientation. U is for the transformed C and R either way."""
+        C = blocks.tiled(self.candidate.choice.columns, transformed)
+        return Factors(C, self.candidate.fit.U, blocks.sample.panels(self.row_numbers, transformed))
+
+
+def fit_errors_of(candidate: Candidate) -> FitErrors:
+    """Run the fit, and hold its parts."""
+    fit, engine = candidate.fit, candidate.spectrum.sample.engine
+    errors: FitErrors = engine.run(
+        "fitting the core", [fit.errors], [fit.U, fit.probe, fit.errors]
+    )[0]
+    return errors
+
+
+def sampled_error(candidate: Candidate, examples: slice = slice(None)) -> float:
+    """The relative error as the sampled rows alone show it, by these `examples` among the spare."""
+    found, p = fit_errors_of(candidate), len(candidate.rows.numbers)
+    norms, outside = energy(candidate.spectrum.F), candidate.spectrum.sample.matrix.shape[0] - p
+    typical = found.errors[p:][examples]
+    if len(typical) == 0:
+        typical = found.errors[:p] + found.optimism
+    error = found.errors[:p].sum() + outside * typical.mean()
+    return float(np.sqrt(error / (norms.mean() * (p + outside) or 1.0)))
+
+
+def assessed(
+    blocks: HeldBlocks, candidate: Candidate, found: FitErrors, profile: np.ndarray
+) -> Answer:
+    """The estimate from the sampled rows, and from the `profile` that C gives of every row."""
+    matrix, columns = blocks.matrix, candidate.choice.columns
+    live = len(blocks.sample.masks.live(np.arange(matrix.shape[1])))
+    evidence = Evidence(
+        sampled=candidate.rows.sampled,
+        n_rows=len(found.order),
+        F=candidate.spectrum.F,
+        profile=profile,
+        optimism=found.optimism,
+        spread=live / len(columns),
+        precision=precision(matrix.dtype),
+        unit=candidate.spectrum.unit,
+    )
+    with blocks.engine.timed("estimating the error"):
+        return Answer(candidate, found, evidence, estimate_error(evidence, found.errors))
+
+
+def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
+    """The answer with the estimate that the summary's sketch gives, if there is one."""
+    sample, unit, axis = blocks.sample, answer.evidence.unit, blocks.matrix.axis
+    summary, transform = sample.summary, sample.transform
+    if summary is None or not sample.sketch_applies:
+        return answer
+    Z, columns = answer.factors(blocks), answer.candidate.choice.columns
+    Z, columns = (Z, columns) if axis else (Z.T, answer.row_numbers)
+
+    def rows(span: slice | np.ndarray) -> Node:
+        return summary.sketched(span, transform, unit)
+
+    observed = task("sketch-of-c", np.multiply, rows(columns), unit)
+    coefficients = task("sketch-of-c", np.matmul, observed, Z.U)
+    parts = residual_tasks(rows, coefficients, Z.R, unit, SKETCH_ROWS)
+    seen, K, *found = blocks.engine.run("estimating the error", [observed, coefficients, *parts])
+    errors, of_columns, overlap = residual_sums(found)
+    norm = float(energy(summary.column_norms(transform) / unit))
+    sketch = SketchEvidence(errors, seen, K, overlap, norm, precision(summary.sketch.dtype))
+    estimate = answer.estimate
+    estimate = estimate if estimate.basis == "exact" else sketch_estimate(sketch, estimate)
+    return replace(
+        answer, estimate=estimate, sketch=sketch, column_errors=of_columns if axis else None
+    )
+
+
+def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
+    """Each block's error, relative to all of A: their squares add up to the estimate's."""
+    sample, rows, squares = blocks.sample, answer.candidate.rows, answer.column_errors
+    every_row = answer.evidence.covers_every_row
+    if squares is None or every_row:
+        few = every_row or len(rows.spare) < FEWEST_SPARE_ROWS
+        numbers, unit = rows.sampled if few else rows.spare, answer.evidence.unit
+        Z, examples = answer.factors(blocks), sample.panels(numbers)
+        observed = sample.intersection(numbers, answer.candidate.choice.columns)
+        coefficients = task("residuals", product, observed, Z.U)
+
+        def of(span: slice) -> Node:
+            return inline(scaled, examples.select(None, span), unit)
+
+        parts = residual_tasks(of, coefficients, Z.R, unit, len(numbers))
+        squares = residual_sums(blocks.engine.run("estimating the error", parts))[1]
+    squares = np.add.reduceat(squares, blocks.matrix.block_edges[:-1])
+    return answer.estimate.value * np.sqrt(squares / (squares.sum() or 1.0))

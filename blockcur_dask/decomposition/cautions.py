@@ -1,0 +1,74 @@
+"""What a run must tell the user: warnings about its answer, and notes for its summary."""
+
+import numpy as np
+
+from blockcur_dask.decomposition.assessment import Answer
+from blockcur_dask.decomposition.dominance import dominance
+from blockcur_dask.decomposition.rows.row_sample import Sample
+from blockcur_dask.decomposition.settings import Settings
+from blockcur_dask.maths.estimate import heavy_rows
+from blockcur_dask.passes.masks import hidden_warning
+from blockcur_dask.passes.sweep import absence_warning
+from blockcur_dask.store.piece import ReadStats
+
+
+def cautions(
+    sample: Sample, settings: Settings, answer: Answer, reads: ReadStats
+) -> tuple[list[str], list[str]]:
+    """Warnings, and notes."""
+    matrix, summary, (warnings, notes) = sample.matrix, sample.summary, dominance(sample)
+    warnings += [absence_warning(matrix, reads)] if reads.absent else []
+    warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
+    if sample.masks.hidden is not None:
+        warnings.append(hidden_warning(matrix, *sample.masks.hidden))
+    if summary is not None and summary.infinite is not None:
+        warnings.append(
+            f"{sample.column_name(summary.infinite)} holds inf outside what this run sampled. The "
+            "estimate takes it for the column's mean. Replace it with a number."
+        )
+    elif summary is not None and settings.missing != "mean" and len(summary.gappy_columns):
+        notes.append(
+            f"{sample.column_name(summary.gappy_columns[0])} holds NaN outside what this run "
+            "sampled. The estimate takes it for the column's mean, as missing='mean' would."
+        )
+    if summary is None and sample.row_source.index and answer.estimate.basis == "sampled rows":
+        notes.append(
+            "The index has no summary. Rebuild it with bc.build_index(..., overwrite=True) "
+            "(`blockcur index --overwrite`) for an estimate that covers every entry."
+        )
+    return warnings, notes
+
+
+def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
+    heavy, index = heavy_rows(answer.evidence), sample.row_source.index
+    if not len(heavy):
+        return []
+    cure = "Pass row_selection='adaptive' to take them into R"
+    if index is not None and not np.isin(heavy[:5], index.rows).all():
+        cure = "The index lacks them; row_selection='adaptive' with index=False takes them in"
+    elif settings.row_selection == "adaptive":
+        cure = "Raise n_rows to take them into R"
+    what = "rows" if sample.matrix.axis else "columns"
+    rough = " and its estimate rough" * (answer.estimate.basis == "sampled rows")
+    return [
+        f"The chosen blocks reveal heavy {what} that the sampled {what} do not represent "
+        f"({len(heavy)} of them, led by {heavy[:5].tolist()}), so the error is likely "
+        f"large{rough}. {cure}."
+    ]
+
+
+def _missed_tol(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
+    estimate, tol, index = answer.estimate, settings.tol, sample.row_source.index
+    if tol is None or (estimate.value <= tol and estimate.high <= 1.25 * tol):
+        return []
+    r, g = answer.evidence.n_rows, len(answer.candidate.choice.order)
+    cure = f"Raise tol, or budget (now {settings.budget:g})"
+    if index is not None and r < settings.n_rows:
+        cure = f"The index has only {len(index.rows)} rows: enlarge it, or pass index=False"
+    verdict, doubt = "was not reached", ""
+    if estimate.value <= tol:
+        verdict, doubt = "may not have been reached", f", and it may be {estimate.high:.3g}"
+    return [
+        f"tol={tol:g} {verdict} within the read budget of {r} rows and {g} blocks; the estimated "
+        f"error is {estimate.value:.3g}{doubt}. {cure}."
+    ]
