@@ -12,6 +12,7 @@ from blockcur_dask.errors import BlockCURError, BlockCURWarning
 if TYPE_CHECKING:
     from blockcur_dask.api.block_algebra import block_lstsq, block_matmul
     from blockcur_dask.api.cur import CUR
+    from blockcur_dask.api.data_array import open as open
     from blockcur_dask.api.functions import decompose, load, plan
     from blockcur_dask.api.plan import Plan
     from blockcur_dask.api.preparing import build_index, check_index, ingest
@@ -49,6 +50,8 @@ _HOMES = ("api.functions", "api.preparing", "result.factors", "api.theory", "api
 
 
 def __getattr__(name: str) -> Any:
+    if name == "open":  # Not in __all__, where `import *` would hide the built-in.
+        return importlib.import_module(f"{__name__}.api.data_array").open
     if name in __all__:
         for home in _HOMES:
             module = importlib.import_module(f"{__name__}.{home}")
@@ -58,7 +61,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "open"]
 
 
 _register_accessor()

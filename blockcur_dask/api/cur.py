@@ -18,7 +18,13 @@ from blockcur_dask.api.sparse_factor import SparseFactor
 from blockcur_dask.display.html import result_html
 from blockcur_dask.display.plots import Plots
 from blockcur_dask.display.text import block_label, result_text
-from blockcur_dask.errors import ClusterError, InputError, InputTypeError, OutOfRangeError
+from blockcur_dask.errors import (
+    ClusterError,
+    InputError,
+    InputTypeError,
+    OutOfRangeError,
+    keeping_filters,
+)
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.tiled import Tiled
@@ -251,11 +257,13 @@ class CUR:
         dropped = (np.ndim(each) == 0 and not isinstance(each, slice) for each in keys)
         return picked[tuple(0 if drop else slice(None) for drop in dropped)]
 
+    @keeping_filters()
     def __matmul__(self, X: Any) -> da.Array:
         """C (U (R X)), lazily. Masked columns add nothing."""
         labelled.check_operand_labels(self._result, X, 1)
         return self._apply(self._result.in_units(), _operand(X))
 
+    @keeping_filters()
     def __rmatmul__(self, X: Any) -> da.Array:
         labelled.check_operand_labels(self._result, X, 0)
         return self._apply(self._result.in_units().T, _operand(X).T).T

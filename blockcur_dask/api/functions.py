@@ -11,7 +11,7 @@ from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.decomposition.run import Job, execute, prepare
 from blockcur_dask.decomposition.settings import settle
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
 from blockcur_dask.result import saving
@@ -75,8 +75,8 @@ def decompose(
         Multiply the columns: an array, a Series or DataArray that is aligned by label, or "coslat"
         for the square root of the cosine of latitude.
     block_size
-        A width, or every block's width. By default the column chunks (the shards, if sharded), or
-        about 100 blocks where there are no chunks.
+        A width, every block's width, or a region's size, as in {"latitude": 6, "longitude": 12}.
+        By default the column chunks (the shards, if sharded), or else about 100 blocks.
     axis
         1 for blocks of columns, 0 for blocks of rows. By default 1, or as it was ingested.
     selection, core
@@ -153,6 +153,7 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     return job
 
 
+@keeping_filters()
 def load(path: Any, *, storage_options: Options = None) -> CUR:
     """Open a result written by `CUR.save`. C, U and R are read when they are used."""
     return CUR(saving.load(Place.of(path, storage_options)))

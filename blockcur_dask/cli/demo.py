@@ -11,7 +11,8 @@ from blockcur_dask.errors import require
 
 _ABOUT = (
     "Air temperature over North America, 1860 to 2099, from a UK Met Office model\n"
-    "(Open Government Licence). Each row is a year and each block one latitude.\n"
+    "(Open Government Licence). Each row is a year and each block a region.\n"
+    "Each place's mean is taken out, so errors are relative to the anomalies.\n"
     "So small a matrix is read in large part; the share falls as matrices grow.\n\n"
 )
 
@@ -20,8 +21,8 @@ def run_demo(out: str | None, overwrite: bool) -> Summary:
     data = Path(require("iris_sample_data", "demo", "The demo").path, "A1B_north_america.nc")
     with tempfile.TemporaryDirectory(prefix="blockcur-") as scratch:
         store, saved = Path(out or scratch, "air.zarr"), Path(out or scratch, "air-cur.zarr")
-        ingest(data, store, block_size=49, overwrite=overwrite)
-        cur = decompose(store, n_rows=16, n_blocks=3, seed=0)
+        ingest(data, store, block_size={"latitude": 6, "longitude": 12}, overwrite=overwrite)
+        cur = decompose(store, n_rows=16, n_blocks=4, center=True, seed=0)
         cur.save(saved, overwrite=overwrite)
         text, facts = of_result(cur, cur.error(store), out and str(saved))
     return _ABOUT + text, facts

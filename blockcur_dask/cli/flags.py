@@ -40,7 +40,12 @@ def _integers(text: str) -> list[int]:
         raise ValueError(f"{text!r} is not a list of whole numbers, such as 10,20.") from None
 
 
-def _widths(text: str) -> int | list[int]:
+def _widths(text: str) -> int | list[int] | dict[str, int]:
+    if "=" in text:
+        pairs = [[word.strip() for word in pair.rpartition("=")[::2]] for pair in text.split(",")]
+        if len(dict(pairs)) < len(pairs) or not all(dim and n.isdecimal() for dim, n in pairs):
+            raise ValueError(f"{text!r} is not a region's size, such as latitude=6,longitude=12.")
+        return {dim: int(size) for dim, size in pairs}
     widths = _integers(text)
     return widths[0] if len(widths) == 1 else widths
 
@@ -160,8 +165,9 @@ source = _together(
     click.option(
         "--block-size",
         callback=_parsed(_widths),
-        metavar="WIDTH[,...]",
-        help="One width, or every block's. [default: the column chunks, or about 100 blocks]",
+        metavar="[DIM=]WIDTH[,...]",
+        help="One width, every block's, or a region's size, as in latitude=6,longitude=12. "
+        "[default: the column chunks, or about 100 blocks]",
     ),
     click.option("--axis", type=int, help="1: blocks of columns; 0: blocks of rows."),
     reading,

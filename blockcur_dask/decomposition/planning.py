@@ -217,8 +217,9 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
         )
     elif matrix.origin is None:
         cure = (
-            "Pass a Zarr path or array that has an index (bc.build_index), or write one with "
-            "bc.ingest, and runs read a few percent."
+            "An array that is sliced, masked or computed cannot use the index of a store. Write it "
+            "once with bc.ingest, or pass the stored array unmodified after bc.build_index, and "
+            "runs read a few percent."
         )
     return (
         f"The sampled rows lie in chunks that make up {share:.0%} of {matrix.name} "

@@ -79,7 +79,7 @@ def scale_of(labels: Labels | None, axis: int, size: int) -> Scale:
 
     def name(position: int) -> str:
         found = labels.at(axis, np.array([position]))
-        return ", ".join(label_text(found[dim][0]) for dim in dims if dim in found)
+        return ", ".join(label_text(found[d][0], labels.coords.get(d)) for d in dims if d in found)
 
     return Scale(", ".join(dims), size, name=name)
 

@@ -46,7 +46,8 @@ def gap_error(matrix: Matrix, row: int, column: int) -> InputError:
 
 
 def gap_cure(matrix: Matrix) -> str:
-    return "Fill such gaps, or pass missing='mean' (--missing mean)."
+    cause = f" {matrix.gap_cause}" if matrix.gap_cause else ""
+    return f"Fill such gaps, or pass missing='mean' (--missing mean).{cause}"
 
 
 def hidden_warning(matrix: Matrix, row: int, column: int) -> str:

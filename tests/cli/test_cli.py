@@ -4,6 +4,8 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
+import zarr
 
 import blockcur_dask as bc
 from tests.support import blockcur, low_rank, product, write_zarr
@@ -80,3 +82,11 @@ def test_help_loads_no_heavy_library():
     script = "import sys, blockcur_dask.cli.commands;"
     script += "print({'numpy', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_block_size_names_regions(tmp_path, capsys):
+    field = xr.DataArray(low_rank(20, 24, 2).reshape(20, 4, 6), dims=("time", "y", "x"), name="t")
+    field.to_netcdf(path := tmp_path / "a.nc")
+    blockcur(capsys, "ingest", path, tmp_path / "a.zarr", "--block-size", "y=2, x=3")
+    assert zarr.open_array(tmp_path / "a.zarr").chunks == (20, 2, 3)
+    assert "region's size" in blockcur(capsys, "plan", path, "--block-size", "y=2,3", status=2).err

@@ -64,7 +64,7 @@ def test_a_result_and_all_that_follows_from_it(tmp_path, how, axis):
         np.testing.assert_allclose((by_formula(cut) - mean) * gain, u * s @ vt, atol=1e-8)
         assert cut.error(A) == pytest.approx(np.linalg.norm(Z - u * s @ vt) / np.linalg.norm(Z))
         assert cut.error_interval[0] < cut.error(A) < cut.error_interval[1]
-        assert cut.report.estimate_from == "sketch"
+        assert cut.report.estimate_from == ("sketch" if axis else "exact")
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_an_index_gives_the_moments_without_a_pass(tmp_path, axis, container):
     mean, gain, Z = transcribed(A, **ALL)
     error = np.linalg.norm((A - by_formula(cur)) * gain) / np.linalg.norm(Z)
     np.testing.assert_allclose(cur.mean, mean)
-    assert cur.error_interval[0] < error < cur.error_interval[1] < 0.1
+    assert cur.error_estimate == pytest.approx(error, rel=0.1) and error < 0.1
     assert scipy.sparse.issparse(cur.C.compute()) == (container is not np.asarray)
 
 

@@ -25,7 +25,6 @@ LAZY = da.from_array(A, 3)
         (LAZY[LAZY[:, 0] > 0], {}, "compute_chunk_sizes"),
         (LAZY.map_blocks(lambda x: x[:1]), {}, "declares"),
         (LAZY.map_blocks(lambda x: x, dtype="i8", meta=np.ones((0, 0), "i8")), {}, "declares"),
-        (da.from_array(A, (2, 6)), {}, "single block.*axis=0.*ingest"),
         (A, {"block_size": 6}, "single block"),
         (np.ones((4, 1)), {}, "one column"),
         (A, {"n_rows": 10}, "only 8 rows"),

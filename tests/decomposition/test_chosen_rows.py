@@ -14,7 +14,7 @@ SIZES = {"n_rows": 10, "n_blocks": 5, "block_size": 10, "seed": 0}
 
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_each_row_is_the_one_that_explains_most(dtype):
-    F, chosen = low_rank(25, 25, 25, dtype=dtype, decay=0.3), []
+    F, chosen = low_rank(25, 25, 25, dtype=dtype, decay=0.55), []
 
     def error(rows):
         basis = np.linalg.qr(F[rows].conj().T).Q
@@ -53,7 +53,7 @@ def test_the_order_is_that_of_smaller_runs_and_is_saved(tmp_path):
     assert list(bc.load(tmp_path / "cur").block_order) == list(fewer.block_order)
 
 
-@pytest.mark.parametrize("decay", [1, 0.1])
+@pytest.mark.parametrize("decay", [1, 0.3])
 @pytest.mark.parametrize("r", [10, 25])
 def test_exact_low_rank_is_recovered_to_rounding(decay, r):
     data = low_rank(500, 200, 10, decay=decay)
