@@ -172,7 +172,8 @@ def _located(
     read_options: Mapping[str, Any] | None,
 ) -> SourceArray:
     """What was read from `paths`, with a version that changes whenever one of them does."""
-    found = from_file_array(loaded)
+    paths = list(dict.fromkeys([*paths, *map(Path, loaded.files)]))
+    found = from_file_array(replace(loaded, files=loaded.files or tuple(map(str, paths))))
     marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
     origins = Origins.at(*map(Place, [origin, *paths]))

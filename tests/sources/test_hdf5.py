@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
+import blockcur_dask as bc
 from blockcur_dask.errors import InputError, MissingExtraError, NotFoundError
 from blockcur_dask.matrix.file_array import Seekable
 from blockcur_dask.sources.containers.hdf5 import open_hdf5
@@ -96,6 +97,11 @@ def test_values_in_another_file_are_read_or_missed(tmp_path, virtual):
         else:
             file["v"] = h5py.ExternalLink("b.h5", "/d")
     assert_array_equal(open_files([path]).data, A)
+    bc.build_index(path)
+    with h5py.File(tmp_path / "b.h5", "r+") as file:
+        file["d"][...] = 2 * A
+    with pytest.raises(InputError, match="content has changed"):
+        bc.decompose(path, rank=2)
     (tmp_path / "b.h5").unlink()
     for variable in (None, "v"):
         with pytest.raises(NotFoundError, match=r"b\.h5, which is missing"):

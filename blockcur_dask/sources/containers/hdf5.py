@@ -10,6 +10,7 @@ from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.containers.hdf5_arrays import (
     Hdf5Array,
     dataset_data,
+    files_behind,
     h5py,
     hdf5_file,
     in_memory_or_pieces,
@@ -39,7 +40,8 @@ def open_hdf5(path: str, variable: str | None) -> FileArray:
         else:
             # MATLAB writes its column-major arrays with the dimensions reversed.
             data = dataset_data(node, transposed="MATLAB_class" in node.attrs)
-        return FileArray(data, packing=packing, notes=(taken(name), *unwritten_notes(node)))
+        notes, files = (taken(name), *unwritten_notes(node)), (path, *files_behind(node))
+        return FileArray(data, packing=packing, notes=notes, files=tuple(dict.fromkeys(files)))
 
 
 def _is_netcdf(dataset: Any) -> bool:

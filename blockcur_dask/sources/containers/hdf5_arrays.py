@@ -138,25 +138,29 @@ def _stamp(dataset: Any) -> Stamp:
     return Stamp.of(os.path.abspath(dataset.file.filename))
 
 
+def files_behind(node: Any) -> list[str]:
+    """The file that holds a dataset or group, and those that a virtual dataset draws on."""
+    path = os.path.abspath(node.file.filename)
+    sources = node.virtual_sources() if getattr(node, "is_virtual", False) else ()
+    # Only HDF5 can tell which files a pattern or a prefix means.
+    names = {each.file_name for each in sources if "%b" not in each.file_name}
+    names = set() if "HDF5_VDS_PREFIX" in os.environ else names - {"."}
+    return [path, *(_source_file(name, path, f"{node.name} in {path}") for name in sorted(names))]
+
+
 def _check_stored(dataset: Any) -> None:
     """Refuse a dataset that has next to nothing behind it, in its own file or in others."""
-    path = os.path.abspath(dataset.file.filename)
-    where = f"{dataset.name} in {path}"
-    if dataset.is_virtual:
-        names = {source.file_name for source in dataset.virtual_sources()}
-        if any("%b" in name for name in names) or "HDF5_VDS_PREFIX" in os.environ:
-            return  # Only HDF5 can tell which files these are.
-        stored = sum(os.path.getsize(_source_file(name, path, where)) for name in names)
-    else:
-        stored = dataset.id.get_storage_size()
-    check_backed(where, dataset.shape, dataset.dtype.itemsize, stored)
+    path, *others = files_behind(dataset)
+    if others or not dataset.is_virtual:
+        stored = dataset.id.get_storage_size() + sum(map(os.path.getsize, others))
+        check_backed(f"{dataset.name} in {path}", dataset.shape, dataset.dtype.itemsize, stored)
 
 
 def _source_file(name: str, path: str, where: str) -> str:
     """Where HDF5 finds a part of a virtual dataset. It reads a lost one as the fill value."""
     folder = os.path.dirname(path)
     places = (os.path.join(folder, name), os.path.join(folder, os.path.basename(name)), name)
-    found = path if name == "." else next(filter(os.path.isfile, places), None)
+    found = next(filter(os.path.isfile, places), None)
     if found is None:
         raise NotFoundError(f"{where} takes values from {name}, which is missing. Restore it.")
     return found
