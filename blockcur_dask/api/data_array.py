@@ -61,7 +61,8 @@ def open(
     if found.labels is not None:
         array = found.labels.unflattened(data)
     else:
-        dims = found.dims or (("row", "column") if data.ndim == 2 else None)
+        numbered = [f"dim_{i}" for i in range(data.ndim)]
+        dims = found.dims or (("row", "column") if data.ndim == 2 else numbered)
         array = xr.DataArray(data, found.coords.coords, dims, attrs=dict(found.attrs))
         array.name = found.name
     array.data = tagged(array.data, found)

@@ -27,6 +27,7 @@ from blockcur_dask.matrix.readers import (
 )
 from blockcur_dask.matrix.size_limits import check_grid, check_size
 from blockcur_dask.sources.dask_source import meta_of
+from blockcur_dask.sources.files.limits import check_sparse_shape
 from blockcur_dask.sources.packing import Packing
 from blockcur_dask.sources.recognition import find
 from blockcur_dask.sources.source_array import SourceArray
@@ -151,6 +152,8 @@ def check_shape(found: SourceArray) -> None:
     check_size(shape, data.chunks if isinstance(data, StoredArray) else None)
     if isinstance(data, da.Array):
         check_grid(data.numblocks)
+    elif is_sparse(data):
+        check_sparse_shape("The array", shape, data.nnz)
 
 
 def _row_dims(

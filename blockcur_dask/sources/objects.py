@@ -157,7 +157,7 @@ def _decoded(array: xr.DataArray) -> SourceArray:
     if not pending and ("dtype" not in encoding or not packed_alike(found.data)):
         note = f"{' and '.join(ranges)} was not applied, as the array was computed from others."
         return replace(found, notes=(note,) if ranges else ())
-    netcdf = "source" in encoding and not from_zarr
+    netcdf = "original_shape" in encoding  # Readers of other formats set "source" too.
     if not pending:
         packing = Packing.of(applied | attrs, encoding["dtype"], netcdf)
     elif applied.keys() & {"scale_factor", "add_offset"}:
@@ -172,4 +172,4 @@ def _decoded(array: xr.DataArray) -> SourceArray:
         if not pending and array.dtype.kind == "f":
             packing = replace(packing, dtype=array.dtype)
         data, packing = packing.applied(data, after_xarray=not pending)
-    return replace(found, data=data, packing=packing, version=lambda: None)
+    return replace(found, data=data, packing=packing)

@@ -89,7 +89,10 @@ class Packing:
             low, high = high, low
         # xarray has masked whole fill values, and once unpacked they may equal real ones.
         fills = self._all_fills if self.stored.kind == "f" else self._all_fills[len(self.fills) :]
-        return self._with_gaps(values, _outside(values, tuple(map(unpacked, fills)), low, high))
+        gaps = _outside(values, tuple(map(unpacked, fills)), low, high)
+        return (
+            self._with_gaps(values, gaps) if gaps.any() else values.astype(self.dtype, copy=False)
+        )
 
     def applied(self, data: Any, after_xarray: bool = False) -> tuple[Any, "Packing"]:
         """A NumPy or Dask array decoded, and the packing that did it.

@@ -12,12 +12,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from dask.array.core import normalize_chunks
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.containers.netcdf import stored_pieces
 from blockcur_dask.sources.dask_source import unmodified_source, wrapped_arrays
 from blockcur_dask.sources.files.failures import reading
+from blockcur_dask.sources.files.limits import check_backed
 from blockcur_dask.sources.packing import XARRAY_KEYS, Packing
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.xarray_internals import Backend, NetcdfVariable, backend_of
@@ -84,6 +84,7 @@ def _in_netcdf(
         return None
     if chunks and any(_are(chunks, each) for each in (raw.shape, stored_chunks or raw.shape)):
         chunks = None
+    check_backed(variable.path, raw.shape, raw.dtype.itemsize, os.path.getsize(variable.path))
     # Reading through the user's own handle also serves their engine, and a file they hold open.
     values = _OpenVariable(variable.path, raw, raw.shape, raw.dtype.newbyteorder("="))
     default_fill = attrs is not None and "_FillValue" not in raw.attrs
@@ -100,7 +101,11 @@ def _in_netcdf(
 
 
 def _are(chunks: tuple[tuple[int, ...], ...], chunk_shape: tuple[int, ...]) -> bool:
-    return bool(normalize_chunks(tuple(chunk_shape), tuple(map(sum, chunks))) == chunks)
+    """Whether Dask's `chunks` are those of a regular grid with this chunk shape."""
+    return all(
+        set(sizes[:-1]) <= {step} and sizes[-1] <= step
+        for sizes, step in zip(chunks, chunk_shape, strict=True)
+    )
 
 
 def _unless_decoded_otherwise(found: SourceArray, by_path: Any) -> SourceArray:

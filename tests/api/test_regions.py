@@ -144,6 +144,8 @@ def test_open_takes_any_source(tmp_path, set_sizes):
         assert array.dims == ("row", "column") and array.chunks is not None
         assert_array_equal(array, X)
         assert_array_equal(array[3, 50:2:-3], X[3, 50:2:-3])
+    masked = np.ma.masked_invalid(FIELD.values)
+    assert_array_equal(open_array(masked).transpose("dim_0", "dim_1", "dim_2"), FIELD)
     bc.build_index(npy)
     assert bc.plan(open_array(npy), **SIZES).index is not None
     assert scipy.sparse.issparse(bc.decompose(open_array(scipy.sparse.csr_array(X))).C.compute())

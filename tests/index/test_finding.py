@@ -1,14 +1,18 @@
 """The index is found for a whole stored variable however it is passed, and for nothing else."""
 
+import pickle
+
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.sources.dask_source import unmodified_source
+from blockcur_dask.sources.objects import from_object
 from blockcur_dask.sources.xarray_internals import backend_of, unread
 from tests.support import RecordingStore, dense, low_rank, write_zarr
 
@@ -168,3 +172,14 @@ def test_absurd_shapes_are_refused(tmp_path, shape, chunks):
     for call in (bc.decompose, bc.build_index, lambda A, **k: bc.ingest(A, tmp_path / "b", **k)):
         with pytest.raises(bc.BlockCURError, match="the limits are"):
             call(array, sample_dims=0)
+
+
+def test_a_sparse_array_of_absurd_height_is_refused():
+    with pytest.raises(bc.BlockCURError, match="empty rows"):
+        bc.decompose(scipy.sparse.coo_array(([1.0], ([0], [0])), shape=(10**9, 100)))
+
+
+def test_an_open_netcdf_variable_can_travel_to_workers(tmp_path):
+    with xr.open_dataset(write(tmp_path / "a.nc")) as dataset:
+        sent = pickle.dumps(from_object(dataset.t).data)
+    assert_array_equal(pickle.loads(sent), A)

@@ -95,6 +95,7 @@ def test_hdf5_equals_netcdf4(tmp_path, case):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("v", data=raw).attrs.update(DECLARED[case][1])
         assert_reads(file["v"], expected)
+    assert_reads(tmp_path / "a.h5", expected)
 
 
 def test_a_double_fill_value_on_single_data_is_a_gap(tmp_path):
