@@ -2,14 +2,14 @@
 
 import itertools
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from blockcur_dask.api.arguments import Options
+from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.errors import keeping_filters
 from blockcur_dask.execution.graph import refuse_query_planning
 from blockcur_dask.maths.arrays import dense
@@ -26,6 +26,7 @@ from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.stored_array import StoredArray
 
 
+@checked_keywords
 @keeping_filters()
 def open(
     source: Any,
@@ -65,7 +66,8 @@ def open(
         dims = found.dims or (("row", "column") if data.ndim == 2 else numbered)
         array = xr.DataArray(data, found.coords.coords, dims, attrs=dict(found.attrs))
         array.name = found.name
-    array.data = tagged(array.data, found)
+    # The array outlives this call, and an index may be built meanwhile.
+    array.data = tagged(array.data, replace(found, origin=found.origin and found.origin.afresh))
     return array
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import zarr
 
-from blockcur_dask.api.arguments import Options, Source
+from blockcur_dask.api.arguments import Options, Source, checked_keywords
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.formats.commit import check_destination
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@checked_keywords
 def ingest(
     source: Any,
     store: Any,
@@ -56,6 +57,7 @@ def ingest(
         return zarr.open_array(place.store, path=place.prefix, mode="r", zarr_format=3)
 
 
+@checked_keywords
 def build_index(
     A: Any,
     path: Any = None,
@@ -87,6 +89,7 @@ def build_index(
     return str(place)
 
 
+@checked_keywords
 def check_index(
     A: Any,
     path: Any = None,

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,23 +68,9 @@ class LargeArray:
 
     def opened(self, place: Place) -> StoredArray:
         """For reading chunks back, whether or not the metadata has been written."""
-        document = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": [int(size) for size in self.shape],
-            "data_type": self.dtype.name,
-            "chunk_grid": {
-                "name": "regular",
-                "configuration": {"chunk_shape": [int(size) for size in self.chunks]},
-            },
-            "chunk_key_encoding": {"name": "default"},
-            "fill_value": {"b": False, "c": [0, 0]}.get(self.dtype.kind, 0),
-            "codecs": [
-                {"name": "bytes", "configuration": {"endian": "little"}},
-                *(codec.to_dict() for codec in our_compressors(self.dtype)),
-            ],
-        }
-        documents = {"zarr.json": json.dumps(document).encode()}
+        files: dict[str, Any] = {}
+        replace(self, name="").create(MemoryStore(files))
+        documents = {"zarr.json": files["zarr.json"].to_bytes()}
         return StoredArray.open(place.child(self.name), documents, complete=True)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.errors import InputError, NotFoundError, StorageError, warn
+from blockcur_dask.errors import InputError, NotFoundError, warn
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.formats.records import EXTRAS, our_record
 from blockcur_dask.index.freshness import check_unchanged, content_record
@@ -14,7 +14,7 @@ from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.readers import DaskReader, StoredReader
 from blockcur_dask.sources.zarr_groups import store_root
-from blockcur_dask.store.place import Place
+from blockcur_dask.store.place import Place, RefusedError
 from blockcur_dask.store.stored_array import attributes
 
 SUFFIX = ".blockcur-index"
@@ -129,9 +129,8 @@ def _locate(matrix: Matrix, index: Any, storage_options: Any) -> tuple[Place, An
     place = Place.of(index, storage_options) if given else default_place(matrix)
     try:
         found = None if place is None else find_committed(place)
-    except StorageError as error:
-        # Leave to read a bucket often stops at the array's own keys.
-        if index is None and any(word in str(error) for word in ("PermissionError", " 403")):
+    except RefusedError:  # Leave to read a bucket often stops at the array's own keys.
+        if index is None:
             return None
         raise
     if given and place is not None:

@@ -13,7 +13,6 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
-from blockcur_dask.api.data_array import open as open_array
 from tests.support import RecordingStore, dense, low_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -80,11 +79,24 @@ def test_a_run_reads_only_the_chosen_regions(tmp_path):
     assert bc.ingest(path, tmp_path / "again.zarr").chunks == (40, 4, 5)
 
 
+def test_the_summary_follows_the_regions(tmp_path):
+    bc.build_index(tiles := stored(tmp_path / "tiles", lat=2, lon=4), block_size=REGION)
+    for path in (tiles, ingested(tmp_path / "a.zarr", block_size=REGION)):
+        cur = bc.decompose(path, block_size=REGION, center=True, index=True, **SIZES)
+        np.testing.assert_allclose(np.ravel(cur.mean), A.mean(axis=0), atol=1e-12)
+
+
+def test_an_opened_array_finds_an_index_that_is_built_later(tmp_path):
+    array = bc.open(path := stored(tmp_path / "a.zarr", **REGION))
+    assert bc.plan(array, **SIZES).index is None
+    assert bc.build_index(path) == bc.plan(array, **SIZES).index
+
+
 def test_regions_can_be_blocks_of_rows(tmp_path):
     arguments = {"block_size": REGION, "axis": 0, "sample_dims": ("lat", "lon")}
     path = ingested(tmp_path / "a.zarr", **arguments)
     assert_regions(bc.decompose(path, index=True, **SIZES), axis=0)
-    xr.testing.assert_identical(open_array(path).compute(), FIELD)
+    xr.testing.assert_identical(bc.open(path).compute(), FIELD)
 
 
 def test_tiles_are_still_ingested_as_strips_unless_regions_are_asked_for(tmp_path):
@@ -122,7 +134,7 @@ def test_a_bad_region_is_refused(source, region, message):
 @pytest.mark.parametrize("block_size", [REGION, [50, 6, 40, 30], 10])
 def test_open_is_lazy_and_keeps_labels_blocks_and_index(tmp_path, block_size):
     store = RecordingStore.at(path := ingested(tmp_path / "a.zarr", block_size=block_size))
-    array = open_array(store)
+    array = bc.open(store)
     assert not store.chunk_reads()
     xr.testing.assert_identical(array.compute(), FIELD)
     by_path, cur = bc.decompose(path, **SIZES), array.rename(lat="y").blockcur.decompose(**SIZES)
@@ -140,15 +152,15 @@ def test_open_takes_any_source(tmp_path, set_sizes):
     np.save(npy := tmp_path / "a.npy", X)
     shards = zarr.create_array(tmp_path / "a.zarr", data=X, chunks=(8, 9), shards=(16, 18))
     for source in (X, npy, shards, scipy.sparse.coo_array(X), pd.DataFrame(X), da.from_array(X, 9)):
-        array = open_array(source)
+        array = bc.open(source)
         assert array.dims == ("row", "column") and array.chunks is not None
         assert_array_equal(array, X)
         assert_array_equal(array[3, 50:2:-3], X[3, 50:2:-3])
     masked = np.ma.masked_invalid(FIELD.values)
-    assert_array_equal(open_array(masked).transpose("dim_0", "dim_1", "dim_2"), FIELD)
+    assert_array_equal(bc.open(masked).transpose("dim_0", "dim_1", "dim_2"), FIELD)
     bc.build_index(npy)
-    assert bc.plan(open_array(npy), **SIZES).index is not None
-    assert scipy.sparse.issparse(bc.decompose(open_array(scipy.sparse.csr_array(X))).C.compute())
+    assert bc.plan(bc.open(npy), **SIZES).index is not None
+    assert scipy.sparse.issparse(bc.decompose(bc.open(scipy.sparse.csr_array(X))).C.compute())
 
 
 def test_matrix_format_2_opens(tmp_path):
@@ -156,7 +168,7 @@ def test_matrix_format_2_opens(tmp_path):
     shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "matrix-2.zip", tmp_path)
     i, j = np.ogrid[:24, :20]
     values, path = (i + 1.0) * (j % 5 + 1) + (i % 3) * j**2, tmp_path / "regions.zarr"
-    assert_array_equal(open_array(path), values.reshape(24, 4, 5))
+    assert_array_equal(bc.open(path), values.reshape(24, 4, 5))
     bc.check_index(path)
     cur = bc.decompose(path, n_rows=6, n_blocks=4, seed=0, index=True)
     assert cur.block_labels[1] == "lat a to b, lon 3 to 4"

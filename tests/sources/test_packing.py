@@ -12,8 +12,6 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import blockcur_dask as bc
-from blockcur_dask.api.data_array import open as open_array
-from blockcur_dask.sources.blocking import open_matrix
 from tests.support import dense, low_rank
 
 pytestmark = [
@@ -62,7 +60,7 @@ def write_netcdf(path, dtype, attrs, special):
 
 
 def assert_reads(source, expected):
-    assert_allclose(open_array(source).values, expected, rtol=1e-6)
+    assert_allclose(bc.open(source).values, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("case", DECLARED | DEFAULTS)
@@ -101,7 +99,7 @@ def test_hdf5_equals_netcdf4(tmp_path, case):
 def test_a_double_fill_value_on_single_data_is_a_gap(tmp_path):
     write_netcdf(path := tmp_path / "a.nc", "f4", {"missing_value": 1e20}, [1e20])
     for source in (path, xr.load_dataarray(path)):
-        assert np.argwhere(np.isnan(open_array(source).values)).tolist() == [[1, 0]]
+        assert np.argwhere(np.isnan(bc.open(source).values)).tolist() == [[1, 0]]
 
 
 def test_integers_without_gaps_stay_integers(tmp_path):
@@ -115,9 +113,9 @@ def test_a_default_fill_that_the_first_look_misses_is_named(tmp_path, set_sizes)
     set_sizes(large_file_bytes=16, tile_bytes=16)
     write_netcdf(path := tmp_path / "a.nc", "i2", {}, [-32767])
     with pytest.raises(bc.BlockCURError, match=r"include -32767.*_FillValue"):
-        open_array(path).compute()
+        bc.open(path).compute()
     with xr.open_dataarray(path) as array:
-        assert np.isnan(open_array(array.assign_attrs(_FillValue=-32767))[1, 0])
+        assert np.isnan(bc.open(array.assign_attrs(_FillValue=-32767))[1, 0])
 
 
 def test_a_range_is_not_applied_to_anomalies(tmp_path):
@@ -144,8 +142,8 @@ def test_a_fill_value_of_zero_is_named_and_can_be_turned_off(tmp_path):
     counts = np.random.default_rng(0).poisson(1, (40, 20)).astype("i4")
     path, attrs = tmp_path / "a.zarr", {"_ARRAY_DIMENSIONS": ["cell", "gene"]}
     zarr.create_array(path, data=counts, chunks=(40, 4), zarr_format=2, attributes=attrs)
-    assert "fill value 0" in open_matrix(path).gap_cause
-    assert "from_zarr" in open_matrix(path).gap_cause
+    with pytest.raises(bc.BlockCURError, match=r"fill value 0.*from_zarr"):
+        bc.decompose(path, rank=2, seed=0)
     assert "fill value 0" in bc.decompose(path, rank=2, seed=0, missing="mean").report.notes[0]
     cur = bc.decompose(da.from_zarr(path), rank=2, seed=0)
     assert_array_equal(dense(cur.R), counts[cur.rows])
