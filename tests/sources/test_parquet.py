@@ -55,6 +55,22 @@ def test_two_text_columns_are_two_levels_of_labels(tmp_path):
     assert (loaded.data.tolist(), list(loaded.row_labels)) == ([[1]], [("x", "y")])
 
 
+def test_a_wide_table_whose_first_part_is_empty_and_in_another_order(tmp_path):
+    frame = pd.DataFrame(np.tile(A, 40)).add_prefix("c").assign(gene_id=range(40))
+    frame.insert(230, "name", NAMES)
+    frame.iloc[:0, ::-1].astype({"name": "string"}).to_parquet(tmp_path / "0.parquet")
+    frame.to_parquet(tmp_path / "1.parquet")
+    loaded = read_folder(tmp_path)
+    assert_array_equal(loaded.data, frame[loaded.column_labels])
+    assert list(loaded.row_labels) == list(enumerate(NAMES))
+
+
+def test_column_labels_of_two_levels(tmp_path):
+    columns = pd.MultiIndex.from_product([["a"], list("tuvwxyz")])
+    pd.DataFrame(A, columns=columns).to_parquet(tmp_path / "a.parquet")
+    assert list(read_folder(tmp_path).column_labels) == list(columns)
+
+
 def read_folder(folder):
     return open_parquet_files([str(part) for part in parquet_parts(folder)], TextOptions())
 

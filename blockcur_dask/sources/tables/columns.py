@@ -13,6 +13,7 @@ from blockcur_dask.sources.delimited.identifiers import (
     labels_option,
     listed,
     named_columns,
+    watched,
 )
 from blockcur_dask.sources.delimited.options import TextOptions
 
@@ -21,26 +22,35 @@ _NO_NAME = (None, "__null_dask_index__")
 LABEL_OPTIONS = ("label_column", "label_columns")
 
 
+def sampled(width: int, text: Collection[int]) -> list[int]:
+    """Positions of the columns whose first rows `choose_labels` needs."""
+    return sorted({*watched(width), *text})
+
+
 def choose_labels(
-    sample: pd.DataFrame, text: Collection[int], options: TextOptions, where: str, is_file: bool
+    columns: pd.Index,
+    sample: pd.DataFrame,
+    text: Collection[int],
+    options: TextOptions,
+    path: str | None = None,
 ) -> tuple[list[int], list[str]]:
     """Positions of the label columns, and notes that say so.
 
-    `sample` is the first rows, and `text` the positions of the columns that are not numeric.
-    A file's numeric identifiers become labels. A frame is as its user built it, so they stay in
-    it, with a warning.
+    `text` holds the positions of the columns that are not numeric. `sample` is the first rows of
+    the columns at `sampled(...)`. The numeric identifiers of a file, at `path`, become labels.
+    A frame is as its user built it, so they stay in it, with a warning.
     """
-    names, width = [str(name) for name in sample.columns], sample.shape[1]
+    names, width, where = list(map(str, columns)), len(columns), path or "The DataFrame"
+    cells = {j: sample.iloc[:, i] for i, j in enumerate(sampled(width, text))}
 
     def column(j: int) -> np.ndarray:
-        cells = sample.iloc[:, j]
-        return np.abs(cells.to_numpy()) if cells.dtype.kind == "c" else _floats(cells)
+        return _floats(cells[j].abs() if cells[j].dtype.kind == "c" else cells[j])
 
     has_index = sample.index.dtype.kind != "i" or sample.index.name not in _NO_NAME
     labels, likely, doubtful = label_columns(names, width, column, text, options, has_index)
     for j in set(text) - {0, *named_columns(names, width, options)}:
-        _refuse_numbers_as_text(sample.iloc[:, j], where, labels_option(names, labels + likely))
-    if likely and not is_file:
+        _refuse_numbers_as_text(cells[j], where, labels_option(names, labels + likely))
+    if likely and not path:
         warn(
             f"{where} has {listed(names, likely)}, whose numbers seem to label the rows but are "
             "decomposed as data, which can make the error look far too small. Drop them, use "
@@ -54,9 +64,8 @@ def choose_labels(
             "numbers, convert them to a numeric type."
         )
     notes = [f"Row labels were taken from {listed(names, labels)}."] if labels else []
-    return sorted(labels + likely), notes + assumption_notes(
-        names, column, labels, likely, doubtful
-    )
+    notes += assumption_notes(names, column, labels, likely, doubtful)
+    return sorted(labels + likely), notes
 
 
 def row_index(parts: Sequence[pd.DataFrame]) -> pd.Index | None:

@@ -18,6 +18,7 @@ from blockcur_dask.sources.tables.columns import (
     SAMPLE_ROWS,
     choose_labels,
     row_index,
+    sampled,
 )
 
 
@@ -30,15 +31,14 @@ def open_frame(frame: Any, read_options: Mapping[str, Any] | None = None) -> Fil
     options = TextOptions.from_mapping(read_options or {})
     options.refuse_all_but(LABEL_OPTIONS, "a DataFrame")
     if _library(frame) == "dask":
-        return _open_dask(frame, options)
+        return _open_dask(frame.to_frame() if frame.ndim == 1 else frame, options)
     if _library(frame) == "polars":
         frame = _from_polars(frame)
     else:
         # pandas has an index for labels, so text elsewhere is more likely a slip.
         named = named_columns(list(map(str, frame.columns)), frame.shape[1], options)
         _refuse_text(_without(frame.head(0), named))
-    text = _text_columns(frame)
-    labels, notes = choose_labels(frame.head(SAMPLE_ROWS), text, options, "The DataFrame", False)
+    labels, notes = _choose_labels(frame.head(SAMPLE_ROWS), options)
     rows = row_index([frame.iloc[:, labels]]) if labels else frame.index
     numbers = _without(frame, labels)
     return _labelled(frame_values(numbers), rows, numbers.columns, notes)
@@ -59,12 +59,19 @@ def frame_values(frame: pd.DataFrame) -> Any:
 
 def _library(source: Any) -> str | None:
     """The package whose frame this is, told without importing it."""
+    if hasattr(type(source), "npartitions") and hasattr(type(source), "to_frame"):
+        return "dask"  # A Series, which would pass for an array of unknown length.
     kinds = [kind for kind in type(source).__mro__ if kind.__name__ in ("DataFrame", "LazyFrame")]
     return kinds[-1].__module__.partition(".")[0] if kinds else None
 
 
 def _text_columns(frame: pd.DataFrame) -> list[int]:
     return [j for j, kind in enumerate(frame.dtypes) if kind.kind not in "biufc"]
+
+
+def _choose_labels(head: pd.DataFrame, options: TextOptions) -> tuple[list[int], list[str]]:
+    text = _text_columns(head)
+    return choose_labels(head.columns, head.iloc[:, sampled(head.shape[1], text)], text, options)
 
 
 def _without(frame: pd.DataFrame, positions: list[int]) -> pd.DataFrame:
@@ -107,7 +114,7 @@ def _open_dask(frame: Any, options: TextOptions) -> FileArray:
     sample = next((head for part in parts if len(head := part.head(SAMPLE_ROWS).compute())), None)
     if sample is None:
         raise InputError("The DataFrame has no rows.")
-    labels, notes = choose_labels(sample, _text_columns(sample), options, "The DataFrame", False)
+    labels, notes = _choose_labels(sample, options)
     numbers = _without(sample, labels)
     # Integers in one partition may be floats with gaps in the next.
     dtype = frame_values(numbers).dtype

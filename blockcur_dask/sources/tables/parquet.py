@@ -23,6 +23,7 @@ from blockcur_dask.sources.tables.columns import (
     SAMPLE_ROWS,
     choose_labels,
     row_index,
+    sampled,
 )
 
 Group = tuple[Stamp, int]
@@ -59,22 +60,26 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
             for i in range(file.num_row_groups):
                 if height := file.metadata.row_group(i).num_rows:
                     heights[Stamp.of(path), i] = height
-    if not heights:
-        raise InputError(f"{root} has column names but no rows. Export it again.")
+    if not heights or not types:
+        raise InputError(f"{root} has no rows or no columns. Export it again.")
+    with reading(paths[0], "Parquet"):
+        # pandas restores column names that were not strings.
+        columns = _parquet().read_schema(paths[0]).empty_table().to_pandas().columns
     paths = list(dict.fromkeys(stamp.path for stamp, _ in heights))
     dtypes = [_common_dtype(kinds) for kinds in types.values()]
     text = [j for j, dtype in enumerate(dtypes) if dtype is None]
-    sample = _sample(paths[0], list(types))
-    labels, notes = choose_labels(sample, text, options, root, is_file=True)
-    label_names = [list(types)[j] for j in labels]
+    stored = list(types)
+    sample = _sample(paths[0], [stored[j] for j in sampled(len(stored), text)])
+    labels, notes = choose_labels(columns, sample, text, options, root)
+    label_names = [stored[j] for j in labels]
     numbers = np.delete(np.arange(len(types)), labels)
     names = [name for name in types if name not in label_names]
     if not names:
-        raise InputError(f"{root} has an index but no columns. Export it again.")
+        raise InputError(f"{root} has only label columns. Name the labels in label_columns.")
     dtype = np.result_type(*{dtypes[j] for j in numbers})
     if dtype.kind != "f" and any(_has_nulls(path, set(names)) for path in paths):
         dtype = np.dtype(np.float64)
-    label_parts = [_label_part(path, root, label_names, list(types)) for path in paths]
+    label_parts = [_label_part(path, root, label_names, stored) for path in paths]
     rows = row_index(label_parts)
     if keys := list(label_parts[0].columns[len(labels) :]):
         notes.append(f"The folder names give the row labels {', '.join(map(repr, keys))}.")
@@ -84,8 +89,7 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
         first, last = (os.path.relpath(paths[i], root) for i in (0, -1))
         notes.append(f"The rows of {len(paths)} files were joined, from {first} to {last}.")
     data = _values(heights, names, dtype)
-    columns = sample.columns[numbers].infer_objects()
-    return FileArray(data, row_labels=rows, column_labels=columns, notes=tuple(notes))
+    return FileArray(data, row_labels=rows, column_labels=columns[numbers], notes=tuple(notes))
 
 
 def _parquet() -> ModuleType:
@@ -150,8 +154,9 @@ def _common_dtype(kinds: set[Any]) -> np.dtype | None:
 
 
 def _sample(path: str, names: list[str]) -> pd.DataFrame:
-    """The first rows, with the index and the column names as pandas restores them."""
-    with reading(path, "Parquet"), _parquet().ParquetFile(path) as file:
+    """The first rows of these columns, read a page at a time, as a row group may be huge."""
+    opened = partial(_parquet().ParquetFile, path, buffer_size=2**16, pre_buffer=False)
+    with reading(path, "Parquet"), opened() as file:
         batches = file.iter_batches(SAMPLE_ROWS, columns=names, use_pandas_metadata=True)
         return next(batch for batch in batches if len(batch)).to_pandas()
 
