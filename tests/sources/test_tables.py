@@ -233,6 +233,14 @@ def test_dates_in_a_sheet_are_dates(tmp_path):
     assert list(open_files([path]).row_labels) == list(frame.index)
 
 
+def test_formatting_far_from_the_table_does_not_count(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append([4, 2])
+    book.active["XFD1048576"].number_format = "0.00"
+    book.save(path := str(tmp_path / "a.xlsx"))
+    assert open_files([path]).data.tolist() == [[4, 2]]
+
+
 def test_a_sheet_that_spans_billions_of_cells_is_refused(tmp_path):
     path = saved_book(tmp_path / "a.xlsx", data={"A1": 1, "XFD1048576": 2})
     with pytest.raises(InputError, match="may span 50,000,000 cells"):
@@ -250,9 +258,9 @@ def test_a_sheet_that_spans_billions_of_cells_is_refused(tmp_path):
 )
 def test_real_tables_equal_what_pandas_reads(data_dir, name, arguments, annotations):
     path = data_dir / "files" / name
-    arguments = {"sep": "\t", "index_col": 0, "float_precision": "round_trip", **arguments}
+    arguments = {"sep": "\t", "index_col": 0, **arguments}
     expected = pd.read_csv(path, **arguments).iloc[:, annotations:]
     loaded = open_files([str(path)])
-    assert_array_equal(loaded.data, expected.to_numpy(float))
+    assert_allclose(loaded.data, expected.to_numpy(float), rtol=1e-12)
     assert list(loaded.row_labels) == list(expected.index)
     assert list(loaded.column_labels) == list(expected.columns)

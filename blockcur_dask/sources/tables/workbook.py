@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.matrix.file_array import FileArray
@@ -16,9 +16,9 @@ from blockcur_dask.sources.delimited.table import read_table
 from blockcur_dask.sources.files.variables import choose_variable
 
 MOST_CELLS = 50_000_000
-MOST_XML_BYTES = 2_000_000_000
+MOST_XML_BYTES = 1_000_000_000
 _OPTIONS = ("header", "label_column", "label_columns", "skip_rows", "decimal", "thousands")
-_LAST_CELL = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]+)(\d+)"')
+_FILLED_CELL = re.compile(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>')
 
 
 def open_workbook(path: str, variable: str | None, options: TextOptions) -> FileArray:
@@ -63,15 +63,25 @@ def _check_size(path: str) -> None:
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             with archive.open(member) as stream:
-                last = _LAST_CELL.search(stream.read(4096))
-            letters, rows = (last[1], int(last[2])) if last else (b"", 0)
-            columns = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters)))
-            if rows * columns > MOST_CELLS or member.file_size > MOST_XML_BYTES:
-                raise InputError(
-                    f"{path} is too large: a sheet may span {MOST_CELLS:,} cells and unpack to "
-                    f"{MOST_XML_BYTES:,} bytes, and {member.filename} has {rows * columns:,} and "
-                    f"{member.file_size:,}. Delete unused rows and columns, or save it as CSV."
-                )
+                if member.file_size > MOST_XML_BYTES or _cells_spanned(stream) > MOST_CELLS:
+                    raise InputError(
+                        f"{path} is too large in {member.filename}: a sheet may span "
+                        f"{MOST_CELLS:,} cells and unpack to {MOST_XML_BYTES:,} bytes. Delete "
+                        "stray cells far from the table, or save it as CSV."
+                    )
+
+
+def _cells_spanned(xml: IO[bytes]) -> int:
+    """Rows times columns up to a sheet's farthest values. The size it declares is unreliable."""
+    height = width = 0
+    piece = b""
+    while more := xml.read(2**20):
+        piece = piece[-200:] + more
+        if cells := _FILLED_CELL.findall(piece):
+            height = max(height, int(cells[-1][1]))
+            for name in {name for name, _ in cells}:
+                width = max(width, sum((c - 64) * 26**i for i, c in enumerate(name[::-1])))
+    return height * width
 
 
 def _has_numbers(sheet: Any) -> bool:
