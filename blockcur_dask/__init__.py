@@ -11,6 +11,7 @@ from blockcur_dask.errors import BlockCURError, BlockCURWarning
 
 if TYPE_CHECKING:
     from blockcur_dask.api.block_algebra import block_lstsq, block_matmul
+    from blockcur_dask.api.components import PCA, pca
     from blockcur_dask.api.cur import CUR
     from blockcur_dask.api.data_array import open as open
     from blockcur_dask.api.functions import decompose, load, plan
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CUR",
+    "PCA",
     "BlockCURError",
     "BlockCURWarning",
     "Plan",
@@ -42,11 +44,19 @@ __all__ = [
     "incoherence",
     "ingest",
     "load",
+    "pca",
     "plan",
     "sample_sizes",
     "select_blocks",
 ]
-_HOMES = ("api.functions", "api.preparing", "result.factors", "api.theory", "api.block_algebra")
+_HOMES = (
+    "api.functions",
+    "api.preparing",
+    "result.factors",
+    "api.theory",
+    "api.block_algebra",
+    "api.components",
+)
 
 
 def __getattr__(name: str) -> Any:

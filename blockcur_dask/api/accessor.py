@@ -16,6 +16,9 @@ class Accessor:
     def decompose(self, **arguments: Any) -> "blockcur_dask.CUR":
         return blockcur_dask.decompose(self._data, **arguments)
 
+    def pca(self, n_components: int, **arguments: Any) -> "blockcur_dask.PCA":
+        return blockcur_dask.pca(self._data, n_components, **arguments)
+
     def plan(self, **arguments: Any) -> "blockcur_dask.Plan":
         return blockcur_dask.plan(self._data, **arguments)
 

@@ -1,0 +1,268 @@
+"""`pca`, and the `PCA` that it returns."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blockcur_dask.api.arguments import Options, checked_keywords
+from blockcur_dask.components.analysis import Analysis
+from blockcur_dask.components.deviations import Scaling
+from blockcur_dask.components.first_look import first_look
+from blockcur_dask.components.labelling import (
+    along,
+    component_dim,
+    labels_or_numbers,
+    matching_columns,
+    to_dataset,
+    units_of,
+)
+from blockcur_dask.components.model import Model, PCAReport
+from blockcur_dask.components.projecting import rows_of_scores, scores_of_rows
+from blockcur_dask.display.pca_card import pca_html, pca_text
+from blockcur_dask.display.pca_plots import PCAPlots
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.index.finding import find_index
+from blockcur_dask.passes.preprocessing import Preprocessing
+from blockcur_dask.sources.blocking import SampleDims, blocked, open_matrix
+from blockcur_dask.sources.recognition import find
+from blockcur_dask.validation import checked_seed, one_of, whole_number
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@checked_keywords
+def pca(
+    A: Any,
+    n_components: int,
+    center: bool = True,
+    scale: bool = False,
+    weights: Any = None,
+    passes: int = 1,
+    *,
+    missing: Literal["raise", "mean"] = "raise",
+    variable: str | None = None,
+    sample_dims: SampleDims = None,
+    seed: int | np.random.Generator | None = None,
+    index: Any = None,
+    client: "Client | None" = None,
+    storage_options: Options = None,
+    read_options: Options = None,
+    progress: bool | None = None,
+) -> "PCA":
+    """The leading principal components (EOFs) of A, from a sample and one pass over it.
+
+    Parameters
+    ----------
+    A
+        Any source that `decompose` takes, in any chunks. Rows are samples and columns features.
+    n_components
+        How many components to return.
+    center, scale
+        Subtract each column's mean; divide each by its population standard deviation.
+    weights
+        A factor for each column, as an array, Series or DataArray; or "coslat", the square root of
+        the cosine of latitude.
+    passes
+        How often to read A at most. More passes come closer to the exact components, and 0 gives
+        a first look from a sample. A small matrix is read once and solved exactly.
+    missing
+        What to do with scattered NaN. Rows and columns that are all NaN are masked either way.
+    index
+        None takes sampled rows from A's index if it has one, False declines; or its location.
+    variable, sample_dims, seed, client, storage_options, read_options, progress
+        As for `decompose`.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcur_dask as bc
+    >>> rng = np.random.default_rng(0)
+    >>> A = 280 + rng.normal(size=(300, 3)) @ rng.normal(size=(3, 50))
+    >>> found = bc.pca(A, 3)
+    >>> found.scores.shape, found.components.shape
+    ((300, 3), (3, 50))
+    >>> np.allclose(found.mean + found.scores @ found.components, A)
+    True
+    """
+    settings = {
+        "n_components": whole_number("n_components", n_components),
+        "passes": whole_number("passes", passes, least=0),
+        "missing": one_of("missing", missing, ("raise", "mean")),
+        "seed": checked_seed(seed),
+    }
+    with engine_for(client, progress) as engine, single_threaded():
+        matrix = open_matrix(
+            A,
+            axis=1,
+            variable=variable,
+            sample_dims=sample_dims,
+            storage_options=storage_options,
+            read_options=read_options,
+            needs_blocks=False,
+        )
+        m, n = matrix.shape
+        k = whole_number("n_components", n_components, min(m, n), "rows" if m < n else "columns")
+        steps = Preprocessing.checked(matrix, center, scale, weights)
+        scaling = Scaling(steps.center, steps.scale, steps.weights)
+        settings |= {**steps.record(), "variable": variable}
+        run = Analysis(
+            matrix, find_index(matrix, index, storage_options), k, scaling, settings, engine
+        )
+        return PCA(run.run(passes) if passes else first_look(run))
+
+
+class PCA:
+    """Principal components of an m x n matrix, in scikit-learn's shapes and scaling.
+
+    Arrays are NumPy's for a plain matrix, and DataArrays for one with labels, whose components are
+    numbered from 1. Masked rows and columns are NaN. Each component's entry of largest magnitude
+    is positive.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def _along(self, axis: int, values: np.ndarray, name: str) -> Any:
+        if (labels := self._model.labels) is None:
+            return values
+        return along(labels, axis, values, name, component_dim(labels) if values.ndim > 1 else None)
+
+    @property
+    def components(self) -> Any:
+        """(k, n): orthonormal directions of the centred, scaled and weighted matrix."""
+        return self._along(1, self._model.loadings.components, "components")
+
+    @property
+    def scores(self) -> Any:
+        """(m, k): each row's coordinates along the components."""
+        return self._along(0, self._model.scores, "scores")
+
+    @property
+    def mean(self) -> Any:
+        """(n,): what was subtracted from each column; 0 with `center=False`."""
+        mean, labels = self._along(1, self._model.offset, "mean"), self._model.labels
+        return mean if labels is None else mean.assign_attrs(units_of(labels))
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        """(k,): the norm of each component's scores."""
+        return self._model.singular_values
+
+    @property
+    def explained_variance(self) -> np.ndarray:
+        """(k,): the squared singular values over one less than the number of rows."""
+        return self._model.explained_variance
+
+    @property
+    def explained_variance_ratio(self) -> np.ndarray:
+        """(k,): each component's share of the total variance."""
+        return self._model.explained_variance_ratio
+
+    @property
+    def settled(self) -> np.ndarray:
+        """(k,): True where more passes are not expected to change a component visibly."""
+        return self._model.settled
+
+    @property
+    def report(self) -> PCAReport:
+        """What the run read and did."""
+        return self._model.report
+
+    @property
+    def plot(self) -> PCAPlots:
+        """Figures: `variance()`, `component(number)` and `scores(number, against)`."""
+        return PCAPlots(self._model)
+
+    def transform(
+        self,
+        X: Any,
+        *,
+        variable: str | None = None,
+        sample_dims: SampleDims = None,
+        client: "Client | None" = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """The scores of new rows, from any source, in one pass. Columns are matched by label."""
+        model, ours = self._model, labels_or_numbers(self._model)
+        if isinstance(X, pd.Series):
+            return self.transform(X.to_frame().T.infer_objects(), client=client)[0]
+        if isinstance(X, np.ndarray | xr.DataArray) and sorted(X.shape) == sorted(ours.shape_of(1)):
+            one = X.expand_dims("one_row") if isinstance(X, xr.DataArray) else X[None]
+            return self.transform(one, client=client)[0]
+        if variable is None and isinstance(X, xr.Dataset):
+            variable = model.report.settings["variable"]
+        with engine_for(client, progress) as engine:
+            found = find(X, variable, storage_options, read_options)
+            if sample_dims is None and found.labels is None:
+                sample_dims = _row_dims(found.dims, len(found.data.shape), ours.column_dims)
+            matrix = blocked(found, axis=1, sample_dims=sample_dims)
+            columns = matching_columns(model, matrix.labels, matrix.shape[1])
+            columns = columns[matrix.user_columns(np.arange(len(columns)))]
+            scores = scores_of_rows(model, matrix, columns, engine)
+        if matrix.labels is None or (found.dims is None and found.labels is None):
+            return scores
+        return along(matrix.labels, 0, scores, "scores", component_dim(ours))
+
+    def inverse_transform(self, scores: Any) -> Any:
+        """Rows in the matrix's own units, from scores for all components or the first few.
+
+        The result is a Dask array inside if it is large, or if the scores are.
+        """
+        model, labels, lead = self._model, labels_or_numbers(self._model), None
+        dim, k = component_dim(labels), len(model.settled)
+        if isinstance(scores, pd.DataFrame):
+            scores = xr.DataArray(scores.to_numpy(), [scores.index, range(1, scores.shape[1] + 1)])
+        if isinstance(scores, xr.DataArray):
+            scores, lead = _by_component(scores, dim, k)
+        scores = scores if hasattr(scores, "dask") else np.asarray(scores)
+        if scores.dtype.kind not in "iufc" or not scores.ndim or not 0 < scores.shape[-1] <= k:
+            raise InputError(
+                f"scores must be numbers with at most {k} along the last axis, one for each "
+                f"component, but they are {scores.dtype} of shape {scores.shape}."
+            )
+        shape, grid = scores.shape[:-1], labels.shape_of(1)
+        flat = scores.reshape((math.prod(shape), scores.shape[-1]))
+        rows = rows_of_scores(model, flat, math.prod(grid[1:]))
+        if lead is None:
+            return rows.reshape((*shape, *grid))
+        array = xr.DataArray(rows.reshape((*shape, *grid)), dims=(*lead.dims, *labels.column_dims))
+        array = array.assign_coords(labels.coords_within(labels.column_dims).coords)
+        array = array.assign_coords(lead.coords).assign_attrs(labels.attrs).rename(labels.name)
+        return array.transpose(*labels.sizes) if set(array.dims) == set(labels.sizes) else array
+
+    def to_xarray(self) -> xr.Dataset:
+        """All of the result as one Dataset, ready for `to_netcdf` or `to_zarr`."""
+        return to_dataset(self._model)
+
+    def __repr__(self) -> str:
+        return pca_text(self._model)
+
+    def _repr_html_(self) -> str:
+        return pca_html(self._model)
+
+
+def _row_dims(dims: Sequence[str] | None, ndim: int, columns: Sequence[str]) -> SampleDims:
+    """New data's row dimensions: all but the components' own, by name or else by position."""
+    if dims is not None and set(columns) < set(dims):
+        return [dim for dim in dims if dim not in columns]
+    return list(range(ndim - len(columns))) if dims is None and ndim > len(columns) else None
+
+
+def _by_component(scores: xr.DataArray, dim: str, k: int) -> tuple[Any, xr.DataArray]:
+    """The values with components last, 0 for those left out; and an array of the other labels."""
+    if dim in scores.coords:
+        scores = scores if dim in scores.dims else scores.expand_dims(dim)
+        if not np.isin(scores[dim], np.arange(1, k + 1)).all():
+            raise InputError(f"The scores' {dim!r} must be numbers from 1 to {k}.")
+        scores = scores.reindex({dim: np.arange(1, k + 1)}, fill_value=0)
+    last = dim if dim in scores.dims else scores.dims[-1]
+    scores = scores.transpose(..., last)
+    return scores.data, scores.isel({last: 0}, drop=True)

@@ -1,0 +1,51 @@
+"""`blockcur pca`."""
+
+from typing import Any
+
+import click
+
+import blockcur_dask as bc
+from blockcur_dask.cli import flags
+from blockcur_dask.display.printing import show
+
+
+@click.command()
+@click.argument("source", nargs=-1, required=True)
+@click.option("--n-components", "-k", type=int, required=True, help="How many components.")
+@click.option("--center/--no-center", default=True, help="Subtract column means. [default: center]")
+@click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
+@click.option("--weights", type=click.Choice(["coslat"]), help="Weight a field by area.")
+@click.option("--passes", type=int, help="Reads of the matrix; 0 is a first look. [default: 1]")
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "mean"]),
+    help="What to do with scattered NaN. [default: raise]",
+)
+@click.option("--seed", type=int, help="By default one is drawn and reported.")
+@click.option("--index", metavar="PATH", help="An index that is not beside its matrix.")
+@click.option("--no-index", is_flag=True, help="Sample rows from the matrix itself.")
+@click.option("--out", metavar="PATH", help="Save the result here, as .nc or .zarr.")
+@click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
+@flags.overwrite
+@flags.reading
+@flags.running
+def pca(
+    source: tuple[str, ...],
+    out: str | None,
+    scores: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Find the principal components (EOFs) of SOURCE, in one pass."""
+    from blockcur_dask.cli.pca_output import check_outputs, summary, write_dataset, write_scores
+
+    arguments = flags.library_arguments(given)
+    check_outputs(source, out, scores, overwrite)
+    with flags.cluster(given):
+        found = bc.pca(source[0] if len(source) == 1 else list(source), **arguments)
+        if out is not None:
+            write_dataset(found, out)
+        if scores is not None:
+            write_scores(found, scores)
+    show(summary(found, out, scores), as_json)

@@ -1,0 +1,1 @@
+"""Principal components: a sample gives the start, and one pass finishes it."""

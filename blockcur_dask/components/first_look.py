@@ -1,0 +1,144 @@
+"""`passes=0`: components from a sample alone.
+
+Components fitted to a few rows also fit those rows' noise, which makes them look like outliers.
+So the scores come from sampled columns, where every row counts alike, and the components from
+regressing sampled rows on their scores. A side that the chunks put out of a sample's reach is
+left for a pass, which runs only if that side is asked for.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.components.analysis import Analysis
+from blockcur_dask.components.deviations import ColumnSums, Scaling, deviations_of
+from blockcur_dask.components.in_memory import Standardised, Triplets, leading_triplets
+from blockcur_dask.components.model import Loadings, Model, phases, scores_of
+from blockcur_dask.components.power_pass import Products
+from blockcur_dask.components.stripes import Stripes, can_sample
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.maths.arrays import Values, adjoint, wide
+
+_FOLDS = 5
+
+
+def first_look(run: Analysis) -> Model:
+    A = run.matrix
+    has_rows, has_columns = (can_sample(A, axis) for axis in (0, 1))
+    if not has_columns and not has_rows:
+        run.notes.append("The matrix has too few chunks to sample, so all of it was read.")
+        return run.run(1)
+    stripes = Stripes.along(A, int(has_columns), run.k)
+    run.require_memory(stripes, with_pass=False)
+    sample, lines = run.sample(stripes), run.sampled[stripes.axis]
+    scaling = run.scaling.at(lines) if has_columns else run.scaling
+    found, held_out = run.solve(_triplets, sample, scaling, run.k, not has_columns)
+    if len(found.values) < run.k or found.values[-1] <= 1e-12 * found.values[0]:
+        raise InputError(
+            f"The sample of {A.name} shows fewer than {run.k} components. Ask for fewer, or read "
+            "all of it with passes=1."
+        )
+    squared_norm = run.checked_norm(found.sums, found.live, scaling)
+    growth = A.shape[stripes.axis] / len(lines)
+    values, signs = found.values * np.sqrt(growth), phases(adjoint(found.right))
+    scores: Any
+    loadings: Any
+    later, masked = "", [int((~found.live).sum()), int((found.sums.count == 0).sum())]
+    if not has_columns:
+        loadings = Loadings.of(found.right, found.sums, run.scaling, A)
+        signs = loadings.fix_signs()
+        scores = partial(_later_scores, run, stripes, found, held_out, signs)
+        later, masked[0] = "scores", 0
+    elif has_rows or run.index is not None:
+        across = Stripes.along(A, 0, run.k)
+        run.require_memory(across, with_pass=False)
+        loadings = _regressed(run, across, found.left)
+        scores = scores_of(found.left, values * loadings.fix_signs(), found.live, A)
+        masked[1] = int(np.isnan(loadings.mean).sum())
+    else:
+        scores = scores_of(found.left, values * signs, found.live, A)
+        loadings = partial(_later_loadings, run, stripes, found, signs)
+        later, masked[1] = "components or the mean", 0
+    run.cautions.append(
+        "This is a first look, from a sample: its variances are estimates, and weak components may "
+        "be noise. Use passes=1 (--passes 1) for an answer."
+        + f" With these chunks, asking for the {later} reads the whole matrix."
+        * bool(later)
+    )
+    report, settled = run.report("first look", 0, *masked), np.zeros(run.k, bool)
+    rest = values, squared_norm * growth, settled, A.shape, A.dtype, A.labels, report
+    return Model(scores, loadings, *rest)
+
+
+def _triplets(sample: Values, scaling: Scaling, k: int, of_rows: bool) -> tuple[Triplets, Any]:
+    """For sampled rows, also their scores as if they had not been sampled.
+
+    Each fifth is projected on the components of the other rows, turned to match those of all.
+    """
+    found = leading_triplets(sample, scaling, k, 1e-6)
+    if not of_rows:
+        return found, None
+    scores, folds = found.left * found.values, np.arange(sample.shape[0]) % _FOLDS
+    for fold in np.unique(folds) if len(folds) > 1 else ():
+        others = leading_triplets(sample[folds != fold], scaling, k, 1e-6)
+        u, _, vh = np.linalg.svd(adjoint(others.right) @ found.right, full_matrices=False)
+        P = scaling.gain(others.sums)[:, None] * others.right @ (u @ vh)
+        held_out = deviations_of(sample[folds == fold], wide(sample.dtype))
+        scores[folds == fold] = held_out.times(P, found.sums.mean) + scaling.level(found.sums) @ P
+    return found, scores
+
+
+def _orthonormal(vectors: np.ndarray) -> np.ndarray:
+    """Each column less its parts along the earlier ones, at length 1."""
+    Q, T = np.linalg.qr(vectors)
+    return Q * np.where(T.diagonal() == 0, 1, np.sign(T.diagonal()))
+
+
+def _regressed(run: Analysis, stripes: Stripes, left: np.ndarray) -> Loadings:
+    sample = run.sample(stripes)
+    right, sums = run.solve(_regression, sample, run.scaling, left[run.sampled[0]])
+    return Loadings.of(_orthonormal(right), sums, run.scaling, run.matrix)
+
+
+def _regression(
+    sample: Values, scaling: Scaling, left: np.ndarray
+) -> tuple[np.ndarray, ColumnSums]:
+    X = Standardised(sample, scaling)
+    live = X.tile.live
+    if scaling.center and live.any():
+        left = (left - left[live].mean(axis=0)) * live[:, None]
+    return X.adjoint_times(adjoint(np.linalg.pinv(left))), X.tile.sums
+
+
+def _projected(
+    run: Analysis, stripes: Stripes, Q: np.ndarray, known: ColumnSums
+) -> tuple[np.ndarray, Products]:
+    """Y^H Q, from a pass on the first look's cluster if that is still there."""
+    client = run.engine.client
+    client = client if client is not None and client.status == "running" else None
+    with engine_for(client, run.engine.progress) as engine, single_threaded():
+        run = run.on(engine)
+        run.require_memory(stripes)
+        products = run.power_pass(stripes).run("reading the matrix", Q, known)
+        return products.combined(run.sweep, np.eye(Q.shape[1]), wide(stripes.dtype)), products
+
+
+def _later_loadings(
+    run: Analysis, stripes: Stripes, found: Triplets, signs: np.ndarray
+) -> Loadings:
+    right, products = _projected(run, stripes, found.left * signs, found.sums)
+    return Loadings.of(_orthonormal(right), products.sums, run.scaling, run.matrix)
+
+
+def _later_scores(
+    run: Analysis, stripes: Stripes, found: Triplets, held_out: np.ndarray, signs: np.ndarray
+) -> np.ndarray:
+    scores, products = _projected(run, stripes, found.right, found.sums)
+    # The pass centres the scores about the exact means, and `held_out` is about the sample's.
+    rows, live = run.sampled[0], found.live
+    moved = scores[rows] - found.left * found.values
+    scores[rows] = held_out + moved[live].mean(axis=0)
+    return scores_of(scores, signs, products.live, run.matrix)

@@ -1,0 +1,143 @@
+"""Finished principal components, in the user's order of columns, and the account of their run."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.components.deviations import ColumnSums, Scaling
+from blockcur_dask.maths.arrays import inexact, spans
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.labels import Labels
+
+
+@dataclass(frozen=True)
+class PCAReport:
+    """What a run of `pca` read and did."""
+
+    source: str
+    method: str
+    """'exact', 'passes' or 'first look'."""
+    passes: int
+    """How many passes were made."""
+    index: str | None
+    """The index that supplied the sampled rows, if one did."""
+    sampled_rows: tuple[int, ...]
+    sampled_columns: tuple[int, ...]
+    chunks_read: int
+    bytes_read: int
+    """Bytes fetched, as stored."""
+    share_read: float
+    """Bytes decoded over the size of the matrix: 1.04 is one pass and a sample of 4%."""
+    masked_rows: int
+    masked_columns: int
+    seconds: Mapping[str, float]
+    settings: Mapping[str, Any]
+    notes: tuple[str, ...]
+
+    @property
+    def seed(self) -> int:
+        return int(self.settings["seed"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Loadings:
+    """All that is known of each column. A masked column has NaN in `components` and `mean`."""
+
+    components: np.ndarray
+    """(k, n), with orthonormal rows."""
+    mean: np.ndarray
+    """(n,) the columns' means, which fill gaps even if nothing is centred."""
+    gain: np.ndarray
+    """(n,) what each column is multiplied by."""
+
+    @classmethod
+    def of(cls, right: np.ndarray, sums: ColumnSums, scaling: Scaling, A: Matrix) -> "Loadings":
+        """From (n, k) right singular vectors in the matrix's own order of columns."""
+        order = A.columns.order
+        back = slice(None) if order is None else np.argsort(order)
+        components = np.array(right[back].conj().T, inexact(A.dtype), order="C")
+        components[:, sums.count[back] == 0] = np.nan
+        mean = np.where(sums.count > 0, sums.mean, np.nan)
+        return cls(components, mean[back], scaling.gain(sums)[back])
+
+    def fix_signs(self) -> np.ndarray:
+        """Make each component's largest entry positive. Returns the factors for the scores."""
+        signs = phases(self.components)
+        np.divide(self.components, signs[:, None], out=self.components)
+        return signs
+
+
+@dataclass(eq=False)
+class Model:
+    """A first look may leave one side as a function, which reads the matrix when it is needed."""
+
+    row_side: np.ndarray | Callable[[], np.ndarray]
+    column_side: Loadings | Callable[[], Loadings]
+    singular_values: np.ndarray
+    squared_norm: float
+    settled: np.ndarray
+    shape: tuple[int, int]
+    dtype: np.dtype
+    labels: Labels | None
+    report: PCAReport
+
+    @property
+    def scores(self) -> np.ndarray:
+        """(m, k), with NaN in masked rows."""
+        if callable(self.row_side):
+            self.row_side = self.row_side()
+        return self.row_side
+
+    @property
+    def loadings(self) -> Loadings:
+        if callable(self.column_side):
+            self.column_side = self.column_side()
+        return self.column_side
+
+    @property
+    def offset(self) -> np.ndarray:
+        """(n,) what was subtracted from each column."""
+        return self.loadings.mean * bool(self.report.settings["center"])
+
+    @property
+    def explained_variance(self) -> np.ndarray:
+        return self.singular_values**2 / max(1, self.shape[0] - self.report.masked_rows - 1)
+
+    @property
+    def explained_variance_ratio(self) -> np.ndarray:
+        return self.singular_values**2 / self.squared_norm
+
+
+def phases(components: np.ndarray) -> np.ndarray:
+    """(k,) the sign of each row's largest entry; of the first, where rounding decides."""
+    found = np.ones(len(components), components.dtype)
+    for i, row in enumerate(components):
+        sizes = np.nan_to_num(np.abs(row))
+        found[i] = np.sign(row[np.argmax(sizes >= sizes.max() * (1 - 1e-6))]) if sizes.any() else 1
+    return found
+
+
+def scores_of(left: np.ndarray, factors: np.ndarray, live: np.ndarray, A: Matrix) -> np.ndarray:
+    """left * factors in the result's precision, with NaN in masked rows."""
+    scores = np.empty(left.shape, inexact(A.dtype))
+    for span in spans(len(left), 1 << 16):
+        scores[span] = left[span] * factors
+    scores[~live] = np.nan
+    return scores
+
+
+def completed(
+    vectors: np.ndarray, count: int, live: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Orthonormal `vectors`, and random ones up to `count` that are 0 outside `live`."""
+    if vectors.shape[1] >= count:
+        return vectors[:, :count]
+    more = rng.standard_normal((len(vectors), count - vectors.shape[1])) * live[:, None]
+    for _ in range(2):  # A second round restores what rounding leaves of the first.
+        more = np.linalg.qr(more - vectors @ (vectors.conj().T @ more))[0]
+    return np.hstack([vectors, more])

@@ -1,0 +1,78 @@
+"""Scores of new rows, and rows from scores."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from blockcur_dask.components.deviations import added, deviations_of
+from blockcur_dask.components.model import Model
+from blockcur_dask.components.stripes import one_task_bytes
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import constant, reduced, task
+from blockcur_dask.execution.memory import require_memory
+from blockcur_dask.execution.tiled import whole_matrix
+from blockcur_dask.maths.arrays import Values, adjoint, inexact, wide
+from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.matrix.axes import spans_of
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.sweep import Sweep
+from blockcur_dask.sizes import SIZES
+
+
+def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine) -> np.ndarray:
+    """(rows of A, k), in one pass. A's column j is the model's column `columns[j]`."""
+    loadings, (m, _), k = model.loadings, A.shape, len(model.singular_values)
+    require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
+    used, mean = ~np.isnan(loadings.mean[columns]), np.nan_to_num(loadings.mean[columns])
+    P = np.nan_to_num(adjoint(loadings.components)[columns]) * loadings.gain[columns, None]
+    sweep, grid = Sweep(A, engine, Gaps("zero")), whole_matrix(A)
+    dtype, panels = wide(np.result_type(A.dtype, P.dtype)), spans_of(grid.column_edges)
+    shared = [constant((P[panel], mean[panel], used[panel])) for panel in panels]
+    bands = []
+    for band in spans_of(grid.row_edges):
+        pairs = zip(panels, shared, strict=True)
+        parts = [sweep.map("project", band, panel, _part, each, dtype) for panel, each in pairs]
+        bands.append(task("scores", added, [reduced("sum", added, parts)]))
+    scores, gaps = map(np.concatenate, zip(*sweep.run("transforming", bands), strict=True))
+    sweep.warn_of_absent_chunks()
+    masked = gaps == used.sum()
+    if model.report.settings["missing"] != "mean" and (stray := (gaps > 0) & ~masked).any():
+        raise InputError(
+            f"Row {np.argmax(stray)} of {A.name} holds NaN in a column that the components use. "
+            "Fill such gaps, or find the components with missing='mean'."
+        )
+    if not model.report.settings["center"]:
+        scores += mean @ P
+    scores[masked] = np.nan
+    return scores.astype(np.result_type(inexact(A.dtype), loadings.components.dtype))
+
+
+def _part(tile: Values, shared: tuple[np.ndarray, ...], dtype: np.dtype) -> tuple[Any, ...]:
+    """A tile's share of the scores, and each row's count of gaps in the columns that are used."""
+    (P, mean, used), found = shared, deviations_of(tile, dtype)
+    gaps = np.full(tile.shape[0], (used & (found.sums.count == 0)).sum(), float)
+    if found.gaps is not None:
+        gaps += found.gaps @ used.astype(float)
+    return found.times(P, mean), np.where(found.live, gaps, used.sum())
+
+
+def rows_of_scores(model: Model, scores: Any, line: int) -> Any:
+    """(rows, n) in the matrix's units; lazy if large, in chunks of whole runs of `line` columns."""
+    loadings, count = model.loadings, scores.shape[1]
+    dtype = np.result_type(inexact(scores.dtype), loadings.components.dtype)
+    # A column of weight 0 took no part, so all that is known of it is its mean.
+    patterns = loadings.components[:count] / np.where(loadings.gain > 0, loadings.gain, np.inf)
+    offset, n = model.offset, model.shape[1]
+    if not isinstance(scores, da.Array) and len(scores) * n * dtype.itemsize <= one_task_bytes():
+        return _rows(scores, patterns, offset, dtype)
+    width = min(n, line * max(1, SIZES.tile_entries // min(len(scores), SIZES.tile_side) // line))
+    scores = da.asarray(scores).rechunk((max(1, SIZES.tile_entries // width), -1))
+    lazy = [da.from_array(X, (*X.shape[:-1], width), name=False) for X in (patterns, offset)]
+    arguments = scores, "ik", lazy[0], "kj", lazy[1], "j", dtype, None
+    return da.blockwise(_rows, "ij", *arguments, concatenate=True, meta=np.empty((0, 0), dtype))
+
+
+def _rows(scores: np.ndarray, patterns: np.ndarray, offset: np.ndarray, dtype: np.dtype) -> Any:
+    return (scores @ patterns + offset).astype(dtype, copy=False)

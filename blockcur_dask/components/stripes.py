@@ -1,0 +1,164 @@
+"""How a pass cuts the matrix, which lines are sampled, and the memory that both need.
+
+A *line* is a whole column or a whole row, and a *stripe* is a run of lines that cuts no chunk.
+A pass uses each stripe twice while it is in memory, so it runs along whichever side gives the
+smaller stripes. Nothing here reads, and nothing but `rereads` depends on the machine.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.memory import PROCESS_BYTES, peak_bytes, reading_bytes
+from blockcur_dask.execution.tiled import cuts_along
+from blockcur_dask.maths.arrays import wide
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.sizes import SIZES
+
+PROBES = 8
+"""Random vectors that a pass carries, to measure how far each component is from settled."""
+SAMPLE_SHARE = 0.1
+
+
+def one_task_bytes() -> int:
+    """The most of a matrix, in double precision, that one task factorises."""
+    return 4 * SIZES.tile_bytes
+
+
+def double_bytes(matrix: Matrix) -> float:
+    """Memory for an average entry in double precision."""
+    size = wide(matrix.dtype).itemsize
+    return size if matrix.density is None else matrix.density * (size + 4)
+
+
+def _chunk_edges(matrix: Matrix, axis: int) -> np.ndarray:
+    """The edges of the smallest runs of lines that can be read alone."""
+    side = matrix.columns if axis else matrix.rows
+    return side.edges if matrix.chunked else np.arange(side.size + 1)
+
+
+def can_sample(matrix: Matrix, axis: int) -> bool:
+    """Whether some whole lines can be read for under 15% of a pass."""
+    side = matrix.columns if axis else matrix.rows
+    return not matrix.chunked or bool(np.diff(side.edges).max() < 0.15 * side.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes:
+    matrix: Matrix
+    axis: int
+    """1 if the lines are columns, 0 if they are rows."""
+    width: int
+    """How many vectors a pass refines: the components, and some to spare."""
+    edges: np.ndarray
+    """Where stripes begin."""
+    cuts: np.ndarray
+    """Where a stripe's tiles begin, along its lines."""
+
+    @classmethod
+    def along(cls, matrix: Matrix, axis: int, k: int) -> "Stripes":
+        length, width = matrix.shape[1 - axis], max(32, 2 * k + 12)
+        width = min(max(k + 10, min(width, one_task_bytes() // (4 * length))), *matrix.shape)
+        entries = SIZES.tile_bytes / max(matrix.entry_bytes, 4 * (matrix.density is None))
+        # A stripe adds `width` lines to a sum, which would outweigh a thinner stripe.
+        edges = cuts_along(matrix, axis, max(entries / length, width))
+        cuts = cuts_along(matrix, 1 - axis, entries / np.diff(edges).max())
+        return cls(matrix, axis, width, edges, cuts)
+
+    @classmethod
+    def best(cls, matrix: Matrix, k: int) -> "Stripes":
+        def cost(stripes: Stripes) -> tuple[bool, float]:
+            memory = stripes.stripe_bytes + 16 * stripes.length * (2 * k + 20) * 4
+            in_row_order = matrix.density is not None or matrix.origin is not None
+            if stripes.axis == 0:
+                memory *= 2  # Only columns give scores that are exact projections.
+            elif in_row_order and not matrix.chunked:
+                memory *= 16  # Columns of a file or of a CSR array are slow to cut out.
+            return not can_sample(matrix, stripes.axis), memory
+
+        return min((cls.along(matrix, axis, k) for axis in (1, 0)), key=cost)
+
+    @property
+    def length(self) -> int:
+        """Entries in a line."""
+        return self.matrix.shape[1 - self.axis]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the products: single precision wherever that holds the data exactly."""
+        dtype = self.matrix.dtype
+        return np.result_type(dtype, np.float32) if self.matrix.density is None else wide(dtype)
+
+    @property
+    def stripe_bytes(self) -> float:
+        entry = self.dtype.itemsize if self.matrix.density is None else double_bytes(self.matrix)
+        return float(np.diff(self.edges).max()) * self.length * entry
+
+    def vector_bytes(self, length: int) -> int:
+        """The size of a pass's vectors and probes, at this length."""
+        return length * (self.width + PROBES) * self.dtype.itemsize
+
+    def sample_size(self) -> int:
+        """A few hundred lines, or more if they are short; fewer if they are long or scarce."""
+        count = self.matrix.shape[self.axis]
+        quick = max(384, math.sqrt(3e9 / self.length)) if self.matrix.density is None else 4096
+        fits = one_task_bytes() / max(1, self.length * double_bytes(self.matrix))
+        return min(count, max(2 * self.width, int(min(quick, fits, SAMPLE_SHARE * count))))
+
+    def sample(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """Sorted lines from chunks spread over the matrix, in groups for one task to read."""
+        edges, size = _chunk_edges(self.matrix, self.axis), self.sample_size()
+        runs, thickness = len(edges) - 1, edges[-1] / (len(edges) - 1)
+        # Neighbouring lines are often alike, so a few lines of many chunks beat all of a few.
+        wanted = max(math.ceil(size / thickness), min(16, runs // 25), 4)
+        if self.matrix.chunked:
+            wanted = min(wanted, max(1, int(SAMPLE_SHARE * runs)))
+        chosen = _spread(runs, min(wanted, runs), rng)
+        each = math.ceil(size / len(chosen))
+        lines = [
+            edges[run] + _spread(have := int(edges[run + 1] - edges[run]), min(each, have), rng)
+            for run in chosen
+        ]
+        together = max(1, int(np.diff(self.edges).max() / thickness))
+        return [np.concatenate(lines[i : i + together]) for i in range(0, len(lines), together)]
+
+    def sample_bytes(self) -> float:
+        """One task's memory for the sample: its parts, their join, and a copy to work on."""
+        entry = 2 * self.matrix.entry_bytes + double_bytes(self.matrix)
+        return self.length * (self.sample_size() * entry + 3 * 8 * self.width)
+
+    def rereads(self, engine: Engine) -> bool:
+        """Whether a stripe is too large to keep between its two uses, and so is read twice.
+
+        A cluster spreads a stripe over its workers and their disks. A Dask array's chunk would be
+        computed once, and kept, either way.
+        """
+        seekable = self.matrix.stored is not None or not self.matrix.chunked
+        too_large = self.pass_bytes(engine, False) > engine.resources.memory
+        return engine.client is None and seekable and len(self.cuts) > 2 and too_large
+
+    def pass_bytes(self, engine: Engine, rereads: bool) -> float:
+        """The peak memory of a process that runs a pass's tasks."""
+        longest = int(np.diff(self.cuts).max())
+        tile = self.stripe_bytes * longest / self.length
+        each = reading_bytes(self.matrix, tile) + tile + 2 * self.vector_bytes(longest)
+        peak = peak_bytes(engine.resources, each)
+        if engine.client is not None:
+            return peak + 3 * self.vector_bytes(longest)
+        waiting = 0 if rereads or len(self.cuts) == 2 else 1.25 * self.stripe_bytes
+        partial_sums = 2 + 1.5 * math.log2(len(self.edges))
+        return peak + waiting + partial_sums * self.vector_bytes(self.length)
+
+    def caller_bytes(self, k: int) -> float:
+        """The peak memory of the calling process: a pass's sum and its SVD, and the result."""
+        size = wide(self.dtype).itemsize
+        result = sum(self.matrix.shape) * (3 * k * self.dtype.itemsize + 4 * size)
+        return PROCESS_BYTES + result + 5 * self.length * (self.width + PROBES) * size
+
+
+def _spread(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """One random position from each of `count` equal parts of range(size)."""
+    edges = np.arange(count + 1) * size // count
+    return rng.integers(edges[:-1], edges[1:])

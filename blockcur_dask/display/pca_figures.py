@@ -1,0 +1,144 @@
+"""The figures of principal components, each drawn on Axes that it is given."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from blockcur_dask.components.model import Model
+from blockcur_dask.display import marks
+from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
+from blockcur_dask.display.pca_card import percent
+from blockcur_dask.display.scales import Grid, grid_of, literal, scale_of, with_units
+
+_MOST_DOTS = 50_000
+_MOST_NAMED = 30
+
+
+def variance(ax: Axes, model: Model) -> None:
+    ratios, settled = model.explained_variance_ratio, model.settled
+    numbers, handles = np.arange(1, len(ratios) + 1), list[Any]()
+    for chosen, colour, label in (
+        (settled, SAMPLED, "settled"),
+        (~settled, SKIPPED, "not settled"),
+    ):
+        if chosen.any():
+            label = "each component" if settled.all() else label
+            handles.append(ax.bar(numbers[chosen], ratios[chosen], color=colour, label=label))
+    style: dict[str, Any] = {"marker": "o", "markersize": 4} if len(ratios) <= 40 else {}
+    handles += ax.plot(numbers, ratios.cumsum(), color=CHOSEN, label="running total", **style)
+    ax.set(
+        xlim=(0.4, len(ratios) + 0.6), xlabel="component", ylabel=f"share of the {_whole(model)}"
+    )
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(12, integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    about = "about " * (model.report.method == "first look")
+    count = "1 component holds" if len(ratios) == 1 else f"{len(ratios):,} components hold"
+    marks.caption(ax, f"{count} {about}{percent(ratios.sum())} of the {_whole(model)}", handles)
+
+
+def component(ax: Axes, model: Model, i: int) -> None:
+    _side(ax, model, 1, model.loadings.components[i], "loading", _title(model, i))
+
+
+def scores_along_rows(ax: Axes, model: Model, i: int) -> None:
+    _side(ax, model, 0, model.scores[:, i], _score_name(model), _title(model, i))
+
+
+def scores_against(ax: Axes, model: Model, i: int, j: int) -> None:
+    points = model.scores[:, [i, j]].real
+    rows = np.flatnonzero(~np.isnan(points[:, 0]))
+    title = f"Scores of {len(rows):,} rows"
+    if len(rows) > _MOST_DOTS:
+        # The outermost rows are what a reader looks for, so thinning keeps them.
+        reach = ((points[rows] / model.singular_values[[i, j]].clip(1e-300)) ** 2).sum(axis=1)
+        outer = rows[np.argsort(reach)[-_MOST_DOTS // 100 :]]
+        rows = np.union1d(np.random.default_rng(0).choice(rows, _MOST_DOTS, replace=False), outer)
+        title += f", of which {len(rows):,} are drawn"
+    size, opacity = np.clip(6000 / len(rows), 1.5, 22), np.clip(30 / np.sqrt(len(rows)), 0.25, 0.85)
+    style: dict[str, Any] = {"color": SAMPLED, "linewidths": 0, "rasterized": len(rows) > 5000}
+    ax.scatter(points[rows, 0], points[rows, 1], s=size, alpha=opacity, **style)
+    name = scale_of(model.labels, 0, model.shape[0]).name
+    if name is not None and len(rows) <= _MOST_NAMED:
+        _name_dots(ax, points[rows], [name(row) for row in rows.tolist()])
+        ax.margins(0.1)
+    ax.set(xlabel=_title(model, i), ylabel=_title(model, j))
+    marks.caption(ax, title + _part(model), [])
+
+
+def _name_dots(ax: Axes, points: np.ndarray, names: list[str]) -> None:
+    """A name goes above its dot, or below if that is taken, or nowhere if both are."""
+    places = points / np.ptp(points, axis=0).clip(1e-30)
+    taken: list[np.ndarray] = []
+    for point, place, name in zip(points, places, names, strict=True):
+        for side, align in ((1, "bottom"), (-1, "top")):
+            at = place + np.array([0, 0.03 * side])
+            if all((abs(at - other) > (0.12, 0.05)).any() for other in taken):
+                beside: dict[str, Any] = {"xytext": (3, 2 * side), "textcoords": "offset points"}
+                ax.annotate(literal(name, 16), point, fontsize="x-small", va=align, **beside)
+                taken.append(at)
+                break
+
+
+def _whole(model: Model) -> str:
+    return "variance" if model.report.settings["center"] else "sum of squares"
+
+
+def _part(model: Model) -> str:
+    return " (real part)" * (model.dtype.kind == "c")
+
+
+def _title(model: Model, i: int) -> str:
+    state = "first look" if model.report.method == "first look" else "not settled"
+    share = percent(model.explained_variance_ratio[i])
+    return f"PC{i + 1} ({share}{'' if model.settled[i] else f', {state}'})"
+
+
+def _score_name(model: Model) -> str:
+    keeps_units = model.labels is not None and not model.report.settings["scale"]
+    return with_units("score", model.labels.attrs if model.labels and keeps_units else {})
+
+
+def _side(ax: Axes, model: Model, axis: int, values: np.ndarray, name: str, title: str) -> None:
+    """A value for each column or each row: a map if they form a grid, else bars or a line."""
+    values, name, handles = values.real, name + _part(model), []
+    if (grid := grid_of(model.labels, axis)) is not None:
+        _map(ax, grid, grid.field(values), name)
+        handles = [Patch(facecolor=SKIPPED, label="masked")] * bool(np.isnan(values).any())
+    else:
+        scale = scale_of(model.labels, axis, len(values))
+        ax.axhline(0, color=SKIPPED, linewidth=0.8)
+        at = marks.extremes(values)
+        if scale.name is not None and len(values) <= 2 * _MOST_NAMED:
+            ax.bar(at, values, color=SAMPLED)
+        else:
+            ax.plot(scale.centres(at), values[at], color=SAMPLED, linewidth=1)
+        ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
+        ax.set_ylabel(literal(name))
+        scale.dress(ax.xaxis)
+        if scale.name is not None and len(values) <= _MOST_NAMED:
+            ax.xaxis.set_major_locator(ticker.FixedLocator(at.tolist()))
+            if sum(len(scale.name(i)) + 1 for i in range(len(values))) > 50:
+                ax.tick_params("x", labelrotation=45, labelsize="small")
+                for label in ax.get_xticklabels():
+                    label.set(horizontalalignment="right", rotation_mode="anchor")
+    marks.caption(ax, title, handles)
+
+
+def _map(ax: Axes, grid: Grid, field: np.ndarray, name: str) -> None:
+    """Where cells are too many, the mean of each few: the highest would lean to one sign."""
+    down, across = (marks.bin_edges(size, marks.MOST_CELLS) for size in field.shape)
+    sums, counts = (
+        np.add.reduceat(np.add.reduceat(each, down[:-1], 0), across[:-1], 1)
+        for each in (np.nan_to_num(field), ~np.isnan(field) * 1.0)
+    )
+    field = sums / np.where(counts > 0, counts, np.nan)
+    reach = float(np.nanmax(np.abs(field))) or 1.0
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "rasterized": True}
+    mesh = ax.pcolormesh(grid.x.borders(across), grid.y.borders(down), field, **style)
+    ax.figure.colorbar(mesh, ax=ax, label=literal(name), pad=0.02)
+    ax.set_facecolor(SKIPPED)
+    grid.x.dress(ax.xaxis)
+    grid.y.dress(ax.yaxis)

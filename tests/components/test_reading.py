@@ -1,0 +1,157 @@
+"""What `pca` reads, the memory that it keeps to, and where it runs."""
+
+import pickle
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from distributed import Client
+
+import blockcur_dask as bc
+from blockcur_dask.execution.memory import PROCESS_BYTES
+from tests.components.cases import (
+    LAYOUTS,
+    SMALL_TILES,
+    analysed,
+    assert_exact,
+    chunked,
+    correlations,
+    field,
+)
+from tests.support import RecordingStore, low_rank, write_zarr
+
+
+@pytest.fixture(autouse=True)
+def large(set_sizes):
+    set_sizes(**SMALL_TILES)
+
+
+def recorded(path, A, chunks):
+    """A stored array, and a function that gives how many passes have been read of it."""
+    store = RecordingStore.at(write_zarr(path / "a.zarr", A, chunks, compressors=None))
+    return zarr.open_array(
+        store, mode="r"
+    ), lambda: sum(n for _, n in store.chunk_reads()) / A.nbytes
+
+
+@pytest.mark.parametrize("chunks", [*LAYOUTS.values(), (1, 360), (40, 12), (30, 360)])
+def test_any_chunks_cost_little_over_a_pass_even_with_scaling_and_gaps(tmp_path, chunks):
+    A = field()
+    A[5, 7] = np.nan
+    array, passes = recorded(tmp_path, A, chunks)
+    found = bc.pca(array, 3, scale=True, missing="mean", seed=0)
+    assert 1 < passes() <= 1.15
+    assert found.report.share_read == pytest.approx(passes())
+    assert_exact(found, analysed(A, scale=True), 1e-3)
+
+
+def test_each_further_pass_is_one_read_and_none_follows_convergence(tmp_path):
+    array, passes = recorded(tmp_path, field(noise=0.5), LAYOUTS["rows"])
+    assert bc.pca(array, 3, passes=3, seed=0).report.passes == 3
+    assert 3 < passes() <= 3.15
+    assert bc.pca(chunked(field(noise=0), "rows"), 3, passes=50, seed=0).report.passes < 4
+
+
+def test_a_small_matrix_is_read_once(tmp_path, set_sizes):
+    set_sizes(tile_bytes=1 << 20)
+    array, passes = recorded(tmp_path, field(), LAYOUTS["tiles"])
+    assert_exact(bc.pca(array, 3, passes=4), analysed(field()))
+    assert passes() == 1
+
+
+def test_a_field_in_regions_keeps_its_order(tmp_path):
+    cube = xr.DataArray(field().reshape(240, 18, 20), dims=("time", "y", "x"))
+    weights = xr.DataArray(np.linspace(1, 2, 20), dims="x")
+    source = cube.chunk({"time": -1, "y": 6, "x": 4})
+    found = bc.pca(source, 3, weights=weights, passes=2, seed=0)
+    assert_exact(found, analysed(field(), weights=np.tile(weights, 18)))
+    np.testing.assert_allclose(found.mean, cube.mean("time"))
+    np.testing.assert_allclose(found.transform(source), found.scores, atol=1e-8)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_an_ingested_matrix(tmp_path, axis):
+    bc.ingest(field(), tmp_path / "a.zarr", block_size=12, axis=axis)
+    assert_exact(bc.pca(tmp_path / "a.zarr", 3, passes=2, seed=0), analysed(field()))
+
+
+def test_an_index_supplies_the_sampled_rows(tmp_path):
+    array, passes = recorded(tmp_path, field(), LAYOUTS["rows"])
+    index = bc.build_index(tmp_path / "a.zarr", tmp_path / "index")
+    found = bc.pca(array, 3, index=index, seed=0)
+    assert passes() == 1 and found.report.index == index
+    assert_exact(found, analysed(field()), 1e-3)
+
+
+def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
+    A = field("f4", m=900, n=900)
+    A[:, 3] = A[8] = np.nan
+    array, passes = recorded(tmp_path, A, (100, 100))
+    expected = bc.pca(array, 2, seed=0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("blockcur_dask.components.stripes.Stripes.rereads", lambda *_: True)
+        before, found = passes(), bc.pca(array, 2, seed=0)
+    assert 2 < passes() - before <= 2.15 and "twice" in found.report.notes[0]
+    np.testing.assert_array_equal(found.scores, expected.scores)
+
+
+def test_work_that_cannot_fit_is_refused_before_any_read(tmp_path):
+    array, passes = recorded(tmp_path, field(), LAYOUTS["columns"])
+    limit = dask.config.set({"blockcur.memory-limit": PROCESS_BYTES + 1000})
+    with limit, pytest.raises(MemoryError, match="projected to need"):
+        bc.pca(array, 3)
+    assert passes() == 0
+
+
+def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path):
+    A = field("f4", noise=0.3)
+    sources = [A, chunked(A, "rows"), write_zarr(tmp_path / "a.zarr", A, (60, 24))]
+    expected = [bc.pca(source, 3, seed=5) for source in sources]
+    with Client(new_cluster(2), set_as_default=False) as client:
+        for source, local in zip(sources, expected, strict=True):
+            found = bc.pca(source, 3, seed=5, client=client)
+            np.testing.assert_allclose(found.components, local.components, atol=1e-6)
+            np.testing.assert_allclose(found.scores, local.scores, atol=1e-4)
+    assert pickle.loads(pickle.dumps(found)).report.seed == 5
+
+
+def test_absent_chunks_earn_a_warning(tmp_path):
+    write_zarr(tmp_path / "a.zarr", field(), LAYOUTS["columns"])
+    (tmp_path / "a.zarr/c/0/3").unlink()
+    with pytest.warns(bc.BlockCURWarning, match="1 of the 30 chunks"):
+        bc.pca(tmp_path / "a.zarr", 2, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "indexed", "later"),
+    [
+        ((20, 200), False, None),
+        ((600, 50), True, None),
+        ((600, 50), False, "components"),
+        ((10, 3000), False, "scores"),
+    ],
+)
+def test_a_first_look_reads_a_sample_and_treats_its_rows_like_the_rest(
+    tmp_path, set_sizes, chunks, indexed, later
+):
+    set_sizes(tile_bytes=1 << 20)
+    A = 7 + low_rank(600, 3000, 2, noise=5.0, decay=0.7)
+    array, passes = recorded(tmp_path, A, chunks)
+    index = bc.build_index(tmp_path / "a.zarr", tmp_path / "index") if indexed else False
+    with pytest.warns(bc.BlockCURWarning, match="first look"):
+        found = bc.pca(array, 3, passes=0, index=index, seed=0)
+    assert "first look" in repr(found) and "first look" in found._repr_html_()
+    assert passes() <= 0.21 and not found.settled.any()
+    assert ("reads the whole matrix" in found.report.notes[-1]) == bool(later)
+    scores, X = found.scores, analysed(A)
+    assert (passes() > 1) == (later == "scores")
+    assert correlations(found, X)[0] > 0.7
+    assert (passes() > 1) == bool(later)
+    assert np.corrcoef(scores[:, 0], X @ found.components[0])[0, 1] > 0.9
+    assert found.explained_variance[0] == pytest.approx(np.linalg.norm(X, 2) ** 2 / 599, rel=0.6)
+    if len(sampled := list(found.report.sampled_rows)):
+        # The third component is noise, in which fitted rows would stand out many times over.
+        others = np.delete(scores, sampled, 0)
+        np.testing.assert_allclose(scores[sampled].std(axis=0), others.std(axis=0), rtol=0.35)
