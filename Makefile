@@ -24,7 +24,8 @@ coverage: $(VENV)/.test
 lowest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(LOWEST)/bin/python \
-		--resolution lowest-direct --only-binary :all: --editable ".[test]"
+		--resolution lowest-direct --only-binary :all: -r pyproject.toml --extra test
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --no-deps --editable .
 	$(LOWEST)/bin/blockcur demo
 	$(LOWEST)/bin/python -m pytest -q tests/sources tests/execution/test_dask_internals.py
 
