@@ -1,10 +1,11 @@
 """Running a graph without a cluster, on the scheduler that Dask is configured with."""
 
 import contextlib
+import contextvars
 import itertools
 import os
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import dask
@@ -50,6 +51,20 @@ def process_pool() -> Iterator[Executor | None]:
         yield pool
 
 
+class _GraphThreads(ThreadPoolExecutor):
+    """Threads for one graph, whose running tasks end before its error is raised.
+
+    On Dask's shared pool they would go on, writing to a store that the caller is clearing, or
+    reading through a library that is not thread-safe. Only an interrupt does not wait.
+    """
+
+    def submit(self, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(contextvars.copy_context().run, call, *args, **kwargs)
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        self.shutdown(wait=kind is None or issubclass(kind, Exception), cancel_futures=True)
+
+
 def compute_locally(
     stage: str,
     nodes: Sequence[Node],
@@ -59,12 +74,15 @@ def compute_locally(
 ) -> Sequence[Any]:
     """The nodes' values. With `in_process`, no task goes to another process."""
     get = local_scheduler()
-    if in_process and (get is not dask.threaded.get or dask.config.get("pool", None)):
+    on_threads = get is dask.threaded.get and not dask.config.get("pool", None)
+    if in_process and not on_threads:
         get = dask.local.get_sync
     builder = GraphBuilder(for_cluster=get is dask.multiprocessing.get, fetch_futures=True)
     graph, done = builder.graph(nodes), itertools.count(1)
     steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
-    options = {} if pool is None else {"pool": pool}
-    with progress_bar(stage, steps, progress) as update:
+    with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
+        if on_threads:
+            pool = stack.enter_context(_GraphThreads(local_threads()))
+        options = {} if pool is None else {"pool": pool}
         callbacks = callbacks_with(lambda: update(next(done)))
         return get(graph, [node.key for node in nodes], callbacks=callbacks, **options)

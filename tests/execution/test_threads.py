@@ -1,6 +1,7 @@
 """Without a cluster: the configured scheduler runs every task, and BLAS has one thread."""
 
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +16,7 @@ import blockcur_dask as bc
 from blockcur_dask.decomposition import algorithm
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import read
+from blockcur_dask.execution.graph import read, task
 from blockcur_dask.sources.blocking import open_matrix
 from blockcur_dask.store.stored_array import StoredArray
 from tests.support import RecordingStore, low_rank, product, write_zarr
@@ -162,3 +163,20 @@ def test_small_chunks_of_a_dask_array_are_cut_several_to_a_task(set_sizes, tile,
         (piece,) = Engine().run("reading", [read(request)])
     assert sum(record.key[0].startswith("cut-") for record in profiler.results) == tasks
     np.testing.assert_array_equal(piece.values, A[rows])
+
+
+def test_no_task_is_still_running_when_anothers_error_is_raised():
+    started, ended = threading.Event(), []
+
+    def slow():
+        started.set()
+        time.sleep(0.2)
+        ended.append(True)
+
+    def failing():
+        assert started.wait(30)
+        raise OSError("first")
+
+    with pytest.raises(OSError, match="first"):
+        Engine().run("stage", [task("slow", slow), task("failing", failing)])
+    assert ended
