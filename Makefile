@@ -6,7 +6,7 @@ BENCH_DIR ?= scratch
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 LOWEST := $(VENV)-lowest
 
-.PHONY: demo quick test coverage lowest lint hooks bench clean
+.PHONY: demo quick test coverage lowest lint hooks docs outputs bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/blockcur demo
@@ -38,11 +38,19 @@ lint: $(VENV)/.test $(VENV)/.lint
 hooks: $(VENV)/.lint
 	$(BIN)/pre-commit install
 
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --builder html --fresh-env --fail-on-warning --quiet docs docs/_build
+	@echo "Open docs/_build/index.html"
+
+# Runs the guides and the tour, and stores what they print and draw in their pages.
+outputs: $(VENV)/.test
+	$(BIN)/python -m tests.examples.refresh
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed --scratch $(BENCH_DIR) --page docs/benchmarks.md
 
 clean:
-	rm -rf $(VENV) $(LOWEST) scratch dist htmlcov .coverage
+	rm -rf $(VENV) $(LOWEST) scratch docs/_build dist htmlcov .coverage
 
 # uv resolves the S3 packages' tight pins in seconds, where pip can search for many minutes.
 $(BIN)/uv:
