@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from types import FrameType, ModuleType
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_NOT_CALLERS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+"""Our own files, and that of the wrappers around our decorated functions."""
 _HIDDEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
 """Unicode's categories of control, format and separator characters."""
 EXTRAS = {
@@ -153,7 +154,7 @@ def warn(message: str) -> None:
     """Issue a `BlockCURWarning` that points at the first caller outside this package."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_CALLERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(_shown(message), BlockCURWarning, stacklevel=level)
 

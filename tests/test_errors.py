@@ -10,7 +10,7 @@ import pytest
 from packaging.requirements import Requirement
 
 import blockcur_dask as bc
-from blockcur_dask.errors import EXTRAS, ignoring, require, warn
+from blockcur_dask.errors import EXTRAS, ignoring, keeping_filters, require, warn
 from blockcur_dask.execution.engine import engine_for
 from tests.support import low_rank
 
@@ -93,3 +93,9 @@ def test_the_advice_installs_what_each_extra_declares():
 
     for extra in set(declared) - {"all", "notebook", "test", "lint", "bench", "docs"}:
         assert set(EXTRAS[extra].split()) == set(libraries(extra))
+
+
+def test_a_warning_from_a_decorated_function_points_at_its_caller():
+    with pytest.warns(bc.BlockCURWarning) as caught:
+        keeping_filters()(warn)("Look here.")
+    assert caught[0].filename == __file__

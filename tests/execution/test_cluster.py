@@ -47,18 +47,21 @@ def test_the_svd_runs_in_the_schedulers_process(store, expected, deployed, remot
 
 
 def test_a_worker_stands_in_for_a_scheduler_that_cannot(store, expected, remote):
-    def break_svd():
+    def swap_svd():
         import numpy
 
         def refuse(*args, **kwargs):
-            numpy.linalg.svd = working
             raise MemoryError
 
-        working, numpy.linalg.svd = numpy.linalg.svd, refuse
+        refuse.working = numpy.linalg.svd
+        numpy.linalg.svd = getattr(numpy.linalg.svd, "working", refuse)
 
-    remote.run_on_scheduler(break_svd)
-    with pytest.warns(bc.BlockCURWarning, match="so a worker does"):
-        cur = bc.decompose(store, **SCAN)
+    remote.run_on_scheduler(swap_svd)
+    try:
+        with pytest.warns(bc.BlockCURWarning, match="so a worker does"):
+            cur = bc.decompose(store, **SCAN)
+    finally:
+        remote.run_on_scheduler(swap_svd)
     assert cur.report.svd_location == "worker"
     assert cur.report.svd_pid in remote.run(os.getpid).values()
     assert_same(cur, expected)
@@ -191,7 +194,7 @@ def test_the_factors_never_pass_through_the_client(remote, tmp_path, monkeypatch
 
     monkeypatch.setattr(tcp, "from_frames", received)
     monkeypatch.setattr(tcp, "to_frames", sent)
-    cur = bc.decompose(path, n_rows=100, n_blocks=6, seed=0, index=False)
+    cur = bc.decompose(path, n_rows=100, row_pool=100, n_blocks=6, seed=0, index=False)
     cur.save(tmp_path / "result")
     largest = max(sizes)
     assert largest < min(cur.C.nbytes, cur.U.nbytes, cur.R.nbytes) / 2

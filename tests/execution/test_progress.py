@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import sys
 import threading
 
@@ -74,10 +75,12 @@ def test_progress_false_leaves_a_terminal_alone(run):
 def test_pipe_is_quiet_unless_asked_and_then_gets_plain_lines(run, capsys):
     run()
     assert capsys.readouterr() == ("", "")
-    cur, printed = run(progress=True), capsys.readouterr()
+    run(progress=True)
+    printed = capsys.readouterr()
     assert printed.out == "" and "\x1b" not in printed.err
     lines = printed.err.splitlines()
-    assert lines and all(line.startswith(tuple(cur.report.seconds)) for line in lines)
+    assert any(line.startswith("reading blocks") for line in lines)
+    assert all(re.fullmatch(r"\w[\w' ]+ \S+ +(\d+)/\1 [\d:]+", line) for line in lines)
 
 
 def test_short_stage_shows_nothing(monkeypatch):

@@ -121,9 +121,9 @@ def two_blas_threads():
 
 
 def test_blas_has_one_thread_between_stages_and_its_own_after(monkeypatch, two_blas_threads):
-    score, seen = algorithm.score_blocks, []
+    choose, seen = algorithm.choose, []
     monkeypatch.setattr(
-        algorithm, "score_blocks", lambda *args: seen.append(blas_threads()) or score(*args)
+        algorithm, "choose", lambda *args: seen.append(blas_threads()) or choose(*args)
     )
     bc.decompose(A, **SIZES)
     assert (seen, blas_threads()) == ([{1}], {2})
