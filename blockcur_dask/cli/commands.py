@@ -9,22 +9,42 @@ import click
 import blockcur_dask as bc
 from blockcur_dask.cli import flags
 from blockcur_dask.cli.flags import cluster, library_arguments
+from blockcur_dask.cli.help_pages import Command, Group, examples
 from blockcur_dask.display.printing import one_line, show, show_warning
 
 _SOURCE = click.argument("source", nargs=-1, required=True)
+_OF_A_ROW = ("row", "compare")
 
 
 def _one(sources: tuple[str, ...]) -> Any:
     return sources[0] if len(sources) == 1 else list(sources)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=Group,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=examples(
+        "blockcur demo",
+        "blockcur ingest sst.nc sst.zarr",
+        "blockcur decompose sst.zarr --center --tol 0.2 --out cur.zarr",
+        "blockcur plot cur.zarr --out blocks.png",
+        "blockcur decompose --help",
+    ),
+)
 @click.version_option(bc.__version__, prog_name="blockcur")
 def command() -> None:
     """Block CUR decomposition of matrices that do not fit in memory."""
 
 
-@command.command()
+def _subcommand(*shown: str) -> flags.Decorator:
+    return command.command(cls=Command, epilog=examples(*shown))
+
+
+@_subcommand(
+    "blockcur decompose data.csv --rank 5",
+    "blockcur decompose sst.zarr --center --weights coslat --tol 0.2 --out cur.zarr",
+    "blockcur decompose big.zarr --n-rows 100 --n-blocks 8 --workers 4 --json",
+)
 @_SOURCE
 @flags.method
 @flags.preprocessing
@@ -41,7 +61,10 @@ def decompose(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Decompose SOURCE: a Zarr store, a URL, a file, or NetCDF files along time."""
+    """Approximate SOURCE by some of its rows and some blocks of its columns.
+
+    SOURCE is a Zarr store, a URL, a file, or several NetCDF files to join along time.
+    """
     from blockcur_dask.cli.summaries import check_output, of_result
 
     arguments = library_arguments(given)
@@ -57,21 +80,26 @@ def decompose(
         show(of_result(cur, error, out), as_json)
 
 
-@command.command()
+@_subcommand(
+    "blockcur plan big.zarr --rank 20", "blockcur plan big.zarr --tol 0.1 --memory-limit 4GB"
+)
 @_SOURCE
 @flags.method
 @flags.preprocessing
 @flags.source
 @flags.running
 def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
-    """Show what decomposing SOURCE would read, and the memory it would need."""
+    """Show the reads and memory that decomposing SOURCE would take."""
     arguments = library_arguments(given)
     with cluster(given):
         found = bc.plan(_one(source), **arguments)
     show((repr(found), found.to_dict()), as_json)
 
 
-@command.command()
+@_subcommand(
+    "blockcur ingest data.csv data.zarr --block-size 100",
+    "blockcur ingest sst_*.nc sst.zarr --block-size latitude=6,longitude=12",
+)
 @click.argument("source", nargs=-1, metavar="SOURCE...")
 @click.argument("store")
 @flags.indexing
@@ -79,7 +107,10 @@ def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
 @flags.source
 @flags.running
 def ingest(source: tuple[str, ...], store: str, as_json: bool, **given: Any) -> None:
-    """Copy SOURCE to STORE, in blocks and with a row index. Run it again to resume."""
+    """Copy SOURCE to STORE, in blocks and with a row index.
+
+    If it is interrupted, run it again to resume.
+    """
     from blockcur_dask.cli.summaries import of_stored
 
     if not source:
@@ -90,7 +121,11 @@ def ingest(source: tuple[str, ...], store: str, as_json: bool, **given: Any) -> 
     show(of_stored(store, {"storage_options": arguments.get("storage_options")}), as_json)
 
 
-@command.command()
+@_subcommand(
+    "blockcur index big.zarr",
+    "blockcur index big.zarr --check",
+    "blockcur index s3://bucket/big.zarr --path big-index",
+)
 @_SOURCE
 @click.option("--path", "--out", metavar="PATH", help="Where the index is. [default: beside it]")
 @click.option("--check", is_flag=True, help="Compare the existing index with the matrix, in full.")
@@ -99,7 +134,10 @@ def ingest(source: tuple[str, ...], store: str, as_json: bool, **given: Any) -> 
 @flags.source
 @flags.running
 def index(source: tuple[str, ...], check: bool, as_json: bool, **given: Any) -> None:
-    """Build a row index for SOURCE in one pass, so that later runs read a few percent."""
+    """Index SOURCE, so that later runs read a few percent of it.
+
+    One pass stores a sample of the rows, and a summary that gives means and error estimates.
+    """
     arguments = library_arguments(given)
     with cluster(given):
         if check:
@@ -113,7 +151,7 @@ def index(source: tuple[str, ...], check: bool, as_json: bool, **given: Any) -> 
             show((f"Wrote the index to {one_line(where)}", {"index": where}), as_json)
 
 
-@command.command()
+@_subcommand("blockcur info cur.zarr", "blockcur info sst.nc --variable sst --json")
 @click.argument("path")
 @flags.source
 @flags.as_json
@@ -124,15 +162,21 @@ def info(path: str, as_json: bool, **given: Any) -> None:
     show(of_stored(path, library_arguments(given)), as_json)
 
 
-@command.command()
+@_subcommand(
+    "blockcur plot cur.zarr --out blocks.png",
+    "blockcur plot cur.zarr --kind block-errors --out errors.svg",
+    "blockcur plot cur.zarr --kind compare --row 1998-01 --source sst.zarr --out 1998.png",
+)
 @click.argument("result")
 @click.option(
     "--kind",
-    type=click.Choice(["scores", "chunks", "spectrum", "error", "row"]),
-    help="Which figure. [default: scores, or row with --row]",
+    type=click.Choice(["scores", "block-errors", "chunks", "spectrum", "error", *_OF_A_ROW]),
+    metavar="KIND",
+    help="scores, block-errors, chunks, spectrum, error, row or compare. "
+    "[default: scores, or row with --row]",
 )
 @click.option("--out", metavar="FILE", required=True, help="A .png, .svg or .pdf file.")
-@click.option("--row", type=int, help="The row to set against its reconstruction.")
+@flags.row
 @click.option("--source", multiple=True, help="The matrix, to show all of a row that is not in R.")
 @flags.overwrite
 @click.option("--variable", help="Which array of --source. [default: the one decomposed]")
@@ -141,17 +185,17 @@ def plot(
     result: str,
     kind: str | None,
     out: str,
-    row: int | None,
+    row: Any,
     source: tuple[str, ...],
     overwrite: bool,
     **given: Any,
 ) -> None:
     """Draw a figure of RESULT, which `blockcur decompose --out` saved."""
     kind = kind or ("scores" if row is None else "row")
-    if kind == "row" and row is None:
-        raise click.UsageError("--kind row needs --row, the row's number.")
-    if kind != "row" and (row is not None or source):
-        raise click.UsageError("--row and --source go with --kind row only.")
+    if kind in _OF_A_ROW and row is None:
+        raise click.UsageError(f"--kind {kind} needs --row, the row's number or label.")
+    if kind not in _OF_A_ROW and (row is not None or source):
+        raise click.UsageError("--row and --source go with --kind compare or --kind row only.")
     from blockcur_dask.cli.plot_file import write_plot
 
     arguments = library_arguments(given)
@@ -160,7 +204,7 @@ def plot(
     click.echo(f"Wrote {one_line(out)}")
 
 
-@command.command()
+@_subcommand("blockcur demo --out demo")
 @click.option("--out", metavar="FOLDER", help="Keep the matrix and the result in this folder.")
 @flags.overwrite
 @flags.as_json
@@ -182,7 +226,8 @@ def main(arguments: list[str] | None = None) -> None:
             error.show()
             sys.exit(2)
         except click.ClickException as error:
-            message, status = f"{error.format_message()} See blockcur --help.", error.exit_code
+            page = getattr(getattr(error, "ctx", None), "command_path", "blockcur")
+            message, status = f"{error.format_message()} See {page} --help.", error.exit_code
         except click.Abort:
             message, status = "interrupted.", 130
         except (bc.BlockCURError, OSError) as error:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -50,6 +51,17 @@ def _widths(text: str) -> int | list[int] | dict[str, int]:
     return widths[0] if len(widths) == 1 else widths
 
 
+def _row(text: str) -> int | str | dict[str, str]:
+    """A row's number, its label, or its labels by coordinate."""
+    with contextlib.suppress(ValueError):
+        return int(text)
+    if "=" not in text:
+        return text
+    # A comma parts two pairs only where another NAME= follows it.
+    pairs = (pair.partition("=") for pair in re.split(r",(?=[^,=]+=)", text))
+    return {name.strip(): label for name, _, label in pairs}
+
+
 def _weights(text: str) -> Any:
     if text == "coslat":
         return text
@@ -81,11 +93,19 @@ def _parsed(parse: Callable[[str], Any]) -> Callable[..., Any]:
 
 def _choice(flag: str, choices: str, meaning: str) -> Decorator:
     names = choices.split()
-    return click.option(flag, type=click.Choice(names), help=f"{meaning} [default: {names[0]}]")
+    listed = f"{meaning}: {names[0]} (the default), {', '.join(names[1:-1])}".rstrip(", ")
+    help = f"{listed} or {names[-1]}."
+    return click.option(flag, type=click.Choice(names), metavar="NAME", help=help)
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+row = click.option(
+    "--row",
+    callback=_parsed(_row),
+    metavar="ROW",
+    help="The row to draw: a number, a label such as 1998-01, or NAME=LABEL[,...].",
+)
 storage_options = click.option(
     "--storage-options",
     callback=_parsed(_json_object),
@@ -100,12 +120,18 @@ method = _together(
     click.option("--rank", type=int, help="Choose sizes for about this rank. [default: 10]"),
     click.option("--tol", type=float, help="Grow until the estimated error is under this."),
     click.option(
-        "--budget", type=float, help="Share of rows and of blocks for --tol. [default: 0.5]"
+        "--budget",
+        type=float,
+        help="The largest share of rows and of blocks that --tol may take. [default: 0.5]",
     ),
-    _choice("--selection", "greedy leverage uniform", "How blocks are chosen."),
-    _choice("--core", "ridge pinv optimal", "How U is fitted."),
-    _choice("--row-selection", "greedy uniform adaptive leverage", "How rows are chosen."),
-    click.option("--row-pool", type=int, help="Rows to choose R from. [default: 2 or 8 for each]"),
+    _choice("--selection", "greedy leverage uniform", "How blocks are chosen"),
+    _choice("--core", "ridge pinv optimal", "How U is fitted"),
+    _choice("--row-selection", "greedy uniform adaptive leverage", "How rows are chosen"),
+    click.option(
+        "--row-pool",
+        type=int,
+        help="Rows to choose R from. [default: 2 x --n-rows from an index, else 8 x]",
+    ),
     click.option(
         "--blocks", callback=_parsed(_integers), metavar="B,...", help="Blocks that must be in C."
     ),
@@ -113,15 +139,18 @@ method = _together(
         "--exclude-blocks",
         callback=_parsed(_integers),
         metavar="B,...",
-        help="Blocks that must not.",
+        help="Blocks that must not be in C.",
     ),
     click.option(
-        "--rows", callback=_parsed(_integers), metavar="I,J,...", help="The rows themselves."
+        "--rows",
+        callback=_parsed(_integers),
+        metavar="I,J,...",
+        help="Put exactly these rows in R.",
     ),
     click.option("--replace", is_flag=True, help="Draw with replacement."),
     click.option("--trials", type=int, help="Keep the best of this many draws."),
-    _choice("--missing", "raise mean", "What to do with scattered NaN."),
-    click.option("--seed", type=int, help="By default one is drawn and reported."),
+    _choice("--missing", "raise mean", "What to do with scattered NaN"),
+    click.option("--seed", type=int, help="Repeats a run. [default: drawn and reported]"),
     click.option("--index", metavar="PATH", help="An index that is not beside its matrix."),
     click.option("--no-index", is_flag=True, help="Take rows from the matrix itself."),
 )
@@ -143,23 +172,23 @@ reading = _together(
     click.option("--variable", help="Which array of a group or file."),
     click.option("--sample-dims", multiple=True, metavar="DIM[,...]", help="The rows' dimensions."),
     storage_options,
-    click.option("--delimiter", help="Text: what separates values."),
-    click.option("--decimal", help="Text: the decimal mark."),
-    click.option("--thousands", help="Text: the thousands mark."),
-    click.option("--encoding", help="Text: the character encoding."),
-    click.option("--header/--no-header", default=None, help="Text: whether there is a header."),
+    click.option("--delimiter", help="What separates values."),
+    click.option("--decimal", help="The decimal mark."),
+    click.option("--thousands", help="The thousands mark."),
+    click.option("--encoding", help="The character encoding."),
+    click.option("--header/--no-header", default=None, help="Whether there is a header."),
     click.option(
         "--label-column/--no-label-column",
         default=None,
-        help="Text: whether the first column holds labels.",
+        help="Whether the first column holds labels.",
     ),
     click.option(
         "--label-columns",
         callback=_parsed(lambda text: int(text) if text.isdecimal() else text.split(",")),
         metavar="N|NAME[,...]",
-        help="Tables: how many columns at the left hold labels, or their names.",
+        help="How many columns at the left hold labels, or their names.",
     ),
-    click.option("--skip-rows", type=int, help="Text: lines to skip at the top."),
+    click.option("--skip-rows", type=int, help="Lines to skip at the top."),
 )
 source = _together(
     click.option(
@@ -175,8 +204,14 @@ source = _together(
 running = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
     click.option("--workers", type=click.IntRange(1), help="Start a cluster of so many processes."),
-    click.option("--memory-limit", metavar="SIZE", help="For each worker, or for this process."),
-    click.option("--progress/--no-progress", default=None, help="[default: in a terminal]"),
+    click.option(
+        "--memory-limit",
+        metavar="SIZE",
+        help="Memory for each worker, or for this process, such as 4GB.",
+    ),
+    click.option(
+        "--progress/--no-progress", default=None, help="Show progress. [default: in a terminal]"
+    ),
     as_json,
 )
 

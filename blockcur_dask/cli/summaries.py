@@ -8,7 +8,7 @@ from dask.utils import format_bytes
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import load
 from blockcur_dask.display.printing import Summary
-from blockcur_dask.display.text import result_text, shape_text, table
+from blockcur_dask.display.text import counted, result_text, shape_text, table
 from blockcur_dask.errors import InputError, printable
 from blockcur_dask.formats.commit import check_destination, find_committed
 from blockcur_dask.index.finding import SUFFIX, find_index
@@ -39,14 +39,11 @@ def of_result(cur: CUR, error: float | None = None, saved: str | None = None) ->
         "completion_error": cur.completion_error,
         "report": cur.report.to_dict(),
     }
-    more = []
     if error is not None:
         facts["error"] = error
-        more.append(("exact error", f"{error:.3g}"))
     if saved is not None:
         facts["out"] = str(Place.of(saved))
-        more.append(("saved to", facts["out"]))
-    return result_text(cur._result, more), facts
+    return result_text(cur._result, error, facts.get("out")), facts
 
 
 def of_stored(path: str, source: dict[str, Any]) -> Summary:
@@ -63,13 +60,30 @@ def of_stored(path: str, source: dict[str, Any]) -> Summary:
     if record.get("kind") == "result":
         return of_result(load(path, storage_options=options))
     if record.get("kind") == "index":
-        shape, count = record["matrix"]["shape"], len(record["rows"])
-        text = f"Index of {count:,} rows of a {shape_text(shape)} matrix, at {place}"
-        return text, {"kind": "index", "index_rows": count, "shape": shape}
+        return _of_index(record, place)
     try:
         return _of_matrix(path, source)
     except SeveralArraysError as several:
         return _of_container(several.where, several.arrays)
+
+
+def _of_index(record: dict[str, Any], place: Place) -> Summary:
+    shape, count = record["matrix"]["shape"], len(record["rows"])
+    summarised = record.get("summary") is not None
+    # With axis=0 the record describes the transpose.
+    what, shown = ("row", shape) if record["matrix"]["axis"] else ("column", shape[::-1])
+    title = f"Index of {counted(count, what)} of a {shape_text(shown)} matrix, at {place}"
+    facts = {"kind": "index", "index_rows": count, "shape": shape, "index_summary": summarised}
+    return table(title, [_summary_line(summarised)]), facts
+
+
+def _summary_line(summarised: bool) -> tuple[str, str]:
+    if summarised:
+        return "summary", "yes: estimates cover every entry, and centring needs no pass"
+    return "summary", (
+        "none: estimates come from sampled rows, and centring reads everything; "
+        "`blockcur index --overwrite` adds one"
+    )
 
 
 def _of_container(where: str, arrays: dict[str, tuple[int, ...]]) -> Summary:
@@ -83,17 +97,21 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
     index, about = None, "none; `blockcur index` builds one"
     try:
         if (index := find_index(matrix, None)) is not None:
-            about = f"{len(index.rows):,} rows, at {index.place}"
+            about = (
+                f"{counted(len(index.rows), 'row' if matrix.axis else 'column')}, at {index.place}"
+            )
     except InputError as stale:
         about = str(stale)
     widths = np.diff(matrix.block_edges)
-    span = f"{widths.max():,}" if np.ptp(widths) == 0 else f"{widths.min():,} to {widths.max():,}"
+    span = counted(widths.max(), "column" if matrix.axis else "row")
+    span = span if np.ptp(widths) == 0 else f"{widths.min():,} to {span}"
     chunks = None if matrix.stored is None else matrix.stored.files
     lines = [
         ("size", format_bytes(matrix.nbytes) + ("" if matrix.density is None else " if dense")),
-        ("blocks", f"{matrix.block_count:,} of {span} {'columns' if matrix.axis else 'rows'}"),
-        *([("chunks", shape_text(chunks))] if chunks else []),
+        ("blocks", f"{matrix.block_count:,} of {span}"),
+        *([("chunk shape", shape_text(chunks))] if chunks else []),
         ("index", about),
+        *([] if index is None else [_summary_line(index.summary is not None)]),
     ]
     if matrix.labels is not None:
         names = (" x ".join(matrix.labels.dims_of(axis)) for axis in (0, 1))
@@ -110,5 +128,6 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
         "chunks": chunks,
         "index": None if index is None else str(index.place),
         "index_rows": 0 if index is None else len(index.rows),
+        "index_summary": index is not None and index.summary is not None,
         "notes": matrix.notes,
     }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.decomposition.planning import Projection
+from blockcur_dask.display.text import counted
 from blockcur_dask.result.factors import Decomposition
 
 # Told apart by colour-blind readers, and legible on white and on black.
@@ -65,11 +66,12 @@ def of_result(result: Decomposition) -> Coverage:
         beyond = report.chunks_read / max(1, report.total_chunks)
     if beyond > 0.999 and len(blocks) < len(edges) - 1:
         scanned = np.array([[0, result.shape[1 - axis]]])
-    what, factor, other = ("rows", "R", "C") if axis else ("columns", "C", "R")
+    what, factor, other = ("row", "R", "C") if axis else ("column", "C", "R")
     origin = "" if report.index is None else ", from the index"
+    label = f"{counted(len(sampled), what)} in {factor}{origin}"
     layers = [
-        Layer(f"{len(sampled):,} {what} in {factor}{origin}", SAMPLED, 1 - axis, runs_of(sampled)),
-        Layer(f"{_count(len(blocks), 'block')} in {other}", CHOSEN, axis, blocks),
+        Layer(label, SAMPLED, 1 - axis, runs_of(sampled)),
+        Layer(f"{counted(len(blocks), 'block')} in {other}", CHOSEN, axis, blocks),
     ]
     if np.diff(scanned).sum() > len(sampled):
         layers.insert(0, Layer("also read", SCANNED, 1 - axis, scanned))
@@ -84,7 +86,7 @@ def of_plan(plan: Projection, axis: int) -> Coverage:
     count = min(plan.n_blocks, plan.block_count)
     blocks = ((np.arange(count) + 0.5) * plan.block_count / count).astype(np.int64)
     runs = runs_of(blocks) * (plan.shape[axis] / plan.block_count)
-    layers = [Layer(f"{_count(count, 'block')}, yet to be chosen", CHOSEN, axis, runs)]
+    layers = [Layer(f"{counted(count, 'block')}, yet to be chosen", CHOSEN, axis, runs)]
     whole = plan.shape[0] * plan.shape[1] * np.dtype(plan.dtype).itemsize
     if any(step.source == "matrix" and step.decoded_bytes >= whole for step in plan.steps):
         everything = np.array([[0, plan.shape[1 - axis]]])
@@ -98,7 +100,3 @@ def of_plan(plan: Projection, axis: int) -> Coverage:
 def _coverage(shape: tuple[int, int], layers: list[Layer], rest: str) -> Coverage:
     full = any(np.diff(layer.runs).sum() > shape[layer.axis] - 0.5 for layer in layers)
     return Coverage(shape, tuple(layers), None if full else rest)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

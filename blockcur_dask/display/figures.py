@@ -1,4 +1,6 @@
-"""The five figures of a result, each drawn on Axes that it is given."""
+"""The figures of a whole result, each drawn on Axes that it is given."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -7,28 +9,99 @@ from matplotlib.patches import Patch
 
 from blockcur_dask.display import coverage, marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
-from blockcur_dask.display.scales import Scale, grid_of, literal, scale_of, with_units
-from blockcur_dask.display.text import share_text, shortened
+from blockcur_dask.display.scales import Scale, grid_of, scale_of
+from blockcur_dask.display.text import basis_text, counted, share_text
+from blockcur_dask.maths.arrays import inexact
 from blockcur_dask.maths.estimate import Estimate
 from blockcur_dask.result.factors import Decomposition
 
-_SCORE = "block leverage score"
+Curve = tuple[np.ndarray, list[Estimate]]
+"""Numbers of blocks, and the error had the run stopped at each."""
+MOST_NUMBERED = 12
 
 
-def scores(ax: Axes, result: Decomposition, masked: np.ndarray) -> None:
+def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | None) -> None:
     """`masked` marks the positions along the blocked side that hold no data."""
-    values, edges, axis = result.block_scores, result.block_edges, result.axis
-    if (grid := grid_of(result.labels, axis)) is None:
-        handles = marks.bars(ax, _blocked_scale(result), edges, values, result.blocks)
-        ax.set_ylabel(_SCORE)
+    if curve is not None:
+        _gains(marks.side_panel(ax, 0.24), result, *curve)
+    values, order, edges = result.block_scores, result.block_order, result.block_edges
+    handles = _by_block(ax, result, values, masked, "block leverage score", "Blues")
+    first = order[:MOST_NUMBERED]
+    if (grid := grid_of(result.labels, result.axis)) is None:
+        middles = _blocked_scale(result).middles(edges[first], edges[first + 1])
+        ax.set_ylim(top=1.15 * ax.get_ylim()[1])
+        marks.numbers(ax, np.column_stack([middles, values[first]]), above=True)
     else:
-        block_of = result.orientation.block_of(edges)
-        field = grid.field(np.where(masked, np.nan, values[block_of]))
-        marks.colours(ax, grid, field, _SCORE, cmap="Blues", vmin=0)
-        regions = np.where(np.isin(block_of, result.blocks), block_of, -1)
-        handles = [marks.outlines(ax, grid, grid.field(regions))]
-        handles += [Patch(facecolor=SKIPPED, alpha=0.35, label="masked")] * bool(masked.any())
-    marks.caption(ax, f"{len(result.blocks):,} of {len(values):,} blocks chosen", handles)
+        block_of = grid.field(result.orientation.block_of(edges))
+        marks.numbers(ax, np.array([grid.middle(block_of == b) for b in first]), above=False)
+    greedy = result.report.settings["selection"] == "greedy"
+    how = "chosen in turn, each for what it adds" if greedy else "drawn, numbered by their chance"
+    if set(result.report.settings.get("blocks") or ()) >= set(order.tolist()):
+        how = "given"
+    marks.caption(ax, f"{len(order):,} of {counted(len(values), 'block')} {how}", handles)
+
+
+def _gains(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estimate]) -> None:
+    """A bar for each block, or each few: the share of the remaining error that it removed."""
+    after = np.array([each.value for each in found])
+    before = np.r_[1.0, after[:-1]]
+    rounding = 100 * np.finfo(inexact(result.factors.C.dtype)).eps
+    fall = np.where(before > rounding, 1 - after / np.maximum(before, rounding), 0)
+    spans = zip(np.r_[0, counts[:-1]] + 1, counts, strict=True)
+    names = [f"{a}" if a == b else f"{a}-{b}" for a, b in spans]
+    if step := _last_step(result):
+        names[-1] += f" and\n{step}"
+    at = np.arange(len(counts))
+    ax.barh(at, fall.clip(0), height=0.8, color=CHOSEN, alpha=0.6)
+    for y, share, left in zip(at.tolist(), fall, after, strict=True):
+        ax.text(0.03, y, f"{round(-100 * share):+d}%, to {left:.3g}", va="center", size="small")
+    ax.set_yticks(at, names, size="small")
+    ax.set(xlim=(0, 1), ylim=(max(len(at), 6) - 0.5, -0.5), xticks=[])
+    ax.tick_params(length=0)
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    what = "Error on new rows" if result.holds_every_row else "Estimated error"
+    ax.set_title(f"{what}\nafter each block", loc="left", fontsize="small")
+
+
+def _last_step(result: Decomposition) -> str | None:
+    """What the result has and the refits to fewer blocks lack, if anything."""
+    if "truncated" in result.report.settings:
+        return "truncation"
+    return "optimal core" if result.report.settings["core"] == "optimal" else None
+
+
+def block_errors(ax: Axes, result: Decomposition, masked: np.ndarray) -> None:
+    assert result.block_errors is not None
+    handles = _by_block(ax, result, result.block_errors, masked, "error in the block", "Purples")
+    title = f"Where the estimated error of {result.estimate.value:.3g} lies"
+    if result.holds_every_row:
+        title = "Error by block in these rows, which R holds; not in new rows"
+    marks.caption(ax, title, handles)
+    _footnote(ax, result)
+
+
+def _footnote(ax: Axes, result: Decomposition) -> None:
+    """Under the axis title, what an estimate from sampled rows cannot see."""
+    if result.estimate.basis == "sampled rows" and not result.holds_every_row:
+        below: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
+        words = f"Estimated {basis_text(result)}"
+        ax.annotate(words, (0.5, 0), (0, -4), ha="center", va="top", size="x-small", **below)
+
+
+def _by_block(
+    ax: Axes, result: Decomposition, values: np.ndarray, masked: np.ndarray, name: str, cmap: str
+) -> list[Any]:
+    """One value for each block, as a map or as bars, with the chosen blocks marked."""
+    edges = result.block_edges
+    if (grid := grid_of(result.labels, result.axis)) is None:
+        ax.set_ylabel(name)
+        return marks.bars(ax, _blocked_scale(result), edges, values, result.blocks)
+    block_of = result.orientation.block_of(edges)
+    field = grid.field(np.where(masked, np.nan, values[block_of]))
+    marks.colours(ax, grid, field, name, peaks=True, cmap=cmap, vmin=0, vmax=values.max() or 1)
+    regions = np.where(np.isin(block_of, result.blocks), block_of, -1)
+    outline = marks.outlines(ax, grid, grid.field(regions))
+    return [outline, *[Patch(facecolor=SKIPPED, label="masked")] * bool(masked.any())]
 
 
 def _blocked_scale(result: Decomposition) -> Scale:
@@ -36,7 +109,7 @@ def _blocked_scale(result: Decomposition) -> Scale:
     axis, size = result.axis, result.shape[result.axis]
     if result.orientation.order is None:
         return scale_of(result.labels, axis, size)
-    return Scale(f"{'columns' if axis else 'rows'}, tile by tile", size)
+    return Scale(f"{'columns' if axis else 'rows'}, region by region", size)
 
 
 def chunks(ax: Axes, result: Decomposition) -> None:
@@ -78,54 +151,18 @@ def _fit_heights(ax: Axes, values: np.ndarray) -> None:
 
 def error(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estimate]) -> None:
     value, low, high = np.array([(each.value, each.low, each.high) for each in found]).T
-    settings, label, curve = result.report.settings, "estimate", slice(None)
-    # The earlier points are refitted without these two steps, so the result is not on their curve.
-    if "truncated" in settings or settings["core"] == "optimal":
-        label = "before truncation" if "truncated" in settings else "with a ridge core"
-        curve = slice(-1)
-    title = "Error on new rows" if result.holds_every_row else "Estimated error"
-    line = ax.plot(counts[curve], value[curve], ".-", color=SAMPLED, label=label)
-    band = ax.fill_between(
-        counts[curve], low[curve], high[curve], color=SAMPLED, alpha=0.2, lw=0, label="90% interval"
-    )
-    ax.vlines(counts[-1], low[-1], high[-1], color=CHOSEN)
-    last = ax.plot(counts[-1], value[-1], "o", color=CHOSEN, label="this result")
+    label, curve = "cross-validated" if result.holds_every_row else "estimate", slice(None)
+    if step := _last_step(result):
+        label, curve = f"without {step}", slice(-1)
+    handles: list[Any] = ax.plot(counts[curve], value[curve], ".-", color=SAMPLED, label=label)
+    if (high > low).any():
+        band: dict[str, Any] = {"color": SAMPLED, "alpha": 0.3, "lw": 0, "label": "90% interval"}
+        handles.append(ax.fill_between(counts[curve], low[curve], high[curve], **band))
+        ax.vlines(counts[-1], low[-1], high[-1], color=CHOSEN)
+    handles += ax.plot(counts[-1], value[-1], "o", color=CHOSEN, label="this result")
     _fit_heights(ax, value)
     ax.set(xlabel="blocks read", ylabel="relative error")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    marks.caption(
-        ax, f"{title} {value[-1]:.3g}", [*line, *[band] * bool((high > low).any()), *last]
-    )
-
-
-def row(
-    ax: Axes, result: Decomposition, i: int, known: np.ndarray, made: np.ndarray, whole: bool
-) -> None:
-    """Unless it is `whole`, `known` is NaN outside C's columns."""
-    labels, quantity = result.labels, "value"
-    title = f"Row {i}"
-    if labels is not None:
-        quantity = with_units("value" if labels.name is None else labels.name, labels.attrs)
-        if (name := labels.describe(0, i).removeprefix("row ")) != str(i):
-            title += f" ({shortened(name, 40)})"
-    if np.iscomplexobj(made):
-        quantity = f"real part of {quantity}"
-    there = np.isfinite(known) & np.isfinite(made)
-    if not np.isfinite(made).any():
-        title += ": masked"
-    elif whole and (unit := np.abs(known[there]).max(initial=0)) > 0:
-        misfit = np.linalg.norm((known - made)[there] / unit) / np.linalg.norm(known[there] / unit)
-        title += f": error {misfit:.2g}"
-    if (grid := grid_of(labels, 1)) is not None:
-        fields = (grid.field(known.real), grid.field(made.real))
-        handles = marks.contours(ax, grid, *fields, quantity)
-    else:
-        scale = scale_of(labels, 1, result.shape[1])
-        handles = marks.curves(ax, scale, known.real, made.real)
-        ax.set_ylabel(literal(quantity))
-        layer = coverage.Layer("columns in C", CHOSEN, 1, coverage.runs_of(result.columns))
-        read = coverage.Coverage(result.shape, (layer,), None)
-        handles.append(marks.stripes(ax, read, layer, scale, opacity=0.25, zorder=0))
-    handles[0].set_label("data" if whole else "data in C")
-    handles[1].set_label("reconstruction")
-    marks.caption(ax, title, handles)
+    title = "Error on new rows" if result.holds_every_row else "Estimated error"
+    marks.caption(ax, f"{title} {value[-1]:.3g}", handles)
+    _footnote(ax, result)

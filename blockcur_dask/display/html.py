@@ -1,6 +1,7 @@
 """Results and plans as HTML for notebooks: small, without scripts, and computing nothing."""
 
 import html
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,14 +36,13 @@ text-decoration:underline}
 
 def result_html(result: Decomposition) -> str:
     report = result.report
+    (name, headline), *rest = _escaped_lines(text.error_lines(result))
     facts = [
-        ("factors", escaped(text.factors_text(result))),
-        ("estimated error", escaped(text.error_text(result))),
-        ("", escaped(text.basis_text(result))),
-        *((name, escaped(value)) for name, value in text.completion_lines(result)),
+        (name, re.sub(r"^\d[^ ,]*", r"<b>\g<0></b>", headline)),
+        *rest,
         ("read", escaped(text.read_text(result))),
         ("blocks", _blocks(result)),
-        *((name, escaped(value)) for name, value in text.run_lines(result)),
+        *_escaped_lines(text.closing_lines(result)),
     ]
     if result.client is not None and result.client.status == "running":
         facts += _dashboard(result.client.dashboard_link)
@@ -52,7 +52,7 @@ def result_html(result: Decomposition) -> str:
 
 
 def plan_html(plan: Projection, axis: int, dashboard: str | None) -> str:
-    facts = [(name, escaped(value)) for name, value in text.plan_lines(plan)]
+    facts = _escaped_lines(text.plan_lines(plan, axis))
     title = heading("Plan", f"for {plan.source}", f"{text.shape_text(plan.shape)} {plan.dtype}")
     return card(
         title, _map(coverage.of_plan(plan, axis)), facts + _dashboard(dashboard), plan.notes
@@ -60,8 +60,13 @@ def plan_html(plan: Projection, axis: int, dashboard: str | None) -> str:
 
 
 def escaped(words: str) -> str:
-    """MathJax pairs dollar signs only within one run of text, so each gets an element."""
+    """Users' text as markup that shows it as it stands."""
+    # MathJax pairs dollar signs only within one run of text, so each gets an element.
     return html.escape(printable(words)).replace("$", "<span>$</span>")
+
+
+def _escaped_lines(lines: text.Lines) -> text.Lines:
+    return [(name, escaped(value)) for name, value in lines]
 
 
 def heading(kind: str, source: str, about: str) -> str:
@@ -69,7 +74,7 @@ def heading(kind: str, source: str, about: str) -> str:
 
 
 def _blocks(result: Decomposition) -> str:
-    blocks, shown = result.blocks, text.SHOWN_BLOCKS
+    blocks, shown = result.block_order, text.SHOWN_BLOCKS
     lines = [
         f'<div><span class="bc-dim">{block}:</span> '
         f"{escaped(text.shortened(text.block_label(result, block), LONGEST_LABEL))}</div>"
@@ -77,7 +82,7 @@ def _blocks(result: Decomposition) -> str:
     ]
     if len(blocks) > len(lines):
         lines.append(f"<div>and {len(blocks) - len(lines):,} more in <code>cur.blocks</code></div>")
-    markup = f"{len(blocks):,} of {len(result.block_scores):,}{''.join(lines[:shown])}"
+    markup = text.blocks_text(result) + "".join(lines[:shown])
     if len(blocks) > shown:
         summary = f"<summary>{len(blocks) - shown:,} more</summary>"
         markup += f"<details>{summary}{''.join(lines[shown:])}</details>"

@@ -1,15 +1,16 @@
 """Marks on matplotlib Axes, thinned so that any size draws quickly."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, colors, ticker
+from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection, QuadMesh
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED, Coverage, Layer
+from blockcur_dask.display.coverage import CHOSEN, SKIPPED, Coverage, Layer
 from blockcur_dask.display.scales import Grid, Scale, literal
 
 MOST_BINS = 1000
@@ -18,6 +19,7 @@ MOST_CELLS = 400
 
 
 def bin_edges(size: int, most: int) -> np.ndarray:
+    """The edges of at most `most` equal bins over `size` positions; the last may be short."""
     return np.append(np.arange(0, size, -(-size // most)), size)
 
 
@@ -52,7 +54,7 @@ def bars(
         picked = np.where(np.isin(bins[:-1], chosen), scores, 0)
         ax.stairs(picked, borders, fill=True, color=CHOSEN)
     # A dot shows even where the bar is too thin or too low to.
-    middles = (scale.borders(edges[chosen]) + scale.borders(edges[chosen + 1])) / 2
+    middles = scale.middles(edges[chosen], edges[chosen + 1])
     dots = ax.plot(middles, scores[chosen], "o", color=CHOSEN, markersize=4, label="chosen")
     ax.set_xlim(borders.min(), borders.max())
     ax.set_ylim(bottom=0)
@@ -60,17 +62,50 @@ def bars(
     return [*dots, everything]
 
 
-def colours(ax: Axes, grid: Grid, field: np.ndarray, label: str, **style: Any) -> None:
-    """A field as a map with a colour bar; where cells are too many, the highest of each few."""
+def palette(fields: Sequence[np.ndarray], signed: bool) -> dict[str, Any]:
+    """One colour scale for these fields. It diverges from 0 if `signed`, or if both signs count."""
+    values = np.concatenate([each[np.isfinite(each)] for each in fields])
+    low, high = (values.min(), values.max()) if values.size else (0, 0)
+    reach = max(-low, high)
+    if signed or min(-low, high) > 0.15 * reach:
+        return {"cmap": "RdBu_r", "vmin": -(reach or 1), "vmax": reach or 1}
+    return {"cmap": "viridis", "vmin": low, "vmax": high if high > low else low + 1}
+
+
+def colours(
+    ax: Axes,
+    grid: Grid,
+    field: np.ndarray,
+    label: str,
+    peaks: bool = False,
+    below: bool = False,
+    **style: Any,
+) -> QuadMesh:
+    """A field as a map, with a colour bar beside or `below` it. NaN is grey.
+
+    Where cells are too many, each few give their mean, or with `peaks` their highest.
+    """
     down, across = (bin_edges(size, MOST_CELLS) for size in field.shape)
-    field = np.fmax.reduceat(np.fmax.reduceat(field, down[:-1], 0), across[:-1], 1)
+
+    def binned(combine: np.ufunc, cells: np.ndarray) -> np.ndarray:
+        return combine.reduceat(combine.reduceat(cells, down[:-1], 0), across[:-1], 1)
+
+    if peaks:
+        field = binned(np.fmax, field)
+    else:
+        there = np.isfinite(field)
+        counts = binned(np.add, there * 1.0)
+        field = binned(np.add, np.where(there, field, 0)) / np.where(counts, counts, np.nan)
     mesh = ax.pcolormesh(
         grid.x.borders(across), grid.y.borders(down), field, rasterized=True, **style
     )
-    ax.figure.colorbar(mesh, ax=ax, label=literal(label), pad=0.02)
-    ax.set_facecolor((SKIPPED, 0.35))
+    place: dict[str, Any] = {"location": "bottom"} if below else {"pad": 0.02}
+    bar = ax.figure.colorbar(mesh, ax=ax, label=literal(label), **place)
+    bar.locator = ticker.MaxNLocator(5 if below else 7, steps=[1, 2, 5, 10])
+    ax.set_facecolor(SKIPPED)
     grid.x.dress(ax.xaxis)
     grid.y.dress(ax.yaxis)
+    return mesh
 
 
 def outlines(ax: Axes, grid: Grid, regions: np.ndarray) -> Line2D:
@@ -90,32 +125,60 @@ def outlines(ax: Axes, grid: Grid, regions: np.ndarray) -> Line2D:
     return Line2D([], [], color=CHOSEN, label="chosen blocks")
 
 
-def contours(ax: Axes, grid: Grid, known: np.ndarray, made: np.ndarray, label: str) -> list[Any]:
-    """`known` in bands of colour, and `made` as lines that should follow the bands' borders."""
-    both = np.concatenate([known[np.isfinite(known)], made[np.isfinite(made)]])
-    low, high = (both.min(), both.max()) if both.size else (0, 1)
-    levels = np.asarray(ticker.MaxNLocator(8).tick_values(low, high if high > low else low + 1))
-    shades = colors.ListedColormap(colormaps["YlGnBu_r"](np.linspace(0.3, 1, len(levels) - 1)))
-    colours(ax, grid, known, label, cmap=shades, norm=colors.BoundaryNorm(levels, shades.N))
-    if high > low and np.isfinite(made).any():
-        i, j = (bin_edges(size, MOST_CELLS)[:-1] for size in made.shape)
-        at = (grid.x.centres(j), grid.y.centres(i), made[np.ix_(i, j)])
-        ax.contour(*at, levels, colors="black", linewidths=0.8, linestyles="solid")
-    return [Patch(color=shades(shades.N // 2)), Line2D([], [], color="black", linewidth=0.8)]
+def contours(ax: Axes, grid: Grid, field: np.ndarray, mesh: QuadMesh, label: str) -> list[Any]:
+    """A field as labelled contours over `mesh`, dashed where negative. Returns legend handles."""
+    i, j = (bin_edges(size, MOST_CELLS)[:-1] for size in field.shape)
+    field = field[np.ix_(i, j)]
+    values = field[np.isfinite(field)]
+    levels = np.asarray(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*mesh.get_clim()))
+    levels = levels[(levels > values.min(initial=np.inf)) & (levels < values.max(initial=-np.inf))]
+    if len(levels) == 0:
+        return []
+    # The pale rim keeps black legible on the palette's dark end, and in a dark theme's legend.
+    rim: list[Any] = [patheffects.withStroke(linewidth=1.8, foreground="white", alpha=0.7)]
+    at = (grid.x.centres(j), grid.y.centres(i), field)
+    lines = ax.contour(*at, levels, colors="black", linewidths=0.7)
+    lines.set_path_effects(rim)
+    for text in ax.clabel(lines, fontsize="x-small", fmt="%g"):
+        text.set_path_effects(rim)
+    return [Line2D([], [], color="black", linewidth=0.7, path_effects=rim, label=label)]
 
 
-def curves(ax: Axes, scale: Scale, known: np.ndarray, made: np.ndarray) -> list[Any]:
-    """Two lines. A known value between two unknown ones gets a dot, as no line reaches it."""
-    at = extremes(known)
-    gaps = np.pad(np.isnan(known[at]), 1, constant_values=True)
-    alone = np.flatnonzero(gaps[:-2] & gaps[2:] & ~gaps[1:-1]).tolist()
-    dots: dict[str, Any] = {"marker": ".", "markevery": alone} if alone else {}
-    lines = ax.plot(scale.centres(at), known[at], color=SKIPPED, linewidth=2.4, **dots)
-    at = extremes(made)
-    lines += ax.plot(scale.centres(at), made[at], color=SAMPLED, linewidth=1)
+def curve(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Line2D:
+    """A line along `scale`. A value between two NaN gets a dot, as no line reaches it."""
+    at = extremes(values)
+    gaps = np.pad(np.isnan(values[at]), 1, constant_values=True)
+    if alone := np.flatnonzero(gaps[:-2] & gaps[2:] & ~gaps[1:-1]).tolist():
+        style |= {"marker": ".", "markevery": alone}
+    (line,) = ax.plot(scale.centres(at), values[at], **style)
     ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
     scale.dress(ax.xaxis)
-    return list(lines)
+    return line
+
+
+def numbers(ax: Axes, points: np.ndarray, above: bool) -> None:
+    """Badges 1, 2, ... on these (k, 2) points, or `above` them. One that would collide moves up."""
+    spans = np.array([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])
+    places, taken = points / spans, list[np.ndarray]()
+    badge = {"boxstyle": "round,pad=0.2", "facecolor": CHOSEN, "edgecolor": "white", "lw": 0.5}
+    for number, (point, place) in enumerate(zip(points, places, strict=True), 1):
+        lift = int(above)
+        while any((abs(place + np.array([0, 0.055 * lift]) - t) < 0.04).all() for t in taken):
+            lift += 1
+        taken.append(place + np.array([0, 0.055 * lift]))
+        style: dict[str, Any] = {"ha": "center", "va": "center", "color": "black", "bbox": badge}
+        ax.annotate(str(number), point, (0, 11 * lift), textcoords="offset points", size=7, **style)
+
+
+def side_panel(ax: Axes, share: float) -> Axes:
+    """New Axes in the right-hand `share` of the room that `ax` had."""
+    if (room := ax.get_subplotspec()) is None:
+        left, right = ax.get_position().splitx(1 - share)
+        ax.set_position(left.shrunk(0.85, 1))
+        return ax.figure.add_axes(right.bounds)
+    parts = room.subgridspec(1, 2, width_ratios=[1 - share, share])
+    ax.set_subplotspec(parts[0])
+    return ax.figure.add_subplot(parts[1])
 
 
 def extremes(values: np.ndarray) -> np.ndarray:

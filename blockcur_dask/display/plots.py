@@ -1,16 +1,19 @@
 """`cur.plot`: fetches what each figure needs. matplotlib is imported only to draw."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blockcur_dask.errors import InputTypeError, OutOfRangeError, require
+from blockcur_dask.display.row_lookup import row_number
+from blockcur_dask.errors import ClusterError, InputError, require
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.graph import read, values
 from blockcur_dask.execution.tiled import cuts_along
 from blockcur_dask.maths.arrays import dense, wide
+from blockcur_dask.maths.estimate import Estimate
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.result import products, truncation
@@ -22,31 +25,49 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FIGURE_SIZE = (7.0, 3.8)
+WIDE_FIGURE_SIZE = (9.0, 3.8)
+Options = Mapping[str, Any] | None
 
 
 class Plots:
-    """Each method draws on `ax`, or on a new figure, and returns the Axes."""
+    """The figures of a result. Each method draws on the Axes given, or on a new figure."""
 
     def __init__(self, result: Decomposition) -> None:
         self._result = result
 
     def __repr__(self) -> str:
-        return "<plots of a CUR: scores(), chunks(), spectrum(), error(), row(i)>"
+        names = "scores(), block_errors(), error(), row(i), compare(i, A), chunks(), spectrum()"
+        return f"<plots of a CUR: {names}>"
 
     def __call__(self, *, ax: "Axes | None" = None) -> "Axes":
         """The same as `scores`."""
         return self.scores(ax=ax)
 
-    def scores(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Every block's leverage score, with the chosen blocks marked; a map for gridded data."""
-        figures, result = _figures(), self._result
-        report, masked = result.report, np.zeros(result.shape[result.axis], bool)
-        gridded = result.labels is not None and len(result.labels.dims_of(result.axis)) > 1
-        if gridded and (report.masked_columns if result.axis else report.masked_rows):
-            first = result.orientation.turned(result.factors).R.select(slice(0, 1))
-            with engine_for(result.client) as engine:
-                masked = np.isnan(dense(engine.run("reading the mask", [first])[0])[0])
-        figures.scores(ax := axes_or_new(ax), result, masked)
+    def scores(self, *, ax: "Axes | None" = None, gains: bool = True) -> "Axes":
+        """Every block's leverage score, and the chosen blocks numbered in the order of choice.
+
+        A block is chosen for what it adds to those before it, so the highest score may be passed
+        over. With `gains`, a side panel shows how far each lowered the error, from the refits
+        that `error` makes.
+        """
+        figures, masked, curve = _figures(), self._masked(), None
+        if gains:
+            # The scores outlive the cluster that holds the factors; the refits do not.
+            with contextlib.suppress(ClusterError):
+                curve = self._error_curve()
+        ax = axes_or_new(ax, FIGURE_SIZE if curve is None else WIDE_FIGURE_SIZE)
+        figures.scores(ax, self._result, masked, curve)
+        return ax
+
+    def block_errors(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Where the error lies: `cur.block_errors` as a map, or as bars."""
+        if self._result.block_errors is None:
+            raise InputError(
+                "This result has no block errors: it was saved by a version that did not keep "
+                "them. Decompose the matrix again to get them."
+            )
+        figures, masked = _figures(), self._masked()
+        figures.block_errors(ax := axes_or_new(ax), self._result, masked)
         return ax
 
     def chunks(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -60,35 +81,93 @@ class Plots:
         return ax
 
     def error(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The estimated error had the run stopped at fewer blocks. It does not read A."""
-        figures = _figures()
-        with engine_for(self._result.client) as engine:
-            curve = truncation.error_by_blocks(self._result, engine)
+        """The estimated error had the run stopped at fewer blocks. It does not read A.
+
+        Where R holds every row, it is the error of completing new rows.
+        """
+        figures, curve = _figures(), self._error_curve()
         figures.error(ax := axes_or_new(ax), self._result, *curve)
         return ax
 
     def row(
         self,
-        i: int,
+        i: Any,
         A: Any = None,
         *,
         ax: "Axes | None" = None,
         variable: str | None = None,
-        storage_options: Mapping[str, Any] | None = None,
-        read_options: Mapping[str, Any] | None = None,
+        storage_options: Options = None,
+        read_options: Options = None,
     ) -> "Axes":
-        """Row i against its reconstruction.
+        """A row with its reconstruction drawn over it; as anomalies, for a centred result.
 
-        With `A`, the row is read from it. Without, a row of R is shown whole, and any other row
-        in the columns that C holds.
+        `i` is the row's number, a label such as "1998-01", or a mapping such as {"year": 1998}.
+        With `A`, the row is read from it. Without, a row of R is shown whole; of any other row, a
+        map shows the reconstruction, and a line adds the columns that C holds.
         """
-        figures, result = _figures(), self._result
-        factors, (m, n) = result.factors, result.shape
-        if isinstance(i, bool) or not isinstance(i, int | np.integer):
-            raise InputTypeError(f"The row must be given by its number, not {i!r}.")
-        if not -m <= i < m:
-            raise OutOfRangeError(f"Row {i} is outside 0 to {m - 1}.")
-        i, dtype = int(i) % m, wide(factors.C.dtype)
+        figures, result = _row_figures(), self._result
+        i = row_number(result.labels, result.shape[0], i)
+        row = figures.Row(result, i, *self._row(i, A, variable, storage_options, read_options))
+        figures.overlaid(ax := axes_or_new(ax), row)
+        return ax
+
+    def compare(
+        self,
+        i: Any,
+        A: Any = None,
+        *,
+        axes: "Sequence[Axes] | np.ndarray | None" = None,
+        variable: str | None = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+    ) -> np.ndarray:
+        """A row, its reconstruction and their difference, on three Axes, which it returns.
+
+        `i` is as in `row`. The row is read from `A`, which may be left out for a row of R. A
+        centred result is shown as anomalies.
+        """
+        figures, result = _row_figures(), self._result
+        i = row_number(result.labels, result.shape[0], i)
+        if axes is not None and np.size(np.array(axes, object)) != 3:
+            raise InputError("axes must hold three Axes, as from plt.subplots(1, 3).")
+        if A is None and i not in result.rows:
+            raise InputError(
+                f"Row {i} is not in R, so its data must be read: pass the matrix as A (--source). "
+                "plot.row draws the reconstruction without it."
+            )
+        row = figures.Row(result, i, *self._row(i, A, variable, storage_options, read_options))
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = figures.three_axes(pyplot.figure(layout="constrained"), result)
+        figures.compared(panels := np.array(axes, object).ravel(), row)
+        return panels
+
+    def _masked(self) -> np.ndarray:
+        """The positions along the blocked side that hold no data, if that side is a grid."""
+        result, report = self._result, self._result.report
+        gridded = result.labels is not None and len(result.labels.dims_of(result.axis)) > 1
+        if not (gridded and (report.masked_columns if result.axis else report.masked_rows)):
+            return np.zeros(result.shape[result.axis], bool)
+        first = result.orientation.turned(result.factors).R.select(slice(0, 1))
+        with engine_for(result.client) as engine:
+            return np.isnan(dense(engine.run("reading the mask", [first])[0])[0])
+
+    def _error_curve(self) -> tuple[np.ndarray, list[Estimate]]:
+        """Numbers of blocks and the error at each, ending at the figure that the summary shows."""
+        result = self._result
+        with engine_for(result.client) as engine:
+            counts, found = truncation.error_by_blocks(result, engine)
+        if result.holds_every_row and result.completion_errors is not None:
+            found[-1] = Estimate(*[result.completion_errors[-1]] * 3)
+        return counts, found
+
+    def _row(
+        self, i: int, A: Any, variable: str | None, storage_options: Options, read_options: Options
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Row i and its reconstruction, less any mean, and whether all of the row is known."""
+        result, n = self._result, self._result.shape[1]
+        factors, dtype = result.factors, wide(result.factors.C.dtype)
         known, in_R = np.full(n, np.nan, dtype), np.flatnonzero(result.rows == i)
         with engine_for(result.client) as engine:
             if A is not None:
@@ -101,8 +180,8 @@ class Plots:
                 known[result.columns] = dense(engine.run("reading a row", [part])[0])[0]
             lazy = products.reconstruction(result.in_units(), dtype, np.array([i]))
             made = lazy.compute(scheduler=engine.client)[0]
-        figures.row(ax := axes_or_new(ax), result, i, known, made, A is not None or len(in_R) > 0)
-        return ax
+        mean = 0 if result.transform.mean is None else result.transform.mean
+        return known - mean, made - mean, A is not None or len(in_R) > 0
 
 
 def _read_row(matrix: Matrix, i: int, engine: Engine) -> np.ndarray:
@@ -123,9 +202,16 @@ def _figures() -> ModuleType:
     return figures
 
 
-def axes_or_new(ax: "Axes | None") -> "Axes":
+def _row_figures() -> ModuleType:
+    require("matplotlib", "plot", "Plotting")
+    from blockcur_dask.display import row_figures
+
+    return row_figures
+
+
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = FIGURE_SIZE) -> "Axes":
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    return pyplot.subplots(figsize=size, layout="constrained")[1]

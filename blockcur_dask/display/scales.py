@@ -46,6 +46,10 @@ class Scale:
         padded = np.concatenate([[2 * v[0] - v[1]], v, [2 * v[-1] - v[-2]]])
         return (padded[positions] + padded[positions + 1]) / 2
 
+    def middles(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """The middle of each run of positions."""
+        return (self.borders(starts) + self.borders(stops)) / 2
+
     def dress(self, axis: Any) -> None:
         """Give a matplotlib axis its title and ticks."""
         axis.set_label_text(literal(self.title))
@@ -96,6 +100,15 @@ class Grid:
         if self.turned:
             return flat.reshape(self.x.size, self.y.size).T
         return flat.reshape(self.y.size, self.x.size)
+
+    def middle(self, region: np.ndarray) -> tuple[float, float]:
+        """(x, y) of the middle of a boolean field, or of its nearest cell if that lies outside."""
+        cells = np.argwhere(region)
+        low, high = cells.min(axis=0), cells.max(axis=0) + 1
+        if len(cells) < np.prod(high - low):
+            low = cells[((cells - cells.mean(axis=0)) ** 2).sum(axis=1).argmin()]
+            high = low + 1
+        return float(self.x.middles(low[1], high[1])), float(self.y.middles(low[0], high[0]))
 
 
 def grid_of(labels: Labels | None, axis: int) -> Grid | None:

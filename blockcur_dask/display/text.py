@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.decomposition.planning import Projection
+from blockcur_dask.decomposition.planning import Projection, Step
 from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
 
 Lines = list[tuple[str, str]]
-SHOWN_BLOCKS = 8
+SHOWN_BLOCKS, SHOWN_ROWS = 8, 3
 
 
 def table(title: str, lines: Lines) -> str:
+    """A title over (name, value) lines, with the values in one column."""
     width = max(len(name) for name, _ in lines)
     rows = [f"  {name:<{width}}  {printable(value)}" for name, value in lines]
     return "\n".join([printable(title), *rows])
@@ -22,6 +23,11 @@ def table(title: str, lines: Lines) -> str:
 
 def shortened(text: str, longest: int) -> str:
     return text if len(text) <= longest else f"{text[: longest - 3]}..."
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 chunk', '2,000 chunks'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def shape_text(shape: Sequence[int]) -> str:
@@ -46,21 +52,31 @@ def block_label(result: Decomposition, block: int) -> str:
     return f"{what} {first}" if first == last else f"{what}s {first} to {last}"
 
 
-def error_text(result: Decomposition) -> str:
+def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
+    """The error and where its figure comes from, with the `exact` error if it was measured.
+
+    Where R holds every row, the error over A says nothing of how well the blocks serve, so the
+    error on new rows comes first.
+    """
     estimate = result.estimate
     value, low, high = (f"{each:.3g}" for each in (estimate.value, estimate.low, estimate.high))
-    words = (
-        value
-        if low == high or estimate.basis == "exact"
-        else f"{value} (90% interval {low} to {high})"
-    )
-    return f"{words}, relative to {_what_is_approximated(result.report.settings)}"
+    if low != high and estimate.basis != "exact":
+        value += f" (90% interval {low} to {high})"
+    relative = f"relative to {_what_is_approximated(result.report.settings)}"
+    measured = [] if exact is None else [("exact error", f"{exact:.3g}")]
+    if not result.holds_every_row:
+        return [("estimated error", f"{value}, {relative}"), ("", basis_text(result)), *measured]
+    new = "not saved with this result; plot.error() estimates it"
+    if result.completion_errors is not None:
+        new = f"{result.completion_errors[-1]:.3g} for complete(), cross-validated, {relative}"
+    own = f"{value} on these rows, which R holds; {basis_text(result)}"
+    return [("error on new rows", new), ("estimated error", own), *measured]
 
 
 def _what_is_approximated(settings: Any) -> str:
     steps = (("center", "centred"), ("scale", "scaled"), ("weights", "weighted"))
     done = [word for key, word in steps if settings.get(key)]
-    return f"the {', '.join(done)} matrix" if done else "|A|"
+    return f"the {', '.join(done)} matrix" if done else "the matrix"
 
 
 def basis_text(result: Decomposition) -> str:
@@ -74,95 +90,104 @@ def basis_text(result: Decomposition) -> str:
     )
 
 
-def completion_lines(result: Decomposition) -> Lines:
-    """Where R holds every row, the error over A says nothing of how well the blocks serve."""
-    if not result.holds_every_row or result.completion_errors is None:
-        return []
-    return [("on new rows", f"{result.completion_errors[-1]:.3g} for complete(), cross-validated")]
+def read_text(result: Decomposition) -> str:
+    report = result.report
+    words = f"{share_text(report.share_read)} of the matrix ({format_bytes(report.bytes_read)})"
+    if report.index is not None:
+        words += ", using its index"
+    return words + ("; some parts more than once" if report.share_read > 1 else "")
 
 
-def method_text(settings: Any) -> str:
-    pool = settings.get("row_pool")
-    words = [f"{settings['row_selection']} rows" + (f" from a pool of {pool:,}" if pool else "")]
+def blocks_text(result: Decomposition) -> str:
+    """The line over the list of blocks, which follows `block_order`."""
+    count, greedy = len(result.block_order), result.report.settings["selection"] == "greedy"
+    words = f"{count:,} of {len(result.block_scores):,}"
+    return words + ", in the order chosen" * (greedy and count > 1)
+
+
+def closing_lines(result: Decomposition) -> Lines:
+    """The sampled rows, the factors' shapes, what was masked, and the seed that repeats the run."""
+    report, factors, settings = result.report, result.factors, result.report.settings
+    shapes = zip("CUR", (factors.C.shape, factors.core_shape, factors.R.shape), strict=True)
+    sizes = ", ".join(f"{name} {shape_text(shape)}" for name, shape in shapes)
+    if "truncated" in settings:
+        sizes += f", truncated to rank {settings['truncated']}"
+    masked = ((report.masked_rows, "row"), (report.masked_columns, "column"))
+    gaps = [f"{counted(count, noun)} masked" for count, noun in masked if count]
+    gaps += ["gaps filled with means"] if settings["missing"] == "mean" else []
+    return [
+        ("rows" if result.axis else "columns", _sampled_text(result)),
+        ("factors", sizes),
+        *([("missing", ", ".join(gaps))] if gaps else []),
+        ("seed", str(report.seed)),
+    ]
+
+
+def _sampled_text(result: Decomposition) -> str:
+    """How many rows R holds, and the first few if they were chosen for what they add."""
+    order, side, labels = result.row_order, 1 - result.axis, result.labels
+    words = f"{len(order):,} of {result.shape[side]:,}"
+    if result.report.settings["row_selection"] != "greedy":
+        return words
+    first = order[:SHOWN_ROWS].tolist()
+    if labels is None:
+        return f"{words}, led by {', '.join(map(str, first))}"
+    return f"{words}, led by {'; '.join(shortened(labels.describe(side, i), 50) for i in first)}"
+
+
+def result_text(result: Decomposition, exact: float | None = None, saved: str | None = None) -> str:
+    """The summary, with the `exact` error and the place that it was `saved` to, if known."""
+    order = result.block_order
+    lines = [
+        *error_lines(result, exact),
+        ("read", read_text(result)),
+        ("blocks", blocks_text(result)),
+        *(("", f"{block}: {block_label(result, block)}") for block in order[:SHOWN_BLOCKS]),
+    ]
+    if len(order) > SHOWN_BLOCKS:
+        lines.append(("", f"and {len(order) - SHOWN_BLOCKS:,} more; see block_labels, or --json"))
+    lines += closing_lines(result)
+    lines += [] if saved is None else [("saved to", saved)]
+    lines += [("note", note) for note in result.report.notes]
+    about = f"{shape_text(result.shape)} {np.dtype(result.factors.C.dtype)}"
+    return table(f"Block CUR of {result.report.source} ({about})", lines)
+
+
+def plan_lines(plan: Projection, axis: int) -> Lines:
+    """What the run will read and need, then the reads one by one."""
+    bound = "" if plan.exact else "at most "
+    memory = format_bytes(plan.peak_memory)
+    if plan.memory_limit < 2**62:
+        memory += f" of {format_bytes(plan.memory_limit)}" + ("" if plan.fits else ": too much")
+    sampled = counted(plan.n_rows, "row" if axis else "column")
+    sizes = f"{sampled}, {plan.n_blocks:,} of {counted(plan.block_count, 'block')}"
+    return [
+        ("reads", f"{bound}{share_text(plan.share_read)} of the matrix"),
+        *(("", _step_text(step, axis)) for step in plan.steps),
+        ("peak memory", memory),
+        ("sizes", sizes if plan.settings["tol"] is None else f"at most {sizes}"),
+        ("C and R", f"{bound}{format_bytes(plan.factor_bytes)}, spilled to disk if need be"),
+        ("index", plan.index or "none used"),
+        ("method", _method_text(plan.settings, axis)),
+    ]
+
+
+def _step_text(step: Step, axis: int) -> str:
+    name = step.name if axis else step.name.replace("row", "column")
+    if step.source == "memory":
+        return f"{name}: one pass over the array in memory"
+    chunks = f" in {counted(step.chunks, 'chunk')}" if step.chunks else ""
+    return f"{name}: {format_bytes(step.decoded_bytes)} of the {step.source}{chunks}"
+
+
+def _method_text(settings: Any, axis: int) -> str:
+    pool, sampled = settings.get("row_pool"), "rows" if axis else "columns"
+    words = [f"{settings['row_selection']} {sampled}" + (f" out of {pool:,}" if pool else "")]
     words += [f"{settings['selection']} blocks", f"{settings['core']} core"]
-    words += [f"truncated to rank {settings['truncated']}"] if "truncated" in settings else []
     words += ["gaps filled with means"] if settings["missing"] == "mean" else []
     return ", ".join([*words, f"seed {settings['seed']}"])
 
 
-def read_text(result: Decomposition) -> str:
-    report = result.report
-    words = f"{share_text(report.share_read)} of the matrix ({format_bytes(report.bytes_read)}"
-    if report.total_chunks:
-        words += f"; {report.chunks_read:,} reads of its {report.total_chunks:,} chunks"
-    if report.index is not None:
-        words += f", {report.index_chunks_read:,} of its index"
-    return f"{words})" + ("; what R and C share counts twice" if report.share_read > 1 else "")
-
-
-def factors_text(result: Decomposition) -> str:
-    factors = result.factors
-    shapes = zip("CUR", (factors.C.shape, factors.core_shape, factors.R.shape), strict=True)
-    return ", ".join(f"{name} {shape_text(shape)}" for name, shape in shapes)
-
-
-def run_lines(result: Decomposition) -> Lines:
-    report, lines = result.report, []
-    if report.masked_rows or report.masked_columns:
-        lines.append(("masked", f"{report.masked_rows:,} rows, {report.masked_columns:,} columns"))
-    return [
-        *lines,
-        ("method", method_text(report.settings)),
-        ("time", f"{report.seconds['total']:.2f} s; R's SVD ran in the {report.svd_location}"),
-    ]
-
-
-def result_text(result: Decomposition, more: Sequence[tuple[str, str]] = ()) -> str:
-    factors, report, blocks = result.factors, result.report, result.blocks
-    lines = [
-        ("factors", factors_text(result)),
-        ("blocks", f"{len(blocks)} of {len(result.block_scores):,}"),
-        *(("", f"{block}: {block_label(result, block)}") for block in blocks[:SHOWN_BLOCKS]),
-    ]
-    if len(blocks) > SHOWN_BLOCKS:
-        lines.append(("", f"and {len(blocks) - SHOWN_BLOCKS} more; see block_labels, or --json"))
-    lines += [
-        ("estimated error", error_text(result)),
-        ("", basis_text(result)),
-        *completion_lines(result),
-        ("read", read_text(result)),
-    ]
-    lines += [*run_lines(result), *more, *(("note", note) for note in report.notes)]
-    about = f"{shape_text(result.shape)} {np.dtype(factors.C.dtype)}"
-    return table(f"Block CUR of {report.source} ({about})", lines)
-
-
-def plan_lines(plan: Projection) -> Lines:
-    bound = "" if plan.exact else "at most "
-    limit = format_bytes(plan.memory_limit) if plan.memory_limit < 2**62 else "no limit"
-    return [
-        ("sizes", f"{plan.n_rows:,} rows, {plan.n_blocks:,} of {plan.block_count:,} blocks"),
-        ("index", plan.index or "none used"),
-        *(
-            (
-                step.name,
-                "one pass over the array in memory"
-                if step.source == "memory"
-                else f"{format_bytes(step.decoded_bytes)} of the {step.source}"
-                + (f" in {step.chunks:,} chunks" if step.chunks else ""),
-            )
-            for step in plan.steps
-        ),
-        ("reads", f"{bound}{share_text(plan.share_read)} of the matrix"),
-        ("C and R", f"{bound}{format_bytes(plan.factor_bytes)}, spilled to disk if need be"),
-        (
-            "peak memory",
-            f"{format_bytes(plan.peak_memory)} of {limit}" + ("" if plan.fits else ": too much"),
-        ),
-        ("method", method_text(plan.settings)),
-    ]
-
-
-def plan_text(plan: Projection) -> str:
+def plan_text(plan: Projection, axis: int = 1) -> str:
     title = f"Plan for {plan.source} ({shape_text(plan.shape)} {plan.dtype})"
-    return table(title, [*plan_lines(plan), *(("note", note) for note in plan.notes)])
+    return table(title, [*plan_lines(plan, axis), *(("note", note) for note in plan.notes)])

@@ -1,0 +1,57 @@
+"""The layout of `--help`: options under headings, whole descriptions, and examples."""
+
+import inspect
+
+import click
+
+HEADINGS = {
+    "Size of the result": "rank tol budget n_rows n_blocks n_components passes",
+    "Centring, scaling and gaps": "center scale weights missing",
+    "Blocks": "block_size axis blocks exclude_blocks",
+    "Output": "kind out scores overwrite exact_error as_json",
+    "Index": "path index_rows check index no_index",
+    "Method": "selection row_selection row_pool rows core replace trials seed",
+    "Source": "row source variable sample_dims storage_options",
+    "Text files and tables": "delimiter decimal thousands encoding header label_column "
+    "label_columns skip_rows",
+    "Running": "scheduler workers memory_limit progress",
+}
+"""The parameters under each heading, in the order shown. Any others come last."""
+FEWEST_GROUPED = 10
+
+
+def examples(*lines: str) -> str:
+    """An epilog of commands. Click does not rewrap a paragraph that starts with a backspace."""
+    return "\n".join(["\b", "Examples:", *(f"  {line}" for line in lines)])
+
+
+class Command(click.Command):
+    """A command whose help lists its options under `HEADINGS`, if it has many."""
+
+    def get_short_help_str(self, limit: int = 45) -> str:
+        """The whole first paragraph of the docstring, which Click would cut at `limit`."""
+        return " ".join(inspect.cleandoc(self.help or "").split("\n\n")[0].split())
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {each.name: each.get_help_record(ctx) for each in self.get_params(ctx)}
+        left = {name: record for name, record in records.items() if record is not None}
+        if len(left) < FEWEST_GROUPED:
+            return super().format_options(ctx, formatter)
+        groups = {
+            heading: [left.pop(name) for name in names.split() if name in left]
+            for heading, names in HEADINGS.items()
+        }
+        for heading, listed in {**groups, "Other": list(left.values())}.items():
+            if listed:
+                with formatter.section(heading):
+                    # Padded, so that the descriptions line up from one heading to the next.
+                    formatter.write_dl([(flag.ljust(26), text) for flag, text in listed], 26)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        if self.epilog:
+            formatter.write_paragraph()
+            formatter.write_text(self.epilog)
+
+
+class Group(Command, click.Group):
+    """The same layout for the command that holds the others."""

@@ -1,0 +1,135 @@
+"""One row of the matrix against its reconstruction: overlaid, or in three panels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from blockcur_dask.display import coverage, marks
+from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
+from blockcur_dask.display.scales import Grid, Scale, grid_of, literal, scale_of, with_units
+from blockcur_dask.display.text import shortened
+from blockcur_dask.result.factors import Decomposition
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """Row `number` of the matrix and of the approximation, each (n,), less the mean if centred."""
+
+    result: Decomposition
+    number: int
+    known: np.ndarray
+    made: np.ndarray
+    whole: bool
+    """False if `known` holds only C's columns, and NaN in the others."""
+
+    @property
+    def centred(self) -> bool:
+        return self.result.transform.mean is not None
+
+    @property
+    def title(self) -> str:
+        labels, title = self.result.labels, f"Row {self.number}"
+        name = "" if labels is None else labels.describe(0, self.number).removeprefix("row ")
+        if name not in ("", str(self.number)):
+            title += f" ({shortened(name, 40)})"
+        return title + ", in R" * (self.number in self.result.rows)
+
+    @property
+    def verdict(self) -> str:
+        """The row's relative error, scaled and weighted as the result's is; "" if unknown."""
+        if not np.isfinite(self.made).any():
+            return ": masked"
+        gain = self.result.transform.gain
+        known, made = (each * (1 if gain is None else gain) for each in (self.known, self.made))
+        there = np.isfinite(known) & np.isfinite(made)
+        if not self.whole or (unit := np.abs(known[there]).max(initial=0)) == 0:
+            return ""
+        misfit = np.linalg.norm((known - made)[there] / unit) / np.linalg.norm(known[there] / unit)
+        return f": error {misfit:.2g}"
+
+    def quantity(self, kind: str | None = None) -> str:
+        """An axis title, such as "sst anomaly (K)"."""
+        labels = self.result.labels
+        name = None if labels is None or labels.name is None else str(labels.name)
+        words = " ".join(filter(None, [name, "anomaly" * self.centred])) or "value"
+        words = with_units(kind or shortened(words, 40), {} if labels is None else labels.attrs)
+        return words + ", real part" * np.iscomplexobj(self.made)
+
+
+def overlaid(ax: Axes, row: Row) -> None:
+    known, made, result = row.known.real, row.made.real, row.result
+    if (grid := grid_of(result.labels, 1)) is None:
+        scale = scale_of(result.labels, 1, len(made))
+        data = marks.curve(ax, scale, known, color=SKIPPED, linewidth=2.4)
+        data.set_label("data" if row.whole else "data in C")
+        fit = marks.curve(ax, scale, made, color=SAMPLED, linewidth=1, label="reconstruction")
+        ax.set_ylabel(literal(row.quantity()))
+        handles = [data, fit, _shade_chosen(ax, result, scale)]
+    elif row.whole:
+        style = marks.palette([known, made], row.centred)
+        mesh = marks.colours(ax, grid, grid.field(known), row.quantity(), **style)
+        handles = [Patch(color=mesh.cmap(0.8), label="data")]
+        handles += marks.contours(ax, grid, grid.field(made), mesh, "reconstruction")
+    else:
+        style = marks.palette([made], row.centred)
+        mesh = marks.colours(ax, grid, grid.field(made), row.quantity(), **style)
+        handles = [Patch(color=mesh.cmap(0.8), label="reconstruction; pass A for the data")]
+        handles += _outline_chosen(ax, result, grid)
+    marks.caption(ax, row.title + row.verdict, handles)
+
+
+def three_axes(figure: Figure, result: Decomposition) -> np.ndarray:
+    """Fill an empty figure with Axes for `compared`: maps side by side, or lines in a stack."""
+    if grid_of(result.labels, 1) is None:
+        figure.set_size_inches(7.0, 6.2)
+        return figure.subplots(3, 1)
+    figure.set_size_inches(12.0, 3.9)
+    return figure.subplots(1, 3)
+
+
+def compared(axes: Sequence[Axes], row: Row) -> None:
+    known, made, result = row.known.real, row.made.real, row.result
+    panels = list(zip(axes, (known, made, known - made), strict=True))
+    names = [row.quantity(), row.quantity(), row.quantity("difference")]
+    if (grid := grid_of(result.labels, 1)) is None:
+        scale = scale_of(result.labels, 1, len(made))
+        for (ax, values), name in zip(panels, names, strict=True):
+            marks.curve(ax, scale, values, color=SAMPLED, linewidth=1)
+            ax.set_ylabel(literal(name))
+        axes[2].axhline(0, color=SKIPPED, linewidth=0.8, zorder=1)
+        limits = [ax.get_ylim() for ax in axes[:2]]
+        for ax in axes[:2]:
+            ax.set_ylim(np.min(limits), np.max(limits))
+        handles = [_shade_chosen(axes[1], result, scale)]
+    else:
+        shared = marks.palette([known, made], row.centred)
+        own = marks.palette([known - made], signed=True)
+        # On the data's scale a difference looks as large as it is, unless it would fade away.
+        if shared["cmap"] == own["cmap"] and 0.25 < own["vmax"] / shared["vmax"] <= 1:
+            own = shared
+        for (ax, values), name, style in zip(panels, names, (shared, shared, own), strict=True):
+            marks.colours(ax, grid, grid.field(values), name, below=True, **style)
+        handles = _outline_chosen(axes[1], result, grid)
+    marks.caption(axes[0], row.title, [])
+    marks.caption(axes[1], "Reconstruction" + ", from the marked columns" * bool(handles), [])
+    marks.caption(axes[2], f"Data - reconstruction{row.verdict}", [])
+
+
+def _shade_chosen(ax: Axes, result: Decomposition, scale: Scale) -> Patch:
+    layer = coverage.Layer("columns in C", CHOSEN, 1, coverage.runs_of(result.columns))
+    read = coverage.Coverage(result.shape, (layer,), None)
+    return marks.stripes(ax, read, layer, scale, opacity=0.25, zorder=0)
+
+
+def _outline_chosen(ax: Axes, result: Decomposition, grid: Grid) -> list[Any]:
+    """With axis=0, C's columns are scattered cells, whose outlines would hide the map."""
+    if result.axis == 0:
+        return []
+    regions = np.full(result.shape[1], -1)
+    regions[result.columns] = 0
+    return [marks.outlines(ax, grid, grid.field(regions))]
