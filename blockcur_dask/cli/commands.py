@@ -10,6 +10,7 @@ import blockcur_dask as bc
 from blockcur_dask.cli import flags
 from blockcur_dask.cli.flags import cluster, library_arguments
 from blockcur_dask.cli.help_pages import Command, Group, examples
+from blockcur_dask.cli.pca_command import pca
 from blockcur_dask.display.printing import one_line, show, show_warning
 
 _SOURCE = click.argument("source", nargs=-1, required=True)
@@ -213,6 +214,9 @@ def demo(out: str | None, overwrite: bool, as_json: bool) -> None:
     from blockcur_dask.cli.demo import run_demo
 
     show(run_demo(out, overwrite), as_json)
+
+
+command.add_command(pca)
 
 
 def main(arguments: list[str] | None = None) -> None:
