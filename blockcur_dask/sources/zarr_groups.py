@@ -111,7 +111,7 @@ def _look_into(place: Place) -> Place:
     names = ("zarr.json",) if "zarr.json" in read_documents(place) else DOCUMENTS[1:]
     guess = _consolidated(place, names)
     wanted = [f"{member}/{name}" for member in guess for name in {"zarr.json", *names}]
-    wanted.append("obs/.zattrs")  # It tells an old AnnData store from any other group.
+    wanted += ["obs/.zattrs", "obs/zarr.json"]  # They tell an old AnnData store from other groups.
     listing = [] if place.on_web else [CHILDREN]
     place.look_ahead([*listing, *wanted, *_coordinate_keys(place, guess)])
     members = [name for name in _children(place) or () if name not in _METADATA]
