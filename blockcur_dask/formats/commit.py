@@ -41,8 +41,9 @@ _REPLACED = f"{STAGING}blockcur-replaces.json"
 
 
 def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
-    """Where the complete store at `place` is now, with its metadata; None if there is no store."""
-    found = committed_at(place.afresh.look_ahead(COMMIT_KEYS))
+    """Where the complete store at `place` is, with its metadata; None if there is no store."""
+    known = place.seen is not None and place.store_keys.has_seen(ROOT)
+    found = committed_at(place if known else place.look_ahead(COMMIT_KEYS))
     return found and (found[0].afresh, found[1])
 
 

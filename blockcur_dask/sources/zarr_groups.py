@@ -7,7 +7,7 @@ two, what they are going to ask for, and then answer them from that.
 import contextlib
 import json
 import math
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -17,6 +17,8 @@ from zarr.storage import WrapperStore
 
 from blockcur_dask.errors import BlockCURError
 from blockcur_dask.formats.destination import COMMIT_KEYS, committed_at
+from blockcur_dask.formats.parts import top_folders
+from blockcur_dask.formats.records import EXTRAS
 from blockcur_dask.store.fetcher import fetch
 from blockcur_dask.store.place import OutageError, Place, RefusedError
 from blockcur_dask.store.store_keys import CHILDREN
@@ -26,10 +28,12 @@ from blockcur_dask.store.stored_array import (
     attributes,
     is_array,
     read_documents,
+    readable,
     without_remarks,
 )
 
 _METADATA = (*DOCUMENTS, ".zmetadata")
+GUESSED_INDEXES = 4
 LARGEST_COORDINATE = 16 << 20
 """A larger coordinate is left for xarray to fetch, if it needs to."""
 
@@ -39,8 +43,10 @@ def find_source(place: Place) -> tuple[Place, dict[str, bytes]] | None:
 
     The place that comes back remembers the metadata around it.
     """
+    own = (*COMMIT_KEYS, ".zmetadata", f"{EXTRAS}/rows/zarr.json")
+    beside = (*_METADATA, *_index_keys(place, [""], ["zarr.json"]))
     try:
-        found = committed_at(place.afresh.look_ahead((*COMMIT_KEYS, ".zmetadata"), _METADATA))
+        found = committed_at(place.afresh.look_ahead(own, beside, DOCUMENTS))
     except RefusedError:
         # The URL may name a file, in a bucket that refuses the keys that it does not have.
         if isinstance(place.base, str) and not (place.prefix or place.base.endswith(".zarr")):
@@ -49,6 +55,12 @@ def find_source(place: Place) -> tuple[Place, dict[str, bytes]] | None:
     if found and not is_array(found[1], place) and "blockcur" not in attributes(found[1], place):
         _look_into(found[0])
     return found
+
+
+def _index_keys(place: Place, members: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Where, in the folder above `place`, its members' indexes usually are. It is only a guess."""
+    folder = f"{(place.split() or ('', ''))[1]}.blockcur-index"
+    return [f"{folder}/{each}/rows/{name}".replace("//", "/") for each in members for name in names]
 
 
 class _Fetched(WrapperStore[Store]):
@@ -113,19 +125,13 @@ def _look_into(place: Place) -> Place:
     wanted = [f"{member}/{name}" for member in guess for name in {"zarr.json", *names}]
     wanted += ["obs/.zattrs", "obs/zarr.json"]  # They tell an old AnnData store from other groups.
     listing = [] if place.on_web else [CHILDREN]
-    place.look_ahead([*listing, *wanted, *_coordinate_keys(place, guess)])
+    labels = _coordinate_keys(place, guess)
+    data = sorted(guess.keys() - top_folders(labels))[:GUESSED_INDEXES]
+    place.look_ahead([*listing, *wanted, *labels], _index_keys(place, data, COMMIT_KEYS))
     members = [name for name in _children(place) or () if name not in _METADATA]
     place.look_ahead([f"{member}/{name}" for member in members for name in {"zarr.json", *names}])
-    found = {member: _readable(place.child(member), names) for member in members}
+    found = {member: readable(place.child(member), names) for member in members}
     return place.look_ahead(_coordinate_keys(place, found))
-
-
-def _readable(place: Place, names: tuple[str, ...]) -> dict[str, bytes]:
-    documents = {}
-    for name in names:
-        with contextlib.suppress(RefusedError):
-            documents[name] = place.get(name)
-    return {name: data for name, data in documents.items() if data is not None}
 
 
 def _consolidated(place: Place, names: tuple[str, ...]) -> dict[str, dict[str, bytes]]:
@@ -210,7 +216,7 @@ def is_group(place: Place) -> bool:
 def store_root(place: Place) -> tuple[Place, list[str]]:
     """The outermost Zarr node around `place`, and the path from there."""
     path: list[str] = []
-    place = place.look_ahead([], DOCUMENTS)
+    place = place.look_ahead([], DOCUMENTS, DOCUMENTS)
     while (above := place.split()) is not None and is_group(above[0]):
         place, path = above[0], [above[1], *path]
     return place, path

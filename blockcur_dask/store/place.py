@@ -165,10 +165,10 @@ class Place:
         """The same place, with nothing remembered."""
         return self if self.seen is None else replace(self, seen=None)
 
-    def look_ahead(self, keys: Sequence[str], above: Sequence[str] = ()) -> "Place":
+    def look_ahead(self, keys: Sequence[str], *above: Sequence[str]) -> "Place":
         """This place, having fetched what later reads may want, in one round trip.
 
-        `above` are wanted from each of the two folders above it. Only the first key is tried
+        `above` are the keys wanted from its parent, then its grandparent. Only the first key is tried
         again after a fault. A place that is not remote has nothing to gain, and is returned as is.
         """
         if not (self.remote and (keys or above)):
@@ -177,10 +177,10 @@ class Place:
         with self.guarded("read"):
             own = place.store_keys
             calls = own.remembering(keys[:1], insist=True) + own.remembering(keys[1:])
-            for _ in range(2 * bool(above)):
+            for wanted in above:
                 if (found := outer.split()) is not None:
                     outer = found[0]
-                    calls += outer.store_keys.remembering(above)
+                    calls += outer.store_keys.remembering(wanted)
             own.run(calls)
         return place
 

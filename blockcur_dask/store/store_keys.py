@@ -56,6 +56,9 @@ class StoreKeys:
 
         return [Call(partial(remember, key)) for key in keys if self._address(key) not in seen]
 
+    def has_seen(self, key: str) -> bool:
+        return isinstance((self.seen or {}).get(self._address(key)), bytes)
+
     def _address(self, key: str) -> str:
         return f"{self.name}/{key}".replace("/\0", "\0")
 

@@ -47,16 +47,21 @@ def read_documents(place: Place) -> dict[str, bytes]:
             return {"zarr.json": found}
     except RefusedError:
         # If the store is of format 2, then this server refuses what it does not have.
-        documents = {}
-        for name in DOCUMENTS[1:]:
-            with contextlib.suppress(RefusedError):
-                documents[name] = place.get(name)
-        if not (documents.get(".zarray") or documents.get(".zgroup")):
+        documents = readable(place.look_ahead(DOCUMENTS[1:]), DOCUMENTS[1:])
+        if documents.keys() <= {".zattrs"}:
             raise
-    else:
-        found_v2 = place.get_many([(name, None) for name in DOCUMENTS[1:]])
-        documents = dict(zip(DOCUMENTS[1:], found_v2, strict=True))
-    return {name: data for name, data in documents.items() if data is not None}
+        return documents
+    files = zip(DOCUMENTS[1:], place.get_many([(n, None) for n in DOCUMENTS[1:]]), strict=True)
+    return {name: data for name, data in files if data is not None}
+
+
+def readable(place: Place, names: Sequence[str]) -> dict[str, bytes]:
+    """Those of these files that are there and not refused."""
+    files = {}
+    for name in names:
+        with contextlib.suppress(RefusedError):
+            files[name] = place.get(name)
+    return {name: data for name, data in files.items() if data is not None}
 
 
 def parse_json(data: bytes, where: object) -> dict[str, Any]:
@@ -131,16 +136,11 @@ class StoredArray:
         require_codecs(document, place)
         with place.guarded("open"), without_remarks():
             array = zarr.Array.from_dict(StorePath(MemoryStore()), copy.deepcopy(document))
-        dtype, sharding = np.dtype(array.dtype), None
-        grid = document.get("chunk_grid", {}).get("configuration", {})
-        chunks = tuple(grid.get("chunk_shape", document.get("chunks", ())))
-        first, *others = document.get("codecs") or [{}]
-        sharded = isinstance(first, dict) and first.get("name") == "sharding_indexed"
-        if sharded and not others and array.ndim == 2:
-            settings = first["configuration"]
+        dtype, chunks, sharding = np.dtype(array.dtype), array.shards or array.chunks, None
+        if array.shards and array.ndim == 2:
+            settings = document["codecs"][0]["configuration"]
             if sharding := Sharding.of(settings, chunks):
-                chunks = tuple(settings["chunk_shape"])
-                document = {**document, "codecs": settings["codecs"]}
+                chunks, document = array.chunks, {**document, "codecs": settings["codecs"]}
         decoder, place = Decoder(document, chunks, dtype), place.afresh
         return cls(place, array.metadata, array.shape, dtype, chunks, decoder, sharding, complete)
 
