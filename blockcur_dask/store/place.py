@@ -168,8 +168,9 @@ class Place:
     def look_ahead(self, keys: Sequence[str], *above: Sequence[str]) -> "Place":
         """This place, having fetched what later reads may want, in one round trip.
 
-        `above` are the keys wanted from its parent, then its grandparent. Only the first key is tried
-        again after a fault. A place that is not remote has nothing to gain, and is returned as is.
+        `above` are the keys wanted from its parent, then its grandparent. Only the first key is
+        tried again after a fault. A place that is not remote gains nothing, and is returned as is.
+        Whatever keeps the result beyond one call of ours must keep it `afresh`.
         """
         if not (self.remote and (keys or above)):
             return self
