@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from zarr.storage import LocalStore, WrapperStore
 
+from blockcur_dask.sources.blocking import open_matrix
 from tests.support import dense, low_rank, product
 
 ROOT = Path(__file__).parents[1]
@@ -30,6 +31,13 @@ def assert_of(cur, matrix):
     np.testing.assert_array_equal(dense(cur.C), matrix[:, cur.columns])
     np.testing.assert_array_equal(dense(cur.R), matrix[cur.rows])
     assert np.linalg.norm(product(cur) - matrix) < 0.05 * np.linalg.norm(matrix)
+
+
+def assert_rows_read(source, **options):
+    """A few rows, which of a sharded copy of A are parts of its shards."""
+    rows = np.array([3, 50, 51, 199])
+    piece = open_matrix(source, **options).reader.request(rows, slice(0, 240)).call()
+    np.testing.assert_array_equal(piece.values, A[rows])
 
 
 def until(condition):

@@ -81,7 +81,7 @@ def write_group(
 ) -> None:
     """Write a whole store: its small `files`, and the values of each of its large arrays."""
     contents = [_Contents(t.shape, a.tile, a.dtype, t.select) for t, a in stored if all(t.shape)]
-    _require_room(place, engine, contents, 1 + place.zipped)
+    _require_room(place, engine, contents, 1 + place.zipped, sum(map(len, files.values())))
     # A task's write costs three round trips, so a small store goes from here, in one batch.
     small = 2 * SIZES.tile_bytes if engine.client is None else SIZES.smallest_tile_bytes
     if place.remote and sum(each.nbytes for each in contents) <= small:
@@ -143,10 +143,16 @@ def _compressed_share(window: Values, dtype: np.dtype) -> float:
     return min(1.0, len(encode(chunk)) / chunk.nbytes)
 
 
-def _require_room(place: Place, engine: Engine, contents: list[_Contents], copies: float) -> None:
+def _require_room(
+    place: Place, engine: Engine, contents: list[_Contents], copies: float, small_bytes: int = 0
+) -> None:
     """Only data that would not fit uncompressed is sampled, and doubt lets the write go ahead."""
-    sizes, free = copies * np.array([each.nbytes for each in contents], float), free_bytes(place)
-    if free is None or sizes.sum() <= free or sizes.sum() <= (free := free + leftover_bytes(place)):
+    sizes, free = np.array([each.nbytes for each in contents], float), free_bytes(place)
+
+    def need(share: float) -> float:
+        return copies * (share * sizes.sum() + small_bytes)
+
+    if free is None or need(1) <= free or need(1) <= (free := free + leftover_bytes(place)):
         return
     rng = np.random.default_rng(0)
     shares: list[float] = []
@@ -155,10 +161,10 @@ def _require_room(place: Place, engine: Engine, contents: list[_Contents], copie
         shares += engine.run("sizing the write", [contents[at].sample(rng) for at in drawn])
         least = np.mean(shares) - 3 * np.std(shares, ddof=1) / math.sqrt(len(shares))
         # A sample can miss a rare kind of window, but hardly one that makes up most of the data.
-        if least * sizes.sum() > free * (1.05 if len(shares) == SAMPLES else 4):
-            need = format_bytes(int(np.mean(shares) * sizes.sum()))
+        if need(least) > free * (1.05 if len(shares) == SAMPLES else 4):
+            about = format_bytes(int(need(float(np.mean(shares)))))
             raise StorageError(
-                f"Writing {place} needs about {need} of disk space after compression, and "
+                f"Writing {place} needs about {about} of disk space after compression, and "
                 f"{format_bytes(free)} is free. Free some space, or write to another disk. A store "
                 "that is replaced is kept until the new one is whole, and a zip needs room twice."
             )

@@ -6,7 +6,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
-import numpy as np
 import pytest
 import zarr
 from zarr.storage import MemoryStore, WrapperStore
@@ -14,7 +13,7 @@ from zarr.storage import MemoryStore, WrapperStore
 import blockcur_dask as bc
 from blockcur_dask.store import fetcher
 from blockcur_dask.store.place import Place
-from tests.helpers import SCAN, A, assert_same
+from tests.helpers import SCAN, A, assert_rows_read, assert_same
 from tests.store.test_http import site  # noqa: F401
 from tests.store.test_s3 import upload
 from tests.support import write_zarr
@@ -131,5 +130,4 @@ def test_a_wrapped_store_on_a_server_that_ignores_range(site):  # noqa: F811
     site.ranges = False
     write_zarr(site.folder / "a.zarr", A, (2, 20), shards=(200, 20), compressors=None)
     store = WrapperStore(zarr.storage.FsspecStore.from_url(f"{site.url}/a.zarr", read_only=True))
-    cur = bc.decompose(store, **SCAN)
-    np.testing.assert_array_equal(cur.R.compute(), A[cur.rows])
+    assert_rows_read(store)

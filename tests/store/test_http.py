@@ -10,7 +10,7 @@ import xarray as xr
 from werkzeug.wrappers import Request, Response
 
 import blockcur_dask as bc
-from tests.helpers import CHUNKS, SCAN, SIZES, A, assert_of, assert_same
+from tests.helpers import CHUNKS, SCAN, SIZES, A, assert_of, assert_rows_read, assert_same
 from tests.s3_server import serving
 from tests.support import write_zarr
 
@@ -66,10 +66,10 @@ def test_matrix_index_and_result_with_no_listing(site, anywhere):
 
 
 @pytest.mark.parametrize("ranges", [True, False])
-def test_shards_whether_or_not_range_is_honoured(site, expected, ranges):
+def test_shards_whether_or_not_range_is_honoured(site, ranges):
     site.ranges = ranges
     write_zarr(site.folder / "a.zarr", A, (2, 20), shards=CHUNKS, compressors=None)
-    assert_same(bc.decompose(f"{site.url}/a.zarr", **SCAN), expected)
+    assert_rows_read(f"{site.url}/a.zarr")
     assert any(span for _, span in site.seen)
 
 

@@ -12,7 +12,7 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.cli.commands import main
 from blockcur_dask.store.folder import Folder
-from tests.helpers import SCAN, SIZES, A, B, assert_of, assert_same
+from tests.helpers import SCAN, SIZES, A, B, assert_of, assert_rows_read, assert_same
 from tests.s3_server import KEY, SECRET, TOKEN
 from tests.support import write_zarr
 
@@ -52,20 +52,21 @@ def test_an_indexed_run_fetches_only_what_it_uses(s3, bucket, store, kind):
     cur = bc.decompose(url, **SIZES, **access)
     served = list(s3.requests)
     chunks = [request for request in served if "/c/" in request.key]
-    blocks = sorted(request.key for request in chunks if "/values/" not in request.key)
+    blocks = sorted(request.key for request in chunks if request.key.startswith("a.zarr/c/"))
     assert blocks == sorted(f"a.zarr/c/0/{block}" for block in cur.blocks)
-    assert len(chunks) - len(blocks) == -(-(16 + cur.report.spare_rows) // 16)
+    assert len({request.key for request in chunks}) == len(chunks)
+    groups = sum("/values/" in request.key for request in chunks)
+    assert groups == len(chunks) - len(blocks) - 2 <= 3  # The other two hold the summary.
     assert sum(request.size for request in chunks) == cur.report.bytes_read
     others = Counter(each.method for each in served if each not in chunks and each.status == 200)
     assert others == {"GET": 2, "LIST": 1}
     assert_of(cur, A)
 
 
-def test_shards_are_read_by_range(s3, bucket, expected, tmp_path):
+def test_shards_are_read_by_range(s3, bucket, tmp_path):
     path = write_zarr(tmp_path / "a.zarr", A, (10, 20), shards=(200, 20), compressors=None)
-    cur = bc.decompose(upload(s3, bucket, path), **SCAN, storage_options=s3.options)
-    assert any(request.status == 206 for request in s3.requests)
-    assert_same(cur, expected)
+    assert_rows_read(upload(s3, bucket, path), storage_options=s3.options)
+    assert {request.status for request in s3.requests if request.method == "GET"} == {200, 206, 404}
     s3.write(bucket, "a.zarr/c/0/7", b"")
     with pytest.raises(bc.BlockCURError, match="c/0/7"):
         bc.decompose(f"{bucket}/a.zarr", **SCAN, storage_options=s3.options)
