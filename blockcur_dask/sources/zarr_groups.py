@@ -12,7 +12,7 @@ from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.abc.store import Store
+from zarr.abc.store import RangeByteRequest, Store
 from zarr.storage import WrapperStore
 
 from blockcur_dask.errors import BlockCURError
@@ -20,7 +20,7 @@ from blockcur_dask.formats.destination import COMMIT_KEYS, committed_at
 from blockcur_dask.formats.parts import top_folders
 from blockcur_dask.formats.records import EXTRAS
 from blockcur_dask.store.fetcher import fetch
-from blockcur_dask.store.place import OutageError, Place, RefusedError
+from blockcur_dask.store.place import ByteRange, OutageError, Place, RefusedError
 from blockcur_dask.store.store_keys import CHILDREN
 from blockcur_dask.store.stored_array import (
     DOCUMENTS,
@@ -73,24 +73,23 @@ class _Fetched(WrapperStore[Store]):
     def _with_store(self, store: Store) -> "_Fetched":
         return _Fetched(store, self.place)
 
-    async def _fetch(self, key: str) -> Any:
+    async def _fetch(self, key: str, span: ByteRange = None) -> Any:
         with self.place.guarded("list" if key.endswith(CHILDREN) else f"read {key} of"):
             keys = self.place.store_keys
-            return await fetch(keys.getting(key), keys.limits, keys.name)
+            return await fetch(keys.getting(key, span), keys.limits, keys.name)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        span = getattr(byte_range, "suffix", None)
+        if isinstance(byte_range, RangeByteRequest):
+            span = (byte_range.start, byte_range.end)
         try:
-            data = await self._fetch(key)
+            data = await self._fetch(key, span)
         except RefusedError:
             if key.rpartition("/")[2] not in _METADATA:
                 raise
             return None
-        if data is None:
-            return None
-        # Only labels are read this way, and their shards are small enough to fetch whole.
-        start = getattr(byte_range, "start", getattr(byte_range, "offset", 0))
-        start = -byte_range.suffix if hasattr(byte_range, "suffix") else start
-        return prototype.buffer.from_bytes(data[start : getattr(byte_range, "end", None)])
+        offset = getattr(byte_range, "offset", 0)
+        return None if data is None else prototype.buffer.from_bytes(data[offset:])
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for name in await self._fetch(f"{prefix.strip('/')}/".lstrip("/") + CHILDREN):

@@ -125,15 +125,21 @@ def _gate(loop: asyncio.AbstractEventLoop) -> _Gate:
 def fetch_all(calls: Sequence[Call], limits: Limits, where: object) -> list[Any]:
     """The result of every call, made concurrently. One lasting fault stops them all."""
 
-    async def together() -> list[Any]:
-        running = [asyncio.ensure_future(fetch(call, limits, where)) for call in calls]
-        try:
-            return await asyncio.gather(*running)
-        finally:
-            for request in running:
-                request.cancel()
+    running: list[asyncio.Future[Any]] = []
 
-    return on_zarr_loop(together()) if calls else []
+    async def together() -> list[Any]:
+        running.extend(asyncio.ensure_future(fetch(call, limits, where)) for call in calls)
+        return await asyncio.gather(*running)
+
+    async def cancel() -> None:
+        for request in running:
+            request.cancel()
+
+    try:
+        return on_zarr_loop(together()) if calls else []
+    except BaseException:  # After Ctrl-C too, or a retried write could land on a later run's.
+        on_zarr_loop(cancel())
+        raise
 
 
 async def fetch(call: Call, limits: Limits, where: object) -> Any:

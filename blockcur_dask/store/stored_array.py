@@ -232,6 +232,7 @@ class StoredArray:
             found = self.place.get_buffers(wanted, max(fetch.nbytes for fetch in batch))
             stats.stored_bytes += sum(len(data) for data in found if data is not None)
             yield from zip(batch, found, strict=True)
+            del found  # Or two batches would be held while the next one is fetched.
 
     def _from_files(self, wanted: Sequence[Coords], stats: ReadStats) -> Encoded:
         key, size = self.metadata.encode_chunk_key, self._chunk_bytes

@@ -2,6 +2,7 @@
 
 import asyncio
 import multiprocessing
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -88,6 +89,27 @@ def test_a_stalled_request_is_made_again_then_named(over, s3, bucket, site):  # 
             place.get("key")
     finally:
         released.set()
+
+
+def test_ctrl_c_stops_a_write_that_is_under_way():
+    stopped = threading.Event()
+
+    class Slow(WrapperStore):
+        async def set(self, key, value):
+            try:
+                await asyncio.sleep(0.05)
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                await asyncio.Event().wait()
+            finally:
+                stopped.set()
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Place(Slow(MemoryStore())).put_many({"key": b"value"})
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert stopped.wait(10)
 
 
 def test_any_remote_store_is_timed_out():

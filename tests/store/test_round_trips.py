@@ -10,8 +10,11 @@ import zarr
 
 import blockcur_dask as bc
 from blockcur_dask.formats import claim
+from blockcur_dask.index import row_index
 from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.sources.zarr_groups import open_group
 from blockcur_dask.store.fsspec_internals import S3
+from blockcur_dask.store.place import Place
 from tests.helpers import A, assert_of
 from tests.store.test_s3 import upload
 from tests.support import write_zarr
@@ -54,6 +57,18 @@ def test_an_indexed_run(s3, bucket, tmp_path, trips):
     count, cur = trips(lambda: bc.decompose(url, **options))
     assert count <= 6
     assert_of(cur, A)
+
+
+def test_a_summary_in_many_chunks_takes_no_more(s3, bucket, tmp_path, trips, monkeypatch):
+    monkeypatch.setattr(row_index, "SUMMARY_CHUNK_COLUMNS", 30)
+    test_an_indexed_run(s3, bucket, tmp_path, trips)
+
+
+def test_a_groups_shards_are_read_by_range(s3, bucket, tmp_path):
+    zarr.create_group(tmp_path / "g").create_array("a", data=A, chunks=(10, 240), shards=A.shape)
+    group = open_group(Place.of(upload(s3, bucket, tmp_path / "g"), s3.options))
+    np.testing.assert_array_equal(group["a"][15], A[15])
+    assert sum(each.size for each in s3.requests if each.method == "GET") < A.nbytes / 10
 
 
 def group(path, **options):

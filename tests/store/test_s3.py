@@ -56,7 +56,8 @@ def test_an_indexed_run_fetches_only_what_it_uses(s3, bucket, store, kind):
     assert blocks == sorted(f"a.zarr/c/0/{block}" for block in cur.blocks)
     assert len({request.key for request in chunks}) == len(chunks)
     groups = sum("/values/" in request.key for request in chunks)
-    assert groups == len(chunks) - len(blocks) - 2 <= 3  # The other two hold the summary.
+    assert groups == len(chunks) - len(blocks) - 2  # The other two hold the summary.
+    assert groups == -(-(2 * 16 + cur.report.spare_rows) // 16)
     assert sum(request.size for request in chunks) == cur.report.bytes_read
     others = Counter(each.method for each in served if each not in chunks and each.status == 200)
     assert others == {"GET": 2, "LIST": 1}
