@@ -12,6 +12,7 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.cli.commands import main
 from blockcur_dask.store.folder import Folder
+from blockcur_dask.store.place import Place
 from tests.helpers import SCAN, SIZES, A, B, assert_of, assert_rows_read, assert_same
 from tests.s3_server import KEY, SECRET, TOKEN
 from tests.support import write_zarr
@@ -190,3 +191,15 @@ def test_the_command_shows_no_secret(s3, bucket, capsys):
             main(["decompose", url, "--storage-options", given])
         assert stopped.value.code != 0
         assert_no_secret(repr(capsys.readouterr()))
+
+
+def test_a_listing_of_several_pages(s3, bucket, monkeypatch):
+    keys = ["a b/c+d", "c/0", "c/1", "x%20y", "é"]
+    for key in keys:
+        s3.write(bucket, f"store/{key}", b"12")
+    s3.write(bucket, "store2/other", b"")
+    monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "2")
+    place = Place.of(f"{bucket}/store", s3.options)
+    assert place.listing() == keys
+    assert sum(request.method == "LIST" for request in s3.requests) == 3
+    assert [size for size, _ in place.stats(["é", "absent"])] == [2, -1]
