@@ -152,7 +152,11 @@ def read_small_arrays(place: Place, names: Sequence[str]) -> xr.Dataset:
 
     def opened(files: dict[str, bytes]) -> xr.Dataset:
         store = memory_store({**root, **files})
-        dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=False, zarr_format=3)
+        # Plain numbers in "hours" must stay numbers; real durations record their type.
+        durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+        dataset: xr.Dataset = xr.open_zarr(
+            store, chunks=None, consolidated=False, zarr_format=3, decode_timedelta=durations
+        )
         return dataset.load()
 
     with without_remarks():

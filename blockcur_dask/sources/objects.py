@@ -25,7 +25,7 @@ from blockcur_dask.sources.packing import RANGE_KEYS, XARRAY_KEYS, Packing, with
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.tables.frames import is_frame, open_frame
 from blockcur_dask.sources.tracing import packed_alike, traced
-from blockcur_dask.sources.xarray_internals import unread
+from blockcur_dask.sources.xarray_internals import XARRAY_LOCK, unread
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.stored_array import StoredArray
 
@@ -96,7 +96,7 @@ def _from_sliceable(source: Any) -> SourceArray:
         # netCDF4 decodes for itself, to masked arrays of a type that it does not declare.
         dtype = source[(slice(1),) * source.ndim].dtype
         meta = np.ma.empty((0,) * source.ndim, dtype)
-        lazy = da.from_array(source, name=False, lock=True, asarray=False)
+        lazy = da.from_array(source, name=False, lock=XARRAY_LOCK, asarray=False)
         lazy = lazy.map_blocks(np.ma.asarray, meta=meta)
         return SourceArray(lazy, dims=tuple(source.dimensions), natural_blocks=False)
     lazy, packing = da.from_array(source, chunks or "auto", name=False), None

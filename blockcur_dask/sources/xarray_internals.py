@@ -1,4 +1,4 @@
-"""All that we use of xarray's private API: finding the stored variable behind a lazy one.
+"""All that we use of xarray's private API: its lock, and the stored variable behind a lazy one.
 
 xarray keeps an unread variable as a chain of wrappers around its backend's array. A chain with a
 link that is not known here leads nowhere, so a change in xarray costs speed but never a value.
@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+XARRAY_LOCK: Any = NETCDF4_PYTHON_LOCK
+"""What xarray holds while it reads through the netCDF library, which is not thread-safe."""
 _PASSIVE = (
     "ImplicitToExplicitIndexingAdapter",
     "MemoryCachedArray",

@@ -25,6 +25,7 @@ def field():
         "zone": ("lat", list("abcdefghi")),
         "area": (("lat", "lon"), np.arange(126.0).reshape(9, 14)),
         "height": 2.0,
+        "lead": ("time", np.arange(40), {"units": "hours"}),
     }
     attrs = {"units": "K", "levels": np.int64(3), "range": np.array([1.5, np.nan])}
     return xr.DataArray(values, coords, ("time", "lat", "lon"), "t", attrs)

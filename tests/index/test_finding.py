@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 import blockcur_dask as bc
 from blockcur_dask.sources.dask_source import unmodified_source
 from blockcur_dask.sources.objects import from_object
-from blockcur_dask.sources.xarray_internals import backend_of, unread
+from blockcur_dask.sources.xarray_internals import XARRAY_LOCK, backend_of, unread
 from tests.support import RecordingStore, dense, low_rank, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -172,6 +172,11 @@ def test_absurd_shapes_are_refused(tmp_path, shape, chunks):
     for call in (bc.decompose, bc.build_index, lambda A, **k: bc.ingest(A, tmp_path / "b", **k)):
         with pytest.raises(bc.BlockCURError, match="the limits are"):
             call(array, sample_dims=0)
+
+
+def test_xarray_still_reads_netcdf_under_the_lock_that_we_take(tmp_path):
+    with xr.backends.NetCDF4DataStore.open(write(tmp_path / "a.nc")) as store:
+        assert store.lock is XARRAY_LOCK
 
 
 def test_a_sparse_array_of_absurd_height_is_refused():

@@ -151,4 +151,4 @@ def test_a_filter_that_netcdf_lacks_is_read_through_h5py_or_named(tmp_path):
             dataset.dims[1].attach_scale(file["lat"])
     assert_array_equal(open_files([path], "u").data, np.ones((12, 4)))
     with pytest.raises(ImportError, match="filter 32123"):
-        open_files([path], "w").data.compute()
+        open_files([path], "w").data.compute(scheduler="synchronous")

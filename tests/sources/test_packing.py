@@ -113,7 +113,7 @@ def test_a_default_fill_that_the_first_look_misses_is_named(tmp_path, set_sizes)
     set_sizes(large_file_bytes=16, tile_bytes=16)
     write_netcdf(path := tmp_path / "a.nc", "i2", {}, [-32767])
     with pytest.raises(bc.BlockCURError, match=r"include -32767.*_FillValue"):
-        bc.open(path).compute()
+        bc.open(path).compute(scheduler="synchronous")
     with xr.open_dataarray(path) as array:
         assert np.isnan(bc.open(array.assign_attrs(_FillValue=-32767))[1, 0])
 

@@ -28,6 +28,7 @@ from blockcur_dask.sources.files.streaming import (
 )
 from blockcur_dask.sources.files.variables import dataset_variable, taken
 from blockcur_dask.sources.packing import Packing, without_packing
+from blockcur_dask.sources.xarray_internals import XARRAY_LOCK
 
 # The netCDF library is not thread-safe, and xarray locks its reads but not all of an opening.
 _LIBRARY = threading.RLock()
@@ -41,9 +42,7 @@ class _StoredVariable:
     """Values as stored. The file is open only during a read: a held handle would lock it."""
 
     file: Stamp
-    group: str
-    name: str
-    others: tuple[str, ...]
+    member: str
     shape: tuple[int, ...]
     dtype: np.dtype
 
@@ -51,13 +50,15 @@ class _StoredVariable:
         try:
             with _LIBRARY, reading(self.file.path, "NetCDF"):
                 self.file.check()
-                with _open_undecoded(self.file.path, self.group, self.others) as dataset:
-                    return dataset.variables[self.name][key].values.astype(self.dtype, copy=False)
+                # The same graph may read other files through xarray, on other threads.
+                with XARRAY_LOCK, _netcdf4().Dataset(self.file.path) as file:
+                    file.set_auto_maskandscale(False)
+                    return np.asarray(file[self.member][key], self.dtype)
         except MissingExtraError:
             if find_spec("h5py") is None:
                 raise
         # netCDF lacks a filter, and does not say which. h5py has others, and names one it lacks.
-        return Hdf5Array(self.file, f"{self.group}/{self.name}", self.shape, self.dtype)[key]
+        return Hdf5Array(self.file, self.member, self.shape, self.dtype)[key]
 
 
 def open_netcdf(path: str, variable: str | None) -> FileArray:
@@ -70,8 +71,7 @@ def open_netcdf(path: str, variable: str | None) -> FileArray:
         with _open_undecoded(path, group) as dataset:
             stored = dataset.variables[name]
             chunks, dtype = stored.encoding.get("chunksizes"), stored.dtype.newbyteorder("=")
-            others = tuple(str(other) for other in dataset.variables if other != name)
-            values = _StoredVariable(Stamp.of(path), group, name, others, stored.shape, dtype)
+            values = _StoredVariable(Stamp.of(path), member, stored.shape, dtype)
             check_backed(path, stored.shape, dtype.itemsize, values.file.size)
             packing = Packing.of(stored.attrs, dtype, netcdf=True)
             data, packing = stored_pieces(values, chunks, packing)
@@ -108,8 +108,12 @@ def stored_pieces(
     return (pieces, None) if packing is None else packing.applied(pieces)
 
 
-def _open_undecoded(path: str, group: str, drop: tuple[str, ...] = ()) -> xr.Dataset:
-    require("netCDF4", "netcdf", "Reading NetCDF")
+def _netcdf4() -> Any:
+    return require("netCDF4", "netcdf", "Reading NetCDF")
+
+
+def _open_undecoded(path: str, group: str) -> xr.Dataset:
+    _netcdf4()
     return xr.open_dataset(
         path,
         group=group or None,
@@ -117,7 +121,6 @@ def _open_undecoded(path: str, group: str, drop: tuple[str, ...] = ()) -> xr.Dat
         decode_cf=False,
         cache=False,
         create_default_indexes=False,
-        drop_variables=drop,
     )
 
 
@@ -127,7 +130,7 @@ def _choose(path: str, variable: str | None) -> str:
     try:
         return dataset_variable(members, variable, path)
     except InputError:
-        with require("netCDF4", "netcdf", "Reading NetCDF").Dataset(path) as file:
+        with _netcdf4().Dataset(path) as file:
             groups = list(_groups(file))
         if not groups:
             raise
