@@ -73,7 +73,7 @@ class Engine:
     def expect_to_hold(self, nbytes: float) -> None:
         """Keep held tiles on disk from now on, if so many bytes would crowd this process."""
         if self.client is None and nbytes > SIZES.spill_share * self.resources.memory:
-            self._spill = SpillFolder()
+            self._spill = SpillFolder(nbytes)
 
     def read_to_hold(self, name: str, request: Request) -> Node:
         """Like `read`, for a large `Piece` that will be kept."""

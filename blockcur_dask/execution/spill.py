@@ -13,19 +13,27 @@ from typing import Any
 import dask
 import numpy as np
 import scipy.sparse
+from dask.utils import format_bytes
 
 from blockcur_dask.errors import StorageError
+from blockcur_dask.formats.room import free_bytes
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.store.piece import Piece
+from blockcur_dask.store.place import Place
 
 
 class SpillFolder:
-    """A temporary folder that lasts as long as anything spilled to it."""
+    """A temporary folder that lasts as long as anything spilled to it, with room for `nbytes`."""
 
-    def __init__(self) -> None:
+    def __init__(self, nbytes: float) -> None:
         parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
         try:
             os.makedirs(parent, exist_ok=True)
+            free = free_bytes(Place.of(parent))
+            if free is not None and nbytes > free:
+                raise OSError(
+                    f"they need {format_bytes(int(nbytes))}, and {format_bytes(free)} is free"
+                )
             self.path = os.path.abspath(tempfile.mkdtemp(prefix="blockcur-", dir=parent))
         except OSError as error:
             raise _no_room(parent, error) from error
@@ -53,7 +61,8 @@ def _remove(folder: str, owner: int) -> None:
 def _no_room(folder: str, error: OSError) -> StorageError:
     return StorageError(
         f"C and R do not fit in memory and could not be kept in {folder} ({error}). "
-        "Free some space, or set Dask's temporary-directory to a larger disk."
+        "Sample fewer rows or blocks, free some space, or set Dask's temporary-directory to a "
+        "larger disk."
     )
 
 

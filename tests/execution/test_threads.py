@@ -1,5 +1,6 @@
 """Without a cluster: the configured scheduler runs every task, and BLAS has one thread."""
 
+import shutil
 import threading
 import time
 from collections import Counter
@@ -127,8 +128,8 @@ def test_blas_has_one_thread_between_stages_and_its_own_after(monkeypatch, two_b
     )
     bc.decompose(A, **SIZES)
     assert (seen, blas_threads()) == ([{1}], {2})
-    with pytest.raises(ValueError, match="inf"):
-        bc.decompose(np.full((40, 40), np.inf))
+    with pytest.raises(ValueError, match="inf at row"):
+        bc.decompose(np.diag(np.full(40, np.inf)))
     assert blas_threads() == {2}
 
 
@@ -180,3 +181,15 @@ def test_no_task_is_still_running_when_anothers_error_is_raised():
     with pytest.raises(OSError, match="first"):
         Engine().run("stage", [task("slow", slow), task("failing", failing)])
     assert ended
+
+
+def test_factors_that_fit_neither_memory_nor_disk_are_refused_unread(
+    tmp_path, set_sizes, monkeypatch
+):
+    store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A, (2500, 20)))
+    set_sizes(spill_share=0)
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    with pytest.raises(bc.BlockCURError, match=r"they need .* is free.*temporary-directory"):
+        bc.decompose(store, **SIZES)
+    assert not store.chunk_reads()
