@@ -179,7 +179,7 @@ def test_a_stopped_run_frees_the_cluster(store, deployed, tmp_path, stop):
 def test_the_factors_never_pass_through_the_client(remote, tmp_path, monkeypatch):
     from distributed.comm import tcp
 
-    matrix = low_rank(3000, 3000, rank=5, noise=0.01, dtype="f4")
+    matrix = low_rank(3000, 3000, rank=5, noise=0.01)
     path = write_zarr(tmp_path / "a.zarr", matrix, (3000, 300), compressors=None)
     sizes, from_frames, to_frames = [], tcp.from_frames, tcp.to_frames
 
@@ -194,7 +194,8 @@ def test_the_factors_never_pass_through_the_client(remote, tmp_path, monkeypatch
 
     monkeypatch.setattr(tcp, "from_frames", received)
     monkeypatch.setattr(tcp, "to_frames", sent)
-    cur = bc.decompose(path, n_rows=100, row_pool=100, n_blocks=6, seed=0, index=False)
+    # The client does get the pool's triangle and a sketch of C, so R must be well above both.
+    cur = bc.decompose(path, n_rows=300, row_pool=300, n_blocks=6, seed=0, index=False)
     cur.save(tmp_path / "result")
     largest = max(sizes)
     assert largest < min(cur.C.nbytes, cur.U.nbytes, cur.R.nbytes) / 2
