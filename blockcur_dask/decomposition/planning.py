@@ -53,6 +53,8 @@ class Projection:
     decoded_bytes: int
     share_read: float
     scanned_rows: tuple[tuple[int, int], ...]
+    rows_from_index: tuple[int, ...]
+    """The matrix's rows that the run first reads from the index; none if it uses no index."""
     factor_bytes: int
     peak_memory: int
     memory_limit: int
@@ -107,6 +109,7 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
         decoded_bytes=decoded,
         share_read=decoded / matrix.nbytes,
         scanned_rows=scanned_rows(row_source, first),
+        rows_from_index=() if row_source.index is None else tuple(np.unique(first).tolist()),
         factor_bytes=int(held),
         peak_memory=_peak(row_source, settings, resources, rows, columns),
         memory_limit=resources.memory,
