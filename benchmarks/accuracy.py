@@ -3,13 +3,17 @@
 import argparse
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg.interpolative
 from skmatter.feature_selection import CUR
+from zarr.storage import MemoryStore
 
 import blockcur_dask as bc
+from benchmarks.full_knowledge import full_knowledge_error
+from benchmarks.new_rows import new_rows_table
 from benchmarks.support import publish, table
 
 CASES = [
@@ -25,9 +29,24 @@ CASES = [
 METHODS = {
     "Algorithm 1": {"selection": "leverage", "core": "pinv"},
     "uniform blocks, ridge": {"selection": "uniform"},
+    "uniform rows": {"row_selection": "uniform"},
     "default": {},
     "adaptive rows": {"row_selection": "adaptive"},
 }
+BOTH_WAYS = [
+    ("arcene", 12, 60, 5),
+    ("arcene", 12, 10, 10),
+    ("eda_films", 120, 10, 7),
+    ("eda_films_phasic", 120, 10, 7),
+    ("air_a1b", 49, 40, 4),
+    ("air_a1b", 49, 10, 4),
+    ("hapmap3", 200, 40, 4),
+    ("arcene.T", 5, 30, 8),
+    ("eda_films.T", 2, 12, 4),
+    ("eda_films_phasic.T", 2, 12, 4),
+    ("air_a1b.T", 6, 20, 5),
+    ("hapmap3.T", 20, 40, 4),
+]
 TOLERANCES = [
     ("arcene", 12, 0.25),
     ("arcene", 12, 0.2),
@@ -39,15 +58,17 @@ TOLERANCES = [
 
 
 def load(data, name):
+    if name.endswith(".T"):
+        return np.ascontiguousarray(load(data, name.removesuffix(".T")).T)
     A = np.load(data / "matrices" / f"{name}.npz")["A"]
     return np.maximum(A, 0) if name == "hapmap3" else A  # -1 marks a missing genotype.
 
 
-def runs(A, seeds, **arguments):
+def runs(A, seeds, source=None, **arguments):
     """Columns: exact error by NumPy, estimate, its interval, and the share read."""
     found, exact = [], A.astype(float)
     for seed in range(seeds):
-        cur = bc.decompose(A, seed=seed, **arguments)
+        cur = bc.decompose(A if source is None else source, seed=seed, **arguments)
         C, U, R = (np.asarray(factor) for factor in (cur.C, cur.U, cur.R))
         error = np.linalg.norm(exact - C @ U @ R) / np.linalg.norm(exact)
         found.append((error, cur.error_estimate, *cur.error_interval, cur.report.share_read))
@@ -63,15 +84,37 @@ def methods(options):
         values = np.linalg.svd(A.astype(float), compute_uv=False)
         bound = np.linalg.norm(values[min(r, g * s) :]) / np.linalg.norm(values)
         cells = [f"{np.median(each[0]):.3g} ({each[0].max():.3g})" for each in found.values()]
-        errors.append([*case, *cells, f"{bound:.3g}"])
-        exact, estimate, low, high, _ = found["default"]
+        errors.append([*case, *cells, f"{full_knowledge_error(A, s, r, g):.3g}", f"{bound:.3g}"])
+        exact, estimate, low, high, _ = found["uniform rows"]
         close, held = np.abs(estimate / exact - 1), (low <= exact) & (exact <= high)
-        shares = [np.mean(close <= 0.25), close.max(), held.mean(), np.median((high - low) / exact)]
+        shares = [np.mean(close <= 0.1), close.max(), held.mean(), np.median((high - low) / exact)]
         estimates.append([*case, len(A), *(f"{share:.0%}" for share in shares)])
     sizes = ["matrix", "s", "r", "g"]
-    publish(options.page, "errors", table([*sizes, *METHODS, "SVD bound"], errors))
-    header = [*sizes, "m", "within 25%", "worst miss", "interval holds", "width / error"]
+    publish(
+        options.page, "errors", table([*sizes, *METHODS, "full knowledge", "SVD bound"], errors)
+    )
+    header = [*sizes, "m", "within 10%", "worst miss", "interval holds", "width / error"]
     publish(options.page, "estimates", table(header, estimates))
+
+
+def pools(options):
+    """Errors over the full-knowledge CUR's, without an index and with one."""
+    rows, ratios = [], []
+    for name, s, r, g in BOTH_WAYS:
+        A, sizes = load(options.data, name), {"block_size": s, "n_rows": r, "n_blocks": g}
+        best, indexed = full_knowledge_error(A, s, r, g), bc.ingest(A, MemoryStore(), block_size=s)
+        ways = [(None, "uniform"), (None, None), (indexed, None)]
+        found = [runs(A, options.seeds, at, row_selection=how, **sizes)[0] for at, how in ways]
+        ratios.append(np.median(found, axis=1) / best)
+        rows.append([name, s, r, g, f"{best:.3g}", *(f"{each:.3f}" for each in ratios[-1])])
+    means = np.exp(np.log(ratios).mean(axis=0))
+    rows.append(["geometric mean", "", "", "", "", *(f"{each:.3f}" for each in means)])
+    header = ["matrix", "s", "r", "g", "full knowledge", "uniform rows", "default", "with an index"]
+    publish(options.page, "pools", table(header, rows))
+
+
+def new_rows(options):
+    publish(options.page, "new rows", new_rows_table(partial(load, options.data)))
 
 
 def tolerances(options):
@@ -114,16 +157,20 @@ def libraries(options):
     publish(options.page, "libraries", table(header, rows))
 
 
+SECTIONS = {run.__name__: run for run in (methods, pools, new_rows, tolerances, libraries)}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     data = os.environ.get("BLOCKCUR_DATA")
     parser.add_argument("--data", type=Path, default=data, required=data is None)
     parser.add_argument("--page", type=Path, help="the docs page whose tables to rewrite")
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", bc.BlockCURWarning)
-    for section in (methods, tolerances, libraries):
-        section(options)
+    for name in options.only:
+        SECTIONS[name](options)
 
 
 if __name__ == "__main__":

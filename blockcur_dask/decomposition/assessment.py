@@ -10,7 +10,7 @@ from blockcur_dask.decomposition.rows.row_sample import Rows
 from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, inline, task
-from blockcur_dask.maths.arrays import energy, precision, product, scaled
+from blockcur_dask.maths.arrays import energy, inexact, precision, product, scaled, wide
 from blockcur_dask.maths.estimate import (
     FEWEST_SPARE_ROWS,
     Estimate,
@@ -110,7 +110,7 @@ def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
     def rows(span: slice | np.ndarray) -> Node:
         return summary.sketched(span, transform, unit)
 
-    observed = task("sketch-of-c", np.multiply, rows(columns), unit)
+    observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
     coefficients = task("sketch-of-c", np.matmul, observed, Z.U)
     parts = residual_tasks(rows, coefficients, Z.R, unit, SKETCH_ROWS)
     seen, K, *found = blocks.engine.run("estimating the error", [observed, coefficients, *parts])
@@ -133,10 +133,11 @@ def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
         numbers, unit = rows.sampled if few else rows.spare, answer.evidence.unit
         Z, examples = answer.factors(blocks), sample.panels(numbers)
         observed = sample.intersection(numbers, answer.candidate.choice.columns)
+        dtype = (wide if every_row else inexact)(examples.dtype)
         coefficients = task("residuals", product, observed, Z.U)
 
         def of(span: slice) -> Node:
-            return inline(scaled, examples.select(None, span), unit)
+            return inline(scaled, examples.select(None, span), unit, dtype)
 
         parts = residual_tasks(of, coefficients, Z.R, unit, len(numbers))
         squares = residual_sums(blocks.engine.run("estimating the error", parts))[1]

@@ -50,16 +50,15 @@ class HeldBlocks:
         settled = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
         counted = [task("count-reads", stats_of, node) for node in fresh]
-        keep, masks = [*fresh, fit.U, fit.probe], self.sample.masks
-        # Most data has no gaps, so the profile is tried at once and doubles as the check.
-        hopeful = not masks.masked(np.concatenate(self._groups)).any()
-        work = self._profile(choice, fit, self._profile_dtype()) if hopeful else []
-        checks = self._comparison(rows, choice) if hopeful else []
-        fetch = [fit.errors, *counted, *work, *checks]
-        fit_errors, *results = self.engine.run("reading blocks", fetch, keep)
-        self.stats = sum(results[: len(counted)], self.stats)
-        results = results[len(counted) :]
-        if not hopeful or self._masked_rows is not None or _has_gaps(results[: len(work)]):
+        masks, keep = self.sample.masks, [*fresh, fit.U, fit.probe]
+        fit_errors, *stats = self.engine.run("reading blocks", [fit.errors, *counted], keep)
+        self.stats = sum(stats, self.stats)
+        # Most data has no gaps, so the profile is tried first and doubles as the check.
+        hopeful = not masks.masked(np.concatenate(self._groups)).any() and self._masked_rows is None
+        if hopeful:
+            work = self._profile(choice, fit, self._profile_dtype())
+            results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
+        if not hopeful or _has_gaps(results[: len(work)]):
             self._settle(settled)
             work = self._profile(choice, fit, wide(self.matrix.dtype))
             results = self.engine.run("profiling rows", work + self._comparison(rows, choice))

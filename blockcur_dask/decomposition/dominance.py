@@ -17,7 +17,7 @@ from blockcur_dask.matrix.axes import spans_of
 NEARLY_ALL = 0.99
 MEAN_SHARE = 0.9
 MOST_COLUMNS = 10
-LOOKED_AT_ENTRIES = 1 << 20
+LOOKED_AT_ENTRIES = 1 << 18
 """About how much of the sample is searched."""
 
 
@@ -25,7 +25,7 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
     """Warnings, and notes for the summary."""
     matrix, transform = sample.matrix, sample.transform
     live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
-    rows = live[: max(16, LOOKED_AT_ENTRIES // matrix.shape[1])]
+    rows = live[: max(8, LOOKED_AT_ENTRIES // matrix.shape[1])]
     panels, unit = sample.panels(rows, transformed=False), unit_for(sample.magnitude)
     spans = spans_of(panels.column_edges)
     nodes = [task("check-norms", _peak, values(panel), unit) for panel in panels.flat]

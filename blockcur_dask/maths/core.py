@@ -19,7 +19,7 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.ridge import RidgePath
-from blockcur_dask.maths.spectrum import Spectrum, numerical_rank, quick_triangle
+from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
 
 PROBE_WIDTH = 16
 
@@ -34,7 +34,7 @@ class Intersection:
 
     @classmethod
     def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Intersection":
-        left, values, _ = np.linalg.svd(quick_triangle(W, unit))
+        left, values = left_vectors(W, unit)
         rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
         return cls(W, unit, Spectrum(left, values, rank))
 

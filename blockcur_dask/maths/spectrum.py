@@ -19,6 +19,7 @@ from blockcur_dask.maths.arrays import (
     column_slabs,
     dense,
     energy,
+    inexact,
     scaled,
     spans,
     wide,
@@ -143,7 +144,23 @@ def numerical_rank(values: np.ndarray, size: int, precision: float) -> int:
 
 def column_scores(X: Values, whitener: np.ndarray, unit: float = 1.0) -> np.ndarray:
     """Leverage scores (Definition 1) of X's columns, X being some columns of the matrix."""
-    scores = np.empty(X.shape[1])
+    scores, gains = np.empty(X.shape[1]), energy(whitener)
+    # Single precision loses the condition number's digits, so it serves only where that is small.
+    single = gains.size and gains.max() < gains.min() * GRAM_CONDITION_LIMIT**2
+    whitener = whitener.astype(dtype := (inexact if single else wide)(X.dtype))
     for span, slab in column_slabs(X):
-        scores[span] = energy(scaled(slab, unit).T @ whitener.T)
+        scores[span] = energy(scaled(slab, unit, dtype).T @ whitener.T)
     return scores
+
+
+def left_vectors(X: Values, unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """All k left singular vectors of X / unit, (k, k), and its singular values, largest first.
+
+    They come from its Gram matrix where X is large, wide and well enough conditioned; else by QR.
+    """
+    k, n = X.shape
+    if n >= k and k * n >= 1 << 16 and not np.isnan((K := gram(X, unit)).trace()):
+        squares, left = np.linalg.eigh(K)
+        if squares[0] * GRAM_CONDITION_LIMIT**2 > squares[-1]:
+            return np.ascontiguousarray(left[:, ::-1]), np.sqrt(squares[::-1])
+    return np.linalg.svd(triangle(X, unit))[:2]

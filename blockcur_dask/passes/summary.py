@@ -89,7 +89,10 @@ class Summary:
 def _unscaled(
     sketch: np.ndarray, spread: np.ndarray, ones: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    return sketch * spread + ones[:, None] * level
+    result = sketch * spread.astype(sketch.real.dtype)
+    if level.any():
+        result += ones.astype(sketch.real.dtype)[:, None] * level.astype(sketch.dtype)
+    return result
 
 
 @dataclass(frozen=True, eq=False)

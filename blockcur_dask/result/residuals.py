@@ -11,7 +11,7 @@ import numpy as np
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, total
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, energy, scaled
+from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, energy, scaled, wide
 from blockcur_dask.maths.estimate import SketchEvidence
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.sizes import SIZES
@@ -40,9 +40,12 @@ def residual_sums(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]
 def _residuals(
     Y: np.ndarray | None, K: np.ndarray, panel: Values, unit: float
 ) -> tuple[np.ndarray, ...]:
+    """It works in Y's precision: the sketch is no more precise than that to begin with."""
     of_rows, of_columns, overlap = np.zeros(len(K)), np.zeros(panel.shape[1]), np.zeros_like(K)
+    dtype = wide(K.dtype) if Y is None else Y.dtype
+    K = K.astype(dtype)
     for span, slab in column_slabs(panel):
-        R = scaled(slab, unit)
+        R = scaled(slab, unit, dtype)
         E = -K @ R if Y is None else Y[:, span] - K @ R
         of_rows += energy(E)
         of_columns[span] = energy(E, 0)

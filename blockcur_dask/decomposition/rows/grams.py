@@ -18,8 +18,8 @@ from blockcur_dask.matrix.axes import length, spans_of, split
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import Piece, ReadStats
 
-GREEDY_ROWS = 512
-"""The most rows that the greedy choice of blocks looks at."""
+GREEDY_ROWS = 256
+"""The most rows that the greedy choice of blocks looks at. More cost much, and gain little."""
 
 
 @dataclass(frozen=True, eq=False)
