@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from packaging.version import Version
 
 import blockcur_dask as bc
 from tests.support import dense, low_rank
@@ -46,6 +47,9 @@ DEFAULTS = {
 
 def write_netcdf(path, dtype, attrs, special):
     """The stored numbers, and netCDF4's own reading of them."""
+    old = Version(netCDF4.__version__) < Version("1.7.6")
+    if old and dtype == "i1" and "_FillValue" not in attrs:
+        pytest.skip("this netCDF4 is no reference for bytes without a fill value")
     raw = np.random.default_rng(0).integers(1, 50, (6, 8)).astype(dtype)
     raw[1, : len(special)] = special
     with netCDF4.Dataset(path, "w") as file, warnings.catch_warnings(action="ignore"):
