@@ -8,10 +8,10 @@ HEADINGS = {
     "Size of the result": "rank tol budget n_rows n_blocks n_components passes",
     "Centring, scaling and gaps": "center scale weights missing",
     "Blocks": "block_size axis blocks exclude_blocks",
-    "Output": "kind out scores overwrite exact_error as_json",
+    "Output": "out scores overwrite exact_error as_json",
     "Index": "path index_rows check index no_index",
     "Method": "selection row_selection row_pool rows core replace trials seed",
-    "Source": "row source variable sample_dims storage_options",
+    "Source": "variable sample_dims storage_options",
     "Text files and tables": "delimiter decimal thousands encoding header label_column "
     "label_columns skip_rows",
     "Running": "scheduler workers memory_limit progress",
@@ -33,7 +33,8 @@ class Command(click.Command):
         return " ".join(inspect.cleandoc(self.help or "").split("\n\n")[0].split())
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {each.name: each.get_help_record(ctx) for each in self.get_params(ctx)}
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        records = {each.name: each.get_help_record(ctx) for each in options}
         left = {name: record for name, record in records.items() if record is not None}
         if len(left) < FEWEST_GROUPED:
             return super().format_options(ctx, formatter)
