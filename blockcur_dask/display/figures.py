@@ -17,7 +17,7 @@ from blockcur_dask.result.factors import Decomposition
 
 Curve = tuple[np.ndarray, list[Estimate]]
 """Numbers of blocks, and the error had the run stopped at each."""
-MOST_NUMBERED = 12
+MOST_NUMBERED = 20
 
 
 def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | None) -> None:
@@ -54,7 +54,8 @@ def _gains(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Esti
     at = np.arange(len(counts))
     ax.barh(at, fall.clip(0), height=0.8, color=CHOSEN, alpha=0.6)
     for y, share, left in zip(at.tolist(), fall, after, strict=True):
-        ax.text(0.03, y, f"{round(-100 * share):+d}%, to {left:.3g}", va="center", size="small")
+        change = f"{percent:+d}%" if (percent := round(-100 * share)) else "0%"
+        ax.text(0.03, y, f"{change}, to {left:.3g}", va="center", size="small")
     ax.set_yticks(at, names, size="small")
     ax.set(xlim=(0, 1), ylim=(max(len(at), 6) - 0.5, -0.5), xticks=[])
     ax.tick_params(length=0)
@@ -99,8 +100,7 @@ def _by_block(
     block_of = result.orientation.block_of(edges)
     field = grid.field(np.where(masked, np.nan, values[block_of]))
     marks.colours(ax, grid, field, name, peaks=True, cmap=cmap, vmin=0, vmax=values.max() or 1)
-    regions = np.where(np.isin(block_of, result.blocks), block_of, -1)
-    outline = marks.outlines(ax, grid, grid.field(regions))
+    outline = marks.outlines(ax, grid, block_of, result.blocks)
     return [outline, *[Patch(facecolor=SKIPPED, label="masked")] * bool(masked.any())]
 
 
@@ -119,8 +119,8 @@ def chunks(ax: Axes, result: Decomposition) -> None:
         scales.append(_blocked_scale(result) if blocked else scale_of(result.labels, axis, size))
     handles = [marks.stripes(ax, read, layer, scales[layer.axis]) for layer in read.layers][::-1]
     if read.rest:
-        handles.append(Patch(facecolor=SKIPPED, alpha=0.25, label=read.rest))
-    ax.set_facecolor((SKIPPED, 0.15))
+        handles.append(Patch(facecolor=SKIPPED, alpha=0.3, label=read.rest))
+    ax.set_facecolor((SKIPPED, 0.2))
     ax.set_ylim(*scales[0].borders(np.array([result.shape[0], 0])))
     ax.set_xlim(*scales[1].borders(np.array([0, result.shape[1]])))
     scales[0].dress(ax.yaxis)
@@ -155,7 +155,7 @@ def error(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estim
     if step := _last_step(result):
         label, curve = f"without {step}", slice(-1)
     handles: list[Any] = ax.plot(counts[curve], value[curve], ".-", color=SAMPLED, label=label)
-    if (high > low).any():
+    if result.estimate.basis != "exact" and (high > low).any():
         band: dict[str, Any] = {"color": SAMPLED, "alpha": 0.3, "lw": 0, "label": "90% interval"}
         handles.append(ax.fill_between(counts[curve], low[curve], high[curve], **band))
         ax.vlines(counts[-1], low[-1], high[-1], color=CHOSEN)

@@ -16,6 +16,7 @@ from blockcur_dask.display.scales import Grid, Scale, literal
 MOST_BINS = 1000
 MOST_CELLS = 400
 """Along one side of a map."""
+MOST_DOTS = 60
 
 
 def bin_edges(size: int, most: int) -> np.ndarray:
@@ -27,6 +28,7 @@ def caption(ax: Axes, title: str, handles: list[Any]) -> None:
     """The title, and under it the legend, where it hides no data."""
     rows = -(-len(handles) // 2) if len(handles) > 3 else min(1, len(handles))
     ax.set_title(literal(title), loc="left", fontsize="medium", pad=7 + 14 * rows)
+    ax.yaxis.set_offset_position("right")  # A multiplier such as 1e-6 would lie on the legend.
     if handles:
         ax.legend(
             handles=handles,
@@ -108,8 +110,9 @@ def colours(
     return mesh
 
 
-def outlines(ax: Axes, grid: Grid, regions: np.ndarray) -> Line2D:
-    """A line round each region of a map. Cells outside all of them hold -1."""
+def outlines(ax: Axes, grid: Grid, block_of: np.ndarray, chosen: np.ndarray) -> Line2D:
+    """A line round each chosen block of a map. `block_of` (n,) gives each cell's block."""
+    regions = grid.field(np.where(np.isin(block_of, chosen), block_of, -1))
     padded = np.pad(regions, 1, constant_values=-1)
     segments = []
     for steps, (down, across) in (
@@ -122,7 +125,11 @@ def outlines(ax: Axes, grid: Grid, regions: np.ndarray) -> Line2D:
         segments.append(np.stack(points, axis=1))
     lines: Any = np.concatenate(segments)
     ax.add_collection(LineCollection(lines, colors=CHOSEN, linewidths=1.6, capstyle="projecting"))
-    return Line2D([], [], color=CHOSEN, label="chosen blocks")
+    # Without a dot, a block that lies between chosen ones would look chosen too.
+    dotted = chosen if len(chosen) <= MOST_DOTS else chosen[:0]
+    x, y = np.reshape([grid.middle(regions == block) for block in dotted], (-1, 2)).T
+    ax.plot(x, y, "o", color=CHOSEN, markersize=3)
+    return Line2D([], [], color=CHOSEN, marker="o", markersize=3, label="chosen blocks")
 
 
 def contours(ax: Axes, grid: Grid, field: np.ndarray, mesh: QuadMesh, label: str) -> list[Any]:
@@ -130,7 +137,7 @@ def contours(ax: Axes, grid: Grid, field: np.ndarray, mesh: QuadMesh, label: str
     i, j = (bin_edges(size, MOST_CELLS)[:-1] for size in field.shape)
     field = field[np.ix_(i, j)]
     values = field[np.isfinite(field)]
-    levels = np.asarray(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*mesh.get_clim()))
+    levels = np.asarray(ticker.MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(*mesh.get_clim()))
     levels = levels[(levels > values.min(initial=np.inf)) & (levels < values.max(initial=-np.inf))]
     if len(levels) == 0:
         return []
@@ -167,7 +174,7 @@ def numbers(ax: Axes, points: np.ndarray, above: bool) -> None:
             lift += 1
         taken.append(place + np.array([0, 0.055 * lift]))
         style: dict[str, Any] = {"ha": "center", "va": "center", "color": "black", "bbox": badge}
-        ax.annotate(str(number), point, (0, 11 * lift), textcoords="offset points", size=7, **style)
+        ax.annotate(str(number), point, (0, 11 * lift), textcoords="offset points", size=8, **style)
 
 
 def side_panel(ax: Axes, share: float) -> Axes:

@@ -73,12 +73,14 @@ def overlaid(ax: Axes, row: Row) -> None:
     elif row.whole:
         style = marks.palette([known, made], row.centred)
         mesh = marks.colours(ax, grid, grid.field(known), row.quantity(), **style)
-        handles = [Patch(color=mesh.cmap(0.8), label="data")]
-        handles += marks.contours(ax, grid, grid.field(made), mesh, "reconstruction")
+        handles = [Patch(color=mesh.cmap(0.8), label="data (colours)")]
+        handles += marks.contours(ax, grid, grid.field(made), mesh, "reconstruction (lines)")
     else:
         style = marks.palette([made], row.centred)
         mesh = marks.colours(ax, grid, grid.field(made), row.quantity(), **style)
-        handles = [Patch(color=mesh.cmap(0.8), label="reconstruction; pass A for the data")]
+        handles = [
+            Patch(color=mesh.cmap(0.8), label="reconstruction (colours); pass A for the data")
+        ]
         handles += _outline_chosen(ax, result, grid)
     marks.caption(ax, row.title + row.verdict, handles)
 
@@ -115,7 +117,7 @@ def compared(axes: Sequence[Axes], row: Row) -> None:
         for (ax, values), name, style in zip(panels, names, (shared, shared, own), strict=True):
             marks.colours(ax, grid, grid.field(values), name, below=True, **style)
         handles = _outline_chosen(axes[1], result, grid)
-    marks.caption(axes[0], row.title, [])
+    marks.caption(axes[0], f"Data: {row.title.replace('Row', 'row', 1)}", [])
     marks.caption(axes[1], "Reconstruction" + ", from the marked columns" * bool(handles), [])
     marks.caption(axes[2], f"Data - reconstruction{row.verdict}", [])
 
@@ -123,13 +125,12 @@ def compared(axes: Sequence[Axes], row: Row) -> None:
 def _shade_chosen(ax: Axes, result: Decomposition, scale: Scale) -> Patch:
     layer = coverage.Layer("columns in C", CHOSEN, 1, coverage.runs_of(result.columns))
     read = coverage.Coverage(result.shape, (layer,), None)
-    return marks.stripes(ax, read, layer, scale, opacity=0.25, zorder=0)
+    return marks.stripes(ax, read, layer, scale, opacity=0.33, zorder=0)
 
 
 def _outline_chosen(ax: Axes, result: Decomposition, grid: Grid) -> list[Any]:
     """With axis=0, C's columns are scattered cells, whose outlines would hide the map."""
     if result.axis == 0:
         return []
-    regions = np.full(result.shape[1], -1)
-    regions[result.columns] = 0
-    return [marks.outlines(ax, grid, grid.field(regions))]
+    block_of = result.orientation.block_of(result.block_edges)
+    return [marks.outlines(ax, grid, block_of, result.blocks)]

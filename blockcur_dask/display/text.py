@@ -132,7 +132,11 @@ def _sampled_text(result: Decomposition) -> str:
     first = order[:SHOWN_ROWS].tolist()
     if labels is None:
         return f"{words}, led by {', '.join(map(str, first))}"
-    return f"{words}, led by {'; '.join(shortened(labels.describe(side, i), 50) for i in first)}"
+    names = [shortened(labels.describe(side, i), 50) for i in first]
+    name = f"{labels.dims_of(side)[0]} "
+    if len(labels.dims_of(side)) == 1:
+        names[1:] = [each.removeprefix(name) for each in names[1:]]
+    return f"{words}, led by {'; '.join(names)}"
 
 
 def result_text(result: Decomposition, exact: float | None = None, saved: str | None = None) -> str:

@@ -37,10 +37,11 @@ def cur():
 
 def test_labels_show_as_text_and_the_rest_unfold(page, cur):
     page.set_content(cur._repr_html_())
-    assert cur.block_labels[0] in page.inner_text(".blockcur")
-    assert cur.block_labels[-1] not in page.inner_text(".blockcur")
+    first, *_, last = (f"{block}: column {LABEL}{block}\n" for block in cur.block_order)
+    assert first in page.inner_text(".blockcur")
+    assert last not in page.inner_text(".blockcur")
     page.click("summary")
-    assert cur.block_labels[-1] in page.inner_text(".blockcur")
+    assert last in page.inner_text(".blockcur")
     assert page.title() == ""
 
 

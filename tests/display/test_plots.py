@@ -1,5 +1,9 @@
+import dataclasses
 import io
 import sys
+import types
+import zipfile
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -15,7 +19,7 @@ import blockcur_dask as bc
 from tests.support import RecordingStore, blockcur, dense, low_rank, product, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-KINDS = ("scores", "chunks", "spectrum", "error")
+KINDS = ("scores", "block_errors", "chunks", "spectrum", "error")
 A = low_rank(60, 48, rank=4, noise=0.05)
 
 
@@ -69,12 +73,13 @@ CASES = {
 def test_every_figure_draws_on_the_given_axes(case):
     source, arguments = CASES[case]()
     cur, figure = decomposed(source, **arguments), Figure((12, 6), dpi=30)
-    *panels, read, unread = figure.subplots(2, 3).flat
+    *panels, read, unread, one, two, three = figure.subplots(2, 5).flat
     assert [getattr(cur.plot, k)(ax=ax) for k, ax in zip(KINDS, panels, strict=True)] == panels
     assert cur.plot.row(-1, source, ax=read) is read
     assert cur.plot.row(0, ax=unread) is unread
+    assert cur.plot.compare(0, source, axes=(one, two, three)).tolist() == [one, two, three]
     figure.savefig(io.BytesIO(), format="raw")
-    assert all(ax.lines or ax.collections for ax in (*panels, read, unread))
+    assert all(ax.lines or ax.collections for ax in (*panels, read, unread, one, two, three))
 
 
 def test_calling_plot_draws_the_scores_on_a_new_figure():
@@ -82,6 +87,63 @@ def test_calling_plot_draws_the_scores_on_a_new_figure():
     ax = decomposed().plot()
     pyplot.close(ax.figure)
     assert ax.get_ylabel() == "block leverage score"
+
+
+def test_scores_number_the_blocks_in_the_order_chosen_with_what_each_gained():
+    cur = decomposed(block_size=2, row_pool=60)
+    ax = cur.plot.scores(ax=axes())
+    assert [(text.get_text(), text.xy[0]) for text in ax.texts] == [
+        (str(k + 1), 2 * block + 0.5) for k, block in enumerate(cur.block_order)
+    ]
+    side = ax.figure.axes[1]
+    left = np.cumprod([1 - bar.get_width() for bar in side.patches])
+    assert left[-1] == pytest.approx(cur.error_estimate)
+    first = decomposed(block_size=2, blocks=cur.block_order[:1], n_blocks=1, row_pool=60)
+    assert left[0] == pytest.approx(first.error(A), rel=0.1)
+    assert len(cur.plot.scores(ax=axes(), gains=False).figure.axes) == 1
+
+
+def test_gains_keep_to_the_room_of_axes_placed_by_hand():
+    ax = decomposed().plot.scores(ax=Figure().add_axes((0.1, 0.1, 0.5, 0.8)))
+    main, side = (each.get_position() for each in ax.figure.axes)
+    assert main.x0 == 0.1 and main.x1 < side.x0 and side.x1 == pytest.approx(0.6)
+
+
+def test_scores_still_draw_once_the_cluster_has_gone():
+    gone = types.SimpleNamespace(status="closed", asynchronous=False)
+    cur = bc.CUR(dataclasses.replace(decomposed()._result, client=gone))
+    assert len(cur.plot.scores(ax=axes()).figure.axes) == 1
+
+
+def test_block_errors_lie_on_their_regions():
+    cur = decomposed(ocean(), block_size={"lat": 3, "lon": 2})
+    expected = np.kron(cur.block_errors.reshape(2, 4), np.ones((3, 2)))
+    expected[:2, :3] = np.nan
+    mesh = cur.plot.block_errors(ax=axes()).collections[0]
+    np.testing.assert_allclose(mesh.get_array().filled(np.nan), expected)
+
+
+def test_a_result_of_format_1_draws_all_but_block_errors(tmp_path):
+    with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures/format-1.zip") as archive:
+        archive.extractall(tmp_path)
+    cur = bc.load(tmp_path / "result.zarr")
+    assert len(cur.plot.scores(ax=axes()).texts) == len(cur.blocks)
+    with pytest.raises(bc.BlockCURError, match="Decompose the matrix again"):
+        cur.plot.block_errors(ax=axes())
+
+
+def test_an_estimate_from_sampled_rows_says_what_it_cannot_see(tmp_path):
+    cur = decomposed(write_zarr(tmp_path / "a.zarr", A, (1, 6)), row_pool=8)
+    assert cur.report.estimate_from == "sampled rows"
+    for draw in (cur.plot.error, cur.plot.block_errors):
+        assert "cannot see" in draw(ax=axes()).texts[0].get_text()
+
+
+def test_error_is_that_on_new_rows_where_R_holds_every_row():
+    for cur in (whole := decomposed(A[:8]), whole.truncate(2)):
+        ax = cur.plot.error(ax=axes())
+        assert ax.get_title("left") == f"Error on new rows {cur.completion_error:.3g}"
+        assert not ax.collections
 
 
 def test_ragged_blocks_lie_along_their_dates():
@@ -198,10 +260,18 @@ def saved(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("kind", "title"),
-    list(zip((*KINDS, "row"), ("chosen", "Read", "Spectrum", "Estimated", ": error"), strict=True)),
+    {
+        "scores": "chosen",
+        "block-errors": "Where the",
+        "chunks": "Read",
+        "spectrum": "Spectrum",
+        "error": "Estimated",
+        "row": ": error",
+        "compare": "Data - reconstruction",
+    }.items(),
 )
 def test_command_writes_each_kind(capsys, saved, tmp_path, kind, title):
-    more = ["--row", 1, "--source", saved.with_name("a.npy")] if kind == "row" else []
+    more = ["--row", 1, "--source", saved.with_name("a.npy")] * (kind in ("row", "compare"))
     blockcur(capsys, "plot", saved, "--kind", kind, "--out", tmp_path / "p.svg", *more)
     assert title in (tmp_path / "p.svg").read_text()
 
