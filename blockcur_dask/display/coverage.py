@@ -87,6 +87,9 @@ def of_plan(plan: Projection, axis: int) -> Coverage:
     blocks = ((np.arange(count) + 0.5) * plan.block_count / count).astype(np.int64)
     runs = runs_of(blocks) * (plan.shape[axis] / plan.block_count)
     layers = [Layer(f"{counted(count, 'block')}, yet to be chosen", CHOSEN, axis, runs)]
+    if sampled := plan.rows_from_index:
+        label = f"{counted(len(sampled), 'row' if axis else 'column')} from the index"
+        layers.insert(0, Layer(label, SAMPLED, 1 - axis, runs_of(np.array(sampled))))
     whole = plan.shape[0] * plan.shape[1] * np.dtype(plan.dtype).itemsize
     if any(step.source == "matrix" and step.decoded_bytes >= whole for step in plan.steps):
         everything = np.array([[0, plan.shape[1 - axis]]])

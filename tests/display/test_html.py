@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
+from matplotlib.figure import Figure
 
 import blockcur_dask as bc
 from blockcur_dask.display import coverage
@@ -66,6 +67,16 @@ def test_map_claims_no_skipping_after_a_full_pass(tmp_path, indexed):
         assert "skipped" not in Page(make(A, n_rows=10, n_blocks=2, core="optimal", seed=0)).text
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_an_indexed_plan_marks_the_rows_that_R_is_taken_from(tmp_path, axis):
+    A = bc.ingest(low_rank(), tmp_path / "a.zarr", block_size=30, axis=axis)
+    arguments = dict(n_rows=10, n_blocks=2, seed=0)
+    plan, cur = bc.plan(A, **arguments), bc.decompose(A, **arguments)
+    (layer,) = (each for each in coverage.of_plan(plan, axis).layers if each.axis != axis)
+    assert set(cur.rows if axis else cur.columns) < set(layer.runs[:, 0])
+    assert f"{len(layer.runs)} {'rows' if axis else 'columns'} from the index" in Page(plan).text
+
+
 def test_map_admits_that_narrow_blocks_read_whole_chunks(tmp_path):
     store = write_zarr(tmp_path / "a.zarr", low_rank(200, 120), (4, 30))
     cur = bc.decompose(store, n_rows=8, n_blocks=2, block_size=5, seed=0)
@@ -117,6 +128,8 @@ def test_dashboard_is_linked_while_its_client_runs():
         for shown in (cur, bc.plan(low_rank())):
             assert [a["href"] for a in Page(shown).all("a")] == [client.dashboard_link]
     assert not Page(cur).all("a")
+    # The scores outlive the cluster too, without the panel of gains.
+    assert len(cur.plot.scores(ax=Figure().subplots()).figure.axes) == 1
 
 
 def test_only_web_addresses_are_linked():

@@ -1,7 +1,5 @@
-import dataclasses
 import io
 import sys
-import types
 import zipfile
 from pathlib import Path
 
@@ -107,12 +105,6 @@ def test_gains_keep_to_the_room_of_axes_placed_by_hand():
     ax = decomposed().plot.scores(ax=Figure().add_axes((0.1, 0.1, 0.5, 0.8)))
     main, side = (each.get_position() for each in ax.figure.axes)
     assert main.x0 == 0.1 and main.x1 < side.x0 and side.x1 == pytest.approx(0.6)
-
-
-def test_scores_still_draw_once_the_cluster_has_gone():
-    gone = types.SimpleNamespace(status="closed", asynchronous=False)
-    cur = bc.CUR(dataclasses.replace(decomposed()._result, client=gone))
-    assert len(cur.plot.scores(ax=axes()).figure.axes) == 1
 
 
 def test_block_errors_lie_on_their_regions():

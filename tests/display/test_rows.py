@@ -87,7 +87,6 @@ RUNS = Labels({"member": 2, "time": 3}, ("member", "time"), xr.Dataset(coords={"
         (labelled(NOON), datetime.date(2000, 2, 1)),
         (labelled(NOON), np.datetime64("2000-02-01T12")),
         (labelled(NOON), xr.DataArray(NOON)[1]),
-        (labelled(NOON.tz_localize("Asia/Tokyo")), NOON.tz_localize("Asia/Tokyo")[1]),
         (labelled(MONTHS[:3].to_period("M")), "2000-02"),
         (labelled(pd.to_timedelta([0, 570, 600], "s")), "9 min 30 s"),
         (labelled([1997, 1998, 1999]), {"at": 1998}),

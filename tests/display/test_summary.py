@@ -24,6 +24,10 @@ def test_the_error_on_new_rows_leads_where_R_holds_every_row():
     assert "plot.error()" in repr(older).splitlines()[1]
 
 
+def test_a_plan_for_blocks_of_rows_samples_columns():
+    assert "8 columns, 2 of" in bc.plan(A, axis=0, n_rows=8, n_blocks=2)._repr_html_()
+
+
 def test_one_of_a_thing_is_singular(tmp_path):
-    plan = bc.plan(write_zarr(tmp_path / "a.zarr", A, (60, 48)), n_rows=1, n_blocks=1)
-    assert " in 1 chunk\n" in repr(plan) and "1 row, 1 of 1 block\n" in repr(plan)
+    plan = bc.plan(write_zarr(tmp_path / "a.zarr", A, (60, 24)), n_rows=1, n_blocks=1)
+    assert " in 1 chunk\n" in repr(plan) and "1 row, 1 of 2 blocks\n" in repr(plan)
