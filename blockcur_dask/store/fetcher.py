@@ -165,7 +165,8 @@ async def fetch(call: Call, limits: Limits, where: object) -> Any:
                     raise GaveUp(f"{cause}; gave up after {tried}") from None
             if now - gate.last_notice >= NOTICE_SECONDS:
                 gate.last_notice, left = now, limits.deadline - (now - since)
-                _log.warning("blockcur: %s: %s. Retrying for up to %.0f s.", where, cause, left)
+                more = f" for up to {left:.0f} s" if outage else ""
+                _log.warning("blockcur: %s: %s. Retrying%s.", where, cause, more)
             await asyncio.sleep(pause)
 
 

@@ -15,18 +15,19 @@ from blockcur_dask.errors import require
 from blockcur_dask.store.zarr_internals import on_zarr_loop
 
 _EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
+_LOCAL = re.compile(r"^(file|local)://")
 _CACHES = re.compile(r"((simplecache|filecache|blockcache|cached)::)*")
 _CHAINED = re.compile(r"(simplecache|filecache|blockcache|cached|reference|zip|tar)::")
 _opened: dict[tuple[Any, ...], Store] = {}
 
 
 def is_url(text: str) -> bool:
-    return ("://" in text and not text.startswith("file://")) or bool(_CHAINED.match(text))
+    return ("://" in text and not _LOCAL.match(text)) or bool(_CHAINED.match(text))
 
 
 def local_path(path: "str | os.PathLike[str]") -> Path:
     """An absolute path: a worker may have another working directory."""
-    return Path(os.path.abspath(os.path.expanduser(os.fspath(path).removeprefix("file://"))))
+    return Path(os.path.abspath(os.path.expanduser(_LOCAL.sub("", os.fspath(path)))))
 
 
 def checked_url(url: str) -> str:

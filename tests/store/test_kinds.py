@@ -60,6 +60,12 @@ def test_the_folder_above_a_url(url, above):
     assert split_url(url) == above
 
 
+@pytest.mark.parametrize("protocol", ["file", "local"])
+def test_a_local_url_is_a_path(tmp_path, protocol):
+    bc.ingest(A, f"{protocol}://{tmp_path}/a.zarr", block_size=120)
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "a.zarr"), A)
+
+
 def test_a_zip_under_any_name(store, expected, tmp_path):
     path = shutil.move(shutil.make_archive(tmp_path / "a", "zip", store), tmp_path / "a.data")
     assert_same(bc.decompose(zarr.open_array(ZipStore(path, mode="r"), mode="r"), **SCAN), expected)
