@@ -12,6 +12,7 @@ import itertools
 import logging
 import math
 import random
+import re
 import time
 import zipfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -41,6 +42,8 @@ _LASTING = (
     MemoryError,
     zipfile.BadZipFile,
 )
+_MISCONFIGURED = re.compile("Credential|Profile|Config|Region|Token|SSO|Invalid|Certificate")
+"""In the names of the errors that botocore and aiohttp raise for this machine's own settings."""
 _SETTINGS: dict[str, tuple[Callable[[Any], Any], Any, str]] = {
     "requests": (int, 128, "a count such as 64"),
     "bytes-in-flight": (parse_bytes, "256MiB", "a size such as 100MB"),
@@ -211,4 +214,5 @@ def _may_pass(error: Exception) -> bool:
     if (status := status_of(error)) is not None:
         return status >= 500
     lasting = getattr(error, "errno", None) in (*NO_SPACE, errno.EROFS, errno.EINVAL)
-    return not (isinstance(error, _LASTING) or lasting or "Credential" in type(error).__name__)
+    misconfigured = _MISCONFIGURED.search(type(error).__name__)
+    return not (isinstance(error, _LASTING) or lasting or misconfigured)

@@ -112,6 +112,13 @@ def test_ctrl_c_stops_a_write_that_is_under_way():
     assert stopped.wait(10)
 
 
+def test_an_unknown_profile_is_not_retried(s3, bucket, monkeypatch, caplog):
+    monkeypatch.setattr(fetcher, "NOTICE_SECONDS", 0)
+    with pytest.raises(bc.BlockCURError, match="ProfileNotFound"):
+        bc.plan(bucket, storage_options={**s3.options, "profile": "no-such-profile"})
+    assert "Retrying" not in caplog.text
+
+
 def test_any_remote_store_is_timed_out():
     class Silent(WrapperStore):
         async def get(self, *_):
