@@ -12,9 +12,7 @@ from blockcur_dask.display.printing import show
 @click.command()
 @click.argument("source", nargs=-1, required=True)
 @click.option("--n-components", "-k", type=int, required=True, help="How many components.")
-@click.option("--center/--no-center", default=True, help="Subtract column means. [default: center]")
-@click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
-@click.option("--weights", type=click.Choice(["coslat"]), help="Weight a field by area.")
+@flags.preprocessing
 @click.option("--passes", type=int, help="Reads of the matrix; 0 is a first look. [default: 1]")
 @click.option(
     "--missing",
@@ -37,7 +35,7 @@ def pca(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Find the principal components (EOFs) of SOURCE, in one pass."""
+    """Find the principal components (EOFs) of SOURCE in one pass. It centres by default."""
     from blockcur_dask.cli.pca_output import check_outputs, summary, write_dataset, write_scores
 
     arguments = flags.library_arguments(given)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from dask.sizeof import sizeof
 
-from blockcur_dask.maths.arrays import EPS, Values, energy, spans, wide
+from blockcur_dask.maths.arrays import EPS, Values, spans, wide
 
 _SLAB_ROWS = 256
 """Single-precision sums over this many rows stay accurate."""
@@ -109,8 +109,7 @@ class Deviations:
 
     def totals(self, W: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
         """For each column, the sum of W's rows in which that column has a value."""
-        whole = (W if self.live.all() else W[self.live]).sum(axis=0, dtype=wide(W.dtype))
-        found = np.outer(self.sums.count[columns] > 0, whole.astype(W.dtype))
+        found = np.outer(self.sums.count[columns] > 0, self.live @ W)
         return found if self.gaps is None else found - self.gaps[:, columns].T @ W
 
 
@@ -156,11 +155,10 @@ def _shift(tile: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _sums_and_squares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sums, squares = np.zeros(values.shape[1], wide(values.dtype)), np.zeros(values.shape[1])
-    ones = np.ones(_SLAB_ROWS, values.dtype)
-    for span in spans(len(values), _SLAB_ROWS):
-        slab = values[span]
-        sums += ones[: len(slab)] @ slab
-        squares += energy(slab, 0) if slab.dtype.kind == "c" else np.einsum("ij,ij->j", slab, slab)
+    whole, rest = np.split(values, [len(values) - len(values) % _SLAB_ROWS])
+    for slabs in (whole.reshape(-1, _SLAB_ROWS, values.shape[1]), rest[None]):
+        sums += (np.ones(slabs.shape[1], values.dtype) @ slabs).sum(axis=0, dtype=sums.dtype)
+        squares += np.einsum("sij,sij->sj", slabs.conj(), slabs).real.sum(axis=0, dtype=float)
     return sums, squares
 
 

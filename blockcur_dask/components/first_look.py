@@ -27,7 +27,7 @@ _FOLDS = 5
 
 def first_look(run: Analysis) -> Model:
     A = run.matrix
-    has_rows, has_columns = (can_sample(A, axis) for axis in (0, 1))
+    has_rows, has_columns = can_sample(A, 0) or run.index is not None, can_sample(A, 1)
     if not has_columns and not has_rows:
         run.notes.append("The matrix has too few chunks to sample, so all of it was read.")
         return run.run(1)
@@ -36,6 +36,7 @@ def first_look(run: Analysis) -> Model:
     sample, lines = run.sample(stripes), run.sampled[stripes.axis]
     scaling = run.scaling.at(lines) if has_columns else run.scaling
     found, held_out = run.solve(_triplets, sample, scaling, run.k, not has_columns)
+    _refuse_gaps(run, found, lines if has_columns else np.arange(A.shape[1]))
     if len(found.values) < run.k or found.values[-1] <= 1e-12 * found.values[0]:
         raise InputError(
             f"The sample of {A.name} shows fewer than {run.k} components. Ask for fewer, or read "
@@ -52,7 +53,7 @@ def first_look(run: Analysis) -> Model:
         signs = loadings.fix_signs()
         scores = partial(_later_scores, run, stripes, found, held_out, signs)
         later, masked[0] = "scores", 0
-    elif has_rows or run.index is not None:
+    elif has_rows:
         across = Stripes.along(A, 0, run.k)
         run.require_memory(across, with_pass=False)
         loadings = _regressed(run, across, found.left)
@@ -71,6 +72,16 @@ def first_look(run: Analysis) -> Model:
     report, settled = run.report("first look", 0, *masked), np.zeros(run.k, bool)
     rest = values, squared_norm * growth, settled, A.shape, A.dtype, A.labels, report
     return Model(scores, loadings, *rest)
+
+
+def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
+    count, A = found.sums.count, run.matrix
+    gappy = (count > 0) & (count < found.live.sum())
+    if gappy.any() and run.settings["missing"] != "mean":
+        raise InputError(
+            f"{A.name} holds both values and NaN in column {A.user_columns(columns[gappy])[0]}. "
+            "Fill such gaps, or pass missing='mean' (--missing mean)."
+        )
 
 
 def _triplets(sample: Values, scaling: Scaling, k: int, of_rows: bool) -> tuple[Triplets, Any]:

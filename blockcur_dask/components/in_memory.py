@@ -54,7 +54,7 @@ class Standardised:
         return X
 
 
-def leading_triplets(matrix: Values, scaling: Scaling, count: int, tol: float = 0) -> Triplets:
+def leading_triplets(matrix: Values, scaling: Scaling, count: int, tol: float = 1e-10) -> Triplets:
     """At most `count` of X's singular triplets. `tol` is ARPACK's, for a sparse matrix."""
     X, (m, n) = Standardised(matrix, scaling), matrix.shape
     count, sums, live = min(count, m, n), X.tile.sums, X.tile.live

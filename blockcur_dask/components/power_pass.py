@@ -177,7 +177,7 @@ def _probes(count: int, seed: tuple[int, int]) -> np.ndarray:
 
 def _onto_start(tile: Deviations, Q: np.ndarray) -> tuple[Any, ...]:
     about_own_mean = tile.adjoint_times(Q, tile.sums.mean)
-    return tile.sums, about_own_mean, tile.totals(Q), Q.sum(axis=0, dtype=wide(Q.dtype))
+    return tile.sums, about_own_mean, tile.totals(Q), np.ones(len(Q), Q.dtype) @ Q
 
 
 def _column_stripe(parts: list[Any], scaling: Scaling, seed: tuple[int, int]) -> _Stripe:

@@ -155,3 +155,13 @@ def test_a_first_look_reads_a_sample_and_treats_its_rows_like_the_rest(
         # The third component is noise, in which fitted rows would stand out many times over.
         others = np.delete(scores, sampled, 0)
         np.testing.assert_allclose(scores[sampled].std(axis=0), others.std(axis=0), rtol=0.35)
+
+
+def test_a_first_look_refuses_the_gaps_that_it_meets():
+    A = field()
+    A[np.random.default_rng(0).random(A.shape) < 0.05] = np.nan
+    with pytest.raises(bc.BlockCURError, match="missing='mean'"):
+        bc.pca(A, 2, passes=0, seed=0)
+    with pytest.warns(bc.BlockCURWarning, match="first look"):
+        found = bc.pca(A, 2, passes=0, missing="mean", seed=0)
+    assert correlations(found, analysed(A))[0] > 0.9
