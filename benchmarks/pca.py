@@ -27,7 +27,7 @@ K, SHAPE, CHUNKS = 10, (20_000, 40_000), (20_000, 400)
 REAL = ("arcene", "eda_films", "eda_films_phasic", "air_a1b", "hapmap3")
 
 
-def plain_read(path, seed):
+def plain_read(path):
     da.from_zarr(path).map_blocks(lambda chunk: chunk[:1, :1].copy(), chunks=(1, 1)).compute()
 
 
@@ -60,7 +60,6 @@ def xeofs(path, seed):
 
 
 METHODS = {
-    "read": ("a plain read, by Dask", plain_read),
     "pca": ("`bc.pca`", ours),
     "svd": ("`svd_compressed(k=10)`", svd_compressed),
     "svd-40": ("`svd_compressed(k=40)`, cut to 10", partial(svd_compressed, k=40)),
@@ -72,16 +71,22 @@ METHODS = {
 
 
 def timed(name, path, repeats, out, started):
-    for module in {"dask-ml": ["dask_ml.decomposition"], "xeofs": ["xeofs"]}.get(name, []):
-        __import__(module)
+    if name.startswith(("dask-ml", "xeofs")):
+        __import__("xeofs" if name == "xeofs" else "dask_ml.decomposition")
     bc.pca(np.eye(3), 1)  # Imports are not timed.
     started.set()
-    seconds = []
+    seconds, reads = [], []
     for seed in range(repeats):
         start = time.perf_counter()
-        answer = METHODS[name][1](str(path), seed) or ()
+        if (
+            name == "pca"
+        ):  # They take turns, so that a machine whose speed drifts treats them alike.
+            plain_read(str(path))
+            reads.append(time.perf_counter() - start)
+        start = time.perf_counter()
+        answer = METHODS[name][1](str(path), seed)
         seconds.append(time.perf_counter() - start)
-        np.savez(out, *answer, seconds=seconds)
+        np.savez(out, *answer, seconds=seconds, reads=reads)
 
 
 def run(name, path, options):
@@ -124,19 +129,21 @@ def speed(path, options):
     answers = {
         name: (each["arr_0"], each["arr_1"]) for name, each in saved.items() if "arr_0" in each
     }
-    ratios, rows = errors(path, answers), []
-    seconds = {name: statistics.median(each["seconds"]) for name, each in saved.items()}
+    ratios, reads = errors(path, answers), saved["pca"]["reads"]
+    times = {name: each["seconds"] for name, each in saved.items()}
+
+    def timing(seconds):
+        middle = statistics.median(seconds)
+        spread = f"{min(seconds):.1f} to {max(seconds):.1f}" if len(seconds) > 1 else ""
+        return [f"{middle:.1f}", len(seconds), spread, f"{middle / statistics.median(reads):.2f}"]
+
+    rows = [["a plain read, by Dask", *timing(reads), ""]]
     for name, each in saved.items():
         if "limit" in each:
-            rows.append([METHODS[name][0], f"stopped at {each['limit']:g}", 0, "", ""])
-            continue
-        times = [
-            f"{seconds[name]:.1f}",
-            len(each["seconds"]),
-            f"{seconds[name] / seconds['read']:.2f}",
-        ]
-        rows.append([METHODS[name][0], *times, f"{ratios[name]:.4f}" if name in ratios else ""])
-    header = ["method", "seconds", "runs", "plain reads", "error over the SVD's"]
+            rows.append([METHODS[name][0], f"stopped at {each['limit']:g}", "", "", "", ""])
+        else:
+            rows.append([METHODS[name][0], *timing(times[name]), f"{ratios[name]:.4f}"])
+    header = ["method", "seconds", "runs", "range", "plain reads", "error over the SVD's"]
     return table(header, rows) + f"\nMeasured on {machine()}.\n"
 
 

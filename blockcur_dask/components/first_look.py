@@ -27,11 +27,15 @@ _FOLDS = 5
 
 def first_look(run: Analysis) -> Model:
     A = run.matrix
-    has_rows, has_columns = can_sample(A, 0) or run.index is not None, can_sample(A, 1)
+    rows, columns = (Stripes.along(A, axis, run.k) for axis in (0, 1))
+    has_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[0] / 2
+    has_columns = can_sample(A, 1) and columns.sample_size() < A.shape[1] / 2
     if not has_columns and not has_rows:
-        run.notes.append("The matrix has too few chunks to sample, so all of it was read.")
+        run.notes.append(
+            "The matrix is too small, or has too few chunks, to sample. It was all read."
+        )
         return run.run(1)
-    stripes = Stripes.along(A, int(has_columns), run.k)
+    stripes = columns if has_columns else rows
     run.require_memory(stripes, with_pass=False)
     sample, lines = run.sample(stripes), run.sampled[stripes.axis]
     scaling = run.scaling.at(lines) if has_columns else run.scaling
@@ -54,9 +58,8 @@ def first_look(run: Analysis) -> Model:
         scores = partial(_later_scores, run, stripes, found, held_out, signs)
         later, masked[0] = "scores", 0
     elif has_rows:
-        across = Stripes.along(A, 0, run.k)
-        run.require_memory(across, with_pass=False)
-        loadings = _regressed(run, across, found.left)
+        run.require_memory(rows, with_pass=False)
+        loadings = _regressed(run, rows, found.left)
         scores = scores_of(found.left, values * loadings.fix_signs(), found.live, A)
         masked[1] = int(np.isnan(loadings.mean).sum())
     else:
@@ -66,7 +69,7 @@ def first_look(run: Analysis) -> Model:
     run.cautions.append(
         "This is a first look, from a sample: its variances are estimates, and weak components may "
         "be noise. Use passes=1 (--passes 1) for an answer."
-        + f" With these chunks, asking for the {later} reads the whole matrix."
+        + f" Asking for the {later} reads the whole matrix."
         * bool(later)
     )
     report, settled = run.report("first look", 0, *masked), np.zeros(run.k, bool)

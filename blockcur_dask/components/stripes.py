@@ -105,7 +105,8 @@ class Stripes:
         count = self.matrix.shape[self.axis]
         quick = max(384, math.sqrt(3e9 / self.length)) if self.matrix.density is None else 4096
         fits = one_task_bytes() / max(1, self.length * double_bytes(self.matrix))
-        return min(count, max(2 * self.width, int(min(quick, fits, SAMPLE_SHARE * count))))
+        wanted = min(quick, max(fits, 2 * self.width), SAMPLE_SHARE * count)
+        return min(count, max(self.width, int(wanted)))
 
     def sample(self, rng: np.random.Generator) -> list[np.ndarray]:
         """Sorted lines from chunks spread over the matrix, in groups for one task to read."""
