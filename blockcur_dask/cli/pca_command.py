@@ -6,10 +6,17 @@ import click
 
 import blockcur_dask as bc
 from blockcur_dask.cli import flags
+from blockcur_dask.cli.help_pages import Command, examples
 from blockcur_dask.display.printing import show
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    epilog=examples(
+        "blockcur pca sst.nc -k 5 --weights coslat --out eofs.nc",
+        "blockcur pca people.bed -k 10 --scale --missing mean --scores pcs.csv",
+    ),
+)
 @click.argument("source", nargs=-1, required=True)
 @click.option("--n-components", "-k", type=int, required=True, help="How many components.")
 @flags.preprocessing

@@ -53,7 +53,7 @@ def test_a_table_keeps_its_names_and_matches_new_rows_by_them():
 
 def test_transform_and_its_inverse_agree_with_scikit_learn():
     A, new = np.split(field(), [200])
-    found, theirs = bc.pca(A, 4), PCA(4, svd_random_state=0).fit(A)
+    found, theirs = bc.pca(A, 4), PCA(4, svd_solver="full").fit(A)
     for source in (new, new.tolist(), scipy.sparse.csr_array(new), da.from_array(new, 17)):
         np.testing.assert_allclose(found.transform(source), theirs.transform(new), atol=1e-8)
     scores = theirs.transform(new)
