@@ -169,6 +169,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", bc.BlockCURWarning)
+    warnings.filterwarnings("ignore", module="pysensors")
     for name in options.only:
         SECTIONS[name](options)
 

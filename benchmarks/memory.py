@@ -50,6 +50,7 @@ def stages(name, tenth, scratch, cluster):
         "save": lambda: state["cur"].save(out),
         "exact error": lambda: f"{state['cur'].error(store):.4f}",
         "svd, product": svd_and_product,
+        "pca": lambda: f"{bc.pca(store, 10, seed=0).report.share_read:.2f} passes",
     }
     for path in (store, out):
         remove(path)

@@ -12,7 +12,7 @@ from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import dense, inexact
-from blockcur_dask.result.truncation import completion_core
+from blockcur_dask.result.completion import blended, completion_core
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize
 from blockcur_dask.validation import whole_number
@@ -116,6 +116,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         cur = decompose(X, **self._arguments(X))
         core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
         self.U_, self.R_ = da.compute(core, cur.R)
+        self._blend = cur._result.blend
         self.mean_, self.completion_error_ = cur.mean.copy(), cur.completion_error
         self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
         self.blocks_, self.rows_ = cur.blocks.copy(), cur.rows.copy()
@@ -152,7 +153,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
     def inverse_transform(self, X: Any) -> Any:
         """All features, reconstructed from the kept ones; lazily for Dask.
 
-        That is X @ U_ @ R_, with `mean_` taken from X and R_ first and added back after.
+        That is X @ U_ @ R_, with `mean_` taken from X and R_ first and added back after. If the
+        fit had only a few smooth samples, some interpolation is added, as in `CUR.complete`.
         """
         check_is_fitted(self)
         lazy = isinstance(X, da.Array)
@@ -166,9 +168,9 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
             R = da.from_array(dense(self.R_), (-1, max(1, SIZES.tile_entries // max(X.chunks[0]))))
         else:
             left, R = X @ self.U_, self.R_
-        if not mean.any():
-            return (left @ R).astype(dtype)
-        return ((left - shift) @ (dense(R) - mean) + mean).astype(dtype)
+        whole = (left - shift) @ (dense(R) - mean) + mean if mean.any() else left @ R
+        observed = dense(X) if self._blend else X
+        return blended(whole, observed, np.flatnonzero(self.support_), self._blend).astype(dtype)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

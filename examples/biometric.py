@@ -60,7 +60,12 @@ def main() -> None:
     )
     print("Relative error over the minutes that they did not see:")
     truth = audience[:, unseen]
-    guesses = {"Block CUR": completed, "the first viewers' mean": pilot.mean(0, keepdims=True)}
+    lines = [np.interp(range(samples), cur.columns, seen) for seen in audience[:, cur.columns]]
+    guesses = {
+        f"Block CUR (it expected {cur.completion_error:.2f})": completed,
+        "interpolating between the same scenes": np.array(lines),
+        "the first viewers' mean": pilot.mean(0, keepdims=True),
+    }
     for name, guess in guesses.items():
         print(f"  {np.linalg.norm(truth - guess[:, unseen]) / np.linalg.norm(truth):.2f}  {name}")
 

@@ -10,12 +10,12 @@ import xarray as xr
 
 from blockcur_dask.api.labelled import label_index, labels_or_bare, line_length
 from blockcur_dask.errors import InputError
-from blockcur_dask.maths.arrays import inexact
+from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.readers import is_sparse, plain, working_dtype
+from blockcur_dask.result.completion import blended, completion_core
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.products import completed, refuse_gaps
-from blockcur_dask.result.truncation import completion_core
 from blockcur_dask.sources.tables.frames import frame_values
 
 
@@ -85,7 +85,10 @@ def _whole_rows(result: Decomposition, observed: Any) -> da.Array:
         result.in_units(completion_core(result)),
         result.transform.at(None, result.columns).mean,
     )
-    return completed(factors, observed, mean, out, line_length(result))
+    whole = completed(factors, observed, mean, out, line_length(result))
+    if result.blend:
+        observed = observed.map_blocks(dense, meta=np.empty((0, 0), observed.dtype))
+    return blended(whole, observed, result.columns, result.blend)
 
 
 def _frame_columns(result: Decomposition, frame: pd.DataFrame) -> pd.DataFrame:

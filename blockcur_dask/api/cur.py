@@ -278,6 +278,8 @@ class CUR:
         """Whole rows from their values in `columns`, lazily.
 
         The core is tuned for rows that are not in A, and `completion_error` says what to expect.
+        If R is all of a few smooth rows, what the fit misses in `columns` is interpolated too.
+
         `observed` has one entry for each of `columns` in its last dimension, or is as wide as A
         with anything in the other columns. A DataFrame or a DataArray is matched by label, and
         the answer is of the same kind.

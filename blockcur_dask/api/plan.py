@@ -15,7 +15,7 @@ class Plan(Projection):
     dashboard: str | None
 
     def __repr__(self) -> str:
-        return plan_text(self)
+        return plan_text(self, self.axis)
 
     def _repr_html_(self) -> str:
         return plan_html(self, self.axis, self.dashboard)

@@ -22,7 +22,7 @@ from blockcur_dask.maths.estimate import (
 from blockcur_dask.maths.fitting import FitErrors
 from blockcur_dask.maths.moments import SKETCH_ROWS
 from blockcur_dask.result.factors import Factors
-from blockcur_dask.result.residuals import residual_sums, residual_tasks
+from blockcur_dask.result.residuals import residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +112,9 @@ def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
 
     observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
     coefficients = task("sketch-of-c", np.matmul, observed, Z.U)
-    parts = residual_tasks(rows, coefficients, Z.R, unit, SKETCH_ROWS)
-    seen, K, *found = blocks.engine.run("estimating the error", [observed, coefficients, *parts])
-    errors, of_columns, overlap = residual_sums(found)
+    sums = residuals(rows, coefficients, Z.R, unit, SKETCH_ROWS)
+    seen, K, found = blocks.engine.run("estimating the error", [observed, coefficients, sums])
+    errors, of_columns, overlap = found
     norm = float(energy(summary.column_norms(transform) / unit))
     sketch = SketchEvidence(errors, seen, K, overlap, norm, precision(summary.sketch.dtype))
     estimate = answer.estimate
@@ -139,7 +139,7 @@ def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
         def of(span: slice) -> Node:
             return inline(scaled, examples.select(None, span), unit, dtype)
 
-        parts = residual_tasks(of, coefficients, Z.R, unit, len(numbers))
-        squares = residual_sums(blocks.engine.run("estimating the error", parts))[1]
+        sums = residuals(of, coefficients, Z.R, unit, len(numbers))
+        squares = blocks.engine.run("estimating the error", [sums])[0][1]
     squares = np.add.reduceat(squares, blocks.matrix.block_edges[:-1])
     return answer.estimate.value * np.sqrt(squares / (squares.sum() or 1.0))

@@ -75,6 +75,8 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
         estimate = Estimate(min(sampled.value, estimate.high), 0.0, estimate.high, "exact")
     candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
     new = new_row_error(evidence.F, errors, evidence.optimism)
+    if answer.candidate.rows.stands_for.mean() < 1:  # The rows' own errors say little there.
+        new = max(new, answer.fit_errors.new_row_error)
     answer = replace(
         answer, candidate=candidate, fit_errors=replace(answer.fit_errors, new_row_error=new)
     )

@@ -11,11 +11,11 @@ from blockcur_dask.decomposition.algorithm import block_cur, with_R_first
 from blockcur_dask.decomposition.assessment import Answer, block_errors
 from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.cautions import cautions
+from blockcur_dask.decomposition.cross_validation import cross_validated
 from blockcur_dask.decomposition.optimal_core import optimal_core
 from blockcur_dask.decomposition.planning import Projection, project, scan_advice, scanned_rows
 from blockcur_dask.decomposition.rows.row_sample import Sample
 from blockcur_dask.decomposition.rows.row_source import RowSource
-from blockcur_dask.decomposition.selection import cross_validated
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.decomposition.tolerance import grow
 from blockcur_dask.errors import warn
@@ -23,15 +23,12 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine, in_task
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.maths.estimate import ENERGY, FEWEST_SPARE_ROWS
+from blockcur_dask.maths.estimate import ENERGY
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.result.factors import Decomposition, Report
 from blockcur_dask.result.orientation import Orientation
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import ReadStats
-
-MOST_ROWS_TO_CROSS_VALIDATE = 128
-"""With more, choosing blocks on the same rows barely flatters the leave-one-out error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +75,13 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     sample = Sample(job.row_source, engine, settings)
     blocks = HeldBlocks(sample)
     answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
-    curve = _cross_validation(answer, settings)
+    curve, blend = cross_validated(answer, settings)
     answer = with_R_first(answer)
     if settings.core == "optimal":
         answer = optimal_core(blocks, answer)
-    result = _result(job, blocks, answer, curve, about)
+    result = _result(job, blocks, answer, about)
+    if curve is not None:
+        result = replace(result, completion_errors=curve, blend=blend)
     seconds = {**engine.seconds, "total": time.perf_counter() - started}
     result = replace(result, report=replace(result.report, seconds=seconds))
     if in_task() and projection.factor_bytes < SIZES.spill_share * engine.resources.memory:
@@ -92,22 +91,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     return result
 
 
-def _cross_validation(answer: Answer, settings: Settings) -> np.ndarray | None:
-    """The error for new rows by number of blocks, where a few rows are both R and most of A."""
-    candidate, rows = answer.candidate, answer.candidate.rows
-    matrix, p = candidate.spectrum.sample.matrix, len(rows.numbers)
-    applies = (settings.selection, settings.core, matrix.axis) == ("greedy", "ridge", 1)
-    few_left = len(rows.spare) < FEWEST_SPARE_ROWS and 2 * rows.r > p and rows.stands_for.mean() < 1
-    # Below 1e-3 the Gram matrices that it works on would set the figure.
-    inexact = answer.fit_errors.new_row_error > 1e-3
-    if not (applies and few_left and inexact and 3 < p <= MOST_ROWS_TO_CROSS_VALIDATE):
-        return None
-    return cross_validated(candidate.spectrum, rows, candidate.choice, settings)
-
-
-def _result(
-    job: Job, blocks: HeldBlocks, answer: Answer, curve: np.ndarray | None, about: dict[str, Any]
-) -> Decomposition:
+def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any]) -> Decomposition:
     sample, matrix, candidate = blocks.sample, blocks.matrix, answer.candidate
     orientation, choice = Orientation(matrix.axis, matrix.columns.order), candidate.choice
     factors, r = answer.factors(blocks, transformed=False), answer.evidence.n_rows
@@ -135,9 +119,8 @@ def _result(
         evidence=answer.evidence,
         sketch=answer.sketch,
         estimate=answer.estimate,
-        completion_errors=np.array([max(new_row_error, answer.estimate.value)])
-        if curve is None
-        else curve,
+        completion_errors=np.array([max(new_row_error, answer.estimate.value)]),
+        blend=0.0,
         report=_report(job, blocks, answer, orientation, about),
         origins=matrix.origins(),
         client=sample.engine.client,

@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.decomposition.rows.grams import GREEDY_ROWS
-from blockcur_dask.decomposition.rows.row_sample import Rows
+from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import Node, keyed, task
-from blockcur_dask.maths.cross_validation import fold_errors
+from blockcur_dask.execution.graph import Node, task
 from blockcur_dask.maths.greedy import choose_blocks
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
+from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.matrix.axes import members, owners
 from blockcur_dask.sizes import SIZES
-
-FOLDS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ def choose(
 ) -> Choice:
     """`count` blocks, which include the user's and those `kept` from an earlier choice."""
     sample, rng = spectrum.sample, stream(settings.seed, "blocks", trial)
-    usable = _usable(spectrum, settings)
+    usable = usable_blocks(sample, settings)
     kept = settings.blocks if kept is None else first_of_each(np.r_[settings.blocks, kept])
     chances = scores * usable
     chances = chances if settings.selection == "leverage" and chances.any() else usable * 1.0
@@ -65,9 +63,9 @@ def choose(
     return Choice(drawn, order, scores, columns, weights)
 
 
-def _usable(spectrum: RowSpectrum, settings: Settings) -> np.ndarray:
+def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
     """For each block, whether it holds values and may be chosen."""
-    matrix, masks = spectrum.sample.matrix, spectrum.sample.masks
+    matrix, masks = sample.matrix, sample.masks
     live = ~masks.masked(np.arange(matrix.shape[1]))
     usable = np.logical_or.reduceat(live, matrix.block_edges[:-1])
     if len(empty := settings.blocks[~usable[settings.blocks]]):
@@ -101,32 +99,10 @@ def _greedy(
     for_new_rows = rows.stands_for.mean() < 0.25 and (enough_columns or 4 * rows.r > 3 * p)
     stands_for = np.maximum(rows.stands_for[used], float(for_new_rows))
     arguments = (scores[blocks], count, np.searchsorted(blocks, kept), rng)
-    intercept = for_new_rows and sample.centred
+    ties = ties_among(spectrum.targets[used], sample.centred) if for_new_rows else None
     examples = (spectrum.targets[used], stands_for)
-    node = task("choose-blocks", choose_blocks, pool, *examples, *arguments, intercept)
+    node = task("choose-blocks", choose_blocks, pool, *examples, *arguments, ties)
     return blocks[sample.engine.run("choosing blocks", [node])[0]]
-
-
-def cross_validated(
-    spectrum: RowSpectrum, rows: Rows, choice: Choice, settings: Settings
-) -> np.ndarray:
-    """The relative error of completing new rows, at each of `block_counts`, choice included."""
-    sample, p, g = spectrum.sample, len(rows.numbers), len(choice.order)
-    rng, usable, given = (
-        stream(settings.seed, "folds"),
-        _usable(spectrum, settings),
-        settings.blocks,
-    )
-    blocks, pool = _competing(spectrum, np.arange(p), choice.scores, usable, g, given, rng)
-    pool, start = keyed("pool-blocks", pool), np.searchsorted(blocks, given)
-    arguments = (choice.scores[blocks], (rows.r, g), start, sample.centred)
-    folds = np.array_split(rng.permutation(p), min(p, FOLDS))
-    nodes = [
-        task("cross-validate", fold_errors, pool, spectrum.targets, test, *arguments, own)
-        for test, own in zip(folds, rng.spawn(len(folds)), strict=True)
-    ]
-    errors = sum(sample.engine.run("cross-validating", nodes))
-    return np.sqrt(errors) / np.linalg.norm(spectrum.targets)
 
 
 def _competing(

@@ -1,11 +1,7 @@
-"""Which method finds A's leading singular subspaces, and Corollary 1's row scores."""
+"""Which method finds A's leading singular subspaces, and the passes that it takes."""
 
-import numpy as np
-
-from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.linalg import singular
-from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES
@@ -30,18 +26,8 @@ def leading(sweep: Sweep, rank: int, exact: bool | None, seed: int) -> singular.
     return singular.by_iteration(sweep, rank, seed)
 
 
-def _exact_row_scores(matrix: Matrix, rank: int) -> bool:
-    return singular.exact_bytes(matrix, rank) <= SIZES.exact_task_bytes
-
-
 def row_score_passes(matrix: Matrix, rank: int) -> int:
-    """How many times `row_leverage_scores` reads the matrix."""
-    if not _exact_row_scores(matrix, rank):
+    """How many times the matrix is read for its rows' leverage scores."""
+    if singular.exact_bytes(matrix, rank) > SIZES.exact_task_bytes:
         return singular.ITERATION_PASSES
     return 1 if singular.long_axis(matrix) else 2
-
-
-def row_leverage_scores(matrix: Matrix, rank: int, engine: Engine, seed: int) -> np.ndarray:
-    """|U_k^H e_i|^2 for every row, with NaN as zero. What it reads is added to `engine.passes`."""
-    sweep = Sweep(matrix, engine, Gaps("zero"))
-    return leading(sweep, rank, _exact_row_scores(matrix, rank), seed).scores(0)

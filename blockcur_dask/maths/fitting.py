@@ -17,8 +17,9 @@ from blockcur_dask.maths.core import (
     weighted_intersection,
 )
 from blockcur_dask.maths.estimate import FEWEST_SPARE_ROWS, new_row_error
-from blockcur_dask.maths.ridge import INTERCEPT, RidgePath, narrowed
+from blockcur_dask.maths.ridge import RidgePath, narrowed
 from blockcur_dask.maths.sampling import stream
+from blockcur_dask.maths.ties import free_effects, ties_among, untied
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +98,10 @@ def fitted(
         else:
             U = pinv_core(W[kept], weights[0][kept], weights[1], unit)
         errors = energy(F - product(observed, U) @ F[kept])
-    if weights is None and examples.are_most_rows:
-        new = fit_for_new_rows(observed, examples, kept)[1]
-    else:
-        new = new_row_error(F, errors, optimism)
+    new = new_row_error(F, errors, optimism)
+    if examples.are_most_rows:
+        refitted = fit_for_new_rows(observed, examples, kept)[1]
+        new = refitted if weights is None else max(new, refitted)
     return U, probe, FitErrors(errors, optimism, penalty, order, new)
 
 
@@ -110,12 +111,10 @@ def fit_for_new_rows(
     """The ridge core (c, r) with the least leave-one-out error, and its error on a new row."""
     F, unit, p = examples.F, examples.unit, len(examples.stands_for)
     c, rounding = observed.shape[1], precision(observed.dtype)
-    if examples.centred:
-        # Centred rows sum to zero, so the others would give away the one that is left out.
-        # Fitting an intercept, as a large constant column, takes that clue away.
+    if (ties := ties_among(F[:p, :p], examples.centred)).size:
         observed = scaled(observed, 1.0)
-        level = np.sqrt(INTERCEPT * energy(observed[:p].ravel() / unit) / p) * unit
-        observed = np.column_stack([observed, np.full(len(observed), level)])
+        effects = free_effects(ties, float(energy(observed[:p].ravel() / unit))) * unit
+        observed = np.hstack([observed, np.pad(effects, ((0, len(F) - p), (0, 0)))])
     intersection, spare = Intersection.of(observed[:p], unit, rounding), observed[p:]
     targets = narrowed(F[:p, :p], stream(examples.seed, "sketch"))
     path = intersection.ridge_path(targets, np.full(p, 1 / EPS))
@@ -129,10 +128,10 @@ def fit_for_new_rows(
     whole = RidgePath(path.basis, path.squares, F[:p], path.stands_for)
     left_out = whole.left_out_residuals(max(penalty, path.penalty_at(-30)))
     # A row of R lies in R's span, which a new row does not.
-    others = np.setdiff1d(np.arange(p), kept)
+    others, new = np.setdiff1d(np.arange(p), kept), untied(F[:p], ties)
     if len(others) < FEWEST_SPARE_ROWS:
         others = np.arange(p)
     else:
         span = np.linalg.qr(adjoint(F[kept])).Q
-        left_out = F[:p] - (F[:p] - left_out) @ span @ adjoint(span)
-    return U, float(np.sqrt(energy(left_out[others]).mean() / (energy(F[:p]).mean() or 1.0)))
+        left_out = new - (new - left_out) @ span @ adjoint(span)
+    return U, float(np.sqrt(energy(left_out[others]).mean() / (energy(new).mean() or 1.0)))

@@ -6,19 +6,17 @@ shortlist, whose length follows a fixed budget of arithmetic, and only that is t
 
 import numpy as np
 
+from blockcur_dask.maths.arrays import adjoint
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
-from blockcur_dask.maths.ridge import INTERCEPT, RidgePath, narrowed
+from blockcur_dask.maths.ridge import RidgePath, least_left_out_errors, narrowed
 from blockcur_dask.maths.sampling import first_of_each, ranking
+from blockcur_dask.maths.ties import free_effects
 
 STEP_FLOPS = 4e7
 SHORTEST_LIST = 4
+RETUNED, MOST_ROWS_TO_RETUNE = 32, 64
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
-
-
-def constant_gram(pool: ColumnPool | GramPool, block: int, count: int, r: int) -> np.ndarray:
-    """The Gram matrix of an intercept, for a fit to `count` blocks of about this one's size."""
-    return np.full((r, r), INTERCEPT * count * pool.gram(block).trace() / r)
 
 
 def choose_blocks(
@@ -29,13 +27,15 @@ def choose_blocks(
     count: int,
     start: np.ndarray,
     rng: np.random.Generator,
-    intercept: bool = False,
+    ties: np.ndarray | None = None,
 ) -> np.ndarray:
     """Extend `start` to `count` of the pool's blocks.
 
     `targets` holds the pool's rows, whole, in any orthonormal basis. `scores` break ties, and
-    choose once nothing is left to explain. Centred rows that are to serve as examples of new rows
-    need an `intercept`; see `fitting.fit_for_new_rows`.
+    choose once nothing is left to explain.
+
+    To choose for new rows, give the `ties` among these ones (see `maths.ties`). If they are few,
+    the leading blocks of each step are then compared at their own best penalties.
     """
     r, targets = len(targets), narrowed(targets, rng)
     nothing = RidgePath(np.eye(r), np.zeros(r), targets, stands_for)
@@ -49,8 +49,9 @@ def choose_blocks(
         return Standing(K, path, path.best_penalty(LOWEST_PENALTY, finest=0.5))
 
     K = sum((pool.gram(b) for b in chosen), np.zeros((r, r), targets.dtype))
-    if intercept:
-        K = K + constant_gram(pool, by_score[0], count, r)
+    if ties is not None:
+        effects = free_effects(ties, count * pool.gram(by_score[0]).trace().real)
+        K = K + effects @ adjoint(effects)
     while len(chosen) < count:
         free = by_score[~np.isin(by_score, chosen)]
         if chosen:
@@ -59,12 +60,15 @@ def choose_blocks(
                 return np.array([*chosen, *free[: count - len(chosen)]])
         else:
             now = Standing(
-                K, tuned(K).path if intercept else nothing, tuned(K + pool.gram(free[0])).penalty
+                K, tuned(K).path if K.any() else nothing, tuned(K + pool.gram(free[0])).penalty
             )
         if len(free) > length:
             turns = np.column_stack([ranking(guess[free]) for guess in pool.guesses(now, rng)])
             free = free[np.sort(first_of_each(turns[:length].ravel())[:length])]
         errors = pool.errors(free, now)
+        if ties is not None and r <= MOST_ROWS_TO_RETUNE:
+            free = free[np.sort(np.argsort(errors, kind="stable")[:RETUNED])]
+            errors = least_left_out_errors(np.array([K + pool.gram(b) for b in free]), targets)
         chosen.append(int(free[np.argmax(errors <= errors.min() * (1 + 1e-5) + negligible)]))
         K = K + pool.gram(chosen[-1])
     return np.array(chosen)

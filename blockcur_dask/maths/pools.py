@@ -15,6 +15,7 @@ from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.ridge import RidgePath, expected_error
 
 SKETCH_WIDTH = 12
+_FEW_ROWS = 32
 
 
 def _positive_inverse(K: np.ndarray) -> np.ndarray:
@@ -46,6 +47,10 @@ class Standing:
     def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
         """The expected error after adding each block B, from B B^H."""
         before, errors = self.K + self.penalty * np.eye(len(self.K)), []
+        if len(before) <= _FEW_ROWS:  # Then one call for all costs less than one for each.
+            after = self.penalty * np.linalg.inv(before + np.array(list(grams)))
+            diagonals = after.diagonal(0, 1, 2).real
+            return expected_error(after @ self.path.targets, diagonals, self.path.stands_for)
         for added in grams:
             after = _positive_inverse(before + added)
             after *= self.penalty
@@ -77,9 +82,6 @@ class ColumnPool:
     @property
     def width(self) -> int:
         return min(len(self.columns), int(np.diff(self.edges).mean()))
-
-    def of_rows(self, rows: np.ndarray) -> "ColumnPool":
-        return ColumnPool(self.columns[rows], self.edges)
 
     def _block(self, b: int) -> np.ndarray:
         return self.columns[:, self.edges[b] : self.edges[b + 1]].astype(wide(self.columns.dtype))
@@ -123,9 +125,6 @@ class GramPool:
     @property
     def width(self) -> int:
         return self.stacks[0].shape[1]
-
-    def of_rows(self, rows: np.ndarray) -> "GramPool":
-        return GramPool(self.runs, [grams[:, rows[:, None], rows] for grams in self.stacks])
 
     def gram(self, b: int) -> np.ndarray:
         pairs = zip(self.runs, self.stacks, strict=True)

@@ -13,8 +13,6 @@ import numpy as np
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
 
 TARGET_WIDTH = 128
-INTERCEPT = 100
-"""A constant column with this many times W's energy escapes the penalty, as an intercept does."""
 
 
 def expected_error(
@@ -90,6 +88,17 @@ class RidgePath:
         while step >= finest:
             best, step = best_of([best - step, best + step]), step / 2
         return self.penalty_at(best)
+
+
+def least_left_out_errors(K: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For each Gram matrix in a stack (b, r, r), the leave-one-out error at its best penalty."""
+    squares, basis = np.linalg.eigh(K)
+    squares, rotated, shares = np.maximum(squares, 0), basis.conj().mT @ targets, abs(basis) ** 2
+    largest, errors = np.maximum(squares[:, -1:], 1e-200), []
+    for exponent in np.arange(-9, 0.5, 0.75):
+        kept_out = (1 / (1 + squares / (largest * 10**exponent)))[..., None]
+        errors.append(energy(basis @ (kept_out * rotated) / (shares @ kept_out)).sum(axis=1))
+    return np.min(errors, axis=0)
 
 
 def restrained_penalty(

@@ -115,6 +115,8 @@ class Decomposition:
     estimate: Estimate
     completion_errors: np.ndarray | None
     """The error of completing new rows, last; before it, if known, that with fewer blocks."""
+    blend: float
+    """How much interpolation `complete` adds; see `maths.completion`."""
     report: Report
     origins: Origins
     """Where the matrix lies, so that saving never replaces it."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, task, total
+from blockcur_dask.execution.graph import Node, reduced, task, total
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, energy, scaled, wide
 from blockcur_dask.maths.estimate import SketchEvidence
@@ -17,24 +17,24 @@ from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.sizes import SIZES
 
 
-def residual_tasks(
+def residuals(
     rows: Callable[[slice], Node] | None, coefficients: Node, R: Tiled, unit: float, height: int
-) -> list[Node]:
-    """For E = Y - K R / unit, the parts that `residual_sums` joins.
+) -> Node:
+    """For E = Y - K R / unit, the squared norms of its rows and of its columns, and E R^H / unit.
 
     `rows` gives some columns of Y (height, n), or Y is zero; `coefficients` is K (height, r).
     """
     panels = R.panels(min(SIZES.tile_entries // height, int(np.diff(R.column_edges).max())))
-    return [
+    parts = [
         task("residuals", _residuals, rows and rows(span), coefficients, panel, unit)
         for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True)
     ]
+    return reduced("sum", _joined, parts)
 
 
-def residual_sums(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
-    """The squared norms of E's rows and of its columns, and E R^H / unit."""
-    of_rows, of_columns, overlap = zip(*parts, strict=True)
-    return total(list(of_rows)), np.concatenate(of_columns), total(list(overlap))
+def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    of_rows, of_columns, overlap = map(list, zip(*parts, strict=True))
+    return total(of_rows), np.concatenate(of_columns), total(overlap)
 
 
 def _residuals(
@@ -58,10 +58,9 @@ def sketch_errors(
 ) -> np.ndarray:
     """The squared errors of the sketch's rows under another core U, in the user's orientation."""
     change = task("residuals", _change, sketch, U)
-    parts = residual_tasks(None, change, R, unit, len(sketch.errors))
-    moved, *found = engine.run("estimating the error", [change, *parts])
-    across = 2 * np.vecdot(moved, sketch.overlap).real
-    return np.maximum(sketch.errors + across + residual_sums(found)[0], 0)
+    found = residuals(None, change, R, unit, len(sketch.errors))
+    moved, (squares, _, _) = engine.run("estimating the error", [change, found])
+    return np.maximum(sketch.errors + 2 * np.vecdot(moved, sketch.overlap).real + squares, 0)
 
 
 def _change(sketch: SketchEvidence, U: np.ndarray) -> np.ndarray:

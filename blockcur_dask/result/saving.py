@@ -115,6 +115,7 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         sketch=result.sketch and {"norm": result.sketch.norm, "precision": result.sketch.precision},
         evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
         report=result.report.to_dict(),
+        blend=result.blend,
         labels=labels,
         origins=asdict(result.origins),
     )
@@ -218,6 +219,7 @@ def load(place: Place) -> Decomposition:
         sketch=sketch and SketchEvidence(**{k: small[f"sketch_{k}"] for k in _SKETCH}, **sketch),
         estimate=Estimate(**record["estimate"], basis=report.estimate_from),
         completion_errors=small.get("completion_errors"),
+        blend=record.get("blend", 0.0),
         report=report,
         origins=_origins(record),
     )

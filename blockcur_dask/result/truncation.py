@@ -12,8 +12,8 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, keyed, task
 from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import EPS, Values, adjoint, inexact, product
+from blockcur_dask.maths.completion import block_counts
 from blockcur_dask.maths.core import pinv_core, row_errors
-from blockcur_dask.maths.cross_validation import block_counts
 from blockcur_dask.maths.estimate import (
     Estimate,
     Evidence,
@@ -21,11 +21,12 @@ from blockcur_dask.maths.estimate import (
     new_row_error,
     sketch_estimate,
 )
-from blockcur_dask.maths.fitting import Examples, FitErrors, fit_for_new_rows, fitted
+from blockcur_dask.maths.fitting import Examples, FitErrors, fitted
 from blockcur_dask.maths.spectrum import numerical_rank
+from blockcur_dask.result.completion import examples_of
 from blockcur_dask.result.factors import Decomposition, Factors
 from blockcur_dask.result.products import adjoint_bands, times
-from blockcur_dask.result.residuals import residual_sums, residual_tasks, sketch_errors
+from blockcur_dask.result.residuals import residuals, sketch_errors
 
 
 @dataclass(frozen=True)
@@ -73,21 +74,24 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
         keep = (leading.to_left[:, :k] * leading.values[:k]) @ leading.to_right[:k]
         U = task("core", np.matmul, factors.U, keep)
     dropped = task("residuals", _dropped, observed, factors.U, U)
-    parts = residual_tasks(None, dropped, factors.R, evidence.unit, len(evidence.sampled))
-    wanted = [task("row-errors", row_errors, observed, U, evidence.F), *parts]
-    errors, *found = engine.run("truncating", wanted, keep=[U])
+    sums = residuals(None, dropped, factors.R, evidence.unit, len(evidence.sampled))
+    wanted = [task("row-errors", row_errors, observed, U, evidence.F), sums]
+    errors, found = engine.run("truncating", wanted, keep=[U])
     estimate = _estimate(result, evidence, errors, U, engine)
     if leading is not None and result.sketch is None and estimate.basis != "exact":
         estimate = _with_dropped(result.estimate, leading.values**2, k, estimate)
     new = max(new_row_error(evidence.F, errors, evidence.optimism), estimate.value)
+    if examples_of(result).are_most_rows and result.completion_errors is not None:
+        new = max(new, result.completion_errors[-1])  # The rows' own errors say little there.
     report = replace(
         result.report, settings={**settings, "truncated": k}, estimate_from=estimate.basis
     )
     return replace(
         result.with_core(U),
         estimate=estimate,
-        block_errors=_with_dropped_blocks(result, residual_sums(found)[1], estimate.value),
+        block_errors=_with_dropped_blocks(result, found[1], estimate.value),
         completion_errors=np.array([new]),
+        blend=0.0,
         report=report,
         client=engine.client,
     )
@@ -137,33 +141,6 @@ def _with_dropped_blocks(
     return error * np.sqrt(squares / (squares.sum() or 1.0))
 
 
-def completion_core(result: Decomposition) -> Node:
-    """The core for rows that are not in A, as `result.factors.U` is given.
-
-    It is U itself, unless that is a ridge fit to most of A's rows.
-    """
-    settings, examples = result.report.settings, _examples(result)
-    refit = settings["core"] == "ridge" and "truncated" not in settings and result.axis == 1
-    if not (refit and examples.are_most_rows):
-        return result.factors.U
-    observed = result.of_run().C.select(result.evidence.sampled)
-    U = task("fit-core", _core_for_new_rows, observed, examples)
-    return result.with_core(U).factors.U
-
-
-def _core_for_new_rows(observed: Values, examples: Examples) -> np.ndarray:
-    assert examples.kept is not None
-    return fit_for_new_rows(observed, examples, examples.kept)[0]
-
-
-def _examples(result: Decomposition) -> Examples:
-    evidence, p = result.evidence, len(result.evidence.optimism)
-    stands_for = np.full(p, (len(evidence.profile) - p) / p)
-    centred, kept = result.transform.mean is not None and result.axis == 1, evidence.n_rows
-    seed = result.report.seed
-    return Examples(evidence.F, evidence.unit, stands_for, seed, centred, kept=np.arange(kept))
-
-
 def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, list[Estimate]]:
     """Numbers of blocks, and the estimate had the run stopped at each, with the same rows.
 
@@ -172,7 +149,7 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
     counts, curve = block_counts(len(result.block_order)), result.completion_errors
     if result.holds_every_row and curve is not None and len(curve) == len(counts):
         return counts, [Estimate(error, error, error) for error in curve.tolist()]
-    C, evidence, examples = result.of_run().C, result.evidence, _examples(result)
+    C, evidence, examples = result.of_run().C, result.evidence, examples_of(result)
     chosen = result.orientation.pair(result.rows, result.columns)[1]
     block_of = result.orientation.block_of(result.block_edges)[chosen]
     row_weights = np.r_[result.row_weights, np.ones(len(evidence.optimism) - evidence.n_rows)]

@@ -130,26 +130,49 @@ def test_contradictions_are_refused(arguments, message):
 
 
 def viewers(seed):
-    """Smooth traces that share a few patterns; 20 for a pilot and 200 to come."""
+    """Traces that share a few patterns; 18 for a pilot and 200 to come."""
     rng = np.random.default_rng(seed)
-    own = np.repeat(rng.normal(size=(220, 60)), 10, axis=1)
-    traces = low_rank(220, 60, 4, seed=seed).repeat(10, axis=1) + 0.7 * own + 2
-    return traces[:20], traces[20:]
+    traces = low_rank(218, 40, 4, seed=seed) + 0.7 * rng.normal(size=(218, 40)) + 2
+    return np.split(traces.repeat(5, axis=1)[:, rng.permutation(200)], [18])
 
 
-@pytest.mark.parametrize("center", [False, True])
-def test_a_pilot_that_is_all_in_R_still_completes_new_rows(center):
+def by_thirds(pilot, new):
+    """Rows less the pilot's mean for their group, as with a monthly climatology."""
+    means = pilot.reshape(-1, 3, 200).mean(axis=0)
+    return pilot - np.tile(means, (6, 1)), new - means[np.arange(len(new)) % 3]
+
+
+PREPARED = {
+    "raw": lambda pilot, new: (pilot, new),
+    "center=True": lambda pilot, new: (pilot, new),
+    "centred by the user": lambda pilot, new: (pilot - pilot.mean(0), new - pilot.mean(0)),
+    "group means removed": lambda pilot, new: by_thirds(pilot.astype("f4") + 280, new + 280),
+    "duplicates": lambda pilot, new: (np.r_[pilot, pilot[:8]], new),
+}
+
+
+@pytest.mark.parametrize("how", PREPARED)
+def test_a_pilot_that_is_all_in_R_still_completes_new_rows(how):
     ratios, gains = [], []
-    for seed in range(6):
-        pilot, new = viewers(seed)
-        cur = bc.decompose(pilot, n_rows=20, n_blocks=12, block_size=10, center=center, seed=seed)
+    for seed in range(3):
+        pilot, new = PREPARED[how](*viewers(seed))
+        sizes = {"n_rows": len(pilot), "n_blocks": 3, "block_size": 8, "seed": seed}
+        cur = bc.decompose(pilot, center=how == "center=True", **sizes)
         observed, size = new[:, cur.columns], np.linalg.norm(new - cur.mean)
         error = np.linalg.norm(dense(cur.complete(observed)) - new) / size
         centred = (observed - cur.mean[cur.columns]) @ dense(cur.U) @ (pilot - cur.mean)
         gains.append(error / (np.linalg.norm(centred + cur.mean - new) / size))
-        ratios.append(cur.completion_error / error)
-    assert f"{cur.completion_error:.3g} for complete()" in repr(cur)
-    assert np.median(ratios) == pytest.approx(1, abs=0.2) and np.median(gains) < 0.9
+        cut = cur.truncate(4)
+        cut_error = np.linalg.norm(dense(cut.complete(observed)) - new) / size
+        ratios.append([cur.completion_error / error, cut.completion_error / cut_error])
+    assert f"{cur.completion_error:.3g}" in repr(cur)
+    assert np.median(ratios, axis=0) == pytest.approx([1, 1], abs=0.25) and np.median(gains) < 0.95
+
+
+def test_a_pilot_of_exact_low_rank_completes_exactly():
+    data = low_rank(40, 200, 12)
+    cur = bc.decompose(data[:20], n_rows=20, n_blocks=3, block_size=8, seed=0)
+    assert max(cur.completion_error, relative_error(data[20:], cur.complete(data[20:]))) < 1e-9
 
 
 @pytest.mark.parametrize("m", [100, 400])
@@ -160,3 +183,23 @@ def test_the_completion_error_of_a_tall_matrix(tmp_path, m):
     assert cur.completion_error == pytest.approx(relative_error(A[400:], whole), rel=0.2)
     np.testing.assert_allclose(bc.load(tmp_path / "cur").complete(A[400:]), whole)
     assert bc.load(tmp_path / "cur").completion_error == cur.completion_error
+
+
+def test_interpolation_is_added_only_where_it_helps(tmp_path):
+    from blockcur_dask.sklearn import BlockCURSelector
+
+    rng, sizes = np.random.default_rng(0), {"n_rows": 12, "n_blocks": 10, "block_size": 6}
+    walks = rng.normal(size=(40, 600)).cumsum(axis=1)
+    pilot, new = walks[:12], walks[12:]
+    bc.decompose(pilot, seed=0, **sizes).save(tmp_path / "cur")
+    cur = bc.load(tmp_path / "cur")
+    whole, observed = dense(cur.complete(new)), new[:, cur.columns]
+    plain = [np.interp(range(600), cur.columns, row) for row in observed]
+    assert relative_error(new, whole) < 1.1 * relative_error(new, np.array(plain))
+    assert np.linalg.matrix_rank(whole) > 12
+    assert cur.completion_error == pytest.approx(relative_error(new, whole), rel=0.3)
+    selector = BlockCURSelector(random_state=0, **sizes).fit(pilot)
+    np.testing.assert_allclose(selector.inverse_transform(observed), whole)
+    shuffled = walks[:, rng.permutation(600)] - walks.mean(axis=1, keepdims=True)
+    whole = dense(bc.decompose(shuffled[:12], seed=0, **sizes).complete(shuffled[12:]))
+    assert np.linalg.matrix_rank(whole) <= 12

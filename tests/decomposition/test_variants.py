@@ -7,6 +7,8 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.linalg import subspace
+from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sources.blocking import open_matrix
 from tests.linalg import definitions as paper
 from tests.linalg.definitions import MATRICES, WIDTHS
@@ -15,9 +17,13 @@ from tests.support import RecordingStore, dense, low_rank, product, relative_err
 ALGORITHM_1 = {"selection": "leverage", "core": "pinv"}
 
 
+def row_scores(A, rank):
+    return subspace.leading(Sweep(open_matrix(A), Engine(), Gaps("zero")), rank, True, 0).scores(0)
+
+
 @pytest.mark.parametrize("name", MATRICES)
 def test_row_scores_equal_their_definition(name):
-    found = subspace.row_leverage_scores(open_matrix(MATRICES[name]), 4, Engine(), 0)
+    found = row_scores(MATRICES[name], 4)
     np.testing.assert_allclose(found, paper.row_scores(MATRICES[name], 4), atol=1e-10)
 
 
@@ -25,7 +31,7 @@ def test_row_scores_equal_their_definition(name):
 def test_masked_rows_are_never_drawn_by_leverage(name):
     A = MATRICES[name].copy()
     A[:10], A[:, 4] = np.nan, np.nan
-    found = subspace.row_leverage_scores(open_matrix(A), 4, Engine(), 0)
+    found = row_scores(A, 4)
     np.testing.assert_allclose(found, paper.row_scores(np.nan_to_num(A), 4), atol=1e-10)
     assert not found[:10].any()
     cur = bc.decompose(A, rank=6, n_rows=20, row_selection="leverage", seed=0)

@@ -191,14 +191,14 @@ class Sample:
         return nodes, results[: len(looks)]
 
     def _use(self, summary: Summary) -> None:
-        if summary.live_rows == 0:
+        if summary.live_rows == 0 and summary.infinite is None:
             raise InputError(f"Every row of {self.matrix.name} is entirely NaN. Check the data.")
         if self.preprocessing.needs_moments:
             self._refuse_unusable(summary)
         transform = self.preprocessing.transform(summary, self.matrix.axis)
         mean = None if transform.mean is None else np.nan_to_num(transform.mean)
         self.summary, self.transform = summary, replace(transform, mean=mean)
-        self._largest_rms = summary.column_norms(transform).max() / np.sqrt(summary.live_rows)
+        self._largest_rms = summary.column_norms(transform).max() / np.sqrt(summary.live_rows or 1)
 
     def _refuse_unusable(self, summary: Summary) -> None:
         if summary.infinite is not None:

@@ -16,7 +16,7 @@ from blockcur_dask.execution.graph import Node, constant, inline, task, values
 from blockcur_dask.execution.scheduler import PlacedSVD, svd_on_scheduler
 from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, precision, scaled
-from blockcur_dask.maths.pools import ColumnPool, GramPool
+from blockcur_dask.maths.pools import ColumnPool
 from blockcur_dask.maths.spectrum import (
     Spectrum,
     column_scores,
@@ -97,8 +97,7 @@ class RowSpectrum:
         With `shrink`, a block much wider than it is tall is replaced by its triangle.
         """
         if self._grams.stacks:
-            pool = self._grams.pool(blocks)
-            return pool if len(used) == self._grams.size else inline(GramPool.of_rows, pool, used)
+            return self._grams.pool(blocks)
         edges, panels = self.sample.matrix.block_edges, self.sample.panels(self.numbers[used])
         columns, dtype, parts = members(edges, blocks), inexact(panels.dtype), []
         block_of = np.searchsorted(blocks, owners(edges, columns))

@@ -1,0 +1,111 @@
+"""Completing new rows from a small pilot: a matrix whose rows are all in R.
+
+A few rows cannot span a smooth trace, so what the ridge fit leaves in the observed columns is
+interpolated between them, and a share of that, the *blend*, is added. Leaving out one row at a time
+sets the blend; it is 0 where neighbouring columns are unrelated.
+
+Blocks that were chosen on some rows fit those rows too well, even when each is left out of the
+fit. So the error is found by nested cross-validation: each fold chooses its own blocks.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from blockcur_dask.maths.arrays import EPS, adjoint, energy
+from blockcur_dask.maths.best_rows import best_rows
+from blockcur_dask.maths.greedy import LOWEST_PENALTY, choose_blocks
+from blockcur_dask.maths.pools import ColumnPool, GramPool
+from blockcur_dask.maths.ridge import RidgePath
+from blockcur_dask.maths.spectrum import triangle
+from blockcur_dask.maths.ties import free_effects
+
+MOST_POINTS = 12
+BLENDS = (0.0, 0.5, 0.75, 1.0)
+WORTH_BLENDING = 0.95
+"""A blend must bring the squared error down to this share, or it may be chance."""
+
+
+def block_counts(g: int) -> np.ndarray:
+    """The numbers of blocks, from 1 to g, at which an error curve has a point."""
+    return np.unique(np.linspace(g, 1, min(g, MOST_POINTS)).round().astype(np.int64))
+
+
+def interpolated(values: Any, known: np.ndarray, wanted: np.ndarray) -> Any:
+    """`np.interp(wanted, known, row)` for each row of a NumPy or Dask array."""
+    at = np.interp(wanted, known, np.arange(len(known)))
+    left = at.astype(np.int64)
+    right, share = np.minimum(left + 1, len(known) - 1), at - left
+    return values[:, left] * (1 - share) + values[:, right] * share
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """Some transformed rows, whole but for their masked columns."""
+
+    Z: np.ndarray
+    """(p, n)."""
+    positions: np.ndarray
+    """(n,): the numbers of its columns."""
+    ties: np.ndarray
+    """(p, q): see `maths.ties`."""
+    may_blend: bool
+
+    def guess(self, columns: np.ndarray) -> np.ndarray:
+        """(p, n): the rows as interpolation between their entries in these columns gives them."""
+        return interpolated(self.Z[:, columns], self.positions[columns], self.positions)
+
+    def tuned(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
+        """The best blend, and the ridge core (c, p) that goes with it."""
+        W, p = self.Z[:, columns], len(self.Z)
+        effects = free_effects(self.ties, float(energy(W.ravel())))
+        squares, basis = np.linalg.eigh(W @ adjoint(W) + effects @ adjoint(effects))
+        both = np.vstack([self.Z, self.guess(columns)]) if self.may_blend else self.Z
+        sizes, vectors = np.linalg.eigh(both @ adjoint(both))
+        both = vectors * np.sqrt(np.maximum(sizes, 0))  # The same rows in a small basis.
+        fits = []
+        for blend in BLENDS[: None if self.may_blend else 1]:
+            targets = both[:p] - blend * both[-p:]
+            path = RidgePath(basis, np.maximum(squares, 0), targets, np.full(p, 1 / EPS))
+            penalty = path.best_penalty(LOWEST_PENALTY, finest=0.5)
+            fits.append((path.error(penalty) / (WORTH_BLENDING if blend else 1), blend, penalty))
+        _, blend, penalty = min(fits)
+        return blend, (adjoint(W) @ basis / (path.squares + penalty)) @ adjoint(basis)
+
+
+def fold_errors(
+    pilot: Pilot,
+    test: np.ndarray,
+    blocks: list[np.ndarray],
+    scores: np.ndarray,
+    sizes: tuple[int, int],
+    start: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The squared error of the `test` rows at each of `block_counts(g)`, and their energy.
+
+    `blocks` are the columns of each that may be chosen, and `sizes` are (r, g). `scores` and
+    `start` are as in `choose_blocks`.
+    """
+    (r, g), train = sizes, np.setdiff1d(np.arange(len(pilot.Z)), test)
+    # The preprocessing is redone from the training rows alone.
+    Z = pilot.Z - pilot.ties @ np.linalg.lstsq(pilot.ties[train], pilot.Z[train], rcond=1e-2)[0]
+    ties = scipy.linalg.orth(pilot.ties[train], 1e-2)
+    own, new = replace(pilot, Z=Z[train], ties=ties), replace(pilot, Z=Z[test])
+    F, edges = triangle(own.Z), np.cumsum([0, *map(len, blocks)])
+    pool: ColumnPool | GramPool = ColumnPool(own.Z[:, np.concatenate(blocks)], edges)
+    if pool.width == len(F):
+        pool = GramPool([slice(0, len(blocks))], [np.array([*map(pool.gram, range(len(blocks)))])])
+    order = choose_blocks(pool, F, np.ones(len(F)), scores, g, start, rng, ties)
+    R, errors = own.Z, []
+    if r < len(R):
+        span = np.linalg.qr(adjoint(R[best_rows(F, F, r, EPS)])).Q
+        R = R @ span @ adjoint(span)
+    for count in block_counts(g):
+        columns = np.sort(np.concatenate([blocks[block] for block in order[:count]]))
+        blend, U = own.tuned(columns)
+        missed = replace(new, Z=new.Z - new.Z[:, columns] @ U @ R)
+        errors.append(energy(missed.Z - blend * missed.guess(columns)).sum())
+    return np.array([*errors, energy(new.Z).sum()])

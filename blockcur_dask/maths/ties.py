@@ -1,0 +1,48 @@
+"""Linear relations among rows that were put there by preprocessing.
+
+Centred rows sum to zero, and so do each month's after a monthly mean is removed; a duplicate equals
+its twin. A row that is left out of a fit can then be rebuilt from the others, as no new row can.
+Such a relation is a *tie*. Fitting it as a free effect, like an intercept, takes that clue away.
+"""
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
+
+from blockcur_dask.maths.arrays import adjoint, energy
+
+FREE_EFFECT = 100
+"""A column with this many times the energy of all the others escapes the ridge penalty."""
+
+_GAP = 0.01
+"""Ties hold only to rounding, so they show as a fall by this factor in the singular values."""
+
+
+def ties_among(F: np.ndarray, centred: bool) -> np.ndarray:
+    """(p, q): an orthonormal basis of the ties among the rows of F; q may be 0.
+
+    Rows of low rank are related too, but new rows share that. So the null space counts only if it
+    is small, and either holds the sum of all rows or falls apart into groups of rows.
+    """
+    p, ones = len(F), np.full((len(F), 1), len(F) ** -0.5)
+    left, values, _ = np.linalg.svd(F)
+    values, half = np.pad(values, (0, p - len(values))), (p + 1) // 2
+    falls = (values[half:] < _GAP * values[half - 1 : -1]) & (
+        values[half - 1 : -1] > 1e-5 * values[0]
+    )
+    null = left[:, half + int(falls.argmax()) :] if falls.any() else left[:, :0]
+    groups = connected_components(abs(null @ adjoint(null)) > 0.1 / p)[0]
+    if energy(adjoint(null) @ ones[:, 0]) > 0.99:
+        return null
+    null = null if groups > 1 else null[:, :0]
+    return scipy.linalg.orth(np.hstack([null, ones])) if centred else null
+
+
+def free_effects(ties: np.ndarray, fitted_energy: float) -> np.ndarray:
+    """(p, q): columns to set beside W, whose squared norm is given, so that the ties are fitted."""
+    return ties * np.sqrt(FREE_EFFECT * fitted_energy)
+
+
+def untied(X: np.ndarray, ties: np.ndarray) -> np.ndarray:
+    """Each row of X as it would be had the preprocessing been worked out from the other rows."""
+    return X / np.maximum(1 - energy(ties), 1e-3)[:, None]
