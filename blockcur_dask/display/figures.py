@@ -24,6 +24,7 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | N
     """`masked` marks the positions along the blocked side that hold no data."""
     if curve is not None:
         _gains(marks.side_panel(ax, 0.24), result, *curve)
+        _footnote(ax, result)
     values, order, edges = result.block_scores, result.block_order, result.block_edges
     handles = _by_block(ax, result, values, masked, "block leverage score", "Blues")
     first = order[:MOST_NUMBERED]
