@@ -75,7 +75,7 @@ def _matches(values: np.ndarray, label: Any) -> np.ndarray:
     """The positions of `label` among a coordinate's values. "1998-01" matches all of its month."""
     if isinstance(label, xr.DataArray | np.ndarray) and label.ndim == 0:
         label = np.asarray(label)[()]
-    if isinstance(label, bool) or not pd.api.types.is_hashable(label) or label is None:
+    if isinstance(label, bool | slice | None) or not pd.api.types.is_hashable(label):
         raise InputTypeError(f"Give one row, by its number or its label, not {label!r}.")
     index, text = xr.DataArray(values).to_index(), label_text(label)
     for attempt in (label, text):

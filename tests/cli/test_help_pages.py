@@ -23,9 +23,7 @@ def test_every_option_is_listed_once_under_a_heading(capsys, name):
         assert page.split("Other:")[1].split("\n\n")[0].count("\n") == 1
 
 
-@pytest.mark.parametrize(
-    "shown", [command, *(c for c in command.commands.values() if c.epilog)], ids=lambda c: c.name
-)
+@pytest.mark.parametrize("shown", [command, *command.commands.values()], ids=lambda c: c.name)
 def test_the_examples_parse(shown):
     lines = [line for line in shown.epilog.splitlines() if line.startswith("  blockcur")]
     assert lines
