@@ -4,6 +4,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH_DIR ?= scratch
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+# A path through every layer. Keep it under a minute on two cores.
+QUICK := $(addprefix tests/,maths api/test_cur.py decomposition/test_algorithm_1.py \
+	formats/test_stored_formats.py index/test_index.py store/test_stored.py \
+	sources/test_opening.py sources/test_numpy_files.py sources/test_text.py \
+	test_docstrings.py test_errors.py)
 LOWEST := $(VENV)-lowest
 
 .PHONY: demo quick test coverage lowest lint hooks docs outputs bench clean
@@ -12,7 +17,7 @@ demo: $(VENV)/.demo
 	$(BIN)/blockcur demo
 
 quick: $(VENV)/.test
-	$(PYTEST) -q -m "not slow"
+	$(PYTEST) -q -m "not slow" $(QUICK)
 
 test: $(VENV)/.test
 	$(PYTEST)
