@@ -47,6 +47,9 @@ class Labels:
         for name, coord in self.coords_within(dims).coords.items():
             if isinstance(self.coords.indexes.get(name), pd.MultiIndex) and name in dims:
                 del found[str(name)]
+            elif isinstance(coord.dtype, pd.DatetimeTZDtype):
+                # `values` would give these as bare nanoseconds, or in UTC.
+                found[str(name)] = coord.to_index()[along[str(coord.dims[0])]].to_numpy(object)
             elif coord.ndim:
                 found[str(name)] = coord.values[tuple(along[str(dim)] for dim in coord.dims)]
         return found

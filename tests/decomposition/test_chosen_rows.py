@@ -166,7 +166,9 @@ def test_a_pilot_that_is_all_in_R_still_completes_new_rows(how):
         cut_error = np.linalg.norm(dense(cut.complete(observed)) - new) / size
         ratios.append([cur.completion_error / error, cut.completion_error / cut_error])
     assert f"{cur.completion_error:.3g}" in repr(cur)
-    assert np.median(ratios, axis=0) == pytest.approx([1, 1], abs=0.25) and np.median(gains) < 0.95
+    whole, truncated = np.median(ratios, axis=0)
+    assert whole == pytest.approx(1, abs=0.25) and np.median(gains) < 0.95
+    assert 0.8 < truncated < 1.5, "after truncation the figure errs on the safe side"
 
 
 def test_a_pilot_of_exact_low_rank_completes_exactly():

@@ -39,8 +39,8 @@ def test_the_biometric_example_beats_the_mean_response(monkeypatch, capsys):
     runpy.run_path(str(Path(__file__).parents[2] / "examples/biometric.py"), run_name="__main__")
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].startswith("SYNTHETIC")
-    ours, mean = (float(line.split()[0]) for line in lines[-2:])
-    assert ours < mean / 2
+    ours, interpolating, mean = (float(line.split()[0]) for line in lines[-3:])
+    assert ours < min(interpolating, mean) / 2
 
 
 def test_quantities_of_real_skin_conductance(data_dir):
