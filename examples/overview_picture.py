@@ -1,9 +1,8 @@
-"""Draw the README's picture: what a run read, and one year rebuilt from it.
+"""Draw the README's picture: one year's anomalies, the same from four regions, and the error.
 
-    python examples/overview_picture.py docs/images/overview.png
+    python examples/overview_picture.py overview.png
 
-The data are 240 years of air temperature from a UK Met Office model (Open Government Licence),
-installed by the `demo` extra. The picture needs the `plot` extra.
+It needs the `demo` and `plot` extras.
 """
 
 import sys
@@ -14,54 +13,44 @@ import iris_sample_data
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from PIL import Image
 
 import blockcur_dask as bc
 
 
 def draw(cur: bc.CUR, air: xr.DataArray) -> Figure:
-    figure = Figure((10, 3.1), layout="constrained")
-    read, left, right = figure.subplots(1, 3, width_ratios=(1.45, 1, 1))
-    cur.plot.chunks(ax=read)
-    read.set(xlabel=f"{cur.shape[1]:,} grid points, a block for each latitude", xticks=[])
-    read.set_ylabel("year")
-    read.get_legend().get_texts()[1].set_text(f"{len(cur.rows)} rows in R")
-
-    # A year that is not in R, so that only the chosen latitudes are known of it.
-    i = np.setdiff1d(np.arange(165, len(air)), cur.rows)[0]
-    rebuilt = cur.reconstruct().compute()
-    error = np.sqrt(((rebuilt - air) ** 2).mean()).item()
+    mean = air.mean("time")
+    anomaly, rebuilt = air - mean, cur.reconstruct().compute() - mean
+    # A fair example: of the years that are not in R, the one with the median error.
+    errors = np.sqrt(((rebuilt - anomaly) ** 2).mean(("latitude", "longitude"))).values
+    others = np.setdiff1d(np.arange(len(air)), cur.rows)
+    i = others[np.argsort(errors[others])[len(others) // 2]]
     panels = {
-        left: (f"The year {air.time.values[i].year}, not in R\nOutlined: its blocks in C", air[i]),
-        right: (
-            f"Rebuilt from those {len(cur.blocks)} blocks\nRMS error, all years: {error:.2f} K",
-            rebuilt[i],
-        ),
+        f"Temperature anomalies of {air.time.values[i].year}": anomaly[i],
+        f"Rebuilt from the {len(cur.blocks)} outlined regions": rebuilt[i],
+        f"The error, {errors[i]:.2f} K RMS": rebuilt[i] - anomaly[i],
     }
-    for ax, (title, field) in panels.items():
-        mesh = ax.pcolormesh(
-            air.longitude, air.latitude, field, cmap="RdYlBu_r", vmin=262, vmax=304
-        )
-        ax.set_title(title, loc="left", fontsize="medium")
-        ax.set_xlabel("longitude")
-    for latitude in air.latitude[cur.blocks].values:
-        left.axhspan(latitude - 0.625, latitude + 0.625, fill=False, linewidth=0.7)
-    left.set_ylabel("latitude")
-    right.set_yticks([])
-    figure.colorbar(mesh, ax=right, label="air temperature (K)")
+    figure, limit = Figure((10, 2.9), layout="constrained"), float(abs(anomaly[i]).max())
+    axes = figure.subplots(1, 3, sharey=True)
+    for ax, (title, field) in zip(axes, panels.items(), strict=True):
+        mesh = field.plot(ax=ax, cmap="RdBu_r", vmin=-limit, vmax=limit, add_colorbar=False)
+        ax.set(xlabel="longitude", ylabel="")
+        ax.set_title(title, fontsize="medium")
+    chosen = np.isin(np.arange(mean.size), cur.columns).reshape(mean.shape)
+    outline = np.pad(np.kron(chosen, np.ones((8, 8))), 1)  # Finer cells keep the corners square.
+    extent = (*axes[1].get_xlim(), *axes[1].get_ylim())
+    axes[1].contour(outline, [0.5], colors="black", linewidths=1.2, extent=extent)
+    axes[0].set_ylabel("latitude")
+    figure.colorbar(mesh, ax=axes, label="K", pad=0.01)
     return figure
 
 
 def main(out: Path) -> None:
     source = Path(iris_sample_data.path, "A1B_north_america.nc")
-    air = xr.load_dataset(source).air_temperature
     with tempfile.TemporaryDirectory() as scratch:
         store = Path(scratch, "air.zarr")
-        bc.ingest(air, store, block_size=air.sizes["longitude"])
-        cur = bc.decompose(store, n_rows=16, n_blocks=3, seed=0)
-        draw(cur, air).savefig(out, dpi=110)
-    if out.suffix == ".png":  # A palette makes the file much smaller.
-        Image.open(out).convert("RGB").quantize(255).save(out, optimize=True)
+        bc.ingest(source, store, block_size={"latitude": 6, "longitude": 12})
+        cur = bc.decompose(store, n_rows=16, n_blocks=4, center=True, seed=0)
+        draw(cur, bc.open(store).load()).savefig(out, dpi=110)
     print(f"Wrote {out}")
 
 
