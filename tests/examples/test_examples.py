@@ -1,73 +1,118 @@
-"""Everything that a reader is invited to run, run as they would: in a fresh folder."""
+"""Everything that a reader is invited to run, run as they would: in an empty folder."""
 
-import os
+import functools
 import re
-import shlex
+import runpy
 import subprocess
-import sys
-from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
-ROOT = Path(__file__).parents[2]
-EXAMPLES = ROOT / "examples"
+import blockcur_dask as bc
+from tests.examples.pages import BLOCK, PAGES, ROOT, run_page
+
+TEXTS = {page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8") for page in PAGES}
+TOUR = ROOT / "examples/tour.ipynb"
+LOCAL_PATH = r"/tmp/|/home/|/Users/|site-packages"
 
 
-def run(arguments, folder):
-    done = subprocess.run(
-        [sys.executable, *arguments],
-        cwd=folder,
-        env={**os.environ, "MPLBACKEND": "agg"},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, f"{done.stdout}\n{done.stderr}"
-    return done
+@pytest.fixture(scope="module")
+def ran(tmp_path_factory):
+    """Runs a page at most once, and gives its blocks' outputs and its names."""
+    return functools.cache(lambda page: run_page(ROOT / page, tmp_path_factory.mktemp("page")))
 
 
-def steps(markdown):
-    """A page's Python blocks and `blockcur` commands, in order, each as Python."""
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", markdown, re.MULTILINE | re.DOTALL):
-        if language == "python":
-            yield block
-        elif language in ("sh", "bash"):
-            for line in block.replace("\\\n", " ").splitlines():
-                if found := re.match(r"(?:\S*/)?blockcur (.*)", line):
-                    # Through a shell, for the sake of quotes, pipes and comments.
-                    command = f"{shlex.quote(sys.executable)} -m blockcur_dask {found[1]}"
-                    yield f"__import__('subprocess').run({command!r}, shell=True, check=True)"
+def words(output):
+    """What does not depend on the machine: figures, and units such as kiB, are left out."""
+    return set(re.findall(r"[a-z]{4,}", output))
 
 
-def test_steps_finds_python_and_commands_in_order():
-    page = "```sh\nmake demo\nblockcur info \\\n a\n```\n```text\nno\n```\n```python\nx = 1\n```\n"
-    command, python = steps(page)
-    assert "-m blockcur_dask info   a" in command and python == "x = 1\n"
+@pytest.mark.parametrize("page", [page for page, text in TEXTS.items() if BLOCK.search(text)])
+def test_page_runs_and_prints_what_it_shows(page, ran):
+    for block, printed in ran(page)[0]:
+        if block["shown"] is not None:
+            assert words(block["shown"]) == words(printed), "Run `make outputs`."
+            assert block["shown"].strip() and not re.search(LOCAL_PATH, block["shown"])
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
-def test_script_runs_without_arguments(script, tmp_path):
-    done = run([script], tmp_path)
-    assert done.stdout.strip() and "Traceback" not in done.stderr
+@pytest.mark.parametrize("page", TEXTS)
+def test_no_block_escapes_being_run(page):
+    rest = BLOCK.sub("", TEXTS[page])
+    fences = re.findall(r"^[ >]*(?:```+|~~~+)(.*)", rest, re.MULTILINE)
+    assert set(fences[::2]) <= {"text", "json", "{eval-rst}"}
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebook_is_stored_clean_and_runs(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+def test_the_readme_links_to_files_that_exist():
+    targets = re.findall(r"\]\(([^)#]+)", TEXTS["README.md"])
+    assert targets and [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    reference = "".join(text for page, text in TEXTS.items() if page.startswith("docs/reference"))
+    listed = re.findall(r"(?:blockcur_dask|bc)\.(\w+)", reference)
+    assert set(dir(bc)) - set(listed) == set()
+
+
+def test_the_climate_guide_finds_el_nino_and_predicts_its_error(ran):
+    names = ran("docs/guides/climate.md")[1]
+    nino = names["anomalies"].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
+    assert np.corrcoef(names["eofs"].scores[:, 0], nino)[0, 1] > 0.9
+    assert names["error"] == pytest.approx(names["cur"].completion_error, rel=0.35)
+
+
+def test_the_scenes_guide_beats_the_simple_answers(ran):
+    ours, *simple = ran("docs/guides/scenes.md")[1]["errors"].values()
+    assert ours < 0.7 * min(simple)
+
+
+def test_the_genotype_guide_finds_what_it_planted(ran):
+    printed, names = ran("docs/guides/genotypes.md")
+    assert names["cur"].blocks.tolist() == [11]
+    assert printed[-1][1].endswith("gene20 gene140 gene260\n")
+
+
+def test_the_cluster_guide_saves_a_good_answer_from_few_reads(ran):
+    saved = ran("docs/guides/cluster.md")[1]["saved"]
+    assert saved.report.svd_location == "scheduler"
+    assert saved.report.share_read < 0.15 and saved.error_estimate < 0.2
+
+
+@pytest.mark.parametrize(
+    ("block", "failure"),
+    [
+        ("python\n1 / 0", ZeroDivisionError),
+        (
+            "python\nimport warnings, blockcur_dask as b\nwarnings.warn(b.BlockCURWarning())",
+            Warning,
+        ),
+        ("sh\nblockcur info \\\n absent.npy", subprocess.CalledProcessError),
+        ("sh\nfalse | cat\ntrue", subprocess.CalledProcessError),
+    ],
+)
+def test_a_failing_block_fails_its_page(block, failure, tmp_path):
+    (page := tmp_path / "page.md").write_text(f"```text\nnot run\n```\n\n```{block}\n```\n")
+    with pytest.raises(failure):
+        run_page(page, tmp_path)
+
+
+def test_the_overview_picture_is_drawn(tmp_path):
+    runpy.run_path(str(ROOT / "examples/overview_picture.py"))["main"](tmp_path / "a.png")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def kinds_of_output(notebook):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    logged = "".join(output.text for output in outputs if output.get("name") == "stderr")
-    assert not re.search("Traceback|BlockCURWarning", logged)
+    shown = [each for each in outputs if each.get("data", {}).get("text/html") != ""]
+    return [each.get("name") or sorted(each.data) for each in shown]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/notebooks.md", "docs/sklearn.md"])
-def test_page_runs_from_top_to_bottom(page, tmp_path):
-    program = list(steps((ROOT / page).read_text(encoding="utf-8")))
-    if not program:
-        pytest.skip(f"{page} has nothing to run")
-    # With -c there is no main module for a cluster's processes to import, as in a REPL.
-    assert "Traceback" not in run(["-c", "\n".join(program)], tmp_path).stderr
+def test_the_tour_is_stored_with_the_outputs_that_it_gives(tmp_path):
+    assert not re.search(LOCAL_PATH, re.sub('"image/png": ".*"', "", TOUR.read_text("utf-8")))
+    notebook = nbformat.read(TOUR, as_version=4)
+    stored = kinds_of_output(notebook)
+    assert ["image/png", "text/plain"] in stored and "stderr" not in stored
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    assert [kind for kind in kinds_of_output(notebook) if kind != "stderr"] == stored
+    assert "BlockCURWarning" not in nbformat.writes(notebook)
