@@ -21,21 +21,17 @@ CASES = {
 
 
 def stages(name, tenth, scratch, cluster):
-    """Yields each stage's table row, its seconds, and the bytes that it is given to read.
-
-    The tall source is chunked by rows, the wrong way.
-    """
+    """Yields each stage's table row. The tall source is chunked by rows, the wrong way."""
     shape, side, chunks, width, r, g = CASES[name]
     shape = tuple(size // 10 if tenth and axis == side else size for axis, size in enumerate(shape))
     store, out, state = scratch / f"{name}.zarr", scratch / f"{name}-cur.zarr", {}
-    source, read = synthetic(shape, chunks), {}
+    source = synthetic(shape, chunks)
 
     def decompose():
         state["cur"] = cur = bc.decompose(store, n_rows=r, n_blocks=g, seed=0)
         sizes = f"C {megabytes(cur.C.nbytes)} MB, R {megabytes(cur.R.nbytes)} MB"
-        factors = cur.C.nbytes + cur.R.nbytes
-        read.update({"decompose": cur.report.bytes_read, "save": factors, "svd, product": factors})
-        return f"read {megabytes(read['decompose'])} MB; {sizes}; estimate {cur.error_estimate:.4f}"
+        read = megabytes(cur.report.bytes_read)
+        return f"read {read} MB; {sizes}; estimate {cur.error_estimate:.4f}"
 
     def svd_and_product():
         u, _, vt = state["cur"].svd(10)
@@ -64,18 +60,9 @@ def stages(name, tenth, scratch, cluster):
         size = f"{name}, {np.prod(shape) * 4 / 1e9:g} GB"
         row = [size, stage, f"{seconds:.1f}", *memory, restarts, note or ""]
         print(*row, flush=True)
-        yield row, seconds, read.get(stage, source.nbytes)
+        yield row
     for path in (store, out):
         remove(path)
-
-
-def growth(name, small, large):
-    """How many times the seconds and the bytes of the small matrix the large one takes."""
-    pairs = {a[0][1]: np.array([a[1:], b[1:]], float) for a, b in zip(small, large, strict=True)}
-    pairs["decompose and save"] = np.column_stack(
-        [pairs["decompose"][:, 0] + pairs["save"][:, 0], pairs["decompose"][:, 1]]
-    )
-    return [[name, stage, *(f"{x:.1f}x" for x in b / a)] for stage, (a, b) in pairs.items()]
 
 
 def main():
@@ -83,15 +70,11 @@ def main():
     parser.add_argument("--scratch", type=Path, default=Path("scratch"))
     parser.add_argument("--page", type=Path, help="the docs page whose table to rewrite")
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--quick", action="store_true", help="only the 1.6 GB matrices")
-    options, rows, ratios = parser.parse_args(), [], []
+    parser.add_argument("--quick", action="store_true", help="matrices of 1.6 GB instead")
+    options, rows = parser.parse_args(), []
     for name in options.only:
-        runs = []
-        for tenth in (True,) if options.quick else (True, False):
-            with separate_cluster("1GB") as cluster:
-                runs.append(list(stages(name, tenth, options.scratch, cluster)))
-        rows += [row for run in runs for row, _, _ in run]
-        ratios += [] if options.quick else growth(name, *runs)
+        with separate_cluster("1GB") as cluster:
+            rows += stages(name, options.quick, options.scratch, cluster)
     header = [
         "matrix",
         "stage",
@@ -103,8 +86,6 @@ def main():
         "",
     ]
     publish(options.page, "memory", table(header, rows))
-    if ratios:
-        publish(options.page, "growth", table(["matrix", "stage", "time", "bytes read"], ratios))
 
 
 if __name__ == "__main__":

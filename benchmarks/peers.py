@@ -1,6 +1,7 @@
 """Each method, run until its factors are in memory. Each returns them, to be multiplied later."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, product
 
 import dask
 import dask.array as da
@@ -9,6 +10,7 @@ import tensorstore
 import zarr
 from dask_ml.decomposition import TruncatedSVD
 from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import threadpool_limits
 
 import blockcur_dask as bc
 from benchmarks.support import RANK
@@ -23,9 +25,9 @@ def block_cur(source, seed, n_rows=100, n_blocks=3, **arguments):
     return cur, dask.compute(cur.C, cur.U, cur.R)
 
 
-def svd_compressed(array, seed, power=0):
+def svd_compressed(array, seed, power=0, k=RANK):
     u, s, vt = dask.compute(
-        *da.linalg.svd_compressed(lazy(array), RANK, n_power_iter=power, seed=seed)
+        *da.linalg.svd_compressed(lazy(array), k, n_power_iter=power, seed=seed)
     )
     return u, np.diag(s), vt
 
@@ -73,6 +75,7 @@ def plain_reads(array, cur, index=None):
         values, height = group["values"], group["values"].chunks[0]
         held = np.unique(np.flatnonzero(np.isin(group["rows"][:], rows)) // height)
         reads += [(values, slice(i * height, (i + 1) * height)) for i in held]
+        reads += [(group[name], slice(None)) for name in ("moments", "sketch")]
 
     def read_all(_):
         with ThreadPoolExecutor(2 * dask.system.CPU_COUNT) as pool:
@@ -104,11 +107,15 @@ def thinned(factors):
 
 def errors(array, products):
     """The exact relative error of each pair of thin matrices, in one pass of plain NumPy."""
-    squares, norm, width = np.zeros(len(products)), 0.0, array.chunks[1]
-    for start in range(0, array.shape[1], width):
-        part = array[:, start : start + width]
-        norm += np.vecdot(part, part).sum(dtype="f8")
-        for i, (left, right) in enumerate(products):
-            residual = left @ right[:, start : start + width] - part
-            squares[i] += np.vecdot(residual, residual).sum(dtype="f8")
+    height, width = array.chunks
+
+    def of_chunk(at):
+        rows, columns = slice(at[0], at[0] + height), slice(at[1], at[1] + width)
+        part = array[rows, columns]
+        residuals = (left[rows] @ right[:, columns] - part for left, right in products)
+        return [np.vecdot(each, each).sum(dtype="f8") for each in chain([part], residuals)]
+
+    starts = product(range(0, array.shape[0], height), range(0, array.shape[1], width))
+    with ThreadPoolExecutor(dask.system.CPU_COUNT) as pool, threadpool_limits(1):
+        norm, *squares = np.sum(list(pool.map(of_chunk, starts)), axis=0)
     return np.sqrt(squares / norm)

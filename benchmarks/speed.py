@@ -33,10 +33,10 @@ from benchmarks.support import (
     table,
 )
 
-CURVE = [(50, 1), (70, 2), (100, 3), (150, 3), (200, 3), (300, 3), (300, 6)]
+CURVE = [(40, 1), (45, 1), (50, 1), (70, 2), (100, 3), (200, 3), (300, 3)]
 SLOWER_VARIANTS = ("`svd_compressed`, 1 power iteration", "dask-ml `TruncatedSVD`")
 """Each does what `svd_compressed` does and more, so it is never the fastest peer."""
-OURS = 15
+OURS = 9
 """Runs of Block CUR for each median; they are quick."""
 
 
@@ -78,13 +78,49 @@ def reference(path, options):
         for name, (timing, error) in points.items()
     ]
     header = ["method", "seconds", "against `svd_compressed`", "error", "MB read", "peak MB"]
+    first = measure(partial(first_run, path), options.repeats).seconds
+    fastest = min(peers.PEERS, key=lambda name: points[name][0].seconds)
     stored = sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())
     if options.page is not None:
         plot(points, options.page.parent / "images" / "speed.png")
     return table(header, rows) + (
         f"\nWith 100 rows and 3 blocks it reads {cur.report.bytes_read / stored:.1%} of the stored "
-        f"bytes.\nMeasured on {machine()}.\n"
+        f"bytes.\n\nThe **first run**, which builds the index and then decomposes, takes "
+        f"{first:.1f} s:\n{base / first:.1f}x `svd_compressed`, and "
+        f"{points[fastest][0].seconds / first:.1f}x the fastest peer ({fastest}).\n\n"
+        f"Measured on {machine()}.\n"
     )
+
+
+def first_run(path, seed):
+    bc.build_index(path, overwrite=True)
+    peers.block_cur(path, seed)
+
+
+def variants(path, options):
+    """They take turns, so that a machine whose speed drifts treats them alike."""
+    uniform = {"row_selection": "uniform"}
+    cases = {
+        "100 uniform rows": uniform,
+        "400 uniform rows": {**uniform, "n_rows": 400},
+        "800 uniform rows": {**uniform, "n_rows": 800},
+        "100 greedy rows (the default)": {},
+        "the same, with `center=True, scale=True`": {"center": True, "scale": True},
+    }
+    runs = defaultdict(list)
+    for seed in range(OURS):
+        for name, arguments in cases.items():
+            cur = bc.decompose(path, seed=seed, **{"n_rows": 100, "n_blocks": 3, **arguments})
+            runs[name].append(
+                (cur.report.seconds["total"], cur.report.share_read, cur.error_estimate)
+            )
+    medians = {name: np.median(each, axis=0) for name, each in runs.items()}
+    base = medians["100 uniform rows"][0]
+    rows = [
+        [name, f"{seconds:.3f}", f"{seconds / base:.2f}", f"{share:.1%}", f"{error:.4f}"]
+        for name, (seconds, share, error) in medians.items()
+    ]
+    return table(["with 3 blocks", "seconds", "against the first", "read", "estimated error"], rows)
 
 
 def floor(path, options):
@@ -121,17 +157,18 @@ def plot(points, path):
     import matplotlib.pyplot as plt
 
     _, ax = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
-    curve = np.array([(points[sizes][0].seconds, points[sizes][1]) for sizes in CURVE])
+    runs = [sizes for sizes in points if not isinstance(sizes, str)]
+    curve = np.array([(points[sizes][0].seconds, points[sizes][1]) for sizes in runs])
     ax.loglog(*curve.T, "o-", label="Block CUR with an index (rows, blocks)")
-    for sizes, at in zip(CURVE, curve, strict=True):
+    for sizes, at in zip(runs, curve, strict=True):
         ax.annotate("{}, {}".format(*sizes), at, (5, 4), textcoords="offset points", fontsize=8)
-    for name, marker in zip(peers.PEERS, "sD^vP", strict=True):
+    for name, marker in zip([name for name in points if name not in runs], "sD^vP", strict=False):
         ax.loglog(points[name][0].seconds, points[name][1], marker, label=name.replace("`", ""))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("{x:g}")
     ax.set(xlabel="seconds until the factors are in memory", ylabel="relative error")
-    ax.legend(fontsize=8, frameon=False, loc="upper center")
+    ax.legend(fontsize=8, frameon=False, loc="best")
     plt.savefig(path, dpi=110)
 
 
@@ -255,7 +292,9 @@ def small(path, options):
     return text
 
 
-SECTIONS = {run.__name__: run for run in (reference, floor, layouts, one_off, settings, small)}
+SECTIONS = {
+    run.__name__: run for run in (reference, variants, floor, layouts, one_off, settings, small)
+}
 
 
 def main():

@@ -12,7 +12,7 @@ from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import dense, inexact
-from blockcur_dask.result.completion import blended, completion_core
+from blockcur_dask.result.new_rows import blended, completion_core
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize
 from blockcur_dask.validation import whole_number

@@ -13,8 +13,8 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.readers import is_sparse, plain, working_dtype
-from blockcur_dask.result.completion import blended, completion_core
 from blockcur_dask.result.factors import Decomposition
+from blockcur_dask.result.new_rows import blended, completion_core
 from blockcur_dask.result.products import completed, refuse_gaps
 from blockcur_dask.sources.tables.frames import frame_values
 

@@ -9,7 +9,7 @@ from blockcur_dask.execution.graph import task
 from blockcur_dask.maths.completion import Pilot, fold_errors
 from blockcur_dask.maths.estimate import FEWEST_SPARE_ROWS
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.result.completion import pilot_of
+from blockcur_dask.result.new_rows import pilot_of
 from blockcur_dask.sizes import SIZES
 
 FOLDS = 10

@@ -23,8 +23,8 @@ from blockcur_dask.maths.estimate import (
 )
 from blockcur_dask.maths.fitting import Examples, FitErrors, fitted
 from blockcur_dask.maths.spectrum import numerical_rank
-from blockcur_dask.result.completion import examples_of
 from blockcur_dask.result.factors import Decomposition, Factors
+from blockcur_dask.result.new_rows import examples_of
 from blockcur_dask.result.products import adjoint_bands, times
 from blockcur_dask.result.residuals import residuals, sketch_errors
 

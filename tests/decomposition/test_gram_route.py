@@ -5,14 +5,32 @@ import numpy as np
 import pytest
 
 import blockcur_dask as bc
+from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
 from tests.support import low_rank, product
 
 M, N = 90, 36_000
 WIDTHS = pytest.mark.parametrize("width", [30, 900], ids=["narrow blocks", "wide blocks"])
 
 
+@pytest.fixture(autouse=True)
+def _the_route_is_taken(monkeypatch):
+    """QR would give the same answers, so every test checks that it was not fallen back on."""
+    routes, make = [], RowSpectrum.of
+
+    def watched(*arguments):
+        spectrum = make(*arguments)
+        wide = spectrum.sample.matrix.block_count <= 240
+        routes.append(bool(spectrum._grams.fetched) and bool(spectrum._grams.stacks) == wide)
+        return spectrum
+
+    monkeypatch.setattr(RowSpectrum, "of", watched)
+    yield
+    assert routes and all(routes)
+
+
 def decomposed(A, width, **arguments):
-    return bc.decompose(A, n_rows=30, n_blocks=3, block_size=width, seed=1, **arguments)
+    sizes = {"n_rows": 30, "n_blocks": 3, "block_size": width, "row_selection": "uniform"}
+    return bc.decompose(A, seed=1, **{**sizes, **arguments})
 
 
 def assert_scores_are_numpys(cur, A, width):
@@ -87,10 +105,17 @@ def test_how_the_rows_are_cut_into_panels_does_not_change_the_choice(set_sizes):
     """The blocks' Gram matrices just fit the pool, and their columns are far from fitting."""
     set_sizes(pool_entries=240 * 30 * 30 + 10 * 62 * 62)
     A = low_rank(M, N, 60, noise=1.0)
-    sizes = {"n_rows": 30, "n_blocks": 12, "block_size": 150, "seed": 1}
+    sizes = {"n_rows": 30, "n_blocks": 12, "block_size": 150, "row_pool": 30, "seed": 1}
     whole = bc.decompose(A, **sizes)
     set_sizes(tile_bytes=1 << 20)
     cut = bc.decompose(A, **sizes)
     assert cut.R.npartitions > 2 * whole.R.npartitions
     assert list(cut.blocks) == list(whole.blocks)
     np.testing.assert_allclose(cut.block_scores, whole.block_scores)
+
+
+@WIDTHS
+def test_rows_chosen_from_a_pool_get_their_own_scores(width):
+    A = low_rank(M, N, 6, noise=0.1)
+    cur = decomposed(A, width, n_rows=10, row_pool=30, row_selection="greedy")
+    assert_scores_are_numpys(cur, A, width)

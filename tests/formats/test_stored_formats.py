@@ -65,3 +65,50 @@ def test_a_later_format_is_refused_by_name(v1):
     later.write_text(json.dumps(root))
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         bc.load(later.parent)
+
+
+def test_what_format_1_lacks_is_none_or_explained(v1):
+    cur = bc.load(v1 / "result.zarr")
+    assert cur.block_errors is None and cur.completion_error is None and not cur.mean.any()
+    assert sorted(cur.row_order) == list(cur.rows)
+    np.testing.assert_allclose(dense(cur.complete(A)).reshape(A.shape), A, atol=1e-8)
+    cur.save(v1 / "again.zarr")
+    np.testing.assert_array_equal(bc.load(v1 / "again.zarr").U, cur.U)
+    centred = bc.decompose(v1 / "foreign.zarr", n_rows=6, n_blocks=2, center=True, index=True)
+    np.testing.assert_allclose(centred.mean, A.mean(axis=0))
+
+
+@pytest.fixture
+def v2(tmp_path):
+    with zipfile.ZipFile(FIXTURES / "result-2.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+i, j = np.ogrid[:96, :20]
+TALL = 50 + (i % 7 + 1.0) * (j % 5 + 1) + (i % 3) * j + np.sin(i * j**2) / 10
+
+
+def test_result_2_is_centred_and_scaled(v2):
+    cur, mean = bc.load(v2 / "centred.zarr"), TALL.mean(axis=0)
+    C, U, R = TALL[:, cur.columns] - mean[cur.columns], dense(cur.U), TALL[cur.rows] - mean
+    np.testing.assert_allclose(cur.reconstruct(), mean + C @ U @ R)
+    error = np.linalg.norm((TALL - mean - C @ U @ R) / TALL.std(axis=0)) / np.sqrt(TALL.size)
+    assert cur.error(TALL) == pytest.approx(error) and cur.report.estimate_from == "sketch"
+    assert np.linalg.norm(cur.block_errors) == pytest.approx(error, rel=0.1)
+    assert cur.truncate(1).error_estimate == pytest.approx(cur.truncate(1).error(TALL), rel=0.25)
+
+
+def test_index_1_with_a_summary(v2):
+    bc.check_index(v2 / "summarised.zarr")
+    cur = bc.decompose(v2 / "summarised.zarr", n_rows=2, n_blocks=2, center=True, seed=0)
+    np.testing.assert_allclose(cur.mean, TALL.mean(axis=0))
+    assert cur.report.estimate_from == "sketch" and cur.report.chunks_read == 2
+    assert cur.error_estimate == pytest.approx(cur.error(TALL), rel=0.15)
+
+
+@pytest.mark.parametrize(("how", "number"), [({}, 1), ({"center": True}, 2), ({"scale": True}, 2)])
+def test_the_old_number_is_written_where_it_suffices(tmp_path, how, number):
+    bc.decompose(A, n_rows=4, n_blocks=2, **how).save(tmp_path / "cur")
+    root = json.loads((tmp_path / "cur" / "zarr.json").read_text())
+    assert root["attributes"]["blockcur"]["format"] == number
