@@ -16,7 +16,10 @@ SAMPLES_PER_MINUTE = 4 * 60
 RANKS, BLOCK_SIZES, N_ROWS = (3, 5), (60, 120), 20
 PAPER_BELOW_ONE = {60: 10, 120: 7}
 """For each block size, the g at which the paper's error was below 1, with k = 5."""
-METHODS = {"U": {"selection": "leverage", "core": "pinv"}, "default": {}}
+METHODS = {
+    "U": {"selection": "leverage", "core": "pinv"},
+    "default": {"row_selection": "uniform"},
+}
 
 Curves = dict[tuple[str, int, int], np.ndarray]
 """For a core, block size and rank: the mean of |A - C U R| / |A - A_k| at g = 1, 2, ..."""

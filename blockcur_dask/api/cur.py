@@ -186,7 +186,8 @@ class CUR:
     def completion_error(self) -> float | None:
         """The relative error to expect of `complete` on new rows like A's.
 
-        None for a result saved without it.
+        None for a result saved without it. With `axis=0` it is also None after `truncate`, or if
+        the blocks hold most of the rows.
         """
         errors = self._result.completion_errors
         return None if errors is None else float(errors[-1])
@@ -281,7 +282,8 @@ class CUR:
         If R is all of a few smooth rows, what the fit misses in `columns` is interpolated too.
 
         `observed` has one entry for each of `columns` in its last dimension, or is as wide as A
-        with anything in the other columns. A DataFrame or a DataArray is matched by label, and
+        with anything in the other columns. The order is that of `columns`, not of `block_order`.
+        A DataFrame or a DataArray is matched by label, and
         the answer is of the same kind.
         """
         return complete(self._result, observed)

@@ -158,7 +158,9 @@ class HeldBlocks:
             gaps = np.zeros(self.matrix.shape[0], np.int64)
             for patch, found in zip(patches, surveys, strict=True):
                 gaps[patch.rows] += 0 if found.gaps is None else found.gaps
-            self._masked_rows = (gaps == len(first)) & (start == 0)
+            summary, m = self.sample.summary, self.matrix.shape[0]
+            none_empty = summary is not None and self.matrix.axis == 1 and summary.live_rows == m
+            self._masked_rows = (gaps == len(first)) & (start == 0 and not none_empty)
             self._masked_rows[np.setdiff1d(self.sample.numbers, self.sample.masked)] = False
         if patches:
             masked = [self._masked_rows[patch.rows] for patch in patches]

@@ -6,7 +6,7 @@ from blockcur_dask.decomposition.assessment import Answer
 from blockcur_dask.decomposition.dominance import dominance
 from blockcur_dask.decomposition.rows.row_sample import Sample
 from blockcur_dask.decomposition.settings import Settings
-from blockcur_dask.maths.estimate import heavy_rows
+from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.passes.masks import hidden_warning
 from blockcur_dask.passes.sweep import absence_warning
 from blockcur_dask.store.piece import ReadStats
@@ -21,6 +21,18 @@ def cautions(
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
     if sample.masks.hidden is not None:
         warnings.append(hidden_warning(matrix, *sample.masks.hidden))
+    live = int(np.count_nonzero(~np.isnan(answer.evidence.profile[:, ENERGY])))
+    if summary is not None and matrix.axis == 1 and live < summary.live_rows:
+        warnings.append(
+            f"{summary.live_rows - live:,} rows of {matrix.name} hold values, but none in the "
+            "chosen blocks, so they are masked and come back as NaN. Take more blocks, or fill the "
+            "gaps."
+        )
+    if settings.tol is not None and matrix.axis == 1 and answer.evidence.n_rows >= live:
+        notes.append(
+            "tol is about the matrix's own rows, and R holds them all. To size a run for new rows, "
+            "give n_blocks and look at completion_error, or at plot.error()."
+        )
     if summary is not None and summary.infinite is not None:
         warnings.append(
             f"{sample.column_name(summary.infinite)} holds inf outside what this run sampled. The "

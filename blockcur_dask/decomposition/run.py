@@ -97,10 +97,10 @@ def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any])
     factors, r = answer.factors(blocks, transformed=False), answer.evidence.n_rows
     means = sample.masks.means if job.settings.missing == "mean" else None
     rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
-    new_row_error = answer.fit_errors.new_row_error
-    if matrix.axis == 0:  # New rows are like those outside the chosen blocks.
-        outside = max(1 - len(choice.columns) / matrix.shape[1], 1 / matrix.shape[1])
-        new_row_error = answer.estimate.value / math.sqrt(outside)
+    completion = np.array([max(answer.fit_errors.new_row_error, answer.estimate.value)])
+    outside = 1 - len(choice.columns) / matrix.shape[1]
+    if matrix.axis == 0:  # New rows are like those outside the chosen blocks, if there are enough.
+        completion = np.array([answer.estimate.value / math.sqrt(max(outside, 0.5))])
     result = Decomposition(
         factors=orientation.turned(replace(factors, R=orientation.rows(factors.R))),
         rows=rows,
@@ -119,7 +119,7 @@ def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any])
         evidence=answer.evidence,
         sketch=answer.sketch,
         estimate=answer.estimate,
-        completion_errors=np.array([max(new_row_error, answer.estimate.value)]),
+        completion_errors=completion if matrix.axis or outside >= 0.5 else None,
         blend=0.0,
         report=_report(job, blocks, answer, orientation, about),
         origins=matrix.origins(),

@@ -187,6 +187,12 @@ def _checked_blocks(blocks: Any, excluded: Any, count: int) -> tuple[np.ndarray,
         else _numbers(name, given, count, "block")
         for name, given in (("blocks", _listed(blocks)), ("exclude_blocks", _listed(excluded)))
     )
+    for given in map(np.asarray, (_listed(blocks), _listed(excluded))):
+        if given.dtype.kind in "iu" and given.size == count > 2 and given.max() <= 1:
+            raise InputError(
+                f"{count} zeros and ones could be a mask or block numbers. For a mask, pass "
+                "True and False."
+            )
     if len(both := np.intersect1d(wanted, barred)):
         raise InputError(
             f"Block {both[0]} is in both blocks and exclude_blocks. Leave it out of one."
@@ -206,7 +212,7 @@ def _numbers(name: str, given: Any, count: int, what: str) -> np.ndarray:
     if given.dtype.kind == "b" and given.shape == (count,):
         given = np.flatnonzero(given)
     if given.ndim != 1 or given.dtype.kind not in "iu":
-        raise InputError(f"{name} must be a sequence of {what} numbers, or a mask of {what}s.")
+        raise InputError(f"{name} must be a sequence of {what} numbers, or {count} booleans.")
     if len(wrong := given[(given < 0) | (given >= count)]):
         raise InputError(f"{name} holds {wrong[0]}, but {what} numbers run from 0 to {count - 1}.")
     return np.unique(given).astype(np.int64)

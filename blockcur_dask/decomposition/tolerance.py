@@ -51,7 +51,7 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
         live = sample.fetch(order if at_once else np.r_[spare, drawn], True)
         spare, drawn = spare[np.isin(spare, live)], drawn[np.isin(drawn, live)]
         drawn, spare = (drawn, spare) if len(drawn) else (spare, drawn)
-        return Rows.uniform(drawn, spare, m, keep=keep)
+        return Rows.uniform(drawn, spare, sample.most_live_rows, keep=keep)
 
     candidate, among = algorithm_1(sample, drawn_rows(r), settings, g), None
     while True:

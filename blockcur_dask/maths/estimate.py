@@ -6,7 +6,7 @@ predicted by regression from each row's *profile*: two norms of its entries in C
 fitted to the *spare rows*, which were read with R but held out from choosing and fitting.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -99,6 +99,8 @@ def sketch_estimate(sketch: SketchEvidence, sampled: Estimate) -> Estimate:
     rounding = 4 * sketch.precision + 200 * EPS
     if value < max(1e-7, 300 * sketch.precision):
         # U may have amplified the sketch's own rounding this far, so it gives only an upper bound.
+        if value < 30 * sketch.precision and sampled.high < sketch.precision:
+            return replace(sampled, basis="sketch")  # Integers, whose sketch is less exact.
         return Estimate(min(value, sampled.value), 0.0, float(3 * high + rounding), "sketch")
     return Estimate(value, float(low - rounding), float(high + rounding), "sketch")
 

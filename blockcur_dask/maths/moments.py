@@ -129,16 +129,20 @@ def _of_sparse(X: Values, S: np.ndarray, rows: np.ndarray) -> Moments:
     (m, n), columns, missing = X.shape, X.indices, ~np.isfinite(X.data)
     data, sizes = np.where(missing, 0, X.data).astype(wide(X.dtype)), np.zeros(n)
 
-    def sketched(entries: np.ndarray) -> np.ndarray:
+    def sketched(entries: np.ndarray, S: np.ndarray = S) -> np.ndarray:
         return (scipy.sparse.csr_array((entries, columns, X.indptr), X.shape).T @ S.T).T
 
     present = S.sum(axis=1)[:, None] - (sketched(missing * 1.0) if missing.any() else 0)
     count, sums = np.broadcast_to(present[-1], n), sketched(data)
     mean = sums[-1] / np.maximum(count, 1)
+    # One correction takes out the sum's rounding, which would give a constant column a spread.
+    zeros = m - np.bincount(columns, minlength=n)
+    excess = sketched(np.where(missing, 0, data - mean[columns]), S[-1:])[0] - zeros * mean
+    mean = mean + excess / np.maximum(count, 1)
     np.maximum.at(sizes, columns, np.abs(data))
     sizes[sizes == 0] = 1
     deviations = np.abs(np.where(missing, 0, data - mean[columns]) / sizes[columns])
-    unstored = (m - np.bincount(columns, minlength=n)) * np.abs(mean / sizes) ** 2
+    unstored = zeros * np.abs(mean / sizes) ** 2
     spread = sizes * np.sqrt(np.bincount(columns, deviations**2, n) + unstored)
     sketch = _over(sums[:-1] - present[:-1] * mean, spread).astype(sketch_dtype(X.dtype))
     infinite = next(map(int, columns[np.isinf(X.data)]), None)

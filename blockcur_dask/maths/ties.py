@@ -21,21 +21,25 @@ _GAP = 0.01
 def ties_among(F: np.ndarray, centred: bool) -> np.ndarray:
     """(p, q): an orthonormal basis of the ties among the rows of F; q may be 0.
 
-    Rows of low rank are related too, but new rows share that. So the null space counts only if it
-    is small, and either holds the sum of all rows or falls apart into groups of rows.
+    Rows of low rank are related too, but new rows share that. So only these parts of a small null
+    space count: the sum of all rows, a linear trend, and relations within separate groups of rows.
     """
-    p, ones = len(F), np.full((len(F), 1), len(F) ** -0.5)
+    p = len(F)
     left, values, _ = np.linalg.svd(F)
     values, half = np.pad(values, (0, p - len(values))), (p + 1) // 2
-    falls = (values[half:] < _GAP * values[half - 1 : -1]) & (
-        values[half - 1 : -1] > 1e-5 * values[0]
-    )
+    before = values[half - 1 : -1]
+    falls = (values[half:] < _GAP * before) & (before > 1e-5 * values[0])
     null = left[:, half + int(falls.argmax()) :] if falls.any() else left[:, :0]
-    groups = connected_components(abs(null @ adjoint(null)) > 0.1 / p)[0]
-    if energy(adjoint(null) @ ones[:, 0]) > 0.99:
-        return null
-    null = null if groups > 1 else null[:, :0]
-    return scipy.linalg.orth(np.hstack([null, ones])) if centred else null
+    trends = np.linalg.qr(np.vander(np.arange(p), min(p, 2), increasing=True)).Q
+    found = energy(trends.T @ null) > 0.99
+    found[0] |= centred
+    ties = [trends[:, found]]
+    for part in (null, null - trends[:, found] @ (trends[:, found].T @ null)):
+        if connected_components(abs(part @ adjoint(part)) > 0.1 / p)[0] > 1:
+            ties.append(part)
+    return (
+        scipy.linalg.orth(np.hstack(ties), 0.2) if sum(each.size for each in ties) else null[:, :0]
+    )
 
 
 def free_effects(ties: np.ndarray, fitted_energy: float) -> np.ndarray:

@@ -80,11 +80,12 @@ def _tile_error(
     tile: Values, L: np.ndarray, R: Values, transform: Transform
 ) -> tuple[float, float, float]:
     """The squared error of L R and the squared norm, in a unit of the tile's own; and that unit."""
-    magnitude = survey(tile).magnitude
-    if transform.mean is not None:
-        magnitude += largest(np.nan_to_num(transform.mean))
-    magnitude *= 1 if transform.gain is None else largest(transform.gain)
-    if (magnitude := max(magnitude, survey(R).magnitude)) == 0:
+    magnitude = survey(R).magnitude
+    if not (transform and magnitude):  # After a transform, the tile's own entries are no guide.
+        magnitude = max(magnitude, survey(Transform(None, transform.gain)(tile)).magnitude)
+    if magnitude == 0 and transform.mean is not None:
+        magnitude = largest(np.nan_to_num(transform.mean))
+    if magnitude == 0:
         return 0.0, 0.0, 0.0
     unit, L = unit_for(magnitude), np.nan_to_num(L) if masked_rows(L).any() else L
     if scipy.sparse.issparse(tile) and not np.isnan(tile.data).any():

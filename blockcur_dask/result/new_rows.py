@@ -7,6 +7,7 @@ import numpy as np
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.maths.arrays import Values, dense, scaled
 from blockcur_dask.maths.completion import Pilot, interpolated
+from blockcur_dask.maths.estimate import ENERGY
 from blockcur_dask.maths.fitting import Examples, fit_for_new_rows
 from blockcur_dask.maths.spectrum import triangle
 from blockcur_dask.maths.ties import ties_among
@@ -16,7 +17,8 @@ from blockcur_dask.result.factors import Decomposition
 def examples_of(result: Decomposition) -> Examples:
     """The sampled rows as the run saw them, with R's own already chosen."""
     evidence, p = result.evidence, len(result.evidence.optimism)
-    stands_for, kept = np.full(p, (len(evidence.profile) - p) / p), np.arange(evidence.n_rows)
+    live = np.count_nonzero(~np.isnan(evidence.profile[:, ENERGY]))
+    stands_for, kept = np.full(p, (live - p) / p), np.arange(evidence.n_rows)
     centred = result.transform.mean is not None and result.axis == 1
     return Examples(evidence.F, evidence.unit, stands_for, result.report.seed, centred, kept=kept)
 

@@ -90,7 +90,7 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
         result.with_core(U),
         estimate=estimate,
         block_errors=_with_dropped_blocks(result, found[1], estimate.value),
-        completion_errors=np.array([new]),
+        completion_errors=np.array([new]) if result.axis else None,
         blend=0.0,
         report=report,
         client=engine.client,

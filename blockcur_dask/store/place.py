@@ -52,6 +52,11 @@ class Place:
 
     @classmethod
     def of(cls, target: Any, options: Mapping[str, Any] | None = None) -> "Place":
+        if options is not None and not isinstance(options, Mapping):
+            raise InputTypeError(
+                f"storage_options must be a dict, such as {{'anon': True}}, not a "
+                f"{type(options).__name__}."
+            )
         if isinstance(target, Place):
             return target
         if isinstance(target, StorePath):

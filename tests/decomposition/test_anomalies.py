@@ -212,3 +212,28 @@ def test_the_command_and_the_selector(tmp_path, capsys):
     assert_transcribed(cur := bc.load(tmp_path / "cur"), A, ALL)
     selector = BlockCURSelector(3, block_size=10, n_rows=14, random_state=0, **ALL).fit(A)
     np.testing.assert_allclose(selector.inverse_transform(selector.transform(A)), by_formula(cur))
+
+
+def test_a_constant_column_of_a_sparse_matrix_is_not_scaled_up():
+    data = A * (A > 1)
+    data[:, 7] = 0.1
+    sparse, plain = (
+        bc.decompose(X, scale=True, **SIZES) for X in (scipy.sparse.csr_array(data), data)
+    )
+    assert sparse.error(data) == pytest.approx(plain.error(data))
+
+
+def test_scaling_copes_with_columns_of_any_size():
+    data = A * np.r_[1e90, 1e-90, np.ones(118)]
+    cur, plain = (bc.decompose(X, scale=True, **SIZES) for X in (data, A))
+    assert cur.error(data) == pytest.approx(plain.error(A))
+
+
+def test_a_row_with_values_outside_C_is_filled_and_not_masked():
+    data = A.copy()
+    data[200:, :30] = np.nan
+    cur = bc.decompose(data, blocks=[0, 1], block_size=10, n_rows=5, missing="mean", seed=0)
+    assert cur.report.masked_rows == 0
+    data[3] = np.nan
+    with pytest.warns(bc.BlockCURWarning, match="hold values, but none in the chosen blocks"):
+        bc.decompose(data, blocks=[0, 1], block_size=10, n_rows=5, missing="mean", seed=0)

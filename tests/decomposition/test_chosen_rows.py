@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 
 import blockcur_dask as bc
@@ -154,7 +155,7 @@ PREPARED = {
 @pytest.mark.parametrize("how", PREPARED)
 def test_a_pilot_that_is_all_in_R_still_completes_new_rows(how):
     ratios, gains = [], []
-    for seed in range(3):
+    for seed in range(9):
         pilot, new = PREPARED[how](*viewers(seed))
         sizes = {"n_rows": len(pilot), "n_blocks": 3, "block_size": 8, "seed": seed}
         cur = bc.decompose(pilot, center=how == "center=True", **sizes)
@@ -168,7 +169,7 @@ def test_a_pilot_that_is_all_in_R_still_completes_new_rows(how):
     assert f"{cur.completion_error:.3g}" in repr(cur)
     whole, truncated = np.median(ratios, axis=0)
     assert whole == pytest.approx(1, abs=0.25) and np.median(gains) < 0.95
-    assert 0.8 < truncated < 1.5, "after truncation the figure errs on the safe side"
+    assert 0.8 < truncated < 1.5, "after truncation the figure is rough"
 
 
 def test_a_pilot_of_exact_low_rank_completes_exactly():
@@ -205,3 +206,30 @@ def test_interpolation_is_added_only_where_it_helps(tmp_path):
     shuffled = walks[:, rng.permutation(600)] - walks.mean(axis=1, keepdims=True)
     whole = dense(bc.decompose(shuffled[:12], seed=0, **sizes).complete(shuffled[12:]))
     assert np.linalg.matrix_rank(whole) <= 12
+
+
+@pytest.mark.parametrize("rank", [10, 12, 17])
+def test_low_rank_is_not_taken_for_ties_after_centring(rank):
+    data = low_rank(40, 200, rank) + 3
+    cur = bc.decompose(data[:20], n_rows=20, n_blocks=4, block_size=10, center=True, seed=0)
+    assert relative_error(data[20:], cur.complete(data[20:])) < 1e-8
+
+
+@pytest.mark.parametrize("case", ["masked rows", "adaptive", "detrended", "axis=0"])
+def test_the_completion_error_is_never_that_of_the_pilot_itself(case):
+    (pilot, _), sizes = viewers(0), {"n_rows": 18, "n_blocks": 3, "block_size": 8, "center": True}
+    if case == "masked rows":
+        pilot, sizes["n_rows"] = np.r_[pilot, pilot * np.nan], 36
+    elif case == "adaptive":
+        sizes["row_selection"] = "adaptive"
+    elif case == "detrended":
+        pilot = scipy.signal.detrend(pilot, axis=0)
+    else:
+        assert bc.decompose(pilot, axis=0, seed=0, **sizes).completion_error is None
+        return
+    assert 0.3 < bc.decompose(pilot, seed=0, **sizes).completion_error < 0.8
+
+
+def test_zeros_and_ones_are_not_taken_for_block_numbers():
+    with pytest.raises(ValueError, match="pass True and False"):
+        bc.plan(A, exclude_blocks=(np.arange(20) > 10).astype(int), **SIZES)

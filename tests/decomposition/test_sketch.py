@@ -102,3 +102,10 @@ def test_checking_an_index_finds_a_change_outside_its_rows(tmp_path):
     A[400, 5] += 1
     with pytest.raises(ValueError, match="column 5 has changed"):
         bc.check_index(A, index)
+
+
+def test_a_tight_tol_is_met_on_exact_integers():
+    rng = np.random.default_rng(0)
+    A = (rng.integers(-9, 9, (600, 3)) @ rng.integers(-9, 9, (3, 400))).astype("i2")
+    cur = bc.decompose(A, tol=1e-8, seed=0)
+    assert len(cur.rows) == 32 and cur.error(A) < 1e-12

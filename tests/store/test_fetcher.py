@@ -160,3 +160,8 @@ def test_a_wrapped_store_on_a_server_that_ignores_range(site):  # noqa: F811
     write_zarr(site.folder / "a.zarr", A, (2, 20), shards=(200, 20), compressors=None)
     store = WrapperStore(zarr.storage.FsspecStore.from_url(f"{site.url}/a.zarr", read_only=True))
     assert_rows_read(store)
+
+
+def test_storage_options_must_be_a_mapping(store):
+    with pytest.raises(bc.BlockCURError, match=r"must be a dict.*not a str"):
+        bc.plan(store, storage_options="anon=True")

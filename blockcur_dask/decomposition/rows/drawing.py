@@ -38,7 +38,7 @@ def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[
     if not wanted.any():
         raise InputError("Every row in rows= is entirely NaN. Name rows that hold values.")
     spare, validation = _spare_and_validation(live[~wanted], settings)
-    return [Rows.uniform(live[wanted], spare, sample.matrix.shape[0])] * settings.trials, validation
+    return [Rows.uniform(live[wanted], spare, sample.most_live_rows)] * settings.trials, validation
 
 
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
@@ -61,7 +61,7 @@ def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray
             # Which draws repeat is independent of which rows are drawn, so any row source serves.
             counts = rng.permutation(np.unique(rng.integers(m, size=r), return_counts=True)[1])
             drawn = drawn[: len(counts)]
-        trials.append(Rows.uniform(drawn, spare, m, counts, keep))
+        trials.append(Rows.uniform(drawn, spare, sample.most_live_rows, counts, keep))
     return trials, validation
 
 
@@ -122,11 +122,13 @@ def with_adaptive_rows(
         uniform_chance + count * share[drawn],
     ]
     numbers, ones = np.r_[rows.numbers, drawn], np.ones(len(drawn), np.int64)
-    order = np.argsort(numbers)
+    order, stands_for = np.argsort(numbers), np.maximum(1 / chances - 1, 0)
+    if (outside := sample.most_live_rows - len(numbers)) < len(numbers):
+        stands_for *= outside / (stands_for.sum() or 1.0)
     return Rows(
         numbers=numbers[order],
         counts=np.r_[rows.counts, ones][order],
         weights=np.r_[rows.weights, ones][order],
-        stands_for=np.maximum(1 / chances - 1, 0)[order],
+        stands_for=stands_for[order],
         spare=rows.spare[~np.isin(rows.spare, drawn)],
     )

@@ -87,6 +87,11 @@ class Sample:
         return unit_for(max(seen, self._largest_rms))
 
     @property
+    def most_live_rows(self) -> int:
+        """The matrix's rows, less those that were read and found to be masked."""
+        return self.matrix.shape[0] - len(self.masked)
+
+    @property
     def centred(self) -> bool:
         """Whether the run's rows sum to zero."""
         return self.transform.mean is not None and self.matrix.axis == 1
