@@ -13,6 +13,8 @@ from blockcur_dask.maths.arrays import adjoint
 
 SETTLED = 0.1
 """The largest estimated angle, in radians, of a settled component: a correlation of 0.995."""
+NOTHING = 1e-22
+"""A variance below this share of the largest is rounding, which cancellation in W can amplify."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,4 +59,4 @@ def _angles(s: np.ndarray, residuals: np.ndarray, precision: float) -> np.ndarra
     reach = np.maximum.accumulate((variances + own)[::-1])[::-1]
     overtaken = reach > (variances + own) * (1 + 30 * precision)
     angles = np.where(overtaken, 1, np.minimum(np.sqrt(outside + inside), 1))
-    return np.where(variances + own < rounding, 0, angles)
+    return np.where(variances + own < max(rounding, NOTHING), 0, angles)

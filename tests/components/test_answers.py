@@ -130,6 +130,12 @@ def test_components_past_the_rank_are_orthonormal_and_explain_nothing(route, dty
     np.testing.assert_allclose(found.inverse_transform(found.scores), A, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_is_not_taken_for_an_unsettled_component(large, seed):
+    A = chunked(low_rank(240, 360, 3, seed=seed), "rows")
+    assert bc.pca(A, 6, seed=seed).settled.all()
+
+
 @pytest.mark.parametrize("layout", ["columns", "rows"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_what_the_sample_lacks_altogether_is_found(large, layout, dtype):
