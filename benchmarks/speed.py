@@ -167,8 +167,9 @@ def plot(points, path):
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("{x:g}")
+    ax.margins(y=0.1)
     ax.set(xlabel="seconds until the factors are in memory", ylabel="relative error")
-    ax.legend(fontsize=8, frameon=False, loc="best")
+    ax.legend(fontsize=8, frameon=False, loc="upper center")
     plt.savefig(path, dpi=110)
 
 
