@@ -79,3 +79,17 @@ class HookedStore(WrapperStore):
         if key.startswith("c/"):
             await asyncio.to_thread(self.hook, key)
         return await self._store.get(key, prototype, byte_range)
+
+
+def threaded_client():
+    """A cluster of one worker in this process, with every port on loopback."""
+    from distributed import Client
+
+    return Client(
+        processes=False,
+        n_workers=1,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+    )

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from distributed import Client
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
@@ -17,6 +16,7 @@ from sklearn.utils import estimator_checks
 import blockcur_dask as bc
 import blockcur_dask.sklearn
 from blockcur_dask.sklearn import BlockCURSelector
+from tests.helpers import threaded_client
 from tests.support import RecordingStore, dense, low_rank, write_zarr
 
 X = low_rank(120, 60, rank=4, noise=0.01)
@@ -97,14 +97,7 @@ def test_dask_chunked_by_samples_alone_gets_default_blocks():
 
 
 def test_selector_fitted_on_a_cluster_outlives_it():
-    with Client(
-        processes=False,
-        n_workers=1,
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-    ):
+    with threaded_client():
         fitted = selector().fit(da.from_array(X, (60, 30)))
     copy = pickle.loads(pickle.dumps(fitted))
     np.testing.assert_allclose(copy.inverse_transform(copy.transform(X)), X, atol=0.2)

@@ -6,11 +6,11 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
 from matplotlib.figure import Figure
 
 import blockcur_dask as bc
 from blockcur_dask.display import coverage
+from tests.helpers import threaded_client
 from tests.support import RecordingStore, low_rank, write_zarr
 
 
@@ -116,14 +116,7 @@ def test_labels_stay_text():
 
 
 def test_dashboard_is_linked_while_its_client_runs():
-    with Client(
-        processes=False,
-        n_workers=1,
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-    ) as client:
+    with threaded_client() as client:
         cur = bc.decompose(low_rank(), n_rows=10, n_blocks=2, seed=0)
         for shown in (cur, bc.plan(low_rank())):
             assert [a["href"] for a in Page(shown).all("a")] == [client.dashboard_link]

@@ -5,10 +5,10 @@ import sys
 import threading
 
 import pytest
-from distributed import Client
 
 import blockcur_dask as bc
 from blockcur_dask.execution import progress
+from tests.helpers import threaded_client
 from tests.support import low_rank
 
 
@@ -17,14 +17,7 @@ def scheduler(request):
     if request.param == "threads":
         yield None
         return
-    with Client(
-        processes=False,
-        n_workers=1,
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-    ) as client:
+    with threaded_client() as client:
         yield client
 
 
