@@ -62,7 +62,7 @@ def fit_errors_of(candidate: Candidate) -> FitErrors:
     """Run the fit, and hold its parts."""
     fit, engine = candidate.fit, candidate.spectrum.sample.engine
     errors: FitErrors = engine.run(
-        "fitting the core", [fit.errors], [fit.U, fit.probe, fit.errors]
+        "fitting the core", [fit.errors], [fit.U, fit.probe, fit.errors, fit.reduced_W]
     )[0]
     return errors
 

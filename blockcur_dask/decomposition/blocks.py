@@ -50,7 +50,7 @@ class HeldBlocks:
         settled = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
         counted = [task("count-reads", stats_of, node) for node in fresh]
-        masks, keep = self.sample.masks, [*fresh, fit.U, fit.probe]
+        masks, keep = self.sample.masks, [*fresh, fit.U, fit.probe, fit.reduced_W]
         fit_errors, *stats = self.engine.run("reading blocks", [fit.errors, *counted], keep)
         self.stats = sum(stats, self.stats)
         # Most data has no gaps, so the profile is tried first and doubles as the check.

@@ -13,11 +13,12 @@ from blockcur_dask.maths.fitting import Examples, fitted
 
 @dataclass(frozen=True)
 class Fit:
-    """The three results of `maths.fitting.fitted`, as tasks."""
+    """The results of `maths.fitting.fitted`, as tasks."""
 
     U: Node
     probe: Node
     errors: Node
+    reduced_W: Node
 
 
 def fit_core(
@@ -35,4 +36,4 @@ def fit_core(
         spectrum.F, spectrum.unit, rows.stands_for, settings.seed, sample.centred, rows.keep
     )
     whole = task("fit-core", fitted, observed, examples, weights, penalty)
-    return Fit(*(task("core", itemgetter(part), whole) for part in range(3)))
+    return Fit(*(task("core", itemgetter(part), whole) for part in range(4)))

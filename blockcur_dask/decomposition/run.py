@@ -75,13 +75,13 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     sample = Sample(job.row_source, engine, settings)
     blocks = HeldBlocks(sample)
     answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
-    curve, blend = cross_validated(answer, settings)
+    new_rows = cross_validated(answer, settings)
     answer = with_R_first(answer)
     if settings.core == "optimal":
         answer = optimal_core(blocks, answer)
     result = _result(job, blocks, answer, about)
-    if curve is not None:
-        result = replace(result, completion_errors=curve, blend=blend)
+    if new_rows is not None:
+        result = new_rows.applied_to(result)
     seconds = {**engine.seconds, "total": time.perf_counter() - started}
     result = replace(result, report=replace(result.report, seconds=seconds))
     if in_task() and projection.factor_bytes < SIZES.spill_share * engine.resources.memory:

@@ -16,9 +16,10 @@ import scipy.linalg
 
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
 from blockcur_dask.maths.best_rows import best_rows
+from blockcur_dask.maths.folds import Fold
 from blockcur_dask.maths.greedy import LOWEST_PENALTY, choose_blocks
 from blockcur_dask.maths.pools import ColumnPool, GramPool
-from blockcur_dask.maths.ridge import RidgePath
+from blockcur_dask.maths.ridge import RidgePath, narrowed
 from blockcur_dask.maths.spectrum import triangle
 from blockcur_dask.maths.ties import free_effects
 
@@ -77,21 +78,21 @@ class Pilot:
 
 def fold_errors(
     pilot: Pilot,
-    test: np.ndarray,
+    fold: Fold,
     blocks: list[np.ndarray],
     scores: np.ndarray,
     sizes: tuple[int, int],
     start: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The squared error of the `test` rows at each of `block_counts(g)`, and their energy.
+    """The squared error of the fold's test rows at each of `block_counts(g)`, and their energy.
 
     `blocks` are the columns of each that may be chosen, and `sizes` are (r, g). `scores` and
     `start` are as in `choose_blocks`.
     """
-    (r, g), train = sizes, np.setdiff1d(np.arange(len(pilot.Z)), test)
-    # The preprocessing is redone from the training rows alone.
-    Z = pilot.Z - pilot.ties @ np.linalg.lstsq(pilot.ties[train], pilot.Z[train], rcond=1e-2)[0]
+    r, g = sizes
+    train, test = fold
+    Z = _preprocessed_anew(pilot.Z, pilot.ties, train)
     ties = scipy.linalg.orth(pilot.ties[train], 1e-2)
     own, new = replace(pilot, Z=Z[train], ties=ties), replace(pilot, Z=Z[test])
     F, edges = triangle(own.Z), np.cumsum([0, *map(len, blocks)])
@@ -109,3 +110,32 @@ def fold_errors(
         missed = replace(new, Z=new.Z - new.Z[:, columns] @ U @ R)
         errors.append(energy(missed.Z - blend * missed.guess(columns)).sum())
     return np.array([*errors, energy(new.Z).sum()])
+
+
+def held_out_errors(
+    W: np.ndarray, F: np.ndarray, ties: np.ndarray, fold: Fold, r: int
+) -> np.ndarray:
+    """The squared error of the fold's test rows, and their energy, with the blocks as chosen.
+
+    F (p, p) holds the whole rows and W (p, p) their entries in C, each in an orthonormal basis.
+    The training rows give a ridge fit, and an R of `r` rows.
+    """
+    train, test = fold
+    W = _preprocessed_anew(W, ties, train)
+    F = _preprocessed_anew(F, ties, train)
+    squares, basis = np.linalg.eigh(W[train] @ adjoint(W[train]))
+    targets = narrowed(F[train], np.random.default_rng(0))
+    path = RidgePath(basis, np.maximum(squares, 0), targets, np.full(len(train), 1 / EPS))
+    penalty = path.best_penalty(lowest=-14, finest=1)
+    coefficients = W[test] @ adjoint(W[train]) @ basis / (path.squares + penalty) @ adjoint(basis)
+    predicted = coefficients @ F[train]
+    if r < len(train):
+        spread_out = train[np.linspace(0, len(train) - 1, r).astype(np.int64)]
+        span = np.linalg.qr(adjoint(F[spread_out])).Q
+        predicted = predicted @ span @ adjoint(span)
+    return np.array([energy(F[test] - predicted).sum(), energy(F[test]).sum()])
+
+
+def _preprocessed_anew(Z: np.ndarray, ties: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """The rows of Z, had their means and the like been taken from the training rows alone."""
+    return Z - ties @ np.linalg.lstsq(ties[train], Z[train], rcond=1e-2)[0]

@@ -5,6 +5,7 @@ the p, or the r of them that are kept from a pool.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,13 +61,23 @@ class FitErrors:
     """The relative error to expect in completing a row that is not in A."""
 
 
+class Fitted(NamedTuple):
+    U: np.ndarray
+    """(c, r)."""
+    probe: np.ndarray
+    """See `Intersection.novelty_probe`."""
+    errors: FitErrors
+    reduced_W: np.ndarray
+    """(p, at most p): the rows of W / unit, in an orthonormal basis."""
+
+
 def fitted(
     observed: Values,
     examples: Examples,
     weights: tuple[np.ndarray, np.ndarray] | None,
     penalty: float | None = None,
-) -> tuple[np.ndarray, np.ndarray, FitErrors]:
-    """U (c, r), the novelty probe and the errors, from the sampled rows' entries in C (k, c).
+) -> Fitted:
+    """The core and what goes with it, from the sampled rows' entries in C (k, c).
 
     With the row and column `weights` U is Algorithm 1's; without, the ridge core.
     """
@@ -102,7 +113,8 @@ def fitted(
     if examples.are_most_rows:
         refitted = fit_for_new_rows(observed, examples, kept)[1]
         new = refitted if weights is None else max(new, refitted)
-    return U, probe, FitErrors(errors, optimism, penalty, order, new)
+    reduced_W = intersection.spectrum.coordinates
+    return Fitted(U, probe, FitErrors(errors, optimism, penalty, order, new), reduced_W)
 
 
 def fit_for_new_rows(

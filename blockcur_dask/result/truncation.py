@@ -81,7 +81,8 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
     if leading is not None and result.sketch is None and estimate.basis != "exact":
         estimate = _with_dropped(result.estimate, leading.values**2, k, estimate)
     new = max(new_row_error(evidence.F, errors, evidence.optimism), estimate.value)
-    if examples_of(result).are_most_rows and result.completion_errors is not None:
+    flattered = examples_of(result).are_most_rows or settings.get("held_out") == "runs"
+    if flattered and result.completion_errors is not None:
         new = max(new, result.completion_errors[-1])  # The rows' own errors say little there.
     report = replace(
         result.report, settings={**settings, "truncated": k}, estimate_from=estimate.basis
@@ -177,7 +178,7 @@ def _refit(
     weights: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, FitErrors]:
     """The fit to C's columns `at`, with zeros in U for the others."""
-    part, _, errors = fitted(observed[:, at], examples, weights)
+    part, _, errors, _ = fitted(observed[:, at], examples, weights)
     U = np.zeros((observed.shape[1], part.shape[1]), part.dtype)
     U[at] = part
     return U, errors
