@@ -5,6 +5,7 @@ import numpy as np
 from blockcur_dask.decomposition.assessment import Answer
 from blockcur_dask.decomposition.dominance import dominance
 from blockcur_dask.decomposition.rows.row_sample import Sample
+from blockcur_dask.decomposition.selection import usable_blocks
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.maths.estimate import ENERGY, heavy_rows
 from blockcur_dask.passes.masks import hidden_warning
@@ -19,6 +20,7 @@ def cautions(
     matrix, summary, (warnings, notes) = sample.matrix, sample.summary, dominance(sample)
     warnings += [absence_warning(matrix, reads)] if reads.absent else []
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
+    warnings += _useless_blocks(sample, settings, answer)
     if sample.masks.hidden is not None:
         warnings.append(hidden_warning(matrix, *sample.masks.hidden))
     live = int(np.count_nonzero(~np.isnan(answer.evidence.profile[:, ENERGY])))
@@ -66,6 +68,21 @@ def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]
         f"The chosen blocks reveal heavy {what} that the sampled {what} do not represent "
         f"({len(heavy)} of them, led by {heavy[:5].tolist()}), so the error is likely "
         f"large{rough}. {cure}."
+    ]
+
+
+def _useless_blocks(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
+    """A warning if the choice was among blocks that are all zero once they are transformed."""
+    scores = answer.candidate.choice.scores
+    candidates = usable_blocks(sample, settings)
+    candidates[settings.blocks] = False
+    all_given = len(answer.candidate.choice.order) <= len(settings.blocks)
+    if all_given or not scores.any() or scores[candidates].sum() > 1e-20 * scores.sum():
+        return []
+    return [
+        "Every block that could be chosen has weight 0, or is zero or constant in the sampled "
+        "rows, so the choice is arbitrary and predicts nothing. A weight of 0 takes a column out "
+        "altogether: give the candidates a small weight instead, or exclude fewer blocks."
     ]
 
 

@@ -89,11 +89,15 @@ def _tile_error(
         return 0.0, 0.0, 0.0
     unit, L = unit_for(magnitude), np.nan_to_num(L) if masked_rows(L).any() else L
     if scipy.sparse.issparse(tile) and not np.isnan(tile.data).any():
-        # Expanding the square avoids a dense tile, but cannot resolve a tiny error.
+        # Expanding the square avoids a dense tile, but its terms are rounded at their own size.
+        # They far outweigh their sum if the core is ill-conditioned, or a large mean comes off.
         norm = transform.squared_norm(tile, unit)
         along = transform.times(tile, adjoint(scaled(R, unit)), unit)
-        error = norm + np.vdot(L, L @ gram(R, unit) - 2 * along).real
-        if error > 1e-6 * norm:
+        K = gram(R, unit)
+        error = norm + np.vdot(L, L @ K - 2 * along).real
+        product_size = np.linalg.norm(np.abs(L) @ np.sqrt(K.diagonal().real))
+        tile_size = np.sqrt(Transform(None, transform.gain).squared_norm(tile, unit))
+        if error > max(1e-6 * norm, 1e-9 * product_size * (product_size + tile_size)):
             return error, norm, unit
     return *_dense_sums(tile, L, R, transform, unit), unit
 

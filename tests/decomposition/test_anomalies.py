@@ -8,6 +8,7 @@ import scipy.sparse
 import xarray as xr
 
 import blockcur_dask as bc
+from blockcur_dask.result.new_rows import examples_of
 from tests.support import RecordingStore, blockcur, dense, low_rank, write_zarr
 
 rng = np.random.default_rng(0)
@@ -237,3 +238,29 @@ def test_a_row_with_values_outside_C_is_filled_and_not_masked():
     data[3] = np.nan
     with pytest.warns(bc.BlockCURWarning, match="hold values, but none in the chosen blocks"):
         bc.decompose(data, blocks=[0, 1], block_size=10, n_rows=5, missing="mean", seed=0)
+
+
+@pytest.mark.parametrize("cause", ["weight", "constant"])
+@pytest.mark.parametrize("selection", ["greedy", "leverage"])
+def test_a_choice_among_useless_blocks_is_warned_of(cause, selection):
+    A = low_rank(60, 12, 3, noise=0.1)
+    weights = np.ones(12)
+    if cause == "weight":
+        weights[:8] = 0
+    else:
+        A[:, :8] = 5
+    how = {"weights": weights, "center": True, "selection": selection, "seed": 0}
+    with pytest.warns(bc.BlockCURWarning, match="choice is arbitrary"):
+        bc.decompose(A, n_blocks=1, block_size=4, exclude_blocks=[2], **how)
+    assert bc.decompose(A, n_blocks=1, block_size=4, **how).blocks.tolist() == [2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_blocks_of_rows_centring_is_the_same_as_centring_first(seed):
+    """The user's columns then sum to zero, which ties none of the sampled columns together."""
+    A = low_rank(120, 14, 9, noise=0.3, seed=seed) + 5 * low_rank(120, 1, 1, seed=seed + 9) + 3
+    sizes = {"axis": 0, "n_rows": 14, "n_blocks": 3, "block_size": 4, "seed": 0}
+    inside = bc.decompose(A, center=True, **sizes)
+    before = bc.decompose(A - A.mean(axis=0), **sizes)
+    np.testing.assert_array_equal(inside.block_order, before.block_order)
+    assert not examples_of(inside._result).centred

@@ -6,7 +6,7 @@ import sparse
 import xarray as xr
 
 import blockcur_dask as bc
-from tests.support import dense, product, relative_error
+from tests.support import dense, low_rank, product, relative_error
 
 S = scipy.sparse.random_array((300, 400), density=0.05, rng=0, format="csr", dtype="f4")
 SIZES = {"n_rows": 25, "n_blocks": 4, "block_size": 20, "seed": 0}
@@ -65,3 +65,13 @@ def test_an_empty_sparse_matrix_saves_and_loads(tmp_path):
 def test_duplicate_entries_add_up():
     twice = scipy.sparse.csr_array(([1.0, 2.0, 4.0], [0, 0, 1], [0, 2, 3]), shape=(2, 2))
     np.testing.assert_allclose(product(bc.decompose(twice, n_rows=2, n_blocks=2)), np.diag([3, 4]))
+
+
+@pytest.mark.filterwarnings("ignore::blockcur_dask.BlockCURWarning")
+@pytest.mark.parametrize("how", [{"core": "pinv"}, {"center": True}])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_exact_error_survives_large_terms_that_cancel(how, seed):
+    A = 1e12 + (8 * low_rank(80, 200, 5, noise=0.3, seed=seed)).round()
+    stored = scipy.sparse.csr_array(A)
+    cur = bc.decompose(stored, rank=3, block_size=4, seed=seed, **how)
+    assert cur.error(stored) == pytest.approx(cur.error(A), rel=1e-3)
