@@ -3,6 +3,7 @@
 import pickle
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -20,7 +21,7 @@ from tests.components.cases import (
     correlations,
     field,
 )
-from tests.support import RecordingStore, low_rank, write_zarr
+from tests.support import RecordingStore, low_rank, relative_error, write_zarr
 
 
 @pytest.fixture(autouse=True)
@@ -165,3 +166,13 @@ def test_a_first_look_refuses_the_gaps_that_it_meets():
     with pytest.warns(bc.BlockCURWarning, match="first look"):
         found = bc.pca(A, 2, passes=0, missing="mean", seed=0)
     assert correlations(found, analysed(A))[0] > 0.9
+
+
+@pytest.mark.parametrize("chunks", [(2000, 10), (10, 2000), (50, 50)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scores_and_components_of_a_first_look_multiply_back(chunks, seed):
+    A = low_rank(1000, 1000, 4, noise=0.01, seed=seed, decay=0.6)
+    with pytest.warns(bc.BlockCURWarning, match="first look"):
+        found = bc.pca(da.from_array(A, chunks), 4, passes=0, seed=seed)
+    rebuilt = found.scores @ found.components
+    assert relative_error(A - A.mean(axis=0), rebuilt) < 0.3
