@@ -1,5 +1,6 @@
 """Looking inside a Dask array's graph. All of our input code's use of its layout is here."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,10 @@ from blockcur_dask.store.stored_array import damaged_chunk, missing_chunk
 
 _WRAPPED = "original-"
 """How `da.from_array` names the layer that holds its argument."""
+_REARRANGING = re.compile(
+    r"(getitem|vindex-merge|transpose|reshape|rechunk-\w+|concatenate|stack|broadcast_to)-[0-9a-f]+"
+)
+"""The names of layers that select or move values and change none."""
 
 
 def meta_of(data: Any) -> Any:
@@ -46,6 +51,19 @@ def unmodified_source(array: da.Array) -> Any:
     read = getattr(getattr(graph.layers.get(name), "task", None), "func", None)
     same = getattr(source, "shape", None) == array.shape and read in (getter, getter_nofancy)
     return source if same else None
+
+
+def rearranged_sources(array: da.Array) -> list[Any]:
+    """What `da.from_array` was given, if values were since only selected or moved; else []."""
+    graph = array.__dask_graph__()
+    if not isinstance(graph, HighLevelGraph):
+        return []
+    sources = wrapped_arrays(array)
+    for name in graph.layers.keys() - sources.keys():
+        rearranges = _REARRANGING.fullmatch(name) and graph.dependencies[name]
+        if not rearranges and _WRAPPED + name not in sources:
+            return []
+    return list(sources.values())
 
 
 class _Tag:
