@@ -1,6 +1,7 @@
 """Arrays, DataArrays and DataFrames that the user holds, or that a file reader gave."""
 
 import hashlib
+import os
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,18 +14,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.errors import InputError, InputTypeError
+from blockcur_dask.errors import InputError, InputTypeError, warn
 from blockcur_dask.maths.arrays import row_slabs
 from blockcur_dask.matrix.file_array import FileArray, Seekable
 from blockcur_dask.matrix.labels import coords_of, table_labels
 from blockcur_dask.matrix.readers import has_other_fill, is_sparse
 from blockcur_dask.matrix.size_limits import check_size
+from blockcur_dask.sources.containers.netcdf import open_netcdf
 from blockcur_dask.sources.dask_source import meta_of, safely_read, tag_of
 from blockcur_dask.sources.files.streaming import is_large
-from blockcur_dask.sources.packing import RANGE_KEYS, XARRAY_KEYS, Packing, without_packing
+from blockcur_dask.sources.packing import XARRAY_KEYS, Packing, without_packing
 from blockcur_dask.sources.source_array import SourceArray
 from blockcur_dask.sources.tables.frames import is_frame, open_frame
 from blockcur_dask.sources.tracing import packed_alike, traced
+from blockcur_dask.sources.valid_range import without_stale_range
 from blockcur_dask.sources.xarray_internals import XARRAY_LOCK, unread
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.stored_array import StoredArray
@@ -49,7 +52,9 @@ def from_file_array(loaded: FileArray) -> SourceArray:
 
 def from_object(source: Any) -> SourceArray:
     if isinstance(source, xr.DataArray):
-        return _from_data_array(source)
+        source, notes = without_stale_range(source)
+        labelled = _from_data_array(source)
+        return replace(labelled, notes=(*notes, *labelled.notes))
     if is_frame(source):
         return from_file_array(open_frame(source))
     if isinstance(source, da.Array) and (found := traced(source, None)) is not None:
@@ -93,6 +98,12 @@ def _from_sliceable(source: Any) -> SourceArray:
     chunks = getattr(source, "chunks", None)
     check_size(source.shape, chunks if chunks and np.isscalar(chunks[0]) else None)
     if hasattr(source, "ncattrs") and source.size:
+        declared = Packing.of(source.__dict__, source.dtype)
+        if declared and declared.converted and source.mask and source.scale:
+            # netCDF4 would take the range for stored units, and mask real values.
+            group = source.group()
+            member = f"{group.path}/{source.name}".strip("/")
+            return from_file_array(open_netcdf(os.path.abspath(group.filepath()), member))
         # netCDF4 decodes for itself, to masked arrays of a type that it does not declare.
         dtype = source[(slice(1),) * source.ndim].dtype
         meta = np.ma.empty((0,) * source.ndim, dtype)
@@ -134,7 +145,8 @@ def _from_data_array(array: xr.DataArray) -> SourceArray:
 
 def _decoded(array: xr.DataArray) -> SourceArray:
     """The values of a DataArray that is more than a stored variable, with CF's gaps as NaN."""
-    attrs, encoding, natural = array.attrs, array.encoding, True
+    encoding = array.encoding
+    natural = True
     if unread(array.variable) is not None:
         # Still on disk: .data would load all of it.
         preferred = encoding.get("preferred_chunks") or {}
@@ -149,27 +161,24 @@ def _decoded(array: xr.DataArray) -> SourceArray:
     found = replace(found, natural_blocks=natural and found.natural_blocks)
     if not isinstance(meta_of(found.data), np.ndarray):
         return found
-    applied = {key: encoding[key] for key in XARRAY_KEYS if key in encoding and key not in attrs}
-    pending = any(key in attrs for key in XARRAY_KEYS)
-    ranges = [key for key in RANGE_KEYS if key in attrs]
-    # Arithmetic drops a variable's encoding but keeps its attributes, so a range may be in other
-    # units than the values, as it is for anomalies. Joined files may each have their own units.
-    if not pending and ("dtype" not in encoding or not packed_alike(found.data)):
-        note = f"{' and '.join(ranges)} was not applied, as the array was computed from others."
-        return replace(found, notes=(note,) if ranges else ())
-    netcdf = "original_shape" in encoding  # Readers of other formats set "source" too.
-    if not pending:
-        packing = Packing.of(applied | attrs, encoding["dtype"], netcdf)
-    elif applied.keys() & {"scale_factor", "add_offset"}:
-        # The range is in stored units, and these values no longer are.
-        packing = Packing.of({key: attrs.get(key) for key in XARRAY_KEYS}, array.dtype)
-    else:
-        packing = Packing.of(attrs, array.dtype, netcdf and "_FillValue" not in applied)
-    if packing is None or array.dtype.kind not in "iuf":
+    packing = Packing.of_data_array(array)
+    pending = bool(array.attrs.keys() & XARRAY_KEYS)
+    if packing is None or not (pending or packed_alike(found.data)):
         return found
     data = found.data
+    if pending:
+        _warn_if_unpacked_by_hand(array, packing)
     if pending or packing.adds_to_xarray:
-        if not pending and array.dtype.kind == "f":
-            packing = replace(packing, dtype=array.dtype)
         data, packing = packing.applied(data, after_xarray=not pending)
     return replace(found, data=data, packing=packing)
+
+
+def _warn_if_unpacked_by_hand(array: xr.DataArray, packing: Packing) -> None:
+    """Arithmetic keeps `scale_factor` among the attributes, even where it has applied it."""
+    rescales = packing.scale not in (None, 1) or packing.offset not in (None, 0)
+    stored = np.dtype(array.encoding.get("dtype", int))
+    if rescales and array.dtype.kind == "f" and stored.kind != "f":
+        warn(
+            "The array's scale_factor and add_offset are applied, though its values are no longer "
+            "stored integers. If they are unpacked already, delete both from its attrs."
+        )

@@ -1,6 +1,7 @@
 """The CF conventions that turn stored numbers into values: packing, fill values, valid ranges.
 
-Gaps are those that the netCDF4 library masks. Types and rounding are xarray's.
+Gaps are those that the netCDF4 library masks, except under a valid range in unpacked units. Types
+and rounding are xarray's.
 """
 
 import base64
@@ -15,10 +16,10 @@ import xarray as xr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.dask_source import chunk_samples
+from blockcur_dask.sources.unpacked_range import RANGE_KEYS, with_stored_range
 
 XARRAY_KEYS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 """The attributes that xarray applies."""
-RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
 PACKING_KEYS = (*XARRAY_KEYS, *RANGE_KEYS)
 _DEFAULT_FILLS = {
     "i2": -32767,
@@ -48,6 +49,8 @@ class Packing:
     high: Any = None
     ignored: tuple[str, ...] = ()
     """Attributes whose values the stored type cannot hold."""
+    converted: tuple[str, ...] = ()
+    """Range attributes that were given in unpacked units."""
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: Any, netcdf: bool = False) -> "Packing | None":
@@ -59,15 +62,37 @@ class Packing:
         if raw.kind not in "iuf":
             return None
         stored = _with_sign(raw, attrs.get("_Unsigned"))
+        scale = _factor(attrs, "scale_factor")
+        offset = _factor(attrs, "add_offset")
+        attrs, converted = with_stored_range(attrs, stored, scale, offset)
         fills, low, high, ignored = _gaps(attrs, raw, stored)
         default = None
         if netcdf and attrs.get("_FillValue") is None and raw.str[1:] in _DEFAULT_FILLS:
             default = _held(_DEFAULT_FILLS[raw.str[1:]], raw, stored)
-        scale, offset = (_factor(attrs, key) for key in ("scale_factor", "add_offset"))
         gaps = bool(fills) or low is not None or high is not None
         decoded = _decoded_dtype(stored, scale, offset, gaps)
-        found = cls(stored, decoded, scale, offset, fills, default, low, high, ignored)
+        found = cls(stored, decoded, scale, offset, fills, default, low, high, ignored, converted)
         return None if found == cls(raw, raw) else found
+
+    @classmethod
+    def of_data_array(cls, array: xr.DataArray) -> "Packing | None":
+        """The decoding that a DataArray's `attrs` still ask for, or else that which it has had."""
+        attrs = array.attrs
+        encoding = array.encoding
+        applied = {key: encoding[key] for key in XARRAY_KEYS if key in encoding.keys() - attrs}
+        netcdf = "original_shape" in encoding  # Readers of other formats set "source" too.
+        if attrs.keys() & XARRAY_KEYS:
+            if applied.keys() & {"scale_factor", "add_offset"}:
+                # The range is in stored units, and these values no longer are.
+                return cls.of({key: attrs.get(key) for key in XARRAY_KEYS}, array.dtype)
+            return cls.of(attrs, array.dtype, netcdf and "_FillValue" not in applied)
+        if "dtype" not in encoding:
+            return None
+        packing = cls.of(applied | attrs, encoding["dtype"], netcdf)
+        if packing is not None and array.dtype.kind == "f":
+            return replace(packing, dtype=array.dtype)
+        # Integers of another type have replaced those that were read.
+        return packing if packing is not None and array.dtype == packing.stored else None
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Stored numbers as values, with NaN in the gaps."""
@@ -77,22 +102,24 @@ class Packing:
 
     def masked(self, values: np.ndarray) -> np.ndarray:
         """Values that xarray has decoded, with NaN in the gaps that xarray does not know."""
-
-        def unpacked(number: Any) -> Any:
-            if number is None or (self.scale is None and self.offset is None):
-                return number
-            with np.errstate(over="ignore"):
-                return self._scaled(np.array(number, self.stored).astype(self.dtype))
-
-        low, high = unpacked(self.low), unpacked(self.high)
-        if self.scale is not None and self.scale < 0:
-            low, high = high, low
+        low, high = self._unpacked_range()
         # xarray has masked whole fill values, and once unpacked they may equal real ones.
         fills = self._all_fills if self.stored.kind == "f" else self._all_fills[len(self.fills) :]
-        gaps = _outside(values, tuple(map(unpacked, fills)), low, high)
+        gaps = _outside(values, tuple(map(self._unpacked, fills)), low, high)
         return (
             self._with_gaps(values, gaps) if gaps.any() else values.astype(self.dtype, copy=False)
         )
+
+    def out_of_range(self, values: np.ndarray, after_xarray: bool) -> np.ndarray:
+        """The distinct values that only the valid range makes gaps of."""
+        if after_xarray:
+            outside = _outside(values, (), *self._unpacked_range())
+            fills = [self._unpacked(fill) for fill in self._all_fills]
+        else:
+            values = values.astype(self.stored, copy=False)
+            outside = _outside(values, (), self.low, self.high)
+            fills = list(self._all_fills)
+        return np.setdiff1d(values[outside], np.array(fills, values.dtype))
 
     def applied(self, data: Any, after_xarray: bool = False) -> tuple[Any, "Packing"]:
         """A NumPy or Dask array decoded, and the packing that did it.
@@ -129,6 +156,8 @@ class Packing:
         if self.ignored:
             names = " and ".join(self.ignored)
             notes.append(f"{names} was ignored, because {self.stored} cannot hold its value.")
+        if self.converted:
+            notes.append(f"{' and '.join(self.converted)} was taken to be in unpacked units.")
         return tuple(notes)
 
     @property
@@ -145,6 +174,16 @@ class Packing:
     @property
     def _all_fills(self) -> tuple[Any, ...]:
         return self.fills if self.default_fill is None else (*self.fills, self.default_fill)
+
+    def _unpacked(self, number: Any) -> Any:
+        if number is None or (self.scale is None and self.offset is None):
+            return number
+        with np.errstate(over="ignore"):
+            return self._scaled(np.array(number, self.stored).astype(self.dtype))
+
+    def _unpacked_range(self) -> list[Any]:
+        bounds = [self._unpacked(self.low), self._unpacked(self.high)]
+        return bounds[::-1] if self.scale is not None and self.scale < 0 else bounds
 
     def _rule(self, default_fill: Any) -> str:
         def text(number: Any) -> str:

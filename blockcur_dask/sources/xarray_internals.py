@@ -5,6 +5,7 @@ link that is not known here leads nowhere, so a change in xarray costs speed but
 """
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,10 +41,36 @@ class Backend:
     array: zarr.Array | NetcdfVariable
     applied: dict[str, Any]
 
+    @property
+    def name(self) -> str:
+        """The variable's name within its group."""
+        return self.array.name.rpartition("/")[2]
+
+    @property
+    def attrs(self) -> Mapping[Any, Any]:
+        """The attributes as they are stored."""
+        return self.array.attrs if isinstance(self.array, zarr.Array) else self.array.raw.attrs
+
 
 def unread(variable: xr.Variable) -> Any:
     """The chain of a variable that is neither in memory nor a Dask array; else None."""
-    return None if variable.chunks is not None or variable._in_memory else variable._data
+    if variable.chunks is not None or variable._in_memory:
+        return None
+    # Assigning to an entry puts a copy in memory, at the end of the chain.
+    return None if isinstance(_end_of(variable._data), np.ndarray) else variable._data
+
+
+def is_on_disk(link: Any) -> bool:
+    """Whether a chain reads from a backend, and so gives values that nobody has changed."""
+    return isinstance(_end_of(link), xr.backends.BackendArray)
+
+
+def _end_of(link: Any) -> Any:
+    while type(link).__module__.startswith("xarray.") and hasattr(link, "array"):
+        if isinstance(link, xr.backends.BackendArray):
+            break
+        link = link.array
+    return link
 
 
 def backend_of(link: Any) -> Backend | None:
