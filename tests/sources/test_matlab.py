@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -39,3 +40,36 @@ def test_matrices_in_structs_and_cells(tmp_path, dense):
 def test_a_text_table_named_mat_is_still_text(tmp_path):
     np.savetxt(tmp_path / "a.mat", A)
     assert_array_equal(open_files([str(tmp_path / "a.mat")]).data, A)
+
+
+CLASS_CODES = {"f8": 6, "f4": 7, "i4": 12}
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("dtype", CLASS_CODES)
+def test_whole_numbers_stored_as_bytes_have_the_type_of_their_class(tmp_path, dtype, nested):
+    stored = np.arange(200, 254, dtype="u1").reshape(6, 9)
+    paths = saved(tmp_path, {"s": {"A": stored}} if nested else {"A": stored})
+    # The array's flags, whose first byte is its class. SciPy always writes that of the bytes.
+    flags = b"\6\0\0\0\x08\0\0\0"
+    content = (tmp_path / "a.mat").read_bytes()
+    assert content.count(flags + b"\x09") == 1
+    content = content.replace(flags + b"\x09", flags + bytes([CLASS_CODES[dtype]]))
+    (tmp_path / "a.mat").write_bytes(content)
+    assert_array_equal(open_files(paths).data, stored.astype(dtype), strict=True)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("matrix", [A + 1j, (A + 1j).astype("c8"), A > 0, S * 1j, S > 0])
+def test_complex_and_logical_arrays_stay_so(tmp_path, dense, matrix, nested):
+    data = open_files(saved(tmp_path, {"s": {"A": matrix}} if nested else {"A": matrix})).data
+    strict = not (nested and scipy.sparse.issparse(matrix))
+    assert_array_equal(dense(data), dense(matrix), strict=strict)
+
+
+def test_version_7_3_follows_the_class_too(tmp_path, large, dense):
+    stored = np.random.default_rng(0).integers(0, 256, (40, 30), "u1")
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file.create_dataset("A", data=stored.T).attrs["MATLAB_class"] = np.bytes_("double")
+    data = open_files([str(tmp_path / "a.mat")]).data
+    assert_array_equal(dense(data), stored.astype(float), strict=True)

@@ -20,6 +20,7 @@ from blockcur_dask.sources.files.streaming import Stamp, dense_pieces, is_large,
 
 # The HDF Group's registered numbers, for files that do not record a filter's name.
 _FILTERS = {4: "SZIP", 307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32015: "Zstandard"}
+_MATLAB_CLASSES = {"logical": "bool", "single": "float32", "double": "float64"}
 
 
 def h5py() -> ModuleType:
@@ -126,10 +127,11 @@ def text(value: Any) -> str:
 
 def value_dtype(dataset: Any) -> np.dtype:
     """The dtype of the values meant. MATLAB stores complex numbers as pairs, and bools as bytes."""
+    declared = _MATLAB_CLASSES.get(text(dataset.attrs.get("MATLAB_class")))
     if dataset.dtype.names == ("real", "imag"):
-        return np.result_type(dataset.dtype["real"], np.complex64)
-    if text(dataset.attrs.get("MATLAB_class")) == "logical":
-        return np.dtype(bool)
+        return np.result_type(declared or dataset.dtype["real"], np.complex64)
+    if declared and dataset.dtype.kind in "biuf":
+        return np.dtype(declared)
     return dataset.dtype.newbyteorder("=")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, ignoring
 from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.sources.files.limits import check_sparse_shape
 from blockcur_dask.sources.files.variables import choose_variable, taken
@@ -42,17 +42,43 @@ def open_matlab(path: str, variable: str | None) -> FileArray:
     squeezed = {name: tuple(size for size in shape if size != 1) for name, shape in shapes.items()}
     name = choose_variable({k: v for k, v in squeezed.items() if 0 not in v}, variable, path)
     data = nested[name] if name in nested else _load(path, name)
+    classes = {entry[0]: entry[2] for entry in listed}
+    dtype = _class_dtype(path, name, data, classes.get(name))
     if scipy.sparse.issparse(data):
         check_sparse_shape(path, data.shape, data.nnz)
         if data.format == "csc":
             # SciPy's kernels trust the indices, and would crash the process on damaged ones.
             data.check_format(full_check=True)
         data = scipy.sparse.csr_array(data)
-    return FileArray(data, notes=(taken(name),))
+    return FileArray(data.astype(dtype, copy=False), notes=(taken(name),))
 
 
-def _load(path: str, name: str) -> Any:
-    value = scipy.io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
+def _class_dtype(path: str, name: str, data: Any, matlab_class: str | None) -> np.dtype:
+    """The dtype that an array has in MATLAB, which stores whole numbers in the smallest type.
+
+    `matlab_class` is None for an array inside a struct or a cell.
+    """
+    has_classes = scipy.io.matlab.matfile_version(path, appendmat=False)[0] > 0
+    if not has_classes or data.dtype.kind == "b":
+        return data.dtype
+    if matlab_class == "logical":
+        return np.dtype(bool)
+    if scipy.sparse.issparse(data):
+        real = np.dtype(np.float64)
+    elif matlab_class is not None:
+        real = np.dtype(matlab_class)
+    else:
+        # mat_dtype drops imaginary parts, so this second reading gives only the type.
+        outer = name.partition("/")[0]
+        with ignoring(np.exceptions.ComplexWarning):
+            real = dict(_numeric_parts(outer, _load(path, outer, mat_dtype=True)))[name].dtype
+    return np.result_type(real, np.complex64) if data.dtype.kind == "c" else real
+
+
+def _load(path: str, name: str, mat_dtype: bool = False) -> Any:
+    value = scipy.io.loadmat(
+        path, appendmat=False, variable_names=[name], spmatrix=False, mat_dtype=mat_dtype
+    )[name]
     if isinstance(value, str):  # SciPy returns its error in place of a variable.
         raise ValueError(value)
     return value
