@@ -1,9 +1,11 @@
 import gzip
 import sys
 
+import anndata
 import bed_reader
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -81,6 +83,37 @@ def test_old_10x_folder_and_its_repeated_symbols(tmp_path, dense, encoding):
     assert_array_equal(dense(find(tmp_path / "matrix.mtx").data), COUNTS)
 
 
+@pytest.mark.filterwarnings("ignore:Suffix used")
+def test_repeated_symbols_are_told_apart_alike_in_hdf5_and_in_a_folder(tmp_path):
+    names = ["A", "B", "A", "A-1", "A", "B", *GENES[6:]]
+    write_folder(tmp_path, list(zip(names, names, TYPES, strict=True)))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        write_counts(file.create_group("matrix"), COUNTS)
+        file["matrix/features/name"] = np.array(names, "S")
+        file["matrix/features/feature_type"] = np.array(TYPES, "S")
+    expected = anndata.utils.make_index_unique(pd.Index(names))[IS_GENE]
+    for source in (tmp_path, tmp_path / "a.h5"):
+        assert labels(find(source)) == (CELLS, list(expected))
+
+
+@pytest.mark.parametrize(("prefix", "end"), [("", ""), ("GSM1_", ".gz")])
+def test_atac_peaks_in_a_folder_and_in_hdf5(tmp_path, dense, prefix, end):
+    write_folder(tmp_path, [("id", "name")], prefix, end)
+    (tmp_path / f"{prefix}genes.tsv{end}").unlink()
+    bed = ("# id=run\n" + "".join(f"chr1\t{j}00\t{j}50\n" for j in range(1, 13))).encode()
+    (tmp_path / f"{prefix}peaks.bed{end}").write_bytes(gzip.compress(bed) if end else bed)
+    peaks = [f"chr1:{j}00-{j}50" for j in range(1, 13)]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        write_counts(file.create_group("matrix"), COUNTS)
+        file["matrix/features/name"] = np.array(peaks, "S")
+        file["matrix/features/feature_type"] = np.array(["Peaks"] * 12, "S")
+    for source in (tmp_path, tmp_path / "a.h5"):
+        for variable in (None, "Peaks"):
+            found = find(source, variable)
+            assert_array_equal(dense(found.data), COUNTS.T)
+            assert labels(found) == (CELLS, peaks)
+
+
 def test_10x_labels_that_do_not_fit_are_refused(tmp_path):
     write_folder(tmp_path, [("id", name) for name in GENES[1:]])
     with pytest.raises(InputError, match=r"genes\.tsv has 11 lines"):
@@ -100,6 +133,17 @@ def test_loom_keeps_genes_as_rows(tmp_path, large, dense):
         found = find(tmp_path / "a.loom", variable)
         assert_array_equal(dense(found.data), expected)
         assert labels(found) == (["TNF\N{GREEK SMALL LETTER ALPHA}", *GENES[1:]], CELLS)
+
+
+def test_the_advice_for_loom_makes_cells_the_rows(tmp_path):
+    with h5py.File(path := tmp_path / "a.loom", "w") as file:
+        file["matrix"] = COUNTS
+        file["row_attrs/Gene"] = np.array(GENES, "S")
+        file["col_attrs/CellID"] = np.array(CELLS, "S")
+    assert "sample_dims=1" in " ".join(bc.pca(path, 2).report.notes)
+    expected = np.linalg.svd(COUNTS.T - COUNTS.T.mean(axis=0), compute_uv=False)[:2]
+    np.testing.assert_allclose(bc.pca(path, 2, sample_dims=1).singular_values, expected)
+    assert bc.decompose(path, rank=2, sample_dims=1, seed=0).shape == (30, 12)
 
 
 @pytest.fixture

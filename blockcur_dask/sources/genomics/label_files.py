@@ -1,6 +1,7 @@
 """The small tables of labels that lie beside a 10x or PLINK matrix."""
 
 import io
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -18,6 +19,8 @@ def read_label_file(path: Path, spaces_delimit: bool = False) -> pd.DataFrame:
             text = content.decode(wide_encoding(content[:4096]) or "utf-8-sig")
         except UnicodeDecodeError:
             text = content.decode("cp1252", errors="backslashreplace")
+        if ".bed" in path.suffixes:
+            text = re.sub(r"(?m)^(#|track |browser ).*\n", "", text)
         # A spreadsheet may have saved it with its own delimiter.
         first = text[:4096].lstrip().partition("\n")[0]
         mark = r"\s+" if spaces_delimit else next((m for m in "\t;," if m in first), "\t")

@@ -27,7 +27,7 @@ def open_loom(path: str, variable: str | None) -> FileArray:
         if name != "matrix" and not name.startswith("layers/"):
             return loaded
         rows, columns = map(_labels, [file[group] for group in _LABELS], loaded.data.shape)
-    note = "Rows are genes and columns are cells, as stored. For blocks of genes, give axis=0."
+    note = "The file holds genes by cells. For cells as rows, give sample_dims=1 (--sample-dims 1)."
     return replace(loaded, row_labels=rows, column_labels=columns, notes=(*loaded.notes, note))
 
 

@@ -4,6 +4,7 @@ Cell Ranger stores the transpose, features by barcodes, in HDF5 or in a folder o
 """
 
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from blockcur_dask.sources.files.variables import choose_variable, taken
 from blockcur_dask.sources.genomics.label_files import read_label_file
 
 GENES = "Gene Expression"
+_FEATURE_FILES = ("features.tsv", "genes.tsv", "peaks.bed", "motifs.tsv")
 _ROWS = "Rows are cells (barcodes) and columns are features, the transpose of what is stored."
 
 
@@ -44,7 +46,7 @@ def open_tenx_h5(path: str, variable: str | None) -> FileArray:
         data, indices, indptr = (Hdf5Array.of(group[key]) for key in ("data", "indices", "indptr"))
         matrix = compressed_matrix(path, data, indices, indptr, (cells, count), True, kept)
         keys = ("features/name", "features/id", "gene_names", "genes")
-        genes = next((labels(group[key], count) for key in keys if key in group), None)
+        genes = next((_distinct(labels(group[key], count)) for key in keys if key in group), None)
         genes = genes if kept is None or genes is None else genes[kept]
         barcodes = labels(group["barcodes"], cells)
         return FileArray(matrix, row_labels=barcodes, column_labels=genes, notes=tuple(notes))
@@ -66,12 +68,13 @@ def tenx_files(folder: Path) -> list[Path]:
     if not matrices:
         return []
     files, prefix = [matrices[0]], prefixes.pop()
-    for stems in (["barcodes"], ["features", "genes"]):
-        options = [folder / f"{prefix}{stem}.tsv{end}" for stem in stems for end in ("", ".gz")]
+    for names in (("barcodes.tsv",), _FEATURE_FILES):
+        options = [folder / f"{prefix}{name}{end}" for name in names for end in ("", ".gz")]
         if (first := next(filter(os.path.isfile, options), None)) is None:
+            wanted = " or ".join(prefix + name for name in names)
             raise NotFoundError(
-                f"{folder} has {files[0].name} but no {options[0].name}. Restore it, or name the "
-                "matrix file itself to read it without labels."
+                f"{folder} has {files[0].name} but no {wanted}. Restore it, or name the matrix "
+                "file itself to read it without labels."
             )
         files.append(first)
     return files
@@ -89,17 +92,44 @@ def open_tenx_folder(files: list[Path], variable: str | None) -> FileArray:
             f"{files[2].name} has {len(features):,} lines and {files[1].name} {len(barcodes):,}. "
             "Use the label files that came with it, without a header."
         )
-    names = features[min(1, features.shape[1] - 1)]
-    # scanpy tells repeated gene symbols apart as A, A-1, A-2.
-    repeat = names.groupby(names).cumcount()
-    genes = pd.Index(names.where(repeat == 0, names + "-" + repeat.astype(str)).to_numpy())
-    kinds = pd.Index(features[2] if features.shape[1] > 2 else [GENES])
+    names, kinds = _names_and_types(files[2], features)
+    genes = _distinct(names)
     kept, note = _of_type(kinds, len(barcodes), variable, str(files[0].parent))
     if kept is not None:
         matrix, genes = matrix[:, kept], genes[kept]
     notes = (taken(files[0].name), _ROWS, *note, *loaded.notes)
     cells = pd.Index(barcodes[0].to_numpy())
     return FileArray(matrix, row_labels=cells, column_labels=genes, notes=notes)
+
+
+def _names_and_types(path: Path, features: pd.DataFrame) -> tuple[pd.Index, pd.Index]:
+    """The name and the type of each feature in a folder, as the run's HDF5 file gives them."""
+    file_name = path.name.removesuffix(".gz")
+    if file_name.endswith("peaks.bed"):
+        if features.shape[1] < 3:
+            raise InputError(
+                f"{path} needs a chromosome, a start and an end on each line. Use the file that "
+                "came with the matrix."
+            )
+        return pd.Index(features[0] + ":" + features[1] + "-" + features[2]), pd.Index(["Peaks"])
+    names = pd.Index(features[min(1, features.shape[1] - 1)])
+    if file_name.endswith("motifs.tsv"):
+        return names, pd.Index(["Motifs"])
+    return names, pd.Index(features[2] if features.shape[1] > 2 else [GENES])
+
+
+def _distinct(names: pd.Index) -> pd.Index:
+    """Repeated gene symbols told apart as scanpy does: A, A-1, A-2, passing over names in use."""
+    distinct = list(names)
+    used = set(distinct)
+    repeats: Counter[str] = Counter()
+    for position in np.flatnonzero(names.duplicated()):
+        symbol = distinct[position]
+        while distinct[position] in used:
+            repeats[symbol] += 1
+            distinct[position] = f"{symbol}-{repeats[symbol]}"
+        used.add(distinct[position])
+    return pd.Index(distinct)
 
 
 def _shape(group: Any) -> tuple[int, int]:
