@@ -71,3 +71,29 @@ def test_a_dask_frame_whose_rows_move_is_refused():
 def test_placeholder_names_are_not_shown():
     frame = FRAME.rename_axis(index="index", columns="index")
     assert "index" not in str(bc.decompose(frame, rank=3, seed=0)).replace("no index", "")
+
+
+def test_partitions_are_matched_by_column_name():
+    frame = FRAME.assign(name=NAMES)
+    parts = [frame[:15], frame.iloc[15:30, ::-1], frame.iloc[:0, :2], frame[30:]]
+    loaded = open_frame(
+        dd.from_map(lambda i: parts[i], range(4), meta=frame, enforce_metadata=False)
+    )
+    assert_array_equal(loaded.data.compute(), A)
+    assert list(loaded.row_labels) == NAMES
+
+
+def test_partitions_with_other_columns_are_refused():
+    parts = [FRAME[:20], FRAME[20:].rename(columns={"s3": "t3"})]
+    with pytest.raises(InputError, match=r"some partitions.*'s3'"):
+        open_frame(dd.from_map(lambda i: parts[i], range(2), meta=FRAME, enforce_metadata=False))
+
+
+@pytest.mark.parametrize("name", ["Int128", "UInt128", "Float16", "UInt64"])
+def test_polars_numbers_of_every_width(name):
+    if not hasattr(pl, name):
+        pytest.skip("this Polars lacks the type")
+    frame = pl.DataFrame(
+        {"a": [0.5, 2.5, 1.0], "b": pl.Series([3, None, 4]).cast(getattr(pl, name))}
+    )
+    assert_array_equal(open_frame(frame).data, [[0.5, 3], [2.5, np.nan], [1, 4]])

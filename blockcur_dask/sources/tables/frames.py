@@ -21,6 +21,9 @@ from blockcur_dask.sources.tables.columns import (
     sampled,
 )
 
+_AS_FLOATS = ("Boolean", "Null", "Int128", "UInt128")
+"""Polars types that NumPy lacks, or holds as objects if they have nulls."""
+
 
 def is_frame(source: Any) -> bool:
     return _library(source) in ("pandas", "dask", "polars")
@@ -98,12 +101,14 @@ def _from_polars(frame: Any) -> pd.DataFrame:
     """Column by column, as `to_pandas` needs pyarrow."""
     columns = {}
     for series in frame.lazy().collect().iter_columns():
+        if hasattr(series.dtype, "ext_storage"):
+            series = series.ext.storage()
         if series.dtype.is_nested():
             raise InputTypeError(
                 f"The DataFrame's column {series.name!r} is of type {series.dtype}. Drop it, or "
                 "unnest it to one number a cell."
             )
-        boxed = series.dtype.is_decimal() or str(series.dtype) in ("Boolean", "Null")
+        boxed = series.dtype.is_decimal() or str(series.dtype) in _AS_FLOATS
         columns[series.name] = (series.cast(float) if boxed else series).to_numpy()
     return pd.DataFrame(columns, copy=False)
 
@@ -114,6 +119,7 @@ def _open_dask(frame: Any, options: TextOptions) -> FileArray:
     sample = next((head for part in parts if len(head := part.head(SAMPLE_ROWS).compute())), None)
     if sample is None:
         raise InputError("The DataFrame has no rows.")
+    parts = [dask.delayed(_in_order)(part, sample.columns) for part in parts]
     labels, notes = _choose_labels(sample, options)
     numbers = _without(sample, labels)
     # Integers in one partition may be floats with gaps in the next.
@@ -130,6 +136,25 @@ def _open_dask(frame: Any, options: TextOptions) -> FileArray:
         if len(seen)
     ]
     return _labelled(da.concatenate(pieces), row_index(found), numbers.columns, notes)
+
+
+def _in_order(part: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
+    """A partition with its columns in this order. Files read together may each have their own."""
+    if part.columns.equals(columns):
+        return part
+    if not len(part):
+        return pd.DataFrame(index=part.index, columns=columns)
+    if len(odd := columns.symmetric_difference(part.columns, sort=False)):
+        raise InputError(
+            f"Only some partitions of the Dask DataFrame have the column {odd[0]!r}. Give all "
+            "its files the same columns, or select those that they share."
+        )
+    if not (columns.is_unique and part.columns.is_unique):
+        raise InputError(
+            "The partitions of the Dask DataFrame order their columns differently, and names "
+            "repeat, so they cannot be matched. Give each column a name of its own."
+        )
+    return part[columns]
 
 
 def _label_part(part: pd.DataFrame, labels: list[int]) -> pd.DataFrame:
