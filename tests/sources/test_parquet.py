@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
+import blockcur_dask as bc
 from blockcur_dask.errors import InputError
 from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.opening import open_files
@@ -119,3 +120,55 @@ def test_a_folder_that_is_not_one_table(tmp_path, write, message):
     write(tmp_path / "2.parquet")
     with pytest.raises(InputError, match=message):
         read_folder(tmp_path)
+
+
+@pytest.mark.parametrize("depths", [[0, 100], [0.5, 2.5], ["0.5", "2.5"]])
+@pytest.mark.parametrize("options", [None, {"label_columns": 0}, {"label_columns": ["depth"]}])
+def test_a_partition_key_that_the_files_hold_too_is_a_label(tmp_path, depths, options):
+    frame = pd.DataFrame(A).add_prefix("c")
+    frame.insert(3, "depth", np.repeat(depths, 20))
+    for depth, part in frame.groupby("depth"):
+        (tmp_path / f"depth={depth}").mkdir()
+        part.to_parquet(tmp_path / f"depth={depth}" / "0.parquet", index=False)
+    for source in (tmp_path, tmp_path / "*" / "*.parquet"):
+        opened = bc.open(source, read_options=options)
+        assert_array_equal(opened.values, A, strict=True)
+        assert list(opened.depth.values) == list(frame.depth)
+    assert_array_equal(bc.open(tmp_path / f"depth={depths[0]}").values, A[:20])
+
+
+def test_a_column_that_only_shares_its_name_with_a_folder_is_data(tmp_path):
+    (tmp_path / "c1=3").mkdir()
+    pd.DataFrame(A).add_prefix("c").to_parquet(tmp_path / "c1=3" / "0.parquet")
+    assert_array_equal(read_folder(tmp_path).data, A)
+
+
+@pytest.mark.parametrize(
+    ("records", "name"),
+    [
+        (["_delta_log/0.json"], "Delta"),
+        (["metadata/00002-9c1f.metadata.json"], "Iceberg"),
+        (["metadata/v3.gz.metadata.json"], "Iceberg"),
+        ([".hoodie/hoodie.properties"], "Hudi"),
+        (["schema/schema-0", "snapshot/snapshot-1"], "Paimon"),
+    ],
+)
+def test_a_table_that_keeps_old_files_is_refused_however_it_is_named(tmp_path, records, name):
+    table = tmp_path / "table"
+    parts = [table / "data" / "old.parquet", table / "data" / "new.parquet"]
+    for path in [*parts, *(table / record for record in records)]:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    for part in parts:
+        pd.DataFrame(A).to_parquet(part)
+    for source in (tmp_path, table, table / "data", table / "data" / "*.parquet", parts):
+        with pytest.raises(InputError, match=f"{name} table"):
+            bc.open(source)
+    assert_array_equal(bc.open(parts[1]).values, A)
+
+
+def test_a_folder_of_other_metadata_is_no_iceberg_table(tmp_path):
+    (tmp_path / "metadata").mkdir()
+    (tmp_path / "metadata" / "survey.metadata.json").write_text("{}")
+    pd.DataFrame(A).to_parquet(tmp_path / "a.parquet")
+    assert_array_equal(read_folder(tmp_path).data, A)

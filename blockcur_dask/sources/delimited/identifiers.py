@@ -54,15 +54,18 @@ def label_columns(
     known: Collection[int],
     options: TextOptions,
     has_index: bool = False,
+    keys: Collection[int] = (),
 ) -> tuple[list[int], list[int], list[int]]:
     """Positions of: the columns certain to be labels, the likely ones, and the doubtful ones.
 
     `known` columns are labels in any case, and the options may add to them. `column(j)` gives the
     first values of any other column. `has_index` says that the rows have labels elsewhere.
+    Partition `keys` are labels too, but do not tell the rows apart.
     """
     if options.label_column is False or options.label_columns in (0, [], ()):
-        return sorted(known), [], []
-    known = {*known, *named_columns(names, width, options)}
+        return sorted({*known, *keys}), [], []
+    identifying = {*known, *named_columns(names, width, options)}
+    known = {*identifying, *keys}
     values = {
         j: np.nan_to_num(column(j), nan=np.nan, posinf=np.nan, neginf=np.nan)
         for j in watched(width)
@@ -82,7 +85,7 @@ def label_columns(
                 return True
             if _AXIS.fullmatch(words[0]) and _is_monotonic(values[0]):
                 return True
-            if not known and _identifies_rows(values, bool(names)):
+            if not identifying and _identifies_rows(values, bool(names)):
                 return True
         named = _ID.fullmatch(words[j]) or _ANNOTATION.fullmatch(words[j])
         follows = words.get(j - 1) in _FOLLOWS.get(words[j], ())
@@ -95,7 +98,7 @@ def label_columns(
             return True
         if not _is_whole(cells) or len(cells) < 3:
             return False
-        if _ID.fullmatch(words[j]) or (j == 0 and not known and (np.diff(cells) > 0).all()):
+        if _ID.fullmatch(words[j]) or (j == 0 and not identifying and (np.diff(cells) > 0).all()):
             return True
         outweighs = np.median(cells) > (5 if leads else 100) * usual
         return bool(outweighs) and len(cells) >= 8 and len(set(cells)) == len(cells)

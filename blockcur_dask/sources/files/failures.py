@@ -57,6 +57,11 @@ def reading(path: str, kind: str) -> Iterator[None]:
                 f"{path} is compressed with a codec or filter that is not installed ({cause}). "
                 "Install it, or write the file again with another compression."
             ) from error
+        if isinstance(error, NotImplementedError):
+            raise InputError(
+                f"{path} uses a part of {kind} that its reader lacks: {cause}. Read it with the "
+                "program that wrote it and pass the array or the DataFrame."
+            ) from error
         raise InputError(
             f"{path} cannot be read as {kind}: {cause}. "
             "It may be truncated or damaged: download or export it again."

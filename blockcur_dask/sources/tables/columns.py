@@ -33,12 +33,14 @@ def choose_labels(
     text: Collection[int],
     options: TextOptions,
     path: str | None = None,
+    keys: Collection[int] = (),
 ) -> tuple[list[int], list[str]]:
     """Positions of the label columns, and notes that say so.
 
     `text` holds the positions of the columns that are not numeric. `sample` is the first rows of
     the columns at `sampled(...)`. The numeric identifiers of a file, at `path`, become labels.
-    A frame is as its user built it, so they stay in it, with a warning.
+    A frame is as its user built it, so they stay in it, with a warning. The columns at `keys`
+    partition the table, and are always labels.
     """
     names, width, where = list(map(str, columns)), len(columns), path or "The DataFrame"
     cells = {j: sample.iloc[:, i] for i, j in enumerate(sampled(width, text))}
@@ -47,8 +49,8 @@ def choose_labels(
         return _floats(cells[j].abs() if cells[j].dtype.kind == "c" else cells[j])
 
     has_index = sample.index.dtype.kind != "i" or sample.index.name not in _NO_NAME
-    labels, likely, doubtful = label_columns(names, width, column, text, options, has_index)
-    for j in set(text) - {0, *named_columns(names, width, options)}:
+    labels, likely, doubtful = label_columns(names, width, column, text, options, has_index, keys)
+    for j in set(text) - {0, *keys, *named_columns(names, width, options)}:
         _refuse_numbers_as_text(cells[j], where, labels_option(names, labels + likely))
     if likely and not path:
         warn(

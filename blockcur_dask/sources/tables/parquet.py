@@ -25,6 +25,7 @@ from blockcur_dask.sources.tables.columns import (
     row_index,
     sampled,
 )
+from blockcur_dask.sources.tables.versioned import refuse_versioned
 
 Group = tuple[Stamp, int]
 """A row group: its file, and its number there."""
@@ -35,22 +36,20 @@ def parquet_parts(folder: Path) -> list[Path]:
 
     Names that start with a dot or an underscore are the writer's own records, and not data.
     """
-    if (folder / "_delta_log").is_dir():
-        raise InputError(
-            f"{folder} is a Delta table, whose files include deleted rows. Read it with the "
-            "deltalake package and pass the DataFrame."
-        )
     parts: list[Path] = []
     for parent, folders, files in os.walk(folder, onerror=_unlisted, followlinks=True):
         folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
         paths = (Path(parent, name) for name in files if name[0] not in "._")
         parts += filter(_is_parquet, paths)
+    refuse_versioned([folder, *(part.parent for part in parts)])
     return sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.as_posix()))
 
 
 def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     """One table from files with the same columns, whose rows follow each other."""
     options.refuse_all_but(LABEL_OPTIONS, "Parquet")
+    if len(paths) > 1:
+        refuse_versioned(Path(path).parent for path in paths)
     root = os.path.commonpath(paths)
     types: dict[str, set[Any]] = {}
     heights: dict[Group, int] = {}
@@ -70,7 +69,8 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     text = [j for j, dtype in enumerate(dtypes) if dtype is None]
     stored = list(types)
     sample = _sample(paths[0], [stored[j] for j in sampled(len(stored), text)])
-    labels, notes = choose_labels(columns, sample, text, options, root)
+    stored_keys = _stored_keys(paths[0], stored)
+    labels, notes = choose_labels(columns, sample, text, options, root, stored_keys)
     label_names = [stored[j] for j in labels]
     numbers = np.delete(np.arange(len(types)), labels)
     names = [name for name in types if name not in label_names]
@@ -124,7 +124,8 @@ def _add_types(types: dict[str, set[Any]], schema: Any, path: str, first: str) -
             f"{first} and {path} are not parts of one table: only one has the column {odd[0]!r}. "
             "Name one file, or keep each table in a folder of its own."
         )
-    for name, kind in fields.items():
+    for name, declared in fields.items():
+        kind = getattr(declared, "storage_type", declared)  # That of an extension type.
         if _types().is_nested(kind):
             raise InputError(
                 f"{path} needs one number a cell, but column {name!r} is {kind}. Read it with "
@@ -191,11 +192,26 @@ def _label_part(path: str, root: str, labels: list[str], stored: list[str]) -> p
             counted = pd.RangeIndex(*bounds, name=index[0]["name"])
         counted = counted if len(counted) == height else pd.RangeIndex(height)
         frame = frame.set_axis(counted) if labels else pd.DataFrame(index=counted)
-    for folder in Path(path).relative_to(root).parts[:-1]:
-        key, equals, value = map(unquote, folder.partition("="))
-        if equals and key not in stored:
+    for key, value in _partition_keys(Path(path).relative_to(root)).items():
+        if key not in stored and key not in frame.index.names:
             frame[key] = to_index([value])[0]
     return frame
+
+
+def _partition_keys(path: Path) -> dict[str, str]:
+    """The key and the value of each folder such as year=2024 in a file's path."""
+    folders = (folder.partition("=") for folder in path.parts[:-1])
+    return {unquote(key): unquote(value) for key, equals, value in folders if equals}
+
+
+def _stored_keys(path: str, stored: list[str]) -> list[int]:
+    """Positions of the partition keys that the file holds too, as Polars and DuckDB can write."""
+    names = [key for key in _partition_keys(Path(path)) if key in stored]
+    if not names:
+        return []
+    sample = _sample(path, names)
+    # A column that varies within the file only shares its name with a folder.
+    return [stored.index(name) for j, name in enumerate(names) if sample.iloc[:, j].nunique() < 2]
 
 
 def _values(heights: dict[Group, int], names: list[str], dtype: np.dtype) -> Any:
