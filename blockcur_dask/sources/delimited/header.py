@@ -1,7 +1,7 @@
 """Recognising the line that names the columns."""
 
 import re
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 import numpy as np
 
@@ -109,10 +109,10 @@ def is_numeric_header(path: str, body: list[Row], filled: int, labelled: bool) -
         if fractions and len(names) > 2 and not labelled:
             return True
     elif not corner:
-        index = [row.cells[0] for row in body[1:]]
-        if not (
-            _is_ordered(names, 3) or (all(map(str.isdecimal, index)) and _is_ordered(index, 2))
-        ):
+        # The lower rows of a header have no label either.
+        index = list(dropwhile(is_missing, (row.cells[0] for row in body[1:])))
+        counted = all(map(str.isdecimal, index)) and _is_ordered(index, 2)
+        if not (counted or _is_ordered(names, 3) or _stands_out(names, below)):
             return False
     elif not (labelled and corner.lower() in LABEL_NAMES) and not _stands_out(names, below):
         return False
@@ -134,14 +134,18 @@ def _is_ordered(cells: list[str], least: int) -> bool:
     return bool(np.all(steps > 0) or np.all(steps < 0))
 
 
+def are_years(cells: list[str]) -> bool:
+    """Whether the cells that are filled all hold years."""
+    filled = list(filter(None, cells))
+    return bool(filled) and all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in filled)
+
+
 def _stands_out(names: list[str], below: list[list[str]]) -> bool:
     """Years or wavelengths run in order, where the rows below them do not."""
-
-    def years(cells: list[str]) -> bool:
-        return all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in cells)
-
-    if years(names) and _is_ordered(names, 2):
-        return not any(map(years, below))
+    # Above a second row of names, each year is repeated or followed by empty cells.
+    years = list(dict.fromkeys(filter(None, names)))
+    if are_years(years) and _is_ordered(years, 2):
+        return not any(map(are_years, below))
     if len(names) > 2 and _counts(names, 1) and not all(map(str.isdecimal, below[0])):
         return True
     # Eight random values are in order once in 20,000 times.

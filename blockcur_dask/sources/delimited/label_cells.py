@@ -11,8 +11,8 @@ _DECIMAL = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
-def to_row_index(levels: list[pd.Index]) -> pd.Index | None:
-    """Row labels with a level for each label column. A name that is used twice is dropped."""
+def to_levels(levels: list[pd.Index]) -> pd.Index | None:
+    """Labels with a level for each label column or header row. A repeated name is dropped."""
     if len(levels) < 2:
         return levels[0] if levels else None
     names = [level.name for level in levels]

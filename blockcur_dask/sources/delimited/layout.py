@@ -41,6 +41,8 @@ class Layout:
     skipped: list[Row]
     spacers: tuple[int, ...] = ()
     """Those of `labels` that only keep columns apart: they have no name and no values."""
+    levels: tuple[Row, ...] = ()
+    """The rows of a header that has several, with numbers in some. `header` joins them."""
 
     @cached_property
     def leading_labels(self) -> int:
@@ -69,7 +71,7 @@ def find_layout(head: list[Row], splitter: Splitter, options: TextOptions) -> La
     head = list(map(splitter.folded, written.values()))
     hidden = max(0, len(splitter.text) - 1)
     rows = _without_comments(head)
-    width, filled = _widths(splitter.path, rows)
+    width, filled = _widths(splitter.path, rows, options)
     start = _first_numbers(rows, filled)
     body = [row for row in rows[start:] if len(row.cells) >= filled]
     first_column = [row.cells[0] for row in body[1:] or body if not is_missing(row.cells[0])]
@@ -97,9 +99,10 @@ def find_layout(head: list[Row], splitter: Splitter, options: TextOptions) -> La
         filled = max(filled, min(width, filled_width(cells)))
         header = Row(header.line, (cells + [""] * (width - len(cells)))[:width])
     if labelled and filled < 2:
+        cure = f" If it has more, name the delimiter, as in {spelled('delimiter', ';')}."
         raise InputError(
-            f"{splitter.path} has one column, which leaves no numbers if it holds labels. If it "
-            f"has more, name the delimiter, as in {spelled('delimiter', ';')}."
+            f"{splitter.path} has one column, which leaves no numbers if it holds labels."
+            + ("" if options.delimiter else cure)
         )
     return Layout(first_line, width, filled, splitter.text or (0,) * labelled, header, skipped)
 
@@ -113,7 +116,7 @@ def _without_comments(head: list[Row]) -> list[Row]:
     return [row for row in head if not row.comment or row.may_be_labelled(width)]
 
 
-def _widths(path: str, rows: list[Row]) -> tuple[int, int]:
+def _widths(path: str, rows: list[Row], options: TextOptions) -> tuple[int, int]:
     """The usual number of cells in a row of numbers, and how many of them are ever filled."""
     numeric = [row for row in rows if is_data(row.cells)]
     numeric = numeric or [row for row in rows if has_values(row.cells)]
@@ -123,11 +126,13 @@ def _widths(path: str, rows: list[Row]) -> tuple[int, int]:
                 f"{path} has no data in the first {LONGEST_PREAMBLE:,} lines read. Export "
                 "it again, or change skip_rows."
             )
+        cure = (
+            "" if options.delimiter else f"name the delimiter, as in {spelled('delimiter', ';')}; "
+        )
         raise InputError(
             f"{path} has no numbers in its first lines: line {rows[-1].line} reads "
-            f"{rows[-1].excerpt()}. Save plain numbers, without units or currency signs; name the "
-            f"delimiter, as in {spelled('delimiter', ';')}; or pass over a long preamble, as in "
-            f"{spelled('skip_rows', rows[-1].line)}."
+            f"{rows[-1].excerpt()}. Save plain numbers, without units or currency signs; {cure}"
+            f"or pass over a long preamble, as in {spelled('skip_rows', rows[-1].line)}."
         )
     width = usual_width(Counter(len(row.cells) for row in numeric))
     return width, max(filled_width(row.cells) for row in numeric if len(row.cells) == width)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import dropwhile
 
 import numpy as np
+import pandas as pd
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.file_array import FileArray
@@ -13,13 +14,14 @@ from blockcur_dask.sources.delimited.cells import NumberStyle, filled_width, has
 from blockcur_dask.sources.delimited.decimals import find_style
 from blockcur_dask.sources.delimited.declared import find_declared
 from blockcur_dask.sources.delimited.decoding import Line, open_text_file
+from blockcur_dask.sources.delimited.header_levels import with_header_levels
 from blockcur_dask.sources.delimited.identifiers import (
     assumption_notes,
     label_columns,
     listed,
     named_columns,
 )
-from blockcur_dask.sources.delimited.label_cells import to_index, to_row_index
+from blockcur_dask.sources.delimited.label_cells import to_index, to_levels
 from blockcur_dask.sources.delimited.layout import Layout, find_layout
 from blockcur_dask.sources.delimited.options import TextOptions, spelled
 from blockcur_dask.sources.delimited.splitting import Row, find_splitter, head_lines
@@ -41,9 +43,10 @@ def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOpti
         head = head_lines(path, lines())
         splitter = find_splitter(path, head, options)
         first_rows = list(splitter.rows(head))
-        layout, notes = _with_identifiers(
-            find_layout(first_rows, splitter, options), first_rows, options
-        )
+        layout = find_layout(first_rows, splitter, options)
+        layout, header_notes = with_header_levels(layout, first_rows, path, options)
+        layout, notes = _with_identifiers(layout, first_rows, options)
+        notes += header_notes
     if len(layout.labels) >= layout.least_width:
         raise InputError(f"{path} has only label columns. Name fewer in label_columns.")
 
@@ -78,10 +81,17 @@ def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOpti
             )
     return FileArray(
         body.sink.finish(body.filled - len(layout.labels)),
-        row_labels=to_row_index(levels[:1] if declared else levels),
-        column_labels=to_index(layout.values(names[: body.filled])) if names else None,
+        row_labels=to_levels(levels[:1] if declared else levels),
+        column_labels=_column_labels(layout, body.filled),
         notes=tuple(notes),
     )
+
+
+def _column_labels(layout: Layout, width: int) -> pd.Index | None:
+    if layout.header is None:
+        return None
+    rows = layout.levels or (layout.header,)
+    return to_levels([to_index(layout.values(row.cells[:width])) for row in rows])
 
 
 def _names(layout: Layout) -> list[str] | None:
@@ -111,7 +121,10 @@ def _with_identifiers(
     labels, header = sorted(certain + likely), layout.header
     which = {(): "no column", (0,): "the first column", (width - 1,): "the last column"}
     taken = which.get(tuple(labels)) or listed(names, labels)
-    if header:
+    if layout.levels:
+        lines = f"{layout.levels[0].line} to {layout.levels[-1].line}"
+        note = f"Lines {lines} were taken as the header, and {taken} as row labels."
+    elif header:
         note = f"Line {header.line} was taken as the header, and {taken} as row labels."
     else:
         verb = "were" if len(labels) > 1 else "was"
