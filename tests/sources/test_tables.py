@@ -1,6 +1,7 @@
 """What holds for every kind of table, and the kinds that have no file of their own."""
 
 import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -264,3 +265,45 @@ def test_real_tables_equal_what_pandas_reads(data_dir, name, arguments, annotati
     assert_allclose(loaded.data, expected.to_numpy(float), rtol=1e-12)
     assert list(loaded.row_labels) == list(expected.index)
     assert list(loaded.column_labels) == list(expected.columns)
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize(
+    "where", [np.s_[0], np.s_[9], np.s_[-1], np.s_[:, 0], np.s_[:, 4], np.s_[:, -1]], ids=str
+)
+def test_a_row_or_column_of_errors_keeps_its_place(tmp_path, where, header):
+    cells = A.astype(object)
+    cells[where] = "#DIV/0!"
+    expected = A.copy()
+    expected[where] = np.nan
+    with pd.ExcelWriter(path := str(tmp_path / "a.xlsx"), engine="openpyxl") as book:
+        pd.DataFrame([["words"]]).to_excel(book, sheet_name="about", header=False, index=False)
+        frame = pd.DataFrame(cells).add_prefix("s")
+        frame.to_excel(book, sheet_name="R&D", header=header, index=False, startrow=2, startcol=1)
+    assert_array_equal(open_files([path]).data, expected)
+
+
+def test_uncalculated_formulas_are_a_row_and_empty_cells_are_not(tmp_path):
+    cells = {"A1": 4, "B1": 2, "A2": "=A1", "B2": "=B1", "A4": 3, "B4": 5}
+    loaded = open_files([saved_book(tmp_path / "a.xlsx", data=cells)])
+    assert_array_equal(loaded.data, [[4, 2], [np.nan, np.nan], [3, 5]])
+
+
+def test_a_format_that_hides_errors_warns_of_an_empty_row(tmp_path):
+    number = '<table:table-cell office:value-type="float" office:value="{}"/>'
+    error = '<table:table-cell office:value-type="string" office:string-value=""/>'
+    rows = [number.format(4) * 2, error * 2, number.format(3) * 2]
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(path := str(tmp_path / "a.ods"), "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="s">{table}</table:table>')
+    with pytest.warns(bc.BlockCURWarning, match=r"row 2 is skipped.*\.xlsx"):
+        assert open_files([path]).data.tolist() == [[4, 4], [3, 3]]
+
+
+def test_a_sheet_is_never_advised_to_name_a_delimiter(tmp_path):
+    path = saved_book(tmp_path / "a.xlsx", data={"A1": 1, "A2": 2})
+    with pytest.raises(InputError, match="one column") as caught:
+        open_files([path], read_options={"label_column": True})
+    assert "delimiter" not in str(caught.value).removeprefix(path)

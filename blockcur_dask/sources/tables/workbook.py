@@ -14,6 +14,7 @@ from blockcur_dask.sources.delimited.decoding import Line
 from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.delimited.table import read_table
 from blockcur_dask.sources.files.variables import choose_variable
+from blockcur_dask.sources.tables.error_cells import column_number, restore_errors
 
 MOST_CELLS = 50_000_000
 MOST_XML_BYTES = 1_000_000_000
@@ -40,6 +41,7 @@ def open_workbook(path: str, variable: str | None, options: TextOptions) -> File
     sheets = {name: s for name in names if _has_numbers(s := book.get_sheet_by_name(name))}
     name = choose_variable({n: (s.height, s.width) for n, s in sheets.items()}, variable, path)
     rows = sheets[name].to_python()
+    restore_errors(path, name, rows, sheets[name].start)
     # Empty rows above the table count, so that a line's number is the row's on the screen.
     first = sheets[name].start[0] + 1
     decimal = options.decimal or ("," if options.thousands == "." else None)
@@ -80,7 +82,7 @@ def _cells_spanned(xml: IO[bytes]) -> int:
         if cells := _FILLED_CELL.findall(piece):
             height = max(height, int(cells[-1][1]))
             for name in {name for name, _ in cells}:
-                width = max(width, sum((c - 64) * 26**i for i, c in enumerate(name[::-1])))
+                width = max(width, column_number(name))
     return height * width
 
 
