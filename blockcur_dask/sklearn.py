@@ -7,14 +7,21 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import dense, inexact
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.labels import Labels, table_labels
+from blockcur_dask.passes.matched_columns import columns_of
+from blockcur_dask.passes.weights import aligned_weights
 from blockcur_dask.result.new_rows import blended, completion_core
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize
+from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize, open_matrix
+from blockcur_dask.sources.new_data import all_dimensions, find_new, is_plain, open_new
+from blockcur_dask.sources.tables.frames import is_frame
 from blockcur_dask.validation import whole_number
 
 require("sklearn", "sklearn", "BlockCURSelector")
@@ -106,14 +113,17 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the blocks. `y` is ignored."""
-        lazy, names = isinstance(X, da.Array), getattr(X, "columns", None)
+        labels = _table_labels(X)
+        if labels is None and not is_plain(X):
+            matrix = open_matrix(X, axis=1, needs_blocks=False)
+            labels = matrix.labels
+            X = _values(X, matrix, np.arange(matrix.shape[1]))
+        lazy = isinstance(X, da.Array)
         X = validate_data(
             self, X, skip_check_array=lazy, accept_sparse="csr", ensure_min_features=2
         )
-        # Validation drops a DataFrame's labels, which a Series of weights is aligned by.
-        labelled = names is not None and isinstance(self.weights, pd.Series)
-        X = pd.DataFrame(X, columns=names) if labelled else X
-        cur = decompose(X, **self._arguments(X))
+        self._features = None if labels is None else _features(labels)
+        cur = decompose(X, **self._arguments(X, labels))
         core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
         self.U_, self.R_ = da.compute(core, cur.R)
         self._blend = cur._result.blend
@@ -124,8 +134,10 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         self.error_estimate_, self.report_ = cur.error_estimate, cur.report
         return self
 
-    def _arguments(self, X: Any) -> dict[str, Any]:
+    def _arguments(self, X: Any, labels: Labels | None) -> dict[str, Any]:
         arguments = {name: getattr(self, name) for name in BlockCURSelector._get_param_names()}
+        if labels is not None and self.weights is not None:  # Validation has dropped X's labels.
+            arguments["weights"] = aligned_weights(self.weights, labels)
         seed = arguments.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -143,7 +155,14 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         return arguments
 
     def transform(self, X: Any) -> Any:
-        """The kept features. A Dask array stays lazy, and only its kept chunks are ever read."""
+        """The kept features, matched by label. A Dask array or a large file stays lazy.
+
+        As scikit-learn requires, a pandas or Polars frame with feature names must have the fit's,
+        in their order.
+        """
+        check_is_fitted(self)
+        if not is_plain(X) and not self._sklearn_checks(X):
+            return self._kept(X)
         if not isinstance(X, da.Array):
             return super().transform(X)
         columns = self.get_support(indices=True)
@@ -157,6 +176,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         fit had only a few smooth samples, some interpolation is added, as in `CUR.complete`.
         """
         check_is_fitted(self)
+        if not is_plain(X):
+            X = self._kept(X, from_transform=True)
         lazy = isinstance(X, da.Array)
         X = X if lazy else check_array(X, accept_sparse="csr")
         _check_width(X, len(self.U_), "inverse_transform")
@@ -172,6 +193,37 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         observed = dense(X) if self._blend else X
         return blended(whole, observed, np.flatnonzero(self.support_), self._blend).astype(dtype)
 
+    def _sklearn_checks(self, X: Any) -> bool:
+        """Whether X is a frame that scikit-learn's own rules for feature names cover."""
+        if not is_frame(X) or hasattr(X, "npartitions") or not hasattr(X, "shape"):
+            return False
+        return hasattr(self, "feature_names_in_") or getattr(self, "_features", None) is None
+
+    def _labels(self) -> Labels:
+        """The features' labels, as those of a matrix of one row."""
+        features = getattr(self, "_features", None)
+        if features is None:
+            names = getattr(self, "feature_names_in_", None)
+            columns = None if names is None else pd.Index(names)
+            return table_labels((1, self.n_features_in_), None, columns)
+        sizes = {str(dim): size for dim, size in features.sizes.items()}
+        return Labels(sizes, (str(features.dims[0]),), features.coords.to_dataset())
+
+    def _kept(self, X: Any, from_transform: bool = False) -> Any:
+        """The kept features of any source, matched by label."""
+        labels = self._labels()
+        found = find_new(X)
+        if from_transform and not hasattr(self, "feature_names_in_"):
+            # `set_output` gives these names where scikit-learn has none.
+            made_up = pd.Index([f"x{j}" for j in range(self.n_features_in_)])
+            last = list(all_dimensions(found).keys.values())[-1].labels
+            if last is not None and last.isin(made_up).all():
+                labels = table_labels((1, len(made_up)), None, made_up)
+        new = open_new(found, labels, 1, 0 if is_frame(X) else None)
+        kept = self.get_support(indices=True)
+        match = labels.match(1, new.labels.side(1), "X", kept, ignore_numbering=True)
+        return _values(X, new.matrix.flipped(1, match.flipped), match.positions[kept])
+
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         return self.support_
@@ -181,6 +233,29 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _values(source: Any, matrix: Matrix, columns: np.ndarray) -> Any:
+    """These columns. They are computed if scikit-learn would have made an array of the source."""
+    values = columns_of(matrix, columns)
+    if not isinstance(values, da.Array):
+        return values
+    return values.compute() if hasattr(type(source), "__array__") else values.rechunk({1: -1})
+
+
+def _table_labels(X: Any) -> Labels | None:
+    """Those of a frame that scikit-learn validates, and takes feature names from."""
+    if not is_frame(X) or not hasattr(X, "shape") or not hasattr(X, "columns"):
+        return None
+    columns = X.columns if isinstance(X.columns, pd.Index) else pd.Index(X.columns)
+    return table_labels((1, len(columns)), None, columns)
+
+
+def _features(labels: Labels) -> xr.DataArray:
+    """One row of zeros with the columns' labels, a form that pickles without classes of ours."""
+    dims = (labels.row_dims[0], *labels.column_dims)
+    zeros = np.zeros((1, *labels.shape_of(1)), bool)
+    return xr.DataArray(zeros, labels.side(1).coords.coords, dims)
 
 
 def _times(chunk: Any, U: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.block_sampling import least_squares, multiply
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.passes.matched_columns import refuse_flipped
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sources.blocking import open_matrix
 from blockcur_dask.validation import checked_seed, whole_number
@@ -42,7 +43,7 @@ def block_matmul(
     Parameters
     ----------
     A, B
-        Any sources, m x n and n x p. They are matched by position, not by label.
+        Any sources, m x n and n x p. The shared side is matched by label, where both have labels.
     n_blocks
         How many draws, with replacement. The error falls as its square root.
     weights
@@ -111,7 +112,16 @@ def _operands(A: Any, B: Any, shared_axis: int, source: Source) -> tuple[Matrix,
             f"A has shape {left.user_shape}, so B needs {left.shape[1]} "
             f"{'columns' if shared_axis else 'rows'}, but its shape is {right.user_shape}."
         )
-    return _named(left, "A"), _named(right, "B")
+    return _named(left, "A"), _named(_in_order_of(left, right), "B")
+
+
+def _in_order_of(left: Matrix, right: Matrix) -> Matrix:
+    """`right`, with its shared side in the order of the labels of `left`'s columns."""
+    if left.labels is None or right.labels is None:
+        return right
+    match = left.labels.match(1, right.labels.side(right.axis), "B", ignore_numbering=True)
+    refuse_flipped(match, "B")
+    return right.taken(match.positions) if (np.diff(match.positions) < 0).any() else right
 
 
 def _named(matrix: Matrix, name: str) -> Matrix:

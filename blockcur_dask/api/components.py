@@ -1,7 +1,6 @@
 """`pca`, and the `PCA` that it returns."""
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,11 +11,11 @@ from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.components.analysis import Analysis
 from blockcur_dask.components.deviations import Scaling
 from blockcur_dask.components.first_look import first_look
+from blockcur_dask.components.given_scores import matched_scores
 from blockcur_dask.components.labelling import (
     along,
     component_dim,
     labels_or_numbers,
-    matching_columns,
     to_dataset,
     units_of,
 )
@@ -29,8 +28,9 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.index.finding import find_index
 from blockcur_dask.passes.preprocessing import Preprocessing
-from blockcur_dask.sources.blocking import SampleDims, blocked, open_matrix
-from blockcur_dask.sources.recognition import find
+from blockcur_dask.sources.blocking import SampleDims, open_matrix
+from blockcur_dask.sources.new_data import find_new, is_plain, open_new
+from blockcur_dask.sources.tables.frames import is_frame
 from blockcur_dask.validation import checked_seed, one_of, whole_number
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def pca(
     center, scale
         Subtract each column's mean; divide each by its population standard deviation.
     weights
-        A factor for each column, as an array, Series or DataArray; or "coslat", the square root of
+        A factor for each column, from any source, matched by label; or "coslat", the square root of
         the cosine of latitude.
     passes
         How often to read A at most. More passes come closer to the exact components, and 0 gives
@@ -191,52 +191,69 @@ class PCA:
         progress: bool | None = None,
     ) -> Any:
         """The scores of new rows, from any source, in one pass. Columns are matched by label."""
-        model, ours = self._model, labels_or_numbers(self._model)
-        if isinstance(X, pd.Series):
-            return self.transform(X.to_frame().T.infer_objects(), client=client)[0]
-        if isinstance(X, np.ndarray | xr.DataArray) and sorted(X.shape) == sorted(ours.shape_of(1)):
-            one = X.expand_dims("one_row") if isinstance(X, xr.DataArray) else X[None]
-            return self.transform(one, client=client)[0]
-        if variable is None and isinstance(X, xr.Dataset):
-            variable = model.report.settings["variable"]
+        model = self._model
+        ours = labels_or_numbers(model)
+        recorded = model.report.settings["variable"]
         with engine_for(client, progress) as engine:
-            found = find(X, variable, storage_options, read_options)
-            if sample_dims is None and found.labels is None:
-                sample_dims = _row_dims(found.dims, len(found.data.shape), ours.column_dims)
-            matrix = blocked(found, axis=1, sample_dims=sample_dims)
-            columns = matching_columns(model, matrix.labels, matrix.shape[1])
-            columns = columns[matrix.user_columns(np.arange(len(columns)))]
-            scores = scores_of_rows(model, matrix, columns, engine)
-        if matrix.labels is None or (found.dims is None and found.labels is None):
-            return scores
-        return along(matrix.labels, 0, scores, "scores", component_dim(ours))
+            found = find_new(X, variable, storage_options, read_options, recorded)
+            new = open_new(found, ours, 1, sample_dims)
+            used = np.flatnonzero(~np.isnan(model.loadings.mean))
+            match = ours.match(1, new.labels.side(1), "X", used)
+            matrix = new.matrix.flipped(1, match.flipped)
+            width = matrix.shape[1]
+            columns = match.inverse(width)[matrix.user_columns(np.arange(width))]
+            scores: Any = scores_of_rows(model, matrix, columns, engine)
+        if new.has_names:
+            scores = along(new.labels, 0, scores, "scores", component_dim(ours))
+        return scores[0] if new.is_one_row else scores
 
-    def inverse_transform(self, scores: Any) -> Any:
-        """Rows in the matrix's own units, from scores for all components or the first few.
+    def inverse_transform(
+        self,
+        scores: Any,
+        *,
+        variable: str | None = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+    ) -> Any:
+        """Rows in the matrix's own units, from scores for all components or some of them.
 
-        The result is a Dask array inside if it is large, or if the scores are.
+        Scores may come from any source. Labels such as 2 or "PC2" say which component they belong
+        to; without labels they are the first few. The result is a Dask array inside if it is
+        large, or if the scores are.
         """
-        model, labels, lead = self._model, labels_or_numbers(self._model), None
-        dim, k = component_dim(labels), len(model.settled)
-        if isinstance(scores, pd.DataFrame):
-            scores = xr.DataArray(scores.to_numpy(), [scores.index, range(1, scores.shape[1] + 1)])
-        if isinstance(scores, xr.DataArray):
-            scores, lead = _by_component(scores, dim, k)
+        if is_plain(scores):
+            return self._rows_of(scores)
+        model = self._model
+        labels = labels_or_numbers(model)
+        options = {
+            "variable": variable,
+            "storage_options": storage_options,
+            "read_options": read_options,
+        }
+        k = len(model.settled)
+        values, new = matched_scores(scores, labels, component_dim(labels), k, options)
+        rows = new.rows()
+        whole = self._rows_of(values.reshape((*rows.shape, values.shape[1])))
+        is_polars = is_frame(scores) and not hasattr(scores, "index")
+        if not new.has_names or isinstance(scores, pd.Series) or is_polars:
+            return whole
+        return labels.with_rows(whole, rows)
+
+    def _rows_of(self, scores: Any) -> Any:
+        """(..., *the columns' shape) from plain scores (..., at most k)."""
+        model = self._model
+        k = len(model.settled)
         scores = scores if hasattr(scores, "dask") else np.asarray(scores)
         if scores.dtype.kind not in "iufc" or not scores.ndim or not 0 < scores.shape[-1] <= k:
             raise InputError(
                 f"scores must be numbers with at most {k} along the last axis, one for each "
                 f"component, but they are {scores.dtype} of shape {scores.shape}."
             )
-        shape, grid = scores.shape[:-1], labels.shape_of(1)
+        shape = scores.shape[:-1]
+        grid = labels_or_numbers(model).shape_of(1)
         flat = scores.reshape((math.prod(shape), scores.shape[-1]))
         rows = rows_of_scores(model, flat, math.prod(grid[1:]))
-        if lead is None:
-            return rows.reshape((*shape, *grid))
-        array = xr.DataArray(rows.reshape((*shape, *grid)), dims=(*lead.dims, *labels.column_dims))
-        array = array.assign_coords(labels.coords_within(labels.column_dims).coords)
-        array = array.assign_coords(lead.coords).assign_attrs(labels.attrs).rename(labels.name)
-        return array.transpose(*labels.sizes) if set(array.dims) == set(labels.sizes) else array
+        return rows.reshape((*shape, *grid))
 
     def to_xarray(self) -> xr.Dataset:
         """All of the result as one Dataset, ready for `to_netcdf` or `to_zarr`."""
@@ -247,22 +264,3 @@ class PCA:
 
     def _repr_html_(self) -> str:
         return pca_html(self._model)
-
-
-def _row_dims(dims: Sequence[str] | None, ndim: int, columns: Sequence[str]) -> SampleDims:
-    """New data's row dimensions: all but the components' own, by name or else by position."""
-    if dims is not None and set(columns) < set(dims):
-        return [dim for dim in dims if dim not in columns]
-    return list(range(ndim - len(columns))) if dims is None and ndim > len(columns) else None
-
-
-def _by_component(scores: xr.DataArray, dim: str, k: int) -> tuple[Any, xr.DataArray]:
-    """The values with components last, 0 for those left out; and an array of the other labels."""
-    if dim in scores.coords:
-        scores = scores if dim in scores.dims else scores.expand_dims(dim)
-        if not np.isin(scores[dim], np.arange(1, k + 1)).all():
-            raise InputError(f"The scores' {dim!r} must be numbers from 1 to {k}.")
-        scores = scores.reindex({dim: np.arange(1, k + 1)}, fill_value=0)
-    last = dim if dim in scores.dims else scores.dims[-1]
-    scores = scores.transpose(..., last)
-    return scores.data, scores.isel({last: 0}, drop=True)

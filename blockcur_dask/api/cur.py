@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,7 @@ import xarray as xr
 from blockcur_dask.api import labelled
 from blockcur_dask.api.completing import complete
 from blockcur_dask.api.dense_factor import DenseFactor
+from blockcur_dask.api.operands import operand, rows_for_pandas
 from blockcur_dask.api.sparse_factor import SparseFactor
 from blockcur_dask.display.html import result_html
 from blockcur_dask.display.plots import Plots
@@ -21,7 +23,6 @@ from blockcur_dask.display.text import block_label, result_text
 from blockcur_dask.errors import (
     ClusterError,
     InputError,
-    InputTypeError,
     OutOfRangeError,
     keeping_filters,
 )
@@ -29,7 +30,7 @@ from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import inexact, wide
-from blockcur_dask.matrix.readers import is_sparse, working_dtype
+from blockcur_dask.matrix.readers import working_dtype
 from blockcur_dask.result import products, saving, truncation
 from blockcur_dask.result.exact_error import exact_error
 from blockcur_dask.result.factors import Decomposition, Factors, Report
@@ -215,12 +216,13 @@ class CUR:
     ) -> float:
         """The exact relative Frobenius error, in one pass over A.
 
-        Masked entries are left out, and gaps are filled as the run filled them.
+        Rows and columns are matched by label. Masked entries are left out, and gaps are filled as
+        the run filled them.
         """
         result = self._result
         with self._engine(client, progress) as engine:
-            matrix = open_original(result, A, variable, sample_dims, storage_options, read_options)
-            return exact_error(result, matrix, engine)
+            found = open_original(result, A, variable, sample_dims, storage_options, read_options)
+            return exact_error(found.reordered(result), found.matrix, engine)
 
     def reconstruct(self) -> da.Array | xr.DataArray:
         """C U R, lazily; a DataArray in the original dimensions if A had labels."""
@@ -240,7 +242,9 @@ class CUR:
             "Use cur.reconstruct(), which is lazy.",
         )
         require_memory(2 * size, Engine().resources, "The whole approximation", cure)
-        return np.asarray(self[:, :].compute(scheduler=self._result.client), dtype)
+        frame = inspect.currentframe()
+        rows = rows_for_pandas(self._result, frame and frame.f_back)
+        return np.asarray(self[rows, :].compute(scheduler=self._result.client), dtype)
 
     def __getitem__(self, key: Any) -> da.Array:
         """Entries of the approximation, lazily, from only the parts of C and R that they need."""
@@ -260,14 +264,12 @@ class CUR:
 
     @keeping_filters()
     def __matmul__(self, X: Any) -> da.Array:
-        """C (U (R X)), lazily. Masked columns add nothing."""
-        labelled.check_operand_labels(self._result, X, 1)
-        return self._apply(self._result.in_units(), _operand(X))
+        """C (U (R X)), lazily, with X matched by label. Masked columns add nothing."""
+        return self._apply(self._result.in_units(), operand(self._result, X, 1))
 
     @keeping_filters()
     def __rmatmul__(self, X: Any) -> da.Array:
-        labelled.check_operand_labels(self._result, X, 0)
-        return self._apply(self._result.in_units().T, _operand(X).T).T
+        return self._apply(self._result.in_units().T, operand(self._result, X, 0)).T
 
     def _apply(self, factors: Factors, X: Any) -> da.Array:
         dtype = np.result_type(self.dtype, working_dtype(X.dtype))
@@ -275,18 +277,29 @@ class CUR:
             return products.apply(factors, X[:, None], dtype)[:, 0]
         return products.apply(factors, X, dtype)
 
-    def complete(self, observed: Any) -> Any:
+    def complete(
+        self,
+        observed: Any,
+        *,
+        variable: str | None = None,
+        sample_dims: SampleDims = None,
+        storage_options: Mapping[str, Any] | None = None,
+        read_options: Mapping[str, Any] | None = None,
+    ) -> Any:
         """Whole rows from their values in `columns`, lazily.
 
         The core is tuned for rows that are not in A, and `completion_error` says what to expect.
         If R is all of a few smooth rows, what the fit misses in `columns` is interpolated too.
 
-        `observed` has one entry for each of `columns` in its last dimension, or is as wide as A
-        with anything in the other columns. The order is that of `columns`, not of `block_order`.
-        A DataFrame or a DataArray is matched by label, and
-        the answer is of the same kind.
+        `observed` is any source that `decompose` takes, and is matched by label. Without labels it
+        has one entry for each of `columns` in its last dimension, or is as wide as A with anything
+        in the other columns. The order is that of `columns`, not of `block_order`.
+
+        A pandas DataFrame or Series and a DataArray are answered in kind. Any other source gives a
+        DataArray if A had labels, and else a Dask array.
         """
-        return complete(self._result, observed)
+        options = (variable, sample_dims, storage_options, read_options)
+        return complete(self._result, observed, *options)
 
     def _rank(self, k: Any) -> int:
         k, most = whole_number("k", k), min(self._result.factors.core_shape)
@@ -349,11 +362,3 @@ def _positions(key: Any, size: int) -> np.ndarray | None:
             f"Index {at[(at < -size) | (at >= size)][0]} is outside 0 to {size - 1}."
         )
     return at.astype(np.int64) % size
-
-
-def _operand(X: Any) -> Any:
-    X = X.data if isinstance(X, xr.DataArray) else X
-    X = X if isinstance(X, da.Array) or is_sparse(X) else np.asarray(X)
-    if X.ndim not in (1, 2):
-        raise InputTypeError(f"A CUR multiplies vectors and matrices, not shape {X.shape}.")
-    return X

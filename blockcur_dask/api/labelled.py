@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.display.text import block_label
-from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import dense
-from blockcur_dask.matrix.labels import Labels, refuse_reordered
+from blockcur_dask.matrix.labels import Labels, storable
 from blockcur_dask.result.factors import Decomposition
 
 _OURS = ("C", "U", "R", "rows", "columns", "blocks", "block_scores", "block_label", "block")
@@ -24,9 +23,7 @@ def line_length(result: Decomposition) -> int:
 
 
 def labels_or_bare(result: Decomposition) -> Labels:
-    return result.labels or Labels(
-        dict(zip(("row", "column"), result.shape, strict=True)), ("row",)
-    )
+    return result.labels or Labels.bare(result.shape)
 
 
 def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> xr.Dataset:
@@ -42,9 +39,9 @@ def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> 
     estimate = result.estimate
     dataset = xr.Dataset(
         {
-            "C": ((*row_dims, "chosen_column"), C.reshape((*labels.shape_of(0), -1))),
+            "C": ((*row_dims, "chosen_column"), _even(C.reshape((*labels.shape_of(0), -1)))),
             "U": (("chosen_column", "chosen_row"), U),
-            "R": (("chosen_row", *column_dims), R.reshape((-1, *labels.shape_of(1)))),
+            "R": (("chosen_row", *column_dims), _even(R.reshape((-1, *labels.shape_of(1))))),
             "block_scores": ("block", result.block_scores),
         },
         coords=labels.coords.rename(
@@ -58,11 +55,12 @@ def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> 
     )
     if (mean := result.transform.mean) is not None:
         dataset["mean"] = column_dims, mean.reshape(labels.shape_of(1)).copy()
+    block_labels = [block_label(result, block) for block in result.blocks]
     chosen: dict[str, Any] = {
         "rows": ("chosen_row", result.rows),
         "columns": ("chosen_column", result.columns),
         "blocks": ("chosen_block", result.blocks),
-        "block_label": ("chosen_block", [block_label(result, b) for b in result.blocks]),
+        "block_label": ("chosen_block", np.array(block_labels, object)),
     }
     if result.labels is not None:
         for dim, axis, positions in zip(
@@ -70,7 +68,12 @@ def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> 
         ):
             for name, found in labels.at(axis, positions).items():
                 chosen[f"{dim}_{name}"] = (dim, found)
-    return dataset.assign_coords(chosen)
+    return storable(dataset.assign_coords(chosen))
+
+
+def _even(array: da.Array) -> da.Array:
+    """In chunks of one size, the last aside, which is all that Zarr stores."""
+    return array.rechunk(array.chunksize)
 
 
 def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.Index:
@@ -84,18 +87,3 @@ def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.I
     ]
     levels = [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
     return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def check_operand_labels(result: Decomposition, X: Any, axis: int) -> None:
-    """Products go by position, so an operand whose labels say otherwise is refused."""
-    if result.labels is None or len(dims := result.labels.dims_of(axis)) > 1:
-        return
-    ours, theirs = result.labels.coords.indexes.get(dims[0]), None
-    if isinstance(X, pd.Series | pd.DataFrame):
-        theirs = X.axes[0 if axis == 1 else -1]
-    elif isinstance(X, xr.DataArray) and X.ndim:
-        shared = X.dims[0 if axis == 1 else -1]
-        if dims[0] in X.dims and shared != dims[0]:
-            raise InputError(f"The operand has {dims[0]!r} on the wrong side. Transpose it.")
-        theirs = X.indexes.get(shared)
-    refuse_reordered(ours, theirs, dims[0])

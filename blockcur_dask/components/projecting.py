@@ -17,18 +17,22 @@ from blockcur_dask.maths.arrays import Values, adjoint, inexact, wide
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.matching import ABSENT
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES
 
 
 def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine) -> np.ndarray:
-    """(rows of A, k), in one pass. A's column j is the model's column `columns[j]`."""
+    """(rows of A, k), in one pass. A's column j is the model's `columns[j]`, or is ABSENT."""
     loadings, (m, _), k = model.loadings, A.shape, len(model.singular_values)
     require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
-    used, mean = ~np.isnan(loadings.mean[columns]), np.nan_to_num(loadings.mean[columns])
+    used = (columns != ABSENT) & ~np.isnan(loadings.mean[columns])
+    mean = np.where(used, loadings.mean[columns], 0)
     P = np.nan_to_num(adjoint(loadings.components)[columns]) * loadings.gain[columns, None]
+    P[~used] = 0
     sweep, grid = Sweep(A, engine, Gaps("zero")), whole_matrix(A)
     dtype, panels = wide(np.result_type(A.dtype, P.dtype)), spans_of(grid.column_edges)
+    panels = [panel for panel in panels if used[panel].any()]
     shared = [constant((P[panel], mean[panel], used[panel])) for panel in panels]
     bands = []
     for band in spans_of(grid.row_edges):

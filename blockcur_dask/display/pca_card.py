@@ -8,6 +8,7 @@ from blockcur_dask.components.model import Model
 from blockcur_dask.display import text
 from blockcur_dask.display.coverage import SAMPLED, SKIPPED
 from blockcur_dask.display.html import card, escaped, heading
+from blockcur_dask.matrix.latitude import cosine_is_area
 
 SHOWN_COMPONENTS = 10
 _BAR_WIDTH = 150
@@ -28,7 +29,7 @@ def _facts(model: Model) -> text.Lines:
         "first look": "a first look, from a sample",
     }[report.method]
     steps = ["centred" if settings["center"] else "not centred", *["scaled"] * settings["scale"]]
-    steps += {None: [], "coslat": ["weighted by area"]}.get(settings["weights"], ["weighted"])
+    steps += [_weighting(model)] if settings["weights"] else []
     steps += ["gaps filled with means"] * (settings["missing"] == "mean")
     masked = f"{report.masked_rows:,} rows, {report.masked_columns:,} columns"
     return [
@@ -44,6 +45,12 @@ def _facts(model: Model) -> text.Lines:
         ),
         ("time", f"{report.seconds['total']:.2f} s"),
     ]
+
+
+def _weighting(model: Model) -> str:
+    if model.report.settings["weights"] != "coslat" or model.labels is None:
+        return "weighted"
+    return "weighted by " + ("area" if cosine_is_area(model.labels) else "the cosine of latitude")
 
 
 def _about(model: Model) -> str:

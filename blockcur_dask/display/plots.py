@@ -171,8 +171,9 @@ class Plots:
         known, in_R = np.full(n, np.nan, dtype), np.flatnonzero(result.rows == i)
         with engine_for(result.client) as engine:
             if A is not None:
-                matrix = open_original(result, A, variable, None, storage_options, read_options)
-                known[matrix.user_columns(np.arange(n))] = _read_row(matrix, i, engine)
+                found = open_original(result, A, variable, None, storage_options, read_options)
+                row = _read_row(found.matrix, int(found.rows[i]), engine)
+                known[:] = row[found.matrix.own_columns(found.columns)]
             elif len(in_R):
                 known[:] = dense(engine.run("reading a row", [factors.R.select(in_R)])[0])[0]
             else:

@@ -159,7 +159,7 @@ class Axis:
     @cached_property
     def edges(self) -> np.ndarray:
         """Where the axis can be cut without cutting a chunk."""
-        if self.by_region:
+        if self.by_region or not self.cuts:
             return edges_of(self.chunk_sizes)
         if self.given_order is not None:
             chunks, positions = self._chunk_numbers()[self.given_order], np.arange(self.size)

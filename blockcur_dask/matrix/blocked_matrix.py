@@ -1,7 +1,7 @@
 """Any source as one blocked matrix. Nothing above this asks what the source was."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from blockcur_dask.matrix.axes import Axis, regular_edges
 from blockcur_dask.matrix.file_array import Decoding
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.readers import Reader, StoredReader, working_dtype
+from blockcur_dask.matrix.rearranging import FlippedReader, TakenReader
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.stored_array import StoredArray
 
@@ -95,6 +96,31 @@ class Matrix:
     def user_columns(self, columns: np.ndarray) -> np.ndarray:
         order = self.columns.order
         return columns if order is None else order[columns]
+
+    def own_columns(self, columns: np.ndarray) -> np.ndarray:
+        """The inverse of `user_columns`."""
+        order = self.columns.order
+        return columns if order is None else np.argsort(order)[columns]
+
+    def taken(self, columns: np.ndarray) -> "Matrix":
+        """These of the user's columns, in this order, as a matrix without labels or blocks."""
+        edges = np.array([0, len(columns)])
+        return replace(
+            self,
+            reader=TakenReader(self.reader, self.own_columns(columns)),
+            columns=Axis(self.columns.dims[:1], (regular_edges(len(columns), 1),)),
+            block_edges=edges,
+            labels=None,
+            stored=None,
+        )
+
+    def flipped(self, axis: int, positions: np.ndarray) -> "Matrix":
+        """Genotypes, with these rows (0) or user's columns (1) counting the other allele."""
+        if len(positions) == 0:
+            return self
+        flipped = np.zeros(self.shape[axis], bool)
+        flipped[self.own_columns(positions) if axis else positions] = True
+        return replace(self, reader=FlippedReader(self.reader, axis, flipped), density=None)
 
     def position(self, row: int, column: int) -> str:
         """An entry's place in the user's terms."""

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 Selection = slice | np.ndarray
 """Positions along one axis: a slice with explicit start and stop, or sorted distinct integers."""
+TableLabels: TypeAlias = pd.Index | pd.DataFrame | None
+"""A side's labels; or a frame with them for its index, whose columns are further coordinates."""
 
 
 class Seekable(ABC):
@@ -54,8 +56,8 @@ class FileArray:
 
     data: Any
     stored_chunks: bool = False
-    row_labels: pd.Index | None = None
-    column_labels: pd.Index | None = None
+    row_labels: TableLabels = None
+    column_labels: TableLabels = None
     notes: tuple[str, ...] = ()
     packing: Decoding | None = None
     """How `data` was decoded."""

@@ -11,6 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.file_array import TableLabels
+from blockcur_dask.matrix.genotypes import are_variants
+from blockcur_dask.matrix.matching import Match, Matcher, Side, UnmatchedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,11 @@ class Labels:
     coords: xr.Dataset = field(default_factory=xr.Dataset)
     name: Hashable = None
     attrs: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def bare(cls, shape: tuple[int, int]) -> "Labels":
+        """Those of a matrix that has none: the dimensions "row" and "column"."""
+        return cls({"row": shape[0], "column": shape[1]}, ("row",))
 
     @property
     def column_dims(self) -> tuple[str, ...]:
@@ -80,16 +88,67 @@ class Labels:
     def size_of(self, axis: int) -> int:
         return math.prod(self.shape_of(axis))
 
+    def with_rows(self, matrix: Any, rows: xr.DataArray) -> xr.DataArray:
+        """New rows (rows.size, n) in the dimensions of `rows`, and then those of the columns."""
+        values = matrix.reshape(rows.shape + self.shape_of(1))
+        array = xr.DataArray(values, dims=(*rows.dims, *self.column_dims), attrs=dict(self.attrs))
+        array = array.assign_coords(self.coords_within(self.column_dims).coords)
+        array = array.assign_coords(rows.coords)
+        array.name = self.name
+        return array.transpose(*self.sizes) if set(array.dims) == set(self.sizes) else array
 
-def refuse_reordered(ours: pd.Index | None, theirs: pd.Index | None, dim: str) -> None:
-    """The same labels in another order would be matched by position, and so wrongly."""
-    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-        return
-    if ours.nlevels == theirs.nlevels and theirs.isin(ours).all() and list(ours) != list(theirs):
-        raise InputError(
-            f"The labels along {dim!r} are those of the decomposed data, in another order. "
-            "Put them in its order first, with .sel or .reindex."
-        )
+    def side(self, axis: int) -> Side:
+        """The rows (0) or the columns (1) alone."""
+        dims = self.dims_of(axis)
+        return Side({dim: self.sizes[dim] for dim in dims}, self.coords_within(dims))
+
+    def match(
+        self,
+        axis: int,
+        theirs: Side,
+        name: str,
+        needed: np.ndarray | None = None,
+        *,
+        broadcast: bool = False,
+        ignore_numbering: bool = False,
+    ) -> Match:
+        """Where each of these rows (0) or columns (1) lies along a side of other data.
+
+        By label where both have labels, and else by position. What only they have is passed over.
+
+        Parameters
+        ----------
+        name
+            What an error calls the other data.
+        needed
+            The positions that they must have; by default all.
+        broadcast
+            Whether one entry of theirs may serve many positions, as a weight for each latitude.
+        ignore_numbering
+            Whether the labels 0, 1, 2 and so on count as none, where the other side has names.
+        """
+        what = "column" if axis else "row"
+        needed = np.arange(self.size_of(axis)) if needed is None else needed
+        if theirs.size == 0:
+            raise InputError(f"{name} is empty. Check how it was made.")
+        matcher = Matcher(self.side(axis), theirs, needed, name, what, broadcast, ignore_numbering)
+        try:
+            return matcher.match()
+        except UnmatchedError as fault:
+            first = self.describe(axis, int(fault.positions[0]))
+            if fault.repeated:
+                raise InputError(
+                    f"Labels repeat, so {name} cannot be matched with {first}. Make them unique, "
+                    f"or keep the {what}s in their original order."
+                ) from None
+            others = len(fault.positions) - 1
+            more = f", nor for {others:,} more" if others else ""
+            if are_variants(self.side(axis).coords) and are_variants(theirs.coords):
+                more += " (a variant is its position and alleles)"
+            raise InputError(
+                f"{name} has {theirs.size:,} {what}s, but no entry for {first}{more}. Give it the "
+                f"{what} labels of the original matrix, or pass a plain array in their order."
+            ) from None
 
 
 def label_text(value: Any, among: Any = None) -> str:
@@ -140,8 +199,32 @@ def coords_of(array: xr.DataArray) -> xr.Dataset:
     return array.coords.to_dataset().drop_encoding().compute()
 
 
-def table_labels(shape: tuple[int, int], rows: pd.Index | None, columns: pd.Index | None) -> Labels:
+def storable(dataset: xr.Dataset) -> xr.Dataset:
+    """With coordinates that NetCDF and Zarr both take. A MultiIndex gives way to its levels."""
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked) if stacked else dataset
+    return dataset.assign_coords({name: _storable(dataset[name]) for name in dataset.coords})
+
+
+def _storable(coord: xr.DataArray) -> xr.Variable:
+    """Dates with a zone in UTC, and other labels that only pandas knows as text."""
+    attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+    values = np.asarray(coord.values)
+    if isinstance(coord.dtype, pd.DatetimeTZDtype):
+        return xr.Variable(coord.dims, coord.to_index().tz_convert(None), attrs)
+    if values.dtype == object and values.size and not hasattr(values.flat[0], "calendar"):
+        if all(isinstance(each, pd.Timestamp) for each in values.flat):
+            dates = pd.to_datetime(values.ravel(), utc=True).tz_convert(None)
+            return xr.Variable(coord.dims, dates.to_numpy().reshape(values.shape), attrs)
+        values = np.array([str(each) for each in values.flat], object).reshape(values.shape)
+    return xr.Variable(coord.dims, values, attrs)
+
+
+def table_labels(shape: tuple[int, int], rows: TableLabels, columns: TableLabels) -> Labels:
     """Labels from a table's index and columns."""
+    annotations = [each if isinstance(each, pd.DataFrame) else None for each in (rows, columns)]
+    rows = rows.index if isinstance(rows, pd.DataFrame) else rows
+    columns = columns.index if isinstance(columns, pd.DataFrame) else columns
     dims, coords = [], xr.Dataset()
     stacked_names = [n for i in (rows, columns) if isinstance(i, pd.MultiIndex) for n in i.names]
     for index, default in ((rows, "row"), (columns, "column")):
@@ -158,4 +241,7 @@ def table_labels(shape: tuple[int, int], rows: pd.Index | None, columns: pd.Inde
             coords = coords.assign_coords(stacked)
         elif index is not None:
             coords = coords.assign_coords({name: index.rename(name)})
+    for dim, table in zip(dims, annotations, strict=True):
+        if table is not None:
+            coords = coords.assign_coords({name: (dim, table[name].to_numpy()) for name in table})
     return Labels(dict(zip(dims, shape, strict=True)), (dims[0],), coords)

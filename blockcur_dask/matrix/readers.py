@@ -78,7 +78,7 @@ class Flattening:
 
     def __call__(self, chunk: Any) -> Any:
         dims = self.row_dims + self.column_dims
-        if len(dims) == 2:
+        if len(self.row_dims) == len(self.column_dims) == 1:
             return chunk.T if dims[0] else chunk
         height = math.prod(chunk.shape[dim] for dim in self.row_dims)
         return chunk.transpose(dims).reshape((height, -1))

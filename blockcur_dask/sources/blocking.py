@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse
+import xarray as xr
 
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.matrix.axes import Axis, edges_of, regular_edges
@@ -62,10 +63,9 @@ def blocked(
     axis: int | None = None,
     sample_dims: SampleDims = None,
     needs_blocks: bool = False,
-    like: Labels | None = None,
 ) -> Matrix:
-    """`found` as a matrix. `like` flattens it as another array with its dimensions was."""
-    wanted = _listed(sample_dims) or (like.row_dims if like else None)
+    """`found` as a matrix."""
+    wanted = _listed(sample_dims)
     if found.unflattened and found.labels and wanted not in (None, found.labels.row_dims):
         found = found.unflattened
     ingested = found.ingested or {}
@@ -75,12 +75,8 @@ def blocked(
     if block_size is None and ingested.get("axis") == axis:
         block_size = _ingested_blocks(found, ingested)
     check_shape(found)
-    notes: tuple[str, ...] = ()
-    if like is not None and (names := _names_shared(found, like)):
-        row_dims, column_dims = (tuple(map(names.index, like.dims_of(i))) for i in (0, 1))
-    else:
-        row_dims, notes = _row_dims(found, sample_dims)
-        column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
+    row_dims, notes = _row_dims(found, sample_dims)
+    column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
     flatten = Flattening(*((row_dims, column_dims) if axis == 1 else (column_dims, row_dims)))
     labels = found.labels or _labels(found, row_dims)
     region, regions = None, None
@@ -130,11 +126,18 @@ def _ingested_blocks(found: SourceArray, record: Mapping[str, Any]) -> BlockSize
     return record["block_widths"]
 
 
-def _names_shared(found: SourceArray, like: Labels) -> tuple[str, ...]:
-    """The names in `like` of the array's dimensions, or () if it has other dimensions."""
-    names = found.dims if found.dims and set(found.dims) == set(like.sizes) else tuple(like.sizes)
-    fits = tuple(like.sizes[name] for name in names) == tuple(found.data.shape)
-    return names if fits and found.ingested is None else ()
+def whole_array(found: SourceArray) -> Any:
+    """All values of a small source, in its own dimensions, as a NumPy or Dask array."""
+    data = found.data
+    shape = tuple(data.shape)
+    if isinstance(data, Seekable):
+        data = data.read(slice(0, shape[0]), slice(0, shape[1]))
+    elif isinstance(data, StoredArray):
+        one_row = _readable(found, Flattening((), tuple(range(len(shape)))), False, None)
+        data = one_row.reader.request(slice(0, 1), slice(0, math.prod(shape))).call().values
+    if is_sparse(data):
+        data = data.toarray() if scipy.sparse.issparse(data) else data.todense()
+    return data.reshape(shape) if found.labels is None else found.labels.unflattened(data).data
 
 
 def check_shape(found: SourceArray) -> None:
@@ -173,7 +176,7 @@ def _row_dims(
     if wanted is None:
         if len(shape) == 2:
             return (0,), ()
-        times = [i for i, name in enumerate(names) if _is_time(found, name)]
+        times = [i for i, name in enumerate(names) if is_time(found.coords, name)]
         if len(times) == 1:
             return (times[0],), (f"Rows are the dimension {names[times[0]]!r}.",)
         raise InputError(
@@ -192,8 +195,8 @@ def _row_dims(
     return dims, ()
 
 
-def _is_time(found: SourceArray, dim: str) -> bool:
-    index = found.coords.indexes.get(dim)
+def is_time(coords: xr.Dataset, dim: str) -> bool:
+    index = coords.indexes.get(dim)
     dated = index is not None and (index.dtype.kind == "M" or hasattr(index, "calendar"))
     return dim.lower() == "time" or dated
 

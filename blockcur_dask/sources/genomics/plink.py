@@ -9,6 +9,7 @@ import pandas as pd
 
 from blockcur_dask.errors import InputError, NotFoundError, require
 from blockcur_dask.matrix.file_array import FileArray, Seekable, Selection
+from blockcur_dask.matrix.genotypes import FAMILY, FILE_IDS, VARIANT
 from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.streaming import Stamp
 from blockcur_dask.sources.genomics.label_files import read_label_file
@@ -35,7 +36,8 @@ class _Genotypes(Seekable):
 
 def open_plink(path: str) -> FileArray:
     _library()
-    samples, variants = _names(path, ".fam", "sample"), _names(path, ".bim", "variant")
+    samples = _samples(_table(path, ".fam"))
+    variants = _variants(_table(path, ".bim"))
     file, (m, n) = Stamp.of(path), (len(samples), len(variants))
     with open(path, "rb") as stream:
         by_variant = stream.read(_HEADER_BYTES)[-1]
@@ -54,8 +56,39 @@ def _library() -> Any:
     return require("bed_reader", "plink", "Reading PLINK")
 
 
-def _names(path: str, suffix: str, name: str) -> pd.Index:
-    """The second column of the .fam or .bim file: the IDs."""
+def _samples(table: pd.DataFrame) -> pd.DataFrame:
+    """People by ID, with their families. If any ID repeats, all are labelled as family:ID."""
+    family = table[0]
+    ids = table[1]
+    about = pd.DataFrame(index=table.index)
+    if ((family != "0") & (family != ids)).any():
+        about[FAMILY] = family
+    if not ids.is_unique and FAMILY in about:
+        about[FILE_IDS[1]] = ids
+        ids = family + ":" + ids
+    return about.set_axis(pd.Index(ids.to_numpy(), name="sample"))
+
+
+def _variants(table: pd.DataFrame) -> pd.DataFrame:
+    """Variants by ID, or as chromosome:position:allele:allele where that is "." or repeats."""
+    ids = table[1]
+    if table.shape[1] < 5:
+        return pd.DataFrame(index=pd.Index(ids.to_numpy(), name="variant"))
+    # The column of centimorgans may be left out, so the others are counted from the end.
+    about = table.iloc[:, [0, -3, -2, -1] if table.shape[1] == 5 else [0, 3, 4, 5]]
+    about = about.set_axis(VARIANT, axis=1)
+    unnamed = (ids == ".") | ids.duplicated(keep=False)
+    if unnamed.any():
+        alleles = np.sort(about[list(VARIANT[2:])].to_numpy(), axis=1)
+        place = about["chromosome"] + ":" + about["position"]
+        about = about.assign(**{FILE_IDS[0]: ids})
+        ids = ids.mask(unnamed, place + ":" + alleles[:, 0] + ":" + alleles[:, 1])
+    about = about.assign(position=pd.to_numeric(about["position"]).astype(np.int64))
+    return about.set_axis(pd.Index(ids.to_numpy(), name="variant"))
+
+
+def _table(path: str, suffix: str) -> pd.DataFrame:
+    """The .fam or .bim file, as text."""
     beside = Path(path).with_suffix(suffix)
     if not beside.is_file():
         raise NotFoundError(
@@ -65,4 +98,4 @@ def _names(path: str, suffix: str, name: str) -> pd.Index:
     table = read_label_file(beside, spaces_delimit=True)
     if table.shape[1] < 2:
         raise InputError(f"{beside} has one column, where PLINK writes six. Export it again.")
-    return pd.Index(table[1].to_numpy(), name=name)
+    return table
