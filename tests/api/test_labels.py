@@ -149,6 +149,9 @@ def test_a_frame_keeps_its_labels(tmp_path, index):
     assert list(cur.column_labels) == list(frame.columns[cur.columns])
     whole = cur.complete(frame[cur.column_labels[::-1]])
     pd.testing.assert_frame_equal(whole, frame, check_names=False, check_column_type=False)
+    assert cur.error(frame.iloc[:, ::-1]) < 1e-9
+    cur.to_xarray().rename({index.name: "who"} if index.name else {}).to_zarr(tmp_path / "x.zarr")
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "x.zarr").C, frame[cur.column_labels])
 
 
 @pytest.mark.parametrize("imports", ["xarray, blockcur_dask", "blockcur_dask, xarray"])
@@ -158,16 +161,14 @@ def test_the_accessor_registers_in_either_import_order(imports):
     )
 
 
-def test_the_same_labels_in_another_order_are_refused(field):
-    with pytest.raises(ValueError, match=r"'lat'.*another order"):
-        bc.decompose(field, **SIZES).error(field.sortby("lat", ascending=False))
+def test_the_same_labels_in_another_order_are_matched(field):
+    assert bc.decompose(field, **SIZES).error(field.sortby("lat", ascending=False)) < 1e-9
     frame = pd.DataFrame(low_rank(30, 20, 3)).add_prefix("x")
     cur, weights = bc.decompose(frame, **SIZES), frame.iloc[0]
     np.testing.assert_allclose(dense(cur @ weights), frame @ weights, atol=1e-8)
     np.testing.assert_allclose(dense(frame.T.values @ cur), frame.T @ frame, atol=1e-8)
-    for call in (lambda: cur @ weights[::-1], lambda: cur.error(frame.iloc[:, ::-1])):
-        with pytest.raises(ValueError, match="another order"):
-            call()
+    np.testing.assert_allclose(dense(cur @ weights[::-1]), frame @ weights, atol=1e-8)
+    assert cur.error(frame.iloc[:, ::-1]) < 1e-9
 
 
 def test_complete_takes_plain_fields_even_when_every_tile_is_chosen(field):
