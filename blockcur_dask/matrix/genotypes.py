@@ -23,6 +23,9 @@ def identities(ours: xr.Dataset, theirs: xr.Dataset, dims: tuple[str, str]) -> l
     """
     sides = list(zip((ours, theirs), dims, strict=True))
     if are_variants(ours) and are_variants(theirs):
+        names = [(name, name) for name in VARIANT] + [dims]
+        if all(np.array_equal(ours[a].values, theirs[b].values) for a, b in names):
+            return [pd.RangeIndex(ours.sizes[dims[0]])] * 2  # Spares making text for millions.
         return _variant_names(*(_variants(*side) for side in sides))
     if all(FAMILY in coords and dim == "sample" for coords, dim in sides):
         return [_text(coords[FAMILY]) + " " + _file_ids(coords, dim) for coords, dim in sides]
@@ -43,6 +46,10 @@ def are_variants(coords: xr.Dataset) -> bool:
 
 def counts_other_allele(ours: xr.Dataset, theirs: xr.Dataset, positions: np.ndarray) -> np.ndarray:
     """For each of our variants, whether theirs at `positions` has the alleles the other way."""
+    if all(
+        np.array_equal(ours[name].values, theirs[name].values[positions]) for name in VARIANT[2:]
+    ):
+        return np.zeros(len(positions), bool)
     our_first, our_second = (_text(ours[name]).str.upper() for name in VARIANT[2:])
     first, second = (_text(theirs[name]).str.upper()[positions] for name in VARIANT[2:])
     kept = (first == our_first) & ~first.isin(_UNKNOWN_ALLELES)
