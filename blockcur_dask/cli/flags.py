@@ -161,7 +161,7 @@ preprocessing = _together(
         "--weights",
         callback=_parsed(_weights),
         metavar="coslat|FILE.npy",
-        help="Multiply the columns: by area, or by a number for each.",
+        help="Multiply the columns: by sqrt(cos(latitude)), or by a number for each.",
     ),
 )
 indexing = _together(
