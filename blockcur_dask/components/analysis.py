@@ -207,7 +207,7 @@ class Analysis:
             masked_columns=masked_columns,
             seconds={**self.engine.seconds, "total": time.perf_counter() - self.started},
             settings=self.settings,
-            notes=(*A.notes, *self.notes, *self.cautions),
+            notes=(*A.notes, *A.read_notes, *self.notes, *self.cautions),
         )
 
     def on(self, engine: Engine) -> "Analysis":

@@ -114,7 +114,7 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
         peak_memory=_peak(row_source, settings, resources, rows, columns),
         memory_limit=resources.memory,
         settings=settings.record(),
-        notes=(*matrix.notes, *([advice] if advice else [])),
+        notes=(*matrix.notes, *matrix.read_notes, *([advice] if advice else [])),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from blockcur_dask.matrix.axes import Axis, regular_edges
 from blockcur_dask.matrix.file_array import Decoding
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.matrix.readers import Reader, StoredReader, working_dtype
+from blockcur_dask.matrix.readers import DaskReader, Reader, StoredReader, working_dtype
 from blockcur_dask.matrix.rearranging import FlippedReader, TakenReader
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.stored_array import StoredArray
@@ -92,6 +92,18 @@ class Matrix:
         if not self.chunked:
             return 0
         return int(self.rows.chunk_sizes.max()) * int(self.columns.chunk_sizes.max())
+
+    @property
+    def read_notes(self) -> tuple[str, ...]:
+        """What a report must add to its count of reads."""
+        reader = self.reader
+        if self.origin is not None or not (isinstance(reader, DaskReader) and reader.mixes_chunks):
+            return ()
+        return (
+            "The share read counts this Dask array's own chunks. They are computed from other "
+            "arrays, and the reads behind them may be far more. To pay for those only once, store "
+            "the array with bc.ingest.",
+        )
 
     def user_columns(self, columns: np.ndarray) -> np.ndarray:
         order = self.columns.order

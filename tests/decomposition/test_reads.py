@@ -138,3 +138,18 @@ def test_the_number_of_tasks_follows_what_is_read(tmp_path):
         return sum(sizes)
 
     assert 0 < tasks_with(300) <= tasks_with(10)
+
+
+def test_the_share_read_of_a_computed_array_says_what_it_leaves_out():
+    stored = da.from_array(low_rank(60, 80, noise=0.1), (20, 10))
+    sizes = {"n_rows": 8, "n_blocks": 2, "seed": 0}
+
+    def says_so(notes):
+        return any("reads behind them" in note for note in notes)
+
+    anomalies = stored - stored.mean(axis=0)
+    assert says_so(bc.plan(anomalies, **sizes).notes)
+    assert says_so(bc.decompose(anomalies, **sizes).report.notes)
+    assert says_so(bc.pca(anomalies, 2).report.notes)
+    for chunk_for_chunk in (stored, 2 * stored, anomalies.persist()):
+        assert not says_so(bc.decompose(chunk_for_chunk, **sizes).report.notes)
