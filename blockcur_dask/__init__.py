@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from blockcur_dask.api.accessor import register_with_xarray as _register_accessor
 from blockcur_dask.errors import BlockCURError, BlockCURWarning
+from blockcur_dask.old_pickles import register_old_modules as _register_old_modules
 
 if TYPE_CHECKING:
     from blockcur_dask.api.block_algebra import block_lstsq, block_matmul
@@ -75,3 +76,4 @@ def __dir__() -> list[str]:
 
 
 _register_accessor()
+_register_old_modules()

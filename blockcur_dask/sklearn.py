@@ -17,6 +17,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels, table_labels
 from blockcur_dask.passes.matched_columns import columns_of
 from blockcur_dask.passes.weights import aligned_weights
+from blockcur_dask.result.factors import Report
 from blockcur_dask.result.new_rows import blended, completion_core
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize, open_matrix
@@ -197,11 +198,11 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         """Whether X is a frame that scikit-learn's own rules for feature names cover."""
         if not is_frame(X) or hasattr(X, "npartitions") or not hasattr(X, "shape"):
             return False
-        return hasattr(self, "feature_names_in_") or getattr(self, "_features", None) is None
+        return hasattr(self, "feature_names_in_") or self._features is None
 
     def _labels(self) -> Labels:
         """The features' labels, as those of a matrix of one row."""
-        features = getattr(self, "_features", None)
+        features = self._features
         if features is None:
             names = getattr(self, "feature_names_in_", None)
             columns = None if names is None else pd.Index(names)
@@ -223,6 +224,25 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         kept = self.get_support(indices=True)
         match = labels.match(1, new.labels.side(1), "X", kept, ignore_numbering=True)
         return _values(X, new.matrix.flipped(1, match.flipped), match.positions[kept])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the report as a plain dict, so that a pickle names no internal class."""
+        state = dict(super().__getstate__())
+        if "report_" in state:
+            state["report_"] = state["report_"].to_dict()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """What an earlier release did not yet have gets the value that keeps its behaviour."""
+        state = BlockCURSelector().get_params() | state
+        if isinstance(state.get("report_"), dict):
+            state["report_"] = Report(**state["report_"])
+        if "U_" in state:
+            state.setdefault("mean_", np.zeros(state["n_features_in_"]))
+            state.setdefault("completion_error_", None)
+            state.setdefault("_blend", 0.0)
+            state.setdefault("_features", None)
+        super().__setstate__(state)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

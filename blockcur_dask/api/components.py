@@ -125,8 +125,17 @@ class PCA:
     is positive.
     """
 
+    __module__ = "blockcur_dask"  # The path that a pickle names.
+
     def __init__(self, model: Model) -> None:
         self._model = model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._model.state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1 pickled the model itself.
+        self._model = state["_model"] if "_model" in state else Model.from_state(state)
 
     def _along(self, axis: int, values: np.ndarray, name: str) -> Any:
         if (labels := self._model.labels) is None:

@@ -1,15 +1,18 @@
 """Finished principal components, in the user's order of columns, and the account of their run."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from blockcur_dask.components.deviations import ColumnSums, Scaling
+from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import inexact, spans
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
+
+PICKLE_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,38 @@ class Model:
     dtype: np.dtype
     labels: Labels | None
     report: PCAReport
+
+    def state(self) -> dict[str, Any]:
+        """All of it, with no class of ours, for a pickle. A first look is finished first."""
+        return {
+            "format": PICKLE_FORMAT,
+            "scores": self.scores,
+            "loadings": dict(vars(self.loadings)),
+            "singular_values": self.singular_values,
+            "squared_norm": self.squared_norm,
+            "settled": self.settled,
+            "shape": self.shape,
+            "dtype": self.dtype,
+            "labels": self.labels
+            and {f.name: getattr(self.labels, f.name) for f in fields(Labels)},
+            "report": self.report.to_dict(),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Model":
+        if state["format"] > PICKLE_FORMAT:
+            raise InputError("This PCA was pickled by a later release. Upgrade blockcur_dask.")
+        return cls(
+            row_side=state["scores"],
+            column_side=Loadings(**state["loadings"]),
+            singular_values=state["singular_values"],
+            squared_norm=state["squared_norm"],
+            settled=state["settled"],
+            shape=state["shape"],
+            dtype=state["dtype"],
+            labels=state["labels"] and Labels(**state["labels"]),
+            report=PCAReport(**state["report"]),
+        )
 
     @property
     def scores(self) -> np.ndarray:

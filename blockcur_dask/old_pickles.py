@@ -1,0 +1,31 @@
+"""Module paths that the pickles of earlier releases name, and where their classes are now.
+
+`pickle` imports a class by the path that it had when the pickle was written. Each old path is
+entered in `sys.modules` as an empty module that passes those names on. New pickles name only
+public paths, so this table grows only when one of these classes moves again.
+"""
+
+import importlib
+import sys
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+_MOVED: dict[str, dict[str, str]] = {
+    "pipeline": {},
+    "pipeline.result": {"Report": "result.factors"},
+}
+"""For each old module, the present module of each class that a pickle may ask it for."""
+
+
+def register_old_modules() -> None:
+    for old, homes in _MOVED.items():
+        module = ModuleType(f"blockcur_dask.{old}")
+        module.__dict__.update(__path__=[], __getattr__=partial(_present, homes))
+        sys.modules[module.__name__] = module
+
+
+def _present(homes: dict[str, str], name: str) -> Any:
+    if name not in homes:
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"blockcur_dask.{homes[name]}"), name)
