@@ -66,14 +66,22 @@ def decompose(
 
     SOURCE is a Zarr store, a URL, a file, or several NetCDF files to join along time.
     """
-    from blockcur_dask.cli.summaries import check_output, of_result
+    from blockcur_dask.cli.inputs import open_source
+    from blockcur_dask.cli.summaries import of_result
+    from blockcur_dask.formats.destination import check_destination
+    from blockcur_dask.formats.guard import protect_source
+    from blockcur_dask.store.place import Place
 
     arguments = library_arguments(given)
     reading = {k: arguments[k] for k in ("storage_options", "progress") if k in arguments}
+    destination = None
     if out is not None:
-        check_output(out, overwrite, arguments.get("storage_options"))
+        destination = check_destination(Place.of(out, arguments.get("storage_options")), overwrite)
     with cluster(given):
-        cur = bc.decompose(_one(source), **arguments)
+        opened, origins = open_source(source, arguments)
+        if destination is not None:
+            protect_source(destination, origins, "result")
+        cur = bc.decompose(opened, **arguments)
         if out is not None:
             cur.save(out, overwrite=overwrite, **reading)
         text = arguments.get("read_options")
@@ -200,8 +208,7 @@ def plot(
     from blockcur_dask.cli.plot_file import write_plot
 
     arguments = library_arguments(given)
-    options, A = arguments.pop("storage_options", None), _one(source) if source else None
-    write_plot(result, kind, out, overwrite, options, i=row, A=A, **arguments)
+    write_plot(result, kind, out, overwrite, row, source, arguments)
     click.echo(f"Wrote {one_line(out)}")
 
 

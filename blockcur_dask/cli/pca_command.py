@@ -43,14 +43,14 @@ def pca(
     **given: Any,
 ) -> None:
     """Find the principal components (EOFs) of SOURCE in one pass. It centres by default."""
-    from blockcur_dask.cli.pca_output import check_outputs, summary, write_dataset, write_scores
+    from blockcur_dask.cli.inputs import open_source
+    from blockcur_dask.cli.pca_output import Outputs, summary
 
     arguments = flags.library_arguments(given)
-    check_outputs(source, out, scores, overwrite)
+    outputs = Outputs.checked(out, scores, overwrite)
     with flags.cluster(given):
-        found = bc.pca(source[0] if len(source) == 1 else list(source), **arguments)
-        if out is not None:
-            write_dataset(found, out)
-        if scores is not None:
-            write_scores(found, scores)
+        opened, origins = open_source(source, arguments)
+        outputs.protect(origins)
+        found = bc.pca(opened, **arguments)
+        outputs.write(found, origins)
     show(summary(found, out, scores), as_json)

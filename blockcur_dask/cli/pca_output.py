@@ -1,100 +1,128 @@
-"""What `blockcur pca` writes and prints. A file appears whole, or not at all."""
+"""What `blockcur pca` writes and prints."""
 
-import contextlib
 import csv
-import glob
-import os
-import tempfile
-from collections.abc import Iterator, Sequence
+import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.storage import MemoryStore
 
 from blockcur_dask.api.components import PCA
 from blockcur_dask.components.labelling import labels_or_numbers
 from blockcur_dask.display.pca_card import pca_text
 from blockcur_dask.display.printing import Summary
-from blockcur_dask.errors import ExistsError, InputError, ignoring, require
+from blockcur_dask.errors import InputError, StorageError, ignoring, require
+from blockcur_dask.formats.commit import check_destination, writing
+from blockcur_dask.formats.guard import protect_source
+from blockcur_dask.formats.label_store import safe_names
+from blockcur_dask.formats.parts import top_folders
+from blockcur_dask.formats.single_file import check_file, output_path, writing_file
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.matrix.labels import label_text
+from blockcur_dask.store.origins import Origins
+from blockcur_dask.store.place import Place
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NETCDF_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,99}(?<! )")
+_ZARR_NAME = re.compile(r"(?!\.|__|zarr\.json$)[^/\\\x00-\x1f]{1,100}")
 
 
-def check_outputs(
-    sources: Sequence[str], out: str | None, scores: str | None, overwrite: bool
-) -> None:
-    """Refuse, before any work is done, an output that cannot or must not be written."""
-    patterns = [os.path.expanduser(source) for source in sources]
-    read = [Path(path).resolve() for each in patterns for path in (each, *glob.glob(each))]
-    for flag, given, endings in (("--out", out, (".nc", ".zarr")), ("--scores", scores, (".csv",))):
-        if given is None:
-            continue
-        path = _path(given)
-        if "://" in given or path.suffix.lower() not in endings:
-            raise InputError(
-                f"{flag} is {given}; give a local path ending in {' or '.join(endings)}."
-            )
-        if not path.parent.is_dir():
-            raise InputError(f"{flag} is {given}, but the folder {path.parent} does not exist.")
-        if any(path.is_relative_to(each) or each.is_relative_to(path) for each in read):
-            raise InputError(
-                f"{flag} is {given}, which is part of the source. Choose another path."
-            )
-        if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_our_store(path)):
-            raise ExistsError(
-                f"{given} is a folder that holds something other than principal components, and "
-                "is never replaced. Choose another path."
-            )
-        if path.exists() and not overwrite:
-            raise ExistsError(f"{given} exists. Pass --overwrite to replace it.")
-        if path.suffix.lower() == ".nc":
+@dataclass(frozen=True)
+class Outputs:
+    """The paths that `--out` and `--scores` name, and whether they may be replaced."""
+
+    out: Path | None
+    scores: Path | None
+    overwrite: bool
+
+    @classmethod
+    def checked(cls, out: str | None, scores: str | None, overwrite: bool) -> "Outputs":
+        """Refuse, before any work is done, an output that cannot be written."""
+        out_path = _path("--out", out, ".nc", ".zarr")
+        scores_path = _path("--scores", scores, ".csv")
+        if out_path is not None and _is_netcdf(out_path):
             require("netCDF4", "netcdf", "Writing NetCDF")
+            check_file(out_path, overwrite)
+        elif out_path is not None:
+            check_destination(Place(out_path), overwrite)
+        if scores_path is not None:
+            check_file(scores_path, overwrite)
+        return cls(out_path, scores_path, overwrite)
+
+    def protect(self, source: Origins) -> None:
+        """Refuse, before the matrix is read, an output that could destroy it."""
+        if self.out is not None:
+            protect_source(Place(self.out), source, "components")
+        if self.scores is not None:
+            protect_source(Place(self.scores), source, "scores")
+
+    def write(self, found: PCA, source: Origins) -> None:
+        if self.out is not None and _is_netcdf(self.out):
+            with writing_file(self.out, self.overwrite, source, "components") as path:
+                _write_netcdf(found, path, self.out)
+        elif self.out is not None:
+            place = Place(self.out)
+            with place.guarded("write"):
+                files = _zarr_files(found)
+            with writing(place, self.overwrite, top_folders(files), source, "components") as store:
+                store.finish(files, [])
+        if self.scores is not None:
+            with writing_file(self.scores, self.overwrite, source, "scores") as path:
+                _write_scores(found, path)
 
 
-def _path(given: str) -> Path:
-    return Path(given).expanduser().resolve()
+def _path(flag: str, given: str | None, *endings: str) -> Path | None:
+    if given is None:
+        return None
+    path = output_path(given)
+    if path.suffix.lower() not in endings:
+        raise InputError(f"{flag} is {path}; give a local path ending in {' or '.join(endings)}.")
+    return path
 
 
-def _is_our_store(path: Path) -> bool:
-    """Whether a folder is empty, or holds an earlier result's arrays and nothing else."""
-    names = {each.name for each in path.iterdir()} - {"zarr.json"}
+def _is_netcdf(path: Path) -> bool:
+    return path.suffix.lower() == ".nc"
+
+
+def _with_legal_names(dataset: xr.Dataset, legal: re.Pattern[str]) -> xr.Dataset:
+    """Rename what a format cannot hold. A renamed coordinate keeps its name as `long_name`."""
+    names = [str(name) for name in (*dataset.dims, *dataset.variables)]
+    kept = {name for name in names if legal.fullmatch(name)}
+    renamed = safe_names((name for name in names if name not in kept), kept)
+    dataset = dataset.rename(renamed)
+    for old, new in renamed.items():
+        if new in dataset.coords:
+            dataset[new].attrs.setdefault("long_name", old)
+    return dataset
+
+
+def _write_netcdf(found: PCA, path: Path, shown: Path) -> None:
+    dataset = _with_legal_names(found.to_xarray(), _NETCDF_NAME)
     try:
-        with xr.open_zarr(path, consolidated=False, decode_cf=True) as earlier:
-            ours = "explained_variance_ratio" in earlier and len(earlier.data_vars) == 8
-            return ours and names <= set(earlier.variables)
-    except (OSError, ValueError, KeyError):
-        return not any(path.iterdir())
+        dataset.to_netcdf(path, engine="netcdf4", auto_complex=True)
+    except RuntimeError as error:  # The NetCDF library does not pass on the system's reason.
+        raise StorageError(
+            f"Could not write {shown} ({error}). The disk may be full: free some space, and run "
+            "again."
+        ) from error
 
 
-@contextlib.contextmanager
-def _replacing(given: str) -> Iterator[Path]:
-    """Yields a path to write to, which then takes the place of the one given."""
-    path = _path(given)
-    with tempfile.TemporaryDirectory(prefix=".blockcur-", dir=path.parent) as folder:
-        yield (new := Path(folder, path.name))
-        if path.is_dir() or (path.exists() and new.is_dir()):
-            path.rename(Path(folder, "replaced"))
-        new.replace(path)
+def _zarr_files(found: PCA) -> dict[str, bytes]:
+    dataset = _with_legal_names(found.to_xarray(), _ZARR_NAME)
+    buffers: dict[str, Any] = {}
+    with ignoring(Warning, message="The data type .* does not have a Zarr V3"):
+        dataset.to_zarr(MemoryStore(buffers), consolidated=False, zarr_format=3)
+    return {key: buffer.to_bytes() for key, buffer in buffers.items()}
 
 
-def write_dataset(found: PCA, out: str) -> None:
-    dataset = found.to_xarray()
-    with _replacing(out) as path:
-        if path.suffix.lower() == ".nc":
-            dataset.to_netcdf(path, engine="netcdf4", auto_complex=True)
-        else:
-            with ignoring(Warning, message="The data type .* does not have a Zarr V3"):
-                dataset.to_zarr(path, consolidated=False, zarr_format=3)
-
-
-def write_scores(found: PCA, out: str) -> None:
+def _write_scores(found: PCA, path: Path) -> None:
     """A line for each row: its labels, and then its scores, which are blank if it is masked."""
     model = found._model
     labels, scores = labels_or_numbers(model), model.scores
-    with _replacing(out) as path, path.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         names = [_as_text(name) for name in labels.at(0, np.arange(1))]
         writer.writerow([*names, *(f"PC{i + 1}" for i in range(scores.shape[1]))])

@@ -1,16 +1,26 @@
 """`blockcur plot`: one figure of a saved result, written to a file without any display."""
 
-import io
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from blockcur_dask.api.functions import load
 from blockcur_dask.display.plots import FIGURE_SIZE, WIDE_FIGURE_SIZE
-from blockcur_dask.errors import ExistsError, InputError, require
+from blockcur_dask.errors import InputError, require
+from blockcur_dask.formats.single_file import check_file, output_path, writing_file
+from blockcur_dask.store.origins import Origins
+from blockcur_dask.store.place import Place
 
 
 def write_plot(
-    result: str, kind: str, out: str, overwrite: bool, storage_options: Any, **of_row: Any
+    result: str,
+    kind: str,
+    out: str,
+    overwrite: bool,
+    row: Any,
+    source: Sequence[str],
+    arguments: Mapping[str, Any],
 ) -> None:
     require("matplotlib", "plot", "Plotting")
     from matplotlib.figure import Figure
@@ -18,20 +28,21 @@ def write_plot(
     from blockcur_dask.display.row_figures import three_axes
 
     size = WIDE_FIGURE_SIZE if kind == "scores" else FIGURE_SIZE
-    figure, path = Figure(size, layout="constrained"), Path(out).expanduser()
-    ending = path.suffix[1:].lower()
+    figure = Figure(size, layout="constrained")
+    ending = Path(out).suffix[1:].lower()
     if ending not in figure.canvas.get_supported_filetypes():
         raise InputError(f"--out is {out}; end it with an image format: .png, .svg or .pdf.")
-    if path.exists() and not overwrite:
-        raise ExistsError(f"{out} exists. Pass --overwrite to replace it.")
-    cur = load(result, storage_options=storage_options)
+    path = output_path(out)
+    check_file(path, overwrite)
+    cur = load(result, storage_options=arguments.get("storage_options"))
+    matrix = source[0] if len(source) == 1 else list(source) or None
     if kind == "row":
-        cur.plot.row(ax=figure.subplots(), storage_options=storage_options, **of_row)
+        cur.plot.row(ax=figure.subplots(), i=row, A=matrix, **arguments)
     elif kind == "compare":
-        axes = three_axes(figure, cur._result)
-        cur.plot.compare(axes=axes, storage_options=storage_options, **of_row)
+        cur.plot.compare(axes=three_axes(figure, cur._result), i=row, A=matrix, **arguments)
     else:
         getattr(cur.plot, kind.replace("-", "_"))(ax=figure.subplots())
-    # Drawn in full first, so that a failure leaves no partial file.
-    figure.savefig(image := io.BytesIO(), format=ending, dpi=150)
-    path.write_bytes(image.getvalue())
+    decomposed = Origins(tuple(filter(os.path.exists, cur._result.origins.addresses)))
+    origins = Origins.at(*map(Place.of, [result, *source])) | decomposed
+    with writing_file(path, overwrite, origins, "picture") as unfinished:
+        figure.savefig(unfinished, format=ending, dpi=150)

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from blockcur_dask.errors import NotFoundError, StorageError
+from blockcur_dask.errors import InputError, NotFoundError, StorageError
 from blockcur_dask.formats.parts import ROOT, top_folders, written_by_us
 from blockcur_dask.store.folder import Folder
 from blockcur_dask.store.place import Place
@@ -25,6 +25,8 @@ MARKER = "blockcur-unfinished.json"
 """Says that a new store is incomplete, and which of its top-level folders are ours."""
 RECENT_SECONDS = 2.0
 """A check of the claim that was sent this lately also serves as the check before a change."""
+TURN_SECONDS = 2.0
+"""How long a writer waits to be revoked by a later one, before it takes that one for dead."""
 
 
 def marker(folders: Collection[str]) -> dict[str, bytes]:
@@ -55,9 +57,27 @@ class Claim:
     @classmethod
     def take(cls, place: Place, folders: Collection[str], also: Mapping[str, bytes]) -> "Claim":
         """Write the claim, and `also` with it. It is exclusive once others are revoked."""
-        claim = cls(place, frozenset(folders), f"{CLAIMS}{uuid.uuid4().hex}")
-        place.put_many({**also, claim.key: b"{}"})
+        # Names sort by age, so two writers that start together agree on which is the later.
+        name = f"{CLAIMS}{time.time_ns():016x}{uuid.uuid4().hex[:16]}"
+        claim = cls(place, frozenset(folders), name)
+        try:
+            place.put_many({**also, claim.key: b"{}"})
+        except StorageError as error:
+            if type(error) is StorageError:
+                claim._explain_failure()
+            raise
         return claim
+
+    def _explain_failure(self) -> None:
+        """Raise a better error, if the cause of a failure to write the claim can be told."""
+        if self.place.folder is not None and self.others(self.place.listing()):
+            raise self._overtaken()
+        if self.place.of_unknown_class:
+            raise InputError(
+                f"{self.place} did not take the key {CLAIMS}, which a safe write needs. A store "
+                "that takes only Zarr's own keys, as Icechunk does, can be read but not written. "
+                "Write to a path or URL, and copy it from there with Zarr or xarray."
+            )
 
     @property
     def key(self) -> str:
@@ -77,6 +97,15 @@ class Claim:
         with self.place.guarded("clear"):
             for name in names:
                 Folder(self.place.folder).remove_tree(name)
+
+    def take_over(self, others: Sequence[str]) -> None:
+        """Revoke the `others`. A later one goes first, so that two never revoke each other."""
+        if max(others) > self.name:
+            deadline = time.monotonic() + TURN_SECONDS
+            while time.monotonic() < deadline:
+                self._confirm([])
+                time.sleep(TURN_SECONDS / 20)
+        self.revoke(others)
 
     def release(self) -> None:
         self.revoke([self.name], [MARKER])
@@ -138,13 +167,17 @@ class Claim:
         if late := self._still_showing(unchecked, keys):
             self._spoil(late, keys)
         if self.others(keys):
-            raise StorageError(
-                f"Another run has begun to write {self.place}, so this one stops. "
-                "Give each its own path."
-            )
+            raise self._overtaken()
         raise NotFoundError(
-            f"{self.place} was removed or finished by another run, or cannot be seen from the "
-            "process that writes it. Every worker needs it at the same path or URL."
+            f"Another run has written or removed {self.place}, so this one stops. If there is no "
+            "other run, the store cannot be seen from the process that writes it. Every worker "
+            "needs it at the same path or URL."
+        )
+
+    def _overtaken(self) -> StorageError:
+        return StorageError(
+            f"Another run has begun to write {self.place}, so this one stops. "
+            "Give each its own path."
         )
 
     def _still_showing(self, steps: Sequence[Step], keys: Collection[str]) -> list[str]:

@@ -11,7 +11,7 @@ import contextlib
 import json
 import time
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -23,11 +23,11 @@ from blockcur_dask.formats.destination import (
     COMMIT_KEYS,
     committed_at,
     holds_store,
-    protect_source,
     refuse_clashes,
-    require_plain_zip,
 )
 from blockcur_dask.formats.destination import check_destination as check_destination
+from blockcur_dask.formats.guard import protect_source
+from blockcur_dask.formats.kinds import Kind
 from blockcur_dask.formats.parts import NODES, ROOT, node_files, store_parts, written_by_us
 from blockcur_dask.formats.records import LargeArray
 from blockcur_dask.formats.room import zip_workspace
@@ -94,17 +94,23 @@ def writing(
     overwrite: bool,
     folders: Collection[str],
     source: Origins,
+    kind: Kind,
     job: str | None = None,
 ) -> Iterator[Writing]:
-    """Write a store whose files, but for its root, lie in these top-level `folders`.
+    """Write a store of this `kind` whose files, but for its root, lie in top-level `folders`.
 
     An interrupted attempt at the same `job` is resumed; any other is cleared.
     """
-    source.protect(place, foreign=False)
-    seen, place = check_destination(place, overwrite), place.afresh
-    protect_source(seen, source, folders)
+
+    def checked() -> Place:
+        seen = check_destination(place, overwrite)
+        protect_source(seen, source, kind)
+        return seen
+
+    place = place.afresh
+    seen = checked()
     if place.zipped:
-        with _zipping(place, overwrite, folders, job) as store:
+        with _zipping(place, checked, folders, job) as store:
             yield store
         return
     store = _begin(seen, folders, job, overwrite)
@@ -139,7 +145,7 @@ def _begin(seen: Place, folders: Collection[str], job: str | None, overwrite: bo
     others = claim.others(keys)
     resuming = job is not None and {place.get(f"{name}/job") for name in others} == {ticket}
     if others:
-        claim.revoke(others)
+        claim.take_over(others)
         seen, keys = place, place.listing()
     if holds_store(keys) and not start:
         claim.release()
@@ -225,12 +231,12 @@ def _outermost_first(keys: Iterable[str], start: str = "") -> list[list[str]]:
 
 @contextlib.contextmanager
 def _zipping(
-    place: Place, overwrite: bool, folders: Collection[str], job: str | None
+    place: Place, check: Callable[[], object], folders: Collection[str], job: str | None
 ) -> Iterator[Writing]:
     """Write a store in a folder beside the zip, and pack it.
 
     The claim on that folder is held to the end, and the zip is renamed out of the claim. So it
-    lands only if no other writer has touched the folder.
+    lands only if no other writer has touched the folder, and the destination still passes `check`.
     """
     path = Path(str(place.base))
     folder = zip_workspace(path)
@@ -243,8 +249,7 @@ def _zipping(
                     archive.write(folder / store.start / key, key)
                 for key, data in store.last.items():
                     archive.writestr(key, data)
-            check_destination(place, overwrite)
-            require_plain_zip(place)
+            check()
             (fence / "zip").replace(path)
         resumable = False
     finally:

@@ -1,6 +1,5 @@
 """What lies at a place, and whether a store may be written there."""
 
-import json
 import zipfile
 from collections.abc import Collection
 from pathlib import Path
@@ -10,7 +9,6 @@ from zarr.abc.store import Store
 from blockcur_dask.errors import ExistsError, InputError, StorageError
 from blockcur_dask.formats.claim import CLAIMS, MARKER, STAGING
 from blockcur_dask.formats.parts import NODES, ROOT, store_parts, top_folders, written_by_us
-from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.store_keys import EVERYTHING
 from blockcur_dask.store.stored_array import DOCUMENTS, read_documents
@@ -86,7 +84,7 @@ def check_destination(place: Place, overwrite: bool) -> Place:
         raise ExistsError(f"{place} is a file, and a store is a folder. Choose another path.")
     else:
         place = place.afresh.look_ahead([EVERYTHING, *COMMIT_KEYS])
-        exists = bool(_node_documents(place)) or place.get(STAGING + ROOT) is not None
+        exists = existing_store(place) is not None
         if not (exists or place.get(MARKER) is not None) and any(
             not key.startswith((MARKER, CLAIMS)) for key in place.listing()
         ):
@@ -95,38 +93,33 @@ def check_destination(place: Place, overwrite: bool) -> Place:
                 "Choose a new or empty folder."
             )
     if exists and not overwrite:
-        raise ExistsError(
-            f"{place} already exists. Pass overwrite=True (--overwrite) to replace it, "
-            "or choose another path."
-        )
+        raise already_exists(place)
     return place
 
 
-def protect_source(place: Place, source: Origins, folders: Collection[str]) -> None:
-    """Refuse to replace a store that may be the `source` of the one that fills these `folders`."""
-    documents = _node_documents(place) if not place.zipped else require_plain_zip(place)
-    try:
-        kind = json.loads(documents[ROOT])["attributes"]["blockcur"]["kind"]
-    except (ValueError, KeyError, TypeError):
-        kind = None
-    source.protect(place, foreign=bool(documents) and kind is None)
-    # Another matrix may replace it, since that loses no data even if it is the source.
-    if kind == "matrix" and "c" not in folders and not source.complete:
-        raise InputError(
-            f"{place} is an ingested matrix, and may be the source, whose location cannot be told. "
-            "Write to another path, or delete it yourself first."
-        )
+def already_exists(place: Place) -> ExistsError:
+    return ExistsError(
+        f"{place} already exists. Pass overwrite=True (--overwrite) to replace it, "
+        "or choose another path."
+    )
 
 
-def require_plain_zip(place: Place) -> dict[str, bytes]:
-    """The metadata of the store in a zip. A zip is replaced whole, so it must hold nothing else."""
-    if not Path(str(place.base)).exists():
-        return {}
+def existing_store(place: Place) -> tuple[Place, dict[str, bytes]] | None:
+    """The complete store that a write to `place` would replace, with its metadata."""
+    if place.zipped:
+        return _zipped_store(place) if Path(str(place.base)).exists() else None
+    if _node_documents(place) or place.get(STAGING + ROOT) is not None:
+        return committed_at(place)
+    return None
+
+
+def _zipped_store(place: Place) -> tuple[Place, dict[str, bytes]]:
+    """A zip is replaced whole, so it must hold a store and nothing else."""
     found = committed_at(place) if zipfile.is_zipfile(str(place.base)) else None
     if found is not None:
         files = [key for key in place.listing() if not key.startswith("__MACOSX/")]
         if len(store_parts(found[0], found[0].listing())) == len(files):
-            return found[1]
+            return found
     raise ExistsError(
         f"{place} holds files that are not part of a Zarr store, and they are never replaced. "
         "Choose another path."

@@ -4,7 +4,7 @@ import base64
 import contextlib
 import datetime
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -69,12 +69,16 @@ def from_json(value: Any) -> Any:
 
 def stored_names(labels: Labels, taken: Collection[str]) -> dict[str, str]:
     """A name for each dimension and coordinate that Zarr can hold and that is not `taken`."""
+    return safe_names([*labels.sizes, *map(str, labels.coords.coords)], taken)
+
+
+def safe_names(wanted: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """For each wanted name, a like one that Zarr and NetCDF can hold and that is not `taken`."""
     names: dict[str, str] = {}
-    wanted = list(dict.fromkeys([*labels.sizes, *map(str, labels.coords.coords)]))
     used = {name.lower() for name in taken}
-    for name in wanted:
-        safe = "".join(c if c.isalnum() or c in "_- " else "_" for c in name)[:100]
-        while not safe or safe.startswith("__") or safe.lower() in used:
+    for name in dict.fromkeys(wanted):
+        safe = "".join(c if c.isalnum() or c in "_- " else "_" for c in name)[:100].strip()
+        while not safe or safe.startswith(("__", "-")) or safe.lower() in used:
             safe = f"source_{safe}"
         names[name] = safe
         used.add(safe.lower())

@@ -93,7 +93,8 @@ def write_index(
     chunks = index_array(matrix, len(rows)).chunks
     require_room(place, engine, matrix, chunks, len(rows) / matrix.shape[0])
     described, sweep = matrix_record(matrix), Sweep(matrix, engine, Gaps("keep"))
-    with writing(place, overwrite, ("values", "rows", "moments", "sketch"), source) as store:
+    folders = ("values", "rows", "moments", "sketch")
+    with writing(place, overwrite, folders, source, "index") as store:
         summary = index_pass(sweep, "building the index", grid, rows, Destination(store))
         store.finish(
             index_files(matrix, rows, described, summary), [index_array(matrix, len(rows))]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from zarr.storage import MemoryStore
 
-from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.formats.commit import Writing, writing
@@ -75,15 +74,14 @@ class _Stage:
 def write_matrix(
     matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
 ) -> None:
-    if (origins := matrix.origins()).around(place):
-        raise InputError(f"{place} is, or lies in, the source. Ingest to another path.")
     engine, passes = writer_for(place, engine), copies(matrix, target_chunks(matrix))
     stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
     last = _Stage.of(matrix, "", passes[-1])
     _require_memory(matrix, passes, last, index_rows, engine)
     share = 0 if index_rows is None else len(index_rows) / matrix.shape[0]
     require_room(place, engine, matrix, passes[-1].chunks, len(passes) + share)
-    with writing(place, overwrite, ("c", EXTRAS), origins, _job(matrix, passes)) as store:
+    job = _job(matrix, passes)
+    with writing(place, overwrite, ("c", EXTRAS), matrix.origins(), "matrix", job) as store:
         # An interrupted attempt may have been given other index rows.
         index = f"{EXTRAS}/{index_name(matrix.axis)}/"
         store.delete(key for key in store.written if key.startswith(index))

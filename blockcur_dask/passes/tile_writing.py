@@ -13,6 +13,7 @@ from blockcur_dask.execution.graph import Node, read, task, values
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.claim import Step
 from blockcur_dask.formats.commit import Writing, writing
+from blockcur_dask.formats.kinds import Kind
 from blockcur_dask.formats.parts import top_folders
 from blockcur_dask.formats.records import LargeArray
 from blockcur_dask.formats.room import free_bytes, leftover_bytes
@@ -74,6 +75,7 @@ def write_group(
     place: Place,
     overwrite: bool,
     source: Origins,
+    kind: Kind,
     files: Mapping[str, bytes],
     stored: Sequence[tuple[Tiled, LargeArray]],
     engine: Engine,
@@ -88,7 +90,7 @@ def write_group(
         nodes = [task("encode", _encoded, a, t.select()) for t, a in stored if all(t.shape)]
         chunks = {key: data for part in engine.run(stage, nodes) for key, data in part.items()}
         files, stored = {**files, **chunks}, []
-    with writing(place, overwrite, top_folders(files), source) as store:
+    with writing(place, overwrite, top_folders(files), source, kind) as store:
         if writes := [node for pair in stored for node in write_nodes(*pair, Destination(store))]:
             engine.run(stage, writes)
         store.finish(files, [array for _, array in stored])

@@ -121,7 +121,7 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
     )
     arrays = [array for _, array in stored]
     files = group_files(dataset, arrays, record)
-    write_group(place, overwrite, result.origins, files, stored, engine, "saving")
+    write_group(place, overwrite, result.origins, "result", files, stored, engine, "saving")
 
 
 Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
@@ -226,11 +226,12 @@ def load(place: Place) -> Decomposition:
 
 
 def _origins(record: dict[str, Any]) -> Origins:
+    """Where the matrix lay when the result was saved. It may have been moved since."""
     if "origins" in record:
-        return Origins(tuple(record["origins"]["addresses"]), record["origins"]["complete"])
+        return Origins(tuple(record["origins"]["addresses"]), complete=False)
     source = record["report"]["source"]
     named = is_url(source) or os.path.isabs(source)
-    return Origins((source,)) if named else Origins(complete=False)
+    return Origins((source,) if named else (), complete=False)
 
 
 def _opened(place: Place, name: str, layout: dict[str, Any], saved_id: str) -> Tiled:

@@ -41,6 +41,8 @@ def find(
     read_options: Mapping[str, Any] | None = None,
 ) -> SourceArray:
     """The array that `source` holds or names, with its labels and where it came from."""
+    if isinstance(source, SourceArray):
+        return source
     if not isinstance(variable, str | None):
         raise InputTypeError(
             f"variable must be the name of one array, as text, but it is {reprlib.repr(variable)}. "
@@ -176,7 +178,13 @@ def _located(
     found = from_file_array(replace(loaded, files=loaded.files or tuple(map(str, paths))))
     marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
-    origins = Origins.at(*map(Place, [origin, *paths]))
+    origins = Origins.at(*map(Place, [origin, *paths, *_label_files(origin)]))
     return replace(
         found, origin=Place(origin), origins=origins, variable=variable, version=lambda: version
     )
+
+
+def _label_files(path: Path) -> list[Path]:
+    """The files beside PLINK genotypes that name their samples and variants."""
+    beside = [path.parent / (path.stem + suffix) for suffix in (".fam", ".bim")]
+    return [each for each in beside if each.is_file()]

@@ -50,11 +50,11 @@ class Folder:
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         for key, data in items.items():
-            with self._replacing(key) as unfinished:
+            with self.replacing(key) as unfinished:
                 unfinished.write_bytes(data)
 
     @contextlib.contextmanager
-    def _replacing(self, key: str) -> Iterator[Path]:
+    def replacing(self, key: str) -> Iterator[Path]:
         """A new file to fill, which then takes the key's place."""
         path = self.path / key
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -96,7 +96,7 @@ class Folder:
 
     def copy(self, pairs: Sequence[tuple[str, str]]) -> None:
         for old, new in pairs:
-            with self._replacing(new) as unfinished:
+            with self.replacing(new) as unfinished:
                 try:
                     os.link(self.path / old, unfinished)
                 except OSError:

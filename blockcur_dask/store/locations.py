@@ -37,6 +37,11 @@ def checked_url(url: str) -> str:
     return url if url.endswith("://") else url.rstrip("/")
 
 
+def chain_links(url: str) -> list[str]:
+    """The URLs that `::` joins, outermost first. An IPv6 host has those colons too."""
+    return re.split(r"::(?![^\[\]/]*\])", url)
+
+
 def split_url(url: str) -> tuple[str, str] | None:
     """The URL of the folder that holds this one, and its name there.
 
@@ -44,7 +49,7 @@ def split_url(url: str) -> tuple[str, str] | None:
     is not a cache. A query is good for one file, and for nothing around it.
     """
     caches = match[0] if (match := _CACHES.match(url)) else ""
-    link, *rest = re.split(r"::(?![^\[\]/]*\])", url.removeprefix(caches))
+    link, *rest = chain_links(url.removeprefix(caches))
     protocol, _, path = link.partition("://")
     parent, _, name = path.rstrip("/").rpartition("/")
     if "?" in link or not name or not (parent or rest or protocol == "reference"):

@@ -113,6 +113,13 @@ class Place:
         return isinstance(self.unwrapped.base, str | FsspecStore | ObjectStore)
 
     @property
+    def of_unknown_class(self) -> bool:
+        """Whether this is a store object that is none of Zarr's own, such as Icechunk's."""
+        base = self.unwrapped.base
+        known = FsspecStore | LocalStore | MemoryStore | ObjectStore | ZipStore
+        return isinstance(base, Store) and not isinstance(base, known)
+
+    @property
     def on_web(self) -> bool:
         """Whether this is plain HTTP, which cannot be written and often cannot be listed."""
         return str(self).startswith(("http://", "https://"))

@@ -17,11 +17,19 @@ def on_zarr_loop(coroutine: Coroutine[Any, Any, T], timeout: float | None = None
     return sync(coroutine, timeout=timeout)
 
 
+def wrappers_of(store: Store) -> list[WrapperStore[Store]]:
+    """The wrapper stores that a request to `store` passes, outermost first."""
+    wrappers = []
+    while isinstance(store, WrapperStore):
+        wrappers.append(store)
+        store = store._store
+    return wrappers
+
+
 def innermost(store: Store) -> Store:
     """The store behind any wrapper stores."""
-    while isinstance(store, WrapperStore):
-        store = store._store
-    return store
+    wrappers = wrappers_of(store)
+    return wrappers[-1]._store if wrappers else store
 
 
 def _after_fork() -> None:

@@ -23,11 +23,12 @@ KEYS = ("X/c/0", "X/c/1", "X/zarr.json", "zarr.json")
 
 def files_of(writer):
     kinds = {key: "array" if "/" in key else "group" for key in KEYS}
-    return {key: json.dumps({"node_type": kinds[key], "by": writer}).encode() for key in KEYS}
+    common = {"by": writer, "attributes": {"blockcur": {"kind": "result"}}}
+    return {key: json.dumps({"node_type": kinds[key], **common}).encode() for key in KEYS}
 
 
 def write(store, writer):
-    with writing(Place(store), True, ["X"], Origins()) as opened:
+    with writing(Place(store), True, ["X"], Origins(), "result") as opened:
         opened.finish(files_of(writer), [])
 
 
@@ -101,7 +102,7 @@ def test_a_late_staged_chunk_that_the_other_writer_moves_into_place():
             if what == "delete" and key == "zarr.json":
                 Place(store).put_many({".blockcur-new/X/c/0": files_of("first")["X/c/0"]})
 
-        with writing(Place(Hooked(store, overtake)), True, ["X"], Origins()) as opened:
+        with writing(Place(Hooked(store, overtake)), True, ["X"], Origins(), "result") as opened:
             opened.finish(files_of("first"), [])
     assert whose(store) is None
 

@@ -1,0 +1,25 @@
+"""A command's SOURCE, opened ahead of the work so that its outputs can be checked against it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from blockcur_dask.sources.recognition import find
+from blockcur_dask.sources.source_array import SourceArray
+from blockcur_dask.store.origins import Origins
+from blockcur_dask.store.place import Place
+
+
+def open_source(names: Sequence[str], arguments: Mapping[str, Any]) -> tuple[SourceArray, Origins]:
+    """The array that `names` mean, which the library takes as a source, and where it lies.
+
+    All of a folder that was named counts as the source, even if one array in it is read.
+    """
+    found = find(
+        names[0] if len(names) == 1 else list(names),
+        arguments.get("variable"),
+        arguments.get("storage_options"),
+        arguments.get("read_options"),
+    )
+    places = [Place.of(name) for name in names]
+    folders = [place for place in places if place.folder is not None and place.folder.is_dir()]
+    return found, found.all_origins() | Origins.at(*folders)
