@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from zarr.abc.store import Store
 from zarr.storage import LocalStore, WrapperStore
 
 from blockcur_dask.sources.blocking import open_matrix
@@ -79,6 +80,47 @@ class HookedStore(WrapperStore):
         if key.startswith("c/"):
             await asyncio.to_thread(self.hook, key)
         return await self._store.get(key, prototype, byte_range)
+
+
+class OpaqueStore(Store):
+    """A folder behind a store of a class that shows nothing of where its keys lie."""
+
+    supports_writes = supports_deletes = supports_listing = True
+    supports_partial_writes = False
+
+    def __init__(self, path, read_only=False):
+        super().__init__(read_only=read_only)
+        self.inner = LocalStore(path)
+
+    def __eq__(self, other):
+        return self is other
+
+    def with_read_only(self, read_only=False):
+        return type(self)(self.inner.root, read_only)
+
+    async def get(self, key, prototype, byte_range=None):
+        return await self.inner.get(key, prototype, byte_range)
+
+    async def get_partial_values(self, prototype, key_ranges):
+        return await self.inner.get_partial_values(prototype, key_ranges)
+
+    async def exists(self, key):
+        return await self.inner.exists(key)
+
+    async def set(self, key, value):
+        await self.inner.set(key, value)
+
+    async def delete(self, key):
+        await self.inner.delete(key)
+
+    def list(self):
+        return self.inner.list()
+
+    def list_prefix(self, prefix):
+        return self.inner.list_prefix(prefix)
+
+    def list_dir(self, prefix):
+        return self.inner.list_dir(prefix)
 
 
 def threaded_client():

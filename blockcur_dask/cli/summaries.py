@@ -112,7 +112,8 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
     if matrix.labels is not None:
         names = (" x ".join(matrix.labels.dims_of(axis)) for axis in (0, 1))
         lines += zip(("rows", "columns"), names, strict=True)
-    lines += [("note", note) for note in matrix.notes]
+    notes = (*matrix.notes, *(() if index is None else index.notes))
+    lines += [("note", note) for note in notes]
     title = f"Matrix {matrix.name} ({shape_text(matrix.user_shape)} {matrix.dtype})"
     return table(title, lines), {
         "kind": "matrix",
@@ -125,5 +126,5 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
         "index": None if index is None else str(index.place),
         "index_rows": 0 if index is None else len(index.rows),
         "index_summary": index is not None and index.summary is not None,
-        "notes": matrix.notes,
+        "notes": notes,
     }

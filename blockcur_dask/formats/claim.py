@@ -17,7 +17,7 @@ from pathlib import Path
 from blockcur_dask.errors import InputError, NotFoundError, StorageError
 from blockcur_dask.formats.parts import ROOT, top_folders, written_by_us
 from blockcur_dask.store.folder import Folder
-from blockcur_dask.store.place import Place
+from blockcur_dask.store.place import OutageError, Place, RefusedError
 
 CLAIMS = ".blockcur-claims/"
 STAGING = ".blockcur-new/"
@@ -31,6 +31,21 @@ TURN_SECONDS = 2.0
 
 def marker(folders: Collection[str]) -> dict[str, bytes]:
     return {MARKER: json.dumps({"folders": sorted(folders)}).encode()}
+
+
+@contextlib.contextmanager
+def needing_our_keys(place: Place) -> Iterator[None]:
+    """Explain the failure of a store that takes no keys but Zarr's metadata and chunks."""
+    try:
+        yield
+    except StorageError as error:
+        if not place.of_unknown_class or isinstance(error, OutageError | RefusedError):
+            raise
+        raise InputError(
+            f"{place} did not take the keys that a safe write needs, such as {MARKER}. A store "
+            "that takes only Zarr's own keys, as Icechunk does, can be read but not written. "
+            "Write to a path or URL, and copy it from there with Zarr or xarray."
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -61,23 +76,14 @@ class Claim:
         name = f"{CLAIMS}{time.time_ns():016x}{uuid.uuid4().hex[:16]}"
         claim = cls(place, frozenset(folders), name)
         try:
-            place.put_many({**also, claim.key: b"{}"})
-        except StorageError as error:
-            if type(error) is StorageError:
-                claim._explain_failure()
+            with needing_our_keys(place):
+                place.put_many({**also, claim.key: b"{}"})
+        except StorageError:
+            # On disk, a claim can be revoked as soon as its folder is there.
+            if place.folder is not None and max(claim.others(place.listing()), default="") > name:
+                raise claim._overtaken() from None
             raise
         return claim
-
-    def _explain_failure(self) -> None:
-        """Raise a better error, if the cause of a failure to write the claim can be told."""
-        if self.place.folder is not None and self.others(self.place.listing()):
-            raise self._overtaken()
-        if self.place.of_unknown_class:
-            raise InputError(
-                f"{self.place} did not take the key {CLAIMS}, which a safe write needs. A store "
-                "that takes only Zarr's own keys, as Icechunk does, can be read but not written. "
-                "Write to a path or URL, and copy it from there with Zarr or xarray."
-            )
 
     @property
     def key(self) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from zarr.abc.store import Store
 
 from blockcur_dask.errors import ExistsError, InputError, StorageError
-from blockcur_dask.formats.claim import CLAIMS, MARKER, STAGING
+from blockcur_dask.formats.claim import CLAIMS, MARKER, STAGING, needing_our_keys
 from blockcur_dask.formats.parts import NODES, ROOT, store_parts, top_folders, written_by_us
 from blockcur_dask.store.place import Place
 from blockcur_dask.store.store_keys import EVERYTHING
@@ -84,8 +84,10 @@ def check_destination(place: Place, overwrite: bool) -> Place:
         raise ExistsError(f"{place} is a file, and a store is a folder. Choose another path.")
     else:
         place = place.afresh.look_ahead([EVERYTHING, *COMMIT_KEYS])
-        exists = existing_store(place) is not None
-        if not (exists or place.get(MARKER) is not None) and any(
+        with needing_our_keys(place):
+            exists = existing_store(place) is not None
+            marked = place.get(MARKER) is not None
+        if not (exists or marked) and any(
             not key.startswith((MARKER, CLAIMS)) for key in place.listing()
         ):
             raise ExistsError(

@@ -9,11 +9,12 @@ import numpy as np
 from blockcur_dask.errors import InputError, NotFoundError, warn
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.formats.records import EXTRAS, our_record
-from blockcur_dask.index.freshness import check_unchanged, content_record
+from blockcur_dask.index.freshness import Doubt, check_unchanged, content_record
 from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.readers import DaskReader, StoredReader
 from blockcur_dask.sources.zarr_groups import store_root
+from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place, RefusedError
 from blockcur_dask.store.stored_array import attributes
 
@@ -114,13 +115,35 @@ def find_index(
         warn(f"{problem}. This run goes without it, as with index=False.")
         return None
     doubt = _doubt(place, record, matrix, checking)
-    if doubt is not None and not checking:
+    notes = () if doubt is None or checking else _tell(doubt, place, matrix)
+    opened = _mended(place, record, matrix) if mend else RowIndex.opened(place, record, matrix)
+    return replace(opened, notes=notes)
+
+
+def _tell(doubt: Doubt, place: Place, matrix: Matrix) -> tuple[str, ...]:
+    """Warn of a doubt, or return it as a note for the report.
+
+    A note does for an unchecked index that was ingested with its matrix, or named for an array
+    that has no store: no other program is expected to have changed the matrix.
+    """
+    if not doubt.unchecked:
         warn(
-            f"The index at {place} may not match {matrix.name}: {doubt}. If it does not, R and the "
-            "error estimate are wrong. Rebuild it with bc.build_index(..., overwrite=True) "
+            f"The index at {place} may not match {matrix.name}: {doubt.reason}. If it does not, R "
+            "and the error estimate are wrong. Rebuild it with bc.build_index(..., overwrite=True) "
             "(`blockcur index --overwrite`), or pass index=False."
         )
-    return _mended(place, record, matrix) if mend else RowIndex.opened(place, record, matrix)
+        return ()
+    message = (
+        f"The index at {place} could not be checked against {matrix.name}: {doubt.reason}. If the "
+        "matrix has changed since it was indexed, R and the error estimate are wrong. "
+        "bc.check_index (`blockcur index --check`) compares the two in one pass."
+    )
+    array = matrix.stored
+    ingested = array is not None and array.complete and Origins.at(array.place).around(place)
+    if ingested or matrix.origin is None:
+        return (message,)
+    warn(message)
+    return ()
 
 
 def _locate(matrix: Matrix, index: Any, storage_options: Any) -> tuple[Place, Any] | None:
@@ -148,16 +171,18 @@ def _differ(then: dict[str, Any], now: dict[str, Any], key: str) -> bool:
     return then.get(key) is not None and now[key] is not None and then[key] != now[key]
 
 
-def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: bool) -> str | None:
+def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: bool) -> Doubt | None:
     """Why the index may be of other values than the matrix's, if it may."""
     then = record["matrix"]
     if matrix.origin is None and (then["chunks"] is not None or record.get("content")):
         if isinstance(matrix.reader, DaskReader):
-            return "it was built from a stored array, and this one is sliced, masked or computed"
+            return Doubt(
+                "it was built from a stored array, and this one is sliced, masked or computed"
+            )
         if matrix.stored is not None and _differ(then, _description(matrix), "decoding"):
             raise stale_error(place, matrix, "it holds values that were decoded in another way")
     if (then["chunks"] is None) != (matrix.stored is None):
-        return None
+        return Doubt("it was built from the matrix in another form", unchecked=True)
     return check_unchanged(place, record, matrix, sizes_only)
 
 

@@ -34,6 +34,15 @@ _COMPRESSORS = ("zstd", "blosc", "zlib", "gzip", "lz4", "bz2", "lzma", "zfp", "p
 
 
 @dataclass(frozen=True)
+class Doubt:
+    """Why an index may be of other values than its matrix's."""
+
+    reason: str
+    unchecked: bool = False
+    """Whether nothing could be compared, so that nothing points to a change either."""
+
+
+@dataclass(frozen=True)
 class _Parts:
     """The chunks or files that are checked. `paths` is empty unless they are on a local disk."""
 
@@ -75,20 +84,28 @@ def content_record(matrix: Matrix) -> dict[str, Any]:
 
 def check_unchanged(
     place: Place, record: Mapping[str, Any], matrix: Matrix, sizes_only: bool
-) -> str | None:
-    """Raise if the matrix has changed. If that cannot be told, say why it may have."""
+) -> Doubt | None:
+    """Raise if the matrix has changed. If that cannot be told, say why."""
     content = record.get("content")
-    if (content or record["stored_sizes"]) is None or (now := _parts(matrix)) is None:
-        return None
+    if (content or record["stored_sizes"]) is None:
+        return Doubt(_why_no_parts(matrix, "it holds no record of the stored bytes"), True)
+    if (now := _parts(matrix)) is None:
+        return Doubt(_why_no_parts(matrix, "the sizes of its chunks cannot be listed"), True)
     if content is None:
         _compare_sizes(place, matrix, record["stored_sizes"], _released_sizes(matrix, now))
         hidden = not _sizes_show_changes(matrix, now) and _written_after(now, place)
-        return "the matrix was written or copied after the index" if hidden else None
+        return Doubt("the matrix was written or copied after the index") if hidden else None
     if content["zipped"] != _zipped(matrix):
-        return None  # What was recorded of its chunks says nothing of an archive of them.
+        # What was recorded of its chunks says nothing of an archive of them.
+        packed_together = place.zipped and place.base in now.paths
+        return None if packed_together else Doubt("it was zipped or unzipped since", True)
     _compare_sizes(place, matrix, content["sizes"], now.sizes)
-    if sizes_only or content["marks"] == now.marks:
+    if sizes_only:
         return None
+    if content["marks"] == now.marks:
+        if any(now.marks) or (max(now.sizes) >= 0 and _sizes_show_changes(matrix, now)):
+            return None
+        return Doubt("its store tells only sizes, and they cannot show a change", True)
     if content["digest"] is not None and now.paths:
         if content["digest"] != now.digest():
             raise stale_error(place, matrix, "its content has changed, though its size has not")
@@ -98,7 +115,23 @@ def check_unchanged(
     copied = all(old != new or size < 0 for old, new, size in marks)
     if copied and (now.checksummed or _sizes_show_changes(matrix, now)):
         return None
-    return "the matrix has been written or copied since, and its size cannot show a change"
+    return Doubt("the matrix has been written or copied since, and its size cannot show a change")
+
+
+def _why_no_parts(matrix: Matrix, otherwise: str) -> str:
+    array = matrix.stored
+    if array is None and matrix.origin is None:
+        return "the matrix is in memory or computed"
+    if array is not None and array.place.on_web:
+        return "a web server does not list its files"
+    if array is not None and _too_long_to_list(array):
+        return "it has too many chunks to list in each run"
+    return otherwise
+
+
+def _too_long_to_list(array: StoredArray) -> bool:
+    """Whether the listing would take longer than the run."""
+    return array.place.remote and math.prod(array.grid) > 4 * CHECKED_CHUNKS
 
 
 def _zipped(matrix: Matrix) -> bool:
@@ -117,8 +150,8 @@ def _parts(matrix: Matrix) -> _Parts | None:
         paths = _files(matrix)
         with Place.of(matrix.origin or os.curdir).guarded("list"):
             stats: Any = [((status := path.stat()).st_size, change_mark(status)) for path in paths]
-    elif array.place.remote and math.prod(array.grid) > 4 * CHECKED_CHUNKS:
-        return None  # The listing would take longer than the run.
+    elif _too_long_to_list(array):
+        return None
     else:
         keys, folder = _checked_keys(array), array.place.unwrapped.folder
         stats, paths = array.place.stats(keys), [folder / key for key in keys] if folder else []
@@ -130,12 +163,16 @@ def _parts(matrix: Matrix) -> _Parts | None:
 
 
 def _files(matrix: Matrix) -> list[Path]:
-    """The local files that a matrix is read from: one, several, or those in a folder."""
+    """The local files that a matrix is read from: one, several, a download, or a folder's."""
     origin = matrix.origin
-    if origin is None or not isinstance(origin.base, Path):
+    if origin is None:
         return []
     if matrix.files:
         return [Path(each) for each in matrix.files]
+    if matrix.stored is not None:
+        origin = matrix.stored.place
+    if not isinstance(origin.base, Path):
+        return []
     if origin.folder is None or not origin.folder.is_dir():
         return [origin.folder or origin.base]
     found = (path for path in origin.folder.rglob("[!._]*") if path.is_file())

@@ -70,6 +70,8 @@ class RowIndex:
     values: Matrix
     summary: tuple[Matrix, Matrix, Mapping[str, Any]] | None = None
     """The summary's two arrays and its record; None in an index that was built without one."""
+    notes: tuple[str, ...] = ()
+    """What the report of a run that uses it should say of it."""
 
     @classmethod
     def opened(cls, place: Place, record: Mapping[str, Any], matrix: Matrix) -> "RowIndex":

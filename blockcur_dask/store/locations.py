@@ -18,7 +18,9 @@ _EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp
 _LOCAL = re.compile(r"^(file|local)://")
 _CACHES = re.compile(r"((simplecache|filecache|blockcache|cached)::)*")
 _CHAINED = re.compile(r"(simplecache|filecache|blockcache|cached|reference|zip|tar)::")
+_SNAPSHOT_PROTOCOLS = ("reference://", "zip://", "tar://", "libarchive://")
 _opened: dict[tuple[Any, ...], Store] = {}
+_snapshots: dict[tuple[Any, ...], Store] = {}
 
 
 def is_url(text: str) -> bool:
@@ -57,13 +59,20 @@ def split_url(url: str) -> tuple[str, str] | None:
     return caches + "::".join([f"{protocol}://{parent}", *rest]), name
 
 
-def url_store(url: str, options: Mapping[str, Any]) -> Store:
-    """A URL is opened once for each process and set of options."""
-    key = (os.getpid(), url, json.dumps(options, sort_keys=True, default=id))
-    if (store := _opened.get(key)) is None:
-        if len(_opened) > 256:
-            _opened.clear()
-        store = _opened[key] = FsspecStore.from_url(url, {"use_listings_cache": False, **options})
+def url_store(url: str, options: Mapping[str, Any], opening: str) -> Store:
+    """A URL is opened once for each process and set of options.
+
+    An archive or a file of references holds what it saw when it was opened. So it is shared only
+    within one `opening`, and few are kept.
+    """
+    snapshot = len(chain_links(url)) > 1 or url.startswith(_SNAPSHOT_PROTOCOLS)
+    kept = _snapshots if snapshot else _opened
+    described = json.dumps(options, sort_keys=True, default=id)
+    key = (os.getpid(), url, described, opening if snapshot else None)
+    if (store := kept.get(key)) is None:
+        if len(kept) > (8 if snapshot else 256):
+            kept.clear()
+        store = kept[key] = FsspecStore.from_url(url, {"use_listings_cache": False, **options})
     return store
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,6 +25,8 @@ from blockcur_dask.store.zarr_internals import innermost
 
 WEB_REQUESTS = 32
 """The default for a plain web server, which may queue only a few new connections."""
+_NOT_THREAD_SAFE = ("filecache:", "blockcache:", "cached:")
+"""These caches of fsspec lose track of their files when two threads read through them."""
 
 
 class RefusedError(StorageError):
@@ -45,10 +48,13 @@ class Place:
     """What `look_ahead` fetched. Reads are answered from it here, above and below."""
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The `blockcur.storage` config of the process that sent this place to a worker."""
+    opening: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Shared by the places that are made from this one, which all see an archive as it did."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         settings = {**configured(), **self.settings}
-        return Place, (self.base, self.prefix, self.options, self.is_zip, None, settings)
+        location = (self.base, self.prefix, self.options, self.is_zip)
+        return Place, (*location, None, settings, self.opening)
 
     @classmethod
     def of(cls, target: Any, options: Mapping[str, Any] | None = None) -> "Place":
@@ -159,7 +165,9 @@ class Place:
         if isinstance(base, Path) and not self.zipped:
             return LocalStore(base, read_only=True)
         with self.guarded("open"):
-            return zip_store(base) if isinstance(base, Path) else url_store(base, self.options)
+            if isinstance(base, Path):
+                return zip_store(base)
+            return url_store(base, self.options, self.opening)
 
     @property
     def keys(self) -> Folder | StoreKeys:
@@ -169,6 +177,8 @@ class Place:
     @property
     def store_keys(self) -> StoreKeys:
         gentle = {"requests": WEB_REQUESTS} if self.on_web else {}
+        if str(self).startswith(_NOT_THREAD_SAFE):
+            gentle = {"requests": 1}
         limits = Limits.of({**gentle, **configured(), **self.settings})
         return StoreKeys(self.store, self._key(""), str(self), self.remote, limits, self.seen)
 
@@ -276,7 +286,7 @@ class Place:
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]] | None:
         """Each key's size (-1 if absent) and a mark of its last change, without reading it.
 
-        None where the store cannot tell.
+        None where the store cannot tell. A mark is empty where it can tell only the size.
         """
         with self.guarded("list"):
             return self.unwrapped.keys.stats(keys)

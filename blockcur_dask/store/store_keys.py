@@ -1,5 +1,6 @@
 """Keys in a Zarr store: in a bucket, behind a web server, in a zip or in memory."""
 
+import zlib
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -7,11 +8,21 @@ from typing import Any
 
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
-from zarr.storage import FsspecStore, MemoryStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore
 
 from blockcur_dask.store.fetcher import Call, Limits, fetch_all, is_refusal, unless_stalled
-from blockcur_dask.store.folder import ByteRange
-from blockcur_dask.store.fsspec_internals import S3, Backend, Direct, Web, backend_for, cut_to
+from blockcur_dask.store.folder import ByteRange, Folder
+from blockcur_dask.store.fsspec_internals import (
+    S3,
+    Backend,
+    Direct,
+    Listing,
+    Web,
+    backend_for,
+    cut_to,
+    speaks,
+)
+from blockcur_dask.store.zarr_internals import innermost
 
 EVERYTHING, CHILDREN = "\0all", "\0children"
 """In place of a key, these ask for a listing: of all keys, or of the names one level down."""
@@ -74,6 +85,10 @@ class StoreKeys:
             return await self._list(key[: key.index("\0")], key.endswith(EVERYTHING))
         if isinstance(self.backend, Direct):
             return await self.backend.get(self._path(key), span)
+        if isinstance(span, int) and not self._reads_from_the_end:
+            if (size := await self._size(key)) <= 0:
+                return None if size < 0 else b""
+            span = (max(0, size - span), size)
         part: Any = span and (
             SuffixByteRequest(span) if isinstance(span, int) else RangeByteRequest(*span)
         )
@@ -83,6 +98,19 @@ class StoreKeys:
         data = None if found is None else bytes(found.to_bytes())
         # More than was asked for comes from a server that ignores Range.
         return cut_to(data, span) if data and len(data) > _length(span) else data
+
+    @property
+    def _reads_from_the_end(self) -> bool:
+        """fsspec asks for a file's end by a negative start, which adlfs, for one, does not take."""
+        store = innermost(self.store)
+        return not isinstance(store, FsspecStore) or speaks(store.fs, "s3", "gs", "http")
+
+    async def _size(self, key: str) -> int:
+        """A key's size in bytes; -1 if it is absent."""
+        try:
+            return int(await self._timed(innermost(self.store).getsize, self.start + key))
+        except FileNotFoundError:
+            return -1
 
     async def _list(self, folder: str, everything: bool) -> list[str]:
         start, store = self.start + folder, self.store
@@ -151,16 +179,38 @@ class StoreKeys:
             await self._put(new, data)
 
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]] | None:
-        if isinstance(self.store, MemoryStore):
+        store = self.store
+        if isinstance(store, MemoryStore):
             found = self.get_many([(key, None) for key in keys])
-            return [(-1 if data is None else len(data), "") for data in found]
-        if self.backend is None or isinstance(self.backend, Web):
-            return None
+            return [
+                (-1, "") if data is None else (len(data), str(zlib.crc32(data))) for data in found
+            ]
+        if isinstance(store, LocalStore):
+            return Folder(store.root / self.start).stats(keys)
         try:
-            (listing,) = self.run([Call(partial(self.backend.listing, self._path("")))])
+            if isinstance(store, FsspecStore):
+                return self._fsspec_stats(backend_for(store.fs, self.limits), keys)
+            if isinstance(store, ObjectStore):
+                return self._obstore_stats(store, keys)
+            if type(store).getsize is Store.getsize:  # Zarr's default reads the whole value.
+                return None
+            return [
+                (size, "") for size in self.run([Call(partial(self._size, key)) for key in keys])
+            ]
         except (PermissionError, NotImplementedError):
             return None
+
+    def _fsspec_stats(self, backend: Backend, keys: Sequence[str]) -> list[tuple[int, str]] | None:
+        if isinstance(backend, Web):
+            return None
+        (listing,) = self.run([Call(partial(backend.listing, self._path("")))])
         return [listing.get(self._path(key), (-1, "")) for key in keys]
+
+    def _obstore_stats(self, store: Store, keys: Sequence[str]) -> list[tuple[int, str]] | None:
+        (listing,) = self.run([Call(partial(_obstore_listing, store, self.start))])
+        if listing is None:
+            return None
+        return [listing.get(self.start + key, (-1, "")) for key in keys]
 
     def download(self, local: str) -> None:
         """Copy the single file that the store's own path names."""
@@ -171,6 +221,18 @@ class StoreKeys:
         assert isinstance(self.store, FsspecStore)
         root = self.store.path
         return f"{root.rstrip('/')}{'/' * bool(root)}{self.start}{key}"
+
+
+async def _obstore_listing(store: Any, start: str) -> Listing | None:
+    """None if the store refuses a listing, as a web server or a bucket's policy may."""
+    try:
+        entries = await store.store.list(start or None).collect_async()
+    except Exception:  # obstore's errors have no built-in base, and it is no dependency of ours.
+        return None
+    return {
+        entry["path"]: (entry["size"], entry["e_tag"] or str(entry["last_modified"]))
+        for entry in entries
+    }
 
 
 def _length(span: ByteRange) -> int:

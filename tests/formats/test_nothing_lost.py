@@ -109,16 +109,17 @@ def test_only_a_stores_own_files_are_deleted(tmp_path, monkeypatch, first, secon
     out, straight = tmp_path / "out", tmp_path / "straight"
     WRITES[first](B, out) if finished else interrupted(2, WRITES[first], B, out)
     mine = add_user_files(out)
+    source = write_zarr(tmp_path / "source", A, CHUNKS)
     for path in (out, straight):
-        WRITES[second](A, path)
+        WRITES[second](source, path)
     after = contents(out)
     assert mine.items() <= after.items()
     assert set(after) - set(mine) == set(contents(straight))
     assert_of(bc.load(out) if second == "save" else bc.decompose(out, **SIZES), A)
 
 
-def test_a_foreign_group_is_replaced_without_its_other_files(archive):
-    bc.ingest(A, archive, overwrite=True)
+def test_a_foreign_group_is_replaced_without_its_other_files(archive, tmp_path):
+    bc.ingest(write_zarr(tmp_path / "source", A, CHUNKS), archive, overwrite=True)
     assert (archive / "README.txt").read_text() == "mine" and not (archive / "u").exists()
 
 

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import itertools
 import json
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
 import blockcur_dask as bc
+from blockcur_dask.formats import claim
 from blockcur_dask.formats.commit import find_committed, writing
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place
@@ -124,6 +127,49 @@ def test_a_replacement_cut_off_at_any_request_leaves_the_old_or_the_new():
         write(store, "second")
         assert sorted(Place(store).listing()) == sorted(KEYS)
     assert [outcome for outcome, _ in itertools.groupby(outcomes)] == ["old", "first"]
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_of_two_writers_that_see_each_other_the_later_finishes(tmp_path, monkeypatch, on_disk):
+    store = tmp_path if on_disk else MemoryStore()
+    write(store, "old")
+    take = claim.Claim.take
+    take_over = claim.Claim.take_over
+    together = threading.Barrier(2, timeout=60)
+    names = {}
+
+    def taking(*args):
+        taken = take(*args)
+        names[threading.get_ident()] = taken.name
+        together.wait()
+        return taken
+
+    def taking_over(*args):
+        together.wait()
+        take_over(*args)
+
+    def attempt(writer):
+        try:
+            write(store, writer)
+        except bc.BlockCURError as error:
+            return names[threading.get_ident()], writer, str(error)
+        return names[threading.get_ident()], writer, None
+
+    monkeypatch.setattr(claim.Claim, "take", taking)
+    monkeypatch.setattr(claim.Claim, "take_over", taking_over)
+    with ThreadPoolExecutor(2) as pool:
+        earlier, later = sorted(pool.map(attempt, ["first", "second"]))
+    assert "Another run" in earlier[2]
+    assert later[2] is None
+    assert whose(store) == later[1]
+
+
+def test_a_dead_claim_from_a_fast_clock_is_revoked(monkeypatch):
+    monkeypatch.setattr(claim, "TURN_SECONDS", 0.05)
+    write(store := MemoryStore(), "old")
+    Place(store).put_many({f"{claim.CLAIMS}{'f' * 32}/claim": b"{}"})
+    write(store, "first")
+    assert whose(store) == "first"
 
 
 def ingest(values, path, overwrite=True):

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.local import LocalFileSystem
 from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
-from zarr.storage import ZipStore
+from zarr.storage import FsspecStore, ZipStore
 
 import blockcur_dask as bc
 from blockcur_dask.store.locations import split_url
-from tests.helpers import CHUNKS, SCAN, SIZES, A, assert_of, assert_same
+from tests.helpers import CHUNKS, SCAN, SIZES, A, B, assert_of, assert_rows_read, assert_same
 from tests.store.test_s3 import upload
 from tests.support import write_zarr
 
@@ -42,6 +44,35 @@ def test_chained_urls(tmp_path, expected):
         assert_same(cur, expected)
         if has_labels:
             np.testing.assert_array_equal(cur.column_labels, cur.columns + 0.5)
+
+
+def test_a_chained_url_gives_what_its_file_holds_now(tmp_path):
+    for number, values in enumerate([B[:50], A]):
+        bc.ingest(values, tmp_path / "a.zip", overwrite=True)
+        folder = write_zarr(tmp_path / str(number), values, CHUNKS, zarr_format=2)
+        files = {file.name: [str(file)] for file in folder.iterdir()}
+        (tmp_path / "refs.json").write_text(json.dumps(files))
+        for url in (f"zip://::file://{tmp_path}/a.zip", f"reference::{tmp_path}/refs.json"):
+            np.testing.assert_array_equal(bc.open(url), values)
+
+
+def test_a_file_cache_is_read_one_request_at_a_time(tmp_path):
+    path = write_zarr(tmp_path / "a.zarr", A, (50, 10))
+    assert_of(bc.decompose(f"filecache::file://{path}", **SCAN), A)
+
+
+def test_shards_on_a_file_system_that_takes_no_negative_start(tmp_path):
+    class ForwardOnly(LocalFileSystem):
+        protocol = "forward"
+
+        def cat_file(self, path, start=None, end=None, **options):
+            if (start or 0) < 0:
+                raise ValueError("a negative start")
+            return super().cat_file(path, start, end, **options)
+
+    write_zarr(tmp_path, A, (2, 20), shards=(100, 120))
+    system = AsyncFileSystemWrapper(ForwardOnly(), asynchronous=True)
+    assert_rows_read(FsspecStore(system, read_only=True, path=str(tmp_path)))
 
 
 @pytest.mark.parametrize(
