@@ -22,7 +22,7 @@ DESCRIPTIONS: dict[Kind, str] = {
     "scores": "a table of scores",
     "picture": "a plot",
 }
-_COMPONENT_VARIABLES = {
+COMPONENT_VARIABLES = (
     "components",
     "scores",
     "mean",
@@ -31,7 +31,8 @@ _COMPONENT_VARIABLES = {
     "explained_variance",
     "explained_variance_ratio",
     "settled",
-}
+)
+"""The arrays of stored principal components. The last four have one value a component."""
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError)
 
 
@@ -50,7 +51,7 @@ def file_is(kind: Kind, path: Path) -> bool:
     try:
         if kind == "components":
             with xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-                return set(dataset.data_vars) == _COMPONENT_VARIABLES
+                return set(dataset.data_vars) == set(COMPONENT_VARIABLES)
         if kind == "scores":
             return _has_score_columns(path)
         return kind == "picture" and _names_matplotlib(path)
@@ -66,7 +67,7 @@ def _holds_only_components(place: Place) -> bool:
         )
     # A folder with a leading dot holds an interrupted replacement.
     members = {name for name in top_folders(node_files(place.listing())) if name[0] != "."}
-    return set(dataset.data_vars) == _COMPONENT_VARIABLES and members <= set(dataset.variables)
+    return set(dataset.data_vars) == set(COMPONENT_VARIABLES) and members <= set(dataset.variables)
 
 
 def _has_score_columns(path: Path) -> bool:

@@ -87,25 +87,29 @@ def check_unchanged(
 ) -> Doubt | None:
     """Raise if the matrix has changed. If that cannot be told, say why."""
     content = record.get("content")
-    if (content or record["stored_sizes"]) is None:
-        return Doubt(_why_no_parts(matrix, "it holds no record of the stored bytes"), True)
+    if "content" in record and content is None:
+        reason = "it holds no record of the stored bytes, which rebuilding it may add"
+        return Doubt(_why_no_parts(matrix, reason), unchecked=True)
     if (now := _parts(matrix)) is None:
-        return Doubt(_why_no_parts(matrix, "the sizes of its chunks cannot be listed"), True)
+        return Doubt(
+            _why_no_parts(matrix, "the sizes of its chunks cannot be listed"), unchecked=True
+        )
     if content is None:
-        _compare_sizes(place, matrix, record["stored_sizes"], _released_sizes(matrix, now))
+        if record["stored_sizes"] is not None:
+            _compare_sizes(place, matrix, record["stored_sizes"], _released_sizes(matrix, now))
         hidden = not _sizes_show_changes(matrix, now) and _written_after(now, place)
         return Doubt("the matrix was written or copied after the index") if hidden else None
     if content["zipped"] != _zipped(matrix):
         # What was recorded of its chunks says nothing of an archive of them.
         packed_together = place.zipped and place.base in now.paths
-        return None if packed_together else Doubt("it was zipped or unzipped since", True)
+        return None if packed_together else Doubt("it was zipped or unzipped since", unchecked=True)
     _compare_sizes(place, matrix, content["sizes"], now.sizes)
     if sizes_only:
         return None
     if content["marks"] == now.marks:
         if any(now.marks) or (max(now.sizes) >= 0 and _sizes_show_changes(matrix, now)):
             return None
-        return Doubt("its store tells only sizes, and they cannot show a change", True)
+        return Doubt("its store tells only sizes, and they cannot show a change", unchecked=True)
     if content["digest"] is not None and now.paths:
         if content["digest"] != now.digest():
             raise stale_error(place, matrix, "its content has changed, though its size has not")

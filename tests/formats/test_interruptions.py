@@ -179,8 +179,10 @@ def test_every_step_of_a_commit_leaves_the_old_or_the_new(tmp_path, before):
     if before == "packed v2":
         write_zarr(path, old / 2, (8, 2), zarr_format=2, attributes={"scale_factor": 2.0})
 
+    np.save(source := tmp_path / "new.npy", new)
+
     def write(path):
-        return bc.ingest(new, path, block_size=3, overwrite=True)
+        return bc.ingest(source, path, block_size=3, overwrite=True)
 
     seen = []
     for state in states_during(lambda: write(path), path, tmp_path):
