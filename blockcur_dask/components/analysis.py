@@ -193,6 +193,7 @@ class Analysis:
             self.cautions.insert(0, absence_warning(A, self.sweep.stats if passes else reads))
         for caution in self.cautions:
             warn(caution)
+        index_notes = self.index.notes if self.index is not None and self.index_used else ()
         return PCAReport(
             source=A.name,
             method=method,
@@ -207,7 +208,7 @@ class Analysis:
             masked_columns=masked_columns,
             seconds={**self.engine.seconds, "total": time.perf_counter() - self.started},
             settings=self.settings,
-            notes=(*A.notes, *A.read_notes, *self.notes, *self.cautions),
+            notes=(*A.notes, *A.read_notes, *index_notes, *self.notes, *self.cautions),
         )
 
     def on(self, engine: Engine) -> "Analysis":

@@ -6,18 +6,8 @@ import numpy as np
 import xarray as xr
 
 from blockcur_dask.components.model import Model
+from blockcur_dask.formats.kinds import COMPONENT_VARIABLES
 from blockcur_dask.matrix.labels import Labels, storable
-
-_VARIABLES = (
-    "components",
-    "scores",
-    "mean",
-    "gain",
-    "singular_values",
-    "explained_variance",
-    "explained_variance_ratio",
-    "settled",
-)
 
 
 def labels_or_numbers(model: Model) -> Labels:
@@ -57,7 +47,7 @@ def to_dataset(model: Model) -> xr.Dataset:
         along(labels, 1, loadings.gain, "gain"),
     ]
     variables = {str(array.name): array.variable for array in arrays}
-    variables |= {name: xr.Variable(dim, getattr(model, name)) for name in _VARIABLES[4:]}
+    variables |= {name: xr.Variable(dim, getattr(model, name)) for name in COMPONENT_VARIABLES[4:]}
     source = storable(xr.Dataset(coords=labels.coords.coords))
     taken = {
         name: f"source_{name}" for name in (*labels.sizes, *source.coords) if name in variables

@@ -94,6 +94,7 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
     if row_source.summary is not None:
         sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
     held = (rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes + sketch
+    index_notes = () if row_source.known_index is None else row_source.known_index.notes
     return Projection(
         source=matrix.name,
         shape=matrix.user_shape,
@@ -114,7 +115,7 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
         peak_memory=_peak(row_source, settings, resources, rows, columns),
         memory_limit=resources.memory,
         settings=settings.record(),
-        notes=(*matrix.notes, *matrix.read_notes, *([advice] if advice else [])),
+        notes=(*matrix.notes, *matrix.read_notes, *index_notes, *([advice] if advice else [])),
     )
 
 

@@ -8,6 +8,7 @@ import contextlib
 import json
 import math
 from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -99,7 +100,7 @@ class _Fetched(WrapperStore[Store]):
 def _store(place: Place) -> Store:
     if not place.remote:
         return place.store
-    return _Fetched(place.store, Place(place.base, options=place.options, seen=place.seen))
+    return _Fetched(place.store, replace(place, prefix=""))
 
 
 def _children(place: Place) -> list[str] | None:
