@@ -53,7 +53,8 @@ class Analysis:
     cautions: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.started, self.rng = time.perf_counter(), np.random.default_rng(self.settings["seed"])
+        self.started = time.perf_counter()
+        self.rng = np.random.default_rng(self.settings["seed"])
         self.sampled: dict[int, np.ndarray] = {}
         self.index_used: str | None = None
         rule: Any = "zero" if self.settings["missing"] == "mean" else "mask"
@@ -62,7 +63,8 @@ class Analysis:
         self.sampler = Sweep(self.matrix, self.engine, Gaps("zero", can_fill=True))
 
     def run(self, passes: int) -> Model:
-        (m, n), resources = self.matrix.shape, self.engine.resources
+        m, n = self.matrix.shape
+        resources = self.engine.resources
         size = m * n * double_bytes(self.matrix)
         vectors = 8 * (m + n) * (4 * self.k + 20)
         alone = 2 * size + 2 * m * n * self.matrix.entry_bytes + vectors
@@ -77,10 +79,12 @@ class Analysis:
         return self._model(found, np.ones(self.k, bool), "exact", 1, EPS)
 
     def _in_passes(self, passes: int) -> Model:
-        stripes, k = Stripes.best(self.matrix, self.k), self.k
+        stripes = Stripes.best(self.matrix, self.k)
+        k = self.k
         self.require_memory(stripes)
         Q, known = self._start(stripes)
-        step, rounding = self.power_pass(stripes), precision(stripes.dtype)
+        step = self.power_pass(stripes)
+        rounding = precision(stripes.dtype)
         for made in range(1, passes + 1):
             Q = completed(Q, stripes.width, np.ones(len(Q), bool), self.rng)
             products = step.run(f"pass {made} of {passes}", Q, known)
@@ -125,12 +129,16 @@ class Analysis:
 
     def sample(self, stripes: Stripes) -> Node:
         """Some whole lines as one matrix, for `solve` to read. Their numbers go to `sampled`."""
-        axis, index = stripes.axis, self.index
-        copy, spans = None, spans_of(stripes.cuts)
+        axis = stripes.axis
+        index = self.index
+        copy = None
+        spans = spans_of(stripes.cuts)
         if axis == 0 and index is not None:
             # An index is in random order, so its first rows are a uniform sample.
             lines = index.rows[: stripes.sample_size()]
-            groups, copy, self.index_used = [np.arange(len(lines))], index.values, str(index.place)
+            groups = [np.arange(len(lines))]
+            copy = index.values
+            self.index_used = str(index.place)
             spans = spans_of(copy.columns.edges[np.r_[0 : copy.block_count : 8, -1]])
         else:
             groups = stripes.sample(self.rng)
@@ -149,7 +157,9 @@ class Analysis:
 
     def checked_norm(self, sums: Any, live: np.ndarray, scaling: Scaling | None = None) -> float:
         """|X|^2, once it is known that X has the components that were asked for."""
-        name, rows, columns = self.matrix.name, int(live.sum()), int((sums.count > 0).sum())
+        name = self.matrix.name
+        rows = int(live.sum())
+        columns = int((sums.count > 0).sum())
         if not rows:
             raise InputError(f"Every entry that was read of {name} is NaN. Check the data.")
         if self.k > min(rows, columns):
@@ -170,7 +180,9 @@ class Analysis:
     def _model(
         self, found: Triplets, settled: np.ndarray, method: str, passes: int, rounding: float
     ) -> Model:
-        A, k, sums = self.matrix, self.k, found.sums
+        A = self.matrix
+        k = self.k
+        sums = found.sums
         squared_norm = self.checked_norm(sums, found.live)
         # Past X's rank, a component is any direction that is orthogonal to the others.
         rank = int((found.values > 30 * rounding * found.values.max(initial=0)).sum())
@@ -188,7 +200,9 @@ class Analysis:
 
     def report(self, method: str, passes: int, masked_rows: int, masked_columns: int) -> PCAReport:
         """The run's account. Its cautions are issued as warnings."""
-        A, reads, none = self.matrix, self.sweep.stats + self.sampler.stats, np.zeros(0, int)
+        A = self.matrix
+        reads = self.sweep.stats + self.sampler.stats
+        none = np.zeros(0, int)
         if reads.absent:
             self.cautions.insert(0, absence_warning(A, self.sweep.stats if passes else reads))
         for caution in self.cautions:

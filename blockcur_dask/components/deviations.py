@@ -29,7 +29,8 @@ class ColumnSums:
 
     def __add__(self, other: "ColumnSums") -> "ColumnSums":
         """Those of both sets of rows, by Chan's formula."""
-        count, step = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        step = other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         squares = self.squares + other.squares + np.abs(step) ** 2 * self.count * share
         return ColumnSums(count, self.mean + step * share, squares)
@@ -120,13 +121,17 @@ def deviations_of(tile: Values, dtype: np.dtype) -> Deviations:
 
 
 def _of_dense(tile: np.ndarray, dtype: np.dtype) -> Deviations:
-    (h, w), shift = tile.shape, _shift(tile, dtype)
+    h, w = tile.shape
+    shift = _shift(tile, dtype)
     values = np.subtract(tile, shift, dtype=dtype) if shift.any() else np.asarray(tile, dtype)
-    count, live, gaps = np.full(w, h), np.ones(h, bool), None
+    count = np.full(w, h)
+    live = np.ones(h, bool)
+    gaps = None
     sums, squares = _sums_and_squares(values)
     if np.isnan(squares).any():
         missing = np.isnan(values)
-        count, live = h - missing.sum(axis=0), ~missing.all(axis=1)
+        count = h - missing.sum(axis=0)
+        live = ~missing.all(axis=1)
         values = np.where(missing, 0, values)
         sums, squares = _sums_and_squares(values)
         if ((count > 0) & (count < live.sum())).any():
@@ -154,7 +159,8 @@ def _shift(tile: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _sums_and_squares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sums, squares = np.zeros(values.shape[1], wide(values.dtype)), np.zeros(values.shape[1])
+    sums = np.zeros(values.shape[1], wide(values.dtype))
+    squares = np.zeros(values.shape[1])
     whole, rest = np.split(values, [len(values) - len(values) % _SLAB_ROWS])
     for slabs in (whole.reshape(-1, _SLAB_ROWS, values.shape[1]), rest[None]):
         sums += (np.ones(slabs.shape[1], values.dtype) @ slabs).sum(axis=0, dtype=sums.dtype)
@@ -163,8 +169,12 @@ def _sums_and_squares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_sparse(tile: Values) -> Deviations:
-    (h, w), values, gaps = tile.shape, scipy.sparse.csr_array(tile, dtype=wide(tile.dtype)), None
-    columns, missing, live = values.indices, np.isnan(values.data), np.ones(h, bool)
+    h, w = tile.shape
+    values = scipy.sparse.csr_array(tile, dtype=wide(tile.dtype))
+    gaps = None
+    columns = values.indices
+    missing = np.isnan(values.data)
+    live = np.ones(h, bool)
     count = h - np.bincount(columns[missing], minlength=w)
     if missing.any():
         flags = scipy.sparse.csr_array((missing * 1.0, columns, values.indptr), (h, w))

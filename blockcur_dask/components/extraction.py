@@ -30,7 +30,8 @@ class Extraction:
 
 def extract(H: np.ndarray, triangle: np.ndarray, precision: float) -> Extraction:
     """`precision` is the relative rounding of the products."""
-    T, probes = triangle[:, :-PROBES], triangle[:, -PROBES:]
+    T = triangle[:, :-PROBES]
+    probes = triangle[:, -PROBES:]
     norms = np.linalg.norm(T, axis=0)
     norms[norms == 0] = 1
     # Each column of H is rounded relative to its own column of W. Where those nearly cancel,
@@ -49,9 +50,11 @@ def _angles(s: np.ndarray, residuals: np.ndarray, precision: float) -> np.ndarra
     """First-order perturbation theory: a residual over the gap to what it could mix with."""
     if not s.any():
         return np.ones(len(s))
-    residuals, variances = residuals / s[0], (s / s[0]) ** 2
+    residuals = residuals / s[0]
+    variances = (s / s[0]) ** 2
     missed = np.abs(residuals @ adjoint(residuals))
-    own, rounding = missed.diagonal(), (30 * precision) ** 2
+    own = missed.diagonal()
+    rounding = (30 * precision) ** 2
     outside = own * variances / np.maximum(variances - variances[-1], variances / 4 + rounding) ** 2
     gaps = np.abs(variances[:, None] - variances) + np.diag(np.full(len(s), np.inf))
     inside = ((missed / (gaps + 30 * precision * variances + rounding)) ** 2).sum(axis=1)

@@ -37,7 +37,8 @@ def first_look(run: Analysis) -> Model:
         return run.run(1)
     stripes = columns if has_columns else rows
     run.require_memory(stripes, with_pass=False)
-    sample, lines = run.sample(stripes), run.sampled[stripes.axis]
+    sample = run.sample(stripes)
+    lines = run.sampled[stripes.axis]
     scaling = run.scaling.at(lines) if has_columns else run.scaling
     found, held_out = run.solve(_triplets, sample, scaling, run.k, not has_columns)
     _refuse_gaps(run, found, lines if has_columns else np.arange(A.shape[1]))
@@ -48,15 +49,18 @@ def first_look(run: Analysis) -> Model:
         )
     squared_norm = run.checked_norm(found.sums, found.live, scaling)
     growth = A.shape[stripes.axis] / len(lines)
-    values, signs = found.values * np.sqrt(growth), phases(adjoint(found.right))
+    values = found.values * np.sqrt(growth)
+    signs = phases(adjoint(found.right))
     scores: Any
     loadings: Any
-    later, masked = "", [int((~found.live).sum()), int((found.sums.count == 0).sum())]
+    later = ""
+    masked = [int((~found.live).sum()), int((found.sums.count == 0).sum())]
     if not has_columns:
         loadings = Loadings.of(found.right, found.sums, run.scaling, A)
         signs = loadings.fix_signs()
         scores = partial(_later_scores, run, stripes, found, held_out, signs)
-        later, masked[0] = "scores", 0
+        later = "scores"
+        masked[0] = 0
     elif has_rows:
         run.require_memory(rows, with_pass=False)
         loadings = _regressed(run, rows, found.left)
@@ -65,20 +69,23 @@ def first_look(run: Analysis) -> Model:
     else:
         scores = scores_of(found.left, values * signs, found.live, A)
         loadings = partial(_later_loadings, run, stripes, found, signs)
-        later, masked[1] = "components or the mean", 0
+        later = "components or the mean"
+        masked[1] = 0
     run.cautions.append(
         "This is a first look, from a sample: its variances are estimates, and weak components may "
         "be noise. Use passes=1 (--passes 1) for an answer."
         + f" Asking for the {later} reads the whole matrix."
         * bool(later)
     )
-    report, settled = run.report("first look", 0, *masked), np.zeros(run.k, bool)
+    report = run.report("first look", 0, *masked)
+    settled = np.zeros(run.k, bool)
     rest = values, squared_norm * growth, settled, A.shape, A.dtype, A.labels, report
     return Model(scores, loadings, *rest)
 
 
 def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
-    count, A = found.sums.count, run.matrix
+    count = found.sums.count
+    A = run.matrix
     gappy = (count > 0) & (count < found.live.sum())
     if gappy.any() and run.settings["missing"] != "mean":
         raise InputError(
@@ -95,7 +102,8 @@ def _triplets(sample: Values, scaling: Scaling, k: int, of_rows: bool) -> tuple[
     found = leading_triplets(sample, scaling, k, 1e-6)
     if not of_rows:
         return found, None
-    scores, folds = found.left * found.values, np.arange(sample.shape[0]) % _FOLDS
+    scores = found.left * found.values
+    folds = np.arange(sample.shape[0]) % _FOLDS
     for fold in np.unique(folds) if len(folds) > 1 else ():
         others = leading_triplets(sample[folds != fold], scaling, k, 1e-6)
         u, _, vh = np.linalg.svd(adjoint(others.right) @ found.right, full_matrices=False)
@@ -152,7 +160,8 @@ def _later_scores(
 ) -> np.ndarray:
     scores, products = _projected(run, stripes, found.right, found.sums)
     # The pass centres the scores about the exact means, and `held_out` is about the sample's.
-    rows, live = run.sampled[0], found.live
+    rows = run.sampled[0]
+    live = found.live
     moved = scores[rows] - found.left * found.values
     scores[rows] = held_out + moved[live].mean(axis=0)
     return scores_of(scores, signs, products.live, run.matrix)

@@ -31,7 +31,8 @@ class Standardised:
 
     def __init__(self, matrix: Values, scaling: Scaling) -> None:
         self.tile = tile = deviations_of(matrix, wide(matrix.dtype))
-        self.gain, self.level = scaling.gain(tile.sums), scaling.level(tile.sums)
+        self.gain = scaling.gain(tile.sums)
+        self.level = scaling.level(tile.sums)
         self.squared_norm = scaling.squared_norm(tile.sums, int(tile.live.sum()))
 
     def times(self, P: np.ndarray) -> np.ndarray:
@@ -56,8 +57,11 @@ class Standardised:
 
 def leading_triplets(matrix: Values, scaling: Scaling, count: int, tol: float = 1e-10) -> Triplets:
     """At most `count` of X's singular triplets. `tol` is ARPACK's, for a sparse matrix."""
-    X, (m, n) = Standardised(matrix, scaling), matrix.shape
-    count, sums, live = min(count, m, n), X.tile.sums, X.tile.live
+    X = Standardised(matrix, scaling)
+    m, n = matrix.shape
+    count = min(count, m, n)
+    sums = X.tile.sums
+    live = X.tile.live
     if not 0 < X.squared_norm < np.inf:
         return Triplets(np.zeros((m, 0)), np.zeros(0), np.zeros((n, 0)), sums, live)
     if not scipy.sparse.issparse(matrix) and m * n * min(m, n) <= _FULL_SVD_WORK:
@@ -72,8 +76,10 @@ def leading_triplets(matrix: Values, scaling: Scaling, count: int, tol: float = 
 
 def _short_side_vectors(X: Standardised, count: int, tol: float) -> np.ndarray:
     """Orthonormal leading eigenvectors of the smaller of X^H X and X X^H."""
-    (m, n), dtype = X.tile.values.shape, X.tile.values.dtype
-    side, whole = min(m, n), slice(None)
+    m, n = X.tile.values.shape
+    dtype = X.tile.values.dtype
+    side = min(m, n)
+    whole = slice(None)
 
     def gram_times(V: np.ndarray) -> np.ndarray:
         V = V.reshape(side, -1) / X.squared_norm

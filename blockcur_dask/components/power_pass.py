@@ -68,7 +68,8 @@ class PowerPass:
     def _of_columns(self, stage: str, Q: np.ndarray) -> Products:
         bands = spans_of(self.stripes.cuts)
         starts = [constant(Q[band].astype(self.stripes.dtype)) for band in bands]
-        made, terms = [], []
+        made = []
+        terms = []
         for panel in spans_of(self.stripes.edges):
             tiles = [self._tile(band, panel) for band in bands]
             parts = [
@@ -85,13 +86,17 @@ class PowerPass:
         return Products(H, triangle, held, np.eye(H.shape[1]), ColumnSums.side_by_side(small), live)
 
     def _of_rows(self, stage: str, Q: np.ndarray, known: ColumnSums) -> Products:
-        scaling, panels = self.scaling, spans_of(self.stripes.cuts)
-        P, fills = scaling.gain(known)[:, None] * Q, self.sweep.gaps.rule != "mask"
-        level, single = scaling.level(known) @ P, _if_in_range(P, self.stripes.dtype)
+        scaling = self.scaling
+        panels = spans_of(self.stripes.cuts)
+        P = scaling.gain(known)[:, None] * Q
+        fills = self.sweep.gaps.rule != "mask"
+        level = scaling.level(known) @ P
+        single = _if_in_range(P, self.stripes.dtype)
         starts = [constant(P[panel].astype(single)) for panel in panels]
         means = [constant(known.mean[panel]) for panel in panels]
         del P
-        made, terms = [], []
+        made = []
+        terms = []
         for band in spans_of(self.stripes.edges):
             tiles = [self._tile(band, panel) for panel in panels]
             triples = zip(tiles, starts, means, strict=True)
@@ -107,9 +112,11 @@ class PowerPass:
             )
         flags = [task("live-rows", _live_rows, stripe) for stripe in made]
         totals, triangle, held, small = self._finish(stage, made, terms, flags)
-        sums, live = ColumnSums.side_by_side([each[1] for each in totals]), np.concatenate(small)
+        sums = ColumnSums.side_by_side([each[1] for each in totals])
+        live = np.concatenate(small)
         # W's first column is 1 in every live row, so the triangle also gives W's column sums.
-        whole, mix = triangle[0, 0].conj() * triangle[0, 1:], np.eye(triangle.shape[1])[:, 1:]
+        whole = triangle[0, 0].conj() * triangle[0, 1:]
+        mix = np.eye(triangle.shape[1])[:, 1:]
         seen = np.concatenate([each[2] for each in totals]) if fills else whole
         H = np.concatenate([each[0] for each in totals], dtype=triangle.dtype)
         H -= np.where(sums.count > 0, sums.mean - known.mean, 0).conj()[:, None] * seen
@@ -127,7 +134,8 @@ class PowerPass:
         self, rows: slice, columns: slice, tile: Node, call: Callable[..., Any], *args: Any
     ) -> Node:
         """`call(tile, *args)`, for the second use of a tile."""
-        sweep, gaps = self.sweep, self.sweep.gaps
+        sweep = self.sweep
+        gaps = self.sweep.gaps
         if not self.stripes.rereads(sweep.engine):
             return task("multiply", call, tile, *args)
         sweep.gaps = replace(gaps, rule="keep")  # Its gaps were counted when it was first read.
@@ -182,7 +190,8 @@ def _onto_start(tile: Deviations, Q: np.ndarray) -> tuple[Any, ...]:
 
 def _column_stripe(parts: list[Any], scaling: Scaling, seed: tuple[int, int]) -> _Stripe:
     sums, W, _, whole = added(parts)
-    gain, level = scaling.gain(sums), scaling.level(sums)
+    gain = scaling.gain(sums)
+    level = scaling.level(sums)
     W = W + np.outer(level.conj(), whole)
     for own, _, seen, _ in parts:
         W += (own.mean - sums.mean).conj()[:, None] * seen

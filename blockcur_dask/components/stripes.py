@@ -59,7 +59,8 @@ class Stripes:
 
     @classmethod
     def along(cls, matrix: Matrix, axis: int, k: int) -> "Stripes":
-        length, width = matrix.shape[1 - axis], max(32, 2 * k + 12)
+        length = matrix.shape[1 - axis]
+        width = max(32, 2 * k + 12)
         width = min(max(k + 10, min(width, one_task_bytes() // (4 * length))), *matrix.shape)
         entries = SIZES.tile_bytes / max(matrix.entry_bytes, 4 * (matrix.density is None))
         # A stripe adds `width` lines to a sum, which would outweigh a thinner stripe.
@@ -110,8 +111,10 @@ class Stripes:
 
     def sample(self, rng: np.random.Generator) -> list[np.ndarray]:
         """Sorted lines from chunks spread over the matrix, in groups for one task to read."""
-        edges, size = _chunk_edges(self.matrix, self.axis), self.sample_size()
-        runs, thickness = len(edges) - 1, edges[-1] / (len(edges) - 1)
+        edges = _chunk_edges(self.matrix, self.axis)
+        size = self.sample_size()
+        runs = len(edges) - 1
+        thickness = edges[-1] / (len(edges) - 1)
         # Neighbouring lines are often alike, so a few lines of many chunks beat all of a few.
         wanted = max(math.ceil(size / thickness), min(16, runs // 25), 4)
         if self.matrix.chunked:

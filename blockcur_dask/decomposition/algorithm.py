@@ -64,11 +64,13 @@ def block_cur(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
 
 def read_blocks(blocks: HeldBlocks, candidate: Candidate, settings: Settings) -> Answer:
     """Read C, check the ridge penalty against it, and estimate the error."""
-    rows, choice = candidate.rows, candidate.choice
+    rows = candidate.rows
+    choice = candidate.choice
     profile, found = blocks.read(rows, choice, candidate.fit)
     answer = assessed(blocks, candidate, found, profile)
     if settings.core != "pinv" and answer.estimate.high >= DOUBTFUL_ERROR:
-        C, evidence = blocks.tiled(choice.columns), answer.evidence
+        C = blocks.tiled(choice.columns)
+        evidence = answer.evidence
         penalty = safer_penalty(blocks.sample, rows, choice.columns, C, evidence, found.penalty)
         if penalty != found.penalty:
             fit = fit_core(candidate.spectrum, rows, choice, settings, penalty)
@@ -92,20 +94,27 @@ def best_of(
         scored = [min([*scored, (error, trial, candidate)])]
     _, trial, best = scored[0]
     k = len(trials[trial].sampled)
-    rows, spectrum = trials[trial], replace(best.spectrum, F=best.spectrum.F[:k, :k])
+    rows = trials[trial]
+    spectrum = replace(best.spectrum, F=best.spectrum.F[:k, :k])
     return Candidate(rows, spectrum, best.choice, fit_core(spectrum, rows, best.choice, settings))
 
 
 def with_R_first(answer: Answer) -> Answer:
     """Where R was chosen from a pool: its own SVD and scores, and its rows put first."""
-    candidate, evidence, found = answer.candidate, answer.evidence, answer.fit_errors
-    rows, kept, r = candidate.rows, np.sort(found.order), len(found.order)
+    candidate = answer.candidate
+    evidence = answer.evidence
+    found = answer.fit_errors
+    rows = candidate.rows
+    kept = np.sort(found.order)
+    r = len(found.order)
     if r == len(rows.numbers):
         return answer
     positions = np.r_[kept, np.setdiff1d(np.arange(len(rows.sampled)), kept)]
-    spectrum, pool = candidate.spectrum.reordered(positions, r), positions[: len(rows.numbers)]
+    spectrum = candidate.spectrum.reordered(positions, r)
+    pool = positions[: len(rows.numbers)]
     choice = replace(candidate.choice, scores=spectrum.block_scores())
-    optimism, order = found.optimism[pool], np.searchsorted(kept, found.order)
+    optimism = found.optimism[pool]
+    order = np.searchsorted(kept, found.order)
     return replace(
         answer,
         candidate=Candidate(

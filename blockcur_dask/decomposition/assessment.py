@@ -60,7 +60,8 @@ class Answer:
 
 def fit_errors_of(candidate: Candidate) -> FitErrors:
     """Run the fit, and hold its parts."""
-    fit, engine = candidate.fit, candidate.spectrum.sample.engine
+    fit = candidate.fit
+    engine = candidate.spectrum.sample.engine
     errors: FitErrors = engine.run(
         "fitting the core", [fit.errors], [fit.U, fit.probe, fit.errors, fit.reduced_W]
     )[0]
@@ -69,8 +70,10 @@ def fit_errors_of(candidate: Candidate) -> FitErrors:
 
 def sampled_error(candidate: Candidate, examples: slice = slice(None)) -> float:
     """The relative error as the sampled rows alone show it, by these `examples` among the spare."""
-    found, p = fit_errors_of(candidate), len(candidate.rows.numbers)
-    norms, outside = energy(candidate.spectrum.F), candidate.spectrum.sample.matrix.shape[0] - p
+    found = fit_errors_of(candidate)
+    p = len(candidate.rows.numbers)
+    norms = energy(candidate.spectrum.F)
+    outside = candidate.spectrum.sample.matrix.shape[0] - p
     typical = found.errors[p:][examples]
     if len(typical) == 0:
         typical = found.errors[:p] + found.optimism
@@ -82,7 +85,8 @@ def assessed(
     blocks: HeldBlocks, candidate: Candidate, found: FitErrors, profile: np.ndarray
 ) -> Answer:
     """The estimate from the sampled rows, and from the `profile` that C gives of every row."""
-    matrix, columns = blocks.matrix, candidate.choice.columns
+    matrix = blocks.matrix
+    columns = candidate.choice.columns
     live = len(blocks.sample.masks.live(np.arange(matrix.shape[1])))
     evidence = Evidence(
         sampled=candidate.rows.sampled,
@@ -100,11 +104,15 @@ def assessed(
 
 def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
     """The answer with the estimate that the summary's sketch gives, if there is one."""
-    sample, unit, axis = blocks.sample, answer.evidence.unit, blocks.matrix.axis
-    summary, transform = sample.summary, sample.transform
+    sample = blocks.sample
+    unit = answer.evidence.unit
+    axis = blocks.matrix.axis
+    summary = sample.summary
+    transform = sample.transform
     if summary is None or not sample.sketch_applies:
         return answer
-    Z, columns = answer.factors(blocks), answer.candidate.choice.columns
+    Z = answer.factors(blocks)
+    columns = answer.candidate.choice.columns
     Z, columns = (Z, columns) if axis else (Z.T, answer.row_numbers)
 
     def rows(span: slice | np.ndarray) -> Node:
@@ -126,12 +134,16 @@ def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
 
 def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
     """Each block's error, relative to all of A: their squares add up to the estimate's."""
-    sample, rows, squares = blocks.sample, answer.candidate.rows, answer.column_errors
+    sample = blocks.sample
+    rows = answer.candidate.rows
+    squares = answer.column_errors
     every_row = answer.evidence.covers_every_row
     if squares is None or every_row:
         few = every_row or len(rows.spare) < FEWEST_SPARE_ROWS
-        numbers, unit = rows.sampled if few else rows.spare, answer.evidence.unit
-        Z, examples = answer.factors(blocks), sample.panels(numbers)
+        numbers = rows.sampled if few else rows.spare
+        unit = answer.evidence.unit
+        Z = answer.factors(blocks)
+        examples = sample.panels(numbers)
         observed = sample.intersection(numbers, answer.candidate.choice.columns)
         dtype = (wide if every_row else inexact)(examples.dtype)
         coefficients = task("residuals", product, observed, Z.U)

@@ -22,7 +22,8 @@ class Panel:
 
 class BlockReads:
     def __init__(self, matrix: Matrix, engine: Engine) -> None:
-        self.matrix, self.engine = matrix, engine
+        self.matrix = matrix
+        self.engine = engine
         self.row_edges = np.zeros(0, np.int64)
         """The bands, which the first request settles."""
 
@@ -30,7 +31,8 @@ class BlockReads:
         """These sorted blocks, in about eight tiles unless those would be too small or large."""
         if not len(blocks):
             return []
-        matrix, columns = self.matrix, members(self.matrix.block_edges, blocks)
+        matrix = self.matrix
+        columns = members(self.matrix.block_edges, blocks)
         cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
         edges = np.r_[0, np.flatnonzero(np.diff(owners(cuts, columns))) + 1, len(columns)]
         # On object storage a task is a round trip, so there is one for each thread.
@@ -47,6 +49,7 @@ class BlockReads:
         return [self._panel(columns[span]) for span in spans_of(coarsened(edges, max(1, width)))]
 
     def _panel(self, columns: np.ndarray) -> Panel:
-        reader, wanted = self.matrix.reader, compact(columns)
+        reader = self.matrix.reader
+        wanted = compact(columns)
         requests = (reader.request(rows, wanted) for rows in spans_of(self.row_edges))
         return Panel(columns, [self.engine.read_to_hold("read-blocks", each) for each in requests])

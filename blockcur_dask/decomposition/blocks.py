@@ -35,8 +35,11 @@ class HeldBlocks:
     """Tiles are held in the order that they were read, masked columns included."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.engine, self.matrix = sample, sample.engine, sample.matrix
-        self.reads, self.stats = BlockReads(self.matrix, self.engine), ReadStats()
+        self.sample = sample
+        self.engine = sample.engine
+        self.matrix = sample.matrix
+        self.reads = BlockReads(self.matrix, self.engine)
+        self.stats = ReadStats()
         self.numbers = np.zeros(0, np.int64)
         self._groups: list[np.ndarray] = []
         self._bands: list[list[Node]] = []
@@ -50,7 +53,8 @@ class HeldBlocks:
         settled = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
         counted = [task("count-reads", stats_of, node) for node in fresh]
-        masks, keep = self.sample.masks, [*fresh, fit.U, fit.probe, fit.reduced_W]
+        masks = self.sample.masks
+        keep = [*fresh, fit.U, fit.probe, fit.reduced_W]
         fit_errors, *stats = self.engine.run("reading blocks", [fit.errors, *counted], keep)
         self.stats = sum(stats, self.stats)
         # Most data has no gaps, so the profile is tried first and doubles as the check.
@@ -100,10 +104,8 @@ class HeldBlocks:
 
     def _with_summary(self, blocks: np.ndarray) -> list[Panel]:
         """Where reading any block reads every chunk, the same pass makes the summary."""
-        sweep, columns = (
-            Sweep(self.matrix, self.engine, Gaps("keep")),
-            members(self.matrix.block_edges, blocks),
-        )
+        sweep = Sweep(self.matrix, self.engine, Gaps("keep"))
+        columns = members(self.matrix.block_edges, blocks)
         tasks, C = summarise(
             sweep, summary_grid(self.matrix), self.sample.summary_seed, columns=columns
         )
@@ -113,7 +115,8 @@ class HeldBlocks:
             self.engine.made_to_hold("read-blocks", Piece, tile, ReadStats()) for tile in C.flat
         ]
         found = sweep.run("reading blocks", tasks.fetch, tiles + tasks.sketch.flat)
-        self.sample.summary, self.reads.row_edges = tasks.finish(found), C.row_edges
+        self.sample.summary = tasks.finish(found)
+        self.reads.row_edges = C.row_edges
         return [Panel(columns, tiles)]
 
     def _profile_dtype(self) -> np.dtype:
@@ -121,7 +124,9 @@ class HeldBlocks:
         return (inexact if self.sample.magnitude > 0 else wide)(self.matrix.dtype)
 
     def _profile(self, choice: Choice, fit: Fit, dtype: np.dtype) -> list[Node]:
-        masks, scale, nodes = self.sample.masks, (self.sample.unit, dtype), []
+        masks = self.sample.masks
+        scale = (self.sample.unit, dtype)
+        nodes = []
         live = [compact(np.flatnonzero(~masks.masked(group))) for group in self._groups]
         at = [compact(np.searchsorted(choice.columns, masks.live(group))) for group in self._groups]
         for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True):
@@ -144,7 +149,8 @@ class HeldBlocks:
 
     def _settle(self, start: int) -> None:
         """Mask, fill or refuse the gaps in the groups from `start` on."""
-        masks, groups = self.sample.masks, self._groups[start:]
+        masks = self.sample.masks
+        groups = self._groups[start:]
         patches = [
             Patch(node, expanded(rows), group)
             for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True)
@@ -158,7 +164,8 @@ class HeldBlocks:
             gaps = np.zeros(self.matrix.shape[0], np.int64)
             for patch, found in zip(patches, surveys, strict=True):
                 gaps[patch.rows] += 0 if found.gaps is None else found.gaps
-            summary, m = self.sample.summary, self.matrix.shape[0]
+            summary = self.sample.summary
+            m = self.matrix.shape[0]
             none_empty = summary is not None and self.matrix.axis == 1 and summary.live_rows == m
             self._masked_rows = (gaps == len(first)) & (start == 0 and not none_empty)
             self._masked_rows[np.setdiff1d(self.sample.numbers, self.sample.masked)] = False

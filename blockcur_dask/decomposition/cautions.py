@@ -17,7 +17,9 @@ def cautions(
     sample: Sample, settings: Settings, answer: Answer, reads: ReadStats
 ) -> tuple[list[str], list[str]]:
     """Warnings, and notes."""
-    matrix, summary, (warnings, notes) = sample.matrix, sample.summary, dominance(sample)
+    matrix = sample.matrix
+    summary = sample.summary
+    warnings, notes = dominance(sample)
     warnings += [absence_warning(matrix, reads)] if reads.absent else []
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
     warnings += _useless_blocks(sample, settings, answer)
@@ -54,7 +56,8 @@ def cautions(
 
 
 def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
-    heavy, index = heavy_rows(answer.evidence), sample.row_source.index
+    heavy = heavy_rows(answer.evidence)
+    index = sample.row_source.index
     if not len(heavy):
         return []
     cure = "Pass row_selection='adaptive' to take them into R"
@@ -87,16 +90,21 @@ def _useless_blocks(sample: Sample, settings: Settings, answer: Answer) -> list[
 
 
 def _missed_tol(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
-    estimate, tol, index = answer.estimate, settings.tol, sample.row_source.index
+    estimate = answer.estimate
+    tol = settings.tol
+    index = sample.row_source.index
     if tol is None or (estimate.value <= tol and estimate.high <= 1.25 * tol):
         return []
-    r, g = answer.evidence.n_rows, len(answer.candidate.choice.order)
+    r = answer.evidence.n_rows
+    g = len(answer.candidate.choice.order)
     cure = f"Raise tol, or budget (now {settings.budget:g})"
     if index is not None and r < settings.n_rows:
         cure = f"The index has only {len(index.rows)} rows: enlarge it, or pass index=False"
-    verdict, doubt = "was not reached", ""
+    verdict = "was not reached"
+    doubt = ""
     if estimate.value <= tol:
-        verdict, doubt = "may not have been reached", f", and it may be {estimate.high:.3g}"
+        verdict = "may not have been reached"
+        doubt = f", and it may be {estimate.high:.3g}"
     return [
         f"tol={tol:g} {verdict} within the read budget of {r} rows and {g} blocks; the estimated "
         f"error is {estimate.value:.3g}{doubt}. {cure}."

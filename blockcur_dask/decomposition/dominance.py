@@ -23,10 +23,12 @@ LOOKED_AT_ENTRIES = 1 << 18
 
 def dominance(sample: Sample) -> tuple[list[str], list[str]]:
     """Warnings, and notes for the summary."""
-    matrix, transform = sample.matrix, sample.transform
+    matrix = sample.matrix
+    transform = sample.transform
     live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
     rows = live[: max(8, LOOKED_AT_ENTRIES // matrix.shape[1])]
-    panels, unit = sample.panels(rows, transformed=False), unit_for(sample.magnitude)
+    panels = sample.panels(rows, transformed=False)
+    unit = unit_for(sample.magnitude)
     spans = spans_of(panels.column_edges)
     nodes = [task("check-norms", _peak, values(panel), unit) for panel in panels.flat]
     if sample.summary is None:
@@ -35,11 +37,13 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
         ]
     found = sample.engine.run("checking the norm", nodes)
     if sample.summary is None:
-        parts, count = found[len(spans) :], len(rows) if matrix.axis else matrix.shape[1]
+        parts = found[len(spans) :]
+        count = len(rows) if matrix.axis else matrix.shape[1]
         squares, sums = np.hstack(parts) if matrix.axis else np.sum(parts, axis=0)
         gain = transform.at(rows).gain
         gain = np.ones(1) if gain is None else gain / (gain.max() or 1.0)
-        squares, of_mean = squares.real * gain**2, np.abs(sums * gain) ** 2 / count
+        squares = squares.real * gain**2
+        of_mean = np.abs(sums * gain) ** 2 / count
         of_mean = of_mean.sum() * (count >= 8)
     else:
         norms = sample.summary.column_norms(transform)
@@ -81,7 +85,8 @@ def _moments(panel: Values, unit: float, axis: int) -> np.ndarray:
 
 
 def _repeated_value(sample: Sample, peaks: list[tuple[complex, int, float, int]]) -> str | None:
-    unit, value = unit_for(sample.magnitude), max((peak[0] for peak in peaks), key=abs)
+    unit = unit_for(sample.magnitude)
+    value = max((peak[0] for peak in peaks), key=abs)
     count = sum(times for peak, times, _, _ in peaks if peak == value)
     rest = sum(e + (peak != value) * times * abs(peak / unit) ** 2 for peak, times, e, _ in peaks)
     others = sum(more + (peak != value) * times for peak, times, _, more in peaks)
@@ -99,7 +104,8 @@ def _repeated_value(sample: Sample, peaks: list[tuple[complex, int, float, int]]
 
 
 def _few_columns(sample: Sample, squares: np.ndarray, columns: np.ndarray) -> str | None:
-    matrix, filled = sample.matrix, int(np.count_nonzero(squares))
+    matrix = sample.matrix
+    filled = int(np.count_nonzero(squares))
     if filled < (4 if sample.summary is not None else 8):
         return None
     top = np.argsort(-squares, kind="stable")[: np.clip(filled // 10, 1, MOST_COLUMNS)]
@@ -108,7 +114,8 @@ def _few_columns(sample: Sample, squares: np.ndarray, columns: np.ndarray) -> st
         return None
     count = int(np.argmax(shares >= NEARLY_ALL)) + 1
     named = columns[top[: min(count, 3)]]
-    named, labels = matrix.user_columns(named) if matrix.axis else named, matrix.labels
+    named = matrix.user_columns(named) if matrix.axis else named
+    labels = matrix.labels
     names = "; ".join(f"column {j}" if labels is None else labels.describe(1, j) for j in named)
     what = "One column" if count == 1 else f"{count} columns"
     return (

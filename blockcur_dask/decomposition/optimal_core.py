@@ -22,17 +22,26 @@ from blockcur_dask.sizes import SIZES
 
 def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     """With V = R's right singular vectors, U = C^+ (A V) V^H R^+, and the error comes with it."""
-    sample, factors = blocks.sample, answer.factors(blocks)
-    matrix, engine, masks, evidence = sample.matrix, sample.engine, sample.masks, answer.evidence
-    spectrum, (c, r) = answer.candidate.spectrum, factors.core_shape
+    sample = blocks.sample
+    factors = answer.factors(blocks)
+    matrix = sample.matrix
+    engine = sample.engine
+    masks = sample.masks
+    evidence = answer.evidence
+    spectrum = answer.candidate.spectrum
+    c, r = factors.core_shape
     if spectrum.svd.rank == 0:
         return answer
-    unit, whitener = spectrum.unit, constant(spectrum.svd.whitener())
+    unit = spectrum.unit
+    whitener = constant(spectrum.svd.whitener())
     A = whole_matrix(matrix, longest=max(4 * (c + r), SIZES.tile_bytes // (8 * (c + r))))
-    panels, masked_rows = spans_of(A.column_edges), np.isnan(evidence.profile[:, ENERGY])
+    panels = spans_of(A.column_edges)
+    masked_rows = np.isnan(evidence.profile[:, ENERGY])
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
-    sweep, transform = Sweep(matrix, engine, masks.gaps(masked_rows)), sample.transform
-    stacked, norms = [], []
+    sweep = Sweep(matrix, engine, masks.gaps(masked_rows))
+    transform = sample.transform
+    stacked = []
+    norms = []
     for rows in spans_of(A.row_edges):
         parts = [
             sweep.map("project", rows, panel, _projected, V, transform.at(rows, panel), unit)
@@ -60,8 +69,10 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     ]
     explained, errors, *found = sweep.run("optimal core", [*wanted, *norms], keep=[U])
     norm = sum(found)
-    share, slack = max(0.0, 1 - explained / norm), 1e3 * EPS + 4 * evidence.precision**2
-    low, high = np.sqrt(max(0.0, share - slack)), np.sqrt(share + slack)
+    share = max(0.0, 1 - explained / norm)
+    slack = 1e3 * EPS + 4 * evidence.precision**2
+    low = np.sqrt(max(0.0, share - slack))
+    high = np.sqrt(share + slack)
     estimate = Estimate(
         float(np.sqrt(share)), float(low * (1 - 1e-6)), float(high * (1 + 1e-6)), "exact"
     )

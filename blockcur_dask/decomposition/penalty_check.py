@@ -26,7 +26,8 @@ def safer_penalty(
     sample: Sample, rows: Rows, columns: np.ndarray, C: Tiled, evidence: Evidence, penalty: float
 ) -> float:
     """`penalty`, or a larger one; C is already held, so nothing is read."""
-    unit, r = evidence.unit, len(rows.numbers)
+    unit = evidence.unit
+    r = len(rows.numbers)
     sizes = np.nan_to_num(evidence.profile[:, ENERGY]).astype(np.float64) ** 2
     inside = sizes[rows.numbers] @ rows.stands_for
     heavier = max(1.0, (sizes.sum() - sizes[rows.numbers].sum()) / (inside or np.inf))

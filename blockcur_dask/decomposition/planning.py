@@ -70,7 +70,8 @@ class Projection:
 
 
 def project(row_source: RowSource, settings: Settings, resources: Resources) -> Projection:
-    matrix, first = row_source.matrix, row_source.first_read(settings)
+    matrix = row_source.matrix
+    first = row_source.first_read(settings)
     steps = [_rows_step("rows", row_source, row_source.positions(first))]
     blocks, alike = _blocks_step(matrix, settings.n_blocks)
     steps.append(blocks)
@@ -90,7 +91,8 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
     rows = min(row_source.capacity, len(first) + later)
     columns = int(np.sort(np.diff(matrix.block_edges))[-settings.n_blocks :].sum())
     drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
-    advice, sketch = scan_advice(row_source, steps), 0
+    advice = scan_advice(row_source, steps)
+    sketch = 0
     if row_source.summary is not None:
         sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
     held = (rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes + sketch
@@ -120,7 +122,8 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
 
 
 def _with_summary(steps: list[Step], row_source: RowSource, settings: Settings) -> list[Step]:
-    matrix, index = row_source.matrix, row_source.known_index
+    matrix = row_source.matrix
+    index = row_source.known_index
     if row_source.summary == "index":
         assert index is not None and index.summary is not None
         arrays = index.summary[:2]
@@ -163,13 +166,19 @@ def _scattered_step(name: str, row_source: RowSource, count: int) -> Step:
 
 def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
     """The reads of the costliest blocks, and whether all choices cost the same."""
-    edges, cuts, side = matrix.block_edges, matrix.columns.edges, matrix.columns
-    widths, chunks, shared = np.diff(edges), np.zeros(1, np.int64), False
+    edges = matrix.block_edges
+    cuts = matrix.columns.edges
+    side = matrix.columns
+    widths = np.diff(edges)
+    chunks = np.zeros(1, np.int64)
+    shared = False
     if matrix.chunked:
-        first, last = owners(cuts, edges[:-1]), owners(cuts, edges[1:] - 1)
+        first = owners(cuts, edges[:-1])
+        last = owners(cuts, edges[1:] - 1)
         per_span = len(side.chunk_sizes) // (len(cuts) - 1)
         shared = per_span > 1 or bool((first[1:] == last[:-1]).any())
-        widths, chunks = cuts[last + 1] - cuts[first], (last - first + 1) * per_span
+        widths = cuts[last + 1] - cuts[first]
+        chunks = (last - first + 1) * per_span
     alike = not shared and np.ptp(widths) == 0 and np.ptp(chunks) == 0
     width = min(matrix.shape[1], int(np.sort(widths)[-count:].sum()))
     across = min(len(side.chunk_sizes), int(np.sort(chunks)[-count:].sum()))
@@ -191,7 +200,8 @@ def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, in
     if row_source.matrix.chunked:
         edges = row_source.matrix.rows.edges
         bands = np.unique(owners(edges, rows))
-        starts, stops = edges[bands], edges[bands + 1]
+        starts = edges[bands]
+        stops = edges[bands + 1]
     apart = starts[1:] != stops[:-1]
     runs = zip(starts[np.r_[True, apart]].tolist(), stops[np.r_[apart, True]].tolist(), strict=True)
     return tuple(runs)
@@ -199,7 +209,8 @@ def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, in
 
 def scan_advice(row_source: RowSource, steps: Any) -> str | None:
     """What to say when fetching rows reads most of a large matrix."""
-    matrix, index = row_source.matrix, row_source.known_index
+    matrix = row_source.matrix
+    index = row_source.known_index
     share = next(s for s in steps if s.name.startswith("rows")).decoded_bytes / matrix.nbytes
     if matrix.nbytes < SIZES.large_matrix_bytes:
         return None
@@ -232,7 +243,8 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
 
 
 def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
-    matrix, (m, n) = row_source.matrix, row_source.matrix.shape
+    matrix = row_source.matrix
+    m, n = row_source.matrix.shape
     double = 16 if matrix.dtype.kind == "c" else 8
     r = min(k, settings.pool)
     panel = k * int(np.diff(row_source.panel_edges(k)).max()) * matrix.entry_bytes

@@ -40,7 +40,8 @@ class Job:
 
 def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine) -> Job:
     """Settle where the rows and the summary come from, and the sizes that give way to memory."""
-    source, asked = RowSource.serving(matrix, index, settings), settings
+    source = RowSource.serving(matrix, index, settings)
+    asked = settings
     own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
     if own_pool:
         settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked.n_spare))
@@ -63,7 +64,9 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
 @single_threaded()
 def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -> Decomposition:
     """`about` joins the recorded settings; `quiet_scan` is for a user who declined the index."""
-    started, settings, projection = time.perf_counter(), job.settings, job.projection
+    started = time.perf_counter()
+    settings = job.settings
+    projection = job.projection
     cure = (
         "Use fewer rows or blocks, fewer threads or more memory, or rewrite the matrix in smaller "
         "chunks with bc.ingest."
@@ -92,9 +95,13 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
 
 
 def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any]) -> Decomposition:
-    sample, matrix, candidate = blocks.sample, blocks.matrix, answer.candidate
-    orientation, choice = Orientation(matrix.axis, matrix.columns.order), candidate.choice
-    factors, r = answer.factors(blocks, transformed=False), answer.evidence.n_rows
+    sample = blocks.sample
+    matrix = blocks.matrix
+    candidate = answer.candidate
+    orientation = Orientation(matrix.axis, matrix.columns.order)
+    choice = candidate.choice
+    factors = answer.factors(blocks, transformed=False)
+    r = answer.evidence.n_rows
     means = sample.masks.means if job.settings.missing == "mean" else None
     rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
     completion = np.array([max(answer.fit_errors.new_row_error, answer.estimate.value)])
@@ -132,12 +139,10 @@ def _report(
     job: Job, blocks: HeldBlocks, answer: Answer, orientation: Orientation, about: dict[str, Any]
 ) -> Report:
     """The account of the run. Its warnings are issued here, and kept as notes."""
-    sample, matrix, candidate, settings = (
-        blocks.sample,
-        blocks.matrix,
-        answer.candidate,
-        job.settings,
-    )
+    sample = blocks.sample
+    matrix = blocks.matrix
+    candidate = answer.candidate
+    settings = job.settings
     of_rows = (ReadStats(), sample.stats) if job.row_source.index else (sample.stats, ReadStats())
     reads = blocks.stats + sample.engine.passes + of_rows[0]
     from_index = of_rows[1] + (ReadStats() if sample.summary is None else sample.summary.stats)
@@ -148,7 +153,8 @@ def _report(
         int(np.isnan(answer.evidence.profile[:, ENERGY]).sum()),
         int(sample.masks.masked(np.arange(matrix.shape[1])).sum()),
     )
-    row_counts, both = candidate.rows.counts[: answer.evidence.n_rows], reads + from_index
+    row_counts = candidate.rows.counts[: answer.evidence.n_rows]
+    both = reads + from_index
     grown = {"n_rows": int(row_counts.sum()), "n_blocks": int(candidate.choice.draw.counts.sum())}
     if settings.row_selection == "greedy":
         grown["row_pool"] = len(candidate.rows.numbers)

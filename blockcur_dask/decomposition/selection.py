@@ -42,7 +42,8 @@ def choose(
     trial: int = 0,
 ) -> Choice:
     """`count` blocks, which include the user's and those `kept` from an earlier choice."""
-    sample, rng = spectrum.sample, stream(settings.seed, "blocks", trial)
+    sample = spectrum.sample
+    rng = stream(settings.seed, "blocks", trial)
     usable = usable_blocks(sample, settings)
     kept = settings.blocks if kept is None else first_of_each(np.r_[settings.blocks, kept])
     chances = scores * usable
@@ -65,7 +66,8 @@ def choose(
 
 def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
     """For each block, whether it holds values and may be chosen."""
-    matrix, masks = sample.matrix, sample.masks
+    matrix = sample.matrix
+    masks = sample.masks
     live = ~masks.masked(np.arange(matrix.shape[1]))
     usable = np.logical_or.reduceat(live, matrix.block_edges[:-1])
     if len(empty := settings.blocks[~usable[settings.blocks]]):
@@ -90,7 +92,8 @@ def _greedy(
         return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
     if count <= len(kept):
         return kept
-    sample, p = spectrum.sample, len(rows.numbers)
+    sample = spectrum.sample
+    p = len(rows.numbers)
     used = np.sort(rng.permutation(p)[:GREEDY_ROWS])
     blocks, pool = _competing(spectrum, used, scores, usable, count, kept, rng)
     # With few rows left outside the fit, any blocks that have enough columns fit A exactly, and
@@ -119,9 +122,12 @@ def _competing(
     If not all fit in one task, they are taken in turn from the best by score and from a draw by
     score, for variety.
     """
-    r, widths, blocks = len(used), spectrum.pool_widths(), np.flatnonzero(usable)
+    r = len(used)
+    widths = spectrum.pool_widths()
+    blocks = np.flatnonzero(usable)
     if crowded := r * widths.sum() > SIZES.pool_entries:
-        best, drawn = ranking(scores), weighted_order(scores, rng)
+        best = ranking(scores)
+        drawn = weighted_order(scores, rng)
         turns = first_of_each(
             np.r_[kept, np.column_stack([best[: len(drawn)], drawn]).ravel(), best]
         )

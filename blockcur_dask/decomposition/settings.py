@@ -92,9 +92,12 @@ def settle(
     weights: Any = None,
 ) -> Settings:
     """The arguments of `decompose`, checked, with the sizes that were left out filled in."""
-    m, count = matrix.shape[0], matrix.block_count
-    selection, core = one_of("selection", selection, SELECTIONS), one_of("core", core, CORES)
-    replace, what = flag("replace", replace), "rows" if matrix.axis else "columns"
+    m = matrix.shape[0]
+    count = matrix.block_count
+    selection = one_of("selection", selection, SELECTIONS)
+    core = one_of("core", core, CORES)
+    replace = flag("replace", replace)
+    what = "rows" if matrix.axis else "columns"
     if row_selection is None:
         drawn = rows is not None or replace or selection != "greedy" or core == "pinv"
         row_selection = "uniform" if drawn and row_pool is None else "greedy"
@@ -102,10 +105,8 @@ def settle(
     if row_pool is not None:
         row_pool = whole_number("row_pool", row_pool, m, what)
     _check_pool(row_selection, row_pool, rows, replace)
-    trials, budget = (
-        _at_most("trials", trials, MOST_TRIALS),
-        fraction("budget", budget, allow_one=True),
-    )
+    trials = _at_most("trials", trials, MOST_TRIALS)
+    budget = fraction("budget", budget, allow_one=True)
     rank = None if rank is None else checked_rank(matrix, rank)
     blocks, exclude_blocks = _checked_blocks(blocks, exclude_blocks, count)
     allowed = count - len(exclude_blocks)

@@ -28,12 +28,15 @@ def meets(estimate: Estimate, tol: float) -> bool:
 def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
     """Sizes are tried on the spare rows first. Blocks are read once those meet the tolerance."""
     assert settings.tol is not None
-    tol, m, adaptive = settings.tol, sample.matrix.shape[0], settings.row_selection == "adaptive"
+    tol = settings.tol
+    m = sample.matrix.shape[0]
+    adaptive = settings.row_selection == "adaptive"
     order = sample.row_source.first_read(settings)
     held_out = min(settings.n_spare, max(len(order) - settings.n_rows, len(order) // 4))
     most_rows = min(settings.n_rows, len(order) - held_out)
     if settings.n_rows >= m:
-        held_out, most_rows = min(held_out, m // 4), m
+        held_out = min(held_out, m // 4)
+        most_rows = m
     r = min(most_rows, rows_for(settings.rank or FIRST_RANK))
     g = max(len(settings.blocks), math.ceil(blocks_for(sample.matrix, r) / 2))
     g = min(settings.n_blocks, g)
@@ -43,19 +46,24 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
         if keep is not None:
             pool = settings.row_pool or sample.row_source.default_pool(count, settings.n_spare)
             count = max(count, min(pool, most_rows, len(order) - held_out))
-        spare, drawn = order[:held_out], order[held_out : held_out + count]
+        spare = order[:held_out]
+        drawn = order[held_out : held_out + count]
         if count > len(drawn):
-            spare, drawn = order[:0], order
+            spare = order[:0]
+            drawn = order
         # Without an index each read scans the same chunks, so the first takes all it may need.
         at_once = sample.row_source.scans and not adaptive
         live = sample.fetch(order if at_once else np.r_[spare, drawn], True)
-        spare, drawn = spare[np.isin(spare, live)], drawn[np.isin(drawn, live)]
+        spare = spare[np.isin(spare, live)]
+        drawn = drawn[np.isin(drawn, live)]
         drawn, spare = (drawn, spare) if len(drawn) else (spare, drawn)
         return Rows.uniform(drawn, spare, sample.most_live_rows, keep=keep)
 
-    candidate, among = algorithm_1(sample, drawn_rows(r), settings, g), None
+    candidate = algorithm_1(sample, drawn_rows(r), settings, g)
+    among = None
     while True:
-        error, answer = sampled_error(candidate), None
+        error = sampled_error(candidate)
+        answer = None
         last = r >= most_rows and g >= settings.n_blocks
         if error <= tol or last or adaptive:
             answer = read_blocks(blocks, candidate, settings)
@@ -67,9 +75,12 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
         more_rows = r < most_rows and (more_rows or g >= settings.n_blocks)
         if g < settings.n_blocks and (more_blocks or not more_rows):
             g = min(settings.n_blocks, math.ceil(g * GROWTH))
-        rows, spectrum, old = candidate.rows, candidate.spectrum, candidate.choice
+        rows = candidate.rows
+        spectrum = candidate.spectrum
+        old = candidate.choice
         if more_rows:
-            before, r = r, min(most_rows, math.ceil(r * GROWTH))
+            before = r
+            r = min(most_rows, math.ceil(r * GROWTH))
             if adaptive and answer is not None:
                 among = _shortlist(sample, answer, settings) if among is None else among
                 rows = with_adaptive_rows(
@@ -99,7 +110,9 @@ def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[b
 
     The spare rows' distance from R's span is the error that all the blocks together would leave.
     """
-    F, p, r = candidate.spectrum.F, len(candidate.rows.numbers), candidate.rows.r
+    F = candidate.spectrum.F
+    p = len(candidate.rows.numbers)
+    r = candidate.rows.r
     if len(F) == p or not F.any():
         return True, True
     outside = F[p:, p:]

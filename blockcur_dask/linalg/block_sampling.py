@@ -28,22 +28,27 @@ _CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with 
 def multiply(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
     """(A S)(B S)^T, with blocks drawn by their squared norm in A unless there are `weights`."""
     columns, scales = _sampling(A, _block_energies(A) if weights is None else weights, count, seed)
-    C, R = _held(A, columns), _held(B, A.matrix.user_columns(columns))
+    C = _held(A, columns)
+    R = _held(B, A.matrix.user_columns(columns))
     edges = limited(C.column_edges, SIZES.tile_side)
     return _product(C, R.regrid(limited(R.row_edges, SIZES.tile_side), edges), scales**2)
 
 
 def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
     """A S (B S)^+, with blocks drawn by their leverage in B unless there are `weights`."""
-    (r, n), resources = B.matrix.shape, B.engine.resources
-    rank, needed = min(r, n), peak_bytes(resources, 12 * r * min(r, n) * 8)
+    r, n = B.matrix.shape
+    resources = B.engine.resources
+    rank = min(r, n)
+    needed = peak_bytes(resources, 12 * r * min(r, n) * 8)
     require_memory(needed, resources, f"Least squares on {r} rows", "Use fewer rows in B.")
     if weights is None:
         found = leading(B, rank, True, seed)
         scores = found.scores(1)[A.matrix.user_columns(np.arange(n))]
-        rank, weights = found.rank, np.add.reduceat(scores, A.matrix.block_edges[:-1])
+        rank = found.rank
+        weights = np.add.reduceat(scores, A.matrix.block_edges[:-1])
     columns, scales = _sampling(A, weights, count, seed)
-    C, W = _held(A, columns), _held(B, A.matrix.user_columns(columns))
+    C = _held(A, columns)
+    W = _held(B, A.matrix.user_columns(columns))
     edges = limited(C.column_edges, min(SIZES.tile_side, SIZES.tile_entries // r))
     panels = [
         task("weigh", np.multiply, task("widen", scaled, W.select(None, span), 1.0), scales[span])
@@ -90,8 +95,10 @@ def _hypot(parts: list[np.ndarray]) -> np.ndarray:
 def _held(sweep: Sweep, columns: np.ndarray) -> Tiled:
     """These columns, in this order, from one read of each chunk that holds any of them."""
     _require_reading(sweep)
-    matrix, order = sweep.matrix, np.argsort(columns)
-    ascending, entries = columns[order], SIZES.tile_bytes / matrix.entry_bytes
+    matrix = sweep.matrix
+    order = np.argsort(columns)
+    ascending = columns[order]
+    entries = SIZES.tile_bytes / matrix.entry_bytes
     if matrix.chunked:
         cuts = np.unique(np.searchsorted(ascending, matrix.columns.edges))
         edges = coarsened(

@@ -16,7 +16,8 @@ def block_scores(found: Leading) -> np.ndarray:
 
 def block_stable_rank(found: Leading) -> float:
     _refuse_zero(found, "block stable rank")
-    vectors, edges = found.vectors(1), found.sweep.matrix.block_edges
+    vectors = found.vectors(1)
+    edges = found.sweep.matrix.block_edges
     nodes = []
     for span in spans_of(coarsened(edges, max(1, SIZES.tile_entries // found.rank))):
         inside = edges[(edges >= span.start) & (edges <= span.stop)] - span.start

@@ -59,12 +59,14 @@ class Leading:
 
     def vectors(self, axis: int) -> Tiled:
         """Panels of U^H (axis 0) or V^H (axis 1), or of its conjugate, for the sweep's next run."""
-        k, shares = self.rank, self.spectrum.values[: self.rank] / self.spectrum.values[0]
+        k = self.rank
+        shares = self.spectrum.values[: self.rank] / self.spectrum.values[0]
         if axis != long_axis(self.sweep.matrix):
             edges = regular_edges(len(self.short), max(1, SIZES.tile_entries // k))
             nodes = [constant(_cleaned(self.short[span].T, shares)) for span in spans_of(edges)]
         else:
-            panels, whitener = self.panels(), constant(self.spectrum.whitener(k))
+            panels = self.panels()
+            whitener = constant(self.spectrum.whitener(k))
             edges = panels.column_edges
             nodes = [
                 task("vectors", _vectors, values(panel), whitener, self.unit, shares)
@@ -105,7 +107,8 @@ def panel_edges(matrix: Matrix) -> np.ndarray:
 
 def exact_bytes(matrix: Matrix, rank: int) -> float:
     """One task's memory for the exact method, beside that for decoding a chunk."""
-    (short, long), width = sorted(matrix.shape), int(np.diff(panel_edges(matrix)).max())
+    short, long = sorted(matrix.shape)
+    width = int(np.diff(panel_edges(matrix)).max())
     working = 3 * short * min(4 * short, long) + 3 * rank * width
     return short * width * matrix.entry_bytes + working * wide(matrix.dtype).itemsize
 
@@ -129,7 +132,8 @@ def spectrum_of(sweep: Sweep, panels: list[Node], rounding: float) -> tuple[Spec
 
 
 def _wide_panels(sweep: Sweep) -> Tiled:
-    across, edges = np.array([0, min(sweep.matrix.shape)]), panel_edges(sweep.matrix)
+    across = np.array([0, min(sweep.matrix.shape)])
+    edges = panel_edges(sweep.matrix)
     return sweep.tiles(across, edges) if long_axis(sweep.matrix) else sweep.tiles(edges, across).T
 
 
@@ -142,7 +146,8 @@ def exactly(sweep: Sweep, rank: int) -> Leading:
 
 def by_iteration(sweep: Sweep, rank: int, seed: int) -> Leading:
     """By subspace iteration from a random start, in `ITERATION_PASSES` passes for both sides."""
-    matrix, width = sweep.matrix, iteration_width(sweep.matrix, rank)
+    matrix = sweep.matrix
+    width = iteration_width(sweep.matrix, rank)
     sweep.engine.expect_to_hold(width * max(matrix.shape) * wide(matrix.dtype).itemsize)
 
     def tiles() -> Tiled:
@@ -152,7 +157,8 @@ def by_iteration(sweep: Sweep, rank: int, seed: int) -> Leading:
     start = stream(seed, "sketch", 1).standard_normal((min(matrix.shape), width))
     found = _within(sweep, tiles(), start, rank)
     for _ in range(ITERATIONS):
-        before, span = found.short, _image(sweep, tiles(), found)
+        before = found.short
+        span = _image(sweep, tiles(), found)
         found = _within(sweep, tiles(), span, rank)
     turned = found.short - before @ (adjoint(before) @ found.short)
     return replace(found, drift=float(np.linalg.norm(turned, 2)) if turned.size else 0.0)
@@ -179,7 +185,8 @@ def _within(sweep: Sweep, X: Tiled, span: np.ndarray, rank: int) -> Leading:
 
 def _image(sweep: Sweep, X: Tiled, found: Leading) -> np.ndarray:
     """X times all the right vectors of its projection, the weakest too."""
-    left, sizes = found.spectrum.left, found.spectrum.values
+    left = found.spectrum.left
+    sizes = found.spectrum.values
     whitener = constant(adjoint(left / np.maximum(sizes, EPS * sizes[0] or 1.0)))
     panels = [values(panel) for panel in found.panels().flat]
     bands = []

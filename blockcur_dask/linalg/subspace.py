@@ -9,8 +9,10 @@ from blockcur_dask.sizes import SIZES
 
 def leading(sweep: Sweep, rank: int, exact: bool | None, seed: int) -> singular.Leading:
     """With `exact` None, exactly if the short side is short enough and its panels fit in memory."""
-    matrix, resources = sweep.matrix, sweep.engine.resources
-    reading, each = reading_bytes(matrix), singular.exact_bytes(matrix, rank)
+    matrix = sweep.matrix
+    resources = sweep.engine.resources
+    reading = reading_bytes(matrix)
+    each = singular.exact_bytes(matrix, rank)
     if len(singular.panel_edges(matrix)) == 2:
         needed = peak_bytes(resources, 0, reading + each)
     else:

@@ -130,7 +130,8 @@ def assemble(
     dtype: np.dtype,
 ) -> Values:
     """An array from (rows, columns, values) parts that cover it; sparse if any part is."""
-    result, entries = None, []
+    result = None
+    entries = []
     for rows, columns, part in parts:
         if part.shape == shape and isinstance(rows, slice) and isinstance(columns, slice):
             return part.astype(dtype, copy=False)

@@ -17,16 +17,19 @@ def best_rows(F: np.ndarray, targets: np.ndarray, count: int, precision: float) 
     within `precision`, the rest follow by decreasing norm.
     """
     chosen: list[int] = []
-    rest, sizes = F, energy(F)
+    rest = F
+    sizes = energy(F)
     noise = (8 * precision) ** 2 * sizes
     while len(chosen) < count and (norms := _norms(rest, noise, chosen)).any():
         floor = np.maximum(noise, _RESTART_BELOW * norms)
-        overlaps, first = rest @ adjoint(targets), len(chosen)
+        overlaps = rest @ adjoint(targets)
+        first = len(chosen)
         directions = np.zeros((count - first, F.shape[1]), F.dtype)
         while len(chosen) < count and (usable := norms > floor).any():
             gains = np.divide(energy(overlaps), norms, out=np.full(len(F), -1.0), where=usable)
             best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))  # Rounding must not decide.
-            before, direction = directions[: len(chosen) - first], rest[best]
+            before = directions[: len(chosen) - first]
+            direction = rest[best]
             for _ in range(2):
                 direction = direction - (before.conj() @ direction) @ before
             direction = directions[len(before)] = direction / np.linalg.norm(direction)

@@ -35,7 +35,9 @@ def sizes_for(k: int, epsilon: float, delta: float, mu: float, alpha: float) -> 
     growth = log / Fraction(epsilon) ** 2
     rows = Fraction(mu) * k**2 * growth
     columns = rows**2 * growth
-    r, g, c = math.ceil(rows), math.ceil(columns / Fraction(alpha)), math.ceil(columns)
+    r = math.ceil(rows)
+    g = math.ceil(columns / Fraction(alpha))
+    c = math.ceil(columns)
     return SampleSizes(r, g, c, r + g, r + c, math.ceil(log))
 
 

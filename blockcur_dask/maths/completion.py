@@ -38,7 +38,8 @@ def interpolated(values: Any, known: np.ndarray, wanted: np.ndarray) -> Any:
     """`np.interp(wanted, known, row)` for each row of a NumPy or Dask array."""
     at = np.interp(wanted, known, np.arange(len(known)))
     left = at.astype(np.int64)
-    right, share = np.minimum(left + 1, len(known) - 1), at - left
+    right = np.minimum(left + 1, len(known) - 1)
+    share = at - left
     return values[:, left] * (1 - share) + values[:, right] * share
 
 
@@ -60,7 +61,8 @@ class Pilot:
 
     def tuned(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
         """The best blend, and the ridge core (c, p) that goes with it."""
-        W, p = self.Z[:, columns], len(self.Z)
+        W = self.Z[:, columns]
+        p = len(self.Z)
         effects = free_effects(self.ties, float(energy(W.ravel())))
         squares, basis = np.linalg.eigh(W @ adjoint(W) + effects @ adjoint(effects))
         both = np.vstack([self.Z, self.guess(columns)]) if self.may_blend else self.Z
@@ -94,13 +96,16 @@ def fold_errors(
     train, test = fold
     Z = _preprocessed_anew(pilot.Z, pilot.ties, train)
     ties = scipy.linalg.orth(pilot.ties[train], 1e-2)
-    own, new = replace(pilot, Z=Z[train], ties=ties), replace(pilot, Z=Z[test])
-    F, edges = triangle(own.Z), np.cumsum([0, *map(len, blocks)])
+    own = replace(pilot, Z=Z[train], ties=ties)
+    new = replace(pilot, Z=Z[test])
+    F = triangle(own.Z)
+    edges = np.cumsum([0, *map(len, blocks)])
     pool: ColumnPool | GramPool = ColumnPool(own.Z[:, np.concatenate(blocks)], edges)
     if pool.width == len(F):
         pool = GramPool([slice(0, len(blocks))], [np.array([*map(pool.gram, range(len(blocks)))])])
     order = choose_blocks(pool, F, np.ones(len(F)), scores, g, start, rng, ties)
-    R, errors = own.Z, []
+    R = own.Z
+    errors = []
     if r < len(R):
         span = np.linalg.qr(adjoint(R[best_rows(F, F, r, EPS)])).Q
         R = R @ span @ adjoint(span)

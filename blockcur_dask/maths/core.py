@@ -44,7 +44,8 @@ class Intersection:
         Without a penalty that is the pseudoinverse. The penalty is in units of `unit` squared.
         """
         k = self.spectrum.rank if rank is None else min(rank, self.spectrum.rank)
-        Q, gains = self.spectrum.left[:, :k], 1 / (self.spectrum.values[:k] ** 2 + penalty)
+        Q = self.spectrum.left[:, :k]
+        gains = 1 / (self.spectrum.values[:k] ** 2 + penalty)
         U = np.empty(self.W.shape[::-1], wide(self.W.dtype))
         for span, slab in column_slabs(self.W):
             U[span] = (adjoint(scaled(slab, self.unit)) @ Q * gains) @ adjoint(Q) / self.unit
@@ -61,7 +62,8 @@ class Intersection:
         For a row x of C it is the ridge leverage x (W^H W + penalty I)^-1 x^H, scaled so that a
         direction which W lacks altogether counts in full.
         """
-        c, k = self.W.shape[1], self.spectrum.rank
+        c = self.W.shape[1]
+        k = self.spectrum.rank
         values = self.spectrum.values
         weakest = values[-1] ** 2 if k == len(values) else 0.0
         kept = np.sqrt((penalty + weakest) / (values[:k] ** 2 + penalty))
@@ -120,7 +122,8 @@ def ridge_penalty(
     if spare.shape[0] == 0 or intersection.spectrum.rank == 0:
         return penalty
     k = intersection.spectrum.rank
-    Q, squares = intersection.spectrum.left[:, :k], path.squares[:k]
+    Q = intersection.spectrum.left[:, :k]
+    squares = path.squares[:k]
     likeness = sum(
         scaled(spare[:, span], intersection.unit) @ (adjoint(scaled(slab, intersection.unit)) @ Q)
         for span, slab in column_slabs(intersection.W)

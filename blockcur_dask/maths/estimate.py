@@ -16,7 +16,8 @@ from blockcur_dask.maths.arrays import EPS, SLAB_ENTRIES, Values, energy, larges
 from blockcur_dask.maths.core import PROBE_WIDTH
 
 FEWEST_SPARE_ROWS = 8
-NOVELTY, ENERGY = 0, 1
+NOVELTY = 0
+ENERGY = 1
 _SMALL_ENTRIES = 1 << 15
 """BLAS multiplies a matrix this small without first copying it."""
 _SKETCH_TAIL = 0.01
@@ -86,7 +87,8 @@ def sketch_estimate(sketch: SketchEvidence, sampled: Estimate) -> Estimate:
     Each row's error is an unbiased estimate of the whole squared error. Their mean is about
     chi-squared, with degrees of freedom that follow from their scatter (Satterthwaite).
     """
-    count, mean = len(sketch.errors), sketch.errors.mean()
+    count = len(sketch.errors)
+    mean = sketch.errors.mean()
     if mean == 0 or sketch.norm == 0:
         return Estimate(0.0, 0.0, 0.0, "sketch")
     value = float(np.sqrt(mean / sketch.norm))
@@ -107,7 +109,8 @@ def sketch_estimate(sketch: SketchEvidence, sampled: Estimate) -> Estimate:
 
 def new_row_error(F: np.ndarray, errors: np.ndarray, optimism: np.ndarray) -> float:
     """The relative error of the spare rows or, if they are few, of rows left out one at a time."""
-    norms, p = energy(F), len(optimism)
+    norms = energy(F)
+    p = len(optimism)
     if len(F) - p >= FEWEST_SPARE_ROWS:
         return float(np.sqrt(errors[p:].sum() / (norms[p:].sum() or np.inf)))
     return float(np.sqrt((errors.sum() + optimism.sum()) / (norms.sum() or np.inf)))
@@ -121,7 +124,8 @@ def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> 
     result = np.empty((X.shape[0], probe.shape[1] + 1), dtype)
     if not isinstance(X, np.ndarray):
         X = X.astype(np.result_type(dtype, np.float64)) * (1 / unit)
-        result[:, :-1], result[:, -1] = X @ probe, (abs(X) ** 2).sum(axis=1)
+        result[:, :-1] = X @ probe
+        result[:, -1] = (abs(X) ** 2).sum(axis=1)
         return result
     in_range = 1e-9 < unit < 1e9
     probe = np.ascontiguousarray(probe / unit if in_range else probe, dtype)
@@ -132,7 +136,8 @@ def profile_part(X: Values, probe: np.ndarray, unit: float, dtype: np.dtype) -> 
             slab = (X[span] if in_range else X[span] * np.float64(1 / unit)).astype(
                 dtype, copy=False
             )
-            count, along = len(slab) // height, result[span, :-1]
+            count = len(slab) // height
+            along = result[span, :-1]
             even = count * height
             stack = slab[:even].reshape(count, height, X.shape[1])
             along[:even] = (stack @ probe).reshape(even, probe.shape[1])
@@ -153,12 +158,14 @@ def profile_of(total: np.ndarray) -> np.ndarray:
 
 def estimate_error(evidence: Evidence, errors: np.ndarray) -> Estimate:
     """Extend the sampled rows' squared `errors` to all of A."""
-    r, norms = len(evidence.optimism), energy(evidence.F)
+    r = len(evidence.optimism)
+    norms = energy(evidence.F)
     unseen = ~np.isnan(evidence.profile[:, ENERGY])
     unseen[evidence.sampled] = False
     novelty, size = (_squares(evidence, unseen, column) for column in (NOVELTY, ENERGY))
     seen_novelty, seen_size = (_squares(evidence, evidence.sampled, c) for c in (NOVELTY, ENERGY))
-    error, norm = np.full(3, errors.sum()), np.full(3, norms.sum())
+    error = np.full(3, errors.sum())
+    norm = np.full(3, norms.sum())
     if len(size):
         if len(errors) - r >= FEWEST_SPARE_ROWS:
             examples = errors[r:]
@@ -172,7 +179,8 @@ def estimate_error(evidence: Evidence, errors: np.ndarray) -> Estimate:
             # Blocks and penalty were chosen on these same rows, so they flatter the fit.
             examples = errors + np.pad(evidence.optimism, (0, len(errors) - r))
             rest = _predict(examples, [seen_size], [size]) * [0.5, 1.1, 2.5]
-            rate, limit = evidence.spread, 25 * float(np.quantile(novelty, 0.9))
+            rate = evidence.spread
+            limit = 25 * float(np.quantile(novelty, 0.9))
             norm += _predict(norms, [seen_size], [size])
         error += rest + _beyond_range(novelty, limit, rate, evidence.spread)
     basis = "sampled rows" if len(size) else "exact"
@@ -206,13 +214,15 @@ def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) ->
 
     The fit leans towards proportion with the first feature.
     """
-    h, count = len(y), len(unseen[0])
+    h = len(y)
+    count = len(unseen[0])
     if y.sum() == 0:
         return np.zeros(3)
     means = [x.mean() or np.inf for x in seen]
     Z = np.column_stack([*(x / mean for x, mean in zip(seen, means, strict=True)), np.ones(h)])
     sums = [x.sum() / mean for x, mean in zip(unseen, means, strict=True)]
-    weights, lean = 1 / np.sqrt(Z.mean(axis=1)), 0.3 * np.eye(Z.shape[1])
+    weights = 1 / np.sqrt(Z.mean(axis=1))
+    lean = 0.3 * np.eye(Z.shape[1])
     slopes, _ = scipy.optimize.nnls(
         np.vstack([Z * weights[:, None], lean]), np.r_[y / y.mean() * weights, lean[0]]
     )
@@ -241,7 +251,8 @@ def heavy_rows(evidence: Evidence) -> np.ndarray:
     """Rows outside R, heaviest first, that stand far above the rest and hold much of the error."""
     outside = ~np.isnan(evidence.profile[:, ENERGY])
     outside[evidence.sampled[: len(evidence.optimism)]] = False
-    rows, novelty = np.flatnonzero(outside), _squares(evidence, outside, NOVELTY)
+    rows = np.flatnonzero(outside)
+    novelty = _squares(evidence, outside, NOVELTY)
     if len(rows) < 20:
         return rows[:0]
     heavy = novelty > 25 * np.quantile(novelty, 0.9)

@@ -81,18 +81,27 @@ def fitted(
 
     With the row and column `weights` U is Algorithm 1's; without, the ridge core.
     """
-    F, unit, stands_for = examples.F, examples.unit, examples.stands_for
-    p, rng = len(stands_for), stream(examples.seed, "sketch")
-    W, spare, rounding = observed[:p], observed[p:], precision(observed.dtype)
-    intersection, targets = Intersection.of(W, unit), narrowed(F[:p, :p], rng)
+    F = examples.F
+    unit = examples.unit
+    stands_for = examples.stands_for
+    p = len(stands_for)
+    rng = stream(examples.seed, "sketch")
+    W = observed[:p]
+    spare = observed[p:]
+    rounding = precision(observed.dtype)
+    intersection = Intersection.of(W, unit)
+    targets = narrowed(F[:p, :p], rng)
     path = intersection.ridge_path(targets, stands_for)
     if weights is None:
         penalty = ridge_penalty(intersection, path, spare, F) if penalty is None else penalty
         U = intersection.core(penalty)
     else:
-        penalty, U = 0.0, pinv_core(W, *weights, unit)
-    probe, coefficients = intersection.novelty_probe(penalty, rng), product(observed, U)
-    errors, optimism = energy(F - coefficients @ F[:p]), np.zeros(p)
+        penalty = 0.0
+        U = pinv_core(W, *weights, unit)
+    probe = intersection.novelty_probe(penalty, rng)
+    coefficients = product(observed, U)
+    errors = energy(F - coefficients @ F[:p])
+    optimism = np.zeros(p)
     if spare.shape[0] < FEWEST_SPARE_ROWS:
         if weights is not None:
             unweighted_rows = weighted_intersection(W, np.ones(p), weights[1], unit)
@@ -121,26 +130,32 @@ def fit_for_new_rows(
     observed: Values, examples: Examples, kept: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The ridge core (c, r) with the least leave-one-out error, and its error on a new row."""
-    F, unit, p = examples.F, examples.unit, len(examples.stands_for)
-    c, rounding = observed.shape[1], precision(observed.dtype)
+    F = examples.F
+    unit = examples.unit
+    p = len(examples.stands_for)
+    c = observed.shape[1]
+    rounding = precision(observed.dtype)
     if (ties := ties_among(F[:p, :p], examples.centred)).size:
         observed = scaled(observed, 1.0)
         effects = free_effects(ties, float(energy(observed[:p].ravel() / unit))) * unit
         observed = np.hstack([observed, np.pad(effects, ((0, len(F) - p), (0, 0)))])
-    intersection, spare = Intersection.of(observed[:p], unit, rounding), observed[p:]
+    intersection = Intersection.of(observed[:p], unit, rounding)
+    spare = observed[p:]
     targets = narrowed(F[:p, :p], stream(examples.seed, "sketch"))
     path = intersection.ridge_path(targets, np.full(p, 1 / EPS))
     penalty = ridge_penalty(intersection, path, spare, F)
     U = intersection.core(penalty)[:c]
     basis = np.eye(p) if len(kept) == p else in_terms_of(F[:p, :p], kept, rounding)
-    U, errors = U @ basis, np.zeros(len(F))
+    U = U @ basis
+    errors = np.zeros(len(F))
     if spare.shape[0] >= FEWEST_SPARE_ROWS:
         errors = energy(F - product(observed[:, :c], U) @ F[kept])
         return U, new_row_error(F, errors, np.zeros(p))
     whole = RidgePath(path.basis, path.squares, F[:p], path.stands_for)
     left_out = whole.left_out_residuals(max(penalty, path.penalty_at(-30)))
     # A row of R lies in R's span, which a new row does not.
-    others, new = np.setdiff1d(np.arange(p), kept), untied(F[:p], ties)
+    others = np.setdiff1d(np.arange(p), kept)
+    new = untied(F[:p], ties)
     if len(others) < FEWEST_SPARE_ROWS:
         others = np.arange(p)
     else:

@@ -76,7 +76,8 @@ def _first(X: Values, flagged: np.ndarray) -> Position | None:
 
 
 def survey(X: Values, ignored_columns: np.ndarray | None = None) -> Survey:
-    sparse, magnitude = scipy.sparse.issparse(X), largest(X)
+    sparse = scipy.sparse.issparse(X)
+    magnitude = largest(X)
     if np.isfinite(magnitude):
         return Survey(magnitude, sparse)
     entries = X.data if sparse else X

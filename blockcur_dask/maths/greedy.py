@@ -14,7 +14,8 @@ from blockcur_dask.maths.ties import free_effects
 
 STEP_FLOPS = 4e7
 SHORTEST_LIST = 4
-RETUNED, MOST_ROWS_TO_RETUNE = 32, 64
+RETUNED = 32
+MOST_ROWS_TO_RETUNE = 64
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
 
@@ -37,11 +38,13 @@ def choose_blocks(
     To choose for new rows, give the `ties` among these ones (see `maths.ties`). If they are few,
     the leading blocks of each step are then compared at their own best penalties.
     """
-    r, targets = len(targets), narrowed(targets, rng)
+    r = len(targets)
+    targets = narrowed(targets, rng)
     nothing = RidgePath(np.eye(r), np.zeros(r), targets, stands_for)
     negligible = 1e-12 * nothing.whole_energy
     length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * pool.width * (r + targets.shape[1]))))
-    by_score, chosen = ranking(scores), [int(block) for block in start]
+    by_score = ranking(scores)
+    chosen = [int(block) for block in start]
 
     def tuned(K: np.ndarray) -> Standing:
         squares, basis = np.linalg.eigh(K)

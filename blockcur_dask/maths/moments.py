@@ -13,7 +13,8 @@ import scipy.sparse
 from blockcur_dask.maths.arrays import Values, energy, spans, wide
 
 SKETCH_ROWS = 48
-_SLAB_ROWS, _SLAB_COLUMNS = 256, 512
+_SLAB_ROWS = 256
+_SLAB_COLUMNS = 512
 """A slab this size stays in the cache, and its single-precision sums stay accurate."""
 
 
@@ -71,10 +72,15 @@ def _of_dense(
     X: np.ndarray, S: np.ndarray, rows: np.ndarray, dtype: np.dtype, units: np.ndarray | None = None
 ) -> Moments:
     """Sums are taken about one of each column's own values, so a large mean loses no digits."""
-    (m, n), real = X.shape, np.finfo(dtype)
-    S, shift = S.astype(real.dtype), _typical_values(X).astype(dtype)
-    sums, squares = np.zeros((len(S), n), wide(dtype)), np.zeros(n)
-    absent, gaps, infinite = None, np.zeros(m, np.int64), None
+    m, n = X.shape
+    real = np.finfo(dtype)
+    S = S.astype(real.dtype)
+    shift = _typical_values(X).astype(dtype)
+    sums = np.zeros((len(S), n), wide(dtype))
+    squares = np.zeros(n)
+    absent = None
+    gaps = np.zeros(m, np.int64)
+    infinite = None
     room = np.empty(_SLAB_ROWS * _SLAB_COLUMNS, dtype)
     for across in spans(n, _SLAB_COLUMNS):
         for down in spans(m, _SLAB_ROWS):
@@ -126,14 +132,18 @@ def _over(sketch: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 
 def _of_sparse(X: Values, S: np.ndarray, rows: np.ndarray) -> Moments:
-    (m, n), columns, missing = X.shape, X.indices, ~np.isfinite(X.data)
-    data, sizes = np.where(missing, 0, X.data).astype(wide(X.dtype)), np.zeros(n)
+    m, n = X.shape
+    columns = X.indices
+    missing = ~np.isfinite(X.data)
+    data = np.where(missing, 0, X.data).astype(wide(X.dtype))
+    sizes = np.zeros(n)
 
     def sketched(entries: np.ndarray, S: np.ndarray = S) -> np.ndarray:
         return (scipy.sparse.csr_array((entries, columns, X.indptr), X.shape).T @ S.T).T
 
     present = S.sum(axis=1)[:, None] - (sketched(missing * 1.0) if missing.any() else 0)
-    count, sums = np.broadcast_to(present[-1], n), sketched(data)
+    count = np.broadcast_to(present[-1], n)
+    sums = sketched(data)
     mean = sums[-1] / np.maximum(count, 1)
     # One correction takes out the sum's rounding, which would give a constant column a spread.
     zeros = m - np.bincount(columns, minlength=n)

@@ -46,7 +46,8 @@ class Standing:
 
     def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
         """The expected error after adding each block B, from B B^H."""
-        before, errors = self.K + self.penalty * np.eye(len(self.K)), []
+        before = self.K + self.penalty * np.eye(len(self.K))
+        errors = []
         if len(before) <= _FEW_ROWS:  # Then one call for all costs less than one for each.
             after = self.penalty * np.linalg.inv(before + np.array(list(grams)))
             diagonals = after.diagonal(0, 1, 2).real
@@ -60,7 +61,9 @@ class Standing:
 
     def errors_with_columns(self, blocks: list[np.ndarray]) -> np.ndarray:
         """The same by a low-rank update, which is quicker for narrow blocks."""
-        r, width, targets = len(self.K), max(B.shape[1] for B in blocks), self.path.targets
+        r = len(self.K)
+        width = max(B.shape[1] for B in blocks)
+        targets = self.path.targets
         rows = np.zeros((len(blocks), width, r), self.K.dtype)
         for i, B in enumerate(blocks):
             rows[i, : B.shape[1]] = adjoint(B)

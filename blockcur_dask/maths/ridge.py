@@ -84,17 +84,22 @@ class RidgePath:
             good = min(errors.values()) * (1 + 1e-6)
             return max(exponent for exponent, error in errors.items() if error <= good)
 
-        best, step = best_of([*range(0, lowest, -2), lowest]), 1.0
+        best = best_of([*range(0, lowest, -2), lowest])
+        step = 1.0
         while step >= finest:
-            best, step = best_of([best - step, best + step]), step / 2
+            best = best_of([best - step, best + step])
+            step = step / 2
         return self.penalty_at(best)
 
 
 def least_left_out_errors(K: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """For each Gram matrix in a stack (b, r, r), the leave-one-out error at its best penalty."""
     squares, basis = np.linalg.eigh(K)
-    squares, rotated, shares = np.maximum(squares, 0), basis.conj().mT @ targets, abs(basis) ** 2
-    largest, errors = np.maximum(squares[:, -1:], 1e-200), []
+    squares = np.maximum(squares, 0)
+    rotated = basis.conj().mT @ targets
+    shares = abs(basis) ** 2
+    largest = np.maximum(squares[:, -1:], 1e-200)
+    errors = []
     for exponent in np.arange(-9, 0.5, 0.75):
         kept_out = (1 / (1 + squares / (largest * 10**exponent)))[..., None]
         errors.append(energy(basis @ (kept_out * rotated) / (shares @ kept_out)).sum(axis=1))

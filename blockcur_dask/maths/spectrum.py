@@ -75,15 +75,19 @@ def gram_by_spans(
     The spans cover X in order. Both are NaN if X holds inf, or squares too large to add up.
     Buffers are reused: a Dask worker returns freed memory at once, and pays to get it back.
     """
-    k, dtype = X.shape[0], wide(X.dtype)
-    whole, corners = np.zeros((k, k), dtype), np.zeros((len(column_spans), corner, corner), dtype)
+    k = X.shape[0]
+    dtype = wide(X.dtype)
+    whole = np.zeros((k, k), dtype)
+    corners = np.zeros((len(column_spans), corner, corner), dtype)
     room = products = np.empty(0, dtype)
     for at, slab in _batches(X, column_spans):
-        count, size = at.stop - at.start, k * slab.shape[1]
+        count = at.stop - at.start
+        size = k * slab.shape[1]
         room = room if room.size >= size else np.empty(size, dtype)
         products = products if len(products) >= count else np.empty((count, k, k), dtype)
         width = slab.shape[1] // count
-        parts, K = room[:size].reshape(count, k, width), products[:count]
+        parts = room[:size].reshape(count, k, width)
+        K = products[:count]
         parts[:] = dense(slab).reshape(k, count, width).swapaxes(0, 1)
         if unit != 1:
             parts /= unit
@@ -103,7 +107,8 @@ def _batches(X: Values, column_spans: Sequence[slice]) -> Iterator[tuple[slice, 
 
     Threads lose less time to the GIL in a few long calls than in many short ones.
     """
-    k, start = X.shape[0], 0
+    k = X.shape[0]
+    start = 0
     for width, same in itertools.groupby(span.stop - span.start for span in column_spans):
         count = len(list(same))
         for batch in spans(count, SLAB_ENTRIES // 2 // (k * max(k, width) or 1)):
@@ -149,7 +154,8 @@ def numerical_rank(values: np.ndarray, size: int, precision: float) -> int:
 
 def column_scores(X: Values, whitener: np.ndarray, unit: float = 1.0) -> np.ndarray:
     """Leverage scores (Definition 1) of X's columns, X being some columns of the matrix."""
-    scores, gains = np.empty(X.shape[1]), energy(whitener)
+    scores = np.empty(X.shape[1])
+    gains = energy(whitener)
     # Single precision loses the condition number's digits, so it serves only where that is small.
     single = gains.size and gains.max() < gains.min() * GRAM_CONDITION_LIMIT**2
     whitener = whitener.astype(dtype := (inexact if single else wide)(X.dtype))

@@ -26,7 +26,8 @@ def ties_among(F: np.ndarray, centred: bool) -> np.ndarray:
     """
     p = len(F)
     left, values, _ = np.linalg.svd(F)
-    values, half = np.pad(values, (0, p - len(values))), (p + 1) // 2
+    values = np.pad(values, (0, p - len(values)))
+    half = (p + 1) // 2
     before = values[half - 1 : -1]
     falls = (values[half:] < _GAP * before) & (before > 1e-5 * values[0])
     null = left[:, half + int(falls.argmax()) :] if falls.any() else left[:, :0]

@@ -49,7 +49,8 @@ class Transform:
         """Z, in `dtype` or else X's own precision. A sparse X stays sparse unless it is centred."""
         if not self:
             return X
-        dtype, shape = dtype or inexact(X.dtype), (1, -1) if self.axis else (-1, 1)
+        dtype = dtype or inexact(X.dtype)
+        shape = (1, -1) if self.axis else (-1, 1)
         if self.mean is None and scipy.sparse.issparse(X):
             assert self.gain is not None
             return scipy.sparse.csr_array(X.multiply(self.gain.reshape(shape)), dtype=dtype)

@@ -115,7 +115,8 @@ def worth_summarising(matrix: Matrix) -> bool:
 def summary_grid(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Row and column edges for a summary's pass. No tile is smaller than its own sketch."""
     grid = whole_matrix(matrix, SIZES.tile_entries // SKETCH_ROWS)
-    edges, summed = [grid.row_edges, grid.column_edges], 1 - matrix.axis
+    edges = [grid.row_edges, grid.column_edges]
+    summed = 1 - matrix.axis
     if np.diff(edges[summed]).max() < SKETCH_ROWS:
         edges[summed] = cuts_along(matrix, summed, SKETCH_ROWS)
     return edges[0], edges[1]
@@ -141,7 +142,9 @@ def summarise(
     That is its values in the sorted `rows`, or else in the sorted `columns`. `seed` picks the
     sketch; with None there is no summary.
     """
-    matrix, along, bands = sweep.matrix, int(columns is not None), []
+    matrix = sweep.matrix
+    along = int(columns is not None)
+    bands = []
     wanted = next(each for each in (columns, rows, np.zeros(0, np.int64)) if each is not None)
     cuts = np.searchsorted(wanted, grid[along])
     picks = [wanted[span] - start for span, start in zip(spans_of(cuts), grid[along], strict=False)]
@@ -171,7 +174,8 @@ def summarise(
         reduced("merge-moments", merge_moments, [inline(itemgetter(0), node) for node in line])
         for line in lines
     ]
-    fetch, across = [task("moments", _small_parts, node) for node in merged], grid[matrix.axis]
+    fetch = [task("moments", _small_parts, node) for node in merged]
+    across = grid[matrix.axis]
     tables = [inline(itemgetter(0), node) for node in fetch]
     table = Tiled([tables], np.array([0, 3]), across, wide(matrix.dtype))
     held = [sweep.engine.made_to_hold("sketch", _sketch, node) for node in merged]

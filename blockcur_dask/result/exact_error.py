@@ -39,7 +39,8 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
 
     Masked entries are left out, and gaps are filled as the run filled them.
     """
-    factors, transform = result.transformed(wide(result.factors.C.dtype)), result.transform
+    factors = result.transformed(wide(result.factors.C.dtype))
+    transform = result.transform
     order = matrix.user_columns(np.arange(matrix.shape[1]))
     r = factors.R.shape[0]
     A = whole_matrix(matrix, longest=SIZES.tile_entries // r)
@@ -48,7 +49,8 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
     cure = "Rewrite the matrix in smaller chunks with bc.ingest, or use fewer threads."
     require_memory(needed, engine.resources, "The exact error", cure)
     sweep = Sweep(matrix, engine, gaps_of(result, engine).at(slice(None), order))
-    left, panels = times(factors.C, factors.U, r, A.row_edges).flat, spans_of(A.column_edges)
+    left = times(factors.C, factors.U, r, A.row_edges).flat
+    panels = spans_of(A.column_edges)
     right = [factors.R.select(None, compact(order[panel])) for panel in panels]
     nodes = [
         sweep.map("exact-error", band, panel, _tile_error, L, R, transform.at(None, order[panel]))
@@ -60,13 +62,15 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
         warn(f"{hidden_warning(matrix, *sweep.hidden)} Such values count in full as error.")
     sweep.warn_of_absent_chunks()
     weights = (units / (units.max() or 1.0)) ** 2
-    error, norm = errors @ weights, norms @ weights
+    error = errors @ weights
+    norm = norms @ weights
     return float(np.sqrt(error / norm)) if norm > 0 else 0.0 if error == 0 else float("inf")
 
 
 def gaps_of(result: Decomposition, engine: Engine) -> Gaps:
     """The run's masks and its treatment of gaps, in the user's orientation."""
-    C, R = result.factors.C, result.factors.R
+    C = result.factors.C
+    R = result.factors.R
     lines = [C.select(None, slice(0, 1)), R.select(slice(0, 1))]
     rows = columns = None
     if result.report.masked_rows or result.report.masked_columns:
@@ -87,7 +91,8 @@ def _tile_error(
         magnitude = largest(np.nan_to_num(transform.mean))
     if magnitude == 0:
         return 0.0, 0.0, 0.0
-    unit, L = unit_for(magnitude), np.nan_to_num(L) if masked_rows(L).any() else L
+    unit = unit_for(magnitude)
+    L = np.nan_to_num(L) if masked_rows(L).any() else L
     if scipy.sparse.issparse(tile) and not np.isnan(tile.data).any():
         # Expanding the square avoids a dense tile, but its terms are rounded at their own size.
         # They far outweigh their sum if the core is ill-conditioned, or a large mean comes off.
@@ -106,10 +111,13 @@ def _dense_sums(
     tile: Values, L: np.ndarray, R: Values, transform: Transform, unit: float
 ) -> tuple[float, float]:
     """The squared error and norm. Two buffers serve every slab: fresh memory is slow."""
-    error, norm, dtype = 0.0, 0.0, np.result_type(L.dtype, wide(tile.dtype))
+    error = 0.0
+    norm = 0.0
+    dtype = np.result_type(L.dtype, wide(tile.dtype))
     buffers = np.empty((2, SLAB_SIDE**2), dtype)
     for columns in spans(tile.shape[1], SLAB_SIDE):
-        right, part = scaled(R[:, columns], unit, dtype), tile[:, columns]
+        right = scaled(R[:, columns], unit, dtype)
+        part = tile[:, columns]
         for rows in spans(tile.shape[0], SLAB_SIDE**2 // right.shape[1]):
             entries = transform.at(rows, columns)(dense(part[rows]), dtype)
             difference, exact = buffers[:, : entries.size]
@@ -119,5 +127,6 @@ def _dense_sums(
             if np.isnan(energy(exact)):
                 absent = np.isnan(exact)
                 difference[absent] = exact[absent] = 0
-            error, norm = error + float(energy(difference)), norm + float(energy(exact))
+            error = error + float(energy(difference))
+            norm = norm + float(energy(exact))
     return error, norm

@@ -146,7 +146,10 @@ class Decomposition:
 
     def transformed(self, dtype: np.dtype | None = None) -> Factors:
         """The factors of the transformed matrix Z, whose product approximates it."""
-        C, U, R, transform = self.factors.C, self.factors.U, self.factors.R, self.transform
+        C = self.factors.C
+        U = self.factors.U
+        R = self.factors.R
+        transform = self.transform
         if transform.gain is not None:
             gain = transform.gain[self.columns, None]
             U = task("core", np.divide, U, np.where(gain > 0, gain, np.inf))
@@ -169,10 +172,12 @@ class Decomposition:
 
         The mean joins them as one more row of R, beside a column of ones in C.
         """
-        factors, mean = replace(self.factors, U=U or self.factors.U), self.transform.mean
+        factors = replace(self.factors, U=U or self.factors.U)
+        mean = self.transform.mean
         if mean is None:
             return factors
-        centring, dtype = Transform(mean), wide(factors.C.dtype)
+        centring = Transform(mean)
+        dtype = wide(factors.C.dtype)
         C = factors.C.transformed(centring.at(None, self.columns), 0, dtype)
         R = factors.R.transformed(centring, 1, dtype)
         ones = [inline(np.ones, (height, 1), dtype) for height in np.diff(C.row_edges).tolist()]

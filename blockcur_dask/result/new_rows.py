@@ -16,9 +16,11 @@ from blockcur_dask.result.factors import Decomposition
 
 def examples_of(result: Decomposition) -> Examples:
     """The sampled rows as the run saw them, with R's own already chosen."""
-    evidence, p = result.evidence, len(result.evidence.optimism)
+    evidence = result.evidence
+    p = len(result.evidence.optimism)
     live = np.count_nonzero(~np.isnan(evidence.profile[:, ENERGY]))
-    stands_for, kept = np.full(p, (live - p) / p), np.arange(evidence.n_rows)
+    stands_for = np.full(p, (live - p) / p)
+    kept = np.arange(evidence.n_rows)
     centred = result.transform.mean is not None and result.axis == 1
     return Examples(evidence.F, evidence.unit, stands_for, result.report.seed, centred, kept=kept)
 
@@ -28,7 +30,9 @@ def completion_core(result: Decomposition) -> Node:
 
     It is U itself, unless that is a ridge fit to most of A's rows.
     """
-    settings, examples, Z = result.report.settings, examples_of(result), result.of_run()
+    settings = result.report.settings
+    examples = examples_of(result)
+    Z = result.of_run()
     refit = settings["core"] == "ridge" and "truncated" not in settings and result.axis == 1
     if not (refit and examples.are_most_rows):
         return result.factors.U

@@ -41,7 +41,9 @@ def _residuals(
     Y: np.ndarray | None, K: np.ndarray, panel: Values, unit: float
 ) -> tuple[np.ndarray, ...]:
     """It works in Y's precision: the sketch is no more precise than that to begin with."""
-    of_rows, of_columns, overlap = np.zeros(len(K)), np.zeros(panel.shape[1]), np.zeros_like(K)
+    of_rows = np.zeros(len(K))
+    of_columns = np.zeros(panel.shape[1])
+    overlap = np.zeros_like(K)
     dtype = wide(K.dtype) if Y is None else Y.dtype
     K = K.astype(dtype)
     for span, slab in column_slabs(panel):

@@ -42,7 +42,8 @@ def _leading(result: Decomposition, factors: Factors, engine: Engine) -> _Leadin
     """From the triangles of C U and of R. Past the numerical rank, all three are zero."""
     r = factors.R.shape[0]
     node = triangle_node(adjoint_bands(times(factors.C, factors.U, r)), 1.0)
-    Tl, Tr = adjoint(engine.run("SVD of the result", [node])[0]), result.evidence.F[:r, :r]
+    Tl = adjoint(engine.run("SVD of the result", [node])[0])
+    Tr = result.evidence.F[:r, :r]
     left, values, right = np.linalg.svd(Tl @ Tr, full_matrices=False)
     values[numerical_rank(values, max(result.shape), EPS) :] = 0
     inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
@@ -51,8 +52,10 @@ def _leading(result: Decomposition, factors: Factors, engine: Engine) -> _Leadin
 
 def svd(result: Decomposition, k: int, engine: Engine) -> tuple[da.Array, da.Array, da.Array]:
     """The leading k triplets of the approximation: u (m, k), s (k,) and vt (k, n)."""
-    factors, unit = result.of_run(), result.evidence.unit
-    leading, dtype = _leading(result, factors, engine), inexact(result.factors.C.dtype)
+    factors = result.of_run()
+    unit = result.evidence.unit
+    leading = _leading(result, factors, engine)
+    dtype = inexact(result.factors.C.dtype)
     to_left = task("multiply", np.matmul, factors.U, leading.to_left[:, :k])
     u = times(factors.C, to_left, k).to_dask("u").astype(dtype)
     v = times(factors.R.T, constant(leading.to_right[:k].T / unit), k).to_dask("v").astype(dtype)
@@ -63,8 +66,11 @@ def svd(result: Decomposition, k: int, engine: Engine) -> tuple[da.Array, da.Arr
 
 def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
     """The paper's U_k for Algorithm 1's core; for the others, the best rank-k part of C U R."""
-    factors, evidence, settings = result.of_run(), result.evidence, result.report.settings
-    k, leading = min(k, settings.get("truncated") or k), None
+    factors = result.of_run()
+    evidence = result.evidence
+    settings = result.report.settings
+    k = min(k, settings.get("truncated") or k)
+    leading = None
     observed = keyed("cut", factors.C.select(evidence.sampled))
     if settings["core"] == "pinv":
         W = factors.C.select(evidence.sampled[: evidence.n_rows])
@@ -147,14 +153,18 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
 
     Where R holds every row, it is the error of completing new rows instead, with no interval.
     """
-    counts, curve = block_counts(len(result.block_order)), result.completion_errors
+    counts = block_counts(len(result.block_order))
+    curve = result.completion_errors
     if result.holds_every_row and curve is not None and len(curve) == len(counts):
         return counts, [Estimate(error, error, error) for error in curve.tolist()]
-    C, evidence, examples = result.of_run().C, result.evidence, examples_of(result)
+    C = result.of_run().C
+    evidence = result.evidence
+    examples = examples_of(result)
     chosen = result.orientation.pair(result.rows, result.columns)[1]
     block_of = result.orientation.block_of(result.block_edges)[chosen]
     row_weights = np.r_[result.row_weights, np.ones(len(evidence.optimism) - evidence.n_rows)]
-    observed, estimates = keyed("cut", C.select(evidence.sampled)), []
+    observed = keyed("cut", C.select(evidence.sampled))
+    estimates = []
     engine.run("refitting", keep=[observed])
     for count in counts[: None if result.holds_every_row else -1]:
         at = np.flatnonzero(np.isin(block_of, result.block_order[:count]))

@@ -42,21 +42,22 @@ def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[
 
 
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
-    m, asked = sample.matrix.shape[0], sample.row_source.first_read(settings)
-    r, keep = (
-        uniform_share(settings),
-        settings.n_rows if settings.row_selection == "greedy" else None,
-    )
+    m = sample.matrix.shape[0]
+    asked = sample.row_source.first_read(settings)
+    r = uniform_share(settings)
+    keep = settings.n_rows if settings.row_selection == "greedy" else None
     live = sample.fetch(asked)
     if len(live) < len(asked):
         # Spare rows stand in for masked ones, as long as some are left to estimate from.
         r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_spare, len(live) // 4)))
     held_out = settings.n_spare * (1 if settings.trials == 1 else 2)
     spare, validation = _spare_and_validation(live[r : r + held_out], settings)
-    pool, trials = np.r_[live[:r], live[r + held_out :]], []
+    pool = np.r_[live[:r], live[r + held_out :]]
+    trials = []
     for trial in range(settings.trials):
         rng = stream(settings.seed, "repeats", trial)
-        drawn, counts = pool[:r] if trial == 0 else rng.choice(pool, r, replace=False), None
+        drawn = pool[:r] if trial == 0 else rng.choice(pool, r, replace=False)
+        counts = None
         if settings.replace:
             # Which draws repeat is independent of which rows are drawn, so any row source serves.
             counts = rng.permutation(np.unique(rng.integers(m, size=r), return_counts=True)[1])
@@ -102,7 +103,8 @@ def with_adaptive_rows(
     among: np.ndarray | None = None,
 ) -> Rows:
     """`rows` and `count` more, drawn where the present R explains C worst."""
-    m, index = sample.matrix.shape[0], sample.row_source.index
+    m = sample.matrix.shape[0]
+    index = sample.row_source.index
     weights = adaptive_weights(evidence.profile, evidence.precision)
     among = among if index is None else index.rows
     if among is not None:
@@ -121,8 +123,10 @@ def with_adaptive_rows(
         1 / (1 + rows.stands_for) + count * np.median(share),
         uniform_chance + count * share[drawn],
     ]
-    numbers, ones = np.r_[rows.numbers, drawn], np.ones(len(drawn), np.int64)
-    order, stands_for = np.argsort(numbers), np.maximum(1 / chances - 1, 0)
+    numbers = np.r_[rows.numbers, drawn]
+    ones = np.ones(len(drawn), np.int64)
+    order = np.argsort(numbers)
+    stands_for = np.maximum(1 / chances - 1, 0)
     if (outside := sample.most_live_rows - len(numbers)) < len(numbers):
         stands_for *= outside / (stands_for.sum() or 1.0)
     return Rows(

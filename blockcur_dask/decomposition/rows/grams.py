@@ -40,7 +40,8 @@ class Grams:
     @classmethod
     def of(cls, panels: Tiled, r: int, unit: float, edges: np.ndarray, engine: Engine) -> "Grams":
         """For one band of panels whose first r rows are R, and blocks with these `edges`."""
-        (k, n), count = panels.shape, len(edges) - 1
+        k, n = panels.shape
+        count = len(edges) - 1
         if k * n < SIZES.gram_from_entries or n < 2 * k:
             return cls()
         room = SIZES.pool_entries - count * r * r
@@ -49,13 +50,15 @@ class Grams:
         if r > GREEDY_ROWS or count * k * (1 if room >= 0 else 3) > n:
             parts = [task("gram", gram, values(panel), unit) for panel in panels.flat]
             return cls(task("cholesky", triangle_from_gram, summed(parts)))
-        runs, parts = [], []
+        runs = []
+        parts = []
         for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
             blocks, spans, _ = zip(*split(edges, span), strict=True)
             runs.append(slice(blocks[0], blocks[-1] + 1))
             parts.append(task("gram", gram_by_spans, values(panel), spans, unit, r))
         if few := 2 * len(parts) * k * k <= room:
-            kept, shares = parts, [inline(itemgetter(1), part) for part in parts]
+            kept = parts
+            shares = [inline(itemgetter(1), part) for part in parts]
             whole = inline(total, [inline(itemgetter(0), part) for part in parts])
         else:
             kept = [engine.made_to_hold("block-grams", _to_hold, part) for part in parts]
@@ -70,9 +73,11 @@ class Grams:
 
     def traces(self, X: np.ndarray, engine: Engine) -> np.ndarray:
         """trace(B^H X B) for each block B."""
-        shared, traces = constant(X), np.zeros(self.stacks[-1][0].stop)
+        shared = constant(X)
+        traces = np.zeros(self.stacks[-1][0].stop)
         if self.few:
-            runs, pools = [slice(0, len(traces))], [self.pool(np.arange(len(traces)))]
+            runs = [slice(0, len(traces))]
+            pools = [self.pool(np.arange(len(traces)))]
         else:
             runs = [run for run, _ in self.stacks]
             pools = [inline(GramPool, [slice(0, length(run))], [node]) for run, node in self.stacks]
@@ -83,7 +88,8 @@ class Grams:
 
     def pool(self, blocks: np.ndarray) -> Node:
         """A `GramPool` of these blocks, which are sorted."""
-        places, cuts = [], []
+        places = []
+        cuts = []
         for run, node in self.stacks:
             at = slice(*np.searchsorted(blocks, [run.start, run.stop]))
             if length(at) == length(run):

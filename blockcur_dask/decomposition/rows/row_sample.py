@@ -47,7 +47,8 @@ class Rows:
         counts: np.ndarray | None = None,
         keep: int | None = None,
     ) -> "Rows":
-        p, order = len(drawn), np.argsort(drawn)
+        p = len(drawn)
+        order = np.argsort(drawn)
         counts = np.ones(p, np.int64) if counts is None else counts[order]
         stands_for = np.full(p, (m - p) / p)
         return cls(drawn[order], counts, np.sqrt(counts), stands_for, spare, keep and min(keep, p))
@@ -65,12 +66,16 @@ class Sample:
     """The rows that a run has read, its summary if it has one, and the transform that follows."""
 
     def __init__(self, row_source: RowSource, engine: Engine, settings: Settings) -> None:
-        self.row_source, self.engine, self.matrix = row_source, engine, row_source.matrix
+        self.row_source = row_source
+        self.engine = engine
+        self.matrix = row_source.matrix
         self.preprocessing = settings.preprocessing
         self.masks = Masks(self.matrix, engine, settings.missing)
         self.edges = row_source.panel_edges(len(row_source.first_read(settings)))
         self.numbers = self.masked = np.zeros(0, np.int64)
-        self.stats, self.magnitude, self.sparse = ReadStats(), 0.0, False
+        self.stats = ReadStats()
+        self.magnitude = 0.0
+        self.sparse = False
         self.summary: Summary | None = None
         self.summary_seed = int(stream(settings.seed, "summary").integers(1 << 24))
         self.transform = Transform(None, self.preprocessing.weights, self.matrix.axis)
@@ -82,7 +87,8 @@ class Sample:
     def unit(self) -> float:
         """A power of two near the size of the transformed entries. Dividing by it keeps their
         squares in range."""
-        gain, moments = self.transform.gain, self.preprocessing.needs_moments
+        gain = self.transform.gain
+        moments = self.preprocessing.needs_moments
         seen = 0.0 if moments else self.magnitude * (1 if gain is None else gain.max())
         return unit_for(max(seen, self._largest_rms))
 
@@ -136,7 +142,8 @@ class Sample:
         return rows[~np.isin(rows, self.masked)]
 
     def _read(self, positions: np.ndarray) -> None:
-        numbers, panels = self.row_source.numbers(positions), spans_of(self.edges)
+        numbers = self.row_source.numbers(positions)
+        panels = spans_of(self.edges)
         nodes, found = self.read_with_summary(positions)
         self.numbers = np.r_[self.numbers, numbers]
         self._bands.append(nodes)
@@ -160,18 +167,20 @@ class Sample:
 
         Returns the panels of the rows, and what `surveyed` found in each.
         """
-        source, engine, tasks, picked = self.row_source, self.engine, None, None
-        due, run = source.summary if self.summary is None else None, engine.run
+        source = self.row_source
+        engine = self.engine
+        tasks = None
+        picked = None
+        due = source.summary if self.summary is None else None
+        run = engine.run
         if due == "index":
             assert source.known_index is not None
             tasks = source.known_index.summary_tasks(engine)
         elif due in ("memory", "pass"):
             # An array in this process is not sent to a cluster just to be summarised.
             local = Engine(None, engine.progress, in_process=True) if due == "memory" else engine
-            sweep, fused = (
-                Sweep(self.matrix, local, Gaps("keep")),
-                due == "pass" and not source.index,
-            )
+            sweep = Sweep(self.matrix, local, Gaps("keep"))
+            fused = due == "pass" and not source.index
             rows = positions if fused and len(positions) else None
             tasks, sample = summarise(sweep, summary_grid(self.matrix), self.summary_seed, rows)
             assert tasks is not None
@@ -181,7 +190,8 @@ class Sample:
                 self._use(tasks.finish(found))
                 tasks = None
             else:
-                picked, run = sample, sweep.run
+                picked = sample
+                run = sweep.run
         nodes = [
             engine.read_to_hold("read-rows", source.source.reader.request(compact(positions), span))
             if picked is None
@@ -202,7 +212,8 @@ class Sample:
             self._refuse_unusable(summary)
         transform = self.preprocessing.transform(summary, self.matrix.axis)
         mean = None if transform.mean is None else np.nan_to_num(transform.mean)
-        self.summary, self.transform = summary, replace(transform, mean=mean)
+        self.summary = summary
+        self.transform = replace(transform, mean=mean)
         self._largest_rms = summary.column_norms(transform).max() / np.sqrt(summary.live_rows or 1)
 
     def _refuse_unusable(self, summary: Summary) -> None:
@@ -227,7 +238,8 @@ class Sample:
         self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
         self.masks.columns = np.isnan(self.masks.means)
         if self.summary is not None and self._fills_from_summary and self.masks.missing == "mean":
-            self.masks.means, self.masks.fill_axis = self.summary.mean, self.matrix.axis
+            self.masks.means = self.summary.mean
+            self.masks.fill_axis = self.matrix.axis
             if self.matrix.axis == 1 and not self.sparse:
                 self.masks.columns = self.summary.count == 0
         self.masks.witness = int(numbers[~masked_rows][0])

@@ -49,7 +49,8 @@ class RowSource:
 
     def with_summary(self, settings: Settings, resources: Resources) -> "RowSource":
         """A summary is made if centring or scaling needs it, or if it costs no further reading."""
-        matrix, needed = self.matrix, settings.preprocessing.needs_moments
+        matrix = self.matrix
+        needed = settings.preprocessing.needs_moments
         if self.known_index is not None and self.known_index.summary is not None:
             return replace(self, summary="index")
         if _in_memory(matrix) and (needed or worth_summarising(matrix)):
@@ -91,7 +92,8 @@ class RowSource:
 
     def order(self, count: int, excluding: np.ndarray | None = None) -> np.ndarray:
         """Uniformly random rows; asking for more extends the same sequence."""
-        rng, extra = stream(self.seed, "rows"), 0 if excluding is None else len(excluding)
+        rng = stream(self.seed, "rows")
+        extra = 0 if excluding is None else len(excluding)
         if self.index is None:
             rows = uniform_order(self.capacity, count + extra, rng)
         else:
@@ -107,7 +109,8 @@ class RowSource:
 
     def first_read(self, settings: Settings) -> np.ndarray:
         """The rows that a run reads at its start; for leverage rows, rows that cost the same."""
-        r, spare = settings.n_rows, settings.n_spare
+        r = settings.n_rows
+        spare = settings.n_spare
         if settings.rows is not None:
             return np.r_[settings.rows, self.order(spare * _held_out_sets(settings), settings.rows)]
         if settings.tol is not None:

@@ -47,20 +47,25 @@ class RowSpectrum:
 
     @classmethod
     def of(cls, sample: Sample, rows: Rows) -> "RowSpectrum":
-        engine, unit, r = sample.engine, sample.unit, len(rows.numbers)
+        engine = sample.engine
+        unit = sample.unit
+        r = len(rows.numbers)
         panels = sample.panels(rows.sampled)
         grams = Grams.of(panels, r, unit, sample.matrix.block_edges, engine)
         F = engine.run("factoring R", grams.fetched, grams.kept)[0] if grams.fetched else None
         if F is None:
-            grams, F = Grams(), engine.run("factoring R", [triangle_node(panels.flat, unit)])[0]
+            grams = Grams()
+            F = engine.run("factoring R", [triangle_node(panels.flat, unit)])[0]
         return cls(sample, rows.numbers, F, unit, *_svd(sample, F[:r, :r]), grams, np.arange(r))
 
     def reordered(self, positions: np.ndarray, r: int) -> "RowSpectrum":
         """That of the first r of the sampled rows at these positions. Nothing is read again."""
-        F, first = triangle(self.F[positions]), positions[:r]
+        F = triangle(self.F[positions])
+        first = positions[:r]
         F = np.pad(F, ((0, 0), (0, self.F.shape[1] - F.shape[1])))
         svd, placed = _svd(self.sample, F[:r, :r])
-        numbers, at = self.numbers[first], self._in_grams[first]
+        numbers = self.numbers[first]
+        at = self._in_grams[first]
         return replace(self, numbers=numbers, F=F, svd=svd, placed=placed, _in_grams=at)
 
     @property
@@ -73,7 +78,8 @@ class RowSpectrum:
 
         With `rng`, a random projection may stand in for the vectors, which is enough for ranking.
         """
-        whitener, engine = self.svd.whitener(), self.sample.engine
+        whitener = self.svd.whitener()
+        engine = self.sample.engine
         if self._grams.stacks:
             inverse = np.zeros((self._grams.size,) * 2, whitener.dtype)
             inverse[np.ix_(self._in_grams, self._in_grams)] = adjoint(whitener) @ whitener
@@ -81,7 +87,8 @@ class RowSpectrum:
         if rng is not None and len(whitener) > 2 * ROUGH_SCORE_WIDTH:
             mixer = rng.standard_normal((ROUGH_SCORE_WIDTH, len(whitener)))
             whitener = mixer @ whitener / np.sqrt(ROUGH_SCORE_WIDTH)
-        shared, panels = constant(whitener), self.sample.panels(self.numbers).flat
+        shared = constant(whitener)
+        panels = self.sample.panels(self.numbers).flat
         nodes = [task("block-scores", column_scores, values(p), shared, self.unit) for p in panels]
         of_columns = np.concatenate(engine.run("scoring blocks", nodes))
         return np.add.reduceat(of_columns, self.sample.matrix.block_edges[:-1])
@@ -98,8 +105,11 @@ class RowSpectrum:
         """
         if self._grams.stacks:
             return self._grams.pool(blocks)
-        edges, panels = self.sample.matrix.block_edges, self.sample.panels(self.numbers[used])
-        columns, dtype, parts = members(edges, blocks), inexact(panels.dtype), []
+        edges = self.sample.matrix.block_edges
+        panels = self.sample.panels(self.numbers[used])
+        columns = members(edges, blocks)
+        dtype = inexact(panels.dtype)
+        parts = []
         block_of = np.searchsorted(blocks, owners(edges, columns))
         for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True):
             at = slice(*np.searchsorted(columns, [span.start, span.stop]))
@@ -129,7 +139,8 @@ def _pool_part(
     shrink: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Only B B^H matters to the choice, so a very wide block may be replaced by its triangle."""
-    part, r = panel[:, columns], panel.shape[0]
+    part = panel[:, columns]
+    r = panel.shape[0]
     if not shrink or widths.max() <= 2 * r:
         return scaled(part, unit, dtype), blocks, widths
     pieces = [
