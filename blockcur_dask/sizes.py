@@ -12,8 +12,10 @@ class Sizes:
     """Below this, a task's overhead outweighs its work."""
     pool_entries: int = 12_000_000
     """The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
-    gram_from_entries: int = 1 << 21
-    """For a smaller sample, QR is quick enough that trying a Gram matrix first gains nothing."""
+    gram_from_entries: int = 1 << 16
+    """For a smaller matrix, QR is quick enough that trying a Gram matrix first gains nothing."""
+    block_grams_from_entries: int = 1 << 21
+    """From this size of the sampled rows, wide blocks compete by their Gram matrices."""
     exact_task_bytes: int = 1 << 29
     """The largest task of an exact SVD for row scores. It is fixed, so a seed draws the same rows
     on any machine."""

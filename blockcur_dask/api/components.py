@@ -9,7 +9,6 @@ import xarray as xr
 
 from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.components.analysis import Analysis
-from blockcur_dask.components.deviations import Scaling
 from blockcur_dask.components.first_look import first_look
 from blockcur_dask.components.given_scores import matched_scores
 from blockcur_dask.components.labelling import (
@@ -27,7 +26,7 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.index.finding import find_index
-from blockcur_dask.passes.preprocessing import Preprocessing
+from blockcur_dask.passes.weights import checked_preprocessing
 from blockcur_dask.sources.blocking import SampleDims, open_matrix
 from blockcur_dask.sources.new_data import find_new, is_plain, open_new
 from blockcur_dask.sources.tables.frames import is_frame
@@ -108,11 +107,10 @@ def pca(
         )
         m, n = matrix.shape
         k = whole_number("n_components", n_components, min(m, n), "rows" if m < n else "columns")
-        steps = Preprocessing.checked(matrix, center, scale, weights)
-        scaling = Scaling(steps.center, steps.scale, steps.weights)
+        steps = checked_preprocessing(matrix, center, scale, weights)
         settings |= {**steps.record(), "variable": variable}
         run = Analysis(
-            matrix, find_index(matrix, index, storage_options), k, scaling, settings, engine
+            matrix, find_index(matrix, index, storage_options), k, steps, settings, engine
         )
         return PCA(run.run(passes) if passes else first_look(run))
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.components.deviations import Scaling
 from blockcur_dask.components.extraction import SETTLED, extract
 from blockcur_dask.components.in_memory import Triplets, leading_triplets
 from blockcur_dask.components.model import (
@@ -27,6 +26,7 @@ from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_me
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.arrays import EPS, inexact, join, precision
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.sweep import Sweep, absence_warning
@@ -46,7 +46,7 @@ class Analysis:
     matrix: Matrix
     index: RowIndex | None
     k: int
-    scaling: Scaling
+    preprocessing: Preprocessing
     settings: dict[str, Any]
     engine: Engine
     notes: list[str] = field(default_factory=list)
@@ -74,7 +74,7 @@ class Analysis:
     def _exact(self) -> Model:
         grid = self.sweep.whole()
         whole = inline(join, [inline(join, band, 1) for band in grid.nodes], 0)
-        solve = task("factorise", leading_triplets, whole, self.scaling, self.k)
+        solve = task("factorise", leading_triplets, whole, self.preprocessing, self.k)
         (found,) = self.sweep.run("reading the matrix", [solve])
         return self._model(found, np.ones(self.k, bool), "exact", 1, EPS)
 
@@ -88,7 +88,7 @@ class Analysis:
         for made in range(1, passes + 1):
             Q = completed(Q, stripes.width, np.ones(len(Q), bool), self.rng)
             products = step.run(f"pass {made} of {passes}", Q, known)
-            known = products.sums
+            known = products.moments
             self.checked_norm(known, products.live)
             found = extract(products.H, products.triangle, rounding)
             Q = found.vectors
@@ -103,12 +103,14 @@ class Analysis:
         return self._model(triplets, settled, "passes", made, rounding)
 
     def _start(self, stripes: Stripes) -> tuple[np.ndarray, Any]:
-        """The sample's leading vectors along the lines, and its column sums."""
+        """The sample's leading vectors along the lines, and its columns' moments."""
         count = max(self.k, stripes.width - _RANDOM_VECTORS)
         sample = self.sample(stripes)
-        scaling = self.scaling.at(self.sampled[1]) if stripes.axis else self.scaling
-        found = self.solve(leading_triplets, sample, scaling, count, 1e-3)
-        return found.left if stripes.axis else found.right, found.sums
+        preprocessing = (
+            self.preprocessing.at(self.sampled[1]) if stripes.axis else self.preprocessing
+        )
+        found = self.solve(leading_triplets, sample, preprocessing, count, 1e-3)
+        return found.left if stripes.axis else found.right, found.moments
 
     def power_pass(self, stripes: Stripes) -> PowerPass:
         if stripes.rereads(self.engine):
@@ -116,7 +118,7 @@ class Analysis:
                 f"Each pass read the matrix twice, as {format_bytes(int(stripes.stripe_bytes))} of "
                 "it would otherwise have had to stay in memory."
             )
-        return PowerPass(self.sweep, stripes, self.scaling, self.settings["seed"])
+        return PowerPass(self.sweep, stripes, self.preprocessing, self.settings["seed"])
 
     def require_memory(self, stripes: Stripes, with_pass: bool = True) -> None:
         engine = self.engine
@@ -155,11 +157,13 @@ class Analysis:
     def solve(self, call: Callable[..., Any], sample: Node, *args: Any) -> Any:
         return self.sampler.run("reading a sample", [task("factorise", call, sample, *args)])[0]
 
-    def checked_norm(self, sums: Any, live: np.ndarray, scaling: Scaling | None = None) -> float:
+    def checked_norm(
+        self, moments: Any, live: np.ndarray, preprocessing: Preprocessing | None = None
+    ) -> float:
         """|X|^2, once it is known that X has the components that were asked for."""
         name = self.matrix.name
         rows = int(live.sum())
-        columns = int((sums.count > 0).sum())
+        columns = int((moments.count > 0).sum())
         if not rows:
             raise InputError(f"Every entry that was read of {name} is NaN. Check the data.")
         if self.k > min(rows, columns):
@@ -167,7 +171,7 @@ class Analysis:
                 f"n_components is {self.k}, but only {rows} rows and {columns} columns of {name} "
                 f"were found to hold values. Ask for at most {min(rows, columns)}."
             )
-        squared_norm = (scaling or self.scaling).squared_norm(sums, rows)
+        squared_norm = (preprocessing or self.preprocessing).squared_norm(moments, rows)
         if not np.isfinite(squared_norm):
             raise InputError(f"The variance of {name} overflows. Divide it by a constant first.")
         if squared_norm == 0:
@@ -182,18 +186,20 @@ class Analysis:
     ) -> Model:
         A = self.matrix
         k = self.k
-        sums = found.sums
-        squared_norm = self.checked_norm(sums, found.live)
+        moments = found.moments
+        squared_norm = self.checked_norm(moments, found.live)
         # Past X's rank, a component is any direction that is orthogonal to the others.
         rank = int((found.values > 30 * rounding * found.values.max(initial=0)).sum())
         values = np.pad(found.values[:rank], (0, k - rank))
-        right = completed(found.right[:, :rank], k, sums.count > 0, self.rng)
-        loadings = Loadings.of(right, sums, self.scaling, A)
+        right = completed(found.right[:, :rank], k, moments.count > 0, self.rng)
+        loadings = Loadings.of(right, moments, self.preprocessing, A)
         left = found.left if rank == k else np.pad(found.left[:, :rank], ((0, 0), (0, k - rank)))
         scores = scores_of(left, values * loadings.fix_signs(), found.live, A)
         if rank < k:
             self.notes.append(f"The matrix has rank {rank}, so later components explain nothing.")
-        report = self.report(method, passes, int((~found.live).sum()), int((sums.count == 0).sum()))
+        report = self.report(
+            method, passes, int((~found.live).sum()), int((moments.count == 0).sum())
+        )
         return Model(
             scores, loadings, values, squared_norm, settled, A.shape, A.dtype, A.labels, report
         )

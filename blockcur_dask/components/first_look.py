@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.components.analysis import Analysis
-from blockcur_dask.components.deviations import ColumnSums, Scaling, deviations_of
 from blockcur_dask.components.in_memory import Standardised, Triplets, leading_triplets
 from blockcur_dask.components.model import Loadings, Model, phases, scores_of
 from blockcur_dask.components.power_pass import Products
@@ -21,6 +20,9 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.maths.arrays import Values, adjoint, wide
+from blockcur_dask.maths.deviations import deviations_of
+from blockcur_dask.maths.moments import Moments
+from blockcur_dask.maths.preprocessing import Preprocessing
 
 _FOLDS = 5
 
@@ -39,24 +41,24 @@ def first_look(run: Analysis) -> Model:
     run.require_memory(stripes, with_pass=False)
     sample = run.sample(stripes)
     lines = run.sampled[stripes.axis]
-    scaling = run.scaling.at(lines) if has_columns else run.scaling
-    found, held_out = run.solve(_triplets, sample, scaling, run.k, not has_columns)
+    preprocessing = run.preprocessing.at(lines) if has_columns else run.preprocessing
+    found, held_out = run.solve(_triplets, sample, preprocessing, run.k, not has_columns)
     _refuse_gaps(run, found, lines if has_columns else np.arange(A.shape[1]))
     if len(found.values) < run.k or found.values[-1] <= 1e-12 * found.values[0]:
         raise InputError(
             f"The sample of {A.name} shows fewer than {run.k} components. Ask for fewer, or read "
             "all of it with passes=1."
         )
-    squared_norm = run.checked_norm(found.sums, found.live, scaling)
+    squared_norm = run.checked_norm(found.moments, found.live, preprocessing)
     growth = A.shape[stripes.axis] / len(lines)
     values = found.values * np.sqrt(growth)
     signs = phases(adjoint(found.right))
     scores: Any
     loadings: Any
     later = ""
-    masked = [int((~found.live).sum()), int((found.sums.count == 0).sum())]
+    masked = [int((~found.live).sum()), int((found.moments.count == 0).sum())]
     if not has_columns:
-        loadings = Loadings.of(found.right, found.sums, run.scaling, A)
+        loadings = Loadings.of(found.right, found.moments, run.preprocessing, A)
         signs = loadings.fix_signs()
         scores = partial(_later_scores, run, stripes, found, held_out, signs)
         later = "scores"
@@ -84,7 +86,7 @@ def first_look(run: Analysis) -> Model:
 
 
 def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
-    count = found.sums.count
+    count = found.moments.count
     A = run.matrix
     gappy = (count > 0) & (count < found.live.sum())
     if gappy.any() and run.settings["missing"] != "mean":
@@ -94,22 +96,26 @@ def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
         )
 
 
-def _triplets(sample: Values, scaling: Scaling, k: int, of_rows: bool) -> tuple[Triplets, Any]:
+def _triplets(
+    sample: Values, preprocessing: Preprocessing, k: int, of_rows: bool
+) -> tuple[Triplets, Any]:
     """For sampled rows, also their scores as if they had not been sampled.
 
     Each fifth is projected on the components of the other rows, turned to match those of all.
     """
-    found = leading_triplets(sample, scaling, k, 1e-6)
+    found = leading_triplets(sample, preprocessing, k, 1e-6)
     if not of_rows:
         return found, None
     scores = found.left * found.values
     folds = np.arange(sample.shape[0]) % _FOLDS
     for fold in np.unique(folds) if len(folds) > 1 else ():
-        others = leading_triplets(sample[folds != fold], scaling, k, 1e-6)
+        others = leading_triplets(sample[folds != fold], preprocessing, k, 1e-6)
         u, _, vh = np.linalg.svd(adjoint(others.right) @ found.right, full_matrices=False)
-        P = scaling.gain(others.sums)[:, None] * others.right @ (u @ vh)
+        P = preprocessing.gain(others.moments)[:, None] * others.right @ (u @ vh)
         held_out = deviations_of(sample[folds == fold], wide(sample.dtype))
-        scores[folds == fold] = held_out.times(P, found.sums.mean) + scaling.level(found.sums) @ P
+        scores[folds == fold] = (
+            held_out.times(P, found.moments.mean) + preprocessing.level(found.moments) @ P
+        )
     return found, scores
 
 
@@ -121,22 +127,22 @@ def _orthonormal(vectors: np.ndarray) -> np.ndarray:
 
 def _regressed(run: Analysis, stripes: Stripes, left: np.ndarray) -> Loadings:
     sample = run.sample(stripes)
-    right, sums = run.solve(_regression, sample, run.scaling, left[run.sampled[0]])
-    return Loadings.of(_orthonormal(right), sums, run.scaling, run.matrix)
+    right, moments = run.solve(_regression, sample, run.preprocessing, left[run.sampled[0]])
+    return Loadings.of(_orthonormal(right), moments, run.preprocessing, run.matrix)
 
 
 def _regression(
-    sample: Values, scaling: Scaling, left: np.ndarray
-) -> tuple[np.ndarray, ColumnSums]:
-    X = Standardised(sample, scaling)
+    sample: Values, preprocessing: Preprocessing, left: np.ndarray
+) -> tuple[np.ndarray, Moments]:
+    X = Standardised(sample, preprocessing)
     live = X.tile.live
-    if scaling.center and live.any():
+    if preprocessing.center and live.any():
         left = (left - left[live].mean(axis=0)) * live[:, None]
-    return X.adjoint_times(adjoint(np.linalg.pinv(left))), X.tile.sums
+    return X.adjoint_times(adjoint(np.linalg.pinv(left))), X.tile.moments
 
 
 def _projected(
-    run: Analysis, stripes: Stripes, Q: np.ndarray, known: ColumnSums
+    run: Analysis, stripes: Stripes, Q: np.ndarray, known: Moments
 ) -> tuple[np.ndarray, Products]:
     """Y^H Q, from a pass on the first look's cluster if that is still there."""
     client = run.engine.client
@@ -151,14 +157,14 @@ def _projected(
 def _later_loadings(
     run: Analysis, stripes: Stripes, found: Triplets, signs: np.ndarray
 ) -> Loadings:
-    right, products = _projected(run, stripes, found.left * signs, found.sums)
-    return Loadings.of(_orthonormal(right), products.sums, run.scaling, run.matrix)
+    right, products = _projected(run, stripes, found.left * signs, found.moments)
+    return Loadings.of(_orthonormal(right), products.moments, run.preprocessing, run.matrix)
 
 
 def _later_scores(
     run: Analysis, stripes: Stripes, found: Triplets, held_out: np.ndarray, signs: np.ndarray
 ) -> np.ndarray:
-    scores, products = _projected(run, stripes, found.right, found.sums)
+    scores, products = _projected(run, stripes, found.right, found.moments)
     # The pass centres the scores about the exact means, and `held_out` is about the sample's.
     rows = run.sampled[0]
     live = found.live

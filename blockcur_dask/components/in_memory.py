@@ -1,5 +1,6 @@
 """The leading singular vectors of what one task can hold: a small matrix, or a sample."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,11 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from blockcur_dask.components.deviations import ColumnSums, Scaling, deviations_of
 from blockcur_dask.maths.arrays import Values, adjoint, spans, wide
-
-_FULL_SVD_WORK = 2e8
-"""Up to this m n min(m, n), a full SVD is as quick as a Gram matrix, and keeps more digits."""
+from blockcur_dask.maths.deviations import deviations_of
+from blockcur_dask.maths.moments import Moments
+from blockcur_dask.maths.preprocessing import Preprocessing
+from blockcur_dask.maths.spectrum import gram_is_accurate, gram_may_pay, merge_triangles
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Triplets:
     left: np.ndarray
     values: np.ndarray
     right: np.ndarray
-    sums: ColumnSums
+    moments: Moments
     live: np.ndarray
     """True for a row that is not masked."""
 
@@ -29,24 +30,24 @@ class Triplets:
 class Standardised:
     """The centred, scaled and weighted X of a whole matrix, which stays sparse if that is."""
 
-    def __init__(self, matrix: Values, scaling: Scaling) -> None:
+    def __init__(self, matrix: Values, preprocessing: Preprocessing) -> None:
         self.tile = tile = deviations_of(matrix, wide(matrix.dtype))
-        self.gain = scaling.gain(tile.sums)
-        self.level = scaling.level(tile.sums)
-        self.squared_norm = scaling.squared_norm(tile.sums, int(tile.live.sum()))
+        self.gain = preprocessing.gain(tile.moments)
+        self.level = preprocessing.level(tile.moments)
+        self.squared_norm = preprocessing.squared_norm(tile.moments, int(tile.live.sum()))
 
     def times(self, P: np.ndarray) -> np.ndarray:
         P = self.gain[:, None] * P
-        return self.tile.times(P, self.tile.sums.mean) + np.outer(self.tile.live, self.level @ P)
+        return self.tile.times(P, self.tile.moments.mean) + np.outer(self.tile.live, self.level @ P)
 
     def adjoint_times(self, W: np.ndarray) -> np.ndarray:
         kept = np.outer(self.level.conj(), self.tile.live @ W)
-        return self.gain[:, None] * (self.tile.adjoint_times(W, self.tile.sums.mean) + kept)
+        return self.gain[:, None] * (self.tile.adjoint_times(W, self.tile.moments.mean) + kept)
 
     def dense(self, rows: slice, columns: slice) -> np.ndarray:
         """Part of X, for a matrix that is not sparse."""
         tile = self.tile
-        X = tile.values[rows, columns] + (tile.shift - tile.sums.mean + self.level)[columns]
+        X = tile.values[rows, columns] + (tile.shift - tile.moments.mean + self.level)[columns]
         if tile.gaps is not None:
             i, j = tile.gaps[rows, columns].nonzero()
             X[i, j] = self.level[columns][j]
@@ -55,45 +56,64 @@ class Standardised:
         return X
 
 
-def leading_triplets(matrix: Values, scaling: Scaling, count: int, tol: float = 1e-10) -> Triplets:
+def leading_triplets(
+    matrix: Values, preprocessing: Preprocessing, count: int, tol: float = 1e-10
+) -> Triplets:
     """At most `count` of X's singular triplets. `tol` is ARPACK's, for a sparse matrix."""
-    X = Standardised(matrix, scaling)
+    X = Standardised(matrix, preprocessing)
     m, n = matrix.shape
     count = min(count, m, n)
-    sums = X.tile.sums
+    moments = X.tile.moments
     live = X.tile.live
     if not 0 < X.squared_norm < np.inf:
-        return Triplets(np.zeros((m, 0)), np.zeros(0), np.zeros((n, 0)), sums, live)
-    if not scipy.sparse.issparse(matrix) and m * n * min(m, n) <= _FULL_SVD_WORK:
-        U, s, Vh = np.linalg.svd(X.dense(slice(0, m), slice(0, n)), full_matrices=False)
-        return Triplets(U[:, :count], s[:count], adjoint(Vh[:count]), sums, live)
-    short = _short_side_vectors(X, count, tol)
+        return Triplets(np.zeros((m, 0)), np.zeros(0), np.zeros((n, 0)), moments, live)
+    if scipy.sparse.issparse(matrix):
+        short = _sparse_short_side(X, count, tol)
+    else:
+        short = _dense_short_side(X, count)
     long, s, turn = np.linalg.svd((X.times if n < m else X.adjoint_times)(short), False)
     short = short @ adjoint(turn)
     left, right = (long, short) if n < m else (short, long)
-    return Triplets(left, s, right, sums, live)
+    return Triplets(left, s, right, moments, live)
 
 
-def _short_side_vectors(X: Standardised, count: int, tol: float) -> np.ndarray:
-    """Orthonormal leading eigenvectors of the smaller of X^H X and X X^H."""
+def _dense_short_side(X: Standardised, count: int) -> np.ndarray:
+    """X's leading singular vectors along its shorter side, (min(m, n), count)."""
+    m, n = X.tile.values.shape
+    side = min(m, n)
+    whole = slice(None)
+
+    def wide_slabs() -> Iterator[np.ndarray]:
+        for span in spans(max(m, n), max(2048, side)):
+            yield adjoint(X.dense(span, whole)) if n < m else X.dense(whole, span)
+
+    if gram_may_pay((side, max(m, n))):
+        K = np.zeros((side, side), X.tile.values.dtype)
+        for slab in wide_slabs():
+            K += slab @ adjoint(slab)
+        leading = (side - count, side - 1)
+        squares, vectors = scipy.linalg.eigh(K, subset_by_index=leading, overwrite_a=True)
+        if gram_is_accurate(squares):
+            return vectors
+    F = np.zeros((side, 0))
+    for slab in wide_slabs():
+        F = merge_triangles([F, slab])
+    return np.linalg.svd(F).U[:, :count]
+
+
+def _sparse_short_side(X: Standardised, count: int, tol: float) -> np.ndarray:
+    """The same as the eigenvectors of X^H X or X X^H, so that X stays sparse."""
     m, n = X.tile.values.shape
     dtype = X.tile.values.dtype
     side = min(m, n)
-    whole = slice(None)
 
     def gram_times(V: np.ndarray) -> np.ndarray:
         V = V.reshape(side, -1) / X.squared_norm
         return X.adjoint_times(X.times(V)) if n < m else X.times(X.adjoint_times(V))
 
-    if not scipy.sparse.issparse(X.tile.values):
-        gram = np.zeros((side, side), dtype)
-        for span in spans(max(m, n), 2048):
-            slab = X.dense(span, whole) if n < m else adjoint(X.dense(whole, span))
-            gram += adjoint(slab) @ slab
-    elif side <= 4 * count + 64:
-        gram = np.hstack([gram_times(np.eye(side)[:, span]) for span in spans(side, count)])
-    else:
-        start = np.random.default_rng(0).standard_normal(side).astype(dtype)
-        operator = LinearOperator((side, side), gram_times, dtype=dtype)
-        return np.linalg.qr(eigsh(operator, count, v0=start, tol=tol)[1])[0]
-    return scipy.linalg.eigh(gram, subset_by_index=(side - count, side - 1), overwrite_a=True)[1]
+    if side <= 4 * count + 64:
+        K = np.hstack([gram_times(np.eye(side)[:, span]) for span in spans(side, count)])
+        return scipy.linalg.eigh(K, subset_by_index=(side - count, side - 1), overwrite_a=True)[1]
+    start = np.random.default_rng(0).standard_normal(side).astype(dtype)
+    operator = LinearOperator((side, side), gram_times, dtype=dtype)
+    return np.linalg.qr(eigsh(operator, count, v0=start, tol=tol)[1]).Q

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.components.deviations import ColumnSums, Scaling
 from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import inexact, spans
+from blockcur_dask.maths.moments import Moments
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
 
@@ -59,14 +60,16 @@ class Loadings:
     """(n,) what each column is multiplied by."""
 
     @classmethod
-    def of(cls, right: np.ndarray, sums: ColumnSums, scaling: Scaling, A: Matrix) -> "Loadings":
+    def of(
+        cls, right: np.ndarray, moments: Moments, preprocessing: Preprocessing, A: Matrix
+    ) -> "Loadings":
         """From (n, k) right singular vectors in the matrix's own order of columns."""
         order = A.columns.order
         back = slice(None) if order is None else np.argsort(order)
         components = np.array(right[back].conj().T, inexact(A.dtype), order="C")
-        components[:, sums.count[back] == 0] = np.nan
-        mean = np.where(sums.count > 0, sums.mean, np.nan)
-        return cls(components, mean[back], scaling.gain(sums)[back])
+        components[:, moments.count[back] == 0] = np.nan
+        mean = moments.mean_or_nan
+        return cls(components, mean[back], preprocessing.gain(moments)[back])
 
     def fix_signs(self) -> np.ndarray:
         """Make each component's largest entry positive. Returns the factors for the scores."""

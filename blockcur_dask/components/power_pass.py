@@ -14,16 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.components.deviations import (
-    ColumnSums,
-    Deviations,
-    Scaling,
-    added,
-    deviations_of,
-)
 from blockcur_dask.components.stripes import PROBES, Stripes
 from blockcur_dask.execution.graph import Node, constant, inline, reduced, task, values
 from blockcur_dask.maths.arrays import Values, wide
+from blockcur_dask.maths.deviations import Deviations, added, deviations_of
+from blockcur_dask.maths.moments import Moments
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.store.piece import Piece, ReadStats
@@ -39,7 +35,7 @@ class Products:
     held: list[Node]
     mix: np.ndarray
     """W is the `held` parts, one below the other, times this."""
-    sums: ColumnSums
+    moments: Moments
     live: np.ndarray
 
     def combined(self, sweep: Sweep, K: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -57,11 +53,11 @@ def _times(W: np.ndarray, factor: np.ndarray, dtype: np.dtype) -> np.ndarray:
 class PowerPass:
     sweep: Sweep
     stripes: Stripes
-    scaling: Scaling
+    preprocessing: Preprocessing
     seed: int
 
-    def run(self, stage: str, Q: np.ndarray, known: ColumnSums) -> Products:
-        """Rows are centred about `known`, the column sums of the sample or of the last pass."""
+    def run(self, stage: str, Q: np.ndarray, known: Moments) -> Products:
+        """Rows are centred about `known`, the moments of the sample or of the last pass."""
         self.sweep.engine.expect_to_hold(self.stripes.vector_bytes(int(self.stripes.edges[-1])))
         return self._of_columns(stage, Q) if self.stripes.axis else self._of_rows(stage, Q, known)
 
@@ -75,22 +71,22 @@ class PowerPass:
             parts = [
                 task("project", _onto_start, *pair) for pair in zip(tiles, starts, strict=True)
             ]
-            arguments = self.scaling.at(panel), (self.seed, panel.start)
+            arguments = self.preprocessing.at(panel), (self.seed, panel.start)
             made.append(stripe := task("stripe", _column_stripe, parts, *arguments))
             pairs = zip(bands, tiles, strict=True)
             terms.append([self._again(b, panel, t, _column_term, stripe) for b, t in pairs])
-        sums = [task("column-sums", attrgetter("sums"), stripe) for stripe in made]
-        totals, triangle, held, small = self._finish(stage, made, terms, sums)
+        moments = [task("moments", attrgetter("moments"), stripe) for stripe in made]
+        totals, triangle, held, small = self._finish(stage, made, terms, moments)
         H, live = (np.concatenate(each) for each in zip(*totals, strict=True))
         H[~live] = 0
-        return Products(H, triangle, held, np.eye(H.shape[1]), ColumnSums.side_by_side(small), live)
+        return Products(H, triangle, held, np.eye(H.shape[1]), Moments.side_by_side(small), live)
 
-    def _of_rows(self, stage: str, Q: np.ndarray, known: ColumnSums) -> Products:
-        scaling = self.scaling
+    def _of_rows(self, stage: str, Q: np.ndarray, known: Moments) -> Products:
+        preprocessing = self.preprocessing
         panels = spans_of(self.stripes.cuts)
-        P = scaling.gain(known)[:, None] * Q
+        P = preprocessing.gain(known)[:, None] * Q
         fills = self.sweep.gaps.rule != "mask"
-        level = scaling.level(known) @ P
+        level = preprocessing.level(known) @ P
         single = _if_in_range(P, self.stripes.dtype)
         starts = [constant(P[panel].astype(single)) for panel in panels]
         means = [constant(known.mean[panel]) for panel in panels]
@@ -112,20 +108,20 @@ class PowerPass:
             )
         flags = [task("live-rows", _live_rows, stripe) for stripe in made]
         totals, triangle, held, small = self._finish(stage, made, terms, flags)
-        sums = ColumnSums.side_by_side([each[1] for each in totals])
+        moments = Moments.side_by_side([each[1] for each in totals])
         live = np.concatenate(small)
         # W's first column is 1 in every live row, so the triangle also gives W's column sums.
         whole = triangle[0, 0].conj() * triangle[0, 1:]
         mix = np.eye(triangle.shape[1])[:, 1:]
         seen = np.concatenate([each[2] for each in totals]) if fills else whole
         H = np.concatenate([each[0] for each in totals], dtype=triangle.dtype)
-        H -= np.where(sums.count > 0, sums.mean - known.mean, 0).conj()[:, None] * seen
-        if scaling.center:
+        H -= np.where(moments.count > 0, moments.mean - known.mean, 0).conj()[:, None] * seen
+        if preprocessing.center:
             mix = np.vstack([-whole / max(1, live.sum()), mix[1:]])
         else:
-            H += np.outer(sums.mean.conj(), whole)
-        H *= scaling.gain(sums)[:, None]
-        return Products(H, triangle @ mix, held, mix, sums, live)
+            H += np.outer(moments.mean.conj(), whole)
+        H *= preprocessing.gain(moments)[:, None]
+        return Products(H, triangle @ mix, held, mix, moments, live)
 
     def _tile(self, rows: slice, columns: slice) -> Node:
         return self.sweep.map("read", rows, columns, deviations_of, self.stripes.dtype)
@@ -158,10 +154,10 @@ class PowerPass:
 
 @dataclass(frozen=True, eq=False)
 class _Stripe:
-    """A stripe's rows of W; for columns, also their sums, gains and levels."""
+    """A stripe's rows of W; for columns, also their moments, gains and levels."""
 
     W: np.ndarray
-    sums: Any = None
+    moments: Any = None
     gain: Any = None
     level: Any = None
 
@@ -184,24 +180,26 @@ def _probes(count: int, seed: tuple[int, int]) -> np.ndarray:
 
 
 def _onto_start(tile: Deviations, Q: np.ndarray) -> tuple[Any, ...]:
-    about_own_mean = tile.adjoint_times(Q, tile.sums.mean)
-    return tile.sums, about_own_mean, tile.totals(Q), np.ones(len(Q), Q.dtype) @ Q
+    about_own_mean = tile.adjoint_times(Q, tile.moments.mean)
+    return tile.moments, about_own_mean, tile.totals(Q), np.ones(len(Q), Q.dtype) @ Q
 
 
-def _column_stripe(parts: list[Any], scaling: Scaling, seed: tuple[int, int]) -> _Stripe:
-    sums, W, _, whole = added(parts)
-    gain = scaling.gain(sums)
-    level = scaling.level(sums)
+def _column_stripe(
+    parts: list[Any], preprocessing: Preprocessing, seed: tuple[int, int]
+) -> _Stripe:
+    moments, W, _, whole = added(parts)
+    gain = preprocessing.gain(moments)
+    level = preprocessing.level(moments)
     W = W + np.outer(level.conj(), whole)
     for own, _, seen, _ in parts:
-        W += (own.mean - sums.mean).conj()[:, None] * seen
+        W += (own.mean - moments.mean).conj()[:, None] * seen
     W = np.hstack([gain[:, None] * W, _probes(len(W), seed)])
-    return _Stripe(W.astype(np.result_type(*(part[1] for part in parts))), sums, gain, level)
+    return _Stripe(W.astype(np.result_type(*(part[1] for part in parts))), moments, gain, level)
 
 
 def _column_term(tile: Deviations, stripe: _Stripe) -> tuple[np.ndarray, np.ndarray]:
     P = stripe.gain[:, None] * stripe.W
-    term = tile.times(P, stripe.sums.mean)
+    term = tile.times(P, stripe.moments.mean)
     if stripe.level.any():
         term = term + stripe.level @ P
     return term, tile.live
@@ -219,7 +217,7 @@ def _row_stripe(part: tuple[Any, ...], level: np.ndarray, seed: tuple[int, int])
 
 def _row_term(tile: Deviations, stripe: _Stripe, mean: np.ndarray, fills: bool) -> tuple[Any, ...]:
     W = np.ascontiguousarray(stripe.W[:, 1:])
-    return tile.adjoint_times(W, mean), tile.sums, *([tile.totals(W)] if fills else [])
+    return tile.adjoint_times(W, mean), tile.moments, *([tile.totals(W)] if fills else [])
 
 
 def _live_rows(stripe: _Stripe) -> np.ndarray:

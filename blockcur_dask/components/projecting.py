@@ -5,7 +5,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.components.deviations import added, deviations_of
 from blockcur_dask.components.model import Model
 from blockcur_dask.components.stripes import one_task_bytes
 from blockcur_dask.errors import InputError
@@ -14,6 +13,7 @@ from blockcur_dask.execution.graph import constant, reduced, task
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, wide
+from blockcur_dask.maths.deviations import added, deviations_of
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -56,7 +56,7 @@ def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine)
 def _part(tile: Values, shared: tuple[np.ndarray, ...], dtype: np.dtype) -> tuple[Any, ...]:
     """A tile's share of the scores, and each row's count of gaps in the columns that are used."""
     (P, mean, used), found = shared, deviations_of(tile, dtype)
-    gaps = np.full(tile.shape[0], (used & (found.sums.count == 0)).sum(), float)
+    gaps = np.full(tile.shape[0], (used & (found.moments.count == 0)).sum(), float)
     if found.gaps is not None:
         gaps += found.gaps @ used.astype(float)
     return found.times(P, mean), np.where(found.live, gaps, used.sum())

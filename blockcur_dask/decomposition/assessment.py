@@ -11,16 +11,10 @@ from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
 from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.maths.arrays import energy, inexact, precision, product, scaled, wide
-from blockcur_dask.maths.estimate import (
-    FEWEST_SPARE_ROWS,
-    Estimate,
-    Evidence,
-    SketchEvidence,
-    estimate_error,
-    sketch_estimate,
-)
+from blockcur_dask.maths.estimate import Estimate, SketchEvidence, estimate_error
+from blockcur_dask.maths.extrapolation import FEWEST_SPARE_ROWS, Evidence
 from blockcur_dask.maths.fitting import FitErrors
-from blockcur_dask.maths.moments import SKETCH_ROWS
+from blockcur_dask.maths.sketch import SKETCH_ROWS
 from blockcur_dask.result.factors import Factors
 from blockcur_dask.result.residuals import residuals
 
@@ -108,25 +102,20 @@ def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
     unit = answer.evidence.unit
     axis = blocks.matrix.axis
     summary = sample.summary
-    transform = sample.transform
     if summary is None or not sample.sketch_applies:
         return answer
     Z = answer.factors(blocks)
     columns = answer.candidate.choice.columns
     Z, columns = (Z, columns) if axis else (Z.T, answer.row_numbers)
-
-    def rows(span: slice | np.ndarray) -> Node:
-        return summary.sketched(span, transform, unit)
-
+    rows = summary.sketched(sample.preprocessing, unit)
     observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
     coefficients = task("sketch-of-c", np.matmul, observed, Z.U)
     sums = residuals(rows, coefficients, Z.R, unit, SKETCH_ROWS)
     seen, K, found = blocks.engine.run("estimating the error", [observed, coefficients, sums])
     errors, of_columns, overlap = found
-    norm = float(energy(summary.column_norms(transform) / unit))
+    norm = float(energy(summary.column_norms(sample.preprocessing) / unit))
     sketch = SketchEvidence(errors, seen, K, overlap, norm, precision(summary.sketch.dtype))
-    estimate = answer.estimate
-    estimate = estimate if estimate.basis == "exact" else sketch_estimate(sketch, estimate)
+    estimate = estimate_error(answer.evidence, answer.fit_errors.errors, sketch)
     return replace(
         answer, estimate=estimate, sketch=sketch, column_errors=of_columns if axis else None
     )

@@ -11,9 +11,9 @@ from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, dense, inexact, row_slabs, wide
-from blockcur_dask.maths.estimate import profile_of, profile_part
 from blockcur_dask.maths.fitting import FitErrors
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.profile import profile_of, profile_part
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import (
     coarsened,

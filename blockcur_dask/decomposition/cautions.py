@@ -7,7 +7,7 @@ from blockcur_dask.decomposition.dominance import dominance
 from blockcur_dask.decomposition.rows.row_sample import Sample
 from blockcur_dask.decomposition.selection import usable_blocks
 from blockcur_dask.decomposition.settings import Settings
-from blockcur_dask.maths.estimate import ENERGY, heavy_rows
+from blockcur_dask.maths.profile import heavy_rows
 from blockcur_dask.passes.masks import hidden_warning
 from blockcur_dask.passes.sweep import absence_warning
 from blockcur_dask.store.piece import ReadStats
@@ -25,14 +25,14 @@ def cautions(
     warnings += _useless_blocks(sample, settings, answer)
     if sample.masks.hidden is not None:
         warnings.append(hidden_warning(matrix, *sample.masks.hidden))
-    live = int(np.count_nonzero(~np.isnan(answer.evidence.profile[:, ENERGY])))
+    live = answer.evidence.live_rows
     if summary is not None and matrix.axis == 1 and live < summary.live_rows:
         warnings.append(
             f"{summary.live_rows - live:,} rows of {matrix.name} hold values, but none in the "
             "chosen blocks, so they are masked and come back as NaN. Take more blocks, or fill the "
             "gaps."
         )
-    if settings.tol is not None and matrix.axis == 1 and answer.evidence.n_rows >= live:
+    if settings.tol is not None and matrix.axis == 1 and answer.evidence.R_holds_every_row:
         notes.append(
             "tol is about the matrix's own rows, and R holds them all. To size a run for new rows, "
             "give n_blocks and look at completion_error, or at plot.error()."
@@ -56,7 +56,7 @@ def cautions(
 
 
 def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
-    heavy = heavy_rows(answer.evidence)
+    heavy = heavy_rows(answer.evidence.profile, answer.evidence.fitted)
     index = sample.row_source.index
     if not len(heavy):
         return []

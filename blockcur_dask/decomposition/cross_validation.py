@@ -14,8 +14,9 @@ from blockcur_dask.decomposition.selection import usable_blocks
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.maths.completion import Pilot, fold_errors, held_out_errors
-from blockcur_dask.maths.estimate import FEWEST_SPARE_ROWS
+from blockcur_dask.maths.extrapolation import FEWEST_SPARE_ROWS
 from blockcur_dask.maths.folds import Fold, neighbours_are_alike, random_folds, run_folds
+from blockcur_dask.maths.ridge import MOST, fitted_share
 from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.result.factors import Decomposition
@@ -77,7 +78,8 @@ def _is_small_pilot(answer: Answer, settings: Settings) -> bool:
     p = len(rows.numbers)
     n = answer.candidate.spectrum.sample.matrix.shape[1]
     default = (settings.selection, settings.core) == ("greedy", "ridge")
-    is_pilot = len(rows.spare) < FEWEST_SPARE_ROWS and 2 * rows.r > p and rows.stands_for.mean() < 1
+    fits_most = fitted_share(rows.stands_for) > MOST
+    is_pilot = fits_most and len(rows.spare) < FEWEST_SPARE_ROWS and rows.r > MOST * p
     small = 3 < p <= MOST_PILOT_ROWS and p * n <= SIZES.tile_entries
     # Below 1e-3, the rounding in its Gram matrices would set the figure.
     return default and is_pilot and small and answer.fit_errors.new_row_error > 1e-3

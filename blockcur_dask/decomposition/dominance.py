@@ -5,13 +5,14 @@ all of that, fitting them alone looks like a perfect fit. Identifiers taken for 
 fill values do just this.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse
 
 from blockcur_dask.decomposition.rows.row_sample import Sample
 from blockcur_dask.execution.graph import task, values
 from blockcur_dask.maths.arrays import Values, energy, scaled, unit_for
-from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import spans_of
 
 NEARLY_ALL = 0.99
@@ -46,8 +47,8 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
         of_mean = np.abs(sums * gain) ** 2 / count
         of_mean = of_mean.sum() * (count >= 8)
     else:
-        norms = sample.summary.column_norms(transform)
-        spreads = sample.summary.column_norms(Transform(sample.summary.mean, transform.gain))
+        norms = sample.summary.column_norms(sample.preprocessing)
+        spreads = sample.summary.column_norms(replace(sample.preprocessing, center=True))
         squares, about_mean = (np.square(each / (norms.max() or 1.0)) for each in (norms, spreads))
         of_mean = squares.sum() - about_mean.sum()
     # With axis=0 and no summary, only the sampled columns of the user's have been seen.

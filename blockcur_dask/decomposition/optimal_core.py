@@ -10,9 +10,11 @@ from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.linalg.triangles import triangle_node
-from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, product, scaled
+from blockcur_dask.maths.arrays import Values, adjoint, energy, product, scaled
 from blockcur_dask.maths.core import row_errors
-from blockcur_dask.maths.estimate import ENERGY, Estimate, estimate_error, new_row_error
+from blockcur_dask.maths.estimate import estimate_error, estimate_of_projection
+from blockcur_dask.maths.fitting import new_row_error
+from blockcur_dask.maths.ridge import MOST, fitted_share
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import spans_of
@@ -36,7 +38,7 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     whitener = constant(spectrum.svd.whitener())
     A = whole_matrix(matrix, longest=max(4 * (c + r), SIZES.tile_bytes // (8 * (c + r))))
     panels = spans_of(A.column_edges)
-    masked_rows = np.isnan(evidence.profile[:, ENERGY])
+    masked_rows = evidence.masked
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
     sweep = Sweep(matrix, engine, masks.gaps(masked_rows))
     transform = sample.transform
@@ -68,25 +70,15 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
         task("row-errors", row_errors, observed, U, evidence.F),
     ]
     explained, errors, *found = sweep.run("optimal core", [*wanted, *norms], keep=[U])
-    norm = sum(found)
-    share = max(0.0, 1 - explained / norm)
-    slack = 1e3 * EPS + 4 * evidence.precision**2
-    low = np.sqrt(max(0.0, share - slack))
-    high = np.sqrt(share + slack)
-    estimate = Estimate(
-        float(np.sqrt(share)), float(low * (1 - 1e-6)), float(high * (1 + 1e-6)), "exact"
-    )
     sampled = estimate_error(evidence, errors)
-    if share < 1e-6 and sampled.low > 1.1 * estimate.high:
-        # C and R are so ill-conditioned that rounding, which `share` omits, rules the product.
-        if sampled.value > answer.estimate.value:
-            return answer
-        estimate = sampled
-    elif share < 100 * slack:  # Below what a difference of squares can resolve.
-        estimate = Estimate(min(sampled.value, estimate.high), 0.0, estimate.high, "exact")
+    estimate = estimate_of_projection(explained / sum(found), evidence.precision, sampled)
+    if estimate is sampled and sampled.value > answer.estimate.value:
+        return answer  # Rounding has left the optimal core worse than the ridge core.
     candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
     new = new_row_error(evidence.F, errors, evidence.optimism)
-    if answer.candidate.rows.stands_for.mean() < 1:  # The rows' own errors say little there.
+    if (
+        fitted_share(answer.candidate.rows.stands_for) > MOST
+    ):  # The rows' own errors say little there.
         new = max(new, answer.fit_errors.new_row_error)
     answer = replace(
         answer, candidate=candidate, fit_errors=replace(answer.fit_errors, new_row_error=new)

@@ -13,7 +13,8 @@ from blockcur_dask.execution.graph import summed, task
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, product
 from blockcur_dask.maths.core import Intersection
-from blockcur_dask.maths.estimate import ENERGY, Evidence
+from blockcur_dask.maths.extrapolation import Evidence
+from blockcur_dask.maths.profile import ENERGY
 from blockcur_dask.maths.ridge import restrained_penalty
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.sizes import SIZES

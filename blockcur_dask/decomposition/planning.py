@@ -12,7 +12,7 @@ from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes
 from blockcur_dask.linalg.subspace import row_score_passes
-from blockcur_dask.maths.moments import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.summary import summary_bytes, summary_grid

@@ -20,10 +20,10 @@ from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.decomposition.tolerance import grow
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.blas import single_threaded
-from blockcur_dask.execution.engine import Engine, in_task
+from blockcur_dask.execution.dask_internals import in_task
+from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.maths.estimate import ENERGY
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.result.factors import Decomposition, Report
 from blockcur_dask.result.orientation import Orientation
@@ -150,7 +150,7 @@ def _report(
     for message in warnings:
         warn(message)
     masked_rows, masked_columns = orientation.pair(
-        int(np.isnan(answer.evidence.profile[:, ENERGY]).sum()),
+        int(answer.evidence.masked.sum()),
         int(sample.masks.masked(np.arange(matrix.shape[1])).sum()),
     )
     row_counts = candidate.rows.counts[: answer.evidence.n_rows]

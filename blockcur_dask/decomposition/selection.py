@@ -11,6 +11,7 @@ from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, task
 from blockcur_dask.maths.greedy import choose_blocks
+from blockcur_dask.maths.ridge import fitted_share
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.matrix.axes import members, owners
@@ -96,10 +97,10 @@ def _greedy(
     p = len(rows.numbers)
     used = np.sort(rng.permutation(p)[:GREEDY_ROWS])
     blocks, pool = _competing(spectrum, used, scores, usable, count, kept, rng)
-    # With few rows left outside the fit, any blocks that have enough columns fit A exactly, and
-    # what matters is how they serve new rows. So each row then counts as an example of one.
+    # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
+    # and what matters is how they serve new rows. So each row then counts as an example of one.
     enough_columns = count * sample.matrix.shape[1] / len(scores) >= len(used)
-    for_new_rows = rows.stands_for.mean() < 0.25 and (enough_columns or 4 * rows.r > 3 * p)
+    for_new_rows = fitted_share(rows.stands_for) > 0.8 and (enough_columns or 4 * rows.r > 3 * p)
     stands_for = np.maximum(rows.stands_for[used], float(for_new_rows))
     arguments = (scores[blocks], count, np.searchsorted(blocks, kept), rng)
     ties = ties_among(spectrum.targets[used], sample.centred) if for_new_rows else None

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.preprocessing import Preprocessing
+from blockcur_dask.passes.weights import checked_preprocessing
 from blockcur_dask.validation import checked_seed, flag, fraction, one_of, whole_number
 
 SELECTIONS = ("greedy", "leverage", "uniform")
@@ -162,7 +163,7 @@ def settle(
         row_pool=row_pool,
         blocks=blocks,
         exclude_blocks=exclude_blocks,
-        preprocessing=Preprocessing.checked(matrix, center, scale, weights),
+        preprocessing=checked_preprocessing(matrix, center, scale, weights),
     )
 
 

@@ -12,8 +12,10 @@ from blockcur_dask.decomposition.rows.drawing import with_adaptive_rows
 from blockcur_dask.decomposition.rows.row_sample import Rows, Sample
 from blockcur_dask.decomposition.selection import choose
 from blockcur_dask.decomposition.settings import Settings, blocks_for, rows_for
-from blockcur_dask.maths.arrays import adjoint, energy
-from blockcur_dask.maths.estimate import Estimate, adaptive_weights
+from blockcur_dask.maths.arrays import energy
+from blockcur_dask.maths.best_rows import onto_span
+from blockcur_dask.maths.estimate import Estimate
+from blockcur_dask.maths.profile import adaptive_weights
 from blockcur_dask.maths.sampling import stream, weighted_order
 
 GROWTH = 1.5
@@ -117,8 +119,7 @@ def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[b
         return True, True
     outside = F[p:, p:]
     if r < p:
-        span = np.linalg.qr(adjoint(F[fit_errors_of(candidate).order])).Q
-        outside = F[p:] - F[p:] @ span @ adjoint(span)
+        outside = F[p:] - onto_span(F[p:], F[fit_errors_of(candidate).order])
     floor = energy(outside).mean() * (m - r) / (energy(F).mean() * m)
     excess = error**2 - floor
     return bool(floor > 0.8 * tol**2), bool(excess > max(0.2 * error**2, (tol**2 - floor) / 2))

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from dask.task_spec import Task
 
+from blockcur_dask.execution.dask_internals import current_client
 from blockcur_dask.execution.graph import (
     GraphBuilder,
     Node,
@@ -21,7 +22,6 @@ from blockcur_dask.execution.graph import (
     task_name,
     values_of,
 )
-from blockcur_dask.execution.local import current_client
 from blockcur_dask.maths.arrays import Values, assemble, inexact, take
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import (

@@ -7,20 +7,26 @@ import xarray as xr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import read, task, values_of
+from blockcur_dask.execution.graph import inline, read, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import cuts_along
+from blockcur_dask.execution.tiled import Tiled, cuts_along
 from blockcur_dask.formats.commit import writing
 from blockcur_dask.formats.records import (
     group_files,
     new_record,
 )
 from blockcur_dask.index.finding import matrix_record
-from blockcur_dask.index.row_index import RowIndex, default_size, index_array, summary_arrays
+from blockcur_dask.index.row_index import (
+    RowIndex,
+    default_size,
+    index_array,
+    moments_table,
+    summary_arrays,
+)
 from blockcur_dask.maths.arrays import EPS, dense
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.sampling import stream, uniform_order
-from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.summary import (
@@ -71,8 +77,12 @@ def index_pass(
     if tasks is None:
         sweep.run(stage, writes)
         return None
-    for tiled, array in zip((tasks.table, tasks.sketch), summary_arrays(matrix), strict=True):
-        writes += write_nodes(tiled, array, destination)
+    moments_array, sketch_array = summary_arrays(matrix)
+    tables = [inline(moments_table, node) for node in tasks.moments]
+    height = moments_array.shape[0]
+    table = Tiled([tables], np.array([0, height]), tasks.sketch.column_edges, moments_array.dtype)
+    writes += write_nodes(table, moments_array, destination)
+    writes += write_nodes(tasks.sketch, sketch_array, destination)
     return tasks.finish(sweep.run(stage, tasks.fetch + writes)[: len(tasks.fetch)])
 
 
@@ -130,10 +140,12 @@ def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
 
 
 def _compare_moments(matrix: Matrix, index: RowIndex, now: Summary, then: Summary) -> None:
-    shift = np.abs(now.table[1] - then.table[1]) * np.sqrt(now.count)
-    change = np.hypot(shift, now.spread - then.spread)
-    rounding = 1e-4 * now.spread + 8 * EPS * now.column_norms(Transform())
-    if len(changed := np.flatnonzero((now.count != then.count) | (change > rounding))):
+    new = now.moments
+    old = then.moments
+    shift = np.abs(new.mean - old.mean) * np.sqrt(new.count)
+    change = np.hypot(shift, new.spread - old.spread)
+    rounding = 1e-4 * new.spread + 8 * EPS * now.column_norms(Preprocessing())
+    if len(changed := np.flatnonzero((new.count != old.count) | (change > rounding))):
         column = matrix.user_columns(changed)[0] if matrix.axis else changed[0]
         raise index.stale(matrix, f"column {column} has changed outside the index's rows")
 

@@ -13,18 +13,19 @@ import scipy.sparse
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import read, task
+from blockcur_dask.execution.graph import inline, read, task
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.records import (
     LargeArray,
 )
 from blockcur_dask.maths.arrays import wide
-from blockcur_dask.maths.moments import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.maths.moments import Moments
+from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import coarsened, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.summary import Summary, SummaryTasks
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.store.piece import ReadStats, stats_of
+from blockcur_dask.store.piece import Piece, ReadStats, stats_of
 from blockcur_dask.store.place import Place
 
 GROUP_ROWS = 16
@@ -47,7 +48,7 @@ def index_array(matrix: Matrix, size: int) -> LargeArray:
 
 
 def summary_arrays(matrix: Matrix) -> tuple[LargeArray, LargeArray]:
-    """The stored `Summary.table` and `Summary.sketch`."""
+    """The arrays that store `Summary.moments` and `Summary.sketch`."""
     n = matrix.user_shape[1]
     width = math.ceil(n / math.ceil(n / SUMMARY_CHUNK_COLUMNS))
 
@@ -56,6 +57,16 @@ def summary_arrays(matrix: Matrix) -> tuple[LargeArray, LargeArray]:
 
     table = array("moments", 3, wide(matrix.dtype))
     return table, array("sketch", SKETCH_ROWS, sketch_dtype(matrix.dtype))
+
+
+def moments_table(moments: Moments) -> np.ndarray:
+    """(3, n): the moments as they are stored."""
+    return np.array([moments.count, moments.mean, moments.spread])
+
+
+def _stored_moments(table: Piece) -> Moments:
+    count, mean, spread = table.values
+    return Moments(count.real, mean, spread.real)
 
 
 def index_name(axis: int) -> str:
@@ -103,11 +114,13 @@ class RowIndex:
         def finish(results: Sequence[Any]) -> Summary:
             pieces, counted = results[: len(table.flat)], results[len(table.flat) :]
             stats = sum([*map(stats_of, pieces), *counted], ReadStats())
-            whole, ones = np.hstack([piece.values for piece in pieces]), np.array(record["ones"])
-            return Summary(whole, sketch, ones, record["live_rows"], record["infinite"], stats)
+            moments = Moments.side_by_side([_stored_moments(piece) for piece in pieces])
+            ones = np.array(record["ones"])
+            return Summary(moments, sketch, ones, record["live_rows"], record["infinite"], stats)
 
+        moments = [inline(_stored_moments, node) for node in table.flat]
         counts = [task("count-reads", stats_of, node) for node in sketch.flat]
-        return SummaryTasks([*table.flat, *counts], table, sketch, finish)
+        return SummaryTasks([*table.flat, *counts], moments, sketch, finish)
 
     @property
     def group_rows(self) -> int:

@@ -16,8 +16,8 @@ from blockcur_dask.linalg.singular import spectrum_of, whitened
 from blockcur_dask.linalg.subspace import leading
 from blockcur_dask.maths.arrays import Values, adjoint, dense, precision, scaled, wide
 from blockcur_dask.maths.bounds import column_norms
+from blockcur_dask.maths.gram import gram
 from blockcur_dask.maths.sampling import draw, stream
-from blockcur_dask.maths.spectrum import gram
 from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES

@@ -55,3 +55,9 @@ def in_terms_of(F: np.ndarray, kept: np.ndarray, precision: float) -> np.ndarray
     left, values, right = np.linalg.svd(F[kept], full_matrices=False)
     k = numerical_rank(values, max(F.shape), precision)
     return (F @ adjoint(right[:k]) / values[:k]) @ adjoint(left[:, :k])
+
+
+def onto_span(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The rows of X (h, n), projected on the span of `rows` (r, n)."""
+    basis = np.linalg.qr(adjoint(rows)).Q
+    return X @ basis @ adjoint(basis)

@@ -15,13 +15,13 @@ import numpy as np
 import scipy.linalg
 
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
-from blockcur_dask.maths.best_rows import best_rows
+from blockcur_dask.maths.best_rows import best_rows, onto_span
+from blockcur_dask.maths.core import NewRowRidge
 from blockcur_dask.maths.folds import Fold
 from blockcur_dask.maths.greedy import LOWEST_PENALTY, choose_blocks
 from blockcur_dask.maths.pools import ColumnPool, GramPool
-from blockcur_dask.maths.ridge import RidgePath, narrowed
-from blockcur_dask.maths.spectrum import triangle
-from blockcur_dask.maths.ties import free_effects
+from blockcur_dask.maths.ridge import narrowed
+from blockcur_dask.maths.spectrum import triangle_by_qr
 
 MOST_POINTS = 12
 BLENDS = (0.0, 0.5, 0.75, 1.0)
@@ -61,21 +61,19 @@ class Pilot:
 
     def tuned(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
         """The best blend, and the ridge core (c, p) that goes with it."""
-        W = self.Z[:, columns]
         p = len(self.Z)
-        effects = free_effects(self.ties, float(energy(W.ravel())))
-        squares, basis = np.linalg.eigh(W @ adjoint(W) + effects @ adjoint(effects))
+        ridge = NewRowRidge.of(self.Z[:, columns], self.ties)
         both = np.vstack([self.Z, self.guess(columns)]) if self.may_blend else self.Z
         sizes, vectors = np.linalg.eigh(both @ adjoint(both))
         both = vectors * np.sqrt(np.maximum(sizes, 0))  # The same rows in a small basis.
         fits = []
-        for blend in BLENDS[: None if self.may_blend else 1]:
-            targets = both[:p] - blend * both[-p:]
-            path = RidgePath(basis, np.maximum(squares, 0), targets, np.full(p, 1 / EPS))
+        for blend in BLENDS if self.may_blend else BLENDS[:1]:
+            path = ridge.path(both[:p] - blend * both[-p:])
             penalty = path.best_penalty(LOWEST_PENALTY, finest=0.5)
-            fits.append((path.error(penalty) / (WORTH_BLENDING if blend else 1), blend, penalty))
+            handicap = WORTH_BLENDING if blend else 1
+            fits.append((path.error(penalty) / handicap, blend, penalty))
         _, blend, penalty = min(fits)
-        return blend, (adjoint(W) @ basis / (path.squares + penalty)) @ adjoint(basis)
+        return blend, ridge.core(penalty)
 
 
 def fold_errors(
@@ -98,7 +96,7 @@ def fold_errors(
     ties = scipy.linalg.orth(pilot.ties[train], 1e-2)
     own = replace(pilot, Z=Z[train], ties=ties)
     new = replace(pilot, Z=Z[test])
-    F = triangle(own.Z)
+    F = triangle_by_qr(own.Z)
     edges = np.cumsum([0, *map(len, blocks)])
     pool: ColumnPool | GramPool = ColumnPool(own.Z[:, np.concatenate(blocks)], edges)
     if pool.width == len(F):
@@ -107,8 +105,7 @@ def fold_errors(
     R = own.Z
     errors = []
     if r < len(R):
-        span = np.linalg.qr(adjoint(R[best_rows(F, F, r, EPS)])).Q
-        R = R @ span @ adjoint(span)
+        R = onto_span(R, R[best_rows(F, F, r, EPS)])
     for count in block_counts(g):
         columns = np.sort(np.concatenate([blocks[block] for block in order[:count]]))
         blend, U = own.tuned(columns)
@@ -128,16 +125,13 @@ def held_out_errors(
     train, test = fold
     W = _preprocessed_anew(W, ties, train)
     F = _preprocessed_anew(F, ties, train)
-    squares, basis = np.linalg.eigh(W[train] @ adjoint(W[train]))
-    targets = narrowed(F[train], np.random.default_rng(0))
-    path = RidgePath(basis, np.maximum(squares, 0), targets, np.full(len(train), 1 / EPS))
+    ridge = NewRowRidge.of(W[train], scipy.linalg.orth(ties[train], 1e-2))
+    path = ridge.path(narrowed(F[train], np.random.default_rng(0)))
     penalty = path.best_penalty(lowest=-14, finest=1)
-    coefficients = W[test] @ adjoint(W[train]) @ basis / (path.squares + penalty) @ adjoint(basis)
-    predicted = coefficients @ F[train]
+    predicted = W[test] @ ridge.core(penalty) @ F[train]
     if r < len(train):
         spread_out = train[np.linspace(0, len(train) - 1, r).astype(np.int64)]
-        span = np.linalg.qr(adjoint(F[spread_out])).Q
-        predicted = predicted @ span @ adjoint(span)
+        predicted = onto_span(predicted, F[spread_out])
     return np.array([energy(F[test] - predicted).sum(), energy(F[test]).sum()])
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.maths.arrays import (
+    EPS,
     Values,
     adjoint,
     column_slabs,
@@ -16,10 +17,12 @@ from blockcur_dask.maths.arrays import (
     precision,
     product,
     scaled,
+    squared_norm,
     wide,
 )
 from blockcur_dask.maths.ridge import RidgePath
 from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
+from blockcur_dask.maths.ties import free_effects
 
 PROBE_WIDTH = 16
 
@@ -75,6 +78,41 @@ class Intersection:
         along = whitener @ product(self.W, mixer, self.unit)
         removed = adjoint(whitener) @ ((1 - kept)[:, None] * along)
         return mixer - product(adjoint(self.W), removed, self.unit)
+
+
+@dataclass(frozen=True)
+class NewRowRidge:
+    """The ridge fit for rows that are not in A: only the error of left-out rows counts.
+
+    Constraints among the fitted rows stand beside W as further columns; see `maths.ties`.
+    """
+
+    intersection: Intersection
+    c: int
+    """How many of its columns are W's own."""
+
+    @classmethod
+    def of(cls, W: Values, ties: np.ndarray, unit: float = 1.0) -> "NewRowRidge":
+        """For W (p, c), whose rows obey the constraints `ties` (p, q)."""
+        rounding = precision(W.dtype)
+        columns = W
+        if ties.size:
+            effects = free_effects(ties, squared_norm(W, unit)) * unit
+            columns = np.hstack([scaled(W, 1.0), effects])
+        return cls(Intersection.of(columns, unit, rounding), W.shape[1])
+
+    def path(self, targets: np.ndarray) -> RidgePath:
+        """The fits to `targets` (p, t) for every penalty."""
+        return self.intersection.ridge_path(targets, np.full(len(targets), 1 / EPS))
+
+    def core(self, penalty: float) -> np.ndarray:
+        """U, (c, p)."""
+        return self.intersection.core(penalty)[: self.c]
+
+    def padded(self, observed: Values) -> Values:
+        """Other rows' entries in C, (h, c), with zeros in the constraints' columns."""
+        extra = self.intersection.W.shape[1] - self.c
+        return np.pad(scaled(observed, 1.0), ((0, 0), (0, extra))) if extra else observed
 
 
 def weighted_intersection(

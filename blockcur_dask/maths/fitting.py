@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import EPS, Values, adjoint, energy, precision, product, scaled
-from blockcur_dask.maths.best_rows import best_rows, in_terms_of
+from blockcur_dask.maths.arrays import Values, adjoint, energy, precision, product
+from blockcur_dask.maths.best_rows import best_rows, in_terms_of, onto_span
 from blockcur_dask.maths.core import (
     Intersection,
+    NewRowRidge,
     pinv_core,
     ridge_penalty,
     weighted_intersection,
 )
-from blockcur_dask.maths.estimate import FEWEST_SPARE_ROWS, new_row_error
-from blockcur_dask.maths.ridge import RidgePath, narrowed
+from blockcur_dask.maths.extrapolation import FEWEST_SPARE_ROWS
+from blockcur_dask.maths.ridge import MOST, fitted_share, narrowed
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.ties import free_effects, ties_among, untied
+from blockcur_dask.maths.ties import ties_among, untied
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,7 @@ class Examples:
 
     @property
     def are_most_rows(self) -> bool:
-        """Then a core that suits A is too close a fit for rows that are not in A."""
-        return bool(self.stands_for.mean() < 1)
+        return fitted_share(self.stands_for) > MOST
 
 
 @dataclass(frozen=True)
@@ -129,36 +129,42 @@ def fitted(
 def fit_for_new_rows(
     observed: Values, examples: Examples, kept: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The ridge core (c, r) with the least leave-one-out error, and its error on a new row."""
+    """The ridge core (c, r) with the least leave-one-out error, and its error on a new row.
+
+    `observed` (k, c) are the sampled rows' entries in C, and `kept` (r,) the positions of R's rows.
+    """
     F = examples.F
-    unit = examples.unit
     p = len(examples.stands_for)
-    c = observed.shape[1]
     rounding = precision(observed.dtype)
-    if (ties := ties_among(F[:p, :p], examples.centred)).size:
-        observed = scaled(observed, 1.0)
-        effects = free_effects(ties, float(energy(observed[:p].ravel() / unit))) * unit
-        observed = np.hstack([observed, np.pad(effects, ((0, len(F) - p), (0, 0)))])
-    intersection = Intersection.of(observed[:p], unit, rounding)
+    ties = ties_among(F[:p, :p], examples.centred)
+    ridge = NewRowRidge.of(observed[:p], ties, examples.unit)
+    path = ridge.path(narrowed(F[:p, :p], stream(examples.seed, "sketch")))
     spare = observed[p:]
-    targets = narrowed(F[:p, :p], stream(examples.seed, "sketch"))
-    path = intersection.ridge_path(targets, np.full(p, 1 / EPS))
-    penalty = ridge_penalty(intersection, path, spare, F)
-    U = intersection.core(penalty)[:c]
-    basis = np.eye(p) if len(kept) == p else in_terms_of(F[:p, :p], kept, rounding)
-    U = U @ basis
-    errors = np.zeros(len(F))
+    penalty = ridge_penalty(ridge.intersection, path, ridge.padded(spare), F)
+    U = ridge.core(penalty)
+    if len(kept) < p:
+        U = U @ in_terms_of(F[:p, :p], kept, rounding)
     if spare.shape[0] >= FEWEST_SPARE_ROWS:
-        errors = energy(F - product(observed[:, :c], U) @ F[kept])
+        errors = energy(F - product(observed, U) @ F[kept])
         return U, new_row_error(F, errors, np.zeros(p))
-    whole = RidgePath(path.basis, path.squares, F[:p], path.stands_for)
-    left_out = whole.left_out_residuals(max(penalty, path.penalty_at(-30)))
+    left_out = ridge.path(F[:p]).left_out_residuals(max(penalty, path.penalty_at(-30)))
+    new = untied(F[:p], ties)
     # A row of R lies in R's span, which a new row does not.
     others = np.setdiff1d(np.arange(p), kept)
-    new = untied(F[:p], ties)
     if len(others) < FEWEST_SPARE_ROWS:
         others = np.arange(p)
     else:
-        span = np.linalg.qr(adjoint(F[kept])).Q
-        left_out = new - (new - left_out) @ span @ adjoint(span)
+        left_out = new - onto_span(new - left_out, F[kept])
     return U, float(np.sqrt(energy(left_out[others]).mean() / (energy(new).mean() or 1.0)))
+
+
+def new_row_error(F: np.ndarray, errors: np.ndarray, optimism: np.ndarray) -> float:
+    """The relative error of the held-out rows or, if they are few, of rows left out one at a time.
+
+    F (k, k) is the sampled rows' triangle; `errors` (k,) and `optimism` (p,) are as in `FitErrors`.
+    """
+    norms = energy(F)
+    p = len(optimism)
+    if len(F) - p >= FEWEST_SPARE_ROWS:
+        return float(np.sqrt(errors[p:].sum() / (norms[p:].sum() or np.inf)))
+    return float(np.sqrt((errors.sum() + optimism.sum()) / (norms.sum() or np.inf)))

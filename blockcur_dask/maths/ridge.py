@@ -13,6 +13,13 @@ import numpy as np
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
 
 TARGET_WIDTH = 128
+MOST = 0.5
+"""With more than this share of A's rows in the fit, a core that suits A fits new rows badly."""
+
+
+def fitted_share(stands_for: np.ndarray) -> float:
+    """The share of A's rows that are in the fit, if each is an example of so many others (p,)."""
+    return 1 / (1 + float(stands_for.mean()))
 
 
 def expected_error(

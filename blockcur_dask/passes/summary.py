@@ -7,7 +7,7 @@ blocks are regions they are in the `Matrix`'s order.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -17,15 +17,10 @@ from blockcur_dask.execution.graph import Node, inline, reduced, task
 from blockcur_dask.execution.memory import reading_bytes
 from blockcur_dask.execution.tiled import Tiled, cuts_along, whole_matrix
 from blockcur_dask.maths.arrays import Values, wide
-from blockcur_dask.maths.moments import (
-    SKETCH_ROWS,
-    Moments,
-    merge_moments,
-    moments_of,
-    sketch_dtype,
-    sketch_of_ones,
-)
-from blockcur_dask.maths.transform import Transform
+from blockcur_dask.maths.moments import Moments
+from blockcur_dask.maths.preprocessing import Preprocessing
+from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype, sketch_of_ones
+from blockcur_dask.maths.summary_parts import Parts, joined_parts, merged_parts, parts_of
 from blockcur_dask.matrix.axes import expanded, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Selection
@@ -39,10 +34,9 @@ Visit = Callable[[slice, slice], tuple[Callable[[Values], None] | None, Matrix |
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    table: np.ndarray
-    """(3, n): each column's count of values, mean, and norm about the mean."""
+    moments: Moments
     sketch: Tiled
-    """(SKETCH_ROWS, n): that of the centred columns, each over its norm; see `maths.moments`."""
+    """(SKETCH_ROWS, n): that of the centred columns, each over its spread; see `maths.sketch`."""
     ones: np.ndarray
     """(SKETCH_ROWS,): the sketch of a column that is 1 in every row that is not masked."""
     live_rows: int
@@ -53,37 +47,26 @@ class Summary:
     """What it cost to read from an index."""
 
     @property
-    def count(self) -> np.ndarray:
-        return self.table[0].real
-
-    @property
-    def mean(self) -> np.ndarray:
-        """NaN for a column without values."""
-        return np.where(self.count > 0, self.table[1], np.nan)
-
-    @property
-    def spread(self) -> np.ndarray:
-        return self.table[2].real
-
-    @property
     def gappy_columns(self) -> np.ndarray:
         """The columns that hold both values and gaps, masked rows aside."""
-        return np.flatnonzero((self.count > 0) & (self.count < self.live_rows))
+        count = self.moments.count
+        return np.flatnonzero((count > 0) & (count < self.live_rows))
 
-    def column_norms(self, transform: Transform) -> np.ndarray:
-        """(n,): the norms of the transformed columns, with gaps filled by the mean."""
-        spread, level = self._parts(transform)
-        return np.hypot(spread, np.abs(level) * np.sqrt(self.live_rows))
+    def column_norms(self, preprocessing: Preprocessing) -> np.ndarray:
+        """(n,): the norms of the preprocessed columns."""
+        return preprocessing.column_norms(self.moments, self.live_rows)
 
-    def sketched(self, columns: Selection, transform: Transform, unit: float) -> Node:
-        """(SKETCH_ROWS, columns): the sketch of the transformed columns, over `unit`."""
-        spread, level = (each[columns] / unit for each in self._parts(transform))
-        return inline(_unscaled, self.sketch.select(None, columns), spread, self.ones, level)
+    def sketched(self, preprocessing: Preprocessing, unit: float) -> Callable[[Selection], Node]:
+        """A function that gives some columns of the preprocessed matrix's sketch, over `unit`."""
+        gain = preprocessing.gain(self.moments)
+        spread = self.moments.spread * gain / unit
+        level = preprocessing.level(self.moments) * gain / unit
 
-    def _parts(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-        """Each transformed column's norm about its mean, and that mean."""
-        gain = 1.0 if transform.gain is None else transform.gain
-        return self.spread * gain, self.table[1] * gain * (transform.mean is None)
+        def at(columns: Selection) -> Node:
+            stored = self.sketch.select(None, columns)
+            return inline(_unscaled, stored, spread[columns], self.ones, level[columns])
+
+        return at
 
 
 def _unscaled(
@@ -100,7 +83,8 @@ class SummaryTasks:
     """A summary that is yet to be made or read: run `fetch`, and give its values to `finish`."""
 
     fetch: list[Node]
-    table: Tiled
+    moments: list[Node]
+    """The `Moments` of each of the sketch's panels."""
     sketch: Tiled
     finish: Callable[[Sequence[Any]], Summary]
 
@@ -143,45 +127,36 @@ def summarise(
     sketch; with None there is no summary.
     """
     matrix = sweep.matrix
-    along = int(columns is not None)
-    bands = []
-    wanted = next(each for each in (columns, rows, np.zeros(0, np.int64)) if each is not None)
+    along = 0 if columns is None else 1
+    wanted = rows if columns is None else columns
+    wanted = np.zeros(0, np.int64) if wanted is None else wanted
     cuts = np.searchsorted(wanted, grid[along])
     picks = [wanted[span] - start for span, start in zip(spans_of(cuts), grid[along], strict=False)]
+    parts = []
+    picked = []
     for i, band in enumerate(spans_of(grid[0])):
-        nodes = []
+        band_parts = []
+        band_picked = []
         for j, panel in enumerate(spans_of(grid[1])):
             also, copy = (None, None) if visit is None else visit(band, panel)
-            at = (slice(None), picks[j]) if along else (picks[i], slice(None))
+            pick = picks[j if along else i]
+            at = (slice(None), pick) if along else (pick, slice(None))
             arguments = (band if matrix.axis else panel, matrix.axis, seed, at, also)
-            nodes.append(sweep.map("summarise", band, panel, _summarised, *arguments, copy=copy))
-        bands.append(nodes)
-    picked = [
-        [
-            task("pick", itemgetter(1), node)
-            for j, node in enumerate(band)
-            if not along or len(picks[j])
-        ]
-        for i, band in enumerate(bands)
-        if along or len(picks[i])
-    ]
-    edges = (grid[0], np.unique(cuts)) if along else (np.unique(cuts), grid[1])
+            both = sweep.map("summarise", band, panel, _summarised, *arguments, copy=copy)
+            band_parts.append(inline(itemgetter(0), both))
+            if len(pick):
+                band_picked.append(task("pick", itemgetter(1), both))
+        parts.append(band_parts)
+        if band_picked:
+            picked.append(band_picked)
+    edges = list(grid)
+    edges[along] = np.unique(cuts)
     sample = Tiled(picked, edges[0], edges[1], matrix.dtype, matrix.density is not None)
     if seed is None:
         return None, sample
-    lines = zip(*bands, strict=True) if matrix.axis else bands
-    merged = [
-        reduced("merge-moments", merge_moments, [inline(itemgetter(0), node) for node in line])
-        for line in lines
-    ]
-    fetch = [task("moments", _small_parts, node) for node in merged]
-    across = grid[matrix.axis]
-    tables = [inline(itemgetter(0), node) for node in fetch]
-    table = Tiled([tables], np.array([0, 3]), across, wide(matrix.dtype))
-    held = [sweep.engine.made_to_hold("sketch", _sketch, node) for node in merged]
-    sketch = Tiled([held], np.array([0, SKETCH_ROWS]), across, sketch_dtype(matrix.dtype))
-    finish = partial(_finished, sketch, matrix.user_shape[0], seed)
-    return SummaryTasks(fetch, table, sketch, finish), sample
+    panels = zip(*parts, strict=True) if matrix.axis else parts
+    merged = [reduced("merge-moments", merged_parts, list(panel)) for panel in panels]
+    return _tasks(sweep, merged, grid[matrix.axis], seed), sample
 
 
 def _summarised(
@@ -191,27 +166,43 @@ def _summarised(
     seed: int | None,
     wanted: tuple[Any, Any],
     also: Callable[[Values], None] | None,
-) -> tuple[Moments | None, Values]:
+) -> tuple[Parts | None, Values]:
+    """A tile's parts of the summary, and its `wanted` entries."""
     if also is not None:
         also(tile)
     if seed is None:
         return None, tile[wanted]
-    turned = tile if axis else tile.T if isinstance(tile, np.ndarray) else tile.T.tocsr()
-    return moments_of(turned, expanded(numbers), seed), tile[wanted]
+    turned = tile if axis else tile.T
+    return parts_of(turned, expanded(numbers), seed), tile[wanted]
 
 
-def _small_parts(moments: Moments) -> tuple[np.ndarray, np.ndarray, int | None]:
-    table = np.array([moments.count, moments.mean, moments.spread])
-    return table, moments.empty_rows, moments.infinite
+def _tasks(sweep: Sweep, panels: list[Node], edges: np.ndarray, seed: int) -> SummaryTasks:
+    """From the `Parts` of whole panels. The sketch is held where it is made, the rest fetched."""
+    matrix = sweep.matrix
+    fetch = [task("moments", _without_sketch, panel) for panel in panels]
+    moments = [inline(itemgetter("moments"), node) for node in fetch]
+    held = [sweep.engine.made_to_hold("sketch", _sketch, panel) for panel in panels]
+    sketch = Tiled([held], np.array([0, SKETCH_ROWS]), edges, sketch_dtype(matrix.dtype))
+    finish = partial(_finished, sketch, matrix.user_shape[0], seed)
+    return SummaryTasks(fetch, moments, sketch, finish)
 
 
-def _sketch(moments: Moments) -> Piece:
-    return Piece(moments.sketch, ReadStats())
+def _without_sketch(parts: Parts) -> Parts:
+    return {name: part for name, part in parts.items() if name != "sketch"}
 
 
-def _finished(sketch: Tiled, m: int, seed: int, parts: Sequence[Any]) -> Summary:
-    tables, empty_rows, infinite = zip(*parts, strict=True)
-    live = np.delete(np.arange(m), reduce(np.intersect1d, empty_rows))
-    starts = sketch.column_edges.tolist()
-    column = next((a + b for a, b in zip(starts, infinite, strict=False) if b is not None), None)
-    return Summary(np.hstack(tables), sketch, sketch_of_ones(live, seed), len(live), column)
+def _sketch(parts: Parts) -> Piece:
+    return Piece(parts["sketch"].values, ReadStats())
+
+
+def _finished(sketch: Tiled, m: int, seed: int, panels: Sequence[Parts]) -> Summary:
+    parts = dict(joined_parts(list(panels)))
+    live = np.delete(np.arange(m), parts.pop("empty_rows"))
+    infinite = np.flatnonzero(parts.pop("infinite"))
+    return Summary(
+        sketch=sketch,
+        ones=sketch_of_ones(live, seed),
+        live_rows=len(live),
+        infinite=int(infinite[0]) if len(infinite) else None,
+        **parts,
+    )

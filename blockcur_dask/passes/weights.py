@@ -12,6 +12,7 @@ from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.graph import read, task, values
 from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import Values, dense
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, grouped, owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
@@ -19,12 +20,25 @@ from blockcur_dask.matrix.latitude import root_cosine
 from blockcur_dask.matrix.matching import ABSENT, Side
 from blockcur_dask.sources.blocking import whole_array
 from blockcur_dask.sources.new_data import all_dimensions, find_new, is_plain
+from blockcur_dask.validation import flag
 
 _ROWS_LOOKED_AT = 16
 """A column that is NaN in so many rows, spread evenly, is masked and needs no weight."""
 
 
-def checked_weights(weights: Any, matrix: Matrix) -> np.ndarray:
+def checked_preprocessing(matrix: Matrix, center: Any, scale: Any, weights: Any) -> Preprocessing:
+    center = flag("center", center)
+    scale = flag("scale", scale)
+    if weights is None:
+        return Preprocessing(center, scale)
+    aligned = _checked_weights(weights, matrix)
+    if matrix.axis == 1:
+        aligned = aligned[matrix.user_columns(np.arange(len(aligned)))]
+    by_latitude = isinstance(weights, str) and weights == "coslat"
+    return Preprocessing(center, scale, aligned, "coslat" if by_latitude else "given")
+
+
+def _checked_weights(weights: Any, matrix: Matrix) -> np.ndarray:
     """(n,) weights in the order of the user's columns. A masked column without one gets 0."""
     labels = matrix.labels or Labels.bare(matrix.user_shape)
     given = aligned_weights(weights, labels, needed=np.arange(0))

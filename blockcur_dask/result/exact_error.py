@@ -21,7 +21,7 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.gaps import Gaps, survey
-from blockcur_dask.maths.spectrum import gram
+from blockcur_dask.maths.gram import gram
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix

@@ -10,7 +10,8 @@ import scipy.linalg
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import wide
-from blockcur_dask.maths.estimate import Estimate, Evidence, SketchEvidence
+from blockcur_dask.maths.estimate import Estimate, SketchEvidence
+from blockcur_dask.maths.extrapolation import Evidence
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.labels import Labels
@@ -142,7 +143,7 @@ class Decomposition:
 
     @property
     def holds_every_row(self) -> bool:
-        return self.axis == 1 and len(self.rows) + self.report.masked_rows >= self.shape[0]
+        return self.axis == 1 and self.evidence.R_holds_every_row
 
     def transformed(self, dtype: np.dtype | None = None) -> Factors:
         """The factors of the transformed matrix Z, whose product approximates it."""

@@ -7,9 +7,8 @@ import numpy as np
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.maths.arrays import Values, dense, scaled
 from blockcur_dask.maths.completion import Pilot, interpolated
-from blockcur_dask.maths.estimate import ENERGY
 from blockcur_dask.maths.fitting import Examples, fit_for_new_rows
-from blockcur_dask.maths.spectrum import triangle
+from blockcur_dask.maths.spectrum import triangle_by_qr
 from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.result.factors import Decomposition
 
@@ -18,7 +17,7 @@ def examples_of(result: Decomposition) -> Examples:
     """The sampled rows as the run saw them, with R's own already chosen."""
     evidence = result.evidence
     p = len(result.evidence.optimism)
-    live = np.count_nonzero(~np.isnan(evidence.profile[:, ENERGY]))
+    live = evidence.live_rows
     stands_for = np.full(p, (live - p) / p)
     kept = np.arange(evidence.n_rows)
     centred = result.transform.mean is not None and result.axis == 1
@@ -46,7 +45,7 @@ def completion_core(result: Decomposition) -> Node:
 def pilot_of(R: Values, unit: float, centred: bool, may_blend: bool) -> Pilot:
     live = np.flatnonzero(~np.isnan(dense(R[:1])[0]))
     Z = scaled(R[:, live], unit)
-    return Pilot(Z, live, ties_among(triangle(Z), centred), may_blend)
+    return Pilot(Z, live, ties_among(triangle_by_qr(Z), centred), may_blend)
 
 
 def _blended_core(pilot: Pilot, columns: np.ndarray, unit: float) -> np.ndarray:

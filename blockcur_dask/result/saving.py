@@ -24,7 +24,8 @@ from blockcur_dask.formats.records import (
     read_small_arrays,
 )
 from blockcur_dask.maths.arrays import Values, wide
-from blockcur_dask.maths.estimate import Estimate, Evidence, SketchEvidence
+from blockcur_dask.maths.estimate import Estimate, SketchEvidence
+from blockcur_dask.maths.extrapolation import Evidence
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -33,9 +34,10 @@ from blockcur_dask.result.factors import Decomposition, Factors, Report
 from blockcur_dask.result.orientation import Orientation
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.download import download
+from blockcur_dask.store.locations import is_url
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.piece import Piece, ReadStats, Request
-from blockcur_dask.store.place import Place, is_url
+from blockcur_dask.store.place import Place
 from blockcur_dask.store.stored_array import StoredArray, attributes, read_documents
 
 _SMALL_DIMS = {

@@ -14,14 +14,9 @@ from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import EPS, Values, adjoint, inexact, product
 from blockcur_dask.maths.completion import block_counts
 from blockcur_dask.maths.core import pinv_core, row_errors
-from blockcur_dask.maths.estimate import (
-    Estimate,
-    Evidence,
-    estimate_error,
-    new_row_error,
-    sketch_estimate,
-)
-from blockcur_dask.maths.fitting import Examples, FitErrors, fitted
+from blockcur_dask.maths.estimate import Estimate, estimate_error, estimate_of_truncation
+from blockcur_dask.maths.extrapolation import Evidence
+from blockcur_dask.maths.fitting import Examples, FitErrors, fitted, new_row_error
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.result.factors import Decomposition, Factors
 from blockcur_dask.result.new_rows import examples_of
@@ -84,8 +79,8 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
     wanted = [task("row-errors", row_errors, observed, U, evidence.F), sums]
     errors, found = engine.run("truncating", wanted, keep=[U])
     estimate = _estimate(result, evidence, errors, U, engine)
-    if leading is not None and result.sketch is None and estimate.basis != "exact":
-        estimate = _with_dropped(result.estimate, leading.values**2, k, estimate)
+    if leading is not None:
+        estimate = estimate_of_truncation(result.estimate, leading.values**2, k, estimate)
     new = max(new_row_error(evidence.F, errors, evidence.optimism), estimate.value)
     flattered = examples_of(result).are_most_rows or settings.get("held_out") == "runs"
     if flattered and result.completion_errors is not None:
@@ -112,28 +107,11 @@ def _estimate(
     result: Decomposition, evidence: Evidence, errors: np.ndarray, U: Node, engine: Engine
 ) -> Estimate:
     """The estimate for another core of the run, which leaves these errors in the sampled rows."""
-    sampled = estimate_error(evidence, errors)
-    if result.sketch is None or sampled.basis == "exact":
-        return sampled
-    Z = result.orientation.turned(replace(result.of_run(), U=U))
-    found = sketch_errors(result.sketch, Z.U, Z.R, evidence.unit, engine)
-    return sketch_estimate(replace(result.sketch, errors=found), sampled)
-
-
-def _with_dropped(before: Estimate, squares: np.ndarray, k: int, sampled: Estimate) -> Estimate:
-    """What truncation drops is known for every row, and is nearly orthogonal to the old error."""
-    if before.high >= 1 or squares.sum() == 0:
-        return sampled
-    dropped = squares[k:].sum() / squares.sum()
-    value, low, high = (
-        float(np.sqrt(error**2 + dropped * (1 - error**2)))
-        for error in (before.value, before.low, before.high)
-    )
-    # The two overlap by at most their product; the sampled rows show how much they really do.
-    overlap = 0.15 * before.value * np.sqrt(dropped) / (value or 1.0) + 1e-6 * value
-    if not sampled.low <= value <= sampled.high and abs(sampled.value - value) < 8 * overlap:
-        value = float(np.clip(value, sampled.low, sampled.high))
-    return Estimate(value, max(0.0, min(low, value) - overlap), max(high, value) + overlap)
+    sketch = result.sketch
+    if sketch is not None and not evidence.covers_every_row:
+        Z = result.orientation.turned(replace(result.of_run(), U=U))
+        sketch = replace(sketch, errors=sketch_errors(sketch, Z.U, Z.R, evidence.unit, engine))
+    return estimate_error(evidence, errors, sketch)
 
 
 def _with_dropped_blocks(

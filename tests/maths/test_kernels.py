@@ -4,8 +4,9 @@ import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.core import Intersection
-from blockcur_dask.maths.estimate import profile_part
+from blockcur_dask.maths.gram import gram, gram_by_spans
 from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
+from blockcur_dask.maths.profile import profile_part
 from blockcur_dask.maths.ridge import narrowed
 from tests.support import low_rank
 
@@ -27,8 +28,8 @@ def test_triangle_of_sparse_equals_that_of_dense():
 
 def test_gram_route_is_refused_when_ill_conditioned():
     good, bad = low_rank(10, 200, 3, noise=0.1), low_rank(10, 200, 3, noise=1e-6)
-    assert spectrum.triangle_from_gram(spectrum.gram(good)) is not None
-    assert spectrum.triangle_from_gram(spectrum.gram(bad)) is None
+    assert spectrum.triangle_from_gram(gram(good)) is not None
+    assert spectrum.triangle_from_gram(gram(bad)) is None
 
 
 @pytest.mark.parametrize("columns", [4, 30])
@@ -92,7 +93,7 @@ def test_each_spans_gram_matrix_is_numpys(form, dtype):
     X[4, 7] = X[:, -9_000] = np.nan
     edges = np.cumsum([0, *widths])
     spans = [slice(start, start + width) for start, width in zip(edges, widths, strict=False)]
-    whole, corners = spectrum.gram_by_spans(form(X), spans, 4.0, 6)
+    whole, corners = gram_by_spans(form(X), spans, 4.0, 6)
     X = np.nan_to_num(X).astype("c16") / 4
     np.testing.assert_allclose(whole, X @ X.conj().T)
     np.testing.assert_allclose(corners, [X[:6, s] @ X[:6, s].conj().T for s in spans])

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from blockcur_dask.maths.moments import SKETCH_ROWS, merge_moments, moments_of, signs
+from blockcur_dask.maths import summary_parts
+from blockcur_dask.maths.sketch import SKETCH_ROWS, signs
+from blockcur_dask.maths.summary_parts import merged_parts, parts_of
 from blockcur_dask.maths.transform import Transform
 from tests.support import dense, low_rank
 
 
 def in_parts(A, cuts=(0, 1, 300, 700)):
-    parts = [moments_of(A[a:b], np.arange(a, b), 3) for a, b in pairwise(cuts)]
-    return merge_moments([merge_moments(parts[:2]), *parts[2:]])
+    parts = [parts_of(A[a:b], np.arange(a, b), 3) for a, b in pairwise(cuts)]
+    return merged_parts([merged_parts(parts[:2]), *parts[2:]])
 
 
 def with_gaps(A):
@@ -35,26 +37,33 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize("slab", [1 << 20, 1 << 15])
 @pytest.mark.parametrize("name", CASES)
-def test_merged_moments_are_numpys(name):
+def test_merged_moments_are_numpys(name, slab, monkeypatch):
+    monkeypatch.setattr(summary_parts, "_SLAB_ENTRIES", slab)
+    monkeypatch.setattr(summary_parts, "_SLAB_WIDTH", 256)
     found, A = in_parts(CASES[name]), dense(CASES[name])
     A = np.ma.masked_invalid(A.astype(np.result_type(A.dtype, "f8")))
     centred = (A - A.mean(axis=0)).filled(0)
     spread = np.hypot.reduce(np.abs(centred), axis=0)
-    np.testing.assert_array_equal(found.count, A.count(axis=0))
-    np.testing.assert_allclose(found.spread, spread, rtol=1e-5)
-    assert (abs(found.mean - A.mean(axis=0).filled(0)) <= 1e-7 * spread).all()
+    np.testing.assert_array_equal(found["moments"].count, A.count(axis=0))
+    np.testing.assert_allclose(found["moments"].spread, spread, rtol=1e-5)
+    assert (abs(found["moments"].mean - A.mean(axis=0).filled(0)) <= 1e-7 * spread).all()
     sketch = signs(np.arange(700), 3) @ centred / np.where(spread > 0, spread, 1)
-    np.testing.assert_allclose(found.sketch, sketch, atol=2e-5)
-    assert list(found.empty_rows) == ([11] if name == "gaps" else [])
+    np.testing.assert_allclose(found["sketch"].values, sketch, atol=2e-5)
+    assert list(found["empty_rows"]) == ([11] if name == "gaps" else [])
 
 
 def test_a_constant_column_has_no_spread_and_inf_is_found():
     A = np.full((700, 3), 0.1, "f4")
     A[500, 2] = np.inf
     found = in_parts(A)
-    assert not found.spread.any() and not found.sketch.any() and found.infinite == 2
-    assert (found.mean == A[0]).all()
+    assert (
+        not found["moments"].spread.any()
+        and not found["sketch"].values.any()
+        and found["infinite"].tolist() == [0, 0, 1]
+    )
+    assert (found["moments"].mean == A[0]).all()
 
 
 def test_the_signs_are_fixed_and_uncorrelated():

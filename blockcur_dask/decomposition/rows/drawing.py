@@ -9,8 +9,9 @@ from blockcur_dask.decomposition.rows.row_source import uniform_share
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.linalg.subspace import leading, row_score_passes
-from blockcur_dask.maths.estimate import Evidence, adaptive_weights
+from blockcur_dask.maths.extrapolation import Evidence
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.profile import adaptive_weights
 from blockcur_dask.maths.sampling import draw, stream, weighted_order
 from blockcur_dask.passes.sweep import Sweep
 

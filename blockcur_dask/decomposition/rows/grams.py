@@ -12,8 +12,9 @@ import numpy as np
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, inline, summed, task, total, values
 from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.gram import gram, gram_by_spans
 from blockcur_dask.maths.pools import GramPool
-from blockcur_dask.maths.spectrum import gram, gram_by_spans, triangle_from_gram
+from blockcur_dask.maths.spectrum import gram_may_pay, triangle_from_gram
 from blockcur_dask.matrix.axes import length, spans_of, split
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.store.piece import Piece, ReadStats
@@ -42,12 +43,13 @@ class Grams:
         """For one band of panels whose first r rows are R, and blocks with these `edges`."""
         k, n = panels.shape
         count = len(edges) - 1
-        if k * n < SIZES.gram_from_entries or n < 2 * k:
+        if not gram_may_pay(panels.shape):
             return cls()
         room = SIZES.pool_entries - count * r * r
         # Many are worth keeping only if they are much smaller than the blocks themselves.
         # This bears on which blocks are chosen, so it must not depend on the panels.
-        if r > GREEDY_ROWS or count * k * (1 if room >= 0 else 3) > n:
+        blocks_are_wide = count * k * (1 if room >= 0 else 3) <= n and n >= 2 * k
+        if r > GREEDY_ROWS or not blocks_are_wide or k * n < SIZES.block_grams_from_entries:
             parts = [task("gram", gram, values(panel), unit) for panel in panels.flat]
             return cls(task("cholesky", triangle_from_gram, summed(parts)))
         runs = []

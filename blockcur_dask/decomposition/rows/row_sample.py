@@ -107,7 +107,7 @@ class Sample:
         """`transform`, in which a masked column's mean is NaN."""
         if self.summary is None or self.transform.mean is None or self.sparse:
             return self.transform
-        return replace(self.transform, mean=self.summary.mean)
+        return replace(self.transform, mean=self.summary.moments.mean_or_nan)
 
     @property
     def sketch_applies(self) -> bool:
@@ -210,11 +210,10 @@ class Sample:
             raise InputError(f"Every row of {self.matrix.name} is entirely NaN. Check the data.")
         if self.preprocessing.needs_moments:
             self._refuse_unusable(summary)
-        transform = self.preprocessing.transform(summary, self.matrix.axis)
-        mean = None if transform.mean is None else np.nan_to_num(transform.mean)
         self.summary = summary
-        self.transform = replace(transform, mean=mean)
-        self._largest_rms = summary.column_norms(transform).max() / np.sqrt(summary.live_rows or 1)
+        self.transform = self.preprocessing.transform(summary.moments, self.matrix.axis)
+        largest_norm = summary.column_norms(self.preprocessing).max()
+        self._largest_rms = largest_norm / np.sqrt(summary.live_rows or 1)
 
     def _refuse_unusable(self, summary: Summary) -> None:
         if summary.infinite is not None:
@@ -238,10 +237,10 @@ class Sample:
         self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
         self.masks.columns = np.isnan(self.masks.means)
         if self.summary is not None and self._fills_from_summary and self.masks.missing == "mean":
-            self.masks.means = self.summary.mean
+            self.masks.means = self.summary.moments.mean_or_nan
             self.masks.fill_axis = self.matrix.axis
             if self.matrix.axis == 1 and not self.sparse:
-                self.masks.columns = self.summary.count == 0
+                self.masks.columns = self.summary.moments.count == 0
         self.masks.witness = int(numbers[~masked_rows][0])
 
     def _held(self, rows: np.ndarray) -> tuple[Tiled, np.ndarray]:

@@ -21,8 +21,8 @@ from blockcur_dask.maths.spectrum import (
     Spectrum,
     column_scores,
     numerical_rank,
-    quick_triangle,
     triangle,
+    triangle_by_qr,
 )
 from blockcur_dask.matrix.axes import compact, edges_of, members, owners, spans_of
 
@@ -60,7 +60,7 @@ class RowSpectrum:
 
     def reordered(self, positions: np.ndarray, r: int) -> "RowSpectrum":
         """That of the first r of the sampled rows at these positions. Nothing is read again."""
-        F = triangle(self.F[positions])
+        F = triangle_by_qr(self.F[positions])
         first = positions[:r]
         F = np.pad(F, ((0, 0), (0, self.F.shape[1] - F.shape[1])))
         svd, placed = _svd(self.sample, F[:r, :r])
@@ -144,7 +144,7 @@ def _pool_part(
     if not shrink or widths.max() <= 2 * r:
         return scaled(part, unit, dtype), blocks, widths
     pieces = [
-        quick_triangle(B, unit).astype(dtype) if B.shape[1] > 2 * r else scaled(B, unit, dtype)
+        triangle(B, unit).astype(dtype) if B.shape[1] > 2 * r else scaled(B, unit, dtype)
         for B in (part[:, span] for span in spans_of(edges_of(widths)))
     ]
     return np.hstack(pieces), blocks, np.array([piece.shape[1] for piece in pieces])
