@@ -1,4 +1,7 @@
-"""The sizes that decide how work is cut into tasks. Code reads them from `SIZES` at each use."""
+"""The sizes that decide how work is cut into tasks. Code reads them from `SIZES` at each use.
+
+A *tile* is the part of a matrix that one task reads or makes. `matrix.tiling` plans them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,15 +29,20 @@ class Sizes:
     spill_share: float = 0.25
     """Without a cluster, C and R go to disk when they would take more of the memory than this."""
 
-    @property
-    def tile_entries(self) -> int:
-        """Double-precision entries in a tile."""
-        return self.tile_bytes // 8
-
-    @property
-    def tile_side(self) -> int:
-        """The side of a square tile."""
-        return math.isqrt(self.tile_entries)
-
 
 SIZES = Sizes()
+
+
+def per_tile(length: float, entry_bytes: float = 8) -> int:
+    """How many lines of so many entries fit in one tile; at least one."""
+    return max(1, int(SIZES.tile_bytes / ((length * entry_bytes) or 1)))
+
+
+def tile_side() -> int:
+    """The side of a square tile in double precision."""
+    return math.isqrt(per_tile(1))
+
+
+def bytes_of_tiles(count: float = 1) -> float:
+    """The size of so many tiles, for limits that scale with a task."""
+    return count * SIZES.tile_bytes

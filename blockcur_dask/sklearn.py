@@ -19,7 +19,7 @@ from blockcur_dask.passes.matched_columns import columns_of
 from blockcur_dask.passes.weights import aligned_weights
 from blockcur_dask.result.factors import Report
 from blockcur_dask.result.new_rows import blended, completion_core
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize, open_matrix
 from blockcur_dask.sources.new_data import all_dimensions, find_new, is_plain, open_new
 from blockcur_dask.sources.tables.frames import is_frame
@@ -187,7 +187,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         if lazy:
             X, meta = X.rechunk({1: -1}), np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
             left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
-            R = da.from_array(dense(self.R_), (-1, max(1, SIZES.tile_entries // max(X.chunks[0]))))
+            R = da.from_array(dense(self.R_), (-1, per_tile(max(X.chunks[0]))))
         else:
             left, R = X @ self.U_, self.R_
         whole = (left - shift) @ (dense(R) - mean) + mean if mean.any() else left @ R

@@ -11,15 +11,14 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import constant, reduced, task
 from blockcur_dask.execution.memory import require_memory
-from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, wide
 from blockcur_dask.maths.deviations import added, deviations_of
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.matching import ABSENT
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile, tile_side
 
 
 def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine) -> np.ndarray:
@@ -30,12 +29,12 @@ def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine)
     mean = np.where(used, loadings.mean[columns], 0)
     P = np.nan_to_num(adjoint(loadings.components)[columns]) * loadings.gain[columns, None]
     P[~used] = 0
-    sweep, grid = Sweep(A, engine, Gaps("zero")), whole_matrix(A)
-    dtype, panels = wide(np.result_type(A.dtype, P.dtype)), spans_of(grid.column_edges)
+    sweep, grid = Sweep(A, engine, Gaps("zero")), plan_tiles(A)
+    dtype, panels = wide(np.result_type(A.dtype, P.dtype)), grid.panels
     panels = [panel for panel in panels if used[panel].any()]
     shared = [constant((P[panel], mean[panel], used[panel])) for panel in panels]
     bands = []
-    for band in spans_of(grid.row_edges):
+    for band in grid.bands:
         pairs = zip(panels, shared, strict=True)
         parts = [sweep.map("project", band, panel, _part, each, dtype) for panel, each in pairs]
         bands.append(task("scores", added, [reduced("sum", added, parts)]))
@@ -71,8 +70,8 @@ def rows_of_scores(model: Model, scores: Any, line: int) -> Any:
     offset, n = model.offset, model.shape[1]
     if not isinstance(scores, da.Array) and len(scores) * n * dtype.itemsize <= one_task_bytes():
         return _rows(scores, patterns, offset, dtype)
-    width = min(n, line * max(1, SIZES.tile_entries // min(len(scores), SIZES.tile_side) // line))
-    scores = da.asarray(scores).rechunk((max(1, SIZES.tile_entries // width), -1))
+    width = min(n, line * per_tile(min(len(scores), tile_side()) * line))
+    scores = da.asarray(scores).rechunk((per_tile(width), -1))
     lazy = [da.from_array(X, (*X.shape[:-1], width), name=False) for X in (patterns, offset)]
     arguments = scores, "ik", lazy[0], "kj", lazy[1], "j", dtype, None
     return da.blockwise(_rows, "ij", *arguments, concatenate=True, meta=np.empty((0, 0), dtype))

@@ -12,10 +12,10 @@ import numpy as np
 
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import PROCESS_BYTES, peak_bytes, reading_bytes
-from blockcur_dask.execution.tiled import cuts_along
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.sizes import bytes_of_tiles
 
 PROBES = 8
 """Random vectors that a pass carries, to measure how far each component is from settled."""
@@ -24,7 +24,7 @@ SAMPLE_SHARE = 0.1
 
 def one_task_bytes() -> int:
     """The most of a matrix, in double precision, that one task factorises."""
-    return 4 * SIZES.tile_bytes
+    return int(bytes_of_tiles(4))
 
 
 def double_bytes(matrix: Matrix) -> float:
@@ -62,11 +62,10 @@ class Stripes:
         length = matrix.shape[1 - axis]
         width = max(32, 2 * k + 12)
         width = min(max(k + 10, min(width, one_task_bytes() // (4 * length))), *matrix.shape)
-        entries = SIZES.tile_bytes / max(matrix.entry_bytes, 4 * (matrix.density is None))
+        entry_bytes = max(matrix.entry_bytes, 4) if matrix.density is None else matrix.entry_bytes
         # A stripe adds `width` lines to a sum, which would outweigh a thinner stripe.
-        edges = cuts_along(matrix, axis, max(entries / length, width))
-        cuts = cuts_along(matrix, 1 - axis, entries / np.diff(edges).max())
-        return cls(matrix, axis, width, edges, cuts)
+        grid = plan_tiles(matrix, axis, length, thinnest=width, entry_bytes=entry_bytes)
+        return cls(matrix, axis, width, grid[axis], grid[1 - axis])
 
     @classmethod
     def best(cls, matrix: Matrix, k: int) -> "Stripes":

@@ -6,10 +6,9 @@ import numpy as np
 
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node
-from blockcur_dask.execution.tiled import cuts_along
-from blockcur_dask.matrix.axes import coarsened, compact, edges_of, members, owners, spans_of
+from blockcur_dask.matrix.axes import compact, members, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.matrix.tiling import plan_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,20 +32,13 @@ class BlockReads:
             return []
         matrix = self.matrix
         columns = members(self.matrix.block_edges, blocks)
-        cuts = matrix.columns.edges if matrix.chunked else matrix.block_edges
-        edges = np.r_[0, np.flatnonzero(np.diff(owners(cuts, columns))) + 1, len(columns)]
         # On object storage a task is a round trip, so there is one for each thread.
         remote = matrix.stored is not None and matrix.stored.place.remote
         tasks = 0.8 * self.engine.resources.total_threads if remote else 8
-        share = matrix.shape[0] * len(columns) * matrix.entry_bytes / tasks
-        entries = min(max(share, SIZES.smallest_tile_bytes), SIZES.tile_bytes) / matrix.entry_bytes
-        if not len(self.row_edges):
-            widest = np.diff(cuts).max() if matrix.chunked else len(columns)
-            self.row_edges = cuts_along(matrix, 0, entries / widest)
-        width = entries / np.diff(self.row_edges).max()
-        if matrix.stored is not None and matrix.stored.sharding is not None:
-            edges = np.intersect1d(edges, edges_of(np.diff(matrix.block_edges)[blocks]))
-        return [self._panel(columns[span]) for span in spans_of(coarsened(edges, max(1, width)))]
+        bands = self.row_edges if len(self.row_edges) else None
+        grid = plan_columns(matrix, columns, tasks, bands)
+        self.row_edges = grid.row_edges
+        return [self._panel(columns[span]) for span in grid.panels]
 
     def _panel(self, columns: np.ndarray) -> Panel:
         reader = self.matrix.reader

@@ -27,7 +27,7 @@ from blockcur_dask.matrix.axes import (
 from blockcur_dask.passes.masks import Patch, surveyed
 from blockcur_dask.passes.summary import summarise, summary_grid
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.store.piece import Piece, ReadStats, stats_of
 
 
@@ -110,7 +110,7 @@ class HeldBlocks:
             sweep, summary_grid(self.matrix), self.sample.summary_seed, columns=columns
         )
         assert tasks is not None
-        C = C.bands(max(1, int(SIZES.tile_bytes / (len(columns) * self.matrix.entry_bytes))))
+        C = C.bands(per_tile(len(columns), self.matrix.entry_bytes))
         tiles = [
             self.engine.made_to_hold("read-blocks", Piece, tile, ReadStats()) for tile in C.flat
         ]

@@ -21,7 +21,7 @@ from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.new_rows import pilot_of
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 
 MOST_PILOT_ROWS = 128
 """With more, choosing blocks on the same rows barely flatters the leave-one-out error."""
@@ -80,7 +80,7 @@ def _is_small_pilot(answer: Answer, settings: Settings) -> bool:
     default = (settings.selection, settings.core) == ("greedy", "ridge")
     fits_most = fitted_share(rows.stands_for) > MOST
     is_pilot = fits_most and len(rows.spare) < FEWEST_SPARE_ROWS and rows.r > MOST * p
-    small = 3 < p <= MOST_PILOT_ROWS and p * n <= SIZES.tile_entries
+    small = 3 < p <= MOST_PILOT_ROWS and p <= per_tile(n)
     # Below 1e-3, the rounding in its Gram matrices would set the figure.
     return default and is_pilot and small and answer.fit_errors.new_row_error > 1e-3
 

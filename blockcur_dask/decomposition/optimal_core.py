@@ -8,7 +8,6 @@ import numpy as np
 from blockcur_dask.decomposition.assessment import Answer, with_sketch
 from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total
-from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, energy, product, scaled
 from blockcur_dask.maths.core import row_errors
@@ -17,9 +16,9 @@ from blockcur_dask.maths.fitting import new_row_error
 from blockcur_dask.maths.ridge import MOST, fitted_share
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.maths.transform import Transform
-from blockcur_dask.matrix.axes import spans_of
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 
 
 def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
@@ -36,15 +35,15 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
         return answer
     unit = spectrum.unit
     whitener = constant(spectrum.svd.whitener())
-    A = whole_matrix(matrix, longest=max(4 * (c + r), SIZES.tile_bytes // (8 * (c + r))))
-    panels = spans_of(A.column_edges)
+    grid = plan_tiles(matrix, longest=max(4 * (c + r), per_tile(c + r)))
+    panels = grid.panels
     masked_rows = evidence.masked
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
     sweep = Sweep(matrix, engine, masks.gaps(masked_rows))
     transform = sample.transform
     stacked = []
     norms = []
-    for rows in spans_of(A.row_edges):
+    for rows in grid.bands:
         parts = [
             sweep.map("project", rows, panel, _projected, V, transform.at(rows, panel), unit)
             for panel, V in zip(panels, bases, strict=True)

@@ -17,7 +17,7 @@ from blockcur_dask.maths.extrapolation import Evidence
 from blockcur_dask.maths.profile import ENERGY
 from blockcur_dask.maths.ridge import restrained_penalty
 from blockcur_dask.matrix.axes import spans_of
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 
 DOUBTFUL_ERROR = 0.3
 """A blow-up shows in the interval, so below this the check is not worth its time."""
@@ -36,7 +36,7 @@ def safer_penalty(
         "fit-core", Intersection.of, sample.intersection(rows.numbers, columns), unit
     )
     directions = task("fit-core", _directions, intersection)
-    bands = C.bands(max(1, SIZES.tile_bytes // (8 * max(r, C.shape[1] // (50 if C.sparse else 1)))))
+    bands = C.bands(per_tile(max(r, C.shape[1] // (50 if C.sparse else 1))))
     moments = [
         task("moments", _moments, band, directions, unit, rows.numbers - span.start)
         for span, band in zip(spans_of(bands.row_edges), bands.flat, strict=True)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from blockcur_dask.display.coverage import CHOSEN, SKIPPED, Coverage, Layer
-from blockcur_dask.display.scales import Grid, Scale, literal
+from blockcur_dask.display.scales import MapGrid, Scale, literal
 
 MOST_BINS = 1000
 MOST_CELLS = 400
@@ -76,7 +76,7 @@ def palette(fields: Sequence[np.ndarray], signed: bool) -> dict[str, Any]:
 
 def colours(
     ax: Axes,
-    grid: Grid,
+    grid: MapGrid,
     field: np.ndarray,
     label: str,
     peaks: bool = False,
@@ -110,7 +110,7 @@ def colours(
     return mesh
 
 
-def outlines(ax: Axes, grid: Grid, block_of: np.ndarray, chosen: np.ndarray) -> Line2D:
+def outlines(ax: Axes, grid: MapGrid, block_of: np.ndarray, chosen: np.ndarray) -> Line2D:
     """A line round each chosen block of a map. `block_of` (n,) gives each cell's block."""
     regions = grid.field(np.where(np.isin(block_of, chosen), block_of, -1))
     padded = np.pad(regions, 1, constant_values=-1)
@@ -132,7 +132,7 @@ def outlines(ax: Axes, grid: Grid, block_of: np.ndarray, chosen: np.ndarray) -> 
     return Line2D([], [], color=CHOSEN, marker="o", markersize=3, label="chosen blocks")
 
 
-def contours(ax: Axes, grid: Grid, field: np.ndarray, mesh: QuadMesh, label: str) -> list[Any]:
+def contours(ax: Axes, grid: MapGrid, field: np.ndarray, mesh: QuadMesh, label: str) -> list[Any]:
     """A field as labelled contours over `mesh`, dashed where negative. Returns legend handles."""
     i, j = (bin_edges(size, MOST_CELLS)[:-1] for size in field.shape)
     field = field[np.ix_(i, j)]

@@ -11,7 +11,7 @@ from blockcur_dask.components.model import Model
 from blockcur_dask.display import marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
 from blockcur_dask.display.pca_card import percent
-from blockcur_dask.display.scales import Grid, grid_of, literal, scale_of, with_units
+from blockcur_dask.display.scales import MapGrid, grid_of, literal, scale_of, with_units
 
 _MOST_DOTS = 50_000
 _MOST_NAMED = 30
@@ -127,7 +127,7 @@ def _side(ax: Axes, model: Model, axis: int, values: np.ndarray, name: str, titl
     marks.caption(ax, title, handles)
 
 
-def _map(ax: Axes, grid: Grid, field: np.ndarray, name: str) -> None:
+def _map(ax: Axes, grid: MapGrid, field: np.ndarray, name: str) -> None:
     """Where cells are too many, the mean of each few: the highest would lean to one sign."""
     down, across = (marks.bin_edges(size, marks.MOST_CELLS) for size in field.shape)
     sums, counts = (

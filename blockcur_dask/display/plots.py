@@ -11,15 +11,13 @@ from blockcur_dask.display.row_lookup import row_number
 from blockcur_dask.errors import ClusterError, InputError, require
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.graph import read, values
-from blockcur_dask.execution.tiled import cuts_along
 from blockcur_dask.maths.arrays import dense, wide
 from blockcur_dask.maths.estimate import Estimate
-from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.result import products, truncation
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.original import open_original
-from blockcur_dask.sizes import SIZES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -186,9 +184,7 @@ class Plots:
 
 
 def _read_row(matrix: Matrix, i: int, engine: Engine) -> np.ndarray:
-    panels = spans_of(
-        cuts_along(matrix, 1, SIZES.tile_bytes / matrix.entry_bytes / matrix.shape[0])
-    )
+    panels = plan_tiles(matrix, 1, matrix.shape[0]).panels
     if not matrix.chunked:
         panels = [slice(0, matrix.shape[1])]
     requests = [matrix.reader.request(slice(i, i + 1), panel) for panel in panels]

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from blockcur_dask.display import coverage, marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
-from blockcur_dask.display.scales import Grid, Scale, grid_of, literal, scale_of, with_units
+from blockcur_dask.display.scales import MapGrid, Scale, grid_of, literal, scale_of, with_units
 from blockcur_dask.display.text import shortened
 from blockcur_dask.result.factors import Decomposition
 
@@ -128,7 +128,7 @@ def _shade_chosen(ax: Axes, result: Decomposition, scale: Scale) -> Patch:
     return marks.stripes(ax, read, layer, scale, opacity=0.33, zorder=0)
 
 
-def _outline_chosen(ax: Axes, result: Decomposition, grid: Grid) -> list[Any]:
+def _outline_chosen(ax: Axes, result: Decomposition, grid: MapGrid) -> list[Any]:
     """With axis=0, C's columns are scattered cells, whose outlines would hide the map."""
     if result.axis == 0:
         return []

@@ -89,7 +89,7 @@ def scale_of(labels: Labels | None, axis: int, size: int) -> Scale:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class MapGrid:
     """A side that flattens two dimensions, as a map."""
 
     y: Scale
@@ -111,12 +111,12 @@ class Grid:
         return float(self.x.middles(low[1], high[1])), float(self.y.middles(low[0], high[0]))
 
 
-def grid_of(labels: Labels | None, axis: int) -> Grid | None:
+def grid_of(labels: Labels | None, axis: int) -> MapGrid | None:
     if labels is None or len(dims := _long_dims(labels, axis)) != 2:
         return None
     turned = dims[0].lower() in ("x", "lon", "longitude")
     y, x = (_of_dimension(labels, dim) for dim in (dims[::-1] if turned else dims))
-    return Grid(y, x, turned)
+    return MapGrid(y, x, turned)
 
 
 def _long_dims(labels: Labels, axis: int) -> tuple[str, ...]:

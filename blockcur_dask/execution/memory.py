@@ -7,7 +7,7 @@ from dask.utils import format_bytes
 from blockcur_dask.errors import TooLargeError
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import bytes_of_tiles
 
 PROCESS_BYTES = 200 << 20
 """Python with Dask, Zarr and xarray loaded."""
@@ -16,7 +16,7 @@ PROCESS_BYTES = 200 << 20
 def reading_bytes(matrix: Matrix, tile_bytes: float | None = None) -> float:
     """One task's memory for reading a tile: a chunk as stored and as decoded, and the tile."""
     chunk = matrix.chunk_entries * (matrix.dtype.itemsize if matrix.stored else matrix.entry_bytes)
-    return 2 * chunk + min(max(tile_bytes or SIZES.tile_bytes, chunk), matrix.nbytes)
+    return 2 * chunk + min(max(tile_bytes or bytes_of_tiles(), chunk), matrix.nbytes)
 
 
 def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:

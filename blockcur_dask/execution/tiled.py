@@ -17,7 +17,6 @@ from blockcur_dask.execution.graph import (
     GraphBuilder,
     Node,
     inline,
-    read,
     task,
     task_name,
     values_of,
@@ -25,16 +24,14 @@ from blockcur_dask.execution.graph import (
 from blockcur_dask.maths.arrays import Values, assemble, inexact, take
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import (
-    coarsened,
     compact,
     length,
-    regular_edges,
     spans_of,
     split,
 )
-from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Selection
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.matrix.tiling import limited
+from blockcur_dask.sizes import bytes_of_tiles, per_tile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +95,7 @@ class Tiled:
         touched = sum(int(heights[i]) * int(widths[j]) for (i, *_), (j, *_) in hits)
         shape = (length(rows), length(columns))
         apart = len(hits) > 1 and touched > 2 * math.prod(shape)
-        apart = apart and touched * self.dtype.itemsize > SIZES.tile_bytes
+        apart = apart and touched * self.dtype.itemsize > bytes_of_tiles()
         cuts = [
             task("cut", _cut, self.nodes[i][j], down, across, True)
             if apart
@@ -139,7 +136,7 @@ class Tiled:
             return self
         source, sparse = self, self.sparse and transform.mean is None
         if self.sparse and not sparse:
-            longest = SIZES.tile_entries // self.shape[1 - cut]
+            longest = per_tile(self.shape[1 - cut])
             source = self.panels(longest) if cut else self.bands(longest)
 
         def make(band: slice, panel: slice) -> Node:
@@ -176,57 +173,3 @@ def _joined(
     places: tuple[Any, ...], shape: tuple[int, int], dtype: np.dtype, cuts: list[Values]
 ) -> Values:
     return assemble(((*at, cut) for at, cut in zip(places, cuts, strict=True)), shape, dtype)
-
-
-def limited(edges: np.ndarray, width: float) -> np.ndarray:
-    """Edges at most `width` apart that follow these: narrow spans join, wide ones split."""
-    width = max(1, int(width))
-    pieces = [
-        np.linspace(span.start, span.stop, -(-length(span) // width), endpoint=False)
-        for span in spans_of(coarsened(edges, width))
-    ]
-    return np.append(np.concatenate(pieces).astype(np.int64), edges[-1])
-
-
-def cuts_along(matrix: Matrix, axis: int, width: float) -> np.ndarray:
-    """Edges about `width` apart that never cut a chunk, so that none is read twice."""
-    side = matrix.columns if axis else matrix.rows
-    stored = matrix.stored
-    if (
-        stored
-        and stored.sharding
-        and math.prod(stored.files) * matrix.entry_bytes <= 2 * SIZES.tile_bytes
-    ):
-        return coarsened(regular_edges(side.size, stored.files[side.dims[0]]), max(1, width))
-    if matrix.chunked:
-        return coarsened(side.edges, max(1, width))
-    return regular_edges(side.size, int(max(1, min(width, side.size))))
-
-
-def sample_panels(source: Matrix, rows: int, scans: bool) -> np.ndarray:
-    """Column edges for reading so many rows. `scans`: each row costs the chunks that hold it."""
-    m, n = source.shape
-    tallest = int(source.rows.chunk_sizes.max()) if scans else 1
-    work = min(m, rows * tallest) * n * source.entry_bytes
-    # On object storage a task is a round trip, and fetches all its chunks at once.
-    remote = source.stored is not None and source.stored.place.remote
-    tasks = max(work / (4 * SIZES.tile_bytes), min(1 if remote else 8, work // (4 << 20)), 1)
-    return cuts_along(source, 1, min(SIZES.tile_bytes / (rows * source.entry_bytes), n / tasks))
-
-
-def whole_matrix(matrix: Matrix, longest: int | None = None) -> Tiled:
-    """All of a matrix, each tile read inside the task that uses it, and so once for each use.
-
-    Tiles are near square, and no side is over `longest` unless a chunk's is.
-    """
-    (m, n), entries = matrix.shape, SIZES.tile_bytes / matrix.entry_bytes
-    longest = longest or max(m, n)
-    tallest = int(np.diff(matrix.rows.edges).max()) if matrix.chunked else 1
-    wanted = min(max(math.sqrt(entries), entries / m), entries / tallest, longest)
-    column_edges = cuts_along(matrix, 1, wanted)
-    row_edges = cuts_along(matrix, 0, min(entries / np.diff(column_edges).max(), longest))
-
-    def make(rows: slice, columns: slice) -> Node:
-        return read(matrix.reader.request(rows, columns))
-
-    return Tiled.of(make, row_edges, column_edges, matrix.dtype, matrix.density is not None)

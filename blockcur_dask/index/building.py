@@ -9,7 +9,7 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import inline, read, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import Tiled, cuts_along
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.commit import writing
 from blockcur_dask.formats.records import (
     group_files,
@@ -27,8 +27,8 @@ from blockcur_dask.maths.arrays import EPS, dense
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.sampling import stream, uniform_order
-from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import Grid, plan_tiles
 from blockcur_dask.passes.summary import (
     Summary,
     Visit,
@@ -39,7 +39,6 @@ from blockcur_dask.passes.summary import (
 )
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.passes.tile_writing import Destination, require_room, write_nodes, writer_for
-from blockcur_dask.sizes import SIZES
 from blockcur_dask.sources.zarr_groups import store_root
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place
@@ -53,7 +52,7 @@ def index_rows_for(matrix: Matrix, index_rows: Any, seed: int) -> np.ndarray:
     return uniform_order(m, size, stream(seed, "index"))
 
 
-def index_bytes(matrix: Matrix, rows: np.ndarray, grid: tuple[np.ndarray, np.ndarray]) -> float:
+def index_bytes(matrix: Matrix, rows: np.ndarray, grid: Grid) -> float:
     """One task's memory for building an index: reading a tile, or writing a panel of the rows."""
     panel = 3 * len(rows) * index_array(matrix, len(rows)).chunks[1] * matrix.entry_bytes
     return max(panel, summary_bytes(matrix, grid) if worth_summarising(matrix) else 0)
@@ -62,7 +61,7 @@ def index_bytes(matrix: Matrix, rows: np.ndarray, grid: tuple[np.ndarray, np.nda
 def index_pass(
     sweep: Sweep,
     stage: str,
-    grid: tuple[np.ndarray, np.ndarray],
+    grid: Grid,
     rows: np.ndarray,
     destination: Destination,
     visit: Visit | None = None,
@@ -117,7 +116,7 @@ def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
     sweep, shuffle = Sweep(matrix, engine, Gaps("keep")), np.argsort(index.rows)
     seed = None if index.summary is None else 0
     tasks, sample = summarise(sweep, summary_grid(matrix), seed, index.rows[shuffle])
-    panels = spans_of(cuts_along(index.values, 1, SIZES.tile_entries / len(shuffle)))
+    panels = plan_tiles(index.values, 1, len(shuffle), entry_bytes=8).panels
     checks = [
         task(
             "check-index",

@@ -24,7 +24,7 @@ from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import coarsened, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.passes.summary import Summary, SummaryTasks
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.store.piece import Piece, ReadStats, stats_of
 from blockcur_dask.store.place import Place
 
@@ -104,7 +104,7 @@ class RowIndex:
         def tiled(array: Matrix, reading: Any) -> Tiled:
             rows, edges = slice(0, array.shape[0]), array.columns.edges
             if self.place.remote:  # A task is a round trip, and fetches all its chunks at once.
-                edges = coarsened(edges, SIZES.tile_entries // SKETCH_ROWS)
+                edges = coarsened(edges, per_tile(SKETCH_ROWS))
             nodes = [reading(array.reader.request(rows, panel)) for panel in spans_of(edges)]
             return Tiled([nodes], array.rows.edges, edges, array.dtype)
 

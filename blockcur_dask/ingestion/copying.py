@@ -25,6 +25,7 @@ from blockcur_dask.maths.arrays import Values
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import Grid
 from blockcur_dask.passes.summary import Summary
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.passes.tile_writing import Destination, require_room, writer_for
@@ -41,7 +42,7 @@ class _Stage:
 
     array: LargeArray
     axis: int
-    grid: tuple[np.ndarray, np.ndarray]
+    grid: Grid
     """The row and column edges of the tiles that tasks copy. None cuts a chunk of `array`."""
 
     @classmethod
@@ -50,11 +51,11 @@ class _Stage:
         if name == SCRATCH or matrix.columns.order is None:
             chunks = copy.chunks if matrix.axis == 1 else copy.chunks[::-1]
             array = LargeArray(name, matrix.user_shape, chunks, matrix.dtype)
-            return cls(array, matrix.axis, (rows, columns))
+            return cls(array, matrix.axis, Grid(rows, columns))
         # Where it can, a tile also takes whole chunks of the source, so none is read twice.
         shared = np.intersect1d(matrix.block_edges, matrix.columns.edges)
         edges = shared if np.diff(shared).max() <= copy.tile[1] else matrix.block_edges
-        grid = rows, coarsened(edges, copy.tile[1])
+        grid = Grid(rows, coarsened(edges, copy.tile[1]))
         return cls(RegionArray.of(matrix, copy.chunks[0]), matrix.axis, grid)
 
     def keys(self, rows: slice, columns: slice) -> set[str]:

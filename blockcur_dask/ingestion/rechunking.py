@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import bytes_of_tiles, per_tile
 
 Shape = tuple[int, int]
 TALL_ENOUGH = 1 << 15
@@ -41,7 +41,7 @@ def target_chunks(matrix: Matrix) -> Shape:
     if matrix.columns.order is not None:
         width = int(widths.max())  # A region is always one chunk.
     row_bytes = width * matrix.dtype.itemsize
-    tallest = max(1, min(SIZES.tile_bytes // row_bytes, max(TALL_ENOUGH, (1 << 20) // row_bytes)))
+    tallest = min(per_tile(width, matrix.dtype.itemsize), max(TALL_ENOUGH, (1 << 20) // row_bytes))
     step = _unit(matrix)[0]
     if m <= tallest:
         return m, width
@@ -52,8 +52,8 @@ def target_chunks(matrix: Matrix) -> Shape:
 
 
 def _grown(matrix: Matrix, tile: Shape, step: Shape) -> Shape:
-    """A tile widened by whole steps to `SIZES.tile_bytes`, so that tasks are few."""
-    entries = SIZES.tile_bytes // matrix.dtype.itemsize
+    """A tile widened by whole steps to a task's size, so that tasks are few."""
+    entries = per_tile(1, matrix.dtype.itemsize)
     whole = _up_to_multiple(matrix.shape[1], step[1])
     return tile[0], min(whole, max(tile[1], entries // tile[0] // step[1] * step[1]))
 
@@ -68,9 +68,9 @@ def copies(matrix: Matrix, chunks: Shape) -> list[Copy]:
     unit, itemsize = _unit(matrix), matrix.dtype.itemsize
     both = (_up_to_multiple(unit[0], chunks[0]), _up_to_multiple(unit[1], chunks[1]))
     held = min(both[0], matrix.shape[0]) * min(both[1], matrix.shape[1]) * matrix.entry_bytes
-    if held <= max(2.5 * SIZES.tile_bytes, 1.5 * math.prod(unit) * matrix.entry_bytes):
+    if held <= max(bytes_of_tiles(2.5), 1.5 * math.prod(unit) * matrix.entry_bytes):
         return [Copy(_grown(matrix, both, (both[0], both[1])), chunks)]
-    room = max(1, SIZES.tile_bytes // (math.prod(unit) * itemsize))
+    room = per_tile(math.prod(unit), itemsize)
     sides = [
         side if side >= wanted else side * min(room, math.ceil(wanted / side))
         for side, wanted in zip(unit, chunks, strict=True)

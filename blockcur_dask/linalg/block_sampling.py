@@ -11,16 +11,17 @@ import scipy.sparse
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import Tiled, cuts_along, limited
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.singular import spectrum_of, whitened
 from blockcur_dask.linalg.subspace import leading
 from blockcur_dask.maths.arrays import Values, adjoint, dense, precision, scaled, wide
 from blockcur_dask.maths.bounds import column_norms
 from blockcur_dask.maths.gram import gram
 from blockcur_dask.maths.sampling import draw, stream
-from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
+from blockcur_dask.matrix.axes import members, spans_of
+from blockcur_dask.matrix.tiling import limited, plan_columns
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile, tile_side
 
 _CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."
 
@@ -30,8 +31,8 @@ def multiply(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: i
     columns, scales = _sampling(A, _block_energies(A) if weights is None else weights, count, seed)
     C = _held(A, columns)
     R = _held(B, A.matrix.user_columns(columns))
-    edges = limited(C.column_edges, SIZES.tile_side)
-    return _product(C, R.regrid(limited(R.row_edges, SIZES.tile_side), edges), scales**2)
+    edges = limited(C.column_edges, tile_side())
+    return _product(C, R.regrid(limited(R.row_edges, tile_side()), edges), scales**2)
 
 
 def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
@@ -49,7 +50,7 @@ def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, se
     columns, scales = _sampling(A, weights, count, seed)
     C = _held(A, columns)
     W = _held(B, A.matrix.user_columns(columns))
-    edges = limited(C.column_edges, min(SIZES.tile_side, SIZES.tile_entries // r))
+    edges = limited(C.column_edges, min(tile_side(), per_tile(r)))
     panels = [
         task("weigh", np.multiply, task("widen", scaled, W.select(None, span), 1.0), scales[span])
         for span in spans_of(edges)
@@ -98,16 +99,8 @@ def _held(sweep: Sweep, columns: np.ndarray) -> Tiled:
     matrix = sweep.matrix
     order = np.argsort(columns)
     ascending = columns[order]
-    entries = SIZES.tile_bytes / matrix.entry_bytes
-    if matrix.chunked:
-        cuts = np.unique(np.searchsorted(ascending, matrix.columns.edges))
-        edges = coarsened(
-            cuts, max(1, min(SIZES.tile_side, entries / np.diff(matrix.rows.edges).max()))
-        )
-    else:
-        edges = regular_edges(len(columns), SIZES.tile_side)
+    bands, edges = plan_columns(matrix, ascending)
     sweep.engine.expect_to_hold(2 * matrix.shape[0] * len(columns) * matrix.entry_bytes)
-    bands = cuts_along(matrix, 0, entries / np.diff(edges).max())
     tiles = sweep.tiles(bands, edges, ascending, to_hold=True)
     sweep.run("reading blocks", keep=tiles.flat)
     if (ascending == columns).all():
@@ -143,7 +136,7 @@ def _product(C: Tiled, R: Tiled, gains: np.ndarray) -> Tiled:
     spans = spans_of(R.column_edges)
     shared = [constant(gains[span]) for span in spans]
     longest = max(np.diff(R.row_edges).max(), np.diff(R.column_edges).max())
-    bands = limited(C.row_edges, SIZES.tile_entries // longest)
+    bands = limited(C.row_edges, per_tile(longest))
 
     def tile(band: slice, right: list[Node]) -> Node:
         terms = [

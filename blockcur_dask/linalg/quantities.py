@@ -7,7 +7,7 @@ from blockcur_dask.execution.graph import task
 from blockcur_dask.linalg.singular import Leading
 from blockcur_dask.maths.bounds import least_stable_rank
 from blockcur_dask.matrix.axes import coarsened, spans_of
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 
 
 def block_scores(found: Leading) -> np.ndarray:
@@ -19,7 +19,7 @@ def block_stable_rank(found: Leading) -> float:
     vectors = found.vectors(1)
     edges = found.sweep.matrix.block_edges
     nodes = []
-    for span in spans_of(coarsened(edges, max(1, SIZES.tile_entries // found.rank))):
+    for span in spans_of(coarsened(edges, per_tile(found.rank))):
         inside = edges[(edges >= span.start) & (edges <= span.stop)] - span.start
         nodes.append(task("stable-rank", least_stable_rank, vectors.select(None, span), inside))
     return float(min(found.sweep.run("stable ranks", nodes)))

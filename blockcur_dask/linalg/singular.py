@@ -12,7 +12,7 @@ import numpy as np
 
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
 from blockcur_dask.execution.scheduler import svd_on_scheduler
-from blockcur_dask.execution.tiled import Tiled, cuts_along
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import (
     EPS,
@@ -29,8 +29,9 @@ from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.spectrum import Spectrum, numerical_rank
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.store.piece import Piece, ReadStats
 
 LONGEST_EXACT_SIDE = 4096
@@ -62,7 +63,7 @@ class Leading:
         k = self.rank
         shares = self.spectrum.values[: self.rank] / self.spectrum.values[0]
         if axis != long_axis(self.sweep.matrix):
-            edges = regular_edges(len(self.short), max(1, SIZES.tile_entries // k))
+            edges = regular_edges(len(self.short), per_tile(k))
             nodes = [constant(_cleaned(self.short[span].T, shares)) for span in spans_of(edges)]
         else:
             panels = self.panels()
@@ -101,8 +102,9 @@ def long_axis(matrix: Matrix) -> int:
 
 def panel_edges(matrix: Matrix) -> np.ndarray:
     """Cuts across the long side, for panels that span the short one."""
-    width = SIZES.tile_bytes / (min(matrix.shape) * max(matrix.entry_bytes, 2))
-    return cuts_along(matrix, long_axis(matrix), width)
+    axis = long_axis(matrix)
+    entry_bytes = max(matrix.entry_bytes, 2)
+    return plan_tiles(matrix, axis, min(matrix.shape), entry_bytes=entry_bytes)[axis]
 
 
 def exact_bytes(matrix: Matrix, rank: int) -> float:
@@ -151,7 +153,7 @@ def by_iteration(sweep: Sweep, rank: int, seed: int) -> Leading:
     sweep.engine.expect_to_hold(width * max(matrix.shape) * wide(matrix.dtype).itemsize)
 
     def tiles() -> Tiled:
-        whole = sweep.whole(longest=max(1, SIZES.tile_entries // width))
+        whole = sweep.whole(longest=per_tile(width))
         return whole if long_axis(matrix) else whole.T
 
     start = stream(seed, "sketch", 1).standard_normal((min(matrix.shape), width))

@@ -5,12 +5,13 @@ import numpy as np
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, read
-from blockcur_dask.execution.tiled import Tiled, cuts_along
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.matrix.axes import regular_edges
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.matching import Match
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.sizes import per_tile
 
 
 def columns_of(matrix: Matrix, columns: np.ndarray) -> Values | da.Array:
@@ -21,10 +22,9 @@ def columns_of(matrix: Matrix, columns: np.ndarray) -> Values | da.Array:
     whole = reader.request(slice(0, m), slice(0, width)) if not matrix.chunked else None
     if whole is not None and not whole.portable:
         return whole.call().values
-    entries = SIZES.tile_bytes / matrix.entry_bytes
-    row_edges = cuts_along(matrix, 0, entries / width)
+    row_edges = plan_tiles(matrix, 0, width).row_edges
     # Only chunks too tall for a tile of whole rows call for several panels.
-    column_edges = regular_edges(width, max(1, int(entries / np.diff(row_edges).max())))
+    column_edges = regular_edges(width, per_tile(np.diff(row_edges).max(), matrix.entry_bytes))
 
     def make(band: slice, panel: slice) -> Node:
         return read(reader.request(band, panel))

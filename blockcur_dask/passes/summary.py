@@ -15,7 +15,7 @@ import numpy as np
 
 from blockcur_dask.execution.graph import Node, inline, reduced, task
 from blockcur_dask.execution.memory import reading_bytes
-from blockcur_dask.execution.tiled import Tiled, cuts_along, whole_matrix
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, wide
 from blockcur_dask.maths.moments import Moments
 from blockcur_dask.maths.preprocessing import Preprocessing
@@ -24,8 +24,9 @@ from blockcur_dask.maths.summary_parts import Parts, joined_parts, merged_parts,
 from blockcur_dask.matrix.axes import expanded, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.tiling import Grid, cuts_along, plan_tiles
 from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import SIZES, per_tile
 from blockcur_dask.store.piece import Piece, ReadStats
 
 Visit = Callable[[slice, slice], tuple[Callable[[Values], None] | None, Matrix | None]]
@@ -96,17 +97,17 @@ def worth_summarising(matrix: Matrix) -> bool:
     return column <= m * matrix.entry_bytes or column * n <= SIZES.large_file_bytes
 
 
-def summary_grid(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Row and column edges for a summary's pass. No tile is smaller than its own sketch."""
-    grid = whole_matrix(matrix, SIZES.tile_entries // SKETCH_ROWS)
-    edges = [grid.row_edges, grid.column_edges]
+def summary_grid(matrix: Matrix) -> Grid:
+    """The tiles of a summary's pass. None is smaller than its own sketch."""
+    grid = plan_tiles(matrix, longest=per_tile(SKETCH_ROWS))
     summed = 1 - matrix.axis
-    if np.diff(edges[summed]).max() < SKETCH_ROWS:
-        edges[summed] = cuts_along(matrix, summed, SKETCH_ROWS)
-    return edges[0], edges[1]
+    if grid.longest(summed) >= SKETCH_ROWS:
+        return grid
+    edges = cuts_along(matrix, summed, SKETCH_ROWS)
+    return Grid(grid.row_edges, edges) if summed else Grid(edges, grid.column_edges)
 
 
-def summary_bytes(matrix: Matrix, grid: tuple[np.ndarray, np.ndarray]) -> float:
+def summary_bytes(matrix: Matrix, grid: Grid) -> float:
     """One task's memory in a summary's pass over this grid."""
     sides = [int(np.diff(edges).max()) for edges in grid]
     sketches = 4 * SKETCH_ROWS * sides[matrix.axis] * wide(matrix.dtype).itemsize
@@ -115,7 +116,7 @@ def summary_bytes(matrix: Matrix, grid: tuple[np.ndarray, np.ndarray]) -> float:
 
 def summarise(
     sweep: Sweep,
-    grid: tuple[np.ndarray, np.ndarray],
+    grid: Grid,
     seed: int | None,
     rows: np.ndarray | None = None,
     visit: Visit | None = None,

@@ -1,5 +1,6 @@
 """One pass over a matrix: every tile is read once, counted, and checked for NaN and inf."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -11,13 +12,14 @@ import scipy.sparse
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, read, task, values
-from blockcur_dask.execution.tiled import Tiled, whole_matrix
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.maths.gaps import Gaps, Position, filled, first_gap, first_hidden, survey
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.masks import gap_error, infinite_error
 from blockcur_dask.store.piece import Piece, ReadStats
 
@@ -90,9 +92,8 @@ class Sweep:
         sparse = self.matrix.density is not None and self.transform.mean is None
         return Tiled.of(make, row_edges, column_edges, self.matrix.dtype, sparse)
 
-    def whole(self, longest: int | None = None) -> Tiled:
-        grid = whole_matrix(self.matrix, longest)
-        return self.tiles(grid.row_edges, grid.column_edges)
+    def whole(self, longest: float = math.inf) -> Tiled:
+        return self.tiles(*plan_tiles(self.matrix, longest=longest))
 
     def run(self, stage: str, fetch: Sequence[Node] = (), keep: Sequence[Node] = ()) -> list[Any]:
         """As `Engine.run`. What was read is added to `stats`, and to the engine's `passes`."""

@@ -20,7 +20,7 @@ from blockcur_dask.formats.room import free_bytes, leftover_bytes
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
 from blockcur_dask.store.codecs import encode
 from blockcur_dask.store.origins import Origins
 from blockcur_dask.store.place import Place
@@ -51,7 +51,7 @@ def write_nodes(
 ) -> list[Node]:
     """Tasks that write `tiled`, or its `rows` in that order."""
     (m, n), (height, width) = tiled.shape, array.tile
-    entries = SIZES.tile_bytes // array.dtype.itemsize
+    entries = per_tile(1, array.dtype.itemsize)
     # Shuffled rows come from every band, so a region then takes them all.
     height = m if rows is not None else height
     width *= max(1, min(entries // (height * width), math.ceil(n / width)))
@@ -85,7 +85,7 @@ def write_group(
     contents = [_Contents(t.shape, a.tile, a.dtype, t.select) for t, a in stored if all(t.shape)]
     _require_room(place, engine, contents, 1 + place.zipped, sum(map(len, files.values())))
     # A task's write costs three round trips, so a small store goes from here, in one batch.
-    small = 2 * SIZES.tile_bytes if engine.client is None else SIZES.smallest_tile_bytes
+    small = bytes_of_tiles(2) if engine.client is None else SIZES.smallest_tile_bytes
     if place.remote and sum(each.nbytes for each in contents) <= small:
         nodes = [task("encode", _encoded, a, t.select()) for t, a in stored if all(t.shape)]
         chunks = {key: data for part in engine.run(stage, nodes) for key, data in part.items()}

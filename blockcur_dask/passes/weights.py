@@ -10,7 +10,6 @@ import xarray as xr
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.graph import read, task, values
-from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, grouped, owners
@@ -18,6 +17,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.latitude import root_cosine
 from blockcur_dask.matrix.matching import ABSENT, Side
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.sources.blocking import whole_array
 from blockcur_dask.sources.new_data import all_dimensions, find_new, is_plain
 from blockcur_dask.validation import flag
@@ -129,8 +129,8 @@ def _are_masked(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     sample = np.unique(np.linspace(0, m - 1, _ROWS_LOOKED_AT).astype(np.int64))
     if matrix.axis == 1:
         columns = matrix.own_columns(columns)
-    grid = whole_matrix(matrix)
-    edges = grid.column_edges if matrix.axis else grid.row_edges
+    grid = plan_tiles(matrix)
+    edges = grid[matrix.axis]
     groups = [at[np.argsort(columns[at])] for at in grouped(owners(edges, columns))]
     nodes = []
     for group in groups:

@@ -8,7 +8,6 @@ import scipy.sparse
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import whole_matrix
 from blockcur_dask.maths.arrays import (
     Values,
     adjoint,
@@ -23,13 +22,14 @@ from blockcur_dask.maths.arrays import (
 from blockcur_dask.maths.gaps import Gaps, survey
 from blockcur_dask.maths.gram import gram
 from blockcur_dask.maths.transform import Transform
-from blockcur_dask.matrix.axes import compact, spans_of
+from blockcur_dask.matrix.axes import compact
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.masks import hidden_warning
 from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.products import masked_rows, times
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 
 SLAB_SIDE = 512
 
@@ -43,18 +43,18 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
     transform = result.transform
     order = matrix.user_columns(np.arange(matrix.shape[1]))
     r = factors.R.shape[0]
-    A = whole_matrix(matrix, longest=SIZES.tile_entries // r)
-    sides = int(np.diff(A.row_edges).max() + np.diff(A.column_edges).max())
+    grid = plan_tiles(matrix, longest=per_tile(r))
+    sides = grid.longest(0) + grid.longest(1)
     needed = peak_bytes(engine.resources, reading_bytes(matrix) + 2 * 8 * r * sides)
     cure = "Rewrite the matrix in smaller chunks with bc.ingest, or use fewer threads."
     require_memory(needed, engine.resources, "The exact error", cure)
     sweep = Sweep(matrix, engine, gaps_of(result, engine).at(slice(None), order))
-    left = times(factors.C, factors.U, r, A.row_edges).flat
-    panels = spans_of(A.column_edges)
+    left = times(factors.C, factors.U, r, grid.row_edges).flat
+    panels = grid.panels
     right = [factors.R.select(None, compact(order[panel])) for panel in panels]
     nodes = [
         sweep.map("exact-error", band, panel, _tile_error, L, R, transform.at(None, order[panel]))
-        for band, L in zip(spans_of(A.row_edges), left, strict=True)
+        for band, L in zip(grid.bands, left, strict=True)
         for panel, R in zip(panels, right, strict=True)
     ]
     errors, norms, units = np.array(sweep.run("exact error", nodes)).T

@@ -9,11 +9,12 @@ import scipy.sparse
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, inline, task, task_name, values
-from blockcur_dask.execution.tiled import Tiled, limited
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, join, product, wide
 from blockcur_dask.matrix.axes import regular_edges, spans_of
+from blockcur_dask.matrix.tiling import limited
 from blockcur_dask.result.factors import Factors
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile, tile_side
 
 
 def masked_rows(X: Values) -> np.ndarray:
@@ -31,7 +32,7 @@ def _times(band: Values, Y: np.ndarray) -> np.ndarray:
 
 def _band_height(X: Tiled, width: int) -> int:
     stored = X.shape[1] * (0.02 if X.sparse else 1)
-    return max(1, int(SIZES.tile_entries / max(stored, width)))
+    return per_tile(max(stored, width))
 
 
 def times(X: Tiled, Y: Node, width: int, row_edges: np.ndarray | None = None) -> Tiled:
@@ -60,12 +61,12 @@ def outer(left: da.Array, R: Tiled, dtype: np.dtype, multiple: int = 1) -> da.Ar
     Chunk widths are a `multiple` of that many columns, so that a field reshapes without copying.
     """
     (r, n), tallest = R.shape, max(left.chunks[0])
-    width = max(1, min(SIZES.tile_entries // r, max(2048, SIZES.tile_entries // max(1, tallest))))
+    width = min(per_tile(r), max(2048, per_tile(tallest)))
     if multiple > 1:
         edges = regular_edges(n, multiple * max(1, width // multiple))
     else:
         edges = limited(R.column_edges, width)
-    height = max(1, SIZES.tile_entries // int(np.diff(edges).max()))
+    height = per_tile(int(np.diff(edges).max()))
     if tallest > height:
         rows = limited(np.cumsum((0, *left.chunks[0])), height)
         left = left.rechunk({0: tuple(np.diff(rows).tolist())})
@@ -105,7 +106,7 @@ def reconstruction(
         edges = regular_edges(len(rows), _band_height(C, R.shape[0]))
         C = C.regrid(edges, C.column_edges[[0, -1]], rows=rows)
     if columns is not None:
-        edges = regular_edges(len(columns), max(1, SIZES.tile_entries // R.shape[0]))
+        edges = regular_edges(len(columns), per_tile(R.shape[0]))
         R = R.regrid(R.row_edges[[0, -1]], edges, columns=columns)
     return outer(times(C, factors.U, R.shape[0]).to_dask("coefficients"), R, dtype, multiple)
 
@@ -125,8 +126,8 @@ def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
             f"but it has {X.shape[0]}."
         )
     r, p = R.shape[0], X.shape[1]
-    step = max(1, min(p, SIZES.tile_entries // max(factors.core_shape), 512))
-    panels = R.panels(SIZES.tile_entries // max(r, step))
+    step = max(1, min(p, per_tile(max(factors.core_shape)), 512))
+    panels = R.panels(per_tile(max(r, step)))
     chunks = (tuple(np.diff(panels.column_edges).tolist()), step)
     if isinstance(X, da.Array):
         X = X.rechunk(chunks)
@@ -149,7 +150,7 @@ def completed(
 ) -> da.Array:
     """observed @ U @ R, for factors `in_units`; `mean` is that of the observed columns."""
     c, r = factors.core_shape
-    height = max(1, SIZES.tile_entries // max(c, r, SIZES.tile_side))
+    height = per_tile(max(c, r, tile_side()))
     U = Tiled.single(factors.U, (c, r), wide(factors.R.dtype)).to_dask("U")
     exact, observed = wide(np.result_type(U.dtype, observed.dtype)), observed.rechunk((height, -1))
     left = _blockwise("multiply", _completed, "ij", observed, "ik", U, "lj", exact, mean=mean)

@@ -14,7 +14,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, energy, scaled, wide
 from blockcur_dask.maths.estimate import SketchEvidence
 from blockcur_dask.matrix.axes import spans_of
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 
 
 def residuals(
@@ -24,7 +24,7 @@ def residuals(
 
     `rows` gives some columns of Y (height, n), or Y is zero; `coefficients` is K (height, r).
     """
-    panels = R.panels(min(SIZES.tile_entries // height, int(np.diff(R.column_edges).max())))
+    panels = R.panels(min(per_tile(height), int(np.diff(R.column_edges).max())))
     parts = [
         task("residuals", _residuals, rows and rows(span), coefficients, panel, unit)
         for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True)

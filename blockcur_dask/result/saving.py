@@ -13,7 +13,7 @@ import xarray as xr
 from blockcur_dask.errors import NotFoundError, StorageError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
-from blockcur_dask.execution.tiled import Tiled, whole_matrix
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.formats.label_store import pack_labels, unpack_labels
 from blockcur_dask.formats.records import (
@@ -29,10 +29,11 @@ from blockcur_dask.maths.extrapolation import Evidence
 from blockcur_dask.maths.transform import Transform
 from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.tile_writing import write_group, writer_for
 from blockcur_dask.result.factors import Decomposition, Factors, Report
 from blockcur_dask.result.orientation import Orientation
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.store.download import download
 from blockcur_dask.store.locations import is_url
 from blockcur_dask.store.origins import Origins
@@ -131,7 +132,7 @@ Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
 
 def _dense(name: str, tiled: Tiled, dims: tuple[str, str], engine: Engine) -> Stored:
     """Chunks follow the tiles where those are small enough."""
-    entries = SIZES.tile_bytes // tiled.dtype.itemsize
+    entries = per_tile(1, tiled.dtype.itemsize)
     height, width = int(np.diff(tiled.row_edges).max()), int(np.diff(tiled.column_edges).max())
     if height >= width:
         height = -(-height // -(-height * width // entries))
@@ -249,7 +250,7 @@ def _opened(place: Place, name: str, layout: dict[str, Any], saved_id: str) -> T
 
     if "counts" not in layout:
         matrix = Matrix.of_stored(LargeArray(name, shape, chunks, dtype).opened(place))
-        grid = whole_matrix(matrix)
+        grid = plan_tiles(matrix)
         return Tiled.of(
             lambda *at: guarded(matrix.reader.request(*at)),
             grid.row_edges,

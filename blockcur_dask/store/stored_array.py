@@ -17,7 +17,7 @@ from zarr.errors import ZarrDeprecationWarning, ZarrFutureWarning, ZarrUserWarni
 from zarr.storage import MemoryStore, StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError, ignoring
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import bytes_of_tiles
 from blockcur_dask.store.codecs import Decoder, require_codecs
 from blockcur_dask.store.piece import ReadStats
 from blockcur_dask.store.place import ByteRange, Place, RefusedError
@@ -226,7 +226,7 @@ class StoredArray:
 
     def _answers(self, fetches: Iterable[Fetch], stats: ReadStats) -> Iterator[tuple[Fetch, Any]]:
         """Each request with its bytes. A batch is one round trip, which a disk has no need of."""
-        budget = JOINED_BYTES if self.place.folder else SIZES.tile_bytes
+        budget = JOINED_BYTES if self.place.folder else int(bytes_of_tiles())
         for batch in batches(fetches, lambda fetch: fetch.nbytes, budget):
             wanted = [(fetch.key, fetch.span) for fetch in batch]
             found = self.place.get_buffers(wanted, max(fetch.nbytes for fetch in batch))

@@ -9,14 +9,14 @@ import numpy as np
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes
-from blockcur_dask.execution.tiled import sample_panels
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.file_array import Seekable
 from blockcur_dask.matrix.readers import DirectReader
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.passes.summary import summary_bytes, summary_grid, worth_summarising
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import bytes_of_tiles
 
 LARGEST_POOL = 1024
 """Fitting costs the cube of the pool, so a default pool passes this only to stay 1.5 times R."""
@@ -69,7 +69,7 @@ class RowSource:
     def default_pool(self, r: int, spare: int) -> int:
         """2 r from an index, where rows are most of what is read, and 8 r from the matrix."""
         m, n = self.matrix.shape
-        affordable = int(16 * SIZES.tile_bytes / (n * self.matrix.entry_bytes))
+        affordable = int(bytes_of_tiles(16) / (n * self.matrix.entry_bytes))
         wanted = min(
             r * (8 if self.index is None else 2), max(3 * r // 2, min(LARGEST_POOL, affordable))
         )
@@ -120,7 +120,15 @@ class RowSource:
 
     def panel_edges(self, rows: int) -> np.ndarray:
         """Column panels for a sample of so many rows: one task, and one tile, each."""
-        return sample_panels(self.source, rows, self.scans)
+        source = self.source
+        m, n = source.shape
+        tallest = int(source.rows.chunk_sizes.max()) if self.scans else 1
+        decoded = min(m, rows * tallest) * n * source.entry_bytes
+        # On object storage a task is a round trip, and fetches all its chunks at once.
+        remote = source.stored is not None and source.stored.place.remote
+        worthwhile = min(1 if remote else 8, decoded // (4 << 20))
+        tasks = max(decoded / bytes_of_tiles(4), worthwhile, 1)
+        return plan_tiles(source, 1, rows, longest=n / tasks).column_edges
 
 
 def uniform_share(settings: Settings) -> int:

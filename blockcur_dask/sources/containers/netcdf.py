@@ -15,17 +15,12 @@ import xarray as xr
 from blockcur_dask.errors import InputError, MissingExtraError, ignoring, require
 from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.matrix.size_limits import check_size
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.sources.containers.hdf5_arrays import Hdf5Array
 from blockcur_dask.sources.containers.netcdf_classic import check_complete
 from blockcur_dask.sources.files.failures import reading
 from blockcur_dask.sources.files.limits import check_backed
-from blockcur_dask.sources.files.streaming import (
-    Sliceable,
-    Stamp,
-    dense_pieces,
-    per_piece,
-    piece_shape,
-)
+from blockcur_dask.sources.files.streaming import Sliceable, Stamp, dense_pieces, piece_shape
 from blockcur_dask.sources.files.variables import dataset_variable, taken
 from blockcur_dask.sources.packing import Packing, without_packing
 from blockcur_dask.sources.xarray_internals import XARRAY_LOCK
@@ -102,7 +97,7 @@ def stored_pieces(
     if chunks is None and stored_chunks is None:
         chunks = piece_shape(values.shape, itemsize)
     elif chunks is None and stored_chunks is not None:
-        merged = stored_chunks[0] * per_piece(math.prod(stored_chunks) * itemsize)
+        merged = stored_chunks[0] * per_tile(math.prod(stored_chunks), itemsize)
         chunks = (merged, *stored_chunks[1:])
     pieces = dense_pieces(values, chunks)
     return (pieces, None) if packing is None else packing.applied(pieces)

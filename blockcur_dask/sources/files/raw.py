@@ -12,14 +12,9 @@ import dask.array as da
 import numpy as np
 
 from blockcur_dask.matrix.file_array import Seekable, Selection
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.sources.files.failures import reading, truncated
-from blockcur_dask.sources.files.streaming import (
-    Stamp,
-    dense_pieces,
-    is_large,
-    per_piece,
-    piece_shape,
-)
+from blockcur_dask.sources.files.streaming import Stamp, dense_pieces, is_large, piece_shape
 
 
 class Scratch:
@@ -96,8 +91,8 @@ class RawMatrix(Seekable):
             return out
         itemsize = self.dtype.itemsize
         width = self._array.shape[1]
-        column_slabs = _slabs(columns, per_piece(itemsize))
-        for into_rows, from_rows in _slabs(rows, per_piece(width * itemsize)):
+        column_slabs = _slabs(columns, per_tile(1, itemsize))
+        for into_rows, from_rows in _slabs(rows, per_tile(width, itemsize)):
             for into_columns, from_columns in column_slabs:
                 key: Any = (from_rows, from_columns)
                 if isinstance(from_rows, np.ndarray) and isinstance(from_columns, np.ndarray):

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import StorageError
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
 from blockcur_dask.sources.files.limits import check_sparse_shape
 
 
@@ -53,18 +53,13 @@ def is_large(nbytes: int) -> bool:
     return nbytes > SIZES.large_file_bytes
 
 
-def per_piece(nbytes: int) -> int:
-    """How many things of this size go in one piece: at least one."""
-    return max(1, SIZES.tile_bytes // max(1, nbytes))
-
-
 def piece_shape(
     shape: Sequence[int], itemsize: int, stored: Sequence[int] | None = None
 ) -> tuple[int, ...]:
     """The shape that one task reads: whole `stored` chunks, merged from the last axis back."""
     piece = [max(1, min(pair)) for pair in zip(shape, stored or [1] * len(shape), strict=True)]
     for axis in reversed(range(len(shape))):
-        merged = piece[axis] * per_piece(math.prod(piece) * itemsize)
+        merged = piece[axis] * per_tile(math.prod(piece), itemsize)
         piece[axis] = max(1, min(shape[axis], merged))
     return tuple(piece)
 
@@ -74,7 +69,7 @@ def runs(sizes: np.ndarray) -> list[tuple[int, int]]:
     ends = np.concatenate([[0], np.cumsum(sizes)])
     bounds = [0]
     while bounds[-1] < len(sizes):
-        stop = int(np.searchsorted(ends, ends[bounds[-1]] + SIZES.tile_bytes, side="right")) - 1
+        stop = int(np.searchsorted(ends, ends[bounds[-1]] + bytes_of_tiles(), side="right")) - 1
         bounds.append(max(stop, bounds[-1] + 1))
     return list(pairwise(bounds))
 

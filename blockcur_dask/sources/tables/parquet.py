@@ -14,10 +14,11 @@ import pandas as pd
 
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.sources.delimited.label_cells import to_index
 from blockcur_dask.sources.delimited.options import TextOptions
 from blockcur_dask.sources.files.failures import reading
-from blockcur_dask.sources.files.streaming import Stamp, grid_of_pieces, is_large, per_piece, runs
+from blockcur_dask.sources.files.streaming import Stamp, grid_of_pieces, is_large, runs
 from blockcur_dask.sources.tables.columns import (
     LABEL_OPTIONS,
     SAMPLE_ROWS,
@@ -221,7 +222,7 @@ def _values(heights: dict[Group, int], names: list[str], dtype: np.dtype) -> Any
         return _read(groups, names, dtype)
     spans = [slice(*run) for run in runs(sizes * len(names) * dtype.itemsize)]
     rows = [int(sizes[span].sum()) for span in spans]
-    width = per_piece(max(rows) * dtype.itemsize)
+    width = per_tile(max(rows), dtype.itemsize)
     columns = [names[start : start + width] for start in range(0, len(names), width)]
     readers = [[partial(_read, groups[span], c, dtype) for c in columns] for span in spans]
     return grid_of_pieces(readers, (rows, [len(c) for c in columns]), np.empty((0, 0), dtype))
