@@ -136,7 +136,8 @@ def keeping_filters() -> Iterator[None]:
     with _calls.lock:
         threads = _calls.threads
         if not threads:
-            _calls.filters, _calls.entries = warnings.filters, list(warnings.filters)
+            _calls.filters = warnings.filters
+            _calls.entries = list(warnings.filters)
             _calls.overlapped = False
         _calls.overlapped |= any(other != thread for other in threads)
         threads.append(thread)
@@ -155,7 +156,8 @@ def warn(message: str) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_CALLERS):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(_shown(message), BlockCURWarning, stacklevel=level)
 
 
@@ -166,9 +168,11 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         if isinstance(error, ModuleNotFoundError) and error.name == package:
-            fault, command = "is not installed", "pip install"
+            fault = "is not installed"
+            command = "pip install"
         else:
-            fault, command = f"could not be imported ({error})", "pip install --upgrade"
+            fault = f"could not be imported ({error})"
+            command = "pip install --upgrade"
         raise MissingExtraError(
             f"{purpose} needs {package}, which {fault}. Install the libraries of the '{extra}' "
             f"extra: {command} {EXTRAS.get(extra, package)}"

@@ -128,11 +128,14 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
         self.U_, self.R_ = da.compute(core, cur.R)
         self._blend = cur._result.blend
-        self.mean_, self.completion_error_ = cur.mean.copy(), cur.completion_error
+        self.mean_ = cur.mean.copy()
+        self.completion_error_ = cur.completion_error
         self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
-        self.blocks_, self.rows_ = cur.blocks.copy(), cur.rows.copy()
+        self.blocks_ = cur.blocks.copy()
+        self.rows_ = cur.rows.copy()
         self.block_scores_ = cur.block_scores.copy()
-        self.error_estimate_, self.report_ = cur.error_estimate, cur.report
+        self.error_estimate_ = cur.error_estimate
+        self.report_ = cur.report
         return self
 
     def _arguments(self, X: Any, labels: Labels | None) -> dict[str, Any]:
@@ -182,14 +185,16 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         lazy = isinstance(X, da.Array)
         X = X if lazy else check_array(X, accept_sparse="csr")
         _check_width(X, len(self.U_), "inverse_transform")
-        dtype, mean = inexact(X.dtype), self.mean_
+        dtype = inexact(X.dtype)
+        mean = self.mean_
         shift = mean[self.support_] @ self.U_
         if lazy:
             X, meta = X.rechunk({1: -1}), np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
             left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
             R = da.from_array(dense(self.R_), (-1, per_tile(max(X.chunks[0]))))
         else:
-            left, R = X @ self.U_, self.R_
+            left = X @ self.U_
+            R = self.R_
         whole = (left - shift) @ (dense(R) - mean) + mean if mean.any() else left @ R
         observed = dense(X) if self._blend else X
         return blended(whole, observed, np.flatnonzero(self.support_), self._blend).astype(dtype)

@@ -37,7 +37,8 @@ def main() -> None:
     )
     parser.add_argument("recording", nargs="?")
     parser.add_argument("--scenes", type=int, default=7, help="how many 30-second scenes")
-    options, rng = parser.parse_args(), np.random.default_rng(0)
+    options = parser.parse_args()
+    rng = np.random.default_rng(0)
     if options.recording is None:
         print("SYNTHETIC stand-in: these viewers are simulated, and easier than real ones.")
         A = synthetic_audience(rng)

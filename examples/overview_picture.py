@@ -19,7 +19,8 @@ import blockcur_dask as bc
 
 def draw(cur: bc.CUR, air: xr.DataArray) -> Figure:
     mean = air.mean("time")
-    anomaly, rebuilt = air - mean, cur.reconstruct().compute() - mean
+    anomaly = air - mean
+    rebuilt = cur.reconstruct().compute() - mean
     # A fair example: of the years that are not in R, the one with the median error.
     errors = np.sqrt(((rebuilt - anomaly) ** 2).mean(("latitude", "longitude"))).values
     others = np.setdiff1d(np.arange(len(air)), cur.rows)
@@ -29,7 +30,8 @@ def draw(cur: bc.CUR, air: xr.DataArray) -> Figure:
         f"Rebuilt from the {len(cur.blocks)} outlined regions": rebuilt[i],
         f"The error, {errors[i]:.2f} K RMS": rebuilt[i] - anomaly[i],
     }
-    figure, limit = Figure((10, 2.9), layout="constrained"), float(abs(anomaly[i]).max())
+    figure = Figure((10, 2.9), layout="constrained")
+    limit = float(abs(anomaly[i]).max())
     axes = figure.subplots(1, 3, sharey=True)
     for ax, (title, field) in zip(axes, panels.items(), strict=True):
         mesh = field.plot(ax=ax, cmap="RdBu_r", vmin=-limit, vmax=limit, add_colorbar=False)

@@ -47,7 +47,8 @@ class Deployed:
 def deployed(tmp_path_factory):
     """A scheduler and two one-thread workers, each a process in a working directory not ours."""
     folder = tmp_path_factory.mktemp("cluster")
-    contact, log = folder / "scheduler.json", folder / "cluster.log"
+    contact = folder / "scheduler.json"
+    log = folder / "cluster.log"
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", str(contact)]
 

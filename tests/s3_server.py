@@ -11,7 +11,9 @@ from moto.server import create_backend_app
 from werkzeug.serving import WSGIRequestHandler, make_server
 from werkzeug.wrappers import Request, Response
 
-KEY, SECRET, TOKEN = "DUMMYKEY4TESTS", "dummy/secret+4tests", "dummy-token-4tests"
+KEY = "DUMMYKEY4TESTS"
+SECRET = "dummy/secret+4tests"
+TOKEN = "dummy-token-4tests"
 ENVIRONMENT = {"AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": "us-east-1"}
 """For every process that talks to the server."""
 _CODES = {403: "AccessDenied", 503: "ServiceUnavailable"}
@@ -88,7 +90,9 @@ def serving(application):
 
 @contextlib.contextmanager
 def s3_server():
-    s3, moto, one_at_a_time = S3(), create_backend_app("s3"), threading.Lock()
+    s3 = S3()
+    moto = create_backend_app("s3")
+    one_at_a_time = threading.Lock()
 
     def application(environ, start_response):
         request = Request(environ, shallow=True)
@@ -101,9 +105,11 @@ def s3_server():
         else:
             with one_at_a_time:  # moto's backend is not thread-safe.
                 response = Response.from_app(moto, environ, buffered=True)
-        method, key = request.method, request.path[1:].partition("/")[2]
+        method = request.method
+        key = request.path[1:].partition("/")[2]
         if "list-type" in request.args:
-            method, key = "LIST", request.args.get("prefix", "")
+            method = "LIST"
+            key = request.args.get("prefix", "")
         s3.requests.append(Served(method, key, response.status_code, len(response.get_data())))
         return response(environ, start_response)
 

@@ -16,7 +16,9 @@ from tests.support import low_rank
 
 
 def test_overlapping_threads_leave_the_filters_as_they_were():
-    before, entered, left = list(warnings.filters), threading.Event(), threading.Event()
+    before = list(warnings.filters)
+    entered = threading.Event()
+    left = threading.Event()
 
     def other():
         with ignoring(FutureWarning):
@@ -45,7 +47,8 @@ def test_labels_cannot_steer_the_terminal_from_an_error_or_a_warning():
 
 def test_filters_that_other_libraries_leave_between_overlapping_calls_are_removed():
     """Both calls enter a library's catch_warnings, and the first to enter is the first to leave."""
-    before, steps = list(warnings.filters), {name: threading.Event() for name in "abc"}
+    before = list(warnings.filters)
+    steps = {name: threading.Event() for name in "abc"}
 
     def library(signal, wait):
         with engine_for(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):

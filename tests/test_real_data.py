@@ -56,7 +56,8 @@ SOURCES = [
 def test_decomposes_and_reads_what_others_read(
     data_dir, tmp_path, capsys, name, flags, read, ingested
 ):
-    source, A = [data_dir / name, *flags.split()], read(data_dir / name)
+    source = [data_dir / name, *flags.split()]
+    A = read(data_dir / name)
     if ingested:
         blockcur(capsys, "ingest", *source, tmp_path / "a.zarr")
         source = [tmp_path / "a.zarr"]

@@ -151,7 +151,8 @@ def _solve(
     client: "Client | None",
     progress: bool | None,
 ) -> Tiled:
-    count, seed = whole_number("n_blocks", n_blocks), checked_seed(seed)
+    count = whole_number("n_blocks", n_blocks)
+    seed = checked_seed(seed)
     checked = None if weights is None else _checked_weights(weights, operands[0].block_count)
     with engine_for(client, progress) as engine:
         A, B = (Sweep(matrix, engine, Gaps("refuse")) for matrix in operands)

@@ -102,7 +102,8 @@ def _flattened(result: Decomposition, observed: Any) -> Any:
 
 
 def _whole_rows(result: Decomposition, observed: Any) -> da.Array:
-    c, n = len(result.columns), result.shape[1]
+    c = len(result.columns)
+    n = result.shape[1]
     if observed.shape[1] == n and c != n:
         observed = observed[:, result.columns]
     if observed.shape[1] != c or observed.shape[0] == 0:
@@ -116,10 +117,8 @@ def _whole_rows(result: Decomposition, observed: Any) -> da.Array:
         refuse_gaps(observed)
         observed = da.from_array(observed, name=False, asarray=False)
     out = np.result_type(inexact(result.factors.R.dtype), inexact(dtype))
-    factors, mean = (
-        result.in_units(completion_core(result)),
-        result.transform.at(None, result.columns).mean,
-    )
+    factors = result.in_units(completion_core(result))
+    mean = result.transform.at(None, result.columns).mean
     whole = completed(factors, observed, mean, out, line_length(result))
     if result.blend:
         observed = observed.map_blocks(dense, meta=np.empty((0, 0), observed.dtype))

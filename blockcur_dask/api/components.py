@@ -153,7 +153,8 @@ class PCA:
     @property
     def mean(self) -> Any:
         """(n,): what was subtracted from each column; 0 with `center=False`."""
-        mean, labels = self._along(1, self._model.offset, "mean"), self._model.labels
+        mean = self._along(1, self._model.offset, "mean")
+        labels = self._model.labels
         return mean if labels is None else mean.assign_attrs(units_of(labels))
 
     @property

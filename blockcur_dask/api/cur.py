@@ -237,10 +237,8 @@ class CUR:
             raise InputError(
                 "A CUR holds only factors, so it has no array to share without a copy."
             )
-        size, cure = (
-            math.prod(self.shape) * self.dtype.itemsize,
-            "Use cur.reconstruct(), which is lazy.",
-        )
+        size = math.prod(self.shape) * self.dtype.itemsize
+        cure = "Use cur.reconstruct(), which is lazy."
         require_memory(2 * size, Engine().resources, "The whole approximation", cure)
         frame = inspect.currentframe()
         rows = rows_for_pandas(self._result, frame and frame.f_back)
@@ -302,7 +300,8 @@ class CUR:
         return complete(self._result, observed, *options)
 
     def _rank(self, k: Any) -> int:
-        k, most = whole_number("k", k), min(self._result.factors.core_shape)
+        k = whole_number("k", k)
+        most = min(self._result.factors.core_shape)
         if k > most:
             cure = f", or decompose with rank={k}" if k <= min(self.shape) else ""
             raise InputError(

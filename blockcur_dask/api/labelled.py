@@ -79,7 +79,8 @@ def _even(array: da.Array) -> da.Array:
 def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.Index:
     """Positions along an axis as labels; a MultiIndex where it flattens several dimensions."""
     labels = labels_or_bare(result)
-    dims, indexes = labels.dims_of(axis), labels.coords.indexes
+    dims = labels.dims_of(axis)
+    indexes = labels.coords.indexes
     along = np.unravel_index(positions, labels.shape_of(axis))
     parts = [
         indexes[dim][at] if dim in indexes else pd.Index(at, name=dim)

@@ -122,7 +122,8 @@ def select_blocks(
     They are drawn without replacement, so fewer come back if fewer have a positive score. The
     other arguments are those of `block_leverage_scores`.
     """
-    matrix, seed = _opened(A, source), checked_seed(seed)
+    matrix = _opened(A, source)
+    seed = checked_seed(seed)
     count = whole_number("n_blocks", n_blocks, matrix.block_count, "blocks")
     scores = _measure(quantities.block_scores, matrix, rank, exact, seed, client, progress)
     return draw(scores, count, False, stream(seed, "blocks")).items
@@ -182,7 +183,8 @@ def _measure(
 ) -> T:
     if not isinstance(exact, bool | np.bool_ | None):
         raise InputTypeError(f"exact must be True, False or None, but it is {exact!r}.")
-    rank, seed = checked_rank(matrix, rank), checked_seed(seed)
+    rank = checked_rank(matrix, rank)
+    seed = checked_seed(seed)
     with engine_for(client, progress) as engine:
         sweep = Sweep(matrix, engine, Gaps("mask"))
         found = leading(sweep, rank, None if exact is None else bool(exact), seed)

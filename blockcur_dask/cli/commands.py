@@ -238,10 +238,13 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(2)
         except click.ClickException as error:
             page = getattr(getattr(error, "ctx", None), "command_path", "blockcur")
-            message, status = f"{error.format_message()} See {page} --help.", error.exit_code
+            message = f"{error.format_message()} See {page} --help."
+            status = error.exit_code
         except click.Abort:
-            message, status = "interrupted.", 130
+            message = "interrupted."
+            status = 130
         except (bc.BlockCURError, OSError) as error:
-            message, status = str(error), 1
+            message = str(error)
+            status = 1
     click.echo(f"error: {one_line(message)}", err=True)
     sys.exit(status)

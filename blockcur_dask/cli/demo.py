@@ -20,7 +20,8 @@ _ABOUT = (
 def run_demo(out: str | None, overwrite: bool) -> Summary:
     data = Path(require("iris_sample_data", "demo", "The demo").path, "A1B_north_america.nc")
     with tempfile.TemporaryDirectory(prefix="blockcur-") as scratch:
-        store, saved = Path(out or scratch, "air.zarr"), Path(out or scratch, "air-cur.zarr")
+        store = Path(out or scratch, "air.zarr")
+        saved = Path(out or scratch, "air-cur.zarr")
         ingest(data, store, block_size={"latitude": 6, "longitude": 12}, overwrite=overwrite)
         cur = decompose(store, n_rows=16, n_blocks=4, center=True, seed=0)
         cur.save(saved, overwrite=overwrite)

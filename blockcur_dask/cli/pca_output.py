@@ -121,7 +121,8 @@ def _zarr_files(found: PCA) -> dict[str, bytes]:
 def _write_scores(found: PCA, path: Path) -> None:
     """A line for each row: its labels, and then its scores, which are blank if it is masked."""
     model = found._model
-    labels, scores = labels_or_numbers(model), model.scores
+    labels = labels_or_numbers(model)
+    scores = model.scores
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         names = [_as_text(name) for name in labels.at(0, np.arange(1))]

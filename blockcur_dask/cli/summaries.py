@@ -64,7 +64,8 @@ def of_stored(path: str, source: dict[str, Any]) -> Summary:
 
 
 def _of_index(record: dict[str, Any], place: Place) -> Summary:
-    shape, count = record["matrix"]["shape"], len(record["rows"])
+    shape = record["matrix"]["shape"]
+    count = len(record["rows"])
     summarised = record.get("summary") is not None
     # With axis=0 the record describes the transpose.
     what, shown = ("row", shape) if record["matrix"]["axis"] else ("column", shape[::-1])
@@ -90,7 +91,8 @@ def _of_container(where: str, arrays: dict[str, tuple[int, ...]]) -> Summary:
 
 def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
     matrix = open_matrix(path, **source, needs_blocks=False)
-    index, about = None, "none; `blockcur index` builds one"
+    index = None
+    about = "none; `blockcur index` builds one"
     try:
         if (index := find_index(matrix, None)) is not None:
             about = (

@@ -26,7 +26,8 @@ def along(
     labels: Labels, axis: int, values: Any, name: str, dim: str | None = None
 ) -> xr.DataArray:
     """Values for each row (m, k) or each column (k, n), unflattened. Without `dim`, just (n,)."""
-    dims, shape = labels.dims_of(axis), labels.shape_of(axis)
+    dims = labels.dims_of(axis)
+    shape = labels.shape_of(axis)
     coords = labels.coords_within(dims).coords
     if dim is None:
         return xr.DataArray(values.reshape(shape), coords, dims, name)
@@ -38,8 +39,10 @@ def along(
 
 def to_dataset(model: Model) -> xr.Dataset:
     """Everything, in a form that NetCDF and Zarr both take."""
-    labels, report = labels_or_numbers(model), model.report
-    dim, loadings = component_dim(labels), model.loadings
+    labels = labels_or_numbers(model)
+    report = model.report
+    dim = component_dim(labels)
+    loadings = model.loadings
     arrays = [
         along(labels, 1, loadings.components, "components", dim),
         along(labels, 0, model.scores, "scores", dim),

@@ -23,14 +23,18 @@ from blockcur_dask.sizes import per_tile, tile_side
 
 def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine) -> np.ndarray:
     """(rows of A, k), in one pass. A's column j is the model's `columns[j]`, or is ABSENT."""
-    loadings, (m, _), k = model.loadings, A.shape, len(model.singular_values)
+    loadings = model.loadings
+    m, _ = A.shape
+    k = len(model.singular_values)
     require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
     used = (columns != ABSENT) & ~np.isnan(loadings.mean[columns])
     mean = np.where(used, loadings.mean[columns], 0)
     P = np.nan_to_num(adjoint(loadings.components)[columns]) * loadings.gain[columns, None]
     P[~used] = 0
-    sweep, grid = Sweep(A, engine, Gaps("zero")), plan_tiles(A)
-    dtype, panels = wide(np.result_type(A.dtype, P.dtype)), grid.panels
+    sweep = Sweep(A, engine, Gaps("zero"))
+    grid = plan_tiles(A)
+    dtype = wide(np.result_type(A.dtype, P.dtype))
+    panels = grid.panels
     panels = [panel for panel in panels if used[panel].any()]
     shared = [constant((P[panel], mean[panel], used[panel])) for panel in panels]
     bands = []
@@ -54,7 +58,8 @@ def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine)
 
 def _part(tile: Values, shared: tuple[np.ndarray, ...], dtype: np.dtype) -> tuple[Any, ...]:
     """A tile's share of the scores, and each row's count of gaps in the columns that are used."""
-    (P, mean, used), found = shared, deviations_of(tile, dtype)
+    P, mean, used = shared
+    found = deviations_of(tile, dtype)
     gaps = np.full(tile.shape[0], (used & (found.moments.count == 0)).sum(), float)
     if found.gaps is not None:
         gaps += found.gaps @ used.astype(float)
@@ -63,11 +68,13 @@ def _part(tile: Values, shared: tuple[np.ndarray, ...], dtype: np.dtype) -> tupl
 
 def rows_of_scores(model: Model, scores: Any, line: int) -> Any:
     """(rows, n) in the matrix's units; lazy if large, in chunks of whole runs of `line` columns."""
-    loadings, count = model.loadings, scores.shape[1]
+    loadings = model.loadings
+    count = scores.shape[1]
     dtype = np.result_type(inexact(scores.dtype), loadings.components.dtype)
     # A column of weight 0 took no part, so all that is known of it is its mean.
     patterns = loadings.components[:count] / np.where(loadings.gain > 0, loadings.gain, np.inf)
-    offset, n = model.offset, model.shape[1]
+    offset = model.offset
+    n = model.shape[1]
     if not isinstance(scores, da.Array) and len(scores) * n * dtype.itemsize <= one_task_bytes():
         return _rows(scores, patterns, offset, dtype)
     width = min(n, line * per_tile(min(len(scores), tile_side()) * line))

@@ -9,7 +9,10 @@ from blockcur_dask.display.text import counted
 from blockcur_dask.result.factors import Decomposition
 
 # Told apart by colour-blind readers, and legible on white and on black.
-CHOSEN, SAMPLED, SCANNED, SKIPPED = "#e8710a", "#1f7fd1", "#8fbfe6", "#8a8f98"
+CHOSEN = "#e8710a"
+SAMPLED = "#1f7fd1"
+SCANNED = "#8fbfe6"
+SKIPPED = "#8a8f98"
 FAINTEST = 0.55
 
 
@@ -55,7 +58,9 @@ def runs_of(positions: np.ndarray) -> np.ndarray:
 
 
 def of_result(result: Decomposition) -> Coverage:
-    report, axis, edges = result.report, result.axis, result.block_edges
+    report = result.report
+    axis = result.axis
+    edges = result.block_edges
     blocks = np.column_stack([edges[result.blocks], edges[result.blocks + 1]])
     scanned = np.array(report.scanned_rows, np.int64).reshape(-1, 2)
     sampled = result.rows if axis else result.columns

@@ -25,7 +25,9 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | N
     if curve is not None:
         _gains(marks.side_panel(ax, 0.24), result, *curve)
         _footnote(ax, result)
-    values, order, edges = result.block_scores, result.block_order, result.block_edges
+    values = result.block_scores
+    order = result.block_order
+    edges = result.block_edges
     handles = _by_block(ax, result, values, masked, "block leverage score", "Blues")
     first = order[:MOST_NUMBERED]
     if (grid := grid_of(result.labels, result.axis)) is None:
@@ -107,14 +109,16 @@ def _by_block(
 
 def _blocked_scale(result: Decomposition) -> Scale:
     """The blocked side, in the order in which blocks are runs."""
-    axis, size = result.axis, result.shape[result.axis]
+    axis = result.axis
+    size = result.shape[result.axis]
     if result.orientation.order is None:
         return scale_of(result.labels, axis, size)
     return Scale(f"{'columns' if axis else 'rows'}, region by region", size)
 
 
 def chunks(ax: Axes, result: Decomposition) -> None:
-    read, scales = coverage.of_result(result), []
+    read = coverage.of_result(result)
+    scales = []
     for axis, size in enumerate(result.shape):
         blocked = axis == result.axis
         scales.append(_blocked_scale(result) if blocked else scale_of(result.labels, axis, size))
@@ -132,7 +136,8 @@ def chunks(ax: Axes, result: Decomposition) -> None:
 
 
 def spectrum(ax: Axes, result: Decomposition) -> None:
-    evidence, r = result.evidence, result.evidence.n_rows
+    evidence = result.evidence
+    r = result.evidence.n_rows
     values = np.linalg.svd(evidence.F[:r, :r], compute_uv=False) * evidence.unit
     shown = values[values > 0] if values.any() else values
     ax.plot(np.arange(1, len(shown) + 1), shown, ".-", color=SAMPLED, linewidth=1)
@@ -152,9 +157,11 @@ def _fit_heights(ax: Axes, values: np.ndarray) -> None:
 
 def error(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estimate]) -> None:
     value, low, high = np.array([(each.value, each.low, each.high) for each in found]).T
-    label, curve = "cross-validated" if result.holds_every_row else "estimate", slice(None)
+    label = "cross-validated" if result.holds_every_row else "estimate"
+    curve = slice(None)
     if step := _last_step(result):
-        label, curve = f"without {step}", slice(-1)
+        label = f"without {step}"
+        curve = slice(-1)
     handles: list[Any] = ax.plot(counts[curve], value[curve], ".-", color=SAMPLED, label=label)
     if result.estimate.basis != "exact" and (high > low).any():
         band: dict[str, Any] = {"color": SAMPLED, "alpha": 0.3, "lw": 0, "label": "90% interval"}

@@ -11,7 +11,8 @@ from blockcur_dask.display import coverage, text
 from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
 
-MAP_WIDTH, MAP_HEIGHT = 260, 140
+MAP_WIDTH = 260
+MAP_HEIGHT = 140
 LONGEST_LABEL = 120
 
 # Text takes the theme's colour and fills are translucent, so no rule needs to know the theme.
@@ -74,7 +75,8 @@ def heading(kind: str, source: str, about: str) -> str:
 
 
 def _blocks(result: Decomposition) -> str:
-    blocks, shown = result.block_order, text.SHOWN_BLOCKS
+    blocks = result.block_order
+    shown = text.SHOWN_BLOCKS
     lines = [
         f'<div><span class="bc-dim">{block}:</span> '
         f"{escaped(text.shortened(text.block_label(result, block), LONGEST_LABEL))}</div>"
@@ -103,7 +105,8 @@ def _map(read: coverage.Coverage) -> str:
         side = MAP_WIDTH if layer.axis else MAP_HEIGHT
         paths: dict[float, str] = {}
         for start, stop, opacity in read.stripes(layer, side):
-            a, b = round(start * side), round(stop * side)
+            a = round(start * side)
+            b = round(stop * side)
             box = f"M{a} 0H{b}V{MAP_HEIGHT}H{a}z" if layer.axis else f"M0 {a}V{b}H{MAP_WIDTH}V{a}z"
             paths[opacity] = paths.get(opacity, "") + box
         shapes += [

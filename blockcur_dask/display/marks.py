@@ -49,7 +49,8 @@ def bars(
 ) -> list[Any]:
     """A bar over each block; where blocks are too many, the highest of each few."""
     bins = bin_edges(len(scores), MOST_BINS)
-    borders, highest = scale.borders(edges[bins]), np.maximum.reduceat(scores, bins[:-1])
+    borders = scale.borders(edges[bins])
+    highest = np.maximum.reduceat(scores, bins[:-1])
     label = "all blocks" if bins[1] == 1 else f"highest of every {bins[1]:,} blocks"
     everything = ax.stairs(highest, borders, fill=True, color=SKIPPED, alpha=0.55, label=label)
     if bins[1] == 1:
@@ -166,7 +167,8 @@ def curve(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Line2D:
 def numbers(ax: Axes, points: np.ndarray, above: bool) -> None:
     """Badges 1, 2, ... on these (k, 2) points, or `above` them. One that would collide moves up."""
     spans = np.array([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])
-    places, taken = points / spans, list[np.ndarray]()
+    places = points / spans
+    taken = list[np.ndarray]()
     badge = {"boxstyle": "round,pad=0.2", "facecolor": CHOSEN, "edgecolor": "white", "lw": 0.5}
     for number, (point, place) in enumerate(zip(points, places, strict=True), 1):
         lift = int(above)

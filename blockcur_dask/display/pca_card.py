@@ -19,7 +19,9 @@ def percent(share: float) -> str:
 
 
 def _facts(model: Model) -> text.Lines:
-    report, settled, settings = model.report, model.settled, model.report.settings
+    report = model.report
+    settled = model.settled
+    settings = model.report.settings
     about = "about " * (report.method == "first look")
     share = percent(model.explained_variance_ratio.sum())
     what = "variance" if settings["center"] else "sum of squares"
@@ -75,7 +77,8 @@ def pca_html(model: Model) -> str:
 
 def _bars(model: Model) -> str:
     """A bar for each leading component's share of the variance, grey if it has not settled."""
-    ratios, settled = model.explained_variance_ratio, model.settled[:SHOWN_COMPONENTS]
+    ratios = model.explained_variance_ratio
+    settled = model.settled[:SHOWN_COMPONENTS]
     rows = [
         '<div style="display:flex;align-items:center;gap:6px">'
         f'<span class="bc-dim" style="flex:0 0 36px">PC{i + 1}</span>'

@@ -18,8 +18,10 @@ _MOST_NAMED = 30
 
 
 def variance(ax: Axes, model: Model) -> None:
-    ratios, settled = model.explained_variance_ratio, model.settled
-    numbers, handles = np.arange(1, len(ratios) + 1), list[Any]()
+    ratios = model.explained_variance_ratio
+    settled = model.settled
+    numbers = np.arange(1, len(ratios) + 1)
+    handles = list[Any]()
     for chosen, colour, label in (
         (settled, SAMPLED, "settled"),
         (~settled, SKIPPED, "not settled"),
@@ -57,7 +59,8 @@ def scores_against(ax: Axes, model: Model, i: int, j: int) -> None:
         outer = rows[np.argsort(reach)[-_MOST_DOTS // 100 :]]
         rows = np.union1d(np.random.default_rng(0).choice(rows, _MOST_DOTS, replace=False), outer)
         title += f", of which {len(rows):,} are drawn"
-    size, opacity = np.clip(6000 / len(rows), 1.5, 22), np.clip(30 / np.sqrt(len(rows)), 0.25, 0.85)
+    size = np.clip(6000 / len(rows), 1.5, 22)
+    opacity = np.clip(30 / np.sqrt(len(rows)), 0.25, 0.85)
     style: dict[str, Any] = {"color": SAMPLED, "linewidths": 0, "rasterized": len(rows) > 5000}
     ax.scatter(points[rows, 0], points[rows, 1], s=size, alpha=opacity, **style)
     name = scale_of(model.labels, 0, model.shape[0]).name
@@ -103,7 +106,9 @@ def _score_name(model: Model) -> str:
 
 def _side(ax: Axes, model: Model, axis: int, values: np.ndarray, name: str, title: str) -> None:
     """A value for each column or each row: a map if they form a grid, else bars or a line."""
-    values, name, handles = values.real, name + _part(model), []
+    values = values.real
+    name = name + _part(model)
+    handles = []
     if (grid := grid_of(model.labels, axis)) is not None:
         _map(ax, grid, grid.field(values), name)
         handles = [Patch(facecolor=SKIPPED, label="masked")] * bool(np.isnan(values).any())

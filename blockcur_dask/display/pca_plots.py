@@ -35,7 +35,8 @@ class PCAPlots:
 
     def component(self, number: int = 1, *, ax: "Axes | None" = None) -> "Axes":
         """One component: a map on a diverging scale for gridded data, and otherwise a line."""
-        figures, i = _figures(), self._position(number)
+        figures = _figures()
+        i = self._position(number)
         figures.component(ax := axes_or_new(ax), self._model, i)
         return ax
 
@@ -43,7 +44,8 @@ class PCAPlots:
         self, number: int = 1, against: int | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
         """One component's scores along the rows, such as time; or with another's up the side."""
-        figures, i = _figures(), self._position(number)
+        figures = _figures()
+        i = self._position(number)
         if against is None:
             figures.scores_along_rows(ax := axes_or_new(ax), self._model, i)
         else:

@@ -48,7 +48,9 @@ class Plots:
         over. With `gains`, a side panel shows how far each lowered the error, from the refits
         that `error` makes.
         """
-        figures, masked, curve = _figures(), self._masked(), None
+        figures = _figures()
+        masked = self._masked()
+        curve = None
         if gains:
             # The scores outlive the cluster that holds the factors; the refits do not.
             with contextlib.suppress(ClusterError):
@@ -64,7 +66,8 @@ class Plots:
                 "This result has no block errors: it was saved by a version that did not keep "
                 "them. Decompose the matrix again to get them."
             )
-        figures, masked = _figures(), self._masked()
+        figures = _figures()
+        masked = self._masked()
         figures.block_errors(ax := axes_or_new(ax), self._result, masked)
         return ax
 
@@ -83,7 +86,8 @@ class Plots:
 
         Where R holds every row, it is the error of completing new rows.
         """
-        figures, curve = _figures(), self._error_curve()
+        figures = _figures()
+        curve = self._error_curve()
         figures.error(ax := axes_or_new(ax), self._result, *curve)
         return ax
 
@@ -103,7 +107,8 @@ class Plots:
         With `A`, the row is read from it. Without, a row of R is shown whole; of any other row, a
         map shows the reconstruction, and a line adds the columns that C holds.
         """
-        figures, result = _row_figures(), self._result
+        figures = _row_figures()
+        result = self._result
         i = row_number(result.labels, result.shape[0], i)
         row = figures.Row(result, i, *self._row(i, A, variable, storage_options, read_options))
         figures.overlaid(ax := axes_or_new(ax), row)
@@ -124,7 +129,8 @@ class Plots:
         `i` is as in `row`. The row is read from `A`, which may be left out for a row of R. A
         centred result is shown as anomalies.
         """
-        figures, result = _row_figures(), self._result
+        figures = _row_figures()
+        result = self._result
         i = row_number(result.labels, result.shape[0], i)
         if axes is not None and np.size(np.array(axes, object)) != 3:
             raise InputError("axes must hold three Axes, as from plt.subplots(1, 3).")
@@ -143,7 +149,8 @@ class Plots:
 
     def _masked(self) -> np.ndarray:
         """The positions along the blocked side that hold no data, if that side is a grid."""
-        result, report = self._result, self._result.report
+        result = self._result
+        report = self._result.report
         gridded = result.labels is not None and len(result.labels.dims_of(result.axis)) > 1
         if not (gridded and (report.masked_columns if result.axis else report.masked_rows)):
             return np.zeros(result.shape[result.axis], bool)
@@ -164,9 +171,12 @@ class Plots:
         self, i: int, A: Any, variable: str | None, storage_options: Options, read_options: Options
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Row i and its reconstruction, less any mean, and whether all of the row is known."""
-        result, n = self._result, self._result.shape[1]
-        factors, dtype = result.factors, wide(result.factors.C.dtype)
-        known, in_R = np.full(n, np.nan, dtype), np.flatnonzero(result.rows == i)
+        result = self._result
+        n = self._result.shape[1]
+        factors = result.factors
+        dtype = wide(result.factors.C.dtype)
+        known = np.full(n, np.nan, dtype)
+        in_R = np.flatnonzero(result.rows == i)
         with engine_for(result.client) as engine:
             if A is not None:
                 found = open_original(result, A, variable, None, storage_options, read_options)

@@ -33,7 +33,8 @@ class Row:
 
     @property
     def title(self) -> str:
-        labels, title = self.result.labels, f"Row {self.number}"
+        labels = self.result.labels
+        title = f"Row {self.number}"
         name = "" if labels is None else labels.describe(0, self.number).removeprefix("row ")
         if name not in ("", str(self.number)):
             title += f" ({shortened(name, 40)})"
@@ -62,7 +63,9 @@ class Row:
 
 
 def overlaid(ax: Axes, row: Row) -> None:
-    known, made, result = row.known.real, row.made.real, row.result
+    known = row.known.real
+    made = row.made.real
+    result = row.result
     if (grid := grid_of(result.labels, 1)) is None:
         scale = scale_of(result.labels, 1, len(made))
         data = marks.curve(ax, scale, known, color=SKIPPED, linewidth=2.4)
@@ -95,7 +98,9 @@ def three_axes(figure: Figure, result: Decomposition) -> np.ndarray:
 
 
 def compared(axes: Sequence[Axes], row: Row) -> None:
-    known, made, result = row.known.real, row.made.real, row.result
+    known = row.known.real
+    made = row.made.real
+    result = row.result
     panels = list(zip(axes, (known, made, known - made), strict=True))
     names = [row.quantity(), row.quantity(), row.quantity("difference")]
     if (grid := grid_of(result.labels, 1)) is None:

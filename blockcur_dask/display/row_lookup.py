@@ -42,7 +42,8 @@ def row_number(labels: Labels | None, m: int, key: Any) -> int:
         tried = (_matches(values, key) for values in coords.values())
         found = next((each for each in tried if len(each)), np.arange(0))
     if len(found) == 0:
-        first, last = labels.describe(0, 0), labels.describe(0, m - 1)
+        first = labels.describe(0, 0)
+        last = labels.describe(0, m - 1)
         raise OutOfRangeError(f"No row has the label {key!r}. They run from {first} to {last}.")
     if len(found) > 1:
         raise InputError(
@@ -54,7 +55,8 @@ def row_number(labels: Labels | None, m: int, key: Any) -> int:
 
 def _key_names(labels: Labels, count: int) -> list[str]:
     """The coordinates that a tuple's labels belong to: dimensions, or a MultiIndex's levels."""
-    indexes, names = labels.coords.indexes, list[str]()
+    indexes = labels.coords.indexes
+    names = list[str]()
     for dim in labels.row_dims:
         names += map(str, indexes[dim].names) if dim in indexes else [dim]
     if len(names) != count:
@@ -77,7 +79,8 @@ def _matches(values: np.ndarray, label: Any) -> np.ndarray:
         label = np.asarray(label)[()]
     if isinstance(label, bool | slice | None) or not pd.api.types.is_hashable(label):
         raise InputTypeError(f"Give one row, by its number or its label, not {label!r}.")
-    index, text = xr.DataArray(values).to_index(), label_text(label)
+    index = xr.DataArray(values).to_index()
+    text = label_text(label)
     for attempt in (label, text):
         with contextlib.suppress(LookupError, TypeError, ValueError, pd.errors.InvalidIndexError):
             if len(found := np.atleast_1d(np.arange(len(index))[index.get_loc(attempt)])):

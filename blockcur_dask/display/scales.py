@@ -104,7 +104,8 @@ class MapGrid:
     def middle(self, region: np.ndarray) -> tuple[float, float]:
         """(x, y) of the middle of a boolean field, or of its nearest cell if that lies outside."""
         cells = np.argwhere(region)
-        low, high = cells.min(axis=0), cells.max(axis=0) + 1
+        low = cells.min(axis=0)
+        high = cells.max(axis=0) + 1
         if len(cells) < np.prod(high - low):
             low = cells[((cells - cells.mean(axis=0)) ** 2).sum(axis=1).argmin()]
             high = low + 1
@@ -124,7 +125,8 @@ def _long_dims(labels: Labels, axis: int) -> tuple[str, ...]:
 
 
 def _of_dimension(labels: Labels, dim: str) -> Scale:
-    size, index = labels.sizes[dim], labels.coords.indexes.get(dim)
+    size = labels.sizes[dim]
+    index = labels.coords.indexes.get(dim)
     if index is None:
         return Scale(dim, size)
     if isinstance(index, pd.MultiIndex):

@@ -11,7 +11,8 @@ from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
 
 Lines = list[tuple[str, str]]
-SHOWN_BLOCKS, SHOWN_ROWS = 8, 3
+SHOWN_BLOCKS = 8
+SHOWN_ROWS = 3
 
 
 def table(title: str, lines: Lines) -> str:
@@ -40,10 +41,12 @@ def share_text(share: float) -> str:
 
 def block_label(result: Decomposition, block: int) -> str:
     """Where a block lies, by its coordinates if it has them."""
-    first, last = int(result.block_edges[block]), int(result.block_edges[block + 1]) - 1
+    first = int(result.block_edges[block])
+    last = int(result.block_edges[block + 1]) - 1
     first, last = result.orientation.positions(np.array([first, last])).tolist()
     if result.labels is not None:
-        describe, line = result.labels.describe, result.labels.shape_of(result.axis)[-1]
+        describe = result.labels.describe
+        line = result.labels.shape_of(result.axis)[-1]
         whole_lines = first % line == 0 and (last + 1) % line == 0
         if result.orientation.order is None and first // line != last // line and not whole_lines:
             return f"({describe(result.axis, first)}) to ({describe(result.axis, last)})"
@@ -100,14 +103,17 @@ def read_text(result: Decomposition) -> str:
 
 def blocks_text(result: Decomposition) -> str:
     """The line over the list of blocks, which follows `block_order`."""
-    count, greedy = len(result.block_order), result.report.settings["selection"] == "greedy"
+    count = len(result.block_order)
+    greedy = result.report.settings["selection"] == "greedy"
     words = f"{count:,} of {len(result.block_scores):,}"
     return words + ", in the order chosen" * (greedy and count > 1)
 
 
 def closing_lines(result: Decomposition) -> Lines:
     """The sampled rows, the factors' shapes, what was masked, and the seed that repeats the run."""
-    report, factors, settings = result.report, result.factors, result.report.settings
+    report = result.report
+    factors = result.factors
+    settings = result.report.settings
     shapes = zip("CUR", (factors.C.shape, factors.core_shape, factors.R.shape), strict=True)
     sizes = ", ".join(f"{name} {shape_text(shape)}" for name, shape in shapes)
     if "truncated" in settings:
@@ -125,7 +131,9 @@ def closing_lines(result: Decomposition) -> Lines:
 
 def _sampled_text(result: Decomposition) -> str:
     """How many rows R holds, and the first few if they were chosen for what they add."""
-    order, side, labels = result.row_order, 1 - result.axis, result.labels
+    order = result.row_order
+    side = 1 - result.axis
+    labels = result.labels
     words = f"{len(order):,} of {result.shape[side]:,}"
     if result.report.settings["row_selection"] != "greedy":
         return words
@@ -185,7 +193,8 @@ def _step_text(step: Step, axis: int) -> str:
 
 
 def _method_text(settings: Any, axis: int) -> str:
-    pool, sampled = settings.get("row_pool"), "rows" if axis else "columns"
+    pool = settings.get("row_pool")
+    sampled = "rows" if axis else "columns"
     words = [f"{settings['row_selection']} {sampled}" + (f" out of {pool:,}" if pool else "")]
     words += [f"{settings['selection']} blocks", f"{settings['core']} core"]
     words += ["gaps filled with means"] if settings["missing"] == "mean" else []

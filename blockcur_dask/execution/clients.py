@@ -82,7 +82,8 @@ def wait_for(client: Any, futures: Collection[Any], update: Callable[[int], None
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
-    done, warned = 0, False
+    done = 0
+    warned = False
     while done < len(futures):
         try:
             future = finished.get(timeout=PATIENCE_SECONDS)

@@ -52,7 +52,9 @@ class Engine:
         self, client: Any = None, progress: bool | None = None, in_process: bool = False
     ) -> None:
         """With `in_process`, tasks run in this process whatever scheduler is configured."""
-        self.client, self.progress, self.in_process = client, progress, in_process
+        self.client = client
+        self.progress = progress
+        self.in_process = in_process
         self.pool: Executor | None = None
         """The processes that local graphs share, under Dask's "processes" scheduler."""
         self.seconds: dict[str, float] = {}

@@ -50,7 +50,10 @@ class Node:
 
     def hold(self, value: Any = None, future: Any = None) -> None:
         """Replace the call by its result, so that later graphs do not repeat it."""
-        self.call, self.args, self.value, self.future = None, (), value, future
+        self.call = None
+        self.args = ()
+        self.value = value
+        self.future = future
 
 
 def task_name(name: str) -> str:
@@ -216,7 +219,8 @@ class GraphBuilder:
         require_running(future.client)
         if self.fetch_futures:
             key = _key("fetch")
-            self.tasks[key], self._fetches[key] = Task(key, Fetch(future)), future
+            self.tasks[key] = Task(key, Fetch(future))
+            self._fetches[key] = future
             return TaskRef(key)
         if self.for_cluster or self._is_current(future.client):
             return future

@@ -78,7 +78,8 @@ def compute_locally(
     if in_process and not on_threads:
         get = dask.local.get_sync
     builder = GraphBuilder(for_cluster=get is dask.multiprocessing.get, fetch_futures=True)
-    graph, done = builder.graph(nodes), itertools.count(1)
+    graph = builder.graph(nodes)
+    done = itertools.count(1)
     steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
     with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
         if on_threads:

@@ -26,7 +26,9 @@ def progress_bar(title: str, total: int, wanted: bool | None) -> Iterator[Callab
         yield lambda done: None
         return
     bar = (_notebook_bar if notebook else _terminal_bar)(title, total)
-    steps, finished, quiet = 0, threading.Event(), 0 if wanted else QUIET_SECONDS
+    steps = 0
+    finished = threading.Event()
+    quiet = 0 if wanted else QUIET_SECONDS
 
     def update(done: int) -> None:
         nonlocal steps

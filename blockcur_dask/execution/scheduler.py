@@ -63,15 +63,14 @@ def _svd_here(triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
 
 def svd_on_scheduler(triangle: np.ndarray, client: Any) -> PlacedSVD:
     """The SVD of R's r x r triangular factor: on the scheduler, or here without a client."""
-    triangle, location = np.ascontiguousarray(triangle), "calling process"
+    triangle = np.ascontiguousarray(triangle)
+    location = "calling process"
     if client is None:
         left, values, pid = _svd_here(triangle)
         return PlacedSVD(left, values, location, pid)
     try:
-        location, (left, values, pid) = (
-            "scheduler",
-            client.run_on_scheduler(_svd_function(), triangle),
-        )
+        location = "scheduler"
+        left, values, pid = client.run_on_scheduler(_svd_function(), triangle)
     except Exception as error:  # A scheduler may lack NumPy or memory, or forbid running code.
         if client.status != "running":
             raise

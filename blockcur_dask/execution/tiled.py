@@ -91,7 +91,8 @@ class Tiled:
         hits = list(
             itertools.product(split(self.row_edges, rows), split(self.column_edges, columns))
         )
-        heights, widths = np.diff(self.row_edges), np.diff(self.column_edges)
+        heights = np.diff(self.row_edges)
+        widths = np.diff(self.column_edges)
         touched = sum(int(heights[i]) * int(widths[j]) for (i, *_), (j, *_) in hits)
         shape = (length(rows), length(columns))
         apart = len(hits) > 1 and touched > 2 * math.prod(shape)
@@ -134,7 +135,8 @@ class Tiled:
         """
         if not transform:
             return self
-        source, sparse = self, self.sparse and transform.mean is None
+        source = self
+        sparse = self.sparse and transform.mean is None
         if self.sparse and not sparse:
             longest = per_tile(self.shape[1 - cut])
             source = self.panels(longest) if cut else self.bands(longest)

@@ -133,7 +133,8 @@ class Claim:
                 continue
             # The wall clock also counts the time that this machine was asleep.
             if abs(time.time() - checked_at) > RECENT_SECONDS:
-                checked_at, unchecked = self._confirm(unchecked), []
+                checked_at = self._confirm(unchecked)
+                unchecked = []
             sent_at = time.time()
             try:
                 with self.place.guarded("write"):
@@ -145,7 +146,8 @@ class Claim:
                 raise
             if check and answers[0] is None:
                 self._give_way([*unchecked, step])
-            checked_at, unchecked = sent_at if check else checked_at, [step]
+            checked_at = sent_at if check else checked_at
+            unchecked = [step]
         return self._confirm(unchecked) if unchecked else checked_at
 
     @contextlib.contextmanager

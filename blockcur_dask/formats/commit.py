@@ -76,7 +76,8 @@ class Writing:
             self._require_chunks(arrays)
         if arrays and self.start:  # The old store may have grown while they were written.
             self.old = _old_files(self.claim.place, self.claim.place.listing())
-        self.last, self.whole = dict(files), not (arrays or self.written)
+        self.last = dict(files)
+        self.whole = not (arrays or self.written)
 
     def _require_chunks(self, arrays: Sequence[LargeArray]) -> None:
         """Another process may have been given a copy of a store object, and written to that."""
@@ -115,7 +116,9 @@ def writing(
         return
     store = _begin(seen, folders, job, overwrite)
     yield store
-    claim, start, files = store.claim, store.start, store.last
+    claim = store.claim
+    start = store.start
+    files = store.last
     rest = {start + key: data for key, data in files.items() if key != ROOT}
     root = Step(put={start + ROOT: files[ROOT]})
     if not start:
@@ -134,19 +137,23 @@ def _begin(seen: Place, folders: Collection[str], job: str | None, overwrite: bo
 
     `seen` is the place as it was when it was found fit to write to.
     """
-    place, keys = seen.afresh, seen.listing()
+    place = seen.afresh
+    keys = seen.listing()
     start = STAGING if overwrite and holds_store(keys) else ""
     earlier = set() if start else _earlier_folders(seen, folders)
     if not holds_store(keys):
         refuse_clashes(place, set(keys) - written_by_us(keys, earlier), folders)
     claim = Claim.take(place, folders, {} if start else marker({*earlier, *folders}))
-    checked_at, seen = time.time(), place.look_ahead([EVERYTHING, *node_files(keys) * bool(start)])
-    keys, ticket = seen.listing(), f"{start}{job}".encode()
+    checked_at = time.time()
+    seen = place.look_ahead([EVERYTHING, *node_files(keys) * bool(start)])
+    keys = seen.listing()
+    ticket = f"{start}{job}".encode()
     others = claim.others(keys)
     resuming = job is not None and {place.get(f"{name}/job") for name in others} == {ticket}
     if others:
         claim.take_over(others)
-        seen, keys = place, place.listing()
+        seen = place
+        keys = place.listing()
     if holds_store(keys) and not start:
         claim.release()
         raise ExistsError(f"Another run has just written {place}. Give each run its own path.")
@@ -154,7 +161,9 @@ def _begin(seen: Place, folders: Collection[str], job: str | None, overwrite: bo
         checked_at = 0.0
     if start and STAGING + ROOT in keys and set(NODES).isdisjoint(keys):
         _finish_replacing(claim, keys)
-        seen, keys, resuming = place, place.listing(), False
+        seen = place
+        keys = place.listing()
+        resuming = False
     old = _old_files(seen, keys) if start else set()
     # A writer that was stopped while it moved its staged files may have left one half made.
     halves = written_by_us((key for key in keys if key.endswith(UNFINISHED)), folders)
@@ -224,7 +233,8 @@ def _outermost_first(keys: Iterable[str], start: str = "") -> list[list[str]]:
     """The metadata of the root at `start`, that of the nodes inside it, and everything else."""
     groups: list[list[str]] = [[], [], []]
     for key in sorted(keys):
-        is_root, is_node = key.removeprefix(start) in NODES, key.rpartition("/")[2] in NODES
+        is_root = key.removeprefix(start) in NODES
+        is_node = key.rpartition("/")[2] in NODES
         groups[0 if is_root else 1 if is_node else 2].append(key)
     return groups
 
@@ -240,7 +250,8 @@ def _zipping(
     """
     path = Path(str(place.base))
     folder = zip_workspace(path)
-    store, resumable = _begin(Place(folder), folders, job, True), job is not None
+    store = _begin(Place(folder), folders, job, True)
+    resumable = job is not None
     try:
         yield store
         with store.claim.fence() as fence:

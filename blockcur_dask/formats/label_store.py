@@ -49,7 +49,8 @@ def from_json(value: Any) -> Any:
         return [from_json(item) for item in value]
     if not isinstance(value, dict):
         return value
-    kind, data = value["$"], value["data"]
+    kind = value["$"]
+    data = value["data"]
     if kind == "array":
         flat = np.frombuffer(base64.standard_b64decode(data), value["dtype"])
         return flat.reshape(value["shape"]).copy()[()]
@@ -87,7 +88,9 @@ def safe_names(wanted: Iterable[str], taken: Collection[str]) -> dict[str, str]:
 
 def pack_labels(labels: Labels, taken: Collection[str] = ()) -> tuple[xr.Dataset, dict[str, Any]]:
     """Coordinates that xarray can write, and a record of what `unpack_labels` must restore."""
-    names, variables, stacked = stored_names(labels, taken), {}, {}
+    names = stored_names(labels, taken)
+    variables = {}
+    stacked = {}
     records: dict[str, Any] = {}
     for name, coord in labels.coords.coords.items():
         index = labels.coords.indexes.get(name)

@@ -82,5 +82,6 @@ def _is_part(key: str, members: dict[str, re.Pattern[str] | None]) -> bool:
     start = key.rfind("/") + 1
     while start and key[:start] not in members:
         start = key.rfind("/", 0, start - 1) + 1
-    pattern, inside = members.get(key[:start]), key[start:]
+    pattern = members.get(key[:start])
+    inside = key[start:]
     return inside in _METADATA or bool(pattern and pattern.fullmatch(inside))

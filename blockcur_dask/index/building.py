@@ -67,7 +67,8 @@ def index_pass(
     visit: Visit | None = None,
 ) -> Summary | None:
     """Write the index's large arrays, in one pass over the tiles of `grid`."""
-    matrix, ascending = sweep.matrix, np.sort(rows)
+    matrix = sweep.matrix
+    ascending = np.sort(rows)
     # The first row is random, so indexes built with other seeds get independent sketches.
     seed = int(rows[0]) if worth_summarising(matrix) else None
     tasks, sample = summarise(sweep, grid, seed, ascending, visit)
@@ -88,20 +89,23 @@ def index_pass(
 def write_index(
     matrix: Matrix, place: Place, rows: np.ndarray, overwrite: bool, engine: Engine
 ) -> None:
-    source, ours = matrix.origins(), matrix.stored is not None and matrix.stored.complete
+    source = matrix.origins()
+    ours = matrix.stored is not None and matrix.stored.complete
     if matrix.stored is not None and not ours:
         source |= Origins.at(store_root(matrix.stored.place)[0])
     if not ours and source.around(place):
         raise InputError(
             f"The index would be written over or into its matrix, at {place}. Choose another path."
         )
-    engine, grid = writer_for(place, engine), summary_grid(matrix)
+    engine = writer_for(place, engine)
+    grid = summary_grid(matrix)
     each = max(reading_bytes(matrix), index_bytes(matrix, rows, grid))
     cure = "Lower index_rows, use fewer threads, or rewrite the matrix with bc.ingest."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
     chunks = index_array(matrix, len(rows)).chunks
     require_room(place, engine, matrix, chunks, len(rows) / matrix.shape[0])
-    described, sweep = matrix_record(matrix), Sweep(matrix, engine, Gaps("keep"))
+    described = matrix_record(matrix)
+    sweep = Sweep(matrix, engine, Gaps("keep"))
     folders = ("values", "rows", "moments", "sketch")
     with writing(place, overwrite, folders, source, "index") as store:
         summary = index_pass(sweep, "building the index", grid, rows, Destination(store))
@@ -113,7 +117,8 @@ def write_index(
 
 def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
     """In one pass, compare every entry of the index, and each column's moments, with the matrix."""
-    sweep, shuffle = Sweep(matrix, engine, Gaps("keep")), np.argsort(index.rows)
+    sweep = Sweep(matrix, engine, Gaps("keep"))
+    shuffle = np.argsort(index.rows)
     seed = None if index.summary is None else 0
     tasks, sample = summarise(sweep, summary_grid(matrix), seed, index.rows[shuffle])
     panels = plan_tiles(index.values, 1, len(shuffle), entry_bytes=8).panels
@@ -150,7 +155,8 @@ def _compare_moments(matrix: Matrix, index: RowIndex, now: Summary, then: Summar
 
 
 def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, int] | None:
-    now, then = dense(now), dense(values_of(stored))[shuffle]
+    now = dense(now)
+    then = dense(values_of(stored))[shuffle]
     differs = (now != then) & ((now == now) | (then == then))
     return divmod(int(np.argmax(differs)), now.shape[1]) if differs.any() else None
 
@@ -159,7 +165,8 @@ def index_files(
     matrix: Matrix, rows: np.ndarray, described: dict[str, Any], summary: Summary | None
 ) -> dict[str, bytes]:
     """Every file of an index except its large arrays' chunks. `described` is `matrix_record`."""
-    arrays, about = [index_array(matrix, len(rows))], None
+    arrays = [index_array(matrix, len(rows))]
+    about = None
     if summary is not None:
         arrays += summary_arrays(matrix)
         about = {

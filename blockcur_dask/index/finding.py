@@ -29,7 +29,8 @@ def default_place(matrix: Matrix) -> Place | None:
 
 def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
     """The folder for all the indexes of a store or file, and this matrix's path within it."""
-    origin, name = matrix.origin, index_name(matrix.axis)
+    origin = matrix.origin
+    name = index_name(matrix.axis)
     path = []
     if matrix.stored is None and matrix.variable is not None:
         path = [str(matrix.variable).replace("/", "_").replace("..", "_")]
@@ -94,7 +95,8 @@ def find_index(
     if index is False or (found := _locate(matrix, index, storage_options)) is None:
         return None
     place, record = found
-    then, now = record["matrix"], _description(matrix)
+    then = record["matrix"]
+    now = _description(matrix)
     if index is None and _differ(then, now, "row_dims"):
         return None
     # An index of release 0.1 holds values as xarray decodes them, and is mended as it is read.

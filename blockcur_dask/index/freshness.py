@@ -29,7 +29,8 @@ from blockcur_dask.store.stored_array import StoredArray, missing_chunk
 CHECKED_CHUNKS = 2048
 WHOLE_DIGEST_BYTES = 64 << 20
 """Up to this size the digest covers every byte. This and the next two are part of the format."""
-SAMPLES, SAMPLE_BYTES = 2048, 64
+SAMPLES = 2048
+SAMPLE_BYTES = 64
 _COMPRESSORS = ("zstd", "blosc", "zlib", "gzip", "lz4", "bz2", "lzma", "zfp", "pcodec")
 
 
@@ -59,7 +60,8 @@ class _Parts:
     def digest(self) -> str | None:
         if not self.paths:
             return None
-        digest, each = hashlib.sha1(usedforsecurity=False), max(1, SAMPLES // len(self.paths))
+        digest = hashlib.sha1(usedforsecurity=False)
+        each = max(1, SAMPLES // len(self.paths))
         for path, size in zip(self.paths, self.sizes, strict=True):
             if size < 0:
                 continue
@@ -157,11 +159,14 @@ def _parts(matrix: Matrix) -> _Parts | None:
     elif _too_long_to_list(array):
         return None
     else:
-        keys, folder = _checked_keys(array), array.place.unwrapped.folder
-        stats, paths = array.place.stats(keys), [folder / key for key in keys] if folder else []
+        keys = _checked_keys(array)
+        folder = array.place.unwrapped.folder
+        stats = array.place.stats(keys)
+        paths = [folder / key for key in keys] if folder else []
     if not stats:
         return None
-    sizes, marks = [size for size, _ in stats], [zlib.crc32(mark.encode()) for _, mark in stats]
+    sizes = [size for size, _ in stats]
+    marks = [zlib.crc32(mark.encode()) for _, mark in stats]
     ours = array is not None and array.complete and not array.place.zipped
     return _Parts(sizes, marks, paths, checksummed=ours)
 

@@ -32,7 +32,8 @@ GROUP_ROWS = 16
 CHUNK_ROW_BYTES = 32 << 10
 SUMMARY_CHUNK_COLUMNS = 1 << 15
 """Part of the stored format."""
-MOST_ROWS, FEWEST_ROWS = 2048, 160
+MOST_ROWS = 2048
+FEWEST_ROWS = 160
 
 
 def default_size(m: int) -> int:
@@ -87,7 +88,8 @@ class RowIndex:
     @classmethod
     def opened(cls, place: Place, record: Mapping[str, Any], matrix: Matrix) -> "RowIndex":
         """From its record alone: nothing is read."""
-        rows, summary = np.array(record["rows"], np.int64), None
+        rows = np.array(record["rows"], np.int64)
+        summary = None
         shape = (len(rows), matrix.shape[1])
         array = LargeArray("values", shape, tuple(record["chunks"]), matrix.dtype).opened(place)
         finish = None if matrix.density is None else scipy.sparse.csr_array
@@ -102,7 +104,8 @@ class RowIndex:
         *arrays, record = self.summary
 
         def tiled(array: Matrix, reading: Any) -> Tiled:
-            rows, edges = slice(0, array.shape[0]), array.columns.edges
+            rows = slice(0, array.shape[0])
+            edges = array.columns.edges
             if self.place.remote:  # A task is a round trip, and fetches all its chunks at once.
                 edges = coarsened(edges, per_tile(SKETCH_ROWS))
             nodes = [reading(array.reader.request(rows, panel)) for panel in spans_of(edges)]
@@ -112,7 +115,8 @@ class RowIndex:
         sketch = tiled(arrays[1], lambda request: engine.read_to_hold("read-sketch", request))
 
         def finish(results: Sequence[Any]) -> Summary:
-            pieces, counted = results[: len(table.flat)], results[len(table.flat) :]
+            pieces = results[: len(table.flat)]
+            counted = results[len(table.flat) :]
             stats = sum([*map(stats_of, pieces), *counted], ReadStats())
             moments = Moments.side_by_side([_stored_moments(piece) for piece in pieces])
             ones = np.array(record["ones"])

@@ -62,7 +62,8 @@ class _Stage:
         return set(self.array.keys(*((rows, columns) if self.axis == 1 else (columns, rows))))
 
     def written(self, place: Place) -> Matrix:
-        found, count = SourceArray(self.array.opened(place)), len(self.array.shape)
+        found = SourceArray(self.array.opened(place))
+        count = len(self.array.shape)
         return blocked(found, None, self.axis, range(1 if self.axis else count - 1))
 
     def write(self, to: Destination, rows: slice, columns: slice, tile: Values) -> None:
@@ -75,7 +76,8 @@ class _Stage:
 def write_matrix(
     matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
 ) -> None:
-    engine, passes = writer_for(place, engine), copies(matrix, target_chunks(matrix))
+    engine = writer_for(place, engine)
+    passes = copies(matrix, target_chunks(matrix))
     stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
     last = _Stage.of(matrix, "", passes[-1])
     _require_memory(matrix, passes, last, index_rows, engine)
@@ -86,7 +88,8 @@ def write_matrix(
         # An interrupted attempt may have been given other index rows.
         index = f"{EXTRAS}/{index_name(matrix.axis)}/"
         store.delete(key for key in store.written if key.startswith(index))
-        source, whole = matrix, (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
+        source = matrix
+        whole = (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
         for stage in stages:
             if not (store.written and last.keys(*whole) <= store.written):
                 _copy(source, stage, store, None, engine, "splitting rows")
@@ -135,8 +138,11 @@ def _copy(
     title: str,
 ) -> Summary | None:
     """Copy the tiles that are not yet there. With `index_rows`, build the index on the way."""
-    to, done, grid = Destination(store), stage.written(store.place), stage.grid
-    sweep, summary = Sweep(source, engine, Gaps("keep")), None
+    to = Destination(store)
+    done = stage.written(store.place)
+    grid = stage.grid
+    sweep = Sweep(source, engine, Gaps("keep"))
+    summary = None
 
     def visit(rows: slice, columns: slice) -> tuple[Callable[[Values], None] | None, Matrix | None]:
         if store.written and stage.keys(rows, columns) <= store.written:
@@ -162,7 +168,9 @@ def _small_files(
     index_rows: np.ndarray | None,
     summary: Summary | None,
 ) -> dict[str, bytes]:
-    files, labels, label_files = {}, None, {}
+    files = {}
+    labels = None
+    label_files = {}
     if index_rows is not None:
         written = last.written(place)
         for key, data in index_files(written, index_rows, matrix_record(written), summary).items():

@@ -35,7 +35,8 @@ def _up_to_multiple(size: int, step: int) -> int:
 
 def target_chunks(matrix: Matrix) -> Shape:
     """One block wide, and as tall as fits a task. Unequal blocks span a few narrower chunks."""
-    m, widths = matrix.shape[0], np.diff(matrix.block_edges)
+    m = matrix.shape[0]
+    widths = np.diff(matrix.block_edges)
     regular = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
     width = int(widths[0]) if regular else max(1, int(np.median(widths)) // 4)
     if matrix.columns.order is not None:
@@ -65,7 +66,8 @@ def copies(matrix: Matrix, chunks: Shape) -> list[Copy]:
     -------     -|-|-|-      | | | |
     -------     -|-|-|-      | | | |
     """
-    unit, itemsize = _unit(matrix), matrix.dtype.itemsize
+    unit = _unit(matrix)
+    itemsize = matrix.dtype.itemsize
     both = (_up_to_multiple(unit[0], chunks[0]), _up_to_multiple(unit[1], chunks[1]))
     held = min(both[0], matrix.shape[0]) * min(both[1], matrix.shape[1]) * matrix.entry_bytes
     if held <= max(bytes_of_tiles(2.5), 1.5 * math.prod(unit) * matrix.entry_bytes):

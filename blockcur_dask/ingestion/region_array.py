@@ -36,7 +36,8 @@ class RegionArray(LargeArray):
     @cached_property
     def _sides(self) -> tuple[Axis, Axis]:
         cuts = tuple(map(regular_edges, self.shape, self.chunks))
-        dims, at = tuple(range(len(cuts))), 1 if self.axis else len(cuts) - 1
+        dims = tuple(range(len(cuts)))
+        at = 1 if self.axis else len(cuts) - 1
         return Axis(dims[:at], cuts[:at], by_region=True), Axis(
             dims[at:], cuts[at:], by_region=True
         )
@@ -58,14 +59,17 @@ class RegionArray(LargeArray):
         return list(self.keys(*(slice(0, side.size) for side in self._sides)))
 
     def encoded(self, rows: slice, columns: slice, values: Values) -> Iterator[dict[str, bytes]]:
-        batch, size = {}, 0
+        batch = {}
+        size = 0
         for key, where, shape in self._chunks_in(rows, columns):
             chunk = np.zeros(self.chunks, self.dtype)
             chunk[tuple(map(slice, shape))] = dense(values[where]).reshape(shape)
-            batch[key], size = encode(chunk), size + chunk.nbytes
+            batch[key] = encode(chunk)
+            size = size + chunk.nbytes
             if size >= 16 << 20:
                 yield batch
-                batch, size = {}, 0
+                batch = {}
+                size = 0
         if batch:
             yield batch
 

@@ -45,7 +45,8 @@ def members(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
 
 def coarsened(edges: np.ndarray, width: float) -> np.ndarray:
     """Some of `edges`, joining neighbours up to `width`; a wider span stays whole."""
-    kept, last = [0], len(edges) - 1
+    kept = [0]
+    last = len(edges) - 1
     while kept[-1] < last:
         reach = int(owners(edges, int(edges[kept[-1]] + min(width, edges[-1]))))
         kept.append(min(last, max(kept[-1] + 1, reach)))
@@ -80,11 +81,13 @@ def grouped(keys: np.ndarray) -> list[np.ndarray]:
 def split(edges: np.ndarray, selection: Selection) -> list[tuple[int, Selection, Selection]]:
     """(span, where in the selection, where in the span) for each span that a selection meets."""
     if isinstance(selection, slice):
-        start, stop = selection.start, selection.stop
+        start = selection.start
+        stop = selection.stop
         first, last = owners(edges, np.array([start, stop - 1])).tolist()
         parts: list[tuple[int, Selection, Selection]] = []
         for part, span in enumerate(spans_of(edges[first : last + 2]), first):
-            a, b = max(start, span.start), min(stop, span.stop)
+            a = max(start, span.start)
+            b = min(stop, span.stop)
             if b > a:
                 parts.append(
                     (part, slice(a - start, b - start), slice(a - span.start, b - span.start))
@@ -162,7 +165,8 @@ class Axis:
         if self.by_region or not self.cuts:
             return edges_of(self.chunk_sizes)
         if self.given_order is not None:
-            chunks, positions = self._chunk_numbers()[self.given_order], np.arange(self.size)
+            chunks = self._chunk_numbers()[self.given_order]
+            positions = np.arange(self.size)
             last = np.zeros(len(self.chunk_sizes), np.int64)
             np.maximum.at(last, chunks, positions)
             return np.r_[0, np.flatnonzero(np.maximum.accumulate(last[chunks]) == positions) + 1]
@@ -188,7 +192,8 @@ class Axis:
     def _scattered(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each position's chunk and its place in that chunk, where chunks are not runs."""
         positions = positions if self.given_order is None else self.given_order[positions]
-        chunk, inside = np.zeros_like(positions), np.zeros_like(positions)
+        chunk = np.zeros_like(positions)
+        inside = np.zeros_like(positions)
         for cut, along in zip(self.cuts, np.unravel_index(positions, self.shape), strict=True):
             part = owners(cut, along)
             chunk = chunk * (len(cut) - 1) + part

@@ -16,7 +16,8 @@ from blockcur_dask.validation import whole_number
 
 def given_edges(block_size: Any, matrix: Matrix) -> np.ndarray:
     """The edges of blocks of one width, or of a sequence of widths."""
-    n, what = matrix.shape[1], "columns" if matrix.axis else "rows"
+    n = matrix.shape[1]
+    what = "columns" if matrix.axis else "rows"
     if np.ndim(block_size) == 0:
         width = whole_number("block_size", block_size, n, what)
         check_blocks(n // width)
@@ -52,7 +53,8 @@ def region_shape(sizes: Mapping[str, int], labels: Labels | None, axis: int) -> 
             f"block_size is {dict(sizes)}, but this matrix has no named dimensions. Give a width, "
             "or pass a DataArray."
         )
-    dims, shape = labels.dims_of(axis), labels.shape_of(axis)
+    dims = labels.dims_of(axis)
+    shape = labels.shape_of(axis)
     if not sizes or not set(sizes) <= set(dims):
         raise InputError(
             f"block_size is {dict(sizes)}, but blocks lie along {dims}, and the "

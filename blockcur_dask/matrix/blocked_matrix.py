@@ -136,7 +136,8 @@ class Matrix:
 
     def position(self, row: int, column: int) -> str:
         """An entry's place in the user's terms."""
-        i, j = row, int(self.user_columns(np.array([column]))[0])
+        i = row
+        j = int(self.user_columns(np.array([column]))[0])
         i, j = (i, j) if self.axis == 1 else (j, i)
         if self.labels is None:
             return f"row {i}, column {j}"

@@ -184,8 +184,10 @@ def _number_text(value: Any, among: np.ndarray) -> str:
     if among.dtype.kind == "f" and np.isfinite(value) and value != 0:
         others = np.unique(among[np.isfinite(among) & (among != value)]).astype(float)
         if len(others):
-            size, distances = abs(float(value)), np.sort(np.abs(others - value))[:2]
-            gap, even = distances[0], len(others) > 1 and distances[-1] < 3 * distances[0]
+            size = abs(float(value))
+            distances = np.sort(np.abs(others - value))[:2]
+            gap = distances[0]
+            even = len(others) > 1 and distances[-1] < 3 * distances[0]
             if even and size < 1e-4 * gap:
                 return "0"
             digits = min(15, max(6, math.ceil(math.log10(size / gap)) + 2))
@@ -225,7 +227,8 @@ def table_labels(shape: tuple[int, int], rows: TableLabels, columns: TableLabels
     annotations = [each if isinstance(each, pd.DataFrame) else None for each in (rows, columns)]
     rows = rows.index if isinstance(rows, pd.DataFrame) else rows
     columns = columns.index if isinstance(columns, pd.DataFrame) else columns
-    dims, coords = [], xr.Dataset()
+    dims = []
+    coords = xr.Dataset()
     stacked_names = [n for i in (rows, columns) if isinstance(i, pd.MultiIndex) for n in i.names]
     for index, default in ((rows, "row"), (columns, "column")):
         name = default if index is None or index.name is None else str(index.name)

@@ -134,7 +134,8 @@ class Matcher:
 
     def _pairs_by_name(self) -> tuple[list[Pair], list[Key], list[Key]]:
         """The pairs that share a name, and each side's keys that are still without a partner."""
-        ours, theirs = self.ours, self.theirs
+        ours = self.ours
+        theirs = self.theirs
         names = [name for name in ours.keys if name in (*theirs.keys, *theirs.other_names)]
         names += [name for name in theirs.keys if name in ours.other_names]
         pairs = [(ours.key(name), theirs.key(name)) for name in names]
@@ -207,7 +208,8 @@ class Matcher:
 
     def _in_order(self) -> np.ndarray:
         """By position: they hold all of our positions, or else only the needed ones."""
-        size, needed = self.ours.size, self.needed
+        size = self.ours.size
+        needed = self.needed
         if self.theirs.size == size == len(needed) and (np.diff(needed) < 0).any():
             raise InputError(
                 "Every column is chosen, tile by tile, so a flat array could be in either order. "

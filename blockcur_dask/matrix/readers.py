@@ -160,7 +160,8 @@ class DaskReader:
     def request(self, rows: Selection, columns: Selection) -> Request:
         flatten = Flattening(self.rows.dims, self.columns.dims)
         pairs = list(itertools.product(self.rows.locate(rows), self.columns.locate(columns)))
-        inputs, cells = [], 0
+        inputs = []
+        cells = 0
         for row, column in pairs:
             coords = flatten.coords(row, column)
             shape = tuple(sizes[at] for sizes, at in zip(self.array.chunks, coords, strict=True))

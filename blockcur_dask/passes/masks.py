@@ -101,7 +101,8 @@ class Masks:
             replace(self.gaps().at(patch.rows, patch.columns), masked_rows=rows)
             for patch, rows in zip(patches, masked_rows, strict=True)
         ]
-        pairs, nodes = list(zip(patches, rules, strict=True)), [patch.node for patch in patches]
+        pairs = list(zip(patches, rules, strict=True))
+        nodes = [patch.node for patch in patches]
         checks = [task("check-gaps", _misfits, values(patch.node), rule) for patch, rule in pairs]
         if self.missing == "mean":
             hold = self.engine.made_to_hold
@@ -112,7 +113,8 @@ class Masks:
                 raise gap_error(self.matrix, int(patch.rows[gap[0]]), int(patch.columns[gap[1]]))
         for (patch, rule), (_, hidden) in found:
             if hidden is not None:
-                row, column = int(patch.rows[hidden[0]]), int(patch.columns[hidden[1]])
+                row = int(patch.rows[hidden[0]])
+                column = int(patch.columns[hidden[1]])
                 if self.missing != "mean":  # That row or column holds both a value and NaN.
                     in_masked_row = rule.masked_rows is not None and rule.masked_rows[hidden[0]]
                     at = (row, witness) if in_masked_row else (self.witness, column)

@@ -49,7 +49,9 @@ class Sweep:
     def __init__(
         self, matrix: Matrix, engine: Engine, gaps: Gaps, transform: Transform | None = None
     ) -> None:
-        self.matrix, self.engine, self.gaps = matrix, engine, gaps
+        self.matrix = matrix
+        self.engine = engine
+        self.gaps = gaps
         self.transform = transform or Transform()
         self.stats = ReadStats()
         self.masked_rows = np.zeros(matrix.shape[0], bool)
@@ -97,7 +99,8 @@ class Sweep:
 
     def run(self, stage: str, fetch: Sequence[Node] = (), keep: Sequence[Node] = ()) -> list[Any]:
         """As `Engine.run`. What was read is added to `stats`, and to the engine's `passes`."""
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         try:
             results = self.engine.run(stage, [*fetch, *(node for *_, node in pending)], keep)
         except _Unusable as fault:
@@ -119,12 +122,14 @@ class Sweep:
         self, places: list[tuple[Selection, Selection]], findings: list[_Findings]
     ) -> None:
         m, n = self.matrix.shape
-        in_rows, in_columns = np.zeros(m, np.int64), np.zeros(n, np.int64)
+        in_rows = np.zeros(m, np.int64)
+        in_columns = np.zeros(n, np.int64)
         for (rows, columns), each in zip(places, findings, strict=True):
             if each.gap_counts is not None:
                 in_rows[rows] += each.gap_counts[0]
                 in_columns[columns] += each.gap_counts[1]
-        self.masked_rows, self.masked_columns = in_rows == n, in_columns == m
+        self.masked_rows = in_rows == n
+        self.masked_columns = in_columns == m
         if self.masked_rows.all():
             raise InputError(f"Every entry of {self.matrix.name} is NaN. Check the data.")
         stray = np.flatnonzero(~self.masked_rows & (in_rows > self.masked_columns.sum()))
@@ -156,7 +161,9 @@ def _checked_call(
     def placed(at: Position) -> Position:
         return int(expanded(rows)[at[0]]), int(expanded(columns)[at[1]])
 
-    tile, counts, hidden = piece.values, None, None
+    tile = piece.values
+    counts = None
+    hidden = None
     if gaps.rule != "keep":
         found = survey(tile)
         if found.infinite is not None:

@@ -34,7 +34,8 @@ class Destination:
     """A store that is being written, as a task sees it."""
 
     def __init__(self, store: Writing, folder: str = "") -> None:
-        self.claim, self.start = store.claim, store.start + (f"{folder}/" if folder else "")
+        self.claim = store.claim
+        self.start = store.start + (f"{folder}/" if folder else "")
 
     def write(self, array: LargeArray, rows: slice, columns: slice, values: Values) -> None:
         for batch in array.encoded(rows, columns, values):
@@ -50,7 +51,8 @@ def write_nodes(
     tiled: Tiled, array: LargeArray, destination: Destination, rows: np.ndarray | None = None
 ) -> list[Node]:
     """Tasks that write `tiled`, or its `rows` in that order."""
-    (m, n), (height, width) = tiled.shape, array.tile
+    m, n = tiled.shape
+    height, width = array.tile
     entries = per_tile(1, array.dtype.itemsize)
     # Shuffled rows come from every band, so a region then takes them all.
     height = m if rows is not None else height
@@ -89,7 +91,8 @@ def write_group(
     if place.remote and sum(each.nbytes for each in contents) <= small:
         nodes = [task("encode", _encoded, a, t.select()) for t, a in stored if all(t.shape)]
         chunks = {key: data for part in engine.run(stage, nodes) for key, data in part.items()}
-        files, stored = {**files, **chunks}, []
+        files = {**files, **chunks}
+        stored = []
     with writing(place, overwrite, top_folders(files), source, kind) as store:
         if writes := [node for pair in stored for node in write_nodes(*pair, Destination(store))]:
             engine.run(stage, writes)
@@ -133,7 +136,8 @@ class _Contents:
     def sample(self, rng: np.random.Generator) -> Node:
         """The share of its size that a random window, inside one chunk, keeps when compressed."""
         width = min(self.chunks[1], SAMPLE_ENTRIES)
-        steps, window = (min(self.chunks[0], SAMPLE_ENTRIES // width), width), []
+        steps = (min(self.chunks[0], SAMPLE_ENTRIES // width), width)
+        window = []
         for size, step in zip(self.shape, steps, strict=True):
             start = int(rng.integers(size) // step * step)
             window.append(slice(start, min(size, start + step)))
@@ -149,7 +153,8 @@ def _require_room(
     place: Place, engine: Engine, contents: list[_Contents], copies: float, small_bytes: int = 0
 ) -> None:
     """Only data that would not fit uncompressed is sampled, and doubt lets the write go ahead."""
-    sizes, free = np.array([each.nbytes for each in contents], float), free_bytes(place)
+    sizes = np.array([each.nbytes for each in contents], float)
+    free = free_bytes(place)
 
     def need(share: float) -> float:
         return copies * (share * sizes.sum() + small_bytes)

@@ -60,7 +60,8 @@ def outer(left: da.Array, R: Tiled, dtype: np.dtype, multiple: int = 1) -> da.Ar
 
     Chunk widths are a `multiple` of that many columns, so that a field reshapes without copying.
     """
-    (r, n), tallest = R.shape, max(left.chunks[0])
+    r, n = R.shape
+    tallest = max(left.chunks[0])
     width = min(per_tile(r), max(2048, per_tile(tallest)))
     if multiple > 1:
         edges = regular_edges(n, multiple * max(1, width // multiple))
@@ -95,7 +96,8 @@ def reconstruction(
     multiple: int = 1,
 ) -> da.Array:
     """C U R, or some of its rows and columns, multiplied in double precision."""
-    C, R = factors.C, factors.R
+    C = factors.C
+    R = factors.R
     shape = (
         C.shape[0] if rows is None else len(rows),
         R.shape[1] if columns is None else len(columns),
@@ -119,13 +121,15 @@ def _partial_product(panel: Values, X: Values) -> np.ndarray:
 
 def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
     """C (U (R X)) for a 2-D X."""
-    C, R = factors.C, factors.R
+    C = factors.C
+    R = factors.R
     if X.shape[0] != R.shape[1]:
         raise InputError(
             f"The product needs an operand with {R.shape[1]} entries along the shared dimension, "
             f"but it has {X.shape[0]}."
         )
-    r, p = R.shape[0], X.shape[1]
+    r = R.shape[0]
+    p = X.shape[1]
     step = max(1, min(p, per_tile(max(factors.core_shape)), 512))
     panels = R.panels(per_tile(max(r, step)))
     chunks = (tuple(np.diff(panels.column_edges).tolist()), step)
@@ -152,7 +156,8 @@ def completed(
     c, r = factors.core_shape
     height = per_tile(max(c, r, tile_side()))
     U = Tiled.single(factors.U, (c, r), wide(factors.R.dtype)).to_dask("U")
-    exact, observed = wide(np.result_type(U.dtype, observed.dtype)), observed.rechunk((height, -1))
+    exact = wide(np.result_type(U.dtype, observed.dtype))
+    observed = observed.rechunk((height, -1))
     left = _blockwise("multiply", _completed, "ij", observed, "ik", U, "lj", exact, mean=mean)
     return outer(left, factors.R, dtype, multiple)
 

@@ -77,7 +77,9 @@ TAKEN_NAMES = frozenset(
 
 
 def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -> None:
-    engine, evidence, factors = writer_for(place, engine), result.evidence, result.factors
+    engine = writer_for(place, engine)
+    evidence = result.evidence
+    factors = result.factors
     small = {
         **{name: getattr(result, name, None) for name in _SMALL_DIMS},
         "tile_order": result.orientation.order,
@@ -91,7 +93,8 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         **{f"sketch_{name}": getattr(result.sketch, name, None) for name in _SKETCH},
     }
     dataset = xr.Dataset({k: (_SMALL_DIMS[k], v) for k, v in small.items() if v is not None})
-    labels, sides = None, ["matrix_row", "matrix_column"]
+    labels = None
+    sides = ["matrix_row", "matrix_column"]
     if result.labels is not None:
         coords, labels = pack_labels(result.labels, TAKEN_NAMES)
         dataset = dataset.assign_coords(coords.coords)
@@ -99,7 +102,8 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
             if len(dims := result.labels.dims_of(axis)) == 1:
                 sides[axis] = labels["names"][dims[0]]
     core = Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype))
-    stored, layouts = [], {}
+    stored = []
+    layouts = {}
     for name, tiled, dims in (
         ("C", factors.C, (sides[0], "chosen_column")),
         ("U", core, ("chosen_column", "chosen_row")),
@@ -133,7 +137,8 @@ Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
 def _dense(name: str, tiled: Tiled, dims: tuple[str, str], engine: Engine) -> Stored:
     """Chunks follow the tiles where those are small enough."""
     entries = per_tile(1, tiled.dtype.itemsize)
-    height, width = int(np.diff(tiled.row_edges).max()), int(np.diff(tiled.column_edges).max())
+    height = int(np.diff(tiled.row_edges).max())
+    width = int(np.diff(tiled.column_edges).max())
     if height >= width:
         height = -(-height // -(-height * width // entries))
     else:
@@ -148,7 +153,8 @@ def _sparse(name: str, tiled: Tiled, dims: tuple[str, str], engine: Engine) -> S
     tiles = tiled.tiles()
     counts = engine.run("saving", [task("count", _count, values(node)) for *_, node in tiles])
     held = [tile for tile, count in zip(tiles, counts, strict=True) if count]
-    size, stored = sum(counts), []
+    size = sum(counts)
+    stored = []
     chunk = max(1, min(size, 1 << 20))
     for part in _COO:
         dtype = tiled.dtype if part == "data" else np.dtype(np.int64)
@@ -197,7 +203,8 @@ def load(place: Place) -> Decomposition:
         optimism=np.r_[small["optimism"], small.get("pool_optimism", [])],
         **record["evidence"],
     )
-    report, sketch = Report.from_dict(record["report"]), record.get("sketch")
+    report = Report.from_dict(record["report"])
+    sketch = record.get("sketch")
     if "estimate_from" not in record["report"]:
         exact = report.settings["core"] == "optimal" and "truncated" not in report.settings
         report = (
@@ -238,11 +245,9 @@ def _origins(record: dict[str, Any]) -> Origins:
 
 
 def _opened(place: Place, name: str, layout: dict[str, Any], saved_id: str) -> Tiled:
-    shape, chunks, dtype = (
-        tuple(layout["shape"]),
-        tuple(layout["chunks"]),
-        np.dtype(layout["dtype"]),
-    )
+    shape = tuple(layout["shape"])
+    chunks = tuple(layout["chunks"])
+    dtype = np.dtype(layout["dtype"])
 
     def guarded(request: Request) -> Node:
         call = partial(_if_unchanged, place, saved_id, request.call)
@@ -285,7 +290,8 @@ def _if_unchanged(place: Place, saved_id: str, call: Any) -> Piece:
 
 
 def _read_entries(arrays: list[StoredArray], span: slice, rows: slice, columns: slice) -> Piece:
-    stats, parts = ReadStats(), []
+    stats = ReadStats()
+    parts = []
     for array in arrays:
         edges = np.append(np.arange(0, array.shape[0], array.chunks[0]), array.shape[0])
         hits = split(edges, span) if span.stop > span.start else []

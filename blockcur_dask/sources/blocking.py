@@ -79,7 +79,8 @@ def blocked(
     column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
     flatten = Flattening(*((row_dims, column_dims) if axis == 1 else (column_dims, row_dims)))
     labels = found.labels or _labels(found, row_dims)
-    region, regions = None, None
+    region = None
+    regions = None
     if isinstance(block_size, Mapping):
         region = region_shape(block_size, labels, axis)
         assert labels is not None
@@ -107,7 +108,8 @@ def blocked(
     elif regions is None:
         matrix = _with_default_blocks(matrix, found, needs_blocks)
     if needs_blocks and matrix.block_count == 1:
-        what, problem = "column" if axis else "row", "there is a single block and nothing to choose"
+        what = "column" if axis else "row"
+        problem = "there is a single block and nothing to choose"
         if matrix.shape[1] == 1:
             raise InputError(f"The matrix has one {what}, so {problem}. Use axis={1 - axis}.")
         raise InputError(f"block_size covers every {what}, so {problem}. Use a smaller block_size.")
@@ -142,7 +144,8 @@ def whole_array(found: SourceArray) -> Any:
 
 def check_shape(found: SourceArray) -> None:
     """Refuse an array that cannot be a matrix, or is past the limits."""
-    data, shape = found.data, found.data.shape
+    data = found.data
+    shape = found.data.shape
     if any(isinstance(size, float) for size in shape):
         raise InputError(
             "The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first."
@@ -163,7 +166,8 @@ def _row_dims(
     found: SourceArray, sample_dims: SampleDims
 ) -> tuple[tuple[int, ...], tuple[str, ...]]:
     """The dimensions that are the rows, and a note if they were guessed."""
-    shape, wanted = tuple(found.data.shape), _listed(sample_dims)
+    shape = tuple(found.data.shape)
+    wanted = _listed(sample_dims)
     names = found.dims or tuple(f"dim_{i}" for i in range(len(shape)))
     if found.labels is not None and found.ingested is not None:
         if wanted in (None, found.labels.row_dims):
@@ -215,7 +219,9 @@ def _readable(
     found: SourceArray, flatten: Flattening, by_chunk: bool, regions: Cuts | None
 ) -> Matrix:
     """A matrix that can be read. Its blocks are `regions` if given, and else follow its chunks."""
-    data, stored, density = found.data, None, None
+    data = found.data
+    stored = None
+    density = None
     sides = (flatten.row_dims, flatten.column_dims)
     check_size([math.prod(data.shape[dim] for dim in dims) for dims in sides])
     if not isinstance(data, StoredArray | da.Array):
@@ -233,10 +239,12 @@ def _readable(
     dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(meta_of(data)))
     reader: Reader
     if isinstance(data, StoredArray):
-        stored, density = data, (found.ingested or {}).get("density")
+        stored = data
+        density = (found.ingested or {}).get("density")
         finish: Any = None if density is None else scipy.sparse.csr_array
         if isinstance(found.packing, Packing):
-            dtype, finish = found.packing.dtype, found.packing
+            dtype = found.packing.dtype
+            finish = found.packing
         reader = StoredReader(data, rows, columns, dtype, finish)
     else:
         reader = DaskReader(data, rows, columns, dtype)
@@ -246,7 +254,9 @@ def _readable(
 
 def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:
     masked = isinstance(data, np.ndarray) and bool(np.ma.is_masked(data))
-    dtype, transposed, density = working_dtype(np.dtype(data.dtype), masked), False, None
+    dtype = working_dtype(np.dtype(data.dtype), masked)
+    transposed = False
+    density = None
     if isinstance(data, Seekable):
         transposed = flatten.row_dims == (1,)
     elif is_sparse(data):
@@ -255,7 +265,8 @@ def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:
     else:
         data = flatten(data)
     m, n = data.shape[::-1] if transposed else data.shape
-    rows, columns = Axis((0,), (np.array([0, m]),)), Axis((1,), (np.array([0, n]),))
+    rows = Axis((0,), (np.array([0, m]),))
+    columns = Axis((1,), (np.array([0, n]),))
     columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
     reader = DirectReader(data, dtype, transposed, columns.order)
     return Matrix(reader, rows, columns, dtype, edges, chunked=False, density=density)

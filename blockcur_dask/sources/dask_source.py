@@ -42,7 +42,8 @@ def wrapped_arrays(array: da.Array) -> dict[str, Any]:
 
 def unmodified_source(array: da.Array) -> Any:
     """The object that `da.from_array` was given, if at most a rechunk has followed; else None."""
-    graph, name = array.__dask_graph__(), array.name
+    graph = array.__dask_graph__()
+    name = array.name
     if not isinstance(graph, HighLevelGraph):
         return None
     while name.startswith("rechunk-") and len(graph.dependencies.get(name, ())) == 1:
@@ -77,7 +78,8 @@ class _Tag:
 
 def tagged(array: da.Array, value: Any) -> da.Array:
     """The same array, for which `tag_of` gives `value`. No array made from it has the tag."""
-    graph, key = HighLevelGraph.merge(array.__dask_graph__()), f"tag-{array.name}"
+    graph = HighLevelGraph.merge(array.__dask_graph__())
+    key = f"tag-{array.name}"
     layers = {**graph.layers, key: MaterializedLayer({key: _Tag(value)})}
     return _with_graph(array, HighLevelGraph(layers, {**graph.dependencies, key: set()}))
 

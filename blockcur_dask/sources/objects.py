@@ -110,7 +110,8 @@ def _from_sliceable(source: Any) -> SourceArray:
         lazy = da.from_array(source, name=False, lock=XARRAY_LOCK, asarray=False)
         lazy = lazy.map_blocks(np.ma.asarray, meta=meta)
         return SourceArray(lazy, dims=tuple(source.dimensions), natural_blocks=False)
-    lazy, packing = da.from_array(source, chunks or "auto", name=False), None
+    lazy = da.from_array(source, chunks or "auto", name=False)
+    packing = None
     attrs = getattr(source, "attrs", None)
     if isinstance(attrs, Mapping) and (packing := Packing.of(attrs, source.dtype)):
         lazy, packing = packing.applied(lazy)
@@ -128,7 +129,8 @@ def _digest(array: np.ndarray) -> str | None:
 
 def _from_data_array(array: xr.DataArray) -> SourceArray:
     array = array.rename({dim: str(dim) for dim in array.dims if not isinstance(dim, str)})
-    dims, attrs = tuple(map(str, array.dims)), without_packing(array.attrs)
+    dims = tuple(map(str, array.dims))
+    attrs = without_packing(array.attrs)
     about: dict[str, Any] = {"coords": coords_of(array), "name": array.name, "attrs": attrs}
     lazy = array.data if array.chunks is not None else unread(array.variable)
     opened = (
@@ -152,7 +154,8 @@ def _decoded(array: xr.DataArray) -> SourceArray:
         preferred = encoding.get("preferred_chunks") or {}
         check_size(array.shape, [preferred.get(dim, size) for dim, size in array.sizes.items()])
         chunks = {dim: preferred.get(dim, "auto") for dim in array.dims}
-        array, natural = array.chunk(chunks, token=uuid.uuid4().hex), bool(preferred)
+        array = array.chunk(chunks, token=uuid.uuid4().hex)
+        natural = bool(preferred)
     from_zarr = "compressors" in encoding
     found = replace(
         _from_array(array.data),

@@ -52,7 +52,8 @@ def open_files(
     and `read_options` settle what a table leaves ambiguous.
     """
     options = TextOptions.from_mapping(read_options or {})
-    kind, path = _common_format(paths), paths[0]
+    kind = _common_format(paths)
+    path = paths[0]
     if options.given() and kind not in _TABLES:
         raise InputError(
             f"{path} is {kind.value}, and read_options and their flags apply only to delimited "

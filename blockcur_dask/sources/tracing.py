@@ -79,7 +79,8 @@ def _in_netcdf(
     attrs: Mapping[str, Any] | None,
     chunks: Chunks,
 ) -> SourceArray | None:
-    raw, stored_chunks = variable.raw, variable.raw.encoding.get("chunksizes")
+    raw = variable.raw
+    stored_chunks = variable.raw.encoding.get("chunksizes")
     if raw.dtype.kind not in "iuf" or not raw.size:
         return None
     if chunks and any(_are(chunks, each) for each in (raw.shape, stored_chunks or raw.shape)):

@@ -152,10 +152,12 @@ def _consolidated(place: Place, names: tuple[str, ...]) -> dict[str, dict[str, b
 
 def _coordinate_keys(place: Place, members: Mapping[str, dict[str, bytes]]) -> list[str]:
     """The chunks of the members that label others, and of times, which xarray tries to decode."""
-    arrays, named = {}, set()
+    arrays = {}
+    named = set()
     for name, documents in members.items():
         with contextlib.suppress(BlockCURError, KeyError):  # Not an array, or not one that we read.
-            array, attrs = StoredArray.open(place, documents), attributes(documents, place)
+            array = StoredArray.open(place, documents)
+            attrs = attributes(documents, place)
             dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", ())
             named |= {*(dims or ()), *str(attrs.get("coordinates")).split()}
             named |= {
@@ -218,5 +220,6 @@ def store_root(place: Place) -> tuple[Place, list[str]]:
     path: list[str] = []
     place = place.look_ahead([], DOCUMENTS, DOCUMENTS)
     while (above := place.split()) is not None and is_group(above[0]):
-        place, path = above[0], [above[1], *path]
+        place = above[0]
+        path = [above[1], *path]
     return place, path

@@ -57,7 +57,8 @@ def find_in_zarr(place: Place, documents: dict[str, bytes], variable: str | None
                 f"The server shows no array in the group {place}, and may not list its files. "
                 "Name the array with variable= (--variable), or consolidate the group's metadata."
             )
-        name, dataset = choose_variable(shapes, variable, str(place)), None
+        name = choose_variable(shapes, variable, str(place))
+        dataset = None
     if not (inner := read_documents(place.child(name))):
         raise NotFoundError(f"{place} lists {name!r}, but it is not there. Restore the store.")
     return _member(place, name, inner, dataset)
@@ -84,7 +85,8 @@ def unlabelled_array(place: Place, documents: dict[str, bytes]) -> SourceArray:
 
 
 def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> SourceArray:
-    found, attrs = unlabelled_array(place, documents), attributes(documents, place)
+    found = unlabelled_array(place, documents)
+    attrs = attributes(documents, place)
     if (record := attrs.get("blockcur")) is not None:
         labels = _ingested_labels(place, record)
         _check_unresized(place, found.data.shape, record, labels)
@@ -118,7 +120,8 @@ def _check_unresized(
     place: Place, shape: tuple[int, ...], record: dict[str, Any], labels: Labels | None
 ) -> None:
     """Zarr can append to a store of ours, but not to its labels or its list of blocks."""
-    axis, widths = record["axis"], record["block_widths"]
+    axis = record["axis"]
+    widths = record["block_widths"]
     cut = 1 if axis else len(shape) - 1
     now = (math.prod(shape[:cut]), math.prod(shape[cut:]))
     if labels is not None and now != (labels.size_of(0), labels.size_of(1)):

@@ -146,13 +146,15 @@ class Decoder:
 
     @cached_property
     def _recipe(self) -> tuple[list[tuple[str, Any]], np.dtype, list[int], list[int]] | None:
-        order, document = list(range(len(self.shape))), self.document
+        order = list(range(len(self.shape)))
+        document = self.document
         if document["zarr_format"] == 2:
             compressor = document.get("compressor")
             if document.get("filters") or (compressor and compressor["id"] not in _DIRECT):
                 return None
             order = order[::-1] if document["order"] == "F" else order
-            names, dtype = [compressor["id"]] if compressor else [], np.dtype(document["dtype"])
+            names = [compressor["id"]] if compressor else []
+            dtype = np.dtype(document["dtype"])
             if "crc32c" in names:
                 return None
         else:
@@ -173,11 +175,13 @@ class Decoder:
         document = {**self.document, "shape": list(self.shape), "attributes": {}}
         version = document["zarr_format"]
         if version == 2:
-            name, key = ".zarray", ".".join("0" * len(self.shape))
+            name = ".zarray"
+            key = ".".join("0" * len(self.shape))
             document["dimension_separator"] = "."
             del document["attributes"]
         else:
-            name, key = "zarr.json", "c" + "/0" * len(self.shape)
+            name = "zarr.json"
+            key = "c" + "/0" * len(self.shape)
             document["chunk_key_encoding"] = {"name": "default"}
             document["chunk_grid"] = {
                 "name": "regular",

@@ -73,7 +73,8 @@ class Limits:
     def of(cls, settings: Mapping[str, Any]) -> "Limits":
         values = []
         for name, (parse, default, example) in _SETTINGS.items():
-            given, value = settings.get(name, default), 0
+            given = settings.get(name, default)
+            value = 0
             with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError):
                 value = parse(given)
             if not 0 < value < math.inf:
@@ -99,8 +100,11 @@ class _Gate:
     """Admits requests in their order of arrival. One larger than the bound goes alone."""
 
     def __init__(self) -> None:
-        self.requests, self.nbytes, self.last_notice = 0, 0, -math.inf
-        self._turn, self._freed = asyncio.Lock(), asyncio.Event()
+        self.requests = 0
+        self.nbytes = 0
+        self.last_notice = -math.inf
+        self._turn = asyncio.Lock()
+        self._freed = asyncio.Event()
 
     @contextlib.asynccontextmanager
     async def admitting(self, nbytes: int, limits: Limits) -> AsyncIterator[None]:
@@ -110,12 +114,14 @@ class _Gate:
             ):
                 self._freed.clear()
                 await self._freed.wait()
-            self.requests, self.nbytes = self.requests + 1, self.nbytes + nbytes
+            self.requests = self.requests + 1
+            self.nbytes = self.nbytes + nbytes
         token = _admitted.set(True)
         try:
             yield
         finally:
-            self.requests, self.nbytes = self.requests - 1, self.nbytes - nbytes
+            self.requests = self.requests - 1
+            self.nbytes = self.nbytes - nbytes
             self._freed.set()
             _admitted.reset(token)
 
@@ -149,14 +155,16 @@ async def fetch(call: Call, limits: Limits, where: object) -> Any:
     """The result of one call to the store at `where`, tried again after a fault that may pass."""
     if _admitted.get():  # A store that reads through us must not wait for its own turn.
         return await call.run()
-    gate, since = _gate(asyncio.get_running_loop()), math.inf
+    gate = _gate(asyncio.get_running_loop())
+    since = math.inf
     async with gate.admitting(call.nbytes, limits):
         for attempt in itertools.count():
             began = time.monotonic()
             try:
                 return await call.run()
             except Exception as error:
-                outage, now = _outage(error, limits), time.monotonic()
+                outage = _outage(error, limits)
+                now = time.monotonic()
                 if not (outage or (attempt < 3 and _may_pass(error))):
                     raise
                 # The time that a long transfer took before it broke was no failure.
@@ -167,7 +175,8 @@ async def fetch(call: Call, limits: Limits, where: object) -> Any:
                     tried = f"{attempt + 1} attempt{'s' * bool(attempt)} in {now - since:.0f} s"
                     raise GaveUp(f"{cause}; gave up after {tried}") from None
             if now - gate.last_notice >= NOTICE_SECONDS:
-                gate.last_notice, left = now, limits.deadline - (now - since)
+                gate.last_notice = now
+                left = limits.deadline - (now - since)
                 more = f" for up to {left:.0f} s" if outage else ""
                 _log.warning("blockcur: %s: %s. Retrying%s.", where, cause, more)
             await asyncio.sleep(pause)

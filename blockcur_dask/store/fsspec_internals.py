@@ -121,7 +121,8 @@ class S3(Direct):
         await self.system._copy_basic(old, new)
 
     async def listing(self, path: str, **more: str) -> Listing:
-        bucket, found = self.system.split_path(path)[0], {}
+        bucket = self.system.split_path(path)[0]
+        found = {}
         with contextlib.suppress(FileNotFoundError):
             while True:
                 page = await self._call("list_objects_v2", path, **more)

@@ -35,7 +35,8 @@ def batches(items: Iterable[T], size: Callable[[T], int], budget: int) -> Iterat
     for item in items:
         if batch and held + size(item) > budget:
             yield batch
-            batch, held = [], 0
+            batch = []
+            held = 0
         batch.append(item)
         held += size(item)
     if batch:
@@ -83,7 +84,8 @@ class Sharding:
         self, table: np.ndarray, inside: list[Coords]
     ) -> tuple[list[tuple[int, int, Coords]], list[Coords]]:
         """The start, stop and coordinates of each stored chunk, in order; and the absent ones."""
-        (i, j), (height, width) = np.array(inside).T, self.per_shard
+        i, j = np.array(inside).T
+        height, width = self.per_shard
         entries = sorted(zip(table[i % height, j % width].tolist(), inside, strict=True))
         stored = [(at, at + size, coords) for (at, size), coords in entries if at != _ABSENT]
         return stored, [coords for _, coords in entries[len(stored) :]]
@@ -98,6 +100,7 @@ def merged(key: str, stored: list[tuple[int, int, Coords]], gap: int) -> Iterato
         else:
             runs.append([entry])
     for run in runs:
-        first, last = run[0][0], run[-1][1]
+        first = run[0][0]
+        last = run[-1][1]
         chunks = [(coords, slice(start - first, stop - first)) for start, stop, coords in run]
         yield Fetch(key, (first, last), last - first, chunks)

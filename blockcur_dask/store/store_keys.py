@@ -24,7 +24,8 @@ from blockcur_dask.store.fsspec_internals import (
 )
 from blockcur_dask.store.zarr_internals import innermost
 
-EVERYTHING, CHILDREN = "\0all", "\0children"
+EVERYTHING = "\0all"
+CHILDREN = "\0children"
 """In place of a key, these ask for a listing: of all keys, or of the names one level down."""
 
 
@@ -113,7 +114,8 @@ class StoreKeys:
             return -1
 
     async def _list(self, folder: str, everything: bool) -> list[str]:
-        start, store = self.start + folder, self.store
+        start = self.start + folder
+        store = self.store
         if isinstance(self.backend, S3):
             more = {} if everything else {"Delimiter": "/"}
             paths = await self.backend.listing(self._path(folder), **more)

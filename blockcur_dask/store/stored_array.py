@@ -136,12 +136,16 @@ class StoredArray:
         require_codecs(document, place)
         with place.guarded("open"), without_remarks():
             array = zarr.Array.from_dict(StorePath(MemoryStore()), copy.deepcopy(document))
-        dtype, chunks, sharding = np.dtype(array.dtype), array.shards or array.chunks, None
+        dtype = np.dtype(array.dtype)
+        chunks = array.shards or array.chunks
+        sharding = None
         if array.shards and array.ndim == 2:
             settings = document["codecs"][0]["configuration"]
             if sharding := Sharding.of(settings, chunks):
-                chunks, document = array.chunks, {**document, "codecs": settings["codecs"]}
-        decoder, place = Decoder(document, chunks, dtype), place.afresh
+                chunks = array.chunks
+                document = {**document, "codecs": settings["codecs"]}
+        decoder = Decoder(document, chunks, dtype)
+        place = place.afresh
         return cls(place, array.metadata, array.shape, dtype, chunks, decoder, sharding, complete)
 
     @property
@@ -235,7 +239,8 @@ class StoredArray:
             del found  # Or two batches would be held while the next one is fetched.
 
     def _from_files(self, wanted: Sequence[Coords], stats: ReadStats) -> Encoded:
-        key, size = self.metadata.encode_chunk_key, self._chunk_bytes
+        key = self.metadata.encode_chunk_key
+        size = self._chunk_bytes
         answers = self._answers((Fetch(key(coords), None, size, []) for coords in wanted), stats)
         for coords, (fetch, data) in zip(wanted, answers, strict=True):
             yield coords, fetch.key, data
@@ -244,15 +249,19 @@ class StoredArray:
         """First every shard's table, or the shard if all of it is wanted; then every range."""
         sharding = self.sharding
         assert sharding is not None
-        by_shard, count = sharding.by_shard(wanted), math.prod(sharding.per_shard)
-        firsts, ranges = [], list[Fetch]()
+        by_shard = sharding.by_shard(wanted)
+        count = math.prod(sharding.per_shard)
+        firsts = []
+        ranges = list[Fetch]()
         for shard, inside in by_shard.items():
             span: ByteRange = None if len(inside) == count else sharding.table_span
             size = sharding.table_bytes if span else count * self._chunk_bytes
             firsts.append(Fetch(self.metadata.encode_chunk_key(shard), span, size, []))
         answers = self._answers(firsts, stats)
         for inside, (fetch, data) in zip(by_shard.values(), answers, strict=True):
-            key, stored, absent = fetch.key, list[Any](), inside
+            key = fetch.key
+            stored = list[Any]()
+            absent = inside
             if data is not None:
                 table = self._decoded(sharding.table, sharding.table_in(data), key)
                 stored, absent = sharding.locate(table, inside)

@@ -46,7 +46,8 @@ def test_a_bad_index_is_refused(cur, key):
 
 
 def test_products_match_numpy(cur):
-    whole, X = product(cur), low_rank(130, 3, 3, dtype="c16")
+    whole = product(cur)
+    X = low_rank(130, 3, 3, dtype="c16")
     for operand in (X, X[:, 0], X.real, da.from_array(X, (33, 2))):
         np.testing.assert_allclose(dense(cur @ operand), whole @ dense(operand), atol=1e-9)
     for operand in (X[:90].T, X[:90, 0]):
@@ -120,7 +121,8 @@ def test_a_saved_result_opens_in_xarray_and_outlives_its_source(tmp_path):
     made = bc.decompose(source, n_rows=14, n_blocks=3, seed=0)
     made.save(tmp_path / "cur.zarr")
     shutil.rmtree(source)
-    cur, stored = bc.load(tmp_path / "cur.zarr"), xr.open_zarr(tmp_path / "cur.zarr")
+    cur = bc.load(tmp_path / "cur.zarr")
+    stored = xr.open_zarr(tmp_path / "cur.zarr")
     np.testing.assert_array_equal(product(cur), product(made))
     np.testing.assert_array_equal(
         stored.C.values @ stored.U.values @ stored.R.values, product(made)

@@ -99,7 +99,8 @@ def test_stacked_and_clashing_names_survive(tmp_path, field):
 def test_packing_is_decoded_from_a_path_and_from_any_array(tmp_path, field, zarr_format):
     import zarr
 
-    path, packing = tmp_path / "d.zarr", {"scale_factor": 0.01, "add_offset": 1.0}
+    path = tmp_path / "d.zarr"
+    packing = {"scale_factor": 0.01, "add_offset": 1.0}
     encoding = {"t": {"dtype": "i2", "_FillValue": -9999, **packing}}
     field.drop_attrs().chunk(lat=2).to_zarr(path, encoding=encoding, zarr_format=zarr_format)
     decoded = xr.open_zarr(path).t
@@ -164,7 +165,8 @@ def test_the_accessor_registers_in_either_import_order(imports):
 def test_the_same_labels_in_another_order_are_matched(field):
     assert bc.decompose(field, **SIZES).error(field.sortby("lat", ascending=False)) < 1e-9
     frame = pd.DataFrame(low_rank(30, 20, 3)).add_prefix("x")
-    cur, weights = bc.decompose(frame, **SIZES), frame.iloc[0]
+    cur = bc.decompose(frame, **SIZES)
+    weights = frame.iloc[0]
     np.testing.assert_allclose(dense(cur @ weights), frame @ weights, atol=1e-8)
     np.testing.assert_allclose(dense(frame.T.values @ cur), frame.T @ frame, atol=1e-8)
     np.testing.assert_allclose(dense(cur @ weights[::-1]), frame @ weights, atol=1e-8)

@@ -137,7 +137,8 @@ def test_open_is_lazy_and_keeps_labels_blocks_and_index(tmp_path, block_size):
     array = bc.open(store)
     assert not store.chunk_reads()
     xr.testing.assert_identical(array.compute(), FIELD)
-    by_path, cur = bc.decompose(path, **SIZES), array.rename(lat="y").blockcur.decompose(**SIZES)
+    by_path = bc.decompose(path, **SIZES)
+    cur = array.rename(lat="y").blockcur.decompose(**SIZES)
     assert cur.report.index == by_path.report.index is not None
     assert_array_equal(cur.columns, by_path.columns)
     assert cur.reconstruct().dims == ("time", "y", "lon") and by_path.error(array) < 1e-9
@@ -167,7 +168,8 @@ def test_matrix_format_2_opens(tmp_path):
     """Never regenerate the fixture."""
     shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "matrix-2.zip", tmp_path)
     i, j = np.ogrid[:24, :20]
-    values, path = (i + 1.0) * (j % 5 + 1) + (i % 3) * j**2, tmp_path / "regions.zarr"
+    values = (i + 1.0) * (j % 5 + 1) + (i % 3) * j**2
+    path = tmp_path / "regions.zarr"
     assert_array_equal(bc.open(path), values.reshape(24, 4, 5))
     bc.check_index(path)
     cur = bc.decompose(path, n_rows=6, n_blocks=4, seed=0, index=True)

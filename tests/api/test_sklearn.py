@@ -53,7 +53,8 @@ def test_docstring_example():
 
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csc_matrix, da.from_array])
 def test_it_is_decompose(container):
-    fitted, cur = selector().fit(container(X)), bc.decompose(X, n_blocks=2, block_size=5, seed=0)
+    fitted = selector().fit(container(X))
+    cur = bc.decompose(X, n_blocks=2, block_size=5, seed=0)
     np.testing.assert_array_equal(fitted.get_support(indices=True), cur.columns)
     kept = fitted.transform(container(X))
     np.testing.assert_array_equal(dense(kept), dense(cur.C))

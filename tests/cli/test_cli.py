@@ -15,18 +15,17 @@ A = low_rank(200, 300, noise=0.05)
 
 def test_ingest_plan_decompose_info(tmp_path, capsys):
     np.save(tmp_path / "a.npy", A)
-    store, out, sizes = (
-        tmp_path / "a.zarr",
-        tmp_path / "cur.zarr",
-        "--n-rows 12 --n-blocks 3 --seed 4",
-    )
+    store = tmp_path / "a.zarr"
+    out = tmp_path / "cur.zarr"
+    sizes = "--n-rows 12 --n-blocks 3 --seed 4"
     ingested = blockcur(capsys, "ingest", tmp_path / "a.npy", store, "--block-size", 20, "--json")
     assert json.loads(ingested.out)["block_count"] == 15
     planned = json.loads(blockcur(capsys, "plan", store, *sizes.split(), "--json").out)
     run = blockcur(
         capsys, "decompose", store, *sizes.split(), "--out", out, "--exact-error", "--json"
     )
-    facts, expected = json.loads(run.out), bc.decompose(store, n_rows=12, n_blocks=3, seed=4)
+    facts = json.loads(run.out)
+    expected = bc.decompose(store, n_rows=12, n_blocks=3, seed=4)
     assert run.err == ""
     assert facts["blocks"] == list(expected.blocks)
     assert facts["error"] == pytest.approx(expected.error(A))

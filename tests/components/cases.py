@@ -42,8 +42,10 @@ def analysed(A, center=True, scale=False, weights=None):
     A = dense(A)
     A = A.astype(np.result_type(A.dtype, "f8"))
     rows, columns = (~np.isnan(A).all(axis=axis) for axis in (1, 0))
-    known, X = A[np.ix_(rows, columns)], np.zeros_like(A)
-    mean, deviation = np.nanmean(known, axis=0), np.nanstd(known, axis=0)
+    known = A[np.ix_(rows, columns)]
+    X = np.zeros_like(A)
+    mean = np.nanmean(known, axis=0)
+    deviation = np.nanstd(known, axis=0)
     known = np.where(np.isnan(known), mean, known) - mean * center
     X[np.ix_(rows, columns)] = known / (np.where(deviation > 1e-9, deviation, 1) if scale else 1)
     return X if weights is None else X * weights

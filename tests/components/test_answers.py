@@ -41,7 +41,8 @@ def large(set_sizes):
 def test_a_small_matrix_gives_what_scikit_learn_gives(shape, scale):
     A = field(m=shape[0], n=shape[1])
     X = StandardScaler(with_std=scale).fit_transform(A)
-    found, theirs = bc.pca(A, 5, scale=scale), PCA(5, svd_solver="full").fit(X)
+    found = bc.pca(A, 5, scale=scale)
+    theirs = PCA(5, svd_solver="full").fit(X)
     for name in ("components", "singular_values", "explained_variance", "explained_variance_ratio"):
         np.testing.assert_allclose(getattr(found, name), getattr(theirs, f"{name}_"), atol=1e-9)
     np.testing.assert_allclose(found.scores, theirs.transform(X), atol=1e-9)
@@ -104,7 +105,9 @@ def test_a_stray_gap_or_inf_is_refused_with_its_place(route, value, words):
 def test_sparse_counts_are_centred_without_being_made_dense(route, scale, monkeypatch):
     rates = 0.05 * np.exp(low_rank(240, 360, 3, decay=0.7).clip(-4, 4))
     counts = np.random.default_rng(0).poisson(rates).astype(float)
-    counts[:, 5], counts[:, 6], counts[7, 8] = 0, 0.1, np.nan
+    counts[:, 5] = 0
+    counts[:, 6] = 0.1
+    counts[7, 8] = np.nan
     source = route(scipy.sparse.csr_array(counts))
     for kind in (scipy.sparse.csr_array, scipy.sparse.csc_array):
         monkeypatch.setattr(kind, "toarray", None, raising=False)
@@ -149,7 +152,8 @@ def test_what_the_sample_lacks_altogether_is_found(large, layout, dtype):
 @pytest.mark.parametrize("layout", ["columns", "rows"])
 def test_noise_is_not_called_settled_and_more_passes_settle_it(large, layout):
     A = low_rank(240, 360, 2, noise=1.0, decay=0.6)
-    X, source = analysed(A), chunked(A, layout)
+    X = analysed(A)
+    source = chunked(A, layout)
     with pytest.warns(bc.BlockCURWarning, match="Components 3 to 5 have not settled after 1 pass,"):
         found = bc.pca(source, 5, seed=0)
     assert ((correlations(found, X) > 0.99) == found.settled).all()

@@ -53,7 +53,8 @@ def test_a_table_keeps_its_names_and_matches_new_rows_by_them():
 
 def test_transform_and_its_inverse_agree_with_scikit_learn():
     A, new = np.split(field(), [200])
-    found, theirs = bc.pca(A, 4), PCA(4, svd_solver="full").fit(A)
+    found = bc.pca(A, 4)
+    theirs = PCA(4, svd_solver="full").fit(A)
     for source in (new, new.tolist(), scipy.sparse.csr_array(new), da.from_array(new, 17)):
         np.testing.assert_allclose(found.transform(source), theirs.transform(new), atol=1e-8)
     scores = theirs.transform(new)
@@ -106,7 +107,8 @@ def test_the_dataset_survives_netcdf_and_zarr(tmp_path, name):
 @pytest.mark.parametrize("name", ["arcene", "eda_films", "eda_films_phasic", "air_a1b", "hapmap3"])
 def test_real_matrices(data_dir, name):
     A = np.load(data_dir / "matrices" / f"{name}.npz")["A"]
-    found, X = bc.pca(A, 5), analysed(A)
+    found = bc.pca(A, 5)
+    X = analysed(A)
     theirs = PCA(5, svd_solver="arpack", random_state=0).fit(X)
     np.testing.assert_allclose(found.components, theirs.components_, atol=1e-5)
     np.testing.assert_allclose(

@@ -93,7 +93,8 @@ def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
     expected = bc.pca(array, 2, seed=0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("blockcur_dask.components.stripes.Stripes.rereads", lambda *_: True)
-        before, found = passes(), bc.pca(array, 2, seed=0)
+        before = passes()
+        found = bc.pca(array, 2, seed=0)
     assert 2 < passes() - before <= 2.15 and "twice" in found.report.notes[0]
     np.testing.assert_array_equal(found.scores, expected.scores)
 
@@ -146,7 +147,8 @@ def test_a_first_look_reads_a_sample_and_treats_its_rows_like_the_rest(
     assert "first look" in repr(found) and "first look" in found._repr_html_()
     assert passes() <= 0.21 and not found.settled.any()
     assert ("reads the whole matrix" in found.report.notes[-1]) == bool(later)
-    scores, X = found.scores, analysed(A)
+    scores = found.scores
+    X = analysed(A)
     assert (passes() > 1) == (later == "scores")
     assert correlations(found, X)[0] > 0.7
     assert (passes() > 1) == bool(later)

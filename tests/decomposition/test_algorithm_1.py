@@ -17,7 +17,8 @@ def transcription(A, edges, row_draws, block_draws):
     m, n = A.shape
     R = np.eye(m)[row_draws] * np.sqrt(m / len(row_draws)) @ A
     scores = scores_by_definition(R, edges)
-    p, g = scores / scores.sum(), len(block_draws)
+    p = scores / scores.sum()
+    g = len(block_draws)
     S = np.hstack([np.eye(n)[:, edges[j] : edges[j + 1]] / np.sqrt(g * p[j]) for j in block_draws])
     return A @ S @ np.linalg.pinv(R @ S, rcond=1e-11) @ R
 
@@ -42,7 +43,8 @@ def test_equals_numpy_transcription(replace, n_rows, n_blocks, dtype):
 
 @pytest.mark.parametrize("shape, noise", [((50, 95), 0.0), ((50, 95), 0.1), ((90, 40_000), 0.1)])
 def test_scores_follow_the_definition_and_sum_to_the_rank(shape, noise):
-    A, n = low_rank(*shape, 4, noise=noise), shape[1]
+    A = low_rank(*shape, 4, noise=noise)
+    n = shape[1]
     cur = bc.decompose(A, n_rows=30, n_blocks=2, block_size=n // 9, seed=0, **PAPER)
     expected = scores_by_definition(A[cur.rows], np.r_[0 : n : n // 9, n])
     np.testing.assert_allclose(cur.block_scores, expected, rtol=1e-9)
@@ -56,13 +58,15 @@ def test_float32_rounding_is_not_counted_as_rank():
 
 @pytest.mark.parametrize("replace, draws, seeds", [(True, 4000, 1), (False, 1, 250)])
 def test_block_frequencies_follow_the_scores(replace, draws, seeds):
-    A, counts = low_rank(4, 40, 2) * np.repeat([0.3, 1, 2, 0], 10), np.zeros(4)
+    A = low_rank(4, 40, 2) * np.repeat([0.3, 1, 2, 0], 10)
+    counts = np.zeros(4)
     for seed in range(seeds):
         cur = bc.decompose(
             A, rows=range(4), n_blocks=draws, block_size=10, replace=replace, seed=seed, **PAPER
         )
         counts[cur.blocks] += cur.report.block_counts
-    p, total = cur.block_scores / 2, draws * seeds
+    p = cur.block_scores / 2
+    total = draws * seeds
     assert (np.abs(counts - total * p) <= 3.5 * np.sqrt(total * p * (1 - p))).all()
 
 

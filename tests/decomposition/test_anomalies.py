@@ -34,7 +34,8 @@ def by_formula(cur):
 
 def assert_transcribed(cur, A, how, tolerance=1e-8, **arguments):
     mean, gain, Z = transcribed(A, **how)
-    plain, A = bc.decompose(Z, **{**SIZES, **arguments}), dense(A)
+    plain = bc.decompose(Z, **{**SIZES, **arguments})
+    A = dense(A)
     assert (list(cur.rows), list(cur.columns)) == (list(plain.rows), list(plain.columns))
     np.testing.assert_array_equal(dense(cur.C), A[:, cur.columns])
     np.testing.assert_array_equal(dense(cur.R), A[cur.rows])
@@ -108,7 +109,8 @@ def test_single_precision_kelvin_keeps_its_anomalies(tmp_path, kind, axis):
 def test_an_index_gives_the_moments_without_a_pass(tmp_path, axis, container):
     bc.ingest(container(A), tmp_path / "a", block_size=10, axis=axis)
     store = RecordingStore.at(tmp_path / "a")
-    plan, cur = bc.plan(store, **SIZES, **ALL), bc.decompose(store, **SIZES, **ALL)
+    plan = bc.plan(store, **SIZES, **ALL)
+    cur = bc.decompose(store, **SIZES, **ALL)
     assert len(store.chunk_reads()) == 3 and plan.decoded_bytes == cur.report.decoded_bytes
     mean, gain, Z = transcribed(A, **ALL)
     error = np.linalg.norm((A - by_formula(cur)) * gain) / np.linalg.norm(Z)
@@ -128,7 +130,9 @@ def test_without_a_summary_the_plan_shows_the_one_pass(tmp_path):
 @pytest.mark.parametrize("axis", [0, 1])
 def test_constant_masked_and_unweighted_columns_add_no_nan(axis):
     data = A.copy()
-    data[:, 7], data[:, 8], data[5] = 0.1, np.nan, np.nan
+    data[:, 7] = 0.1
+    data[:, 8] = np.nan
+    data[5] = np.nan
     cur = bc.decompose(data, axis=axis, **{**SIZES, "n_blocks": 12}, **ALL)
     whole = np.asarray(cur)
     np.testing.assert_array_equal(np.isnan(whole), np.isnan(data))
@@ -163,7 +167,8 @@ FIELD = xr.DataArray(
 
 def test_weights_align_by_label_also_over_regions():
     by_area = np.sqrt(np.cos(np.deg2rad(FIELD.lat)))
-    flat, sizes = np.repeat(by_area.values, 12), {"n_rows": 14, "n_blocks": 2, "seed": 0}
+    flat = np.repeat(by_area.values, 12)
+    sizes = {"n_rows": 14, "n_blocks": 2, "seed": 0}
     regions = FIELD.chunk(lat=5, lon=4)
     for weights in ("coslat", by_area[::-1], by_area.to_series(), by_area.values[:, None], flat):
         cur = regions.blockcur.decompose(center=True, weights=weights, **sizes)

@@ -98,9 +98,11 @@ def test_degenerate_matrices_are_recovered(source, arguments):
 def test_every_dtype_gives_the_float64_answer(tmp_path, dtype):
     rng = np.random.default_rng(0)
     values = rng.random((60, 80)) < 0.5 if dtype == "?" else rng.integers(120, 128, (60, 80))
-    A, sizes = values.astype(dtype), {"n_rows": 10, "n_blocks": 5, "block_size": 4, "seed": 0}
+    A = values.astype(dtype)
+    sizes = {"n_rows": 10, "n_blocks": 5, "block_size": 4, "seed": 0}
     bc.decompose(A, **sizes).save(tmp_path / "cur")
-    cur, expected = bc.load(tmp_path / "cur"), bc.decompose(values.astype("f8"), **sizes)
+    cur = bc.load(tmp_path / "cur")
+    expected = bc.decompose(values.astype("f8"), **sizes)
     kept = np.dtype("f8" if dtype == "g" else dtype).newbyteorder("=")
     assert dense(cur.C).dtype == dense(cur.R).dtype == kept
     whole = dense(cur.reconstruct())

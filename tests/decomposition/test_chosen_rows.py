@@ -15,7 +15,8 @@ SIZES = {"n_rows": 10, "n_blocks": 5, "block_size": 10, "seed": 0}
 
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_each_row_is_the_one_that_explains_most(dtype):
-    F, chosen = low_rank(25, 25, 25, dtype=dtype, decay=0.55), []
+    F = low_rank(25, 25, 25, dtype=dtype, decay=0.55)
+    chosen = []
 
     def error(rows):
         basis = np.linalg.qr(F[rows].conj().T).Q
@@ -154,12 +155,14 @@ PREPARED = {
 
 @pytest.mark.parametrize("how", PREPARED)
 def test_a_pilot_that_is_all_in_R_still_completes_new_rows(how):
-    ratios, gains = [], []
+    ratios = []
+    gains = []
     for seed in range(9):
         pilot, new = PREPARED[how](*viewers(seed))
         sizes = {"n_rows": len(pilot), "n_blocks": 3, "block_size": 8, "seed": seed}
         cur = bc.decompose(pilot, center=how == "center=True", **sizes)
-        observed, size = new[:, cur.columns], np.linalg.norm(new - cur.mean)
+        observed = new[:, cur.columns]
+        size = np.linalg.norm(new - cur.mean)
         error = np.linalg.norm(dense(cur.complete(observed)) - new) / size
         centred = (observed - cur.mean[cur.columns]) @ dense(cur.U) @ (pilot - cur.mean)
         gains.append(error / (np.linalg.norm(centred + cur.mean - new) / size))
@@ -191,12 +194,15 @@ def test_the_completion_error_of_a_tall_matrix(tmp_path, m):
 def test_interpolation_is_added_only_where_it_helps(tmp_path):
     from blockcur_dask.sklearn import BlockCURSelector
 
-    rng, sizes = np.random.default_rng(0), {"n_rows": 12, "n_blocks": 10, "block_size": 6}
+    rng = np.random.default_rng(0)
+    sizes = {"n_rows": 12, "n_blocks": 10, "block_size": 6}
     walks = rng.normal(size=(40, 600)).cumsum(axis=1)
-    pilot, new = walks[:12], walks[12:]
+    pilot = walks[:12]
+    new = walks[12:]
     bc.decompose(pilot, seed=0, **sizes).save(tmp_path / "cur")
     cur = bc.load(tmp_path / "cur")
-    whole, observed = dense(cur.complete(new)), new[:, cur.columns]
+    whole = dense(cur.complete(new))
+    observed = new[:, cur.columns]
     plain = [np.interp(range(600), cur.columns, row) for row in observed]
     assert relative_error(new, whole) < 1.1 * relative_error(new, np.array(plain))
     assert np.linalg.matrix_rank(whole) > 12
@@ -217,9 +223,11 @@ def test_low_rank_is_not_taken_for_ties_after_centring(rank):
 
 @pytest.mark.parametrize("case", ["masked rows", "adaptive", "detrended", "axis=0"])
 def test_the_completion_error_is_never_that_of_the_pilot_itself(case):
-    (pilot, _), sizes = viewers(0), {"n_rows": 18, "n_blocks": 3, "block_size": 8, "center": True}
+    pilot, _ = viewers(0)
+    sizes = {"n_rows": 18, "n_blocks": 3, "block_size": 8, "center": True}
     if case == "masked rows":
-        pilot, sizes["n_rows"] = np.r_[pilot, pilot * np.nan], 36
+        pilot = np.r_[pilot, pilot * np.nan]
+        sizes["n_rows"] = 36
     elif case == "adaptive":
         sizes["row_selection"] = "adaptive"
     elif case == "detrended":

@@ -53,7 +53,8 @@ def test_ridge_stays_accurate_where_the_pseudoinverse_blows_up():
 @pytest.mark.parametrize("core", ["ridge", "optimal"])
 def test_a_spectrum_that_falls_to_rounding_is_safe(core):
     """Which blocks win here depends on rounding, so the core's accuracy is tried on all of them."""
-    A, rows = scipy.linalg.hilbert(400), np.r_[:20, 20:400:10]
+    A = scipy.linalg.hilbert(400)
+    rows = np.r_[:20, 20:400:10]
     whole = bc.decompose(A, rows=rows, n_blocks=100, core=core, seed=0)
     assert relative_error(A, product(whole)) < 1e-6
     cur = bc.decompose(A, rows=rows, n_blocks=10, core=core, seed=0)
@@ -96,7 +97,8 @@ def test_a_drawn_seed_is_recorded_and_repeats_the_run():
 
 def with_heavy_rows(noise):
     rng = np.random.default_rng(0)
-    A, heavy = low_rank(5000, 400, 8, noise=noise), [17, 900, 2500, 3333, 4999]
+    A = low_rank(5000, 400, 8, noise=noise)
+    heavy = [17, 900, 2500, 3333, 4999]
     own = rng.standard_normal((5, 400))
     A[heavy] = own * np.linalg.norm(A) / np.linalg.norm(own)
     return A, heavy

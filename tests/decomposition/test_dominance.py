@@ -15,7 +15,8 @@ CONTAINERS = [np.asarray, scipy.sparse.csr_array, lambda A: sampled_only(A, 10)]
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_identifier_columns_are_named(container):
     data = A.copy()
-    data[:, 0], data[:, 57] = 1e6 + np.arange(300), 2e6 - np.arange(300)
+    data[:, 0] = 1e6 + np.arange(300)
+    data[:, 57] = 2e6 - np.arange(300)
     with pytest.warns(bc.BlockCURWarning, match=r"2 columns .*\(column 57; column 0\)"):
         bc.decompose(container(data), **SIZES)
     assert not bc.decompose(container(data), center=True, scale=True, **SIZES).report.notes

@@ -13,7 +13,9 @@ SIZES = {"n_rows": 20, "n_blocks": 4, "block_size": 10, "seed": 0}
 
 def masked_matrix():
     A = low_rank(200, 120, 4)
-    A[::3], A[:, 10:30], A[:, ::7] = np.nan, np.nan, np.nan
+    A[::3] = np.nan
+    A[:, 10:30] = np.nan
+    A[:, ::7] = np.nan
     return A
 
 

@@ -8,14 +8,16 @@ import blockcur_dask as bc
 from blockcur_dask.decomposition.rows.row_spectrum import RowSpectrum
 from tests.support import low_rank, product
 
-M, N = 90, 36_000
+M = 90
+N = 36_000
 WIDTHS = pytest.mark.parametrize("width", [30, 900], ids=["narrow blocks", "wide blocks"])
 
 
 @pytest.fixture(autouse=True)
 def _the_route_is_taken(monkeypatch):
     """QR would give the same answers, so every test checks that it was not fallen back on."""
-    routes, make = [], RowSpectrum.of
+    routes = []
+    make = RowSpectrum.of
 
     def watched(*arguments):
         spectrum = make(*arguments)
@@ -91,7 +93,8 @@ def test_more_wide_blocks_than_the_choice_can_hold(tmp_path, set_sizes, memory):
     """Chunks of 1,000 make panels that cut through blocks of 900."""
     set_sizes(pool_entries=15 * 30 * 30)
     set_sizes(spill_share=0.01)
-    rng, A = np.random.default_rng(1), low_rank(M, N, 2, noise=0.01)
+    rng = np.random.default_rng(1)
+    A = low_rank(M, N, 2, noise=0.01)
     for block in (7, 20, 39):
         A[:, block * 900 : (block + 1) * 900] += rng.normal(size=(M, 2)) @ rng.normal(size=(2, 900))
     with dask.config.set({"blockcur.memory-limit": memory, "temporary-directory": tmp_path}):

@@ -32,7 +32,8 @@ def test_indexed_run_and_save_read_each_chosen_chunk_once(tmp_path, height, opti
     pattern = "{}.{}" if options else "c/{}/{}"
     expected = [pattern.format(i, b) for i in range(400 // height) for b in cur.blocks]
     assert sorted(key for key, _ in chunks) == sorted(expected)
-    groups, report = index.chunk_reads(("values/c", "moments/c", "sketch/c")), cur.report
+    groups = index.chunk_reads(("values/c", "moments/c", "sketch/c"))
+    report = cur.report
     assert plan.exact
     assert plan.chunks_read == report.chunks_read == len(chunks)
     assert plan.index_chunks_read == report.index_chunks_read == len(groups)
@@ -54,7 +55,8 @@ def test_an_index_beside_the_store_is_found_also_after_a_copy(tmp_path):
 
 def test_without_an_index_only_chunks_that_hold_sampled_rows_are_read(tmp_path):
     store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A, (4, 100)))
-    plan, cur = bc.plan(store, **SIZES), bc.decompose(store, **SIZES)
+    plan = bc.plan(store, **SIZES)
+    cur = bc.decompose(store, **SIZES)
     bands = {row // 4 for row in cur._result.evidence.sampled}
     expected = Counter(f"c/{i}/{j}" for i in bands for j in range(6))
     expected += Counter(f"c/{i}/{j}" for i in range(100) for j in cur.blocks)

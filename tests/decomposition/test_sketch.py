@@ -36,10 +36,8 @@ def test_a_local_event_is_seen_and_placed(tmp_path, kind):
     source = SOURCES[kind](A, tmp_path / "a")
     cur = bc.decompose(source, block_size=10, exclude_blocks=[17], seed=0, **SIZES)
     residual = (A - np.asarray(cur)) / np.linalg.norm(A)
-    error, by_block = (
-        np.linalg.norm(residual),
-        np.linalg.norm(residual.reshape(900, 30, 10), axis=(0, 2)),
-    )
+    error = np.linalg.norm(residual)
+    by_block = np.linalg.norm(residual.reshape(900, 30, 10), axis=(0, 2))
     assert cur.report.estimate_from == "sketch" and by_block[17] > 0.9 * error
     assert cur.error_interval[0] < error < cur.error_interval[1] < 1.7 * error
     np.testing.assert_allclose(cur.block_errors, by_block, rtol=0.3)

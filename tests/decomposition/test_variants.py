@@ -30,7 +30,8 @@ def test_row_scores_equal_their_definition(name):
 @pytest.mark.parametrize("name", ["wide", "tall"])
 def test_masked_rows_are_never_drawn_by_leverage(name):
     A = MATRICES[name].copy()
-    A[:10], A[:, 4] = np.nan, np.nan
+    A[:10] = np.nan
+    A[:, 4] = np.nan
     found = row_scores(A, 4)
     np.testing.assert_allclose(found, paper.row_scores(np.nan_to_num(A), 4), atol=1e-10)
     assert not found[:10].any()
@@ -91,7 +92,8 @@ def test_u_and_u_k_are_the_papers_on_unequal_blocks(name, replace):
     R = A[np.repeat(cur.rows, cur.report.row_counts)]
     scores = paper.scores(R, 12)
     np.testing.assert_allclose(cur.block_scores, scores)
-    picks, p = paper.blocks(np.eye(90)), scores / scores.sum()
+    picks = paper.blocks(np.eye(90))
+    p = scores / scores.sum()
     drawn = np.repeat(cur.blocks, cur.report.block_counts)
     S = np.hstack([picks[j] / np.sqrt(4 * p[j]) for j in drawn])
     assert relative_error(A @ S @ np.linalg.pinv(R @ S, 1e-12) @ R, product(cur)) < 1e-9
@@ -104,7 +106,8 @@ def test_u_and_u_k_are_the_papers_on_unequal_blocks(name, replace):
 def test_blocks_of_rows_are_the_transpose(method):
     A = MATRICES["tall complex"]
     sizes = {"n_rows": 12, "n_blocks": 3, "block_size": WIDTHS, "seed": 0, **method}
-    across, down = bc.decompose(A, **sizes), bc.decompose(A.T, axis=0, **sizes)
+    across = bc.decompose(A, **sizes)
+    down = bc.decompose(A.T, axis=0, **sizes)
     np.testing.assert_array_equal(down.blocks, across.blocks)
     np.testing.assert_array_equal(dense(down.C), dense(across.R).T)
     np.testing.assert_array_equal(dense(down.R), dense(across.C).T)
@@ -117,7 +120,8 @@ def test_unequal_blocks_of_rows_go_through_index_plan_save_and_load(tmp_path):
     blocks = {"axis": 0, "block_size": WIDTHS}
     bc.build_index(path, index_rows=100, **blocks)
     sizes = {"n_rows": 12, "n_blocks": 2, "seed": 0, **blocks}
-    planned, cur = bc.plan(path, **sizes), bc.decompose(path, **sizes)
+    planned = bc.plan(path, **sizes)
+    cur = bc.decompose(path, **sizes)
     assert planned.block_count == len(WIDTHS)
     assert planned.index == cur.report.index is not None
     assert cur.report.chunks_read <= planned.chunks_read

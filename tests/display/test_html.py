@@ -17,7 +17,8 @@ from tests.support import RecordingStore, low_rank, write_zarr
 class Page(HTMLParser):
     def __init__(self, shown):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags = []
+        self.text = ""
         self.feed(shown._repr_html_())
 
     def handle_starttag(self, tag, attributes):
@@ -71,7 +72,8 @@ def test_map_claims_no_skipping_after_a_full_pass(tmp_path, indexed):
 def test_an_indexed_plan_marks_the_rows_that_R_is_taken_from(tmp_path, axis):
     A = bc.ingest(low_rank(), tmp_path / "a.zarr", block_size=30, axis=axis)
     arguments = dict(n_rows=10, n_blocks=2, seed=0)
-    plan, cur = bc.plan(A, **arguments), bc.decompose(A, **arguments)
+    plan = bc.plan(A, **arguments)
+    cur = bc.decompose(A, **arguments)
     (layer,) = (each for each in coverage.of_plan(plan, axis).layers if each.axis != axis)
     assert set(cur.rows if axis else cur.columns) < set(layer.runs[:, 0])
     assert f"{len(layer.runs)} {'rows' if axis else 'columns'} from the index" in Page(plan).text
@@ -92,7 +94,8 @@ def test_stripes_show_a_narrow_run_and_join_neighbours():
 def test_loaded_result_displays_without_computing_or_reading(tmp_path):
     bc.decompose(low_rank(), n_rows=10, n_blocks=2, seed=0).save(tmp_path / "cur.zarr")
     store = RecordingStore.at(tmp_path / "cur.zarr")
-    cur, before = bc.load(store), len(store.reads)
+    cur = bc.load(store)
+    before = len(store.reads)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it computed")):
         assert cur.block_labels[0] in Page(cur).text
     assert len(store.reads) == before
@@ -109,7 +112,8 @@ def test_html_stays_small_with_100_000_blocks():
 def test_labels_stay_text():
     names = [f"<script>$x_{i}$\x1b[2J" for i in range(40)]
     cur = bc.decompose(pd.DataFrame(low_rank(30, 40), columns=names), n_blocks=2, seed=0)
-    page, label = Page(cur), f"<script>$x_{cur.columns[0]}$\\x1b[2J"
+    page = Page(cur)
+    label = f"<script>$x_{cur.columns[0]}$\\x1b[2J"
     assert label in page.text and label in repr(cur)
     assert not page.all("script")
     assert not re.search(r"\$[^<]*\$", cur._repr_html_())

@@ -70,7 +70,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_every_figure_draws_on_the_given_axes(case):
     source, arguments = CASES[case]()
-    cur, figure = decomposed(source, **arguments), Figure((12, 6), dpi=30)
+    cur = decomposed(source, **arguments)
+    figure = Figure((12, 6), dpi=30)
     *panels, read, unread, one, two, three = figure.subplots(2, 5).flat
     assert [getattr(cur.plot, k)(ax=ax) for k, ax in zip(KINDS, panels, strict=True)] == panels
     assert cur.plot.row(-1, source, ax=read) is read
@@ -156,7 +157,8 @@ def test_map_puts_each_tile_in_its_place_and_masks_land(tmp_path):
     expected[:2, :3] = np.nan
     np.testing.assert_allclose(mesh.get_array().filled(np.nan), expected)
     assert isinstance(outline, LineCollection)
-    corners, (i, j) = np.concatenate(outline.get_segments()), divmod(cur.blocks[0], 4)
+    corners = np.concatenate(outline.get_segments())
+    i, j = divmod(cur.blocks[0], 4)
     np.testing.assert_allclose(corners.min(axis=0), [20 * j - 5, 25 - 30 * i])
     np.testing.assert_allclose(corners.max(axis=0), [20 * j + 15, 55 - 30 * i])
 
@@ -188,7 +190,8 @@ def test_error_ends_at_the_estimate_and_keeps_truncation_off_the_curve():
 @pytest.mark.parametrize("axis", [0, 1])
 def test_row_shows_as_much_as_is_known(axis):
     cur = decomposed(axis=axis)
-    i, sampled = unsampled(cur), cur.rows[0]
+    i = unsampled(cur)
+    sampled = cur.rows[0]
     in_C = np.where(np.isin(np.arange(48), cur.columns), A[i], np.nan)
     for row, source, expected in ((i, A, A[i]), (i, None, in_C), (sampled, None, A[sampled])):
         known, made = cur.plot.row(row, source, ax=axes()).lines

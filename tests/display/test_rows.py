@@ -32,8 +32,10 @@ def unsampled(cur):
 @pytest.mark.parametrize("center", [False, True])
 def test_compare_maps_data_reconstruction_and_difference(center):
     cur = decomposed(center=center, block_size={"lat": 3, "lon": 2})
-    i, mean = unsampled(cur), FIELD.mean("time").values * center
-    data, made = FIELD.values[i] - mean, cur.reconstruct().values[i] - mean
+    i = unsampled(cur)
+    mean = FIELD.mean("time").values * center
+    data = FIELD.values[i] - mean
+    made = cur.reconstruct().values[i] - mean
     panels = cur.plot.compare(MONTHS[i], FIELD, axes=Figure().subplots(1, 3))
     meshes = [ax.collections[0] for ax in panels]
     for mesh, expected in zip(meshes, (data, made, data - made), strict=True):

@@ -52,7 +52,9 @@ def run_page(page, folder, after_block=lambda block, names: None):
 
     A warning of ours is an error, unless the page shows the block's output: it is then part of it.
     """
-    text, names, printed = page.read_text(encoding="utf-8"), {"__name__": "__main__"}, []
+    text = page.read_text(encoding="utf-8")
+    names = {"__name__": "__main__"}
+    printed = []
     matplotlib.use("agg")
     with contextlib.chdir(folder), mock.patch.dict(os.environ), contextlib.ExitStack() as stack:
         stack.callback(pyplot.close, "all")

@@ -23,7 +23,8 @@ from tests.examples.pages import PAGES, ROOT, run_page
 
 def smaller(png):
     """The same picture with a palette, which takes about a third of the bytes."""
-    out, image = io.BytesIO(), Image.open(io.BytesIO(png)).convert("RGB")
+    out = io.BytesIO()
+    image = Image.open(io.BytesIO(png)).convert("RGB")
     image.quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE).save(
         out, "png", optimize=True
     )

@@ -16,10 +16,14 @@ from tests.support import low_rank, relative_error
 
 @pytest.mark.parametrize("count", [4, 12, 30])
 def test_scores_and_errors_from_the_factors_are_exact(count):
-    U, V, rows = gaussian((120, 12), 1), gaussian((12, 120), 2), np.arange(0, 120, 6)
-    A, known = U @ V, Factored(U, V, rows)
+    U = gaussian((120, 12), 1)
+    V = gaussian((12, 120), 2)
+    rows = np.arange(0, 120, 6)
+    A = U @ V
+    known = Factored(U, V, rows)
     np.testing.assert_allclose(known.scores, paper.scores(A[rows], 20, np.arange(121)))
-    columns, weights = 3 * np.arange(count), np.linspace(1, 3, count)
+    columns = 3 * np.arange(count)
+    weights = np.linspace(1, 3, count)
     C = A[:, columns] * weights
     expected = relative_error(A, C @ np.linalg.pinv(C[rows], 1e-12) @ A[rows])
     assert known.error(columns, weights) == pytest.approx(expected, abs=1e-10)

@@ -88,7 +88,8 @@ def test_a_source_tied_to_one_worker_is_read_there(new_cluster):
 
 def test_a_cluster_without_workers_says_that_it_waits(new_cluster, monkeypatch, answers):
     monkeypatch.setattr(clients, "PATIENCE_SECONDS", 0.05)
-    cluster, shown = new_cluster(n_workers=0), []
+    cluster = new_cluster(n_workers=0)
+    shown = []
 
     def start_a_worker(message, category, *_):
         if category is bc.BlockCURWarning:

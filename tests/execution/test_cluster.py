@@ -146,7 +146,8 @@ def wait_at_gate(folder, key):
 
 @pytest.mark.parametrize("stop", ["ctrl-c", "close"])
 def test_a_stopped_run_frees_the_cluster(store, deployed, tmp_path, stop):
-    source, main_thread = HookedStore(store, partial(wait_at_gate, tmp_path)), threading.get_ident()
+    source = HookedStore(store, partial(wait_at_gate, tmp_path))
+    main_thread = threading.get_ident()
     with (
         Client(deployed.address, set_as_default=False) as watcher,
         Client(deployed.address, set_as_default=False) as client,
@@ -181,7 +182,9 @@ def test_the_factors_never_pass_through_the_client(remote, tmp_path, monkeypatch
 
     matrix = low_rank(3000, 3000, rank=5, noise=0.01)
     path = write_zarr(tmp_path / "a.zarr", matrix, (3000, 300), compressors=None)
-    sizes, from_frames, to_frames = [], tcp.from_frames, tcp.to_frames
+    sizes = []
+    from_frames = tcp.from_frames
+    to_frames = tcp.to_frames
 
     async def received(frames, **options):
         sizes.append(sum(memoryview(frame).nbytes for frame in frames))
@@ -239,7 +242,8 @@ def test_workers_write_where_a_relative_path_means_to_us(remote, tmp_path, monke
 
 
 def test_a_store_in_our_memory_is_read_and_written_here(remote):
-    source, out = write_zarr(MemoryStore(), A, CHUNKS), MemoryStore()
+    source = write_zarr(MemoryStore(), A, CHUNKS)
+    out = MemoryStore()
     bc.decompose(source, **SCAN).save(out)
     assert_of(bc.load(out), A)
 

@@ -43,7 +43,8 @@ def test_callbacks_are_tuples_whose_fourth_member_follows_each_task():
 
 
 def test_a_worker_process_runs_the_users_initializer():
-    calls, state = [], np.random.get_state()
+    calls = []
+    state = np.random.get_state()
     internals.start_worker_process(lambda: calls.append(1))
     np.random.set_state(state)
     assert calls == [1]

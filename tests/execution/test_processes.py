@@ -41,7 +41,9 @@ def test_a_forked_child_decomposes_after_its_parent(store, threads):
 
 
 def test_a_fork_while_another_thread_is_in_a_call():
-    before, entered, done = threadpoolctl.threadpool_info(), threading.Event(), threading.Event()
+    before = threadpoolctl.threadpool_info()
+    entered = threading.Event()
+    done = threading.Event()
 
     def other_call():
         with blas.single_threaded(), errors._calls.lock:

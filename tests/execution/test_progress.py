@@ -32,7 +32,8 @@ def run(scheduler, monkeypatch):
 def terminal():
     """Make stderr a pty. Yields what has been written to it, and an event for the first write."""
     ours, theirs = pytest.importorskip("pty").openpty()
-    written, begun = bytearray(), threading.Event()
+    written = bytearray()
+    begun = threading.Event()
 
     def listen():
         with contextlib.suppress(OSError):

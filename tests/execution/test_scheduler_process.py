@@ -10,7 +10,8 @@ def test_our_modules_are_not_imported_on_its_event_loop():
         import sys
         import threading
 
-        loop, imports = threading.get_ident(), []
+        loop = threading.get_ident()
+        imports = []
 
         def note(event, arguments):
             if event == "import" and arguments[0].startswith("blockcur_dask"):

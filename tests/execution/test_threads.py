@@ -60,7 +60,8 @@ def test_the_answer_and_the_reads_are_those_of_one_thread(tmp_path, layout, argu
             cur = bc.decompose(store, index=index, **{**SIZES, **arguments})
         return cur, Counter(store.chunk_reads())
 
-    (cur, reads), (alone, its_reads) = run(), run(scheduler="synchronous")
+    cur, reads = run()
+    alone, its_reads = run(scheduler="synchronous")
     assert reads == its_reads
     assert cur.report.bytes_read == alone.report.bytes_read
     assert (cur.C.chunks, cur.error_interval) == (alone.C.chunks, alone.error_interval)
@@ -82,7 +83,8 @@ def test_masks_and_spilling_apply_to_every_block(tmp_path, set_sizes):
 
 def test_a_scheduler_or_pool_of_the_users_own_gets_every_read(tmp_path, monkeypatch):
     path, _ = indexed(tmp_path)
-    original, names = StoredArray.read, set()
+    original = StoredArray.read
+    names = set()
 
     def watched(*arguments):
         names.add(threading.current_thread().name.partition("_")[0])
@@ -122,7 +124,8 @@ def two_blas_threads():
 
 
 def test_blas_has_one_thread_between_stages_and_its_own_after(monkeypatch, two_blas_threads):
-    choose, seen = algorithm.choose, []
+    choose = algorithm.choose
+    seen = []
     monkeypatch.setattr(
         algorithm, "choose", lambda *args: seen.append(blas_threads()) or choose(*args)
     )
@@ -134,7 +137,8 @@ def test_blas_has_one_thread_between_stages_and_its_own_after(monkeypatch, two_b
 
 
 def test_the_blas_limit_is_lifted_only_when_no_thread_wants_it(two_blas_threads):
-    entered, done = threading.Event(), threading.Event()
+    entered = threading.Event()
+    done = threading.Event()
 
     def other_run():
         with single_threaded():
@@ -167,7 +171,8 @@ def test_small_chunks_of_a_dask_array_are_cut_several_to_a_task(set_sizes, tile,
 
 
 def test_no_task_is_still_running_when_anothers_error_is_raised():
-    started, ended = threading.Event(), []
+    started = threading.Event()
+    ended = []
 
     def slow():
         started.set()

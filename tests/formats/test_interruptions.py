@@ -33,7 +33,8 @@ def small_regions(patch):
 
 
 def after_chunks(patch, count, action):
-    put_many, written = Folder.put_many, itertools.count(1)
+    put_many = Folder.put_many
+    written = itertools.count(1)
 
     def put(folder, items):
         for key, data in items.items():
@@ -173,7 +174,9 @@ def states_during(write, path, tmp_path):
 
 @pytest.mark.parametrize("before", ["nothing", "ours", "packed v2"])
 def test_every_step_of_a_commit_leaves_the_old_or_the_new(tmp_path, before):
-    old, new, path = A[:8, :6], B[:8, :6], tmp_path / "store"
+    old = A[:8, :6]
+    new = B[:8, :6]
+    path = tmp_path / "store"
     if before == "ours":
         bc.ingest(old, path, block_size=2)
     if before == "packed v2":
@@ -203,7 +206,8 @@ def test_every_step_of_a_commit_leaves_the_old_or_the_new(tmp_path, before):
 
 
 def test_no_array_of_a_result_ever_opens_with_holes(expected, tmp_path):
-    old, path = bc.decompose(B, **SIZES), tmp_path / "result"
+    old = bc.decompose(B, **SIZES)
+    path = tmp_path / "result"
     old.save(path)
     states = states_during(lambda: expected.save(path, overwrite=True), path, tmp_path)
     versions = [B[:, old.columns], A[:, expected.columns]]

@@ -89,7 +89,8 @@ def test_an_in_memory_source_store_is_never_replaced():
 
 @pytest.mark.parametrize("opener", ["open_zarr", "computed"])
 def test_an_unrelated_store_is_replaced_when_the_origin_is_known(archive, tmp_path, opener):
-    other, source = write_zarr(tmp_path / "other", B, CHUNKS), OPENERS[opener](archive)
+    other = write_zarr(tmp_path / "other", B, CHUNKS)
+    source = OPENERS[opener](archive)
     np.testing.assert_array_equal(bc.ingest(source, other, overwrite=True), source)
 
 
@@ -106,7 +107,8 @@ def add_user_files(folder):
 @pytest.mark.parametrize("finished", [False, True])
 def test_only_a_stores_own_files_are_deleted(tmp_path, monkeypatch, first, second, finished):
     small_regions(monkeypatch)
-    out, straight = tmp_path / "out", tmp_path / "straight"
+    out = tmp_path / "out"
+    straight = tmp_path / "straight"
     WRITES[first](B, out) if finished else interrupted(2, WRITES[first], B, out)
     mine = add_user_files(out)
     source = write_zarr(tmp_path / "source", A, CHUNKS)
@@ -144,13 +146,17 @@ def test_a_zip_with_other_files_is_not_replaced(tmp_path, with_store):
 
 @pytest.mark.parametrize("replacing", [False, True])
 def test_a_writer_paused_at_any_rename_changes_nothing_afterwards(tmp_path, replacing):
-    first, second, replace, paused = A[:6, :4], B[:6, :4], os.replace, 0
+    first = A[:6, :4]
+    second = B[:6, :4]
+    replace = os.replace
+    paused = 0
 
     def write(values, path):
         return bc.ingest(values, path, block_size=2, index_rows=0, overwrite=True)
 
     for pause_at in range(2, 1000):
-        path, renames = tmp_path / str(pause_at), []
+        path = tmp_path / str(pause_at)
+        renames = []
         if replacing:
             write(2 * first, path)
 

@@ -29,7 +29,8 @@ def size(path):
 @pytest.mark.parametrize("name", ["out", "out.zip"])
 @pytest.mark.parametrize("kind", ["ingest", "index", "save"])
 def test_a_write_needs_about_what_it_takes(store, tmp_path, leave_free, kind, name):
-    cur, out = bc.decompose(store, n_rows=60, n_blocks=6, seed=0), tmp_path / name
+    cur = bc.decompose(store, n_rows=60, n_blocks=6, seed=0)
+    out = tmp_path / name
     write = {
         "ingest": lambda: bc.ingest(store, out, index_rows=16, overwrite=True),
         "index": lambda: bc.build_index(store, out, overwrite=True),
@@ -41,7 +42,8 @@ def test_a_write_needs_about_what_it_takes(store, tmp_path, leave_free, kind, na
     assert not list(tmp_path.iterdir())
     leave_free(10**9)
     write()
-    before, needed = files(tmp_path), size(out) * (2 if name.endswith(".zip") else 1)
+    before = files(tmp_path)
+    needed = size(out) * (2 if name.endswith(".zip") else 1)
     leave_free(0.6 * needed)
     with pytest.raises(bc.BlockCURError, match="Free some space"):
         write()

@@ -90,8 +90,11 @@ TALL = 50 + (i % 7 + 1.0) * (j % 5 + 1) + (i % 3) * j + np.sin(i * j**2) / 10
 
 
 def test_result_2_is_centred_and_scaled(v2):
-    cur, mean = bc.load(v2 / "centred.zarr"), TALL.mean(axis=0)
-    C, U, R = TALL[:, cur.columns] - mean[cur.columns], dense(cur.U), TALL[cur.rows] - mean
+    cur = bc.load(v2 / "centred.zarr")
+    mean = TALL.mean(axis=0)
+    C = TALL[:, cur.columns] - mean[cur.columns]
+    U = dense(cur.U)
+    R = TALL[cur.rows] - mean
     np.testing.assert_allclose(cur.reconstruct(), mean + C @ U @ R)
     error = np.linalg.norm((TALL - mean - C @ U @ R) / TALL.std(axis=0)) / np.sqrt(TALL.size)
     assert cur.error(TALL) == pytest.approx(error) and cur.report.estimate_from == "sketch"

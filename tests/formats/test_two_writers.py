@@ -49,7 +49,8 @@ class Hooked(WrapperStore):
 
     def __init__(self, store, hook):
         super().__init__(store)
-        self.hook, self.turn = hook, asyncio.Lock()
+        self.hook = hook
+        self.turn = asyncio.Lock()
 
     async def _hooked(self, what, key, *args):
         async with self.turn:
@@ -70,7 +71,8 @@ class Hooked(WrapperStore):
 def test_a_writer_overtaken_at_any_request_to_an_object_store(replacing):
     outcomes = set()
     for pause_at in itertools.count():
-        store, requests = MemoryStore(), itertools.count()
+        store = MemoryStore()
+        requests = itertools.count()
         if replacing:
             write(store, "old")
 
@@ -178,7 +180,9 @@ def ingest(values, path, overwrite=True):
 
 @pytest.mark.parametrize("finishes", [False, True])
 def test_a_second_writer_while_a_zip_is_packed(tmp_path, monkeypatch, finishes):
-    path, add, calls = tmp_path / "a.zip", zipfile.ZipFile.write, itertools.count()
+    path = tmp_path / "a.zip"
+    add = zipfile.ZipFile.write
+    calls = itertools.count()
 
     def overtaken(archive, *names):
         if next(calls) == 3:

@@ -124,7 +124,8 @@ def test_a_derived_array_never_takes_the_index(packed, chunks, how):
 
 
 def test_a_dask_array_that_differs_from_the_path_never_takes_the_index(tmp_path):
-    plain, packed = write(tmp_path / "a.zarr") / "t", write(tmp_path / "b.zarr", **PACKED) / "t"
+    plain = write(tmp_path / "a.zarr") / "t"
+    packed = write(tmp_path / "b.zarr", **PACKED) / "t"
     doubled = da.from_array(zarr.open_array(plain), (48, 8), getitem=lambda a, at: 2 * a[at])
     for array in (da.from_zarr(packed), doubled, assigned(da.from_zarr(plain))):
         cur = bc.decompose(array, **SIZES)

@@ -24,7 +24,8 @@ def test_ingest_and_build_index_give_the_same_answer(tmp_path, axis):
     np.testing.assert_array_equal(ours[:], A)
     foreign = write_zarr(tmp_path / "foreign.zarr", A, (20, 20))
     bc.build_index(foreign, axis=axis)
-    first, second = bc.decompose(ours, **SIZES), bc.decompose(foreign, axis=axis, **SIZES)
+    first = bc.decompose(ours, **SIZES)
+    second = bc.decompose(foreign, axis=axis, **SIZES)
     assert first.report.index and second.report.index
     np.testing.assert_allclose(product(first), product(second), atol=1e-9)
 

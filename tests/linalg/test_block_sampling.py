@@ -36,7 +36,8 @@ def energies(A):
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" by ".join)
 def test_matmul_is_the_papers_product(pair, small_tiles):
-    A, B = MATRICES[pair[0]], MATRICES[pair[1]].T
+    A = MATRICES[pair[0]]
+    B = MATRICES[pair[1]].T
     S = paper.sampling_matrix(energies(A), 5, seed=1)
     found = bc.block_matmul(A, B, 5, block_size=WIDTHS, seed=1)
     assert relative_error(double(A) @ S @ S.T @ double(B), found) < 1e-12
@@ -45,7 +46,8 @@ def test_matmul_is_the_papers_product(pair, small_tiles):
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" by ".join)
 def test_lstsq_is_the_papers_solution(pair, small_tiles):
-    A, B = MATRICES[pair[0]], MATRICES[pair[1]][:5]
+    A = MATRICES[pair[0]]
+    B = MATRICES[pair[1]][:5]
     S = paper.sampling_matrix(paper.scores(B, 5), 5, seed=1)
     found = bc.block_lstsq(A, B, 5, block_size=WIDTHS, seed=1)
     assert relative_error(double(A) @ S @ np.linalg.pinv(double(B) @ S, 1e-12), found) < 1e-10
@@ -53,7 +55,9 @@ def test_lstsq_is_the_papers_solution(pair, small_tiles):
 
 def test_matmul_is_unbiased_and_within_lemma_1():
     A = low_rank(6, 90, noise=1) * np.repeat([3, 1, 5, 0.5, 1, 2], WIDTHS)
-    B, g, runs = A.T + low_rank(6, 90, seed=1).T, 4, 100
+    B = A.T + low_rank(6, 90, seed=1).T
+    g = 4
+    runs = 100
     with dask.config.set(scheduler="sync"):
         found = np.array(
             [bc.block_matmul(A, B, g, block_size=WIDTHS, seed=s).compute() for s in range(runs)]
@@ -93,18 +97,22 @@ def test_lstsq_warns_when_the_sample_cannot_determine_x():
 
 
 def test_zero_operands_give_zero():
-    A, zero = MATRICES["wide"], np.zeros((3, 90))
+    A = MATRICES["wide"]
+    zero = np.zeros((3, 90))
     assert not bc.block_lstsq(A, zero, 2, seed=0).compute().any()
     assert not bc.block_matmul(zero, A.T, 2, seed=0).compute().any()
 
 
 @pytest.mark.parametrize("tool", [bc.block_matmul, bc.block_lstsq])
 def test_with_weights_only_the_drawn_chunks_are_read_once(tmp_path, tool):
-    A, B, turned = MATRICES["wide"], MATRICES["tall"][:4], tool is bc.block_matmul
+    A = MATRICES["wide"]
+    B = MATRICES["tall"][:4]
+    turned = tool is bc.block_matmul
     write_zarr(tmp_path / "a", A, (20, 10))
     write_zarr(tmp_path / "b", B.T if turned else B, (10, 4) if turned else (4, 10))
     stores = [RecordingStore.at(tmp_path / name) for name in "ab"]
-    weights, edges = np.arange(9.0), np.arange(0, 91, 10)
+    weights = np.arange(9.0)
+    edges = np.arange(0, 91, 10)
     arrays = [zarr.open_array(store, mode="r") for store in stores]
     found = tool(*arrays, 3, weights=weights, seed=2).compute()
     S = paper.sampling_matrix(weights, 3, 2, edges)
@@ -116,7 +124,8 @@ def test_with_weights_only_the_drawn_chunks_are_read_once(tmp_path, tool):
 
 
 def test_blocks_kept_on_disk_give_the_same_answer(set_sizes):
-    A, B = MATRICES["wide"], MATRICES["sparse"].T
+    A = MATRICES["wide"]
+    B = MATRICES["sparse"].T
     expected = bc.block_matmul(A, B, 9, seed=0).compute()
     set_sizes(spill_share=0)
     np.testing.assert_array_equal(bc.block_matmul(A, B, 9, seed=0), expected)
@@ -125,7 +134,8 @@ def test_blocks_kept_on_disk_give_the_same_answer(set_sizes):
 
 
 def test_spatial_tiles_meet_the_matching_entries_of_b():
-    X, B = low_rank(10, 3), low_rank(3, 24, seed=1)
+    X = low_rank(10, 3)
+    B = low_rank(3, 24, seed=1)
     field = da.from_array((X @ B).reshape(10, 4, 6), chunks=(5, 2, 3))
     assert relative_error(X, bc.block_lstsq(field, B, 3, sample_dims=0, seed=0)) < 1e-12
     tile = [3, 4, 5, 9, 10, 11]
@@ -136,7 +146,8 @@ def test_spatial_tiles_meet_the_matching_entries_of_b():
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (np.inf, "inf")])
 def test_nan_and_inf_are_located_in_either_operand(kind, value, word):
-    good, bad = MATRICES["wide"], MATRICES["wide"].copy()
+    good = MATRICES["wide"]
+    bad = MATRICES["wide"].copy()
     bad[3, 50] = value
     with pytest.raises(ValueError, match=f"A holds {word}.* at row 3, column 50"):
         bc.block_matmul(kind(bad), good.T, 2)

@@ -99,7 +99,8 @@ def test_passes_are_as_documented(tmp_path, small_tiles, name, exact, passes):
 
 def test_beyond_memory_the_answer_says_that_it_is_approximate():
     rng = np.random.default_rng(0)
-    left, right = rng.normal(size=(1800, 3)), rng.normal(size=(3, 2000))
+    left = rng.normal(size=(1800, 3))
+    right = rng.normal(size=(3, 2000))
     A = da.from_array(left, (600, 3)) @ da.from_array(right, (3, 500))
     with dask.config.set({"blockcur.memory-limit": "320 MB", "num_workers": 1}):
         with pytest.warns(bc.BlockCURWarning, match="approximate"):
@@ -112,7 +113,8 @@ def test_beyond_memory_the_answer_says_that_it_is_approximate():
 @pytest.mark.parametrize("exact", [True, False])
 def test_masked_rows_and_columns_are_left_out(small_tiles, exact):
     A = MATRICES["wide"].copy()
-    A[3], A[:, 5:9] = np.nan, np.nan
+    A[3] = np.nan
+    A[:, 5:9] = np.nan
     assert_definitions(A, np.nan_to_num(np.delete(A, 3, 0)), 6, 1e-6, exact=exact)
 
 
@@ -159,7 +161,9 @@ def test_selected_blocks_span_nearly_the_best_subspace():
 
 
 def test_sample_sizes_follow_theorem_2_and_the_tables():
-    k, epsilon, log = 5, 0.3, math.log(1 / 0.01)
+    k = 5
+    epsilon = 0.3
+    log = math.log(1 / 0.01)
     sizes = bc.sample_sizes(k, epsilon, 0.01, block_stable_rank=4)
     assert sizes.n_rows == math.ceil(k**2 / epsilon**2 * log)
     assert sizes.n_blocks == math.ceil(k**4 / (4 * epsilon**6) * log**3)
@@ -180,7 +184,8 @@ def test_sample_sizes_refuse_what_the_theorem_does_not_cover(wrong):
 
 
 def test_on_a_cluster(client, tmp_path, small_tiles):
-    A, B = MATRICES["wide"], MATRICES["tall"][:5]
+    A = MATRICES["wide"]
+    B = MATRICES["tall"][:5]
     path = write_zarr(tmp_path / "a.zarr", A, (20, 30))
     assert_definitions(path, A, 4)
     found = bc.block_leverage_scores(A, 6, block_size=WIDTHS, exact=False)

@@ -27,7 +27,8 @@ def test_triangle_of_sparse_equals_that_of_dense():
 
 
 def test_gram_route_is_refused_when_ill_conditioned():
-    good, bad = low_rank(10, 200, 3, noise=0.1), low_rank(10, 200, 3, noise=1e-6)
+    good = low_rank(10, 200, 3, noise=0.1)
+    bad = low_rank(10, 200, 3, noise=1e-6)
     assert spectrum.triangle_from_gram(gram(good)) is not None
     assert spectrum.triangle_from_gram(gram(bad)) is None
 
@@ -36,7 +37,8 @@ def test_gram_route_is_refused_when_ill_conditioned():
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_left_out_errors_equal_refitting_without_each_row(columns, dtype):
     R = low_rank(12, 50, 4, noise=0.3, dtype=dtype)
-    W, penalty = R[:, :columns], 0.7
+    W = R[:, :columns]
+    penalty = 0.7
     expected = []
     for i in range(len(R)):
         rest = np.delete(W, i, axis=0)
@@ -56,8 +58,11 @@ def test_core_is_the_ridge_formula_and_without_penalty_the_pseudoinverse():
 @pytest.mark.parametrize("width", [3, 20])
 def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     R = low_rank(16, 100, 5, noise=0.2, dtype="c16")
-    F, weights, penalty = spectrum.triangle(R), np.full(16, 4.0), 0.5
-    W, B = R[:, :6], R[:, 40 : 40 + width]
+    F = spectrum.triangle(R)
+    weights = np.full(16, 4.0)
+    penalty = 0.5
+    W = R[:, :6]
+    B = R[:, 40 : 40 + width]
     now = Standing(W @ W.conj().T, Intersection.of(W, 1.0).ridge_path(F, weights), penalty)
     fresh = Intersection.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
     halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
@@ -103,7 +108,8 @@ def test_each_spans_gram_matrix_is_numpys(form, dtype):
 @pytest.mark.parametrize("order", "CF")
 def test_a_profile_holds_the_probed_rows_and_their_energies(shape, order):
     rng = np.random.default_rng(0)
-    X, probe = rng.normal(size=shape).copy(order), rng.normal(size=(shape[1], 4))
+    X = rng.normal(size=shape).copy(order)
+    probe = rng.normal(size=(shape[1], 4))
     for unit in (2.0, 2.0**100):
         part = profile_part(X * unit, probe, unit, X.dtype)
         np.testing.assert_allclose(part, np.c_[X @ probe, (X**2).sum(axis=1)], atol=1e-9)

@@ -42,7 +42,8 @@ CASES = {
 def test_merged_moments_are_numpys(name, slab, monkeypatch):
     monkeypatch.setattr(summary_parts, "_SLAB_ENTRIES", slab)
     monkeypatch.setattr(summary_parts, "_SLAB_WIDTH", 256)
-    found, A = in_parts(CASES[name]), dense(CASES[name])
+    found = in_parts(CASES[name])
+    A = dense(CASES[name])
     A = np.ma.masked_invalid(A.astype(np.result_type(A.dtype, "f8")))
     centred = (A - A.mean(axis=0)).filled(0)
     spread = np.hypot.reduce(np.abs(centred), axis=0)
@@ -80,7 +81,9 @@ def test_the_signs_are_fixed_and_uncorrelated():
 @pytest.mark.parametrize("centred", [False, True])
 def test_products_with_a_transformed_tile(axis, kind, centred):
     rng = np.random.default_rng(0)
-    X, (mean, gain), Y = BASE[:40, :40] * (BASE[:40, :40] > 1), rng.random((2, 40)), BASE[:40, :3]
+    X = BASE[:40, :40] * (BASE[:40, :40] > 1)
+    mean, gain = rng.random((2, 40))
+    Y = BASE[:40, :3]
     Z = (X - mean * centred) * gain if axis else ((X.T - mean * centred) * gain).T
     transform = Transform(mean if centred else None, gain, axis)
     np.testing.assert_allclose(dense(transform(kind(X))), Z)

@@ -92,7 +92,8 @@ def check(source, expected, columns=GENES, **options):
 def test_objects(tmp_path, large, kind, backed):
     adata = annotated(kind(X))
     adata.raw = annotated(kind(3 * X))
-    adata.layers["counts"], adata.obsm["X_pca"] = kind(2 * X), X[:, :8]
+    adata.layers["counts"] = kind(2 * X)
+    adata.obsm["X_pca"] = X[:, :8]
     if backed:
         adata.write_h5ad(tmp_path / "a.h5ad")
         adata = anndata.read_h5ad(tmp_path / "a.h5ad", backed=backed)
@@ -116,7 +117,8 @@ def test_an_object_without_x_lists_what_it_has():
 @pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_matrix])
 @pytest.mark.parametrize("container", ["hdf5", 2, 3])
 def test_the_layout_of_anndata_0_7_has_no_root_attribute(tmp_path, kind, container):
-    path, adata = tmp_path / "a", annotated(kind(X))
+    path = tmp_path / "a"
+    adata = annotated(kind(X))
     if container == "hdf5":
         root = h5py.File(path, "w")
     else:

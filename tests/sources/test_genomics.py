@@ -49,7 +49,8 @@ def write_folder(folder, features, prefix="", end="", encoding="utf-8"):
 
 @pytest.mark.parametrize("form", ["h5", "folder"])
 def test_10x_gives_cells_by_features_of_one_type(tmp_path, large, dense, form):
-    source, ids = tmp_path, [f"ENSG{i}" for i in range(12)]
+    source = tmp_path
+    ids = [f"ENSG{i}" for i in range(12)]
     if form == "folder":
         write_folder(tmp_path, list(zip(ids, GENES, TYPES, strict=True)), "GSM1_", ".gz")
     else:
@@ -128,7 +129,8 @@ def test_loom_keeps_genes_as_rows(tmp_path, large, dense):
         file.create_dataset("matrix", data=COUNTS, chunks=(4, 8))
         file["layers/spliced"] = 2 * COUNTS
         file["row_attrs/Gene"] = np.array(["TNF&#945;", *GENES[1:]], "S")
-        file["col_attrs/batch"], file["col_attrs/barcode"] = ["a"] * 30, CELLS
+        file["col_attrs/batch"] = ["a"] * 30
+        file["col_attrs/barcode"] = CELLS
     for variable, expected in {None: COUNTS, "spliced": 2 * COUNTS}.items():
         found = find(tmp_path / "a.loom", variable)
         assert_array_equal(dense(found.data), expected)
@@ -156,7 +158,8 @@ def genotypes(tmp_path):
 
 
 def test_plink_equals_bed_reader(genotypes, dense):
-    bed, found = bed_reader.open_bed(genotypes), find(genotypes.with_suffix(""))
+    bed = bed_reader.open_bed(genotypes)
+    found = find(genotypes.with_suffix(""))
     calls = bed.read()
     assert_array_equal(dense(found.data), calls, strict=True)
     assert labels(found) == (list(bed.iid), list(bed.sid))

@@ -33,7 +33,8 @@ def test_nested_dataset(tmp_path, large, dense, chunks):
 def test_several_datasets_are_listed(tmp_path):
     path = str(tmp_path / "a.h5")
     with h5py.File(path, "w") as file:
-        file["a"], file["g/b"] = A, A.T
+        file["a"] = A
+        file["g/b"] = A.T
     with pytest.raises(InputError, match=r"a \(20 x 30\), g/b \(30 x 20\)"):
         open_files([path])
     assert_array_equal(open_files([path], "/g/b").data, A.T)
@@ -59,7 +60,8 @@ def test_matlab_arrays_keep_matlabs_shape(tmp_path, large, dense):
         group = file.create_group("S")
         group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(20))
         group["data"] = sparse.data
-        group["ir"], group["jc"] = sparse.indices.astype("u8"), sparse.indptr.astype("u8")
+        group["ir"] = sparse.indices.astype("u8")
+        group["jc"] = sparse.indptr.astype("u8")
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     for name, expected in {"A": A, "Z": A + 2j * A, "S": sparse.toarray()}.items():
@@ -72,7 +74,8 @@ def test_matlab_arrays_keep_matlabs_shape(tmp_path, large, dense):
 def test_links_are_followed(tmp_path, large, dense, name):
     path = str(tmp_path / "a.h5")
     with h5py.File(tmp_path / "b.h5", "w") as file:
-        file["padding"], file["g/d"] = np.ones(999), 2 * A
+        file["padding"] = np.ones(999)
+        file["g/d"] = 2 * A
     with h5py.File(path, "w") as file:
         file["a/raw"] = A
         file["soft"], file["hard"] = h5py.SoftLink("/a/raw"), file["a/raw"]
@@ -110,7 +113,8 @@ def test_values_in_another_file_are_read_or_missed(tmp_path, virtual):
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 def test_a_sparse_group_is_an_array_like_another(tmp_path, large, dense, layout):
-    path, S = str(tmp_path / "a.h5"), scipy.sparse.coo_array(A * (A > 0)).asformat(layout)
+    path = str(tmp_path / "a.h5")
+    S = scipy.sparse.coo_array(A * (A > 0)).asformat(layout)
     with h5py.File(path, "w") as file:
         file.update({f"S/{part}": getattr(S, part) for part in ("data", "indices", "indptr")})
         file["S"].attrs.update({"encoding-type": f"{layout}_matrix", "shape": S.shape})
@@ -137,7 +141,8 @@ def test_a_missing_filter_is_named(tmp_path, large, dense):
 
 
 def test_hdf5plugin_is_used_by_a_process_that_has_not_imported_it(tmp_path):
-    plugin, path = pytest.importorskip("hdf5plugin"), str(tmp_path / "a.h5")
+    plugin = pytest.importorskip("hdf5plugin")
+    path = str(tmp_path / "a.h5")
     with h5py.File(path, "w") as file:
         file.create_dataset("a", data=np.ones((40, 40)), **plugin.Bitshuffle())
     code = f"from {open_files.__module__} import *; print(open_files([{path!r}]).data.sum())"
@@ -158,6 +163,7 @@ def test_the_default_fill_is_a_gap_only_where_netcdf_wrote_it(tmp_path):
         file.createVariable("a", "u2", ("x", "x"))[0] = 7
     assert_array_equal(open_hdf5(path, "a").data, [[7, 7], [np.nan, np.nan]])
     with h5py.File(path := str(tmp_path / "a.h5"), "w") as file:
-        file["a"], file["x"] = np.full((2, 2), 65535, "u2"), [0, 1]
+        file["a"] = np.full((2, 2), 65535, "u2")
+        file["x"] = [0, 1]
         file["a"].dims[0].attach_scale(file["x"])
     assert_array_equal(open_hdf5(path, "a").data, np.full((2, 2), 65535))

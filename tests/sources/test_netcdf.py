@@ -126,7 +126,8 @@ def test_joined_times_can_be_selected_by_date(tmp_path):
 
 
 def test_a_variable_in_a_group_inherits_coordinates(tmp_path):
-    path, whole = str(tmp_path / "a.nc"), field().drop_vars("height")
+    path = str(tmp_path / "a.nc")
+    whole = field().drop_vars("height")
     whole.coords.to_dataset().to_netcdf(path)
     whole.drop_vars(list(whole.coords)).to_netcdf(path, mode="a", group="product/day")
     for variable in (None, "t", "product/day/t", "/product/day/t"):

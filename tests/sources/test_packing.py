@@ -19,7 +19,9 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::xarray.SerializationWarning"),
     pytest.mark.filterwarnings("ignore:Consolidated metadata"),
 ]
-f4, i2, i1 = np.float32, np.int16, np.int8
+f4 = np.float32
+i2 = np.int16
+i1 = np.int8
 PACKED = {"scale_factor": f4(0.5), "add_offset": f4(270)}
 # The stored type, its attributes, and stored numbers to put among ordinary ones.
 DECLARED = {
@@ -144,7 +146,8 @@ def test_files_packed_differently_do_not_share_a_range(tmp_path):
 
 def test_a_fill_value_of_zero_is_named_and_can_be_turned_off(tmp_path):
     counts = np.random.default_rng(0).poisson(1, (40, 20)).astype("i4")
-    path, attrs = tmp_path / "a.zarr", {"_ARRAY_DIMENSIONS": ["cell", "gene"]}
+    path = tmp_path / "a.zarr"
+    attrs = {"_ARRAY_DIMENSIONS": ["cell", "gene"]}
     zarr.create_array(path, data=counts, chunks=(40, 4), zarr_format=2, attributes=attrs)
     with pytest.raises(bc.BlockCURError, match=r"fill value 0.*from_zarr"):
         bc.decompose(path, rank=2, seed=0)

@@ -94,7 +94,8 @@ def test_nested_parts_are_joined_in_the_order_of_their_numbers(tmp_path, large, 
 def test_partition_keys_are_labels_and_never_data(tmp_path):
     frame = pd.DataFrame(A).add_prefix("c").assign(size=[1000, 2000] * 20, site=["a/b"] * 40)
     frame.to_parquet(tmp_path, partition_cols=["size", "site"])
-    loaded, expected = read_folder(tmp_path), pd.read_parquet(tmp_path)
+    loaded = read_folder(tmp_path)
+    expected = pd.read_parquet(tmp_path)
     assert_array_equal(loaded.data, expected.iloc[:, :7])
     assert list(loaded.row_labels) == list(zip(expected["size"], expected["site"], strict=True))
 

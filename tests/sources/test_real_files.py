@@ -91,7 +91,8 @@ def test_the_10x_file_and_folder_equal_the_folders_text(data_dir):
 
 def test_old_10x_and_loom_equal_h5py(data_dir):
     with h5py.File(path := data_dir / "files/10x/filtered_gene_bc_matrices_h5.h5") as file:
-        group, found = file["hg19_chr21"], find(path)
+        group = file["hg19_chr21"]
+        found = find(path)
         parts = tuple(group[key][...] for key in ("data", "indices", "indptr"))
         counts = scipy.sparse.csc_array(parts, tuple(group["shape"]))
         assert_array_equal(found.data.toarray(), counts.toarray().T)

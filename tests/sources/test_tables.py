@@ -59,7 +59,8 @@ def table(front, back=None):
     ids=lambda columns: "-".join(columns),
 )
 def test_identifiers_and_annotations_become_labels(read, front, back):
-    frame, names = table(front, back), [*front, *back]
+    frame = table(front, back)
+    names = [*front, *back]
     loaded = read(frame)
     assert_array_equal(loaded.data, A)
     assert list(loaded.column_labels) == list(DATA)

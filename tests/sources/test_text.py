@@ -249,7 +249,8 @@ def test_what_appears_only_after_the_first_lines(read):
     ],
 )
 def test_a_doubtful_reading_is_noted_with_a_cure_that_works(read, text, note, mended, shape):
-    doubtful, cured = read(text), read(text.replace(*mended))
+    doubtful = read(text)
+    cured = read(text.replace(*mended))
     assert re.search(note, " ".join(doubtful.notes))
     assert not re.search(note, " ".join(cured.notes))
     assert doubtful.data.shape != cured.data.shape == shape
@@ -290,7 +291,8 @@ def test_several_label_columns(read, text, values, rows):
 @pytest.fixture
 def parsed(monkeypatch):
     """How many rows pyarrow parsed, in each call."""
-    counts, parse = [], CleanRows.parse
+    counts = []
+    parse = CleanRows.parse
 
     def counting(self, rows):
         values = parse(self, rows)
@@ -309,7 +311,8 @@ def parsed(monkeypatch):
 def test_clean_rows_go_to_pyarrow_and_keep_every_bit(read, parsed, monkeypatch, style, pyarrow):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(300, 5)) * 10.0 ** rng.integers(-320, 300, (300, 5))
-    values[7, 2], values[9, 4] = nan, -np.inf
+    values[7, 2] = nan
+    values[9, 4] = -np.inf
     frame = pd.DataFrame(values, [f"a, b {i}" for i in range(300)], list("abcde"))
     text = frame.assign(kind="x").to_csv(**style)
     if not pyarrow:

@@ -41,7 +41,8 @@ class Crowded(WrapperStore):
     [({}, 128), ({"requests": 5}, 5), ({"bytes_in_flight": "3kB"}, 3), ({"bytes_in_flight": 9}, 1)],
 )
 def test_the_bounds_hold_across_threads(limits, most):
-    store, wanted = Crowded(MemoryStore()), [(str(key), None) for key in range(most + 9)]
+    store = Crowded(MemoryStore())
+    wanted = [(str(key), None) for key in range(most + 9)]
     with settings(**limits), ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda _: Place(store).get_buffers(wanted, 1000), range(3)))
     assert store.most == most
@@ -49,7 +50,8 @@ def test_the_bounds_hold_across_threads(limits, most):
 
 @pytest.mark.parametrize("opened", [False, True])
 def test_s3_has_48_requests_at_once(s3, bucket, opened):
-    place, all_there = Place.of(bucket, s3.options), threading.Barrier(48, timeout=30)
+    place = Place.of(bucket, s3.options)
+    all_there = threading.Barrier(48, timeout=30)
     if opened:
         place = Place.of(zarr.storage.FsspecStore.from_url(bucket, s3.options))
     s3.fault = lambda request: all_there.wait() and None
@@ -79,7 +81,8 @@ def test_a_stalled_request_is_made_again_then_named(over, s3, bucket, site):  # 
     s3.write(bucket, "key", b"value")
     (site.folder / "key").write_bytes(b"value")
     place = Place.of(bucket, s3.options) if over == "s3" else Place.of(site.url)
-    stalls, released = [1], threading.Event()
+    stalls = [1]
+    released = threading.Event()
     s3.fault = site.before = lambda request: stalls and stalls.pop() and released.wait() and None
     try:
         with settings(timeout=0.3):

@@ -39,7 +39,8 @@ class Site:
             return Response(f"<!DOCTYPE HTML><html>{links}</html>", mimetype="text/html")
         if not path.is_file():
             return Response(status=404)
-        response, size = Response(path.read_bytes()), path.stat().st_size
+        response = Response(path.read_bytes())
+        size = path.stat().st_size
         return response.make_conditional(request, True, size) if self.ranges else response
 
 
@@ -76,7 +77,8 @@ def test_shards_whether_or_not_range_is_honoured(site, ranges):
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("found_by", ["consolidated", "listings"])
 def test_a_labelled_group_on_a_flaky_server(site, expected, found_by):
-    site.listings, site.flaky = found_by == "listings", True
+    site.listings = found_by == "listings"
+    site.flaky = True
     labelled(site.folder / "a.zarr", found_by == "consolidated")
     cur = bc.decompose(f"{site.url}/a.zarr", **SCAN)
     assert_same(cur, expected)
@@ -108,7 +110,8 @@ def test_a_url_that_holds_no_data(site, name):
 
 
 def test_a_refusal_is_named_without_credentials(site):
-    site.forbidden, secret = True, "dummy-credential"
+    site.forbidden = True
+    secret = "dummy-credential"
     for url, options in (
         (f"{site.url}/a.npy?signature={secret}", None),
         (site.url.replace("//", f"//user:{secret}@") + "/a.zarr", None),

@@ -71,6 +71,7 @@ def test_zarr_keeps_its_loop_lock_and_wrapped_store():
 
 
 def test_no_other_module_uses_them():
-    package, private = Path(blockcur_dask.__file__).parent, r"zarr\.core|\b(fs|system)\._[a-z]"
+    package = Path(blockcur_dask.__file__).parent
+    private = r"zarr\.core|\b(fs|system)\._[a-z]"
     users = {path.name for path in package.rglob("*.py") if re.search(private, path.read_text())}
     assert users == {"zarr_internals.py", "fsspec_internals.py"}

@@ -148,7 +148,8 @@ def test_a_bucket_that_may_not_be_listed(s3, bucket, expected, tmp_path):
     url = upload(s3, bucket, labelled(tmp_path / "g.zarr", zarr_format=2))
     np.save(buffer := io.BytesIO(), A)
     s3.write(bucket, "a.npy", buffer.getvalue())
-    keys, access = set(s3.keys(bucket)), {"storage_options": s3.options}
+    keys = set(s3.keys(bucket))
+    access = {"storage_options": s3.options}
     s3.fault = lambda request: None if request.path[1:].partition("/")[2] in keys else 403
     for source in (url, f"{url}/a"):
         cur = bc.decompose(source, **SIZES, **access)

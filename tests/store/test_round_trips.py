@@ -25,7 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.fixture
 def trips(monkeypatch):
     """Counts a call's round trips: with one task at a time, the requests that find none running."""
-    running, count = 0, 0
+    running = 0
+    count = 0
 
     def counting(request):
         async def counted(*args, **options):
@@ -103,7 +104,8 @@ def test_stale_consolidated_metadata_is_not_believed(s3, bucket, tmp_path, versi
 
 
 def test_saving(s3, bucket, expected, trips):
-    url, access = f"{bucket}/result", {"storage_options": s3.options}
+    url = f"{bucket}/result"
+    access = {"storage_options": s3.options}
     assert trips(lambda: expected.save(url, **access))[0] <= 8
     keys = s3.keys(bucket)
     assert trips(lambda: expected.save(url, overwrite=True, **access))[0] <= 14

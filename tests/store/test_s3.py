@@ -29,7 +29,9 @@ def assert_no_secret(text):
 
 
 def test_source_index_and_result_with_overwriting(s3, bucket, anywhere):
-    matrix, out, access = f"{bucket}/a[1].zarr", f"{bucket}/result", {"storage_options": s3.options}
+    matrix = f"{bucket}/a[1].zarr"
+    out = f"{bucket}/result"
+    access = {"storage_options": s3.options}
     for data, width in ((B, 40), (A, 60)):
         bc.ingest(data, matrix, block_size=width, index_rows=32, overwrite=True, **access)
         cur = bc.decompose(matrix, **SIZES, index=True, **access)
@@ -44,7 +46,8 @@ def test_source_index_and_result_with_overwriting(s3, bucket, anywhere):
 
 @pytest.mark.parametrize("kind", ["ingested", "foreign"])
 def test_an_indexed_run_fetches_only_what_it_uses(s3, bucket, store, kind):
-    url, access = f"{bucket}/a.zarr", {"storage_options": s3.options}
+    url = f"{bucket}/a.zarr"
+    access = {"storage_options": s3.options}
     if kind == "ingested":
         bc.ingest(store, url, **access)
     else:
@@ -86,7 +89,8 @@ def test_an_open_zarr_array_finds_its_index(s3, bucket, store):
 def test_503_now_and_then(s3, bucket, anywhere, tmp_path):
     field = xr.DataArray(A, coords={"time": np.arange(200), "x": np.arange(240) + 0.5}, name="a")
     field.to_dataset().chunk(x=60).to_zarr(tmp_path / "field.zarr", consolidated=False)
-    url, seen = upload(s3, bucket, tmp_path / "field.zarr"), Counter()
+    url = upload(s3, bucket, tmp_path / "field.zarr")
+    seen = Counter()
 
     def fault(request):
         seen[this := (request.method, request.full_path)] += 1
@@ -105,7 +109,8 @@ def test_503_now_and_then(s3, bucket, anywhere, tmp_path):
 
 
 def test_a_bucket_that_vanishes_in_mid_run(s3, bucket, store, expected, anywhere):
-    url, pending = upload(s3, bucket, store), [bucket]
+    url = upload(s3, bucket, store)
+    pending = [bucket]
 
     def vanish(request):
         if request.path.endswith("/c/0/3") and pending:
@@ -127,7 +132,8 @@ def test_a_reader_who_may_only_get_the_arrays_keys(s3, bucket, store, expected):
 
 
 def test_an_ingest_resumes(s3, bucket, store):
-    source, out = upload(s3, bucket, store), f"{bucket}/out"
+    source = upload(s3, bucket, store)
+    out = f"{bucket}/out"
     s3.fault = lambda request: 403 * (request.method == "PUT" and "zarr.json" in request.path)
     with pytest.raises(bc.BlockCURError, match="Could not write"):
         bc.ingest(source, out, index_rows=0, storage_options=s3.options)
@@ -158,7 +164,8 @@ def test_plain_files_and_zips(s3, bucket, expected, tmp_path):
 
 def test_no_secret_is_shown_logged_or_saved(s3, bucket, store, deployed, anywhere, caplog, capfd):
     caplog.set_level(logging.INFO)
-    url, access = upload(s3, bucket, store), {"storage_options": s3.options}
+    url = upload(s3, bucket, store)
+    access = {"storage_options": s3.options}
     s3.admin.delete_object(Bucket=bucket[5:], Key="a.zarr/c/0/7")
     with pytest.warns(bc.BlockCURWarning) as warned:
         cur = bc.decompose(url, **SIZES, **access)

@@ -48,9 +48,11 @@ def read(matrix, rows, columns):
 def test_reads_what_zarr_reads(tmp_path, options):
     array = zarr.create_array(tmp_path, shape=A.shape, chunks=(5, 4), **{"dtype": "f4", **options})
     array[:, 4:] = A[:, 4:]
-    matrix, expected = open_matrix(tmp_path), array[:]
+    matrix = open_matrix(tmp_path)
+    expected = array[:]
     np.testing.assert_array_equal(read(matrix, slice(0, 23), slice(0, 31)), expected)
-    rows, columns = np.array([0, 1, 7, 22]), np.array([2, 5, 6, 30])
+    rows = np.array([0, 1, 7, 22])
+    columns = np.array([2, 5, 6, 30])
     np.testing.assert_array_equal(read(matrix, rows, columns), expected[rows][:, columns])
     np.testing.assert_array_equal(read(matrix, rows, slice(4, 31)), A[rows, 4:])
 
@@ -98,7 +100,8 @@ LARGE = [None, ZstdCodec(), ZstdCodec(level=9), BloscCodec(), [Crc32cCodec(), Zs
 @pytest.mark.parametrize("compressors", LARGE)
 def test_a_large_chunk_is_read_whole_or_refused(tmp_path, compressors):
     data = large_chunk(tmp_path / "a", compressors)
-    matrix, chunk = open_matrix(tmp_path / "a", block_size=100), tmp_path / "a/c/0/0"
+    matrix = open_matrix(tmp_path / "a", block_size=100)
+    chunk = tmp_path / "a/c/0/0"
     np.testing.assert_array_equal(read(matrix, slice(0, 1100), slice(0, 1000)), data)
 
     large_chunk(tmp_path / "shorter", compressors, rows=1099)

@@ -40,7 +40,8 @@ def open_hdf5(path: str, variable: str | None) -> FileArray:
         else:
             # MATLAB writes its column-major arrays with the dimensions reversed.
             data = dataset_data(node, transposed="MATLAB_class" in node.attrs)
-        notes, files = (taken(name), *unwritten_notes(node)), (path, *files_behind(node))
+        notes = (taken(name), *unwritten_notes(node))
+        files = (path, *files_behind(node))
         return FileArray(data, packing=packing, notes=notes, files=tuple(dict.fromkeys(files)))
 
 

@@ -39,7 +39,8 @@ def join_netcdf(paths: Sequence[str], variable: str | None) -> FileArray:
         raise InputError(f"None of the {len(paths)} files holds a time step of {variable}.")
     parts.sort(key=lambda part: part[1].indexes[time][0])
     for (earlier, first), (later, second) in pairwise(parts):
-        end, start = first.indexes[time][-1], second.indexes[time][0]
+        end = first.indexes[time][-1]
+        start = second.indexes[time][0]
         if start <= end:
             raise InputError(
                 f"{earlier} and {later} overlap in time: one runs to {end} and the other starts "

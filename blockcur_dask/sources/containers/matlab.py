@@ -20,7 +20,8 @@ MOST_CELLS = 10_000_000
 def open_matlab(path: str, variable: str | None) -> FileArray:
     """A variable, read whole. A struct's field goes by `s/field` or `s.field`, a cell by `c/1`."""
     variable = variable and variable.replace(".", "/").strip("/")
-    shapes, nested = {}, {}
+    shapes = {}
+    nested = {}
     listed = scipy.io.whosmat(path, appendmat=False)
     if any(name == variable and kind.startswith(_NUMERIC) for name, _, kind in listed):
         listed = [entry for entry in listed if entry[0] == variable]

@@ -93,7 +93,8 @@ def open_matrix_market(path: str) -> FileArray:
         ) from error
     if not scipy.sparse.issparse(matrix):
         return FileArray(matrix)
-    listed, matrix = matrix.nnz, matrix.tocsr()
+    listed = matrix.nnz
+    matrix = matrix.tocsr()
     if listed > matrix.nnz and header.symmetry != "general":
         raise InputError(
             f"{path} is declared {header.symmetry}, but lists an entry twice or on both sides of "
@@ -144,13 +145,16 @@ def _text(path: str) -> Iterator[IO[str]]:
 
 
 def _header(path: str, stream: IO[str]) -> _Header:
-    banner, words, number = None, [""], 0
+    banner = None
+    words = [""]
+    number = 0
     while not words or words[0][:1] in ("", "%"):
         if not (line := stream.readline(LONGEST_LINE)):
             raise InputError(f"{path} is truncated: its sizes are missing. Download it again.")
         if number == MOST_HEADER_LINES:
             raise InputError(f"{path} has {number:,} lines of comments or more. Remove them.")
-        words, number = line.lower().split(), number + 1
+        words = line.lower().split()
+        number = number + 1
         banner = banner or _BANNER.match(" ".join(words))
     if banner is None:
         raise InputError(
@@ -185,14 +189,19 @@ def _check(path: str) -> tuple[_Header, bool]:
     with _text(path) as stream:
         header = _header(path, stream)
         check_sparse_shape(path, header.sizes[:2], header.entries)
-        clean, entries, number = True, 0, header.lines
+        clean = True
+        entries = 0
+        number = header.lines
         for part in _parts(path, stream):
             lines = part.count("\n")
             if not _is_clean(part, header):
-                clean, original, part = False, part, _respelled(part)
+                clean = False
+                original = part
+                part = _respelled(part)
                 if not _is_clean(part, header):
                     raise _bad_line(path, original, number, header)
-            entries, number = entries + part.count("\n"), number + lines
+            entries = entries + part.count("\n")
+            number = number + lines
     if entries != header.entries:
         cause = "It is truncated: download" if entries < header.entries else "Correct it, or export"
         raise InputError(

@@ -65,7 +65,8 @@ def open_netcdf(path: str, variable: str | None) -> FileArray:
         group, _, name = member.rpartition("/")
         with _open_undecoded(path, group) as dataset:
             stored = dataset.variables[name]
-            chunks, dtype = stored.encoding.get("chunksizes"), stored.dtype.newbyteorder("=")
+            chunks = stored.encoding.get("chunksizes")
+            dtype = stored.dtype.newbyteorder("=")
             values = _StoredVariable(Stamp.of(path), member, stored.shape, dtype)
             check_backed(path, stored.shape, dtype.itemsize, values.file.size)
             packing = Packing.of(stored.attrs, dtype, netcdf=True)

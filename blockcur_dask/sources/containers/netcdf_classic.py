@@ -35,7 +35,8 @@ class _Header:
             self._skip(self._count())
             lengths.append(self._count())
         self._skip_attributes()
-        ends, per_record = [0], []
+        ends = [0]
+        per_record = []
         for _ in self._list():
             self._skip(self._count())
             shape = [lengths[self._count()] for _ in range(self._count())]

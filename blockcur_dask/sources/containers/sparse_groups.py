@@ -59,7 +59,8 @@ class _ZarrVector:
 
     def __getitem__(self, span: slice) -> np.ndarray:
         start, stop, _ = span.indices(self.shape[0])
-        place, (step,) = self.stored.place, self.stored.files
+        place = self.stored.place
+        (step,) = self.stored.files
         with reading(str(place), "Zarr"):
             values = self.array[start:stop]
         for number in range(start // step, -(-stop // step)):

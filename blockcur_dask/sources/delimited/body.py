@@ -75,7 +75,8 @@ class Body:
         return True
 
     def _read_row(self, row: Row) -> None:
-        layout, cells = self._layout, row.cells
+        layout = self._layout
+        cells = row.cells
         if not filled_width(cells):
             if len(cells) > 1:
                 self.blank_lines.append(row.line)
@@ -104,7 +105,8 @@ class Body:
 
     def _is_prose(self, row: Row) -> bool:
         """Words that cannot be a row of the table, even one that is cut short or mistyped."""
-        layout, cells = self._layout, row.cells
+        layout = self._layout
+        cells = row.cells
         if layout.least_width <= len(cells) <= layout.width:
             # A spreadsheet pads a footer. Among labels, only a phrase is taken for one.
             name = self._name(row)
@@ -118,7 +120,8 @@ class Body:
     def _adds_up(self, row: Row) -> bool:
         """Whether most of a row is the sum or the mean of the rows above, give or take rounding."""
         values = self._values(row)
-        sums, given = self.sink.column_sums()[: len(values)], np.isfinite(values)
+        sums = self.sink.column_sums()[: len(values)]
+        given = np.isfinite(values)
         return self.sink.count >= 2 and any(
             2 * np.isclose(values[given], expected[given], rtol=0.01).sum() >= given.sum()
             for expected in (sums, sums / self.sink.count)
@@ -132,7 +135,8 @@ class Body:
             self.filled = max(self.filled, filled_width(row.cells))
 
     def _values(self, row: Row) -> np.ndarray:
-        layout, cells = self._layout, row.cells
+        layout = self._layout
+        cells = row.cells
         if len(cells) < layout.least_width or filled_width(cells) > layout.width:
             raise self._ragged(row)
         used = layout.values(cells[: filled_width(cells)])
@@ -172,7 +176,8 @@ class Body:
         elif re.fullmatch(r"\([\d., ]+\)|[\d., ]+-", cell):
             cures = ["Write negative numbers with a minus sign in front."]
         else:
-            header, labels = self._layout.header, [*self._layout.labels, column]
+            header = self._layout.header
+            labels = [*self._layout.labels, column]
             option = labels_option(header.cells if header else None, labels)
             cures.append(f"If the column holds labels, pass {option}.")
         if not self.sink.count and self._layout.header is None:
@@ -189,7 +194,8 @@ class Body:
 
 
 def _next_batch(lines: Iterator[Line]) -> list[Line]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for line in lines:
         batch.append(line)
         if (size := size + len(line[1])) > _BATCH_CHARACTERS:

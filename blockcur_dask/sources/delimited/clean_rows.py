@@ -20,7 +20,8 @@ _GAPS = [*(case(gap) for gap in MISSING for case in (str.lower, str.upper, str.t
 
 class CleanRows:
     def __init__(self, delimiter: str, layout: Layout, decimal: str) -> None:
-        self._delimiter, self._decimal = delimiter, decimal
+        self._delimiter = delimiter
+        self._decimal = decimal
         self._count = layout.least_width - len(layout.labels)
         front = self._front = layout.leading_labels
         back = layout.labels[front:]

@@ -40,14 +40,16 @@ def _telling_rows(lines: Iterator[Line], splitter: Splitter, layout: Layout) -> 
 
 def _find_decimal(rows: Iterable[Row], splitter: Splitter, ungrouped: bool) -> str:
     doubtful: dict[str, tuple[int, str]] = {}
-    whole_columns, doubtful_columns = set(), set()
+    whole_columns = set()
+    doubtful_columns = set()
     for row in rows:
         for column, cell in enumerate(row.cells):
             if "." not in cell and "," not in cell:
                 if _WHOLE.fullmatch(cell):
                     whole_columns.add(column)
                 continue
-            with_point, with_comma = POINT.number(cell), COMMA.number(cell)
+            with_point = POINT.number(cell)
+            with_comma = COMMA.number(cell)
             if (with_point is None) != (with_comma is None):
                 return "." if with_comma is None else ","
             if with_point is not None and cell.strip(" ."):

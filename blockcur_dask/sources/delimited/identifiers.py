@@ -93,7 +93,8 @@ def label_columns(
         return follows or dated or (bool(named) and _is_whole(values[j]))
 
     def is_doubtful(j: int) -> bool:
-        cells, leads = values[j], j == len(front)
+        cells = values[j]
+        leads = j == len(front)
         if _COORDINATE.fullmatch(words[j]) and j <= len(front) + 1:
             return True
         if not _is_whole(cells) or len(cells) < 3:
@@ -193,7 +194,8 @@ def _identifies_rows(values: dict[int, np.ndarray], has_header: bool) -> bool:
 
     Codes have much the same number of digits, which sizes and populations do not.
     """
-    first, others = values[0], [cells for j, cells in values.items() if j]
+    first = values[0]
+    others = [cells for j, cells in values.items() if j]
     if len(first) < 7 or not _is_whole(first) or not (first >= 0).all():
         return False
     if has_header and first[0] <= 1 and (np.diff(first) == 1).all():

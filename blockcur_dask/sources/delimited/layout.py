@@ -91,7 +91,8 @@ def find_layout(head: list[Row], splitter: Splitter, options: TextOptions) -> La
     above = [row for line, row in written.items() if line < first_line]
     skipped = [row for row in above if not header or row.line != header.line]
 
-    width, filled = width + hidden, filled + hidden
+    width = width + hidden
+    filled = filled + hidden
     if header is not None:
         cells = (in_comment or splitter.aligned(written[header.line])).cells
         if is_one_short(cells, width, filled) and options.label_column is not False:

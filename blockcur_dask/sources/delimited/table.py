@@ -36,9 +36,12 @@ def open_text(path: str, options: TextOptions) -> FileArray:
 def read_table(path: str, lines: Callable[[], Iterator[Line]], options: TextOptions) -> FileArray:
     """The table in the numbered lines that each call of `lines` gives."""
     if declared := find_declared(path, lines()):
-        splitter, layout, notes = declared.splitter, declared.layout, [declared.note]
+        splitter = declared.splitter
+        layout = declared.layout
+        notes = [declared.note]
         named = named_columns(_names(layout), layout.width, options)
-        layout, first_rows = replace(layout, labels=tuple(sorted({*layout.labels, *named}))), []
+        layout = replace(layout, labels=tuple(sorted({*layout.labels, *named})))
+        first_rows = []
     else:
         head = head_lines(path, lines())
         splitter = find_splitter(path, head, options)
@@ -102,7 +105,8 @@ def _with_identifiers(
     layout: Layout, first_rows: list[Row], options: TextOptions
 ) -> tuple[Layout, list[str]]:
     """The layout with its numeric label columns added, and notes on its header and labels."""
-    names, width = _names(layout), layout.least_width
+    names = _names(layout)
+    width = layout.least_width
     below = (row for row in first_rows if row.line >= layout.first_line and not row.comment)
     sample = [row.cells for row in below if len(row.cells) >= width and has_values(row.cells)]
     if sample and not layout.labels and loose_value(sample[-1][0]) is None:
@@ -118,7 +122,8 @@ def _with_identifiers(
     known = {*layout.labels, *spacers}
     certain, likely, doubtful = label_columns(names, width, column, known, options)
     certain = [j for j in certain if j not in spacers]
-    labels, header = sorted(certain + likely), layout.header
+    labels = sorted(certain + likely)
+    header = layout.header
     which = {(): "no column", (0,): "the first column", (width - 1,): "the last column"}
     taken = which.get(tuple(labels)) or listed(names, labels)
     if layout.levels:

@@ -76,7 +76,8 @@ class RawMatrix(Seekable):
         """`width` leaves out the stored columns from that one on."""
         self._array = array
         self._transposed = transposed
-        rows, columns = array.shape[0], array.shape[1] if width is None else width
+        rows = array.shape[0]
+        columns = array.shape[1] if width is None else width
         self.shape = (columns, rows) if transposed else (rows, columns)
         self.dtype = array.dtype
 
@@ -122,7 +123,8 @@ def _count(selection: Selection) -> int:
 def _slabs(selection: Selection, span: int) -> list[tuple[slice, Selection]]:
     """Parts of a selection that each lie within `span` positions, with their place in it."""
     if isinstance(selection, slice):
-        first, stop = selection.start, selection.stop
+        first = selection.start
+        stop = selection.stop
         return [
             (slice(start - first, start - first + span), slice(start, min(start + span, stop)))
             for start in range(first, stop, span)

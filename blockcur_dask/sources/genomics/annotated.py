@@ -106,7 +106,8 @@ def _open(root: Any, variable: str | None, where: str, place: Place | None) -> F
             "Read it with anndata and write it again."
         )
     name = choose_matrix(_matrices(root, variable), variable, where)
-    node, notes = root[name], [taken(name)]
+    node = root[name]
+    notes = [taken(name)]
     if _is_table(node):
         return table_matrix(read_elem(node), name, where)
     if sparse_layout(node.attrs):

@@ -38,7 +38,9 @@ def open_plink(path: str) -> FileArray:
     _library()
     samples = _samples(_table(path, ".fam"))
     variants = _variants(_table(path, ".bim"))
-    file, (m, n) = Stamp.of(path), (len(samples), len(variants))
+    file = Stamp.of(path)
+    m = len(samples)
+    n = len(variants)
     with open(path, "rb") as stream:
         by_variant = stream.read(_HEADER_BYTES)[-1]
     # Four calls share a byte, and each variant (or, in old files, sample) starts a new one.

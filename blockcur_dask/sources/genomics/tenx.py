@@ -36,8 +36,10 @@ def open_tenx_h5(path: str, variable: str | None) -> FileArray:
         shapes = {name: _shape(file[name]) for name in tenx_groups(file)}
         has_types = "features" in file.get("matrix", ())
         name = "matrix" if has_types else choose_variable(shapes, variable, path)
-        group, (cells, count) = file[name], shapes[name]
-        kept, notes = None, [taken(name), _ROWS]
+        group = file[name]
+        cells, count = shapes[name]
+        kept = None
+        notes = [taken(name), _ROWS]
         if has_types:
             types = group.get("features/feature_type")
             kinds = pd.Index([GENES]) if types is None else labels(types, count)
@@ -67,7 +69,8 @@ def tenx_files(folder: Path) -> list[Path]:
         )
     if not matrices:
         return []
-    files, prefix = [matrices[0]], prefixes.pop()
+    files = [matrices[0]]
+    prefix = prefixes.pop()
     for names in (("barcodes.tsv",), _FEATURE_FILES):
         options = [folder / f"{prefix}{name}{end}" for name in names for end in ("", ".gz")]
         if (first := next(filter(os.path.isfile, options), None)) is None:
@@ -96,7 +99,8 @@ def open_tenx_folder(files: list[Path], variable: str | None) -> FileArray:
     genes = _distinct(names)
     kept, note = _of_type(kinds, len(barcodes), variable, str(files[0].parent))
     if kept is not None:
-        matrix, genes = matrix[:, kept], genes[kept]
+        matrix = matrix[:, kept]
+        genes = genes[kept]
     notes = (taken(files[0].name), _ROWS, *note, *loaded.notes)
     cells = pd.Index(barcodes[0].to_numpy())
     return FileArray(matrix, row_labels=cells, column_labels=genes, notes=notes)

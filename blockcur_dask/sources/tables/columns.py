@@ -42,7 +42,9 @@ def choose_labels(
     A frame is as its user built it, so they stay in it, with a warning. The columns at `keys`
     partition the table, and are always labels.
     """
-    names, width, where = list(map(str, columns)), len(columns), path or "The DataFrame"
+    names = list(map(str, columns))
+    width = len(columns)
+    where = path or "The DataFrame"
     cells = {j: sample.iloc[:, i] for i, j in enumerate(sampled(width, text))}
 
     def column(j: int) -> np.ndarray:

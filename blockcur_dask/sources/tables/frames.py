@@ -93,7 +93,8 @@ def _refuse_text(frame: pd.DataFrame) -> None:
 def _labelled(data: Any, rows: pd.Index | None, columns: pd.Index, notes: list[str]) -> FileArray:
     if rows is not None and rows.name == columns.name == "index":
         # A placeholder, as AnnData leaves on both sides: "row" and "column" say more.
-        rows, columns = rows.rename(None), columns.rename(None)
+        rows = rows.rename(None)
+        columns = columns.rename(None)
     return FileArray(data, row_labels=rows, column_labels=columns, notes=tuple(notes))
 
 

@@ -217,7 +217,8 @@ def _stored_keys(path: str, stored: list[str]) -> list[int]:
 
 def _values(heights: dict[Group, int], names: list[str], dtype: np.dtype) -> Any:
     """The matrix. If large, runs of row groups, split by column where one exceeds a piece."""
-    groups, sizes = list(heights), np.array(list(heights.values()))
+    groups = list(heights)
+    sizes = np.array(list(heights.values()))
     if not is_large(int(sizes.sum()) * len(names) * dtype.itemsize):
         return _read(groups, names, dtype)
     spans = [slice(*run) for run in runs(sizes * len(names) * dtype.itemsize)]
