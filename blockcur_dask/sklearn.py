@@ -189,7 +189,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         mean = self.mean_
         shift = mean[self.support_] @ self.U_
         if lazy:
-            X, meta = X.rechunk({1: -1}), np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
+            X = X.rechunk({1: -1})
+            meta = np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
             left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
             R = da.from_array(dense(self.R_), (-1, per_tile(max(X.chunks[0]))))
         else:

@@ -10,7 +10,7 @@ from blockcur_dask.api.arguments import Arguments, Options, Source, checked_keyw
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.decomposition.run import Job, execute, prepare
-from blockcur_dask.decomposition.settings import settle
+from blockcur_dask.decomposition.settings import resolve_settings
 from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
@@ -132,7 +132,7 @@ def plan(A: Any, **arguments: Unpack[Arguments]) -> Plan:
         job = _job(A, dict(arguments), engine)
     matrix = job.row_source.matrix
     return Plan(
-        **{field.name: getattr(job.projection, field.name) for field in fields(job.projection)},
+        **{field.name: getattr(job.read_plan, field.name) for field in fields(job.read_plan)},
         axis=matrix.axis,
         dashboard=getattr(engine.client, "dashboard_link", None),
     )
@@ -143,7 +143,7 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     wanted = arguments.pop("index", None)
     matrix = open_matrix(A, **source)
     method = {k: v for k, v in arguments.items() if k not in ("client", "progress")}
-    settings = settle(matrix, **method)
+    settings = resolve_settings(matrix, **method)
     job = prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
     if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from blockcur_dask.decomposition.planning import Projection
+from blockcur_dask.decomposition.planning import ReadPlan
 from blockcur_dask.display.html import plan_html
 from blockcur_dask.display.text import plan_text
 
 
 @dataclass(frozen=True, repr=False)
-class Plan(Projection):
+class Plan(ReadPlan):
     """What a run will read and need. Where `exact` is False, the reads are upper bounds."""
 
     axis: int

@@ -28,6 +28,7 @@ _FOLDS = 5
 
 
 def first_look(run: Analysis) -> Model:
+    """Components from a sample, with every one of them marked as not settled."""
     A = run.matrix
     rows, columns = (Stripes.along(A, axis, run.k) for axis in (0, 1))
     has_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[0] / 2
@@ -73,16 +74,24 @@ def first_look(run: Analysis) -> Model:
         loadings = partial(_later_loadings, run, stripes, found, signs)
         later = "components or the mean"
         masked[1] = 0
-    run.cautions.append(
+    caution = (
         "This is a first look, from a sample: its variances are estimates, and weak components may "
         "be noise. Use passes=1 (--passes 1) for an answer."
-        + f" Asking for the {later} reads the whole matrix."
-        * bool(later)
     )
-    report = run.report("first look", 0, *masked)
-    settled = np.zeros(run.k, bool)
-    rest = values, squared_norm * growth, settled, A.shape, A.dtype, A.labels, report
-    return Model(scores, loadings, *rest)
+    if later:
+        caution += f" Asking for the {later} reads the whole matrix."
+    run.cautions.append(caution)
+    return Model(
+        row_side=scores,
+        column_side=loadings,
+        singular_values=values,
+        squared_norm=squared_norm * growth,
+        settled=np.zeros(run.k, bool),
+        shape=A.shape,
+        dtype=A.dtype,
+        labels=A.labels,
+        report=run.report("first look", 0, *masked),
+    )
 
 
 def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
@@ -126,6 +135,7 @@ def _orthonormal(vectors: np.ndarray) -> np.ndarray:
 
 
 def _regressed(run: Analysis, stripes: Stripes, left: np.ndarray) -> Loadings:
+    """The components, from regressing sampled rows on their scores `left` (m, k)."""
     sample = run.sample(stripes)
     right, moments = run.solve(_regression, sample, run.preprocessing, left[run.sampled[0]])
     return Loadings.of(_orthonormal(right), moments, run.preprocessing, run.matrix)
@@ -157,6 +167,7 @@ def _projected(
 def _later_loadings(
     run: Analysis, stripes: Stripes, found: Triplets, signs: np.ndarray
 ) -> Loadings:
+    """The components, by one pass, for scores that came from sampled columns."""
     right, products = _projected(run, stripes, found.left * signs, found.moments)
     return Loadings.of(_orthonormal(right), products.moments, run.preprocessing, run.matrix)
 
@@ -164,6 +175,7 @@ def _later_loadings(
 def _later_scores(
     run: Analysis, stripes: Stripes, found: Triplets, held_out: np.ndarray, signs: np.ndarray
 ) -> np.ndarray:
+    """The scores, by one pass, for components that came from sampled rows."""
     scores, products = _projected(run, stripes, found.right, found.moments)
     # The pass centres the scores about the exact means, and `held_out` is about the sample's.
     rows = run.sampled[0]

@@ -37,10 +37,12 @@ class Standardised:
         self.squared_norm = preprocessing.squared_norm(tile.moments, int(tile.live.sum()))
 
     def times(self, P: np.ndarray) -> np.ndarray:
+        """X @ P, (m, k), for P (n, k)."""
         P = self.gain[:, None] * P
         return self.tile.times(P, self.tile.moments.mean) + np.outer(self.tile.live, self.level @ P)
 
     def adjoint_times(self, W: np.ndarray) -> np.ndarray:
+        """X^H @ W, (n, k), for W (m, k)."""
         kept = np.outer(self.level.conj(), self.tile.live @ W)
         return self.gain[:, None] * (self.tile.adjoint_times(W, self.tile.moments.mean) + kept)
 

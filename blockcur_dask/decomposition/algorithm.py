@@ -34,7 +34,7 @@ def algorithm_1(
     kept: np.ndarray | None = None,
     trial: int = 0,
 ) -> Candidate:
-    """The paper's algorithm, given the `rows` of its step 1. Its blocks include those `kept`."""
+    """The paper's Algorithm 1, given the `rows` of its step 1; the blocks include those `kept`."""
     spectrum = RowSpectrum.of(sample, rows)  # The SVD of R, on the scheduler.
     # A pool's scores only rank the blocks for the greedy choice; R's own come at the end.
     rough = rows.r < len(rows.numbers) and settings.selection == "greedy"
@@ -45,7 +45,7 @@ def algorithm_1(
 
 
 def block_cur(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
-    """A run of fixed size."""
+    """Draw rows, choose blocks, fit U and read C, for the sizes that `settings` give."""
     trials, validation = draw_rows(sample, settings)  # Step 1: row subset selection.
     if len(trials) == 1:
         candidate = algorithm_1(sample, trials[0], settings, settings.n_blocks)
@@ -84,15 +84,17 @@ def best_of(
     sample: Sample, trials: list[Rows], validation: np.ndarray, settings: Settings
 ) -> Candidate:
     """The paper's boosting. Trials are compared on rows, so only the best one's blocks are read."""
-    scored: list[tuple[float, int, Candidate]] = []
+    winner: tuple[float, int, Candidate] | None = None
     for trial, rows in enumerate(trials):
-        extended = replace(rows, spare=np.r_[rows.spare, validation])
+        extended = replace(rows, held_out=np.r_[rows.held_out, validation])
         candidate = algorithm_1(sample, extended, settings, settings.n_blocks, trial=trial)
-        examples = slice(len(rows.spare) if len(validation) else 0, None)
-        # Errors that are all rounding tie, and the first trial wins.
+        examples = slice(len(rows.held_out) if len(validation) else 0, None)
+        # Errors that are all rounding count as equal, and the first trial wins.
         error = max(sampled_error(candidate, examples), 1e-12)
-        scored = [min([*scored, (error, trial, candidate)])]
-    _, trial, best = scored[0]
+        if winner is None or error < winner[0]:
+            winner = (error, trial, candidate)
+    assert winner is not None
+    _, trial, best = winner
     k = len(trials[trial].sampled)
     rows = trials[trial]
     spectrum = replace(best.spectrum, F=best.spectrum.F[:k, :k])
@@ -100,7 +102,10 @@ def best_of(
 
 
 def with_R_first(answer: Answer) -> Answer:
-    """Where R was chosen from a pool: its own SVD and scores, and its rows put first."""
+    """The answer with the rows that were kept for R moved to the front of the sampled rows.
+
+    The SVD and the block scores are then those of R itself, and no longer of the whole pool.
+    """
     candidate = answer.candidate
     evidence = answer.evidence
     found = answer.fit_errors

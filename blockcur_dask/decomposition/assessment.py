@@ -12,7 +12,7 @@ from blockcur_dask.decomposition.selection import Choice
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.maths.arrays import energy, inexact, precision, product, scaled, wide
 from blockcur_dask.maths.estimate import Estimate, SketchEvidence, estimate_error
-from blockcur_dask.maths.extrapolation import FEWEST_SPARE_ROWS, Evidence
+from blockcur_dask.maths.extrapolation import FEWEST_HELD_OUT, Evidence
 from blockcur_dask.maths.fitting import FitErrors
 from blockcur_dask.maths.sketch import SKETCH_ROWS
 from blockcur_dask.result.factors import Factors
@@ -47,13 +47,13 @@ class Answer:
         return self.candidate.rows.numbers[np.sort(self.fit_errors.order)]
 
     def factors(self, blocks: HeldBlocks, transformed: bool = True) -> Factors:
-        """In the run's orientation. U is for the transformed C and R either way."""
+        """C, U and R in the run's orientation. U is always for the preprocessed C and R."""
         C = blocks.tiled(self.candidate.choice.columns, transformed)
         return Factors(C, self.candidate.fit.U, blocks.sample.panels(self.row_numbers, transformed))
 
 
 def fit_errors_of(candidate: Candidate) -> FitErrors:
-    """Run the fit, and hold its parts."""
+    """Run the candidate's fit, if it has not run, and return its errors. U stays where it is."""
     fit = candidate.fit
     engine = candidate.spectrum.sample.engine
     errors: FitErrors = engine.run(
@@ -63,7 +63,10 @@ def fit_errors_of(candidate: Candidate) -> FitErrors:
 
 
 def sampled_error(candidate: Candidate, examples: slice = slice(None)) -> float:
-    """The relative error as the sampled rows alone show it, by these `examples` among the spare."""
+    """A's relative error as the sampled rows alone suggest it, before any block is read.
+
+    `examples` picks the held-out rows that stand for the rows which were not sampled.
+    """
     found = fit_errors_of(candidate)
     p = len(candidate.rows.numbers)
     norms = energy(candidate.spectrum.F)
@@ -78,7 +81,7 @@ def sampled_error(candidate: Candidate, examples: slice = slice(None)) -> float:
 def assessed(
     blocks: HeldBlocks, candidate: Candidate, found: FitErrors, profile: np.ndarray
 ) -> Answer:
-    """The estimate from the sampled rows, and from the `profile` that C gives of every row."""
+    """The answer with its error estimated from the sampled rows and the `profile` (m, 2)."""
     matrix = blocks.matrix
     columns = candidate.choice.columns
     live = len(blocks.sample.masks.live(np.arange(matrix.shape[1])))
@@ -106,7 +109,9 @@ def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
         return answer
     Z = answer.factors(blocks)
     columns = answer.candidate.choice.columns
-    Z, columns = (Z, columns) if axis else (Z.T, answer.row_numbers)
+    if axis == 0:  # The summary's columns are the user's, which are then the run's rows.
+        Z = Z.T
+        columns = answer.row_numbers
     rows = summary.sketched(sample.preprocessing, unit)
     observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
     coefficients = task("sketch-of-c", np.matmul, observed, Z.U)
@@ -128,8 +133,8 @@ def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
     squares = answer.column_errors
     every_row = answer.evidence.covers_every_row
     if squares is None or every_row:
-        few = every_row or len(rows.spare) < FEWEST_SPARE_ROWS
-        numbers = rows.sampled if few else rows.spare
+        few = every_row or len(rows.held_out) < FEWEST_HELD_OUT
+        numbers = rows.sampled if few else rows.held_out
         unit = answer.evidence.unit
         Z = answer.factors(blocks)
         examples = sample.panels(numbers)

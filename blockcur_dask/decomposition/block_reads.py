@@ -24,7 +24,7 @@ class BlockReads:
         self.matrix = matrix
         self.engine = engine
         self.row_edges = np.zeros(0, np.int64)
-        """The bands, which the first request settles."""
+        """The bands, which the first request fixes."""
 
     def request(self, blocks: np.ndarray) -> list[Panel]:
         """These sorted blocks, in about eight tiles unless those would be too small or large."""

@@ -32,7 +32,10 @@ from blockcur_dask.store.piece import Piece, ReadStats, stats_of
 
 
 class HeldBlocks:
-    """Tiles are held in the order that they were read, masked columns included."""
+    """The columns of C that have been read, as tiles that stay where they were read.
+
+    Tiles are in the order in which they were read, and include masked columns.
+    """
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -50,7 +53,7 @@ class HeldBlocks:
 
         Returns every row's profile (see `Evidence`) and the fit's errors.
         """
-        settled = len(self._groups)
+        already_held = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
         counted = [task("count-reads", stats_of, node) for node in fresh]
         masks = self.sample.masks
@@ -63,7 +66,7 @@ class HeldBlocks:
             work = self._profile(choice, fit, self._profile_dtype())
             results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
         if not hopeful or _has_gaps(results[: len(work)]):
-            self._settle(settled)
+            self._handle_gaps(already_held)
             work = self._profile(choice, fit, wide(self.matrix.dtype))
             results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
         index = self.sample.row_source.index
@@ -83,6 +86,7 @@ class HeldBlocks:
         return raw.transformed(self.sample.transform.at(None, columns), 0) if transformed else raw
 
     def _held(self, columns: np.ndarray) -> tuple[Tiled, np.ndarray]:
+        """All held tiles as one matrix, and the positions of these columns in it."""
         stored = np.concatenate(self._groups)
         by_number = np.argsort(stored)
         edges = edges_of([len(group) for group in self._groups])
@@ -103,7 +107,10 @@ class HeldBlocks:
         return [panel.tiles[at] for at in range(len(self._bands)) for panel in panels]
 
     def _with_summary(self, blocks: np.ndarray) -> list[Panel]:
-        """Where reading any block reads every chunk, the same pass makes the summary."""
+        """Read these blocks in a pass that also makes the summary.
+
+        That costs nothing where a chunk spans all columns, so that any block takes every chunk.
+        """
         sweep = Sweep(self.matrix, self.engine, Gaps("keep"))
         columns = members(self.matrix.block_edges, blocks)
         tasks, C = summarise(
@@ -124,6 +131,7 @@ class HeldBlocks:
         return (inexact if self.sample.magnitude > 0 else wide)(self.matrix.dtype)
 
     def _profile(self, choice: Choice, fit: Fit, dtype: np.dtype) -> list[Node]:
+        """For each band of C, the task that gives its rows' profile; see `maths.profile`."""
         masks = self.sample.masks
         scale = (self.sample.unit, dtype)
         nodes = []
@@ -139,7 +147,7 @@ class HeldBlocks:
         return nodes
 
     def _comparison(self, rows: Rows, choice: Choice) -> list[Node]:
-        """Whether the index and the matrix agree on the entries that both gave."""
+        """A task that tells whether the index and the matrix agree on W, which both have given."""
         if self.sample.row_source.index is None:
             return []
         sampled = np.sort(rows.sampled)
@@ -147,7 +155,7 @@ class HeldBlocks:
         stored = self.sample.intersection(sampled, choice.columns, transformed=False)
         return [task("check-index", _same, held.select(sampled, compact(at)), stored)]
 
-    def _settle(self, start: int) -> None:
+    def _handle_gaps(self, start: int) -> None:
         """Mask, fill or refuse the gaps in the groups from `start` on."""
         masks = self.sample.masks
         groups = self._groups[start:]
@@ -171,7 +179,7 @@ class HeldBlocks:
             self._masked_rows[np.setdiff1d(self.sample.numbers, self.sample.masked)] = False
         if patches:
             masked = [self._masked_rows[patch.rows] for patch in patches]
-            nodes = iter(masks.settled(patches, masked, witness=int(first[0])))
+            nodes = iter(masks.handle_gaps(patches, masked, example_column=int(first[0])))
             for band in self._bands:
                 band[start:] = [next(nodes) for _ in groups]
 

@@ -20,7 +20,8 @@ def cautions(
     matrix = sample.matrix
     summary = sample.summary
     warnings, notes = dominance(sample)
-    warnings += [absence_warning(matrix, reads)] if reads.absent else []
+    if reads.absent:
+        warnings.append(absence_warning(matrix, reads))
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
     warnings += _useless_blocks(sample, settings, answer)
     if sample.masks.hidden is not None:
@@ -66,7 +67,7 @@ def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]
     elif settings.row_selection == "adaptive":
         cure = "Raise n_rows to take them into R"
     what = "rows" if sample.matrix.axis else "columns"
-    rough = " and its estimate rough" * (answer.estimate.basis == "sampled rows")
+    rough = " and its estimate rough" if answer.estimate.basis == "sampled rows" else ""
     return [
         f"The chosen blocks reveal heavy {what} that the sampled {what} do not represent "
         f"({len(heavy)} of them, led by {heavy[:5].tolist()}), so the error is likely "

@@ -33,7 +33,7 @@ def fit_core(
     observed = sample.intersection(rows.sampled, choice.columns)
     weights = (rows.weights, choice.column_weights) if settings.core == "pinv" else None
     examples = Examples(
-        spectrum.F, spectrum.unit, rows.stands_for, settings.seed, sample.centred, rows.keep
+        spectrum.F, spectrum.unit, rows.unsampled_per_row, settings.seed, sample.centred, rows.keep
     )
     whole = task("fit-core", fitted, observed, examples, weights, penalty)
     return Fit(*(task("core", itemgetter(part), whole) for part in range(4)))

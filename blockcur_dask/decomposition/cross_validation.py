@@ -14,11 +14,11 @@ from blockcur_dask.decomposition.selection import usable_blocks
 from blockcur_dask.decomposition.settings import Settings
 from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.maths.completion import Pilot, fold_errors, held_out_errors
-from blockcur_dask.maths.extrapolation import FEWEST_SPARE_ROWS
+from blockcur_dask.maths.extrapolation import FEWEST_HELD_OUT
 from blockcur_dask.maths.folds import Fold, neighbours_are_alike, random_folds, run_folds
 from blockcur_dask.maths.ridge import MOST, fitted_share
+from blockcur_dask.maths.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.result.factors import Decomposition
 from blockcur_dask.result.new_rows import pilot_of
 from blockcur_dask.sizes import per_tile
@@ -78,8 +78,8 @@ def _is_small_pilot(answer: Answer, settings: Settings) -> bool:
     p = len(rows.numbers)
     n = answer.candidate.spectrum.sample.matrix.shape[1]
     default = (settings.selection, settings.core) == ("greedy", "ridge")
-    fits_most = fitted_share(rows.stands_for) > MOST
-    is_pilot = fits_most and len(rows.spare) < FEWEST_SPARE_ROWS and rows.r > MOST * p
+    fits_most = fitted_share(rows.unsampled_per_row) > MOST
+    is_pilot = fits_most and len(rows.held_out) < FEWEST_HELD_OUT and rows.r > MOST * p
     small = 3 < p <= MOST_PILOT_ROWS and p <= per_tile(n)
     # Below 1e-3, the rounding in its Gram matrices would set the figure.
     return default and is_pilot and small and answer.fit_errors.new_row_error > 1e-3
@@ -119,12 +119,12 @@ def _with_chosen_blocks(answer: Answer, folds: list[Fold]) -> float:
     sample = candidate.spectrum.sample
     F = constant(candidate.spectrum.targets)
     p = len(candidate.rows.numbers)
-    ties: Any = np.ones((p, int(sample.centred)))
-    if p >= sample.most_live_rows:  # Only all the rows together show other ties.
-        ties = task("cross-validate", ties_among, F, sample.centred)
+    row_constraints: Any = np.ones((p, int(sample.centred)))
+    if p >= sample.most_live_rows:  # Only all the rows together show other constraints.
+        row_constraints = task("cross-validate", constraints_among, F, sample.centred)
     W = candidate.fit.reduced_W
     nodes = [
-        task("cross-validate", held_out_errors, W, F, ties, fold, candidate.rows.r)
+        task("cross-validate", held_out_errors, W, F, row_constraints, fold, candidate.rows.r)
         for fold in folds
     ]
     error, norm = np.sum(sample.engine.run("cross-validating", nodes), axis=0)

@@ -76,7 +76,7 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
     new = new_row_error(evidence.F, errors, evidence.optimism)
     if (
-        fitted_share(answer.candidate.rows.stands_for) > MOST
+        fitted_share(answer.candidate.rows.unsampled_per_row) > MOST
     ):  # The rows' own errors say little there.
         new = max(new, answer.fit_errors.new_row_error)
     answer = replace(
@@ -86,16 +86,19 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
 
 
 def _basis(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:
+    """(w, rank): a panel's rows of V, the right singular vectors of R."""
     return product(adjoint(panel), adjoint(whitener), unit)
 
 
 def _projected(
     tile: Values, V: np.ndarray, transform: Transform, unit: float
 ) -> tuple[np.ndarray, float]:
+    """A tile's share of Z V (h, rank), and of Z's squared norm."""
     return transform.times(tile, V, unit), transform.squared_norm(tile, unit)
 
 
 def _beside(C: Values, Y: np.ndarray, unit: float) -> np.ndarray:
+    """A band of [C, Z V], transposed for tall-skinny QR."""
     return adjoint(np.hstack([scaled(C, unit), Y]))
 
 

@@ -30,7 +30,7 @@ def safer_penalty(
     unit = evidence.unit
     r = len(rows.numbers)
     sizes = np.nan_to_num(evidence.profile[:, ENERGY]).astype(np.float64) ** 2
-    inside = sizes[rows.numbers] @ rows.stands_for
+    inside = sizes[rows.numbers] @ rows.unsampled_per_row
     heavier = max(1.0, (sizes.sum() - sizes[rows.numbers].sum()) / (inside or np.inf))
     intersection = task(
         "fit-core", Intersection.of, sample.intersection(rows.numbers, columns), unit
@@ -41,17 +41,19 @@ def safer_penalty(
         task("moments", _moments, band, directions, unit, rows.numbers - span.start)
         for span, band in zip(spans_of(bands.row_edges), bands.flat, strict=True)
     ]
-    arguments = (evidence.F[:r, :r], rows.stands_for, heavier, penalty)
+    arguments = (evidence.F[:r, :r], rows.unsampled_per_row, heavier, penalty)
     node = task("fit-core", _penalty, intersection, summed(moments), *arguments)
     return float(sample.engine.run("checking the core", [node])[0])
 
 
 def _directions(intersection: Intersection) -> np.ndarray:
+    """(c, rank): W's right singular vectors, each times its singular value."""
     spectrum = intersection.spectrum
     return product(adjoint(intersection.W), spectrum.left[:, : spectrum.rank], intersection.unit)
 
 
 def _moments(band: Values, directions: np.ndarray, unit: float, own: np.ndarray) -> np.ndarray:
+    """(rank, rank): the Gram matrix of a band of C along `directions`, without rows `own`."""
     along = product(band, directions, unit)
     along[own[(own >= 0) & (own < len(along))]] = 0
     return adjoint(along) @ along
@@ -61,7 +63,7 @@ def _penalty(
     intersection: Intersection,
     moments: np.ndarray,
     targets: np.ndarray,
-    stands_for: np.ndarray,
+    unsampled_per_row: np.ndarray,
     *rest: Any,
 ) -> float:
-    return restrained_penalty(intersection.ridge_path(targets, stands_for), moments, *rest)
+    return restrained_penalty(intersection.ridge_path(targets, unsampled_per_row), moments, *rest)

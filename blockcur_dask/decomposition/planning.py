@@ -32,7 +32,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Projection:
+class ReadPlan:
     """What `decompose` will do with the same arguments and `settings["seed"]`.
 
     Where the reads depend on which blocks or rows get chosen, `exact` is False and the figures
@@ -69,7 +69,8 @@ class Projection:
         return {**asdict(self), "fits": self.fits}
 
 
-def project(row_source: RowSource, settings: Settings, resources: Resources) -> Projection:
+def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) -> ReadPlan:
+    """The reads and the memory of a run with these settings."""
     matrix = row_source.matrix
     first = row_source.first_read(settings)
     steps = [_rows_step("rows", row_source, row_source.positions(first))]
@@ -97,7 +98,7 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
         sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
     held = (rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes + sketch
     index_notes = () if row_source.known_index is None else row_source.known_index.notes
-    return Projection(
+    return ReadPlan(
         source=matrix.name,
         shape=matrix.user_shape,
         dtype=matrix.dtype.name,
@@ -122,6 +123,7 @@ def project(row_source: RowSource, settings: Settings, resources: Resources) -> 
 
 
 def _with_summary(steps: list[Step], row_source: RowSource, settings: Settings) -> list[Step]:
+    """The steps, with the reads that the summary adds or changes."""
     matrix = row_source.matrix
     index = row_source.known_index
     if row_source.summary == "index":
@@ -187,6 +189,7 @@ def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
 
 
 def _whole_pass(matrix: Matrix) -> tuple[int, int]:
+    """The chunks and the decoded bytes of one pass."""
     chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
     return chunks if matrix.chunked else 0, matrix.nbytes
 
@@ -243,6 +246,7 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
 
 
 def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
+    """The peak bytes of one process, for k sampled rows and c columns in C."""
     matrix = row_source.matrix
     m, n = row_source.matrix.shape
     double = 16 if matrix.dtype.kind == "c" else 8

@@ -13,7 +13,7 @@ from blockcur_dask.decomposition.blocks import HeldBlocks
 from blockcur_dask.decomposition.cautions import cautions
 from blockcur_dask.decomposition.cross_validation import cross_validated
 from blockcur_dask.decomposition.optimal_core import optimal_core
-from blockcur_dask.decomposition.planning import Projection, project, scan_advice, scanned_rows
+from blockcur_dask.decomposition.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
 from blockcur_dask.decomposition.rows.row_sample import Sample
 from blockcur_dask.decomposition.rows.row_source import RowSource
 from blockcur_dask.decomposition.settings import Settings
@@ -33,20 +33,22 @@ from blockcur_dask.store.piece import ReadStats
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """A run that is planned, and has read nothing."""
+
     row_source: RowSource
     settings: Settings
-    projection: Projection
+    read_plan: ReadPlan
 
 
 def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine) -> Job:
-    """Settle where the rows and the summary come from, and the sizes that give way to memory."""
+    """Decide where the rows and the summary come from, and shrink default sizes to fit memory."""
     source = RowSource.serving(matrix, index, settings)
     asked = settings
     own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
     if own_pool:
-        settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked.n_spare))
+        settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked.n_held_out))
     source = source.with_summary(settings, engine.resources)
-    while not (projection := project(source, settings, engine.resources)).fits:
+    while not (read_plan := plan_reads(source, settings, engine.resources)).fits:
         if own_pool and settings.pool > settings.n_rows:
             settings = replace(settings, row_pool=max(settings.n_rows, settings.pool * 3 // 4))
         elif settings.tol and (
@@ -58,23 +60,27 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
         else:
             break
         source = source.with_summary(settings, engine.resources)
-    return Job(source, settings, projection)
+    return Job(source, settings, read_plan)
 
 
 @single_threaded()
 def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -> Decomposition:
-    """`about` joins the recorded settings; `quiet_scan` is for a user who declined the index."""
+    """Run a job.
+
+    `about` joins the settings that the report records. `quiet_scan` drops the advice to build an
+    index, for a user who has declined one.
+    """
     started = time.perf_counter()
     settings = job.settings
-    projection = job.projection
+    read_plan = job.read_plan
     cure = (
         "Use fewer rows or blocks, fewer threads or more memory, or rewrite the matrix in smaller "
         "chunks with bc.ingest."
     )
-    require_memory(projection.peak_memory, engine.resources, "This decomposition", cure)
-    if not quiet_scan and (advice := scan_advice(job.row_source, projection.steps)):
+    require_memory(read_plan.peak_memory, engine.resources, "This decomposition", cure)
+    if not quiet_scan and (advice := scan_advice(job.row_source, read_plan.steps)):
         warn(advice)
-    engine.expect_to_hold(projection.factor_bytes)
+    engine.expect_to_hold(read_plan.factor_bytes)
     sample = Sample(job.row_source, engine, settings)
     blocks = HeldBlocks(sample)
     answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
@@ -87,7 +93,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         result = new_rows.applied_to(result)
     seconds = {**engine.seconds, "total": time.perf_counter() - started}
     result = replace(result, report=replace(result.report, seconds=seconds))
-    if in_task() and projection.factor_bytes < SIZES.spill_share * engine.resources.memory:
+    if in_task() and read_plan.factor_bytes < SIZES.spill_share * engine.resources.memory:
         # So that the task can return its result: futures would not survive the journey.
         engine.bring_here([*result.factors.C.flat, result.factors.U, *result.factors.R.flat])
         result = replace(result, client=None)
@@ -143,9 +149,12 @@ def _report(
     matrix = blocks.matrix
     candidate = answer.candidate
     settings = job.settings
-    of_rows = (ReadStats(), sample.stats) if job.row_source.index else (sample.stats, ReadStats())
-    reads = blocks.stats + sample.engine.passes + of_rows[0]
-    from_index = of_rows[1] + (ReadStats() if sample.summary is None else sample.summary.stats)
+    reads = blocks.stats + sample.engine.passes
+    from_index = ReadStats() if sample.summary is None else sample.summary.stats
+    if job.row_source.index is None:
+        reads += sample.stats
+    else:
+        from_index += sample.stats
     warnings, notes = cautions(sample, settings, answer, reads)
     for message in warnings:
         warn(message)
@@ -161,7 +170,7 @@ def _report(
     chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
     return Report(
         source=matrix.name,
-        index=job.projection.index,
+        index=job.read_plan.index,
         chunks_read=reads.chunks,
         index_chunks_read=from_index.chunks,
         total_chunks=matrix.chunked * chunks,
@@ -175,10 +184,10 @@ def _report(
         svd_pid=candidate.spectrum.placed.pid,
         row_counts=tuple(row_counts.tolist()),
         block_counts=tuple(candidate.choice.draw.counts.tolist()),
-        spare_rows=len(candidate.rows.spare),
+        spare_rows=len(candidate.rows.held_out),
         masked_rows=masked_rows,
         masked_columns=masked_columns,
         settings={**settings.record(), **(grown if settings.tol else {}), **about},
-        notes=(*job.projection.notes, *notes, *warnings),
+        notes=(*job.read_plan.notes, *notes, *warnings),
         estimate_from=answer.estimate.basis,
     )

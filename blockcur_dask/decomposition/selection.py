@@ -12,8 +12,8 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, task
 from blockcur_dask.maths.greedy import choose_blocks
 from blockcur_dask.maths.ridge import fitted_share
+from blockcur_dask.maths.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
-from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.matrix.axes import members, owners
 from blockcur_dask.sizes import SIZES
 
@@ -42,7 +42,10 @@ def choose(
     kept: np.ndarray | None = None,
     trial: int = 0,
 ) -> Choice:
-    """`count` blocks, which include the user's and those `kept` from an earlier choice."""
+    """Step 2 of Algorithm 1: choose `count` blocks, given every block's leverage `scores`.
+
+    They include the user's own blocks, and those `kept` from an earlier choice.
+    """
     sample = spectrum.sample
     rng = stream(settings.seed, "blocks", trial)
     usable = usable_blocks(sample, settings)
@@ -88,6 +91,7 @@ def _greedy(
     kept: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    """The numbers of `count` blocks in the order of the greedy choice; see `maths.greedy`."""
     if count >= usable.sum():
         rest = ranking(scores)
         return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
@@ -100,12 +104,16 @@ def _greedy(
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
     # and what matters is how they serve new rows. So each row then counts as an example of one.
     enough_columns = count * sample.matrix.shape[1] / len(scores) >= len(used)
-    for_new_rows = fitted_share(rows.stands_for) > 0.8 and (enough_columns or 4 * rows.r > 3 * p)
-    stands_for = np.maximum(rows.stands_for[used], float(for_new_rows))
+    for_new_rows = fitted_share(rows.unsampled_per_row) > 0.8 and (
+        enough_columns or 4 * rows.r > 3 * p
+    )
+    unsampled_per_row = np.maximum(rows.unsampled_per_row[used], float(for_new_rows))
     arguments = (scores[blocks], count, np.searchsorted(blocks, kept), rng)
-    ties = ties_among(spectrum.targets[used], sample.centred) if for_new_rows else None
-    examples = (spectrum.targets[used], stands_for)
-    node = task("choose-blocks", choose_blocks, pool, *examples, *arguments, ties)
+    row_constraints = (
+        constraints_among(spectrum.targets[used], sample.centred) if for_new_rows else None
+    )
+    examples = (spectrum.targets[used], unsampled_per_row)
+    node = task("choose-blocks", choose_blocks, pool, *examples, *arguments, row_constraints)
     return blocks[sample.engine.run("choosing blocks", [node])[0]]
 
 

@@ -40,7 +40,7 @@ class Settings:
     missing: str
     seed: int
     row_pool: int | None
-    """How many rows the greedy choice of R reads; None until the default is settled."""
+    """How many rows the greedy choice of R reads; None until `prepare` gives the default."""
     blocks: np.ndarray
     exclude_blocks: np.ndarray
     preprocessing: Preprocessing
@@ -51,7 +51,7 @@ class Settings:
         return self.row_pool or self.n_rows
 
     @property
-    def n_spare(self) -> int:
+    def n_held_out(self) -> int:
         """Rows that are read but held out from choosing and fitting, if the matrix has so many."""
         return 48 if self.tol is not None else min(128, max(32, self.n_rows // 4))
 
@@ -69,7 +69,7 @@ def checked_rank(matrix: Matrix, rank: Any) -> int:
     return whole_number("rank", rank, min(m, n), "rows" if m <= n else "columns")
 
 
-def settle(
+def resolve_settings(
     matrix: Matrix,
     *,
     n_rows: Any = None,

@@ -28,16 +28,16 @@ def meets(estimate: Estimate, tol: float) -> bool:
 
 
 def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
-    """Sizes are tried on the spare rows first. Blocks are read once those meet the tolerance."""
+    """Sizes are tried on the held-out rows first. Blocks are read once those meet the tolerance."""
     assert settings.tol is not None
     tol = settings.tol
     m = sample.matrix.shape[0]
     adaptive = settings.row_selection == "adaptive"
     order = sample.row_source.first_read(settings)
-    held_out = min(settings.n_spare, max(len(order) - settings.n_rows, len(order) // 4))
-    most_rows = min(settings.n_rows, len(order) - held_out)
+    held_out_count = min(settings.n_held_out, max(len(order) - settings.n_rows, len(order) // 4))
+    most_rows = min(settings.n_rows, len(order) - held_out_count)
     if settings.n_rows >= m:
-        held_out = min(held_out, m // 4)
+        held_out_count = min(held_out_count, m // 4)
         most_rows = m
     r = min(most_rows, rows_for(settings.rank or FIRST_RANK))
     g = max(len(settings.blocks), math.ceil(blocks_for(sample.matrix, r) / 2))
@@ -46,20 +46,20 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
     def drawn_rows(count: int) -> Rows:
         keep = count if settings.row_selection == "greedy" else None
         if keep is not None:
-            pool = settings.row_pool or sample.row_source.default_pool(count, settings.n_spare)
-            count = max(count, min(pool, most_rows, len(order) - held_out))
-        spare = order[:held_out]
-        drawn = order[held_out : held_out + count]
+            pool = settings.row_pool or sample.row_source.default_pool(count, settings.n_held_out)
+            count = max(count, min(pool, most_rows, len(order) - held_out_count))
+        held_out = order[:held_out_count]
+        drawn = order[held_out_count : held_out_count + count]
         if count > len(drawn):
-            spare = order[:0]
+            held_out = order[:0]
             drawn = order
         # Without an index each read scans the same chunks, so the first takes all it may need.
         at_once = sample.row_source.scans and not adaptive
-        live = sample.fetch(order if at_once else np.r_[spare, drawn], True)
-        spare = spare[np.isin(spare, live)]
+        live = sample.fetch(order if at_once else np.r_[held_out, drawn], True)
+        held_out = held_out[np.isin(held_out, live)]
         drawn = drawn[np.isin(drawn, live)]
-        drawn, spare = (drawn, spare) if len(drawn) else (spare, drawn)
-        return Rows.uniform(drawn, spare, sample.most_live_rows, keep=keep)
+        drawn, held_out = (drawn, held_out) if len(drawn) else (held_out, drawn)
+        return Rows.uniform(drawn, held_out, sample.most_live_rows, keep=keep)
 
     candidate = algorithm_1(sample, drawn_rows(r), settings, g)
     among = None
@@ -110,7 +110,7 @@ def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray
 def _shortage(candidate: Candidate, error: float, tol: float, m: int) -> tuple[bool, bool]:
     """Whether rows are short, and whether blocks are.
 
-    The spare rows' distance from R's span is the error that all the blocks together would leave.
+    The held-out rows' distance from R's span is the error that all the blocks together would leave.
     """
     F = candidate.spectrum.F
     p = len(candidate.rows.numbers)

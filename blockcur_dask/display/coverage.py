@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.decomposition.planning import Projection
+from blockcur_dask.decomposition.planning import ReadPlan
 from blockcur_dask.display.text import counted
 from blockcur_dask.result.factors import Decomposition
 
@@ -86,7 +86,7 @@ def of_result(result: Decomposition) -> Coverage:
     return _coverage(result.shape, layers, rest)
 
 
-def of_plan(plan: Projection, axis: int) -> Coverage:
+def of_plan(plan: ReadPlan, axis: int) -> Coverage:
     """The blocks are not yet chosen, so they are drawn evenly spaced."""
     count = min(plan.n_blocks, plan.block_count)
     blocks = ((np.arange(count) + 0.5) * plan.block_count / count).astype(np.int64)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blockcur_dask.decomposition.planning import Projection
+from blockcur_dask.decomposition.planning import ReadPlan
 from blockcur_dask.display import coverage, text
 from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
@@ -52,7 +52,7 @@ def result_html(result: Decomposition) -> str:
     return card(title, _map(coverage.of_result(result)), facts, report.notes)
 
 
-def plan_html(plan: Projection, axis: int, dashboard: str | None) -> str:
+def plan_html(plan: ReadPlan, axis: int, dashboard: str | None) -> str:
     facts = _escaped_lines(text.plan_lines(plan, axis))
     title = heading("Plan", f"for {plan.source}", f"{text.shape_text(plan.shape)} {plan.dtype}")
     return card(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.decomposition.planning import Projection, Step
+from blockcur_dask.decomposition.planning import ReadPlan, Step
 from blockcur_dask.errors import printable
 from blockcur_dask.result.factors import Decomposition
 
@@ -165,7 +165,7 @@ def result_text(result: Decomposition, exact: float | None = None, saved: str | 
     return table(f"Block CUR of {result.report.source} ({about})", lines)
 
 
-def plan_lines(plan: Projection, axis: int) -> Lines:
+def plan_lines(plan: ReadPlan, axis: int) -> Lines:
     """What the run will read and need, then the reads one by one."""
     bound = "" if plan.exact else "at most "
     memory = format_bytes(plan.peak_memory)
@@ -201,6 +201,6 @@ def _method_text(settings: Any, axis: int) -> str:
     return ", ".join([*words, f"seed {settings['seed']}"])
 
 
-def plan_text(plan: Projection, axis: int = 1) -> str:
+def plan_text(plan: ReadPlan, axis: int = 1) -> str:
     title = f"Plan for {plan.source} ({shape_text(plan.shape)} {plan.dtype})"
     return table(title, [*plan_lines(plan, axis), *(("note", note) for note in plan.notes)])

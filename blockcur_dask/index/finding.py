@@ -40,7 +40,8 @@ def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
         return origin.child(EXTRAS), name
     root, path = store_root(origin) if matrix.stored is not None else (origin, path)
     if root.zipped and root.prefix:
-        root, path = Place(root.base), [root.prefix, *path]
+        path = [root.prefix, *path]
+        root = Place(root.base)
     above = root.split()
     return None if above is None else above[0].child(above[1] + SUFFIX), "/".join([*path, name])
 

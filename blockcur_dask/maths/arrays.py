@@ -35,6 +35,7 @@ def dense(X: Values) -> np.ndarray:
 
 
 def adjoint(X: Values) -> Values:
+    """The conjugate transpose, X^H."""
     return X.conj().T if X.dtype.kind == "c" else X.T
 
 
@@ -78,6 +79,7 @@ def scaled(X: Values, unit: float, dtype: np.dtype | None = None) -> np.ndarray:
 
 
 def spans(length: int, step: int) -> Iterator[slice]:
+    """Slices of at most `step` that cover range(length)."""
     step = max(1, step)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
@@ -91,6 +93,7 @@ def column_slabs(X: Values, at_least: int = 1) -> Iterator[tuple[slice, Values]]
 
 
 def row_slabs(X: Values, entries: int = SLAB_ENTRIES) -> Iterator[tuple[slice, Values]]:
+    """X a few rows at a time: each slab's place, and its values."""
     for span in spans(X.shape[0], entries // max(1, X.shape[1])):
         yield span, X[span]
 
@@ -103,6 +106,7 @@ def take(X: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> Va
 
 
 def join(parts: Sequence[Values], axis: int) -> Values:
+    """The parts concatenated along an axis; sparse if any part is."""
     if len(parts) == 1:
         return parts[0]
     if any(scipy.sparse.issparse(part) for part in parts):

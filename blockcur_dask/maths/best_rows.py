@@ -45,6 +45,7 @@ def best_rows(F: np.ndarray, targets: np.ndarray, count: int, precision: float) 
 
 
 def _norms(rest: np.ndarray, noise: np.ndarray, chosen: list[int]) -> np.ndarray:
+    """(p,): the squared norm that is left of each row; 0 if it is chosen, or is only rounding."""
     norms = energy(rest)
     norms[chosen] = 0
     return np.where(norms > noise, norms, 0)

@@ -30,6 +30,10 @@ class SampleSizes:
 
 
 def sizes_for(k: int, epsilon: float, delta: float, mu: float, alpha: float) -> SampleSizes:
+    """The sample sizes of Theorem 2 and Tables 1 and 2, for rank k.
+
+    `mu` is the incoherence (Definition 4), and `alpha` the block stable rank (Definition 3).
+    """
     # Fractions, since the sixth power of a small epsilon leaves the range of a float.
     log = Fraction(-math.log(delta))
     growth = log / Fraction(epsilon) ** 2

@@ -45,14 +45,14 @@ def interpolated(values: Any, known: np.ndarray, wanted: np.ndarray) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """Some transformed rows, whole but for their masked columns."""
+    """A few rows (p, n), preprocessed and without their masked columns."""
 
     Z: np.ndarray
     """(p, n)."""
     positions: np.ndarray
     """(n,): the numbers of its columns."""
-    ties: np.ndarray
-    """(p, q): see `maths.ties`."""
+    row_constraints: np.ndarray
+    """(p, q): see `maths.row_constraints`."""
     may_blend: bool
 
     def guess(self, columns: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class Pilot:
     def tuned(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
         """The best blend, and the ridge core (c, p) that goes with it."""
         p = len(self.Z)
-        ridge = NewRowRidge.of(self.Z[:, columns], self.ties)
+        ridge = NewRowRidge.of(self.Z[:, columns], self.row_constraints)
         both = np.vstack([self.Z, self.guess(columns)]) if self.may_blend else self.Z
         sizes, vectors = np.linalg.eigh(both @ adjoint(both))
         both = vectors * np.sqrt(np.maximum(sizes, 0))  # The same rows in a small basis.
@@ -85,23 +85,24 @@ def fold_errors(
     start: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The squared error of the fold's test rows at each of `block_counts(g)`, and their energy.
+    """One fold of a pilot, in which the training rows choose their own blocks.
 
-    `blocks` are the columns of each that may be chosen, and `sizes` are (r, g). `scores` and
-    `start` are as in `choose_blocks`.
+    Entry i is the test rows' squared error with the first `block_counts(g)[i]` blocks, and one more
+    entry is their squared norm. `blocks` are the columns of each block that may be chosen, and
+    `sizes` are (r, g). `scores` and `start` are as in `choose_blocks`.
     """
     r, g = sizes
     train, test = fold
-    Z = _preprocessed_anew(pilot.Z, pilot.ties, train)
-    ties = scipy.linalg.orth(pilot.ties[train], 1e-2)
-    own = replace(pilot, Z=Z[train], ties=ties)
+    Z = _preprocessed_anew(pilot.Z, pilot.row_constraints, train)
+    row_constraints = scipy.linalg.orth(pilot.row_constraints[train], 1e-2)
+    own = replace(pilot, Z=Z[train], row_constraints=row_constraints)
     new = replace(pilot, Z=Z[test])
     F = triangle_by_qr(own.Z)
     edges = np.cumsum([0, *map(len, blocks)])
     pool: ColumnPool | GramPool = ColumnPool(own.Z[:, np.concatenate(blocks)], edges)
     if pool.width == len(F):
         pool = GramPool([slice(0, len(blocks))], [np.array([*map(pool.gram, range(len(blocks)))])])
-    order = choose_blocks(pool, F, np.ones(len(F)), scores, g, start, rng, ties)
+    order = choose_blocks(pool, F, np.ones(len(F)), scores, g, start, rng, row_constraints)
     R = own.Z
     errors = []
     if r < len(R):
@@ -115,7 +116,7 @@ def fold_errors(
 
 
 def held_out_errors(
-    W: np.ndarray, F: np.ndarray, ties: np.ndarray, fold: Fold, r: int
+    W: np.ndarray, F: np.ndarray, row_constraints: np.ndarray, fold: Fold, r: int
 ) -> np.ndarray:
     """The squared error of the fold's test rows, and their energy, with the blocks as chosen.
 
@@ -123,9 +124,9 @@ def held_out_errors(
     The training rows give a ridge fit, and an R of `r` rows.
     """
     train, test = fold
-    W = _preprocessed_anew(W, ties, train)
-    F = _preprocessed_anew(F, ties, train)
-    ridge = NewRowRidge.of(W[train], scipy.linalg.orth(ties[train], 1e-2))
+    W = _preprocessed_anew(W, row_constraints, train)
+    F = _preprocessed_anew(F, row_constraints, train)
+    ridge = NewRowRidge.of(W[train], scipy.linalg.orth(row_constraints[train], 1e-2))
     path = ridge.path(narrowed(F[train], np.random.default_rng(0)))
     penalty = path.best_penalty(lowest=-14, finest=1)
     predicted = W[test] @ ridge.core(penalty) @ F[train]
@@ -135,6 +136,6 @@ def held_out_errors(
     return np.array([energy(F[test] - predicted).sum(), energy(F[test]).sum()])
 
 
-def _preprocessed_anew(Z: np.ndarray, ties: np.ndarray, train: np.ndarray) -> np.ndarray:
+def _preprocessed_anew(Z: np.ndarray, row_constraints: np.ndarray, train: np.ndarray) -> np.ndarray:
     """The rows of Z, had their means and the like been taken from the training rows alone."""
-    return Z - ties @ np.linalg.lstsq(ties[train], Z[train], rcond=1e-2)[0]
+    return Z - row_constraints @ np.linalg.lstsq(row_constraints[train], Z[train], rcond=1e-2)[0]

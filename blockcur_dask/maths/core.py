@@ -20,16 +20,15 @@ from blockcur_dask.maths.arrays import (
     squared_norm,
     wide,
 )
+from blockcur_dask.maths.profile import PROBE_WIDTH
 from blockcur_dask.maths.ridge import RidgePath
+from blockcur_dask.maths.row_constraints import free_effects
 from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
-from blockcur_dask.maths.ties import free_effects
-
-PROBE_WIDTH = 16
 
 
 @dataclass(frozen=True)
 class Intersection:
-    """W, with the spectrum of W / unit."""
+    """W (p, c), the entries that the fitted rows have in C, with the SVD of W / unit."""
 
     W: Values
     unit: float
@@ -37,6 +36,7 @@ class Intersection:
 
     @classmethod
     def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Intersection":
+        """`rounding` is the precision of W's entries, if it is not that of its dtype."""
         left, values = left_vectors(W, unit)
         rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
         return cls(W, unit, Spectrum(left, values, rank))
@@ -54,10 +54,11 @@ class Intersection:
             U[span] = (adjoint(scaled(slab, self.unit)) @ Q * gains) @ adjoint(Q) / self.unit
         return U
 
-    def ridge_path(self, targets: np.ndarray, stands_for: np.ndarray) -> RidgePath:
+    def ridge_path(self, targets: np.ndarray, unsampled_per_row: np.ndarray) -> RidgePath:
+        """The ridge fits of `targets` (p, t) on W, for every penalty; see `RidgePath`."""
         squares = np.zeros(self.W.shape[0])
         squares[: self.spectrum.rank] = self.spectrum.values[: self.spectrum.rank] ** 2
-        return RidgePath(self.spectrum.left, squares, targets, stands_for)
+        return RidgePath(self.spectrum.left, squares, targets, unsampled_per_row)
 
     def novelty_probe(self, penalty: float, rng: np.random.Generator) -> np.ndarray:
         """P (c, 16) such that |x P| is about the norm of x outside the span of W's rows.
@@ -84,7 +85,7 @@ class Intersection:
 class NewRowRidge:
     """The ridge fit for rows that are not in A: only the error of left-out rows counts.
 
-    Constraints among the fitted rows stand beside W as further columns; see `maths.ties`.
+    The fitted rows' constraints stand beside W as further columns; see `maths.row_constraints`.
     """
 
     intersection: Intersection
@@ -92,12 +93,12 @@ class NewRowRidge:
     """How many of its columns are W's own."""
 
     @classmethod
-    def of(cls, W: Values, ties: np.ndarray, unit: float = 1.0) -> "NewRowRidge":
-        """For W (p, c), whose rows obey the constraints `ties` (p, q)."""
+    def of(cls, W: Values, row_constraints: np.ndarray, unit: float = 1.0) -> "NewRowRidge":
+        """For W (p, c), whose rows obey the `row_constraints` (p, q)."""
         rounding = precision(W.dtype)
         columns = W
-        if ties.size:
-            effects = free_effects(ties, squared_norm(W, unit)) * unit
+        if row_constraints.size:
+            effects = free_effects(row_constraints, squared_norm(W, unit)) * unit
             columns = np.hstack([scaled(W, 1.0), effects])
         return cls(Intersection.of(columns, unit, rounding), W.shape[1])
 
@@ -118,7 +119,7 @@ class NewRowRidge:
 def weighted_intersection(
     W: Values, row_weights: np.ndarray, column_weights: np.ndarray, unit: float
 ) -> Intersection:
-    """The paper's scaled intersection S_R^T A S."""
+    """The paper's scaled intersection S_R^T A S, from W (r, c) and weights (r,) and (c,)."""
     weighted = scaled(W, unit)
     weighted *= row_weights[:, None]
     weighted *= column_weights
@@ -132,7 +133,10 @@ def pinv_core(
     unit: float,
     rank: int | None = None,
 ) -> np.ndarray:
-    """Algorithm 1's U, or U_k, with the sampling weights folded in so C and R stay unscaled."""
+    """Algorithm 1's U (c, r), the pseudoinverse of the scaled W (r, c); with `rank`, its U_k.
+
+    The sampling weights are folded into U, so that C and R stay unscaled.
+    """
     U = weighted_intersection(W, row_weights, column_weights, unit).core(rank=rank)
     U *= column_weights[:, None]
     U *= row_weights / unit
@@ -140,30 +144,32 @@ def pinv_core(
 
 
 def row_errors(observed: Values, U: np.ndarray, F: np.ndarray) -> np.ndarray:
-    """Exact squared errors of some rows, from their entries in C and their triangle F.
+    """(k,): the squared errors of the sampled rows under the core U (c, r).
 
-    R's own rows come first in F.
+    `observed` (k, c) are their entries in C, and F (k, k) is their triangle, with R's rows first.
     """
     return energy(F - product(observed, U) @ F[: U.shape[1]])
 
 
 def ridge_penalty(
-    intersection: Intersection, path: RidgePath, spare: Values, F: np.ndarray
+    intersection: Intersection, path: RidgePath, held_out: Values, F: np.ndarray
 ) -> float:
-    """The penalty with the least leave-one-out error, or 0 where the spare rows prove that exact.
+    """The penalty with the least leave-one-out error, or 0 if held-out rows prove that exact.
 
-    With no more rows than A's rank, each is needed, so leaving one out looks hopeless although
-    the unpenalised core is exact.
+    With no more rows than A's rank, each is needed, so leaving one out looks hopeless although the
+    unpenalised core is exact. `held_out` (h, c) are the held-out rows' entries in C, and F (p + h,
+    p + h) is the triangle of the fitted rows followed by those.
     """
     r = intersection.W.shape[0]
     penalty = path.best_penalty(lowest=-30)
-    if spare.shape[0] == 0 or intersection.spectrum.rank == 0:
+    if held_out.shape[0] == 0 or intersection.spectrum.rank == 0:
         return penalty
     k = intersection.spectrum.rank
     Q = intersection.spectrum.left[:, :k]
     squares = path.squares[:k]
     likeness = sum(
-        scaled(spare[:, span], intersection.unit) @ (adjoint(scaled(slab, intersection.unit)) @ Q)
+        scaled(held_out[:, span], intersection.unit)
+        @ (adjoint(scaled(slab, intersection.unit)) @ Q)
         for span, slab in column_slabs(intersection.W)
     )
     rotated = adjoint(Q) @ F[:r]

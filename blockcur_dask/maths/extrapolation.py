@@ -12,7 +12,7 @@ import scipy.sparse
 from blockcur_dask.maths.arrays import energy
 from blockcur_dask.maths.profile import ENERGY
 
-FEWEST_SPARE_ROWS = 8
+FEWEST_HELD_OUT = 8
 _TRUSTED_RANGE = 2.0
 """The regression is used up to this multiple of the largest novelty among the held-out rows."""
 
@@ -72,7 +72,7 @@ def extrapolated(evidence: Evidence, errors: np.ndarray) -> tuple[np.ndarray, np
     seen_novelty, seen_size = np.square(evidence.profile[evidence.sampled], dtype=np.float64).T
     if not unseen.any():
         return error, np.maximum(norm, min(error[1], norms.sum()))
-    if len(errors) - p >= FEWEST_SPARE_ROWS:
+    if len(errors) - p >= FEWEST_HELD_OUT:
         rate = errors[p:].sum() / (seen_novelty[p:].sum() or np.inf)
         limit = _TRUSTED_RANGE * seen_novelty[p:].max()
         features = [seen_novelty[p:], seen_size[p:]]
@@ -120,9 +120,9 @@ def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) ->
 
 
 def _beyond_range(novelty: np.ndarray, limit: float, rate: float, spread: float) -> np.ndarray:
-    """(low, best, high) for the error of rows more novel than any spare row.
+    """(low, best, high) for the error of rows more novel than any held-out row.
 
-    What is novel in C is taken to be as strong in every other column, unless the spare rows show
+    What is novel in C is taken to be as strong in every other column, unless the held-out rows show
     that it costs more.
     """
     excess = (novelty[novelty > limit] - limit).sum()

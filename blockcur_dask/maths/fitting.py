@@ -1,7 +1,7 @@
 """Step 3 on arrays: the core U from W, and the errors that it leaves in the sampled rows.
 
-The sampled rows are the p rows that the core is fitted to, followed by the spare rows. R is all of
-the p, or the r of them that are kept from a pool.
+The k sampled rows are the p rows that the core is fitted to, followed by the held-out rows. R is
+all of the p, or the r of them that are kept from a pool.
 """
 
 from dataclasses import dataclass
@@ -18,20 +18,20 @@ from blockcur_dask.maths.core import (
     ridge_penalty,
     weighted_intersection,
 )
-from blockcur_dask.maths.extrapolation import FEWEST_SPARE_ROWS
+from blockcur_dask.maths.extrapolation import FEWEST_HELD_OUT
 from blockcur_dask.maths.ridge import MOST, fitted_share, narrowed
+from blockcur_dask.maths.row_constraints import constraints_among, unconstrained
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.ties import ties_among, untied
 
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """The k sampled rows as training examples, but for their entries in C."""
+    """All that a fit needs to know of the k sampled rows, apart from their entries in C."""
 
     F: np.ndarray
     """(k, k): their triangle, in units of `unit`."""
     unit: float
-    stands_for: np.ndarray
+    unsampled_per_row: np.ndarray
     """(p,): how many other rows of A each fitted row is an example of."""
     seed: int
     centred: bool = False
@@ -39,11 +39,11 @@ class Examples:
     keep: int | None = None
     """How many of the fitted rows to choose for R; None if they are R as drawn."""
     kept: np.ndarray | None = None
-    """Or which, if that is settled."""
+    """Or their positions, if those are known already."""
 
     @property
     def are_most_rows(self) -> bool:
-        return fitted_share(self.stands_for) > MOST
+        return fitted_share(self.unsampled_per_row) > MOST
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class FitErrors:
     errors: np.ndarray
     """(k,): each sampled row's error."""
     optimism: np.ndarray
-    """(p,): how much larger it would be had that row been left out; 0 if spare rows tell."""
+    """(p,): how much larger it would be had that row been left out; 0 if held-out rows tell."""
     penalty: float
     order: np.ndarray
     """(r,): R's rows as positions among the p, first chosen first."""
@@ -83,17 +83,17 @@ def fitted(
     """
     F = examples.F
     unit = examples.unit
-    stands_for = examples.stands_for
-    p = len(stands_for)
+    unsampled_per_row = examples.unsampled_per_row
+    p = len(unsampled_per_row)
     rng = stream(examples.seed, "sketch")
     W = observed[:p]
-    spare = observed[p:]
+    held_out = observed[p:]
     rounding = precision(observed.dtype)
     intersection = Intersection.of(W, unit)
     targets = narrowed(F[:p, :p], rng)
-    path = intersection.ridge_path(targets, stands_for)
+    path = intersection.ridge_path(targets, unsampled_per_row)
     if weights is None:
-        penalty = ridge_penalty(intersection, path, spare, F) if penalty is None else penalty
+        penalty = ridge_penalty(intersection, path, held_out, F) if penalty is None else penalty
         U = intersection.core(penalty)
     else:
         penalty = 0.0
@@ -102,10 +102,10 @@ def fitted(
     coefficients = product(observed, U)
     errors = energy(F - coefficients @ F[:p])
     optimism = np.zeros(p)
-    if spare.shape[0] < FEWEST_SPARE_ROWS:
+    if held_out.shape[0] < FEWEST_HELD_OUT:
         if weights is not None:
             unweighted_rows = weighted_intersection(W, np.ones(p), weights[1], unit)
-            path = unweighted_rows.ridge_path(targets, stands_for)
+            path = unweighted_rows.ridge_path(targets, unsampled_per_row)
         left_out = path.left_out_errors(max(penalty, path.penalty_at(-30)))
         optimism = np.maximum(left_out - errors[:p], 0)
     order = np.arange(p) if examples.kept is None else examples.kept
@@ -134,24 +134,24 @@ def fit_for_new_rows(
     `observed` (k, c) are the sampled rows' entries in C, and `kept` (r,) the positions of R's rows.
     """
     F = examples.F
-    p = len(examples.stands_for)
+    p = len(examples.unsampled_per_row)
     rounding = precision(observed.dtype)
-    ties = ties_among(F[:p, :p], examples.centred)
-    ridge = NewRowRidge.of(observed[:p], ties, examples.unit)
+    row_constraints = constraints_among(F[:p, :p], examples.centred)
+    ridge = NewRowRidge.of(observed[:p], row_constraints, examples.unit)
     path = ridge.path(narrowed(F[:p, :p], stream(examples.seed, "sketch")))
-    spare = observed[p:]
-    penalty = ridge_penalty(ridge.intersection, path, ridge.padded(spare), F)
+    held_out = observed[p:]
+    penalty = ridge_penalty(ridge.intersection, path, ridge.padded(held_out), F)
     U = ridge.core(penalty)
     if len(kept) < p:
         U = U @ in_terms_of(F[:p, :p], kept, rounding)
-    if spare.shape[0] >= FEWEST_SPARE_ROWS:
+    if held_out.shape[0] >= FEWEST_HELD_OUT:
         errors = energy(F - product(observed, U) @ F[kept])
         return U, new_row_error(F, errors, np.zeros(p))
     left_out = ridge.path(F[:p]).left_out_residuals(max(penalty, path.penalty_at(-30)))
-    new = untied(F[:p], ties)
+    new = unconstrained(F[:p], row_constraints)
     # A row of R lies in R's span, which a new row does not.
     others = np.setdiff1d(np.arange(p), kept)
-    if len(others) < FEWEST_SPARE_ROWS:
+    if len(others) < FEWEST_HELD_OUT:
         others = np.arange(p)
     else:
         left_out = new - onto_span(new - left_out, F[kept])
@@ -165,6 +165,6 @@ def new_row_error(F: np.ndarray, errors: np.ndarray, optimism: np.ndarray) -> fl
     """
     norms = energy(F)
     p = len(optimism)
-    if len(F) - p >= FEWEST_SPARE_ROWS:
+    if len(F) - p >= FEWEST_HELD_OUT:
         return float(np.sqrt(errors[p:].sum() / (norms[p:].sum() or np.inf)))
     return float(np.sqrt((errors.sum() + optimism.sum()) / (norms.sum() or np.inf)))

@@ -29,14 +29,15 @@ def _positive_inverse(K: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Standing:
-    """The ridge fit to the blocks chosen so far."""
+class CurrentFit:
+    """The ridge fit to the blocks chosen so far, whose Gram matrix is K (p, p)."""
 
     K: np.ndarray
     path: RidgePath
     penalty: float
 
     def power_of_N(self, exponent: float) -> np.ndarray:
+        """N (p, p), as the module defines it, raised to a power."""
         kept_out = self.penalty / (self.path.squares + self.penalty)
         return (self.path.basis * kept_out**exponent) @ adjoint(self.path.basis)
 
@@ -45,22 +46,27 @@ class Standing:
         return self.power_of_N(1)
 
     def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
-        """The expected error after adding each block B, from B B^H."""
+        """The expected squared error after adding each block B, given B B^H (p, p) for each."""
         before = self.K + self.penalty * np.eye(len(self.K))
         errors = []
         if len(before) <= _FEW_ROWS:  # Then one call for all costs less than one for each.
             after = self.penalty * np.linalg.inv(before + np.array(list(grams)))
             diagonals = after.diagonal(0, 1, 2).real
-            return expected_error(after @ self.path.targets, diagonals, self.path.stands_for)
+            return expected_error(after @ self.path.targets, diagonals, self.path.unsampled_per_row)
         for added in grams:
             after = _positive_inverse(before + added)
             after *= self.penalty
             residuals = after @ self.path.targets
-            errors.append(expected_error(residuals, after.diagonal().real, self.path.stands_for))
+            errors.append(
+                expected_error(residuals, after.diagonal().real, self.path.unsampled_per_row)
+            )
         return np.array(errors)
 
     def errors_with_columns(self, blocks: list[np.ndarray]) -> np.ndarray:
-        """The same by a low-rank update, which is quicker for narrow blocks."""
+        """The expected squared error after adding each block B (p, s).
+
+        This is a low-rank update of the current fit, which is quicker for narrow blocks.
+        """
         r = len(self.K)
         width = max(B.shape[1] for B in blocks)
         targets = self.path.targets
@@ -72,12 +78,12 @@ class Standing:
         update = (np.linalg.inv(inner) @ seen).conj().mT
         residuals = self.N @ targets - update @ (seen @ targets)
         diagonal = self.N.diagonal().real - (update * seen.mT).sum(axis=2).real
-        return expected_error(residuals, diagonal, self.path.stands_for)
+        return expected_error(residuals, diagonal, self.path.unsampled_per_row)
 
 
 @dataclass(frozen=True)
 class ColumnPool:
-    """Block b is `columns[:, edges[b]:edges[b + 1]]`."""
+    """Candidate blocks as their columns: block b is `columns[:, edges[b]:edges[b + 1]]`."""
 
     columns: np.ndarray
     edges: np.ndarray
@@ -90,19 +96,24 @@ class ColumnPool:
         return self.columns[:, self.edges[b] : self.edges[b + 1]].astype(wide(self.columns.dtype))
 
     def gram(self, b: int) -> np.ndarray:
+        """B B^H (p, p) for block b."""
         B = self._block(b)
         return B @ adjoint(B)
 
-    def errors(self, blocks: np.ndarray, now: Standing) -> np.ndarray:
+    def errors(self, blocks: np.ndarray, current: CurrentFit) -> np.ndarray:
+        """The expected squared error after adding each of these blocks to the current fit."""
         if 2 * np.diff(self.edges)[blocks].max() > len(self.columns):
-            return now.errors_with_grams(map(self.gram, blocks))
-        return now.errors_with_columns([self._block(b) for b in blocks])
+            return current.errors_with_grams(map(self.gram, blocks))
+        return current.errors_with_columns([self._block(b) for b in blocks])
 
-    def guesses(self, now: Standing, rng: np.random.Generator) -> list[np.ndarray]:
-        """Sketches of each block's gain were its columns unrelated, or alike; and its novelty."""
-        root = now.power_of_N(0.5)
+    def guesses(self, current: CurrentFit, rng: np.random.Generator) -> list[np.ndarray]:
+        """Three cheap guesses at each block's worth, from random projections.
+
+        They are its gain if its columns are unrelated, its gain if they are alike, and its novelty.
+        """
+        root = current.power_of_N(0.5)
         mixer = rng.standard_normal((len(root), SKETCH_WIDTH)) / np.sqrt(SKETCH_WIDTH)
-        whitened = root @ now.path.targets
+        whitened = root @ current.path.targets
         squares, basis = np.linalg.eigh(whitened @ adjoint(whitened))
         squares = np.maximum(squares[-SKETCH_WIDTH:], 0)
         leading = root @ basis[:, -SKETCH_WIDTH:] * np.sqrt(squares)
@@ -111,15 +122,15 @@ class ColumnPool:
         gain, novelty = (energy(part, 0).astype(float) for part in np.split(seen, [len(squares)]))
         starts = self.edges[:-1]
         return [
-            np.add.reduceat(gain / (now.penalty + novelty), starts),
-            np.add.reduceat(gain, starts) / (now.penalty + np.add.reduceat(novelty, starts)),
+            np.add.reduceat(gain / (current.penalty + novelty), starts),
+            np.add.reduceat(gain, starts) / (current.penalty + np.add.reduceat(novelty, starts)),
             np.add.reduceat(novelty, starts),
         ]
 
 
 @dataclass(frozen=True)
 class GramPool:
-    """Only B B^H matters, and for a block wider than R is tall it is the smaller of the two."""
+    """Candidate blocks as their Gram matrices B B^H, which are smaller than wide blocks."""
 
     runs: Sequence[slice]
     stacks: Sequence[np.ndarray]
@@ -134,18 +145,19 @@ class GramPool:
         first, *others = (grams[b - run.start] for run, grams in pairs if run.start <= b < run.stop)
         return sum(others, first)
 
-    def errors(self, blocks: np.ndarray, now: Standing) -> np.ndarray:
-        return now.errors_with_grams(map(self.gram, blocks))
+    def errors(self, blocks: np.ndarray, current: CurrentFit) -> np.ndarray:
+        return current.errors_with_grams(map(self.gram, blocks))
 
     def traces(self, *matrices: np.ndarray) -> np.ndarray:
-        """For each X, trace(B^H X B) for each block."""
+        """(len(matrices), blocks): trace(B^H X B) for each X (p, p) and each block B."""
         flat = np.array([X.T.ravel() for X in matrices])
         traces = np.zeros((len(flat), self.runs[-1].stop))
         for run, grams in zip(self.runs, self.stacks, strict=True):
             traces[:, run] += (flat @ grams.reshape(len(grams), -1).T).real
         return traces
 
-    def guesses(self, now: Standing, rng: np.random.Generator) -> list[np.ndarray]:
-        residuals = now.N @ now.path.targets
-        gain, novelty = self.traces(residuals @ adjoint(residuals), now.N)
-        return [gain, gain / (now.penalty + np.maximum(novelty, 0)), novelty]
+    def guesses(self, current: CurrentFit, rng: np.random.Generator) -> list[np.ndarray]:
+        """Three guesses at each block's worth, as in `ColumnPool.guesses`."""
+        residuals = current.N @ current.path.targets
+        gain, novelty = self.traces(residuals @ adjoint(residuals), current.N)
+        return [gain, gain / (current.penalty + np.maximum(novelty, 0)), novelty]

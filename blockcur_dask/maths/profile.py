@@ -7,8 +7,9 @@ outside the span of W's rows. Together they show which rows the sampled ones do 
 import numpy as np
 
 from blockcur_dask.maths.arrays import SLAB_ENTRIES, Values, energy, largest, spans
-from blockcur_dask.maths.core import PROBE_WIDTH
 
+PROBE_WIDTH = 16
+"""How many random vectors measure a row's novelty."""
 NOVELTY = 0
 ENERGY = 1
 """The columns of a profile, (m, 2). Both are NaN in a masked row."""

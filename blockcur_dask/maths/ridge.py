@@ -17,40 +17,46 @@ MOST = 0.5
 """With more than this share of A's rows in the fit, a core that suits A fits new rows badly."""
 
 
-def fitted_share(stands_for: np.ndarray) -> float:
+def fitted_share(unsampled_per_row: np.ndarray) -> float:
     """The share of A's rows that are in the fit, if each is an example of so many others (p,)."""
-    return 1 / (1 + float(stands_for.mean()))
+    return 1 / (1 + float(unsampled_per_row.mean()))
 
 
 def expected_error(
-    residuals: np.ndarray, diagonal: np.ndarray, stands_for: np.ndarray
+    residuals: np.ndarray, diagonal: np.ndarray, unsampled_per_row: np.ndarray
 ) -> np.ndarray:
-    """The squared error over all of A, from penalty M F and the diagonal of penalty M.
+    """The squared error over all of A, from penalty M F (p, t) and penalty M's diagonal (p,).
 
-    Each row counts once as itself, and `stands_for` times as an example of the rows outside R.
-    Leading axes are a batch.
+    Each row counts once as itself, and `unsampled_per_row` times, left out, as an example of the
+    rows that were not sampled. Leading axes are a batch.
     """
     inside = energy(residuals)
-    return (inside * (1 + stands_for / np.maximum(diagonal, 1e-100) ** 2)).sum(axis=-1)
+    return (inside * (1 + unsampled_per_row / np.maximum(diagonal, 1e-100) ** 2)).sum(axis=-1)
 
 
 @dataclass(frozen=True)
 class RidgePath:
-    """Ridge fits for every penalty, from W W^H = basis diag(squares) basis^H (basis is square)."""
+    """Ridge fits of the `targets` (p, t) on W, for every penalty.
+
+    W W^H = `basis` diag(`squares`) `basis`^H, with `basis` (p, p). `unsampled_per_row` (p,) is the
+    number of A's other rows that each fitted row is an example of: (m - p) / p for a uniform
+    sample.
+    """
 
     basis: np.ndarray
     squares: np.ndarray
     targets: np.ndarray
-    stands_for: np.ndarray
+    unsampled_per_row: np.ndarray
 
     @cached_property
     def _rotated(self) -> tuple[np.ndarray, np.ndarray]:
+        """The targets in the eigenbasis, and each row's squared share of each eigenvector."""
         return adjoint(self.basis) @ self.targets, np.abs(self.basis) ** 2
 
     @cached_property
     def whole_energy(self) -> float:
         """The energy of all of A, as these rows suggest it."""
-        return float(energy(self.targets) @ (1 + self.stands_for))
+        return float(energy(self.targets) @ (1 + self.unsampled_per_row))
 
     def _residuals(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
         targets, shares = self._rotated
@@ -58,10 +64,12 @@ class RidgePath:
         return self.basis @ (kept_out[:, None] * targets), shares @ kept_out
 
     def left_out_residuals(self, penalty: float) -> np.ndarray:
+        """(p, t): what the fit to the other rows misses of each row."""
         residuals, diagonal = self._residuals(penalty)
         return residuals / np.maximum(diagonal, 1e-100)[:, None]
 
     def left_out_errors(self, penalty: float) -> np.ndarray:
+        """(p,): each row's squared leave-one-out error."""
         return energy(self.left_out_residuals(penalty))
 
     def predicted_energy(self, penalty: float, moments: np.ndarray) -> float:
@@ -74,9 +82,10 @@ class RidgePath:
         """The expected squared error, with the rounding that so large a core would amplify."""
         gain = (self.squares / (self.squares + penalty) ** 2).max() * self.squares.max()
         rounding = EPS**2 * gain * self.whole_energy
-        return float(expected_error(*self._residuals(penalty), self.stands_for) + rounding)
+        return float(expected_error(*self._residuals(penalty), self.unsampled_per_row) + rounding)
 
     def penalty_at(self, exponent: float) -> float:
+        """10^exponent times W's largest squared singular value."""
         return float(self.squares.max() or 1.0) * 10.0**exponent
 
     def best_penalty(self, lowest: int, finest: float = 0.25) -> float:
@@ -122,7 +131,7 @@ def restrained_penalty(
     """
 
     def surplus(value: float) -> float:
-        predicted = energy(path.targets - path.left_out_residuals(value)) @ path.stands_for
+        predicted = energy(path.targets - path.left_out_residuals(value)) @ path.unsampled_per_row
         return max(0.0, path.predicted_energy(value, moments) - 2 * heavier * predicted)
 
     least = max(penalty, path.penalty_at(-24))
@@ -136,7 +145,10 @@ def restrained_penalty(
 
 
 def narrowed(targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Few columns with nearly the same F F^H: its leading part whole, and a sketch of the rest."""
+    """At most 256 columns whose Gram matrix is nearly that of `targets` (p, t).
+
+    They are its leading directions whole, and a random projection of the rest.
+    """
     half = TARGET_WIDTH // 2
     if targets.shape[1] <= 2 * TARGET_WIDTH:
         return targets

@@ -24,7 +24,11 @@ def stream(seed: int, purpose: str, trial: int = 0) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Draw:
-    """Distinct sorted items, how often each was drawn, and its weight sqrt(count / (g p))."""
+    """The outcome of drawing g times with chances p.
+
+    `items` are the distinct ones, sorted; `counts` say how often each was drawn; and `weights`,
+    sqrt(count / (g p)), are their entries in the paper's sampling matrix S.
+    """
 
     items: np.ndarray
     counts: np.ndarray

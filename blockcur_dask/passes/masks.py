@@ -70,7 +70,7 @@ class Masks:
     means: np.ndarray | None = None
     """What fills gaps: a value for each column, or with `fill_axis=0` for each row."""
     fill_axis: int = 1
-    witness: int = 0
+    example_row: int = 0
     """A row of the first sample, where every masked column is NaN."""
     hidden: tuple[int, int] | None = None
     """A value that was read, and then masked with the rest of its row or column."""
@@ -93,10 +93,13 @@ class Masks:
                 i, j = found.infinite
                 raise infinite_error(self.matrix, int(patch.rows[i]), int(patch.columns[j]))
 
-    def settled(
-        self, patches: Sequence[Patch], masked_rows: Sequence[np.ndarray], witness: int
+    def handle_gaps(
+        self, patches: Sequence[Patch], masked_rows: Sequence[np.ndarray], example_column: int
     ) -> list[Node]:
-        """The patches' nodes, free of NaN outside the masks. Masked rows are NaN in `witness`."""
+        """The patches' nodes, with NaN outside the masks filled; or an error that locates one.
+
+        `example_column` is a column in which every masked row is NaN, for the message.
+        """
         rules = [
             replace(self.gaps().at(patch.rows, patch.columns), masked_rows=rows)
             for patch, rows in zip(patches, masked_rows, strict=True)
@@ -117,7 +120,7 @@ class Masks:
                 column = int(patch.columns[hidden[1]])
                 if self.missing != "mean":  # That row or column holds both a value and NaN.
                     in_masked_row = rule.masked_rows is not None and rule.masked_rows[hidden[0]]
-                    at = (row, witness) if in_masked_row else (self.witness, column)
+                    at = (row, example_column) if in_masked_row else (self.example_row, column)
                     raise gap_error(self.matrix, *at)
                 self.hidden = self.hidden or (row, column)
         return nodes

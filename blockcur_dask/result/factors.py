@@ -73,6 +73,8 @@ def _tuples(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Factors:
+    """C (m, c), U (c, r) and R (r, n), as tasks or as held tiles."""
+
     C: Tiled
     U: Node
     R: Tiled
@@ -88,9 +90,10 @@ class Factors:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition:
-    """`factors`, `rows`, `columns`, `labels`, `transform` and `means` are as the user sees them.
+    """All that is known of a finished run.
 
-    The rest is as the run saw it: see `Orientation`.
+    `factors`, `rows`, `columns`, `labels`, `transform` and `means` are as the user sees them. The
+    rest is as the run saw it: see `Orientation`.
     """
 
     factors: Factors
@@ -115,7 +118,8 @@ class Decomposition:
     sketch: SketchEvidence | None
     estimate: Estimate
     completion_errors: np.ndarray | None
-    """The error of completing new rows, last; before it, if known, that with fewer blocks."""
+    """The relative error of completing new rows. For a cross-validated pilot, entry i is for the
+    first `block_counts(g)[i]` blocks; otherwise there is one entry, for all g."""
     blend: float
     """How much interpolation `complete` adds; see `maths.completion`."""
     report: Report
@@ -162,7 +166,7 @@ class Decomposition:
         return self.orientation.turned(self.transformed())
 
     def with_core(self, U: Node) -> "Decomposition":
-        """The same C and R with another core, given as the run would make it."""
+        """The same C and R with another core, given for the preprocessed factors of the run."""
         U = U if self.axis == 1 else task("core", np.transpose, U)
         if self.transform.gain is not None:
             U = task("core", np.multiply, U, self.transform.gain[self.columns, None])

@@ -8,8 +8,8 @@ from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.maths.arrays import Values, dense, scaled
 from blockcur_dask.maths.completion import Pilot, interpolated
 from blockcur_dask.maths.fitting import Examples, fit_for_new_rows
+from blockcur_dask.maths.row_constraints import constraints_among
 from blockcur_dask.maths.spectrum import triangle_by_qr
-from blockcur_dask.maths.ties import ties_among
 from blockcur_dask.result.factors import Decomposition
 
 
@@ -18,10 +18,12 @@ def examples_of(result: Decomposition) -> Examples:
     evidence = result.evidence
     p = len(result.evidence.optimism)
     live = evidence.live_rows
-    stands_for = np.full(p, (live - p) / p)
+    unsampled_per_row = np.full(p, (live - p) / p)
     kept = np.arange(evidence.n_rows)
     centred = result.transform.mean is not None and result.axis == 1
-    return Examples(evidence.F, evidence.unit, stands_for, result.report.seed, centred, kept=kept)
+    return Examples(
+        evidence.F, evidence.unit, unsampled_per_row, result.report.seed, centred, kept=kept
+    )
 
 
 def completion_core(result: Decomposition) -> Node:
@@ -43,9 +45,10 @@ def completion_core(result: Decomposition) -> Node:
 
 
 def pilot_of(R: Values, unit: float, centred: bool, may_blend: bool) -> Pilot:
+    """The rows R (p, n), already preprocessed, as a `Pilot`."""
     live = np.flatnonzero(~np.isnan(dense(R[:1])[0]))
     Z = scaled(R[:, live], unit)
-    return Pilot(Z, live, ties_among(triangle_by_qr(Z), centred), may_blend)
+    return Pilot(Z, live, constraints_among(triangle_by_qr(Z), centred), may_blend)
 
 
 def _blended_core(pilot: Pilot, columns: np.ndarray, unit: float) -> np.ndarray:

@@ -34,7 +34,7 @@ class _Leading:
 
 
 def _leading(result: Decomposition, factors: Factors, engine: Engine) -> _Leading:
-    """From the triangles of C U and of R. Past the numerical rank, all three are zero."""
+    """The SVD of C U R, from the triangles of C U and of R. Past its rank, all parts are 0."""
     r = factors.R.shape[0]
     node = triangle_node(adjoint_bands(times(factors.C, factors.U, r)), 1.0)
     Tl = adjoint(engine.run("SVD of the result", [node])[0])
@@ -100,6 +100,7 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
 
 
 def _dropped(observed: Values, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """(k, r): how the sampled rows' coefficients on R change with the core."""
     return product(observed, before - after)
 
 

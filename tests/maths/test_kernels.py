@@ -5,7 +5,7 @@ import scipy.sparse
 from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.core import Intersection
 from blockcur_dask.maths.gram import gram, gram_by_spans
-from blockcur_dask.maths.pools import ColumnPool, GramPool, Standing
+from blockcur_dask.maths.pools import ColumnPool, CurrentFit, GramPool
 from blockcur_dask.maths.profile import profile_part
 from blockcur_dask.maths.ridge import narrowed
 from tests.support import low_rank
@@ -63,7 +63,7 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     penalty = 0.5
     W = R[:, :6]
     B = R[:, 40 : 40 + width]
-    now = Standing(W @ W.conj().T, Intersection.of(W, 1.0).ridge_path(F, weights), penalty)
+    now = CurrentFit(W @ W.conj().T, Intersection.of(W, 1.0).ridge_path(F, weights), penalty)
     fresh = Intersection.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
     halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
     for pool in (ColumnPool(B, np.array([0, width])), GramPool([slice(0, 1)] * 2, halves)):

@@ -1,4 +1,4 @@
-"""Step 1: R's rows for every trial, and the spare rows, fetched in a single read."""
+"""Step 1: R's rows for every trial, and the held-out rows, fetched in a single read."""
 
 from dataclasses import replace
 
@@ -25,35 +25,44 @@ def draw_rows(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarra
     return _uniform(sample, settings)
 
 
-def _spare_and_validation(others: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """With too few rows for both, the spare rows judge as well."""
-    count = settings.n_spare
+def _held_out_and_validation(
+    others: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows for the estimate, and others on which to compare trials.
+
+    With too few rows for both, the second are none, and the first serve for both.
+    """
+    count = settings.n_held_out
     if settings.trials == 1 or len(others) < 2 * count:
         return others, others[:0]
     return others[:count], others[count : 2 * count]
 
 
 def _given(sample: Sample, settings: Settings, given: np.ndarray) -> tuple[list[Rows], np.ndarray]:
+    """The user's own rows, the same in every trial."""
     live = sample.fetch(sample.row_source.first_read(settings))
     wanted = np.isin(live, given)
     if not wanted.any():
         raise InputError("Every row in rows= is entirely NaN. Name rows that hold values.")
-    spare, validation = _spare_and_validation(live[~wanted], settings)
-    return [Rows.uniform(live[wanted], spare, sample.most_live_rows)] * settings.trials, validation
+    held_out, validation = _held_out_and_validation(live[~wanted], settings)
+    return [
+        Rows.uniform(live[wanted], held_out, sample.most_live_rows)
+    ] * settings.trials, validation
 
 
 def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
+    """Rows drawn uniformly, as in Algorithm 1."""
     m = sample.matrix.shape[0]
     asked = sample.row_source.first_read(settings)
     r = uniform_share(settings)
     keep = settings.n_rows if settings.row_selection == "greedy" else None
     live = sample.fetch(asked)
     if len(live) < len(asked):
-        # Spare rows stand in for masked ones, as long as some are left to estimate from.
-        r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_spare, len(live) // 4)))
-    held_out = settings.n_spare * (1 if settings.trials == 1 else 2)
-    spare, validation = _spare_and_validation(live[r : r + held_out], settings)
-    pool = np.r_[live[:r], live[r + held_out :]]
+        # Held-out rows stand in for masked ones, as long as some are left to estimate from.
+        r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_held_out, len(live) // 4)))
+    held_out_count = settings.n_held_out * (1 if settings.trials == 1 else 2)
+    held_out, validation = _held_out_and_validation(live[r : r + held_out_count], settings)
+    pool = np.r_[live[:r], live[r + held_out_count :]]
     trials = []
     for trial in range(settings.trials):
         rng = stream(settings.seed, "repeats", trial)
@@ -63,7 +72,7 @@ def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray
             # Which draws repeat is independent of which rows are drawn, so any row source serves.
             counts = rng.permutation(np.unique(rng.integers(m, size=r), return_counts=True)[1])
             drawn = drawn[: len(counts)]
-        trials.append(Rows.uniform(drawn, spare, sample.most_live_rows, counts, keep))
+        trials.append(Rows.uniform(drawn, held_out, sample.most_live_rows, counts, keep))
     return trials, validation
 
 
@@ -83,15 +92,17 @@ def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.nda
         for trial in range(settings.trials)
     ]
     drawn = np.unique(np.concatenate([each.items for each in draws]))
-    others = sample.row_source.order(settings.n_spare * min(2, settings.trials), excluding=drawn)
+    others = sample.row_source.order(settings.n_held_out * min(2, settings.trials), excluding=drawn)
     live = sample.fetch(np.r_[drawn, others])
-    spare, validation = _spare_and_validation(live[~np.isin(live, drawn)], settings)
+    held_out, validation = _held_out_and_validation(live[~np.isin(live, drawn)], settings)
     trials = []
     for each in draws:
         kept = np.isin(each.items, live)
         weights = each.weights[kept]
-        stands_for = np.maximum(weights**2 - 1, 0)
-        trials.append(Rows(each.items[kept], each.counts[kept], weights, stands_for, spare))
+        unsampled_per_row = np.maximum(weights**2 - 1, 0)
+        trials.append(
+            Rows(each.items[kept], each.counts[kept], weights, unsampled_per_row, held_out)
+        )
     return trials, validation
 
 
@@ -109,11 +120,11 @@ def with_adaptive_rows(
     weights = adaptive_weights(evidence.profile, evidence.precision)
     among = among if index is None else index.rows
     if among is not None:
-        weights = weights * np.isin(np.arange(m), np.r_[among, rows.spare])
+        weights = weights * np.isin(np.arange(m), np.r_[among, rows.held_out])
     weights[rows.numbers] = 0
-    # A spare row stays one, unless it is so heavy that R needs it, or there are no others.
-    vital = weights[rows.spare] > weights.sum() / (2 * count) + 100 * np.median(weights)
-    reserve = rows.spare[~vital & (weights[rows.spare] > 0)]
+    # A held-out row stays one, unless it is so heavy that R needs it, or there are no others.
+    vital = weights[rows.held_out] > weights.sum() / (2 * count) + 100 * np.median(weights)
+    reserve = rows.held_out[~vital & (weights[rows.held_out] > 0)]
     weights[reserve] = 0
     rng = stream(settings.seed, "adaptive", len(rows.numbers))
     drawn = np.r_[weighted_order(weights, rng)[:count], reserve][:count]
@@ -121,19 +132,19 @@ def with_adaptive_rows(
     share = weights / (weights.sum() or 1.0)
     uniform_chance = len(rows.numbers) / m
     chances = np.r_[
-        1 / (1 + rows.stands_for) + count * np.median(share),
+        1 / (1 + rows.unsampled_per_row) + count * np.median(share),
         uniform_chance + count * share[drawn],
     ]
     numbers = np.r_[rows.numbers, drawn]
     ones = np.ones(len(drawn), np.int64)
     order = np.argsort(numbers)
-    stands_for = np.maximum(1 / chances - 1, 0)
+    unsampled_per_row = np.maximum(1 / chances - 1, 0)
     if (outside := sample.most_live_rows - len(numbers)) < len(numbers):
-        stands_for *= outside / (stands_for.sum() or 1.0)
+        unsampled_per_row *= outside / (unsampled_per_row.sum() or 1.0)
     return Rows(
         numbers=numbers[order],
         counts=np.r_[rows.counts, ones][order],
         weights=np.r_[rows.weights, ones][order],
-        stands_for=stands_for[order],
-        spare=rows.spare[~np.isin(rows.spare, drawn)],
+        unsampled_per_row=unsampled_per_row[order],
+        held_out=rows.held_out[~np.isin(rows.held_out, drawn)],
     )

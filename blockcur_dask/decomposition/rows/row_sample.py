@@ -24,7 +24,7 @@ from blockcur_dask.store.piece import Piece, ReadStats
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The p rows that the core is fitted to, and the spare rows that are held out to judge it."""
+    """The p rows that the core is fitted to, and the rows that are held out to judge it."""
 
     numbers: np.ndarray
     """(p,), sorted: R's rows, or the pool that they are chosen from."""
@@ -32,9 +32,9 @@ class Rows:
     """How often each was drawn."""
     weights: np.ndarray
     """Its entry in the paper's sampling matrix, up to a common factor."""
-    stands_for: np.ndarray
+    unsampled_per_row: np.ndarray
     """How many other rows of A each is an example of."""
-    spare: np.ndarray
+    held_out: np.ndarray
     keep: int | None = None
     """How many of a pool become R; None if these rows are R as drawn."""
 
@@ -42,24 +42,34 @@ class Rows:
     def uniform(
         cls,
         drawn: np.ndarray,
-        spare: np.ndarray,
+        held_out: np.ndarray,
         m: int,
         counts: np.ndarray | None = None,
         keep: int | None = None,
     ) -> "Rows":
+        """Rows that were `drawn` uniformly from m, each `counts` times."""
         p = len(drawn)
         order = np.argsort(drawn)
         counts = np.ones(p, np.int64) if counts is None else counts[order]
-        stands_for = np.full(p, (m - p) / p)
-        return cls(drawn[order], counts, np.sqrt(counts), stands_for, spare, keep and min(keep, p))
+        unsampled_per_row = np.full(p, (m - p) / p)
+        return cls(
+            drawn[order],
+            counts,
+            np.sqrt(counts),
+            unsampled_per_row,
+            held_out,
+            keep and min(keep, p),
+        )
 
     @property
     def r(self) -> int:
+        """The number of rows in R."""
         return self.keep or len(self.numbers)
 
     @property
     def sampled(self) -> np.ndarray:
-        return np.r_[self.numbers, self.spare]
+        """(k,): the fitted rows and then the held-out ones."""
+        return np.r_[self.numbers, self.held_out]
 
 
 class Sample:
@@ -159,7 +169,9 @@ class Sample:
         if gaps or self.masks.columns is not None:
             patches = [Patch(n, numbers, expanded(p)) for n, p in zip(nodes, panels, strict=True)]
             self.masks.refuse_infinite(patches, surveys)
-            self._bands[-1] = self.masks.settled(patches, [masked_rows] * len(nodes), witness=0)
+            self._bands[-1] = self.masks.handle_gaps(
+                patches, [masked_rows] * len(nodes), example_column=0
+            )
         self.masked = np.r_[self.masked, numbers[masked_rows]]
 
     def read_with_summary(self, positions: np.ndarray) -> tuple[list[Node], list[Any]]:
@@ -206,6 +218,7 @@ class Sample:
         return nodes, results[: len(looks)]
 
     def _use(self, summary: Summary) -> None:
+        """Take the preprocessing's means and scales from this summary."""
         if summary.live_rows == 0 and summary.infinite is None:
             raise InputError(f"Every row of {self.matrix.name} is entirely NaN. Check the data.")
         if self.preprocessing.needs_moments:
@@ -228,6 +241,7 @@ class Sample:
             )
 
     def _learn_means(self, nodes: list[Node], numbers: np.ndarray, masked_rows: np.ndarray) -> None:
+        """Find the masked columns, and the means that fill gaps, from the first rows read."""
         if masked_rows.all():
             raise InputError(
                 f"All {len(numbers)} sampled rows of {self.matrix.name} are entirely NaN. "
@@ -241,9 +255,10 @@ class Sample:
             self.masks.fill_axis = self.matrix.axis
             if self.matrix.axis == 1 and not self.sparse:
                 self.masks.columns = self.summary.moments.count == 0
-        self.masks.witness = int(numbers[~masked_rows][0])
+        self.masks.example_row = int(numbers[~masked_rows][0])
 
     def _held(self, rows: np.ndarray) -> tuple[Tiled, np.ndarray]:
+        """All held rows as one matrix, and the positions of these rows in it."""
         by_number = np.argsort(self.numbers)
         at = by_number[np.searchsorted(self.numbers, rows, sorter=by_number)]
         edges = edges_of(self._heights)

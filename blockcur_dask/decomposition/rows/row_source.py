@@ -24,6 +24,8 @@ LARGEST_POOL = 1024
 
 @dataclass(frozen=True, eq=False)
 class RowSource:
+    """The matrix or its index, as the place from which a run samples whole rows."""
+
     matrix: Matrix
     index: RowIndex | None
     """The index, if it supplies the rows."""
@@ -66,23 +68,28 @@ class RowSource:
                 return replace(self, summary="pass" if by_rows else "blocks")
         return replace(self, summary=None)
 
-    def default_pool(self, r: int, spare: int) -> int:
-        """2 r from an index, where rows are most of what is read, and 8 r from the matrix."""
+    def default_pool(self, r: int, held_out: int) -> int:
+        """How many rows to choose R's r rows from.
+
+        That is 2 r from an index, where rows are most of what is read, and 8 r from the matrix.
+        """
         m, n = self.matrix.shape
         affordable = int(bytes_of_tiles(16) / (n * self.matrix.entry_bytes))
         wanted = min(
             r * (8 if self.index is None else 2), max(3 * r // 2, min(LARGEST_POOL, affordable))
         )
-        if wanted + spare >= m == self.capacity:
+        if wanted + held_out >= m == self.capacity:
             return m
-        return max(r, min(wanted, self.capacity - spare))
+        return max(r, min(wanted, self.capacity - held_out))
 
     @property
     def source(self) -> Matrix:
+        """The matrix that rows are read from."""
         return self.matrix if self.index is None else self.index.values
 
     @property
     def capacity(self) -> int:
+        """How many rows can be had."""
         return self.source.shape[0]
 
     @property
@@ -105,18 +112,21 @@ class RowSource:
         return rows if self.index is None else self.index.positions(rows)
 
     def numbers(self, positions: np.ndarray) -> np.ndarray:
+        """The matrix's row numbers of these positions in `source`."""
         return positions if self.index is None else self.index.rows[positions]
 
     def first_read(self, settings: Settings) -> np.ndarray:
         """The rows that a run reads at its start; for leverage rows, rows that cost the same."""
         r = settings.n_rows
-        spare = settings.n_spare
+        held_out = settings.n_held_out
         if settings.rows is not None:
-            return np.r_[settings.rows, self.order(spare * _held_out_sets(settings), settings.rows)]
+            return np.r_[
+                settings.rows, self.order(held_out * _held_out_sets(settings), settings.rows)
+            ]
         if settings.tol is not None:
-            return self.order(r + spare)
+            return self.order(r + held_out)
         uniform = uniform_share(settings)
-        return self.order(uniform * settings.trials + spare * _held_out_sets(settings))
+        return self.order(uniform * settings.trials + held_out * _held_out_sets(settings))
 
     def panel_edges(self, rows: int) -> np.ndarray:
         """Column panels for a sample of so many rows: one task, and one tile, each."""
@@ -137,7 +147,7 @@ def uniform_share(settings: Settings) -> int:
 
 
 def _held_out_sets(settings: Settings) -> int:
-    """Trials are compared on a second set of spare rows, so the first can give the estimate."""
+    """Trials are compared on a second set of held-out rows, so the first can give the estimate."""
     return 1 if settings.trials == 1 else 2
 
 

@@ -32,6 +32,8 @@ ROUGH_SCORE_WIDTH = 32
 
 @dataclass(frozen=True, eq=False)
 class RowSpectrum:
+    """The triangle of the sampled rows, and the SVD of those that the core is fitted to."""
+
     sample: Sample
     numbers: np.ndarray
     """(r,): the rows whose SVD this is."""
@@ -47,6 +49,7 @@ class RowSpectrum:
 
     @classmethod
     def of(cls, sample: Sample, rows: Rows) -> "RowSpectrum":
+        """Reduce the rows to a triangle on the workers, and take its SVD on the scheduler."""
         engine = sample.engine
         unit = sample.unit
         r = len(rows.numbers)
@@ -59,7 +62,10 @@ class RowSpectrum:
         return cls(sample, rows.numbers, F, unit, *_svd(sample, F[:r, :r]), grams, np.arange(r))
 
     def reordered(self, positions: np.ndarray, r: int) -> "RowSpectrum":
-        """That of the first r of the sampled rows at these positions. Nothing is read again."""
+        """The SVD of rows `positions[:r]`, from the stored triangle. Nothing is read again.
+
+        The triangle's rows are put in the order of `positions`.
+        """
         F = triangle_by_qr(self.F[positions])
         first = positions[:r]
         F = np.pad(F, ((0, 0), (0, self.F.shape[1] - F.shape[1])))
@@ -138,7 +144,10 @@ def _pool_part(
     dtype: np.dtype,
     shrink: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Only B B^H matters to the choice, so a very wide block may be replaced by its triangle."""
+    """A panel's candidate columns, their blocks, and each block's width.
+
+    Only B B^H matters to the choice, so with `shrink` a very wide block gives way to its triangle.
+    """
     part = panel[:, columns]
     r = panel.shape[0]
     if not shrink or widths.max() <= 2 * r:

@@ -61,7 +61,8 @@ def choose_labels(
             f'set_index, or pass read_options={{"label_columns": {[names[j] for j in likely]}}}. '
             'If they are data, pass read_options={"label_column": False}.'
         )
-        likely, doubtful = [], sorted(likely + doubtful)
+        doubtful = sorted(likely + doubtful)
+        likely = []
     if labels and len(labels) == width:
         raise InputTypeError(
             f"{where} has no column of numbers, only {listed(names, labels)}. If they hold "

@@ -2,7 +2,8 @@
 
 Centred rows sum to zero, and so do each month's after a monthly mean is removed; a duplicate equals
 its twin. A row that is left out of a fit can then be rebuilt from the others, as no new row can.
-Such a relation is a *tie*. Fitting it as a free effect, like an intercept, takes that clue away.
+Such a relation is a *row constraint*. Fitting it as a free effect, that is without a penalty, like
+an intercept, takes that clue away.
 """
 
 import numpy as np
@@ -15,11 +16,11 @@ FREE_EFFECT = 100
 """A column with this many times the energy of all the others escapes the ridge penalty."""
 
 _GAP = 0.01
-"""Ties hold only to rounding, so they show as a fall by this factor in the singular values."""
+"""Constraints hold only to rounding, so they show as a fall by this factor in singular values."""
 
 
-def ties_among(F: np.ndarray, centred: bool) -> np.ndarray:
-    """(p, q): an orthonormal basis of the ties among the rows of F; q may be 0.
+def constraints_among(F: np.ndarray, centred: bool) -> np.ndarray:
+    """(p, q): an orthonormal basis of the constraints among the rows of F; q may be 0.
 
     Rows of low rank are related too, but new rows share that. So only these parts of a small null
     space count: the sum of all rows, a linear trend, and relations within separate groups of rows.
@@ -34,20 +35,22 @@ def ties_among(F: np.ndarray, centred: bool) -> np.ndarray:
     trends = np.linalg.qr(np.vander(np.arange(p), min(p, 2), increasing=True)).Q
     found = energy(trends.T @ null) > 0.99
     found[0] |= centred
-    ties = [trends[:, found]]
+    row_constraints = [trends[:, found]]
     for part in (null, null - trends[:, found] @ (trends[:, found].T @ null)):
         if connected_components(abs(part @ adjoint(part)) > 0.1 / p)[0] > 1:
-            ties.append(part)
+            row_constraints.append(part)
     return (
-        scipy.linalg.orth(np.hstack(ties), 0.2) if sum(each.size for each in ties) else null[:, :0]
+        scipy.linalg.orth(np.hstack(row_constraints), 0.2)
+        if sum(each.size for each in row_constraints)
+        else null[:, :0]
     )
 
 
-def free_effects(ties: np.ndarray, fitted_energy: float) -> np.ndarray:
-    """(p, q): columns to set beside W, whose squared norm is given, so that the ties are fitted."""
-    return ties * np.sqrt(FREE_EFFECT * fitted_energy)
+def free_effects(row_constraints: np.ndarray, fitted_energy: float) -> np.ndarray:
+    """(p, q): columns to set beside W, of this squared norm, so that the constraints are fitted."""
+    return row_constraints * np.sqrt(FREE_EFFECT * fitted_energy)
 
 
-def untied(X: np.ndarray, ties: np.ndarray) -> np.ndarray:
-    """Each row of X as it would be had the preprocessing been worked out from the other rows."""
-    return X / np.maximum(1 - energy(ties), 1e-3)[:, None]
+def unconstrained(X: np.ndarray, row_constraints: np.ndarray) -> np.ndarray:
+    """The rows of X (p, n), each as if the preprocessing had been worked out from the others."""
+    return X / np.maximum(1 - energy(row_constraints), 1e-3)[:, None]
