@@ -5,9 +5,9 @@ BIN := $(VENV)/bin
 BENCH_DIR ?= scratch
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 # A path through every layer. Keep it under a minute on two cores.
-QUICK := $(addprefix tests/,maths api/test_cur.py decomposition/test_algorithm_1.py \
-	formats/test_stored_formats.py index/test_index.py store/test_stored.py \
-	sources/test_opening.py sources/test_numpy_files.py sources/test_text.py \
+QUICK := $(addprefix tests/,maths api/test_cur.py cur/test_algorithm_1.py \
+	storage/records/test_stored_formats.py index/test_index.py storage/test_stored.py \
+	readers/test_opening.py readers/test_numpy_files.py readers/test_text.py \
 	test_docstrings.py test_errors.py)
 LOWEST := $(VENV)-lowest
 
@@ -32,7 +32,7 @@ lowest: | $(BIN)/uv
 		--resolution lowest-direct --only-binary :all: -r pyproject.toml --extra test
 	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --no-deps --editable .
 	$(LOWEST)/bin/blockcur demo
-	$(LOWEST)/bin/python -m pytest -q tests/sources tests/execution/test_dask_internals.py
+	$(LOWEST)/bin/python -m pytest -q tests/readers tests/execution/test_dask_internals.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

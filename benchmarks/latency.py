@@ -27,7 +27,7 @@ from yarl import URL
 
 import blockcur_dask as bc
 from benchmarks.s3 import bucket_with
-from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.readers.blocking import open_matrix
 
 _OF_ONE_HOP = {"connection", "expect", "transfer-encoding"}
 

@@ -25,8 +25,8 @@ from blockcur_dask.index.finding import find_index
 from blockcur_dask.maths.sampling import draw
 from blockcur_dask.matrix.axes import compact, grouped, members, owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.sources.blocking import open_matrix
 
 TIME_COLUMNS = ("R (ms)", "C: blocks / columns (ms)", "speed-up of C", "speed-up of C and R")
 

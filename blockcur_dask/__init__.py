@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         sample_sizes,
         select_blocks,
     )
-    from blockcur_dask.result.factors import Report
+    from blockcur_dask.cur.result.factors import Report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -53,7 +53,7 @@ __all__ = [
 _HOMES = (
     "api.functions",
     "api.preparing",
-    "result.factors",
+    "cur.result.factors",
     "api.theory",
     "api.block_algebra",
     "api.components",

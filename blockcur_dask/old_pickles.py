@@ -13,7 +13,9 @@ from typing import Any
 
 _MOVED: dict[str, dict[str, str]] = {
     "pipeline": {},
-    "pipeline.result": {"Report": "result.factors"},
+    "pipeline.result": {"Report": "cur.result.factors"},
+    "result": {},
+    "result.factors": {"Report": "cur.result.factors"},
 }
 """For each old module, the present module of each class that a pickle may ask it for."""
 

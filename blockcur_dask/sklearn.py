@@ -10,19 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api.functions import decompose, plan
+from blockcur_dask.cur.result.factors import Report
+from blockcur_dask.cur.result.new_rows import blended, completion_core
 from blockcur_dask.errors import InputError, require
+from blockcur_dask.execution.passes.matched_columns import columns_of
+from blockcur_dask.execution.passes.weights import aligned_weights
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels, table_labels
-from blockcur_dask.passes.matched_columns import columns_of
-from blockcur_dask.passes.weights import aligned_weights
-from blockcur_dask.result.factors import Report
-from blockcur_dask.result.new_rows import blended, completion_core
+from blockcur_dask.readers.blocking import DEFAULT_BLOCK_COUNT, BlockSize, open_matrix
+from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
+from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.sources.blocking import DEFAULT_BLOCK_COUNT, BlockSize, open_matrix
-from blockcur_dask.sources.new_data import all_dimensions, find_new, is_plain, open_new
-from blockcur_dask.sources.tables.frames import is_frame
 from blockcur_dask.validation import whole_number
 
 require("sklearn", "sklearn", "BlockCURSelector")

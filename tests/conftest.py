@@ -17,7 +17,7 @@ ON_LOOPBACK = {
     "worker_dashboard_address": "127.0.0.1:0",
     "silence_logs": logging.CRITICAL,
 }
-SLOW_PATHS = ("examples/", "store/test_s3.py", "test_packaging.py", "display/test_notebook.py")
+SLOW_PATHS = ("examples/", "storage/test_s3.py", "test_packaging.py", "display/test_notebook.py")
 SLOW_FIXTURES = {"cluster", "new_cluster", "deployed", "_s3", "page", "data_dir"}
 SLOW_NAMES = {"subprocess", "in_child", "nbclient"}
 

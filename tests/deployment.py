@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 import blockcur_dask as bc
-from blockcur_dask.store import fetcher
+from blockcur_dask.storage import fetcher
 from tests.helpers import CHUNKS, SCAN, A, child_environment, until
 from tests.s3_server import ENVIRONMENT, s3_server
 from tests.support import write_zarr

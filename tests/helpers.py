@@ -11,7 +11,7 @@ import numpy as np
 from zarr.abc.store import Store
 from zarr.storage import LocalStore, WrapperStore
 
-from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.readers.blocking import open_matrix
 from tests.support import dense, low_rank, product
 
 ROOT = Path(__file__).parents[1]

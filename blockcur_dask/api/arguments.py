@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, cast, get_ar
 import numpy as np
 
 from blockcur_dask.errors import InputTypeError
-from blockcur_dask.sources.blocking import BlockSize, SampleDims
+from blockcur_dask.readers.blocking import BlockSize, SampleDims
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from blockcur_dask.api.arguments import Source, checked_keywords
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.execution.passes.matched_columns import refuse_flipped
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.block_sampling import least_squares, multiply
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.matched_columns import refuse_flipped
-from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.validation import checked_seed, whole_number
 
 if TYPE_CHECKING:

@@ -10,17 +10,17 @@ import xarray as xr
 
 from blockcur_dask.api.arguments import Options
 from blockcur_dask.api.labelled import label_index, labels_or_bare, line_length
+from blockcur_dask.cur.result.factors import Decomposition
+from blockcur_dask.cur.result.new_rows import blended, completion_core
+from blockcur_dask.cur.result.products import completed, refuse_gaps
 from blockcur_dask.errors import InputError
+from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.labels import table_labels
-from blockcur_dask.matrix.readers import is_sparse, plain, working_dtype
-from blockcur_dask.passes.matched_columns import columns_of
-from blockcur_dask.result.factors import Decomposition
-from blockcur_dask.result.new_rows import blended, completion_core
-from blockcur_dask.result.products import completed, refuse_gaps
-from blockcur_dask.sources.blocking import SampleDims
-from blockcur_dask.sources.new_data import find_new, is_plain, open_new
-from blockcur_dask.sources.tables.frames import frame_values
+from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
+from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.new_data import find_new, is_plain, open_new
+from blockcur_dask.readers.tables.frames import frame_values
 
 
 def complete(

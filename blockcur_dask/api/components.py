@@ -25,11 +25,11 @@ from blockcur_dask.display.pca_plots import PCAPlots
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.execution.passes.weights import checked_preprocessing
 from blockcur_dask.index.finding import find_index
-from blockcur_dask.passes.weights import checked_preprocessing
-from blockcur_dask.sources.blocking import SampleDims, open_matrix
-from blockcur_dask.sources.new_data import find_new, is_plain, open_new
-from blockcur_dask.sources.tables.frames import is_frame
+from blockcur_dask.readers.blocking import SampleDims, open_matrix
+from blockcur_dask.readers.new_data import find_new, is_plain, open_new
+from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.validation import checked_seed, one_of, whole_number
 
 if TYPE_CHECKING:

@@ -17,6 +17,10 @@ from blockcur_dask.api.completing import complete
 from blockcur_dask.api.dense_factor import DenseFactor
 from blockcur_dask.api.operands import operand, rows_for_pandas
 from blockcur_dask.api.sparse_factor import SparseFactor
+from blockcur_dask.cur.result import products, saving, truncation
+from blockcur_dask.cur.result.exact_error import exact_error
+from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
+from blockcur_dask.cur.result.original import open_original
 from blockcur_dask.display.html import result_html
 from blockcur_dask.display.plots import Plots
 from blockcur_dask.display.text import block_label, result_text
@@ -30,13 +34,9 @@ from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import inexact, wide
-from blockcur_dask.matrix.readers import working_dtype
-from blockcur_dask.result import products, saving, truncation
-from blockcur_dask.result.exact_error import exact_error
-from blockcur_dask.result.factors import Decomposition, Factors, Report
-from blockcur_dask.result.original import open_original
-from blockcur_dask.sources.blocking import SampleDims
-from blockcur_dask.store.place import Place
+from blockcur_dask.matrix.reading import working_dtype
+from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.storage.place import Place
 from blockcur_dask.validation import whole_number
 
 

@@ -15,15 +15,15 @@ from blockcur_dask.execution.graph import refuse_query_planning
 from blockcur_dask.maths.arrays import dense
 from blockcur_dask.matrix.axes import regular_edges, split
 from blockcur_dask.matrix.file_array import Seekable
-from blockcur_dask.matrix.readers import is_sparse, plain, working_dtype
-from blockcur_dask.sources.blocking import check_shape
-from blockcur_dask.sources.dask_source import meta_of, tagged
-from blockcur_dask.sources.files.streaming import piece_shape
-from blockcur_dask.sources.packing import Packing
-from blockcur_dask.sources.recognition import find
-from blockcur_dask.sources.source_array import SourceArray
-from blockcur_dask.store.piece import ReadStats
-from blockcur_dask.store.stored_array import StoredArray
+from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
+from blockcur_dask.readers.blocking import check_shape
+from blockcur_dask.readers.dask_source import meta_of, tagged
+from blockcur_dask.readers.files.streaming import piece_shape
+from blockcur_dask.readers.packing import Packing
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.storage.stored_array import StoredArray
 
 
 @checked_keywords

@@ -9,14 +9,14 @@ import numpy as np
 from blockcur_dask.api.arguments import Arguments, Options, Source, checked_keywords
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
-from blockcur_dask.decomposition.run import Job, execute, prepare
-from blockcur_dask.decomposition.settings import resolve_settings
+from blockcur_dask.cur.result import saving
+from blockcur_dask.cur.run import Job, execute, prepare
+from blockcur_dask.cur.settings import resolve_settings
 from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
-from blockcur_dask.result import saving
-from blockcur_dask.sources.blocking import BlockSize, SampleDims, open_matrix
-from blockcur_dask.store.place import Place
+from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix
+from blockcur_dask.storage.place import Place
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display.text import block_label
 from blockcur_dask.maths.arrays import dense
 from blockcur_dask.matrix.labels import Labels, storable
-from blockcur_dask.result.factors import Decomposition
 
 _OURS = ("C", "U", "R", "rows", "columns", "blocks", "block_scores", "block_label", "block")
 _CHOSEN = ("chosen_row", "chosen_column", "chosen_block")

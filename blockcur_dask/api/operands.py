@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api.labelled import labels_or_bare
+from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import InputTypeError
+from blockcur_dask.execution.passes.matched_columns import columns_of, refuse_flipped
 from blockcur_dask.matrix.labels import table_labels
-from blockcur_dask.matrix.readers import is_sparse
-from blockcur_dask.passes.matched_columns import columns_of, refuse_flipped
-from blockcur_dask.result.factors import Decomposition
-from blockcur_dask.sources.new_data import all_dimensions, find_new, is_plain, open_new
-from blockcur_dask.sources.tables.frames import is_frame
+from blockcur_dask.matrix.reading import is_sparse
+from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
+from blockcur_dask.readers.tables.frames import is_frame
 
 _NAME = "The operand"
 _PANDAS_PRODUCTS = (pd.DataFrame.dot.__code__, pd.Series.dot.__code__)

@@ -7,15 +7,15 @@ import zarr
 from blockcur_dask.api.arguments import Options, Source, checked_keywords
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.formats.commit import check_destination
 from blockcur_dask.index.building import index_rows_for, verify_index, write_index
 from blockcur_dask.index.finding import find_index, place_to_build
-from blockcur_dask.ingestion.copying import write_matrix
-from blockcur_dask.ingestion.description import matrix_to_ingest
-from blockcur_dask.sources.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
-from blockcur_dask.sources.files.streaming import is_large
-from blockcur_dask.sources.recognition import find
-from blockcur_dask.store.place import Place
+from blockcur_dask.index.ingestion.copying import write_matrix
+from blockcur_dask.index.ingestion.description import matrix_to_ingest
+from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
+from blockcur_dask.readers.files.streaming import is_large
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.commit import check_destination
 from blockcur_dask.validation import checked_seed
 
 if TYPE_CHECKING:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 import numpy as np
 
 from blockcur_dask.api.arguments import Source, checked_keywords
-from blockcur_dask.decomposition.settings import checked_rank
+from blockcur_dask.cur.settings import checked_rank
 from blockcur_dask.errors import InputError, InputTypeError, warn
 from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg import quantities
 from blockcur_dask.linalg.singular import Leading
 from blockcur_dask.linalg.subspace import leading
@@ -18,8 +19,7 @@ from blockcur_dask.maths.bounds import SampleSizes, sizes_for
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.sources.blocking import open_matrix
+from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.validation import checked_seed, fraction, whole_number
 
 if TYPE_CHECKING:

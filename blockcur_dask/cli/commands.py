@@ -68,9 +68,9 @@ def decompose(
     """
     from blockcur_dask.cli.inputs import open_source
     from blockcur_dask.cli.summaries import of_result
-    from blockcur_dask.formats.destination import check_destination
-    from blockcur_dask.formats.guard import protect_source
-    from blockcur_dask.store.place import Place
+    from blockcur_dask.storage.place import Place
+    from blockcur_dask.storage.records.destination import check_destination
+    from blockcur_dask.storage.records.guard import protect_source
 
     arguments = library_arguments(given)
     reading = {k: arguments[k] for k in ("storage_options", "progress") if k in arguments}

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from blockcur_dask.sources.recognition import find
-from blockcur_dask.sources.source_array import SourceArray
-from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.place import Place
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.place import Place
 
 
 def open_source(names: Sequence[str], arguments: Mapping[str, Any]) -> tuple[SourceArray, Origins]:

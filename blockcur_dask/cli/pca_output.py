@@ -15,15 +15,15 @@ from blockcur_dask.components.labelling import labels_or_numbers
 from blockcur_dask.display.pca_card import pca_text
 from blockcur_dask.display.printing import Summary
 from blockcur_dask.errors import InputError, StorageError, ignoring, require
-from blockcur_dask.formats.commit import check_destination, writing
-from blockcur_dask.formats.guard import protect_source
-from blockcur_dask.formats.label_store import safe_names
-from blockcur_dask.formats.parts import top_folders
-from blockcur_dask.formats.single_file import check_file, output_path, writing_file
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.matrix.labels import label_text
-from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.place import Place
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.commit import check_destination, writing
+from blockcur_dask.storage.records.guard import protect_source
+from blockcur_dask.storage.records.label_store import safe_names
+from blockcur_dask.storage.records.parts import top_folders
+from blockcur_dask.storage.records.single_file import check_file, output_path, writing_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NETCDF_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,99}(?<! )")

@@ -8,9 +8,9 @@ from typing import Any
 from blockcur_dask.api.functions import load
 from blockcur_dask.display.plots import FIGURE_SIZE, WIDE_FIGURE_SIZE
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.formats.single_file import check_file, output_path, writing_file
-from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.place import Place
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.single_file import check_file, output_path, writing_file
 
 
 def write_plot(

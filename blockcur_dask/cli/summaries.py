@@ -10,13 +10,13 @@ from blockcur_dask.api.functions import load
 from blockcur_dask.display.printing import Summary
 from blockcur_dask.display.text import counted, result_text, shape_text, table
 from blockcur_dask.errors import InputError, printable
-from blockcur_dask.formats.commit import find_committed
 from blockcur_dask.index.finding import SUFFIX, find_index
 from blockcur_dask.index.row_index import index_name
-from blockcur_dask.sources.blocking import open_matrix
-from blockcur_dask.sources.files.variables import SeveralArraysError
-from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import attributes
+from blockcur_dask.readers.blocking import open_matrix
+from blockcur_dask.readers.files.variables import SeveralArraysError
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.commit import find_committed
+from blockcur_dask.storage.stored_array import attributes
 
 
 def of_result(cur: CUR, error: float | None = None, saved: str | None = None) -> Summary:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.components.extraction import SETTLED, extract
 from blockcur_dask.components.in_memory import Triplets, leading_triplets
 from blockcur_dask.components.model import (
     Loadings,
@@ -17,19 +16,20 @@ from blockcur_dask.components.model import (
     completed,
     scores_of,
 )
-from blockcur_dask.components.power_pass import PowerPass
-from blockcur_dask.components.stripes import Stripes, double_bytes, one_task_bytes
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.passes.sweep import Sweep, absence_warning
 from blockcur_dask.index.row_index import RowIndex
+from blockcur_dask.linalg.extraction import SETTLED, extract
+from blockcur_dask.linalg.power_pass import PowerPass
+from blockcur_dask.linalg.stripes import Stripes, double_bytes, one_task_bytes
 from blockcur_dask.maths.arrays import EPS, inexact, join, precision
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.preprocessing import Preprocessing
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.sweep import Sweep, absence_warning
 
 _RANDOM_VECTORS = 4
 """In every start, so that what the sample lacks altogether can still be found."""

@@ -14,15 +14,15 @@ import numpy as np
 from blockcur_dask.components.analysis import Analysis
 from blockcur_dask.components.in_memory import Standardised, Triplets, leading_triplets
 from blockcur_dask.components.model import Loadings, Model, phases, scores_of
-from blockcur_dask.components.power_pass import Products
-from blockcur_dask.components.stripes import Stripes, can_sample
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.linalg.power_pass import Products
+from blockcur_dask.linalg.stripes import Stripes, can_sample
 from blockcur_dask.maths.arrays import Values, adjoint, wide
-from blockcur_dask.maths.deviations import deviations_of
-from blockcur_dask.maths.moments import Moments
-from blockcur_dask.maths.preprocessing import Preprocessing
+from blockcur_dask.maths.statistics.deviations import deviations_of
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 
 _FOLDS = 5
 

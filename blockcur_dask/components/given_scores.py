@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.maths.arrays import dense
 from blockcur_dask.matrix.label_codes import as_numbers
 from blockcur_dask.matrix.labels import Labels, label_text
 from blockcur_dask.matrix.matching import ABSENT, Side
-from blockcur_dask.passes.matched_columns import columns_of
-from blockcur_dask.sources.new_data import NewData, find_new, open_new
+from blockcur_dask.readers.new_data import NewData, find_new, open_new
 
 
 def matched_scores(

@@ -9,10 +9,10 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from blockcur_dask.maths.arrays import Values, adjoint, spans, wide
-from blockcur_dask.maths.deviations import deviations_of
-from blockcur_dask.maths.moments import Moments
-from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.spectrum import gram_is_accurate, gram_may_pay, merge_triangles
+from blockcur_dask.maths.statistics.deviations import deviations_of
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 
 
 @dataclass(frozen=True, eq=False)

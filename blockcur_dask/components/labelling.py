@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from blockcur_dask.components.model import Model
-from blockcur_dask.formats.kinds import COMPONENT_VARIABLES
 from blockcur_dask.matrix.labels import Labels, storable
+from blockcur_dask.storage.records.kinds import COMPONENT_VARIABLES
 
 
 def labels_or_numbers(model: Model) -> Labels:

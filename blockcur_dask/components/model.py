@@ -8,8 +8,8 @@ import numpy as np
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import inexact, spans
-from blockcur_dask.maths.moments import Moments
-from blockcur_dask.maths.preprocessing import Preprocessing
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
 

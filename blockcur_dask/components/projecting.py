@@ -6,18 +6,18 @@ import dask.array as da
 import numpy as np
 
 from blockcur_dask.components.model import Model
-from blockcur_dask.components.stripes import one_task_bytes
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import constant, reduced, task
 from blockcur_dask.execution.memory import require_memory
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.linalg.stripes import one_task_bytes
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, wide
-from blockcur_dask.maths.deviations import added, deviations_of
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.statistics.deviations import added, deviations_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.matching import ABSENT
 from blockcur_dask.matrix.tiling import plan_tiles
-from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import per_tile, tile_side
 
 

@@ -7,13 +7,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display import coverage, marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
 from blockcur_dask.display.scales import Scale, grid_of, scale_of
 from blockcur_dask.display.text import basis_text, counted, share_text
 from blockcur_dask.maths.arrays import inexact
-from blockcur_dask.maths.estimate import Estimate
-from blockcur_dask.result.factors import Decomposition
+from blockcur_dask.maths.estimation.estimate import Estimate
 
 Curve = tuple[np.ndarray, list[Estimate]]
 """Numbers of blocks, and the error had the run stopped at each."""

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blockcur_dask.decomposition.planning import ReadPlan
+from blockcur_dask.cur.planning import ReadPlan
+from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display import coverage, text
 from blockcur_dask.errors import printable
-from blockcur_dask.result.factors import Decomposition
 
 MAP_WIDTH = 260
 MAP_HEIGHT = 140

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from blockcur_dask.errors import printable
-from blockcur_dask.store.secrets import without_secrets
+from blockcur_dask.storage.secrets import without_secrets
 
 Summary = tuple[str, dict[str, Any]]
 """The same facts for a person and for a script."""

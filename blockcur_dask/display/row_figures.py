@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display import coverage, marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
 from blockcur_dask.display.scales import MapGrid, Scale, grid_of, literal, scale_of, with_units
 from blockcur_dask.display.text import shortened
-from blockcur_dask.result.factors import Decomposition
 
 
 @dataclass(frozen=True, eq=False)

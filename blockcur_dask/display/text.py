@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.decomposition.planning import ReadPlan, Step
+from blockcur_dask.cur.planning import ReadPlan, Step
+from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import printable
-from blockcur_dask.result.factors import Decomposition
 
 Lines = list[tuple[str, str]]
 SHOWN_BLOCKS = 8

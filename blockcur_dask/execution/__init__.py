@@ -1,1 +1,1 @@
-"""Task graphs, the call to the scheduler, and progress."""
+"""Task graphs, passes over a matrix, the call to the scheduler, memory and progress."""

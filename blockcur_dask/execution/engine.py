@@ -31,8 +31,8 @@ from blockcur_dask.execution.local import compute_locally, local_threads, proces
 from blockcur_dask.execution.progress import progress_bar
 from blockcur_dask.execution.scheduler import prepare_scheduler
 from blockcur_dask.execution.spill import SpillFolder
+from blockcur_dask.matrix.piece import ReadStats, Request
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.store.piece import ReadStats, Request
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from dask.tokenize import normalize_token
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.clients import Fetch, on_current_cluster, require_running, same
 from blockcur_dask.execution.spill import Spilled
+from blockcur_dask.matrix.piece import Piece, Request
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.store.piece import Piece, Request
 
 _FAN = 4
 """How many nodes one task of a reduction combines."""

@@ -16,10 +16,10 @@ import scipy.sparse
 from dask.utils import format_bytes
 
 from blockcur_dask.errors import StorageError
-from blockcur_dask.formats.room import free_bytes
 from blockcur_dask.maths.arrays import Values
-from blockcur_dask.store.piece import Piece
-from blockcur_dask.store.place import Place
+from blockcur_dask.matrix.piece import Piece
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.room import free_bytes
 
 
 class SpillFolder:

@@ -1,1 +1,1 @@
-"""The stored row sample: building, finding and checking it."""
+"""Preparing a matrix for quick runs: its index, and ingesting it into blocks."""

@@ -9,12 +9,22 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import inline, read, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.formats.commit import writing
-from blockcur_dask.formats.records import (
-    group_files,
-    new_record,
+from blockcur_dask.execution.passes.summary import (
+    Summary,
+    Visit,
+    summarise,
+    summary_bytes,
+    summary_grid,
+    worth_summarising,
 )
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.execution.passes.tile_writing import (
+    Destination,
+    require_room,
+    write_nodes,
+    writer_for,
+)
+from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index.finding import matrix_record
 from blockcur_dask.index.row_index import (
     RowIndex,
@@ -25,23 +35,18 @@ from blockcur_dask.index.row_index import (
 )
 from blockcur_dask.maths.arrays import EPS, dense
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.sampling import stream, uniform_order
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import Grid, plan_tiles
-from blockcur_dask.passes.summary import (
-    Summary,
-    Visit,
-    summarise,
-    summary_bytes,
-    summary_grid,
-    worth_summarising,
+from blockcur_dask.readers.zarr_groups import store_root
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.commit import writing
+from blockcur_dask.storage.records.records import (
+    group_files,
+    new_record,
 )
-from blockcur_dask.passes.sweep import Sweep
-from blockcur_dask.passes.tile_writing import Destination, require_room, write_nodes, writer_for
-from blockcur_dask.sources.zarr_groups import store_root
-from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.place import Place
 from blockcur_dask.validation import whole_number
 
 

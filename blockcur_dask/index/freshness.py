@@ -22,9 +22,9 @@ import numpy as np
 from blockcur_dask.errors import InputError
 from blockcur_dask.index.row_index import stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.store.folder import change_mark
-from blockcur_dask.store.place import Place
-from blockcur_dask.store.stored_array import StoredArray, missing_chunk
+from blockcur_dask.storage.folder import change_mark
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.stored_array import StoredArray, missing_chunk
 
 CHECKED_CHUNKS = 2048
 WHOLE_DIGEST_BYTES = 64 << 20

@@ -14,19 +14,19 @@ import scipy.sparse
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import inline, read, task
+from blockcur_dask.execution.passes.summary import Summary, SummaryTasks
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.formats.records import (
-    LargeArray,
-)
 from blockcur_dask.maths.arrays import wide
-from blockcur_dask.maths.moments import Moments
-from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import coarsened, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.summary import Summary, SummaryTasks
+from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.store.piece import Piece, ReadStats, stats_of
-from blockcur_dask.store.place import Place
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.records import (
+    LargeArray,
+)
 
 GROUP_ROWS = 16
 CHUNK_ROW_BYTES = 32 << 10

@@ -11,6 +11,7 @@ import scipy.sparse
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.singular import spectrum_of, whitened
 from blockcur_dask.linalg.subspace import leading
@@ -20,7 +21,6 @@ from blockcur_dask.maths.gram import gram
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.matrix.axes import members, spans_of
 from blockcur_dask.matrix.tiling import limited, plan_columns
-from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import per_tile, tile_side
 
 _CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with bc.ingest."

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.scheduler import svd_on_scheduler
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.linalg.triangles import triangle_node
@@ -29,10 +30,9 @@ from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.spectrum import Spectrum, numerical_rank
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.piece import Piece, ReadStats
 from blockcur_dask.matrix.tiling import plan_tiles
-from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.store.piece import Piece, ReadStats
 
 LONGEST_EXACT_SIDE = 4096
 """Past this, QR costs far more than the iteration's extra passes."""

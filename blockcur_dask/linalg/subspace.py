@@ -1,9 +1,9 @@
 """Which method finds A's leading singular subspaces, and the passes that it takes."""
 
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg import singular
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.passes.sweep import Sweep
 from blockcur_dask.sizes import SIZES
 
 

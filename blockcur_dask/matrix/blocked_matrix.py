@@ -9,10 +9,10 @@ import numpy as np
 from blockcur_dask.matrix.axes import Axis, regular_edges
 from blockcur_dask.matrix.file_array import Decoding
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.matrix.readers import DaskReader, Reader, StoredReader, working_dtype
+from blockcur_dask.matrix.reading import DaskReader, Reader, StoredReader, working_dtype
 from blockcur_dask.matrix.rearranging import FlippedReader, TakenReader
-from blockcur_dask.store.origins import Origins
-from blockcur_dask.store.stored_array import StoredArray
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.stored_array import StoredArray
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import blockcur_dask as bc
-from tests.formats.test_nothing_lost import contents
+from tests.storage.records.test_nothing_lost import contents
 from tests.support import blockcur, low_rank, write_zarr
 
 A = low_rank(200, 120, rank=30)

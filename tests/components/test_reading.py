@@ -92,7 +92,7 @@ def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
     array, passes = recorded(tmp_path, A, (100, 100))
     expected = bc.pca(array, 2, seed=0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("blockcur_dask.components.stripes.Stripes.rereads", lambda *_: True)
+        patch.setattr("blockcur_dask.linalg.stripes.Stripes.rereads", lambda *_: True)
         before = passes()
         found = bc.pca(array, 2, seed=0)
     assert 2 < passes() - before <= 2.15 and "twice" in found.report.notes[0]

@@ -14,12 +14,12 @@ import threadpoolctl
 from dask.diagnostics import Profiler
 
 import blockcur_dask as bc
-from blockcur_dask.decomposition import algorithm
+from blockcur_dask.cur import algorithm
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import read, task
-from blockcur_dask.sources.blocking import open_matrix
-from blockcur_dask.store.stored_array import StoredArray
+from blockcur_dask.readers.blocking import open_matrix
+from blockcur_dask.storage.stored_array import StoredArray
 from tests.support import RecordingStore, low_rank, product, write_zarr
 
 A = low_rank(2500, 410, 8, noise=0.05, dtype="f4")

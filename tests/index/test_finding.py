@@ -11,9 +11,9 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
-from blockcur_dask.sources.dask_source import unmodified_source
-from blockcur_dask.sources.objects import from_object
-from blockcur_dask.sources.xarray_internals import XARRAY_LOCK, backend_of, unread
+from blockcur_dask.readers.dask_source import unmodified_source
+from blockcur_dask.readers.objects import from_object
+from blockcur_dask.readers.xarray_internals import XARRAY_LOCK, backend_of, unread
 from tests.support import RecordingStore, dense, low_rank, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

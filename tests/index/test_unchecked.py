@@ -6,8 +6,8 @@ import zarr
 from zarr.storage import MemoryStore
 
 import blockcur_dask as bc
-from tests.formats.test_guard import OwnLocalStore, in_directory, through_obstore
 from tests.helpers import CHUNKS, SIZES, A, OpaqueStore, assert_of
+from tests.storage.records.test_guard import OwnLocalStore, in_directory, through_obstore
 from tests.support import write_zarr
 
 

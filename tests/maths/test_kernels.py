@@ -3,11 +3,11 @@ import pytest
 import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
-from blockcur_dask.maths.core import Intersection
+from blockcur_dask.maths.estimation.profile import profile_part
 from blockcur_dask.maths.gram import gram, gram_by_spans
-from blockcur_dask.maths.pools import ColumnPool, CurrentFit, GramPool
-from blockcur_dask.maths.profile import profile_part
-from blockcur_dask.maths.ridge import narrowed
+from blockcur_dask.maths.regression.core import Intersection
+from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
+from blockcur_dask.maths.regression.ridge import narrowed
 from tests.support import low_rank
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from blockcur_dask.maths import summary_parts
-from blockcur_dask.maths.sketch import SKETCH_ROWS, signs
-from blockcur_dask.maths.summary_parts import merged_parts, parts_of
-from blockcur_dask.maths.transform import Transform
+from blockcur_dask.maths.statistics import summary_parts
+from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, signs
+from blockcur_dask.maths.statistics.summary_parts import merged_parts, parts_of
+from blockcur_dask.maths.statistics.transform import Transform
 from tests.support import dense, low_rank
 
 

@@ -1,0 +1,113 @@
+"""The optimal core C^+ A R^+, in one pass over A."""
+
+from dataclasses import replace
+from operator import itemgetter
+
+import numpy as np
+
+from blockcur_dask.cur.assessment import Answer, with_sketch
+from blockcur_dask.cur.blocks import HeldBlocks
+from blockcur_dask.execution.graph import constant, inline, reduced, task, total
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.linalg.triangles import triangle_node
+from blockcur_dask.maths.arrays import Values, adjoint, energy, product, scaled
+from blockcur_dask.maths.estimation.estimate import estimate_error, estimate_of_projection
+from blockcur_dask.maths.regression.core import row_errors
+from blockcur_dask.maths.regression.fitting import new_row_error
+from blockcur_dask.maths.regression.ridge import MOST, fitted_share
+from blockcur_dask.maths.spectrum import numerical_rank
+from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.sizes import per_tile
+
+
+def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
+    """With V = R's right singular vectors, U = C^+ (A V) V^H R^+, and the error comes with it."""
+    sample = blocks.sample
+    factors = answer.factors(blocks)
+    matrix = sample.matrix
+    engine = sample.engine
+    masks = sample.masks
+    evidence = answer.evidence
+    spectrum = answer.candidate.spectrum
+    c, r = factors.core_shape
+    if spectrum.svd.rank == 0:
+        return answer
+    unit = spectrum.unit
+    whitener = constant(spectrum.svd.whitener())
+    grid = plan_tiles(matrix, longest=max(4 * (c + r), per_tile(c + r)))
+    panels = grid.panels
+    masked_rows = evidence.masked
+    bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
+    sweep = Sweep(matrix, engine, masks.gaps(masked_rows))
+    transform = sample.transform
+    stacked = []
+    norms = []
+    for rows in grid.bands:
+        parts = [
+            sweep.map("project", rows, panel, _projected, V, transform.at(rows, panel), unit)
+            for panel, V in zip(panels, bases, strict=True)
+        ]
+        norms += [inline(itemgetter(1), part) for part in parts]
+        Y = reduced("sum", total, [inline(itemgetter(0), part) for part in parts])
+        stacked.append(inline(_beside, factors.C.select(rows), Y, unit))
+    size = max(matrix.shape[0], c)
+    solved = task(
+        "fit-core",
+        _solved,
+        triangle_node(stacked, 1.0),
+        whitener,
+        c,
+        unit,
+        size,
+        evidence.precision,
+    )
+    U = task("core", itemgetter(0), solved)
+    observed = factors.C.select(evidence.sampled)
+    wanted = [
+        task("core", itemgetter(1), solved),
+        task("row-errors", row_errors, observed, U, evidence.F),
+    ]
+    explained, errors, *found = sweep.run("optimal core", [*wanted, *norms], keep=[U])
+    sampled = estimate_error(evidence, errors)
+    estimate = estimate_of_projection(explained / sum(found), evidence.precision, sampled)
+    if estimate is sampled and sampled.value > answer.estimate.value:
+        return answer  # Rounding has left the optimal core worse than the ridge core.
+    candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
+    new = new_row_error(evidence.F, errors, evidence.optimism)
+    if (
+        fitted_share(answer.candidate.rows.unsampled_per_row) > MOST
+    ):  # The rows' own errors say little there.
+        new = max(new, answer.fit_errors.new_row_error)
+    answer = replace(
+        answer, candidate=candidate, fit_errors=replace(answer.fit_errors, new_row_error=new)
+    )
+    return replace(with_sketch(blocks, answer), estimate=estimate)
+
+
+def _basis(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:
+    """(w, rank): a panel's rows of V, the right singular vectors of R."""
+    return product(adjoint(panel), adjoint(whitener), unit)
+
+
+def _projected(
+    tile: Values, V: np.ndarray, transform: Transform, unit: float
+) -> tuple[np.ndarray, float]:
+    """A tile's share of Z V (h, rank), and of Z's squared norm."""
+    return transform.times(tile, V, unit), transform.squared_norm(tile, unit)
+
+
+def _beside(C: Values, Y: np.ndarray, unit: float) -> np.ndarray:
+    """A band of [C, Z V], transposed for tall-skinny QR."""
+    return adjoint(np.hstack([scaled(C, unit), Y]))
+
+
+def _solved(
+    T: np.ndarray, whitener: np.ndarray, c: int, unit: float, size: int, precision: float
+) -> tuple[np.ndarray, float]:
+    """Least squares on the triangle of [C, A V]; also the energy that it explains."""
+    left, singular, right = np.linalg.svd(adjoint(T[:c]), full_matrices=False)
+    k = numerical_rank(singular, size, precision)
+    along = adjoint(left[:, :k]) @ adjoint(T[c:])
+    U = adjoint(right[:k]) @ (along / singular[:k, None]) @ whitener / unit
+    return U, float(energy(along).sum())

@@ -1,0 +1,268 @@
+"""What a run will read and how much memory it needs, from metadata alone."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from blockcur_dask.cur.rows.row_source import RowSource, uniform_share
+from blockcur_dask.cur.settings import Settings
+from blockcur_dask.execution.engine import Resources
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes
+from blockcur_dask.execution.passes.summary import summary_bytes, summary_grid
+from blockcur_dask.linalg.subspace import row_score_passes
+from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.matrix.axes import owners
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.sizes import SIZES
+
+CLIENT_BYTES_PER_ROW = 64
+
+
+@dataclass(frozen=True)
+class Step:
+    """One kind of read. `source` is "matrix", "index", or "memory" for a pass that is no I/O."""
+
+    name: str
+    source: str
+    chunks: int
+    decoded_bytes: int
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """What `decompose` will do with the same arguments and `settings["seed"]`.
+
+    Where the reads depend on which blocks or rows get chosen, `exact` is False and the figures
+    are the most that it can read.
+    """
+
+    source: str
+    shape: tuple[int, int]
+    dtype: str
+    block_count: int
+    n_rows: int
+    n_blocks: int
+    index: str | None
+    steps: tuple[Step, ...]
+    exact: bool
+    chunks_read: int
+    index_chunks_read: int
+    decoded_bytes: int
+    share_read: float
+    scanned_rows: tuple[tuple[int, int], ...]
+    rows_from_index: tuple[int, ...]
+    """The matrix's rows that the run first reads from the index; none if it uses no index."""
+    factor_bytes: int
+    peak_memory: int
+    memory_limit: int
+    settings: Mapping[str, Any]
+    notes: tuple[str, ...]
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_memory <= self.memory_limit
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "fits": self.fits}
+
+
+def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) -> ReadPlan:
+    """The reads and the memory of a run with these settings."""
+    matrix = row_source.matrix
+    first = row_source.first_read(settings)
+    steps = [_rows_step("rows", row_source, row_source.positions(first))]
+    blocks, alike = _blocks_step(matrix, settings.n_blocks)
+    steps.append(blocks)
+    everything = _whole_pass(matrix)
+    later = max(0, settings.n_rows - uniform_share(settings))
+    later = settings.n_rows if later and settings.tol else later
+    if settings.row_selection == "leverage":
+        passes = row_score_passes(matrix, settings.rank or 1)
+        steps[0] = _scattered_step("rows", row_source, len(first))
+        steps.insert(0, Step("row scores", "matrix", *(passes * each for each in everything)))
+    steps = _with_summary(steps, row_source, settings)
+    if later:
+        steps.append(_scattered_step("adaptive rows", row_source, later))
+    if settings.core == "optimal":
+        steps.append(Step("optimal core", "matrix", *everything))
+    decoded = sum(step.decoded_bytes for step in steps)
+    rows = min(row_source.capacity, len(first) + later)
+    columns = int(np.sort(np.diff(matrix.block_edges))[-settings.n_blocks :].sum())
+    drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
+    advice = scan_advice(row_source, steps)
+    sketch = 0
+    if row_source.summary is not None:
+        sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
+    held = (rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes + sketch
+    index_notes = () if row_source.known_index is None else row_source.known_index.notes
+    return ReadPlan(
+        source=matrix.name,
+        shape=matrix.user_shape,
+        dtype=matrix.dtype.name,
+        block_count=matrix.block_count,
+        n_rows=min(settings.n_rows, row_source.capacity),
+        n_blocks=settings.n_blocks,
+        index=None if row_source.index is None else str(row_source.index.place),
+        steps=tuple(steps),
+        exact=alike and drawn_at_once and settings.tol is None,
+        chunks_read=sum(step.chunks for step in steps if step.source == "matrix"),
+        index_chunks_read=sum(step.chunks for step in steps if step.source == "index"),
+        decoded_bytes=decoded,
+        share_read=decoded / matrix.nbytes,
+        scanned_rows=scanned_rows(row_source, first),
+        rows_from_index=() if row_source.index is None else tuple(np.unique(first).tolist()),
+        factor_bytes=int(held),
+        peak_memory=_peak(row_source, settings, resources, rows, columns),
+        memory_limit=resources.memory,
+        settings=settings.record(),
+        notes=(*matrix.notes, *matrix.read_notes, *index_notes, *([advice] if advice else [])),
+    )
+
+
+def _with_summary(steps: list[Step], row_source: RowSource, settings: Settings) -> list[Step]:
+    """The steps, with the reads that the summary adds or changes."""
+    matrix = row_source.matrix
+    index = row_source.known_index
+    if row_source.summary == "index":
+        assert index is not None and index.summary is not None
+        arrays = index.summary[:2]
+        chunks = sum(len(array.columns.chunk_sizes) for array in arrays)
+        return [*steps, Step("summary", "index", chunks, sum(array.nbytes for array in arrays))]
+    if row_source.summary == "memory" and settings.preprocessing.needs_moments:
+        return [Step("summary", "memory", 0, 0), *steps]
+    if row_source.summary != "pass":
+        return steps
+    first = settings.row_selection == "leverage" and settings.preprocessing.needs_moments
+    if first or row_source.index is not None:
+        return [Step("summary", "matrix", *_whole_pass(matrix)), *steps]
+    name = "rows and summary" if settings.preprocessing.needs_moments else "rows"
+    fused = Step(name, "matrix", *_whole_pass(matrix))
+    return [fused if step.name == "rows" else step for step in steps]
+
+
+def _row_step_of(name: str, row_source: RowSource, row_chunks: int, rows: int) -> Step:
+    source = row_source.source
+    chunks = row_chunks * len(source.columns.chunk_sizes) if source.chunked else 0
+    size = rows * source.shape[1] * source.dtype.itemsize
+    return Step(name, "matrix" if row_source.index is None else "index", chunks, size)
+
+
+def _rows_step(name: str, row_source: RowSource, positions: np.ndarray) -> Step:
+    side = row_source.source.rows
+    if not row_source.source.chunked:
+        return _row_step_of(name, row_source, 0, len(positions))
+    touched = side.chunks_holding(positions)
+    return _row_step_of(name, row_source, len(touched), int(side.chunk_sizes[touched].sum()))
+
+
+def _scattered_step(name: str, row_source: RowSource, count: int) -> Step:
+    """At worst, each of these rows is in a chunk of its own."""
+    if not row_source.source.chunked:
+        return _row_step_of(name, row_source, 0, count)
+    heights = np.sort(row_source.source.rows.chunk_sizes)[-count:]
+    return _row_step_of(name, row_source, len(heights), int(heights.sum()))
+
+
+def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
+    """The reads of the costliest blocks, and whether all choices cost the same."""
+    edges = matrix.block_edges
+    cuts = matrix.columns.edges
+    side = matrix.columns
+    widths = np.diff(edges)
+    chunks = np.zeros(1, np.int64)
+    shared = False
+    if matrix.chunked:
+        first = owners(cuts, edges[:-1])
+        last = owners(cuts, edges[1:] - 1)
+        per_span = len(side.chunk_sizes) // (len(cuts) - 1)
+        shared = per_span > 1 or bool((first[1:] == last[:-1]).any())
+        widths = cuts[last + 1] - cuts[first]
+        chunks = (last - first + 1) * per_span
+    alike = not shared and np.ptp(widths) == 0 and np.ptp(chunks) == 0
+    width = min(matrix.shape[1], int(np.sort(widths)[-count:].sum()))
+    across = min(len(side.chunk_sizes), int(np.sort(chunks)[-count:].sum()))
+    size = matrix.shape[0] * width * matrix.dtype.itemsize
+    return Step("blocks", "matrix", across * len(matrix.rows.chunk_sizes), size), bool(alike)
+
+
+def _whole_pass(matrix: Matrix) -> tuple[int, int]:
+    """The chunks and the decoded bytes of one pass."""
+    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
+    return chunks if matrix.chunked else 0, matrix.nbytes
+
+
+def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """The runs of the matrix's rows that are read, across all blocks, to get these."""
+    if row_source.index is not None:
+        return ()
+    starts = np.unique(rows)
+    stops = starts + 1
+    if row_source.matrix.chunked:
+        edges = row_source.matrix.rows.edges
+        bands = np.unique(owners(edges, rows))
+        starts = edges[bands]
+        stops = edges[bands + 1]
+    apart = starts[1:] != stops[:-1]
+    runs = zip(starts[np.r_[True, apart]].tolist(), stops[np.r_[apart, True]].tolist(), strict=True)
+    return tuple(runs)
+
+
+def scan_advice(row_source: RowSource, steps: Any) -> str | None:
+    """What to say when fetching rows reads most of a large matrix."""
+    matrix = row_source.matrix
+    index = row_source.known_index
+    share = next(s for s in steps if s.name.startswith("rows")).decoded_bytes / matrix.nbytes
+    if matrix.nbytes < SIZES.large_matrix_bytes:
+        return None
+    if row_source.index is not None and row_source.summary == "pass":
+        return (
+            f"The index of {matrix.name} has no summary, so centring or scaling reads all of it "
+            f"({format_bytes(matrix.nbytes)}). Rebuild it once, with bc.build_index(..., "
+            "overwrite=True) (`blockcur index --overwrite`)."
+        )
+    if row_source.index is not None or share <= 0.5:
+        return None
+    if not row_source.scans and row_source.summary != "pass":
+        return None
+    cure = "Run bc.build_index (`blockcur index`) once, and later runs read a few percent."
+    if index is not None:
+        cure = (
+            f"Its index holds {len(index.rows)} rows and not all that this run needs; "
+            "bc.build_index(..., index_rows=, overwrite=True) makes a larger one."
+        )
+    elif matrix.origin is None:
+        cure = (
+            "An array that is sliced, masked or computed cannot use the index of a store. Write it "
+            "once with bc.ingest, or pass the stored array unmodified after bc.build_index, and "
+            "runs read a few percent."
+        )
+    return (
+        f"The sampled rows lie in chunks that make up {share:.0%} of {matrix.name} "
+        f"({format_bytes(matrix.nbytes)}), and all of those are read. {cure}"
+    )
+
+
+def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
+    """The peak bytes of one process, for k sampled rows and c columns in C."""
+    matrix = row_source.matrix
+    m, n = row_source.matrix.shape
+    double = 16 if matrix.dtype.kind == "c" else 8
+    r = min(k, settings.pool)
+    panel = k * int(np.diff(row_source.panel_edges(k)).max()) * matrix.entry_bytes
+    each = max(
+        reading_bytes(matrix),
+        reading_bytes(row_source.source, panel),
+        panel + 3 * k * min(4 * k, n) * double,
+    )
+    if row_source.summary in ("pass", "blocks"):
+        each = max(each, summary_bytes(matrix, summary_grid(matrix)))
+    pool = 2 * min(SIZES.pool_entries, r * n) * double if settings.selection == "greedy" else 0
+    entry = matrix.dtype.itemsize if settings.preprocessing.center else matrix.entry_bytes
+    core = 2 * k * c * entry + 2 * r * c * double + 6 * k * k * double
+    if settings.core == "optimal":
+        each = max(each, 3 * (c + r) * min(4 * (c + r), m) * double)
+    profile = m * CLIENT_BYTES_PER_ROW if resources.holder == "this process" else 0
+    return peak_bytes(resources, each, max(pool, core)) + profile

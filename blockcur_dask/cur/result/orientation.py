@@ -1,0 +1,54 @@
+"""The one conversion between a run's coordinates and the user's.
+
+In a run, blocks are always runs of columns. With `axis=0` the run sees the transpose of the user's
+matrix, and where blocks are regions of a grid it sees the columns region by region.
+"""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.matrix.axes import owners
+
+Turnable = TypeVar("Turnable")
+
+
+@dataclass(frozen=True, eq=False)
+class Orientation:
+    axis: int
+    order: np.ndarray | None = None
+    """For regions, the user's position of each of the run's columns."""
+
+    def pair(self, of_rows: Turnable, of_columns: Turnable) -> tuple[Turnable, Turnable]:
+        """Two things that belong to the run's rows and columns, in the user's order; or back."""
+        return (of_rows, of_columns) if self.axis else (of_columns, of_rows)
+
+    def turned(self, matrix: Turnable) -> Turnable:
+        """Anything with a `.T`, from the run's orientation to the user's, or back."""
+        return matrix if self.axis else matrix.T  # type: ignore[attr-defined]
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        """The user's positions of some of the run's columns."""
+        return columns if self.order is None else self.order[columns]
+
+    def values(self, of_columns: np.ndarray) -> np.ndarray:
+        """One value for each of the run's columns, in the user's order."""
+        return of_columns if self.order is None else of_columns[np.argsort(self.order)]
+
+    def rows(self, R: Tiled) -> Tiled:
+        """Whole rows of the run, with their columns in the user's order."""
+        if self.order is None:
+            return R
+        return R.regrid(R.row_edges, R.column_edges, None, np.argsort(self.order))
+
+    def transform(self, of_run: Transform) -> Transform:
+        """The run's transform, for the user's matrix."""
+        order = None if self.order is None else np.argsort(self.order)
+        return self.turned(of_run.at(None, order))
+
+    def block_of(self, edges: np.ndarray) -> np.ndarray:
+        """The block of each position along the user's blocked side."""
+        return self.values(owners(edges, np.arange(edges[-1])))

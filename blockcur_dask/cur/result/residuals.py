@@ -1,0 +1,69 @@
+"""What the approximation leaves of some rows: of sampled ones, or of the summary's sketch.
+
+S (Z - C U R) = S Z - (S C) U R, and S C is just the sketch's entries in the chosen columns. So the
+sketch gives the error over every entry of Z from what a run already holds.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import Node, reduced, task, total
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, energy, scaled, wide
+from blockcur_dask.maths.estimation.estimate import SketchEvidence
+from blockcur_dask.matrix.axes import spans_of
+from blockcur_dask.sizes import per_tile
+
+
+def residuals(
+    rows: Callable[[slice], Node] | None, coefficients: Node, R: Tiled, unit: float, height: int
+) -> Node:
+    """For E = Y - K R / unit, the squared norms of its rows and of its columns, and E R^H / unit.
+
+    `rows` gives some columns of Y (height, n), or Y is zero; `coefficients` is K (height, r).
+    """
+    panels = R.panels(min(per_tile(height), int(np.diff(R.column_edges).max())))
+    parts = [
+        task("residuals", _residuals, rows and rows(span), coefficients, panel, unit)
+        for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True)
+    ]
+    return reduced("sum", _joined, parts)
+
+
+def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    of_rows, of_columns, overlap = map(list, zip(*parts, strict=True))
+    return total(of_rows), np.concatenate(of_columns), total(overlap)
+
+
+def _residuals(
+    Y: np.ndarray | None, K: np.ndarray, panel: Values, unit: float
+) -> tuple[np.ndarray, ...]:
+    """It works in Y's precision: the sketch is no more precise than that to begin with."""
+    of_rows = np.zeros(len(K))
+    of_columns = np.zeros(panel.shape[1])
+    overlap = np.zeros_like(K)
+    dtype = wide(K.dtype) if Y is None else Y.dtype
+    K = K.astype(dtype)
+    for span, slab in column_slabs(panel):
+        R = scaled(slab, unit, dtype)
+        E = -K @ R if Y is None else Y[:, span] - K @ R
+        of_rows += energy(E)
+        of_columns[span] = energy(E, 0)
+        overlap = overlap + E @ adjoint(R)
+    return of_rows, of_columns, overlap
+
+
+def sketch_errors(
+    sketch: SketchEvidence, U: Node, R: Tiled, unit: float, engine: Engine
+) -> np.ndarray:
+    """The squared errors of the sketch's rows under another core U, in the user's orientation."""
+    change = task("residuals", _change, sketch, U)
+    found = residuals(None, change, R, unit, len(sketch.errors))
+    moved, (squares, _, _) = engine.run("estimating the error", [change, found])
+    return np.maximum(sketch.errors + 2 * np.vecdot(moved, sketch.overlap).real + squares, 0)
+
+
+def _change(sketch: SketchEvidence, U: np.ndarray) -> np.ndarray:
+    return sketch.coefficients - sketch.observed @ U

@@ -1,0 +1,277 @@
+"""The whole rows that a run has read, held where they were read, in column panels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.cur.rows.row_source import RowSource
+from blockcur_dask.cur.settings import Settings
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import Node, inline, task, values
+from blockcur_dask.execution.passes.masks import Masks, Patch, gap_cure, surveyed
+from blockcur_dask.execution.passes.summary import Summary, summarise, summary_grid
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.arrays import unit_for
+from blockcur_dask.maths.gaps import Gaps, column_means
+from blockcur_dask.maths.sampling import stream
+from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
+from blockcur_dask.matrix.piece import Piece, ReadStats
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The p rows that the core is fitted to, and the rows that are held out to judge it."""
+
+    numbers: np.ndarray
+    """(p,), sorted: R's rows, or the pool that they are chosen from."""
+    counts: np.ndarray
+    """How often each was drawn."""
+    weights: np.ndarray
+    """Its entry in the paper's sampling matrix, up to a common factor."""
+    unsampled_per_row: np.ndarray
+    """How many other rows of A each is an example of."""
+    held_out: np.ndarray
+    keep: int | None = None
+    """How many of a pool become R; None if these rows are R as drawn."""
+
+    @classmethod
+    def uniform(
+        cls,
+        drawn: np.ndarray,
+        held_out: np.ndarray,
+        m: int,
+        counts: np.ndarray | None = None,
+        keep: int | None = None,
+    ) -> "Rows":
+        """Rows that were `drawn` uniformly from m, each `counts` times."""
+        p = len(drawn)
+        order = np.argsort(drawn)
+        counts = np.ones(p, np.int64) if counts is None else counts[order]
+        unsampled_per_row = np.full(p, (m - p) / p)
+        return cls(
+            drawn[order],
+            counts,
+            np.sqrt(counts),
+            unsampled_per_row,
+            held_out,
+            keep and min(keep, p),
+        )
+
+    @property
+    def r(self) -> int:
+        """The number of rows in R."""
+        return self.keep or len(self.numbers)
+
+    @property
+    def sampled(self) -> np.ndarray:
+        """(k,): the fitted rows and then the held-out ones."""
+        return np.r_[self.numbers, self.held_out]
+
+
+class Sample:
+    """The rows that a run has read, its summary if it has one, and the transform that follows."""
+
+    def __init__(self, row_source: RowSource, engine: Engine, settings: Settings) -> None:
+        self.row_source = row_source
+        self.engine = engine
+        self.matrix = row_source.matrix
+        self.preprocessing = settings.preprocessing
+        self.masks = Masks(self.matrix, engine, settings.missing)
+        self.edges = row_source.panel_edges(len(row_source.first_read(settings)))
+        self.numbers = self.masked = np.zeros(0, np.int64)
+        self.stats = ReadStats()
+        self.magnitude = 0.0
+        self.sparse = False
+        self.summary: Summary | None = None
+        self.summary_seed = int(stream(settings.seed, "summary").integers(1 << 24))
+        self.transform = Transform(None, self.preprocessing.weights, self.matrix.axis)
+        self._largest_rms = 0.0
+        self._bands: list[list[Node]] = []
+        self._heights: list[int] = []
+
+    @property
+    def unit(self) -> float:
+        """A power of two near the size of the transformed entries. Dividing by it keeps their
+        squares in range."""
+        gain = self.transform.gain
+        moments = self.preprocessing.needs_moments
+        seen = 0.0 if moments else self.magnitude * (1 if gain is None else gain.max())
+        return unit_for(max(seen, self._largest_rms))
+
+    @property
+    def most_live_rows(self) -> int:
+        """The matrix's rows, less those that were read and found to be masked."""
+        return self.matrix.shape[0] - len(self.masked)
+
+    @property
+    def centred(self) -> bool:
+        """Whether the run's rows sum to zero."""
+        return self.transform.mean is not None and self.matrix.axis == 1
+
+    @property
+    def reported_transform(self) -> Transform:
+        """`transform`, in which a masked column's mean is NaN."""
+        if self.summary is None or self.transform.mean is None or self.sparse:
+            return self.transform
+        return replace(self.transform, mean=self.summary.moments.mean_or_nan)
+
+    @property
+    def sketch_applies(self) -> bool:
+        """The sketch takes a gap for its column's mean, so the run must fill it with the same."""
+        assert self.summary is not None
+        fills = self.masks.missing == "mean" and len(self.summary.gappy_columns) > 0
+        return self._fills_from_summary or not fills
+
+    @property
+    def _fills_from_summary(self) -> bool:
+        early = self.row_source.summary in ("index", "memory", "pass")
+        return early and (self.matrix.axis == 1 or self.preprocessing.needs_moments)
+
+    def column_name(self, column: int) -> str:
+        """One of the summary's columns, in the user's terms."""
+        matrix = self.matrix
+        j = int(matrix.user_columns(np.array([column]))[0]) if matrix.axis else int(column)
+        about = "" if matrix.labels is None else f" ({matrix.labels.describe(1, j)})"
+        return f"Column {j}{about} of {matrix.name}"
+
+    def fetch(self, rows: np.ndarray, whole_chunks: bool = False) -> np.ndarray:
+        """Read those of `rows` that are not yet held, and return those that are not masked.
+
+        With `whole_chunks`, their neighbours in the index are kept too, to be asked for later.
+        """
+        positions = np.sort(self.row_source.positions(np.setdiff1d(rows, self.numbers)))
+        if len(positions):
+            side = self.row_source.source.rows
+            if whole_chunks and self.row_source.index is not None:
+                positions = members(side.edges, side.chunks_holding(positions))
+            self._read(positions)
+        return rows[~np.isin(rows, self.masked)]
+
+    def _read(self, positions: np.ndarray) -> None:
+        numbers = self.row_source.numbers(positions)
+        panels = spans_of(self.edges)
+        nodes, found = self.read_with_summary(positions)
+        self.numbers = np.r_[self.numbers, numbers]
+        self._bands.append(nodes)
+        self._heights.append(len(numbers))
+        surveys, counted = zip(*found, strict=True)
+        self.stats = sum(counted, self.stats)
+        self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
+        self.sparse = self.sparse or any(found.sparse for found in surveys)
+        gaps = [found.gaps for found in surveys if found.gaps is not None]
+        masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
+        if len(self._bands) == 1 and (gaps or self.masks.missing == "mean"):
+            self._learn_means(nodes, numbers, masked_rows)
+        if gaps or self.masks.columns is not None:
+            patches = [Patch(n, numbers, expanded(p)) for n, p in zip(nodes, panels, strict=True)]
+            self.masks.refuse_infinite(patches, surveys)
+            self._bands[-1] = self.masks.handle_gaps(
+                patches, [masked_rows] * len(nodes), example_column=0
+            )
+        self.masked = np.r_[self.masked, numbers[masked_rows]]
+
+    def read_with_summary(self, positions: np.ndarray) -> tuple[list[Node], list[Any]]:
+        """Hold these rows, and get the summary in the same stage if it is due.
+
+        Returns the panels of the rows, and what `surveyed` found in each.
+        """
+        source = self.row_source
+        engine = self.engine
+        tasks = None
+        picked = None
+        due = source.summary if self.summary is None else None
+        run = engine.run
+        if due == "index":
+            assert source.known_index is not None
+            tasks = source.known_index.summary_tasks(engine)
+        elif due in ("memory", "pass"):
+            # An array in this process is not sent to a cluster just to be summarised.
+            local = Engine(None, engine.progress, in_process=True) if due == "memory" else engine
+            sweep = Sweep(self.matrix, local, Gaps("keep"))
+            fused = due == "pass" and not source.index
+            rows = positions if fused and len(positions) else None
+            tasks, sample = summarise(sweep, summary_grid(self.matrix), self.summary_seed, rows)
+            assert tasks is not None
+            if rows is None:
+                with engine.timed("summarising"):
+                    found = sweep.run("making the summary", tasks.fetch, tasks.sketch.flat)
+                self._use(tasks.finish(found))
+                tasks = None
+            else:
+                picked = sample
+                run = sweep.run
+        nodes = [
+            engine.read_to_hold("read-rows", source.source.reader.request(compact(positions), span))
+            if picked is None
+            else engine.made_to_hold("read-rows", Piece, picked.select(None, span), ReadStats())
+            for span in (spans_of(self.edges) if len(positions) else [])
+        ]
+        looks = [task("check-rows", surveyed, node) for node in nodes]
+        if tasks is None:
+            return nodes, run("reading rows", looks, nodes) if nodes else []
+        results = run("reading rows", looks + tasks.fetch, nodes + tasks.sketch.flat)
+        self._use(tasks.finish(results[len(looks) :]))
+        return nodes, results[: len(looks)]
+
+    def _use(self, summary: Summary) -> None:
+        """Take the preprocessing's means and scales from this summary."""
+        if summary.live_rows == 0 and summary.infinite is None:
+            raise InputError(f"Every row of {self.matrix.name} is entirely NaN. Check the data.")
+        if self.preprocessing.needs_moments:
+            self._refuse_unusable(summary)
+        self.summary = summary
+        self.transform = self.preprocessing.transform(summary.moments, self.matrix.axis)
+        largest_norm = summary.column_norms(self.preprocessing).max()
+        self._largest_rms = largest_norm / np.sqrt(summary.live_rows or 1)
+
+    def _refuse_unusable(self, summary: Summary) -> None:
+        if summary.infinite is not None:
+            raise InputError(
+                f"{self.column_name(summary.infinite)} holds inf. Replace it with a number, or "
+                "with NaN and pass missing='mean'."
+            )
+        if self.masks.missing != "mean" and len(summary.gappy_columns):
+            raise InputError(
+                f"{self.column_name(summary.gappy_columns[0])} holds NaN (or masked entries) "
+                f"beside values. {gap_cure(self.matrix)}"
+            )
+
+    def _learn_means(self, nodes: list[Node], numbers: np.ndarray, masked_rows: np.ndarray) -> None:
+        """Find the masked columns, and the means that fill gaps, from the first rows read."""
+        if masked_rows.all():
+            raise InputError(
+                f"All {len(numbers)} sampled rows of {self.matrix.name} are entirely NaN. "
+                "Check the data, or sample more rows."
+            )
+        means = [task("column-means", column_means, values(node), ~masked_rows) for node in nodes]
+        self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
+        self.masks.columns = np.isnan(self.masks.means)
+        if self.summary is not None and self._fills_from_summary and self.masks.missing == "mean":
+            self.masks.means = self.summary.moments.mean_or_nan
+            self.masks.fill_axis = self.matrix.axis
+            if self.matrix.axis == 1 and not self.sparse:
+                self.masks.columns = self.summary.moments.count == 0
+        self.masks.example_row = int(numbers[~masked_rows][0])
+
+    def _held(self, rows: np.ndarray) -> tuple[Tiled, np.ndarray]:
+        """All held rows as one matrix, and the positions of these rows in it."""
+        by_number = np.argsort(self.numbers)
+        at = by_number[np.searchsorted(self.numbers, rows, sorter=by_number)]
+        edges = edges_of(self._heights)
+        return Tiled(self._bands, edges, self.edges, self.matrix.dtype, self.sparse), at
+
+    def panels(self, rows: np.ndarray, transformed: bool = True) -> Tiled:
+        """These rows, in this order, as one band of panels."""
+        held, at = self._held(rows)
+        raw = held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
+        return raw.transformed(self.transform.at(rows), 1) if transformed else raw
+
+    def intersection(self, rows: np.ndarray, columns: np.ndarray, transformed: bool = True) -> Node:
+        """The entries of these rows in these columns."""
+        held, at = self._held(rows)
+        raw = held.select(compact(at), compact(columns))
+        return inline(self.transform.at(rows, columns), raw) if transformed else raw

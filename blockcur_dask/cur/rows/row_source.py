@@ -1,0 +1,160 @@
+"""Where a run's rows and its summary come from. Nothing here reads."""
+
+import mmap
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from blockcur_dask.cur.settings import Settings
+from blockcur_dask.execution.engine import Resources
+from blockcur_dask.execution.memory import peak_bytes
+from blockcur_dask.execution.passes.summary import summary_bytes, summary_grid, worth_summarising
+from blockcur_dask.index.row_index import RowIndex
+from blockcur_dask.maths.sampling import stream, uniform_order
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.reading import DirectReader
+from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.sizes import bytes_of_tiles
+
+LARGEST_POOL = 1024
+"""Fitting costs the cube of the pool, so a default pool passes this only to stay 1.5 times R."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowSource:
+    """The matrix or its index, as the place from which a run samples whole rows."""
+
+    matrix: Matrix
+    index: RowIndex | None
+    """The index, if it supplies the rows."""
+    seed: int
+    known_index: RowIndex | None = None
+    """The matrix's index, even if it cannot supply them."""
+    summary: Literal["index", "memory", "pass", "blocks"] | None = None
+    """Stored in the index; made from an array in memory; made in a pass that also gets the rows,
+    unless the index does; or made while the blocks are read, where that reads everything."""
+
+    @classmethod
+    def serving(cls, matrix: Matrix, index: RowIndex | None, settings: Settings) -> "RowSource":
+        """The index if it holds the rows that this run needs, else the matrix."""
+        if index is None or settings.row_selection == "leverage":
+            serves = False
+        elif settings.rows is not None:
+            serves = bool(np.isin(settings.rows, index.rows).all())
+        else:
+            serves = (settings.row_pool or (0 if settings.tol else settings.n_rows)) <= len(
+                index.rows
+            )
+        return cls(matrix, index if serves else None, settings.seed, index)
+
+    def with_summary(self, settings: Settings, resources: Resources) -> "RowSource":
+        """A summary is made if centring or scaling needs it, or if it costs no further reading."""
+        matrix = self.matrix
+        needed = settings.preprocessing.needs_moments
+        if self.known_index is not None and self.known_index.summary is not None:
+            return replace(self, summary="index")
+        if _in_memory(matrix) and (needed or worth_summarising(matrix)):
+            return replace(self, summary="memory")
+        if needed:
+            return replace(self, summary="pass")
+        touched = len(matrix.rows.chunks_holding(self.first_read(settings))) if self.scans else 0
+        by_rows = touched == len(matrix.rows.chunk_sizes)
+        by_blocks = matrix.chunked and len(matrix.columns.chunk_sizes) == 1
+        if (by_rows or by_blocks) and worth_summarising(matrix):
+            needs = peak_bytes(resources, summary_bytes(matrix, summary_grid(matrix)))
+            if needs <= resources.memory:
+                return replace(self, summary="pass" if by_rows else "blocks")
+        return replace(self, summary=None)
+
+    def default_pool(self, r: int, held_out: int) -> int:
+        """How many rows to choose R's r rows from.
+
+        That is 2 r from an index, where rows are most of what is read, and 8 r from the matrix.
+        """
+        m, n = self.matrix.shape
+        affordable = int(bytes_of_tiles(16) / (n * self.matrix.entry_bytes))
+        wanted = min(
+            r * (8 if self.index is None else 2), max(3 * r // 2, min(LARGEST_POOL, affordable))
+        )
+        if wanted + held_out >= m == self.capacity:
+            return m
+        return max(r, min(wanted, self.capacity - held_out))
+
+    @property
+    def source(self) -> Matrix:
+        """The matrix that rows are read from."""
+        return self.matrix if self.index is None else self.index.values
+
+    @property
+    def capacity(self) -> int:
+        """How many rows can be had."""
+        return self.source.shape[0]
+
+    @property
+    def scans(self) -> bool:
+        """Whether reading a row costs the matrix's chunks that hold it."""
+        return self.index is None and self.matrix.chunked
+
+    def order(self, count: int, excluding: np.ndarray | None = None) -> np.ndarray:
+        """Uniformly random rows; asking for more extends the same sequence."""
+        rng = stream(self.seed, "rows")
+        extra = 0 if excluding is None else len(excluding)
+        if self.index is None:
+            rows = uniform_order(self.capacity, count + extra, rng)
+        else:
+            rows = self.index.order(rng)
+        return (rows if excluding is None else rows[~np.isin(rows, excluding)])[:count]
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        """Where these rows are in `source`."""
+        return rows if self.index is None else self.index.positions(rows)
+
+    def numbers(self, positions: np.ndarray) -> np.ndarray:
+        """The matrix's row numbers of these positions in `source`."""
+        return positions if self.index is None else self.index.rows[positions]
+
+    def first_read(self, settings: Settings) -> np.ndarray:
+        """The rows that a run reads at its start; for leverage rows, rows that cost the same."""
+        r = settings.n_rows
+        held_out = settings.n_held_out
+        if settings.rows is not None:
+            return np.r_[
+                settings.rows, self.order(held_out * _held_out_sets(settings), settings.rows)
+            ]
+        if settings.tol is not None:
+            return self.order(r + held_out)
+        uniform = uniform_share(settings)
+        return self.order(uniform * settings.trials + held_out * _held_out_sets(settings))
+
+    def panel_edges(self, rows: int) -> np.ndarray:
+        """Column panels for a sample of so many rows: one task, and one tile, each."""
+        source = self.source
+        m, n = source.shape
+        tallest = int(source.rows.chunk_sizes.max()) if self.scans else 1
+        decoded = min(m, rows * tallest) * n * source.entry_bytes
+        # On object storage a task is a round trip, and fetches all its chunks at once.
+        remote = source.stored is not None and source.stored.place.remote
+        worthwhile = min(1 if remote else 8, decoded // (4 << 20))
+        tasks = max(decoded / bytes_of_tiles(4), worthwhile, 1)
+        return plan_tiles(source, 1, rows, longest=n / tasks).column_edges
+
+
+def uniform_share(settings: Settings) -> int:
+    """How many rows to fit are drawn before any block is read."""
+    return -(-settings.n_rows // 2) if settings.row_selection == "adaptive" else settings.pool
+
+
+def _held_out_sets(settings: Settings) -> int:
+    """Trials are compared on a second set of held-out rows, so the first can give the estimate."""
+    return 1 if settings.trials == 1 else 2
+
+
+def _in_memory(matrix: Matrix) -> bool:
+    if not isinstance(matrix.reader, DirectReader) or isinstance(matrix.reader.data, Seekable):
+        return False
+    data = matrix.reader.data
+    while isinstance(data, np.ndarray) and not isinstance(data, np.memmap):
+        data = data.base
+    return not isinstance(data, np.memmap | mmap.mmap)

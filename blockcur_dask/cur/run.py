@@ -1,0 +1,193 @@
+"""One run, from a checked request to a `Decomposition`."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blockcur_dask.cur.algorithm import block_cur, with_R_first
+from blockcur_dask.cur.assessment import Answer, block_errors
+from blockcur_dask.cur.blocks import HeldBlocks
+from blockcur_dask.cur.cautions import cautions
+from blockcur_dask.cur.cross_validation import cross_validated
+from blockcur_dask.cur.optimal_core import optimal_core
+from blockcur_dask.cur.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
+from blockcur_dask.cur.result.factors import Decomposition, Report
+from blockcur_dask.cur.result.orientation import Orientation
+from blockcur_dask.cur.rows.row_sample import Sample
+from blockcur_dask.cur.rows.row_source import RowSource
+from blockcur_dask.cur.settings import Settings
+from blockcur_dask.cur.tolerance import grow
+from blockcur_dask.errors import warn
+from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.execution.dask_internals import in_task
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.memory import require_memory
+from blockcur_dask.index.row_index import RowIndex
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.sizes import SIZES
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A run that is planned, and has read nothing."""
+
+    row_source: RowSource
+    settings: Settings
+    read_plan: ReadPlan
+
+
+def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine) -> Job:
+    """Decide where the rows and the summary come from, and shrink default sizes to fit memory."""
+    source = RowSource.serving(matrix, index, settings)
+    asked = settings
+    own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
+    if own_pool:
+        settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked.n_held_out))
+    source = source.with_summary(settings, engine.resources)
+    while not (read_plan := plan_reads(source, settings, engine.resources)).fits:
+        if own_pool and settings.pool > settings.n_rows:
+            settings = replace(settings, row_pool=max(settings.n_rows, settings.pool * 3 // 4))
+        elif settings.tol and (
+            settings.n_rows > 64 or settings.n_blocks > max(2, len(asked.blocks))
+        ):
+            rows = min(settings.n_rows, max(64, settings.n_rows * 3 // 4))
+            blocks = max(len(asked.blocks), math.ceil(settings.n_blocks * 0.6))
+            settings = replace(settings, n_rows=rows, n_blocks=blocks)
+        else:
+            break
+        source = source.with_summary(settings, engine.resources)
+    return Job(source, settings, read_plan)
+
+
+@single_threaded()
+def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -> Decomposition:
+    """Run a job.
+
+    `about` joins the settings that the report records. `quiet_scan` drops the advice to build an
+    index, for a user who has declined one.
+    """
+    started = time.perf_counter()
+    settings = job.settings
+    read_plan = job.read_plan
+    cure = (
+        "Use fewer rows or blocks, fewer threads or more memory, or rewrite the matrix in smaller "
+        "chunks with bc.ingest."
+    )
+    require_memory(read_plan.peak_memory, engine.resources, "This decomposition", cure)
+    if not quiet_scan and (advice := scan_advice(job.row_source, read_plan.steps)):
+        warn(advice)
+    engine.expect_to_hold(read_plan.factor_bytes)
+    sample = Sample(job.row_source, engine, settings)
+    blocks = HeldBlocks(sample)
+    answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
+    new_rows = cross_validated(answer, settings)
+    answer = with_R_first(answer)
+    if settings.core == "optimal":
+        answer = optimal_core(blocks, answer)
+    result = _result(job, blocks, answer, about)
+    if new_rows is not None:
+        result = new_rows.applied_to(result)
+    seconds = {**engine.seconds, "total": time.perf_counter() - started}
+    result = replace(result, report=replace(result.report, seconds=seconds))
+    if in_task() and read_plan.factor_bytes < SIZES.spill_share * engine.resources.memory:
+        # So that the task can return its result: futures would not survive the journey.
+        engine.bring_here([*result.factors.C.flat, result.factors.U, *result.factors.R.flat])
+        result = replace(result, client=None)
+    return result
+
+
+def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any]) -> Decomposition:
+    sample = blocks.sample
+    matrix = blocks.matrix
+    candidate = answer.candidate
+    orientation = Orientation(matrix.axis, matrix.columns.order)
+    choice = candidate.choice
+    factors = answer.factors(blocks, transformed=False)
+    r = answer.evidence.n_rows
+    means = sample.masks.means if job.settings.missing == "mean" else None
+    rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
+    completion = np.array([max(answer.fit_errors.new_row_error, answer.estimate.value)])
+    outside = 1 - len(choice.columns) / matrix.shape[1]
+    if matrix.axis == 0:  # New rows are like those outside the chosen blocks, if there are enough.
+        completion = np.array([answer.estimate.value / math.sqrt(max(outside, 0.5))])
+    result = Decomposition(
+        factors=orientation.turned(replace(factors, R=orientation.rows(factors.R))),
+        rows=rows,
+        columns=columns,
+        labels=matrix.labels,
+        orientation=orientation,
+        transform=orientation.transform(sample.reported_transform),
+        row_order=candidate.rows.numbers[answer.fit_errors.order],
+        block_order=choice.order,
+        block_scores=choice.scores,
+        block_edges=matrix.block_edges,
+        block_errors=block_errors(blocks, answer),
+        means=orientation.values(means) if means is not None and sample.masks.fill_axis else means,
+        row_weights=candidate.rows.weights[:r],
+        column_weights=choice.column_weights,
+        evidence=answer.evidence,
+        sketch=answer.sketch,
+        estimate=answer.estimate,
+        completion_errors=completion if matrix.axis or outside >= 0.5 else None,
+        blend=0.0,
+        report=_report(job, blocks, answer, orientation, about),
+        origins=matrix.origins(),
+        client=sample.engine.client,
+    )
+    return result.with_core(factors.U)
+
+
+def _report(
+    job: Job, blocks: HeldBlocks, answer: Answer, orientation: Orientation, about: dict[str, Any]
+) -> Report:
+    """The account of the run. Its warnings are issued here, and kept as notes."""
+    sample = blocks.sample
+    matrix = blocks.matrix
+    candidate = answer.candidate
+    settings = job.settings
+    reads = blocks.stats + sample.engine.passes
+    from_index = ReadStats() if sample.summary is None else sample.summary.stats
+    if job.row_source.index is None:
+        reads += sample.stats
+    else:
+        from_index += sample.stats
+    warnings, notes = cautions(sample, settings, answer, reads)
+    for message in warnings:
+        warn(message)
+    masked_rows, masked_columns = orientation.pair(
+        int(answer.evidence.masked.sum()),
+        int(sample.masks.masked(np.arange(matrix.shape[1])).sum()),
+    )
+    row_counts = candidate.rows.counts[: answer.evidence.n_rows]
+    both = reads + from_index
+    grown = {"n_rows": int(row_counts.sum()), "n_blocks": int(candidate.choice.draw.counts.sum())}
+    if settings.row_selection == "greedy":
+        grown["row_pool"] = len(candidate.rows.numbers)
+    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
+    return Report(
+        source=matrix.name,
+        index=job.read_plan.index,
+        chunks_read=reads.chunks,
+        index_chunks_read=from_index.chunks,
+        total_chunks=matrix.chunked * chunks,
+        absent_chunks=reads.absent,
+        bytes_read=both.stored_bytes,
+        decoded_bytes=both.decoded_bytes,
+        share_read=both.decoded_bytes / matrix.nbytes,
+        scanned_rows=scanned_rows(job.row_source, sample.numbers),
+        seconds={},
+        svd_location=candidate.spectrum.placed.location,
+        svd_pid=candidate.spectrum.placed.pid,
+        row_counts=tuple(row_counts.tolist()),
+        block_counts=tuple(candidate.choice.draw.counts.tolist()),
+        spare_rows=len(candidate.rows.held_out),
+        masked_rows=masked_rows,
+        masked_columns=masked_columns,
+        settings={**settings.record(), **(grown if settings.tol else {}), **about},
+        notes=(*job.read_plan.notes, *notes, *warnings),
+        estimate_from=answer.estimate.basis,
+    )

@@ -1,0 +1,199 @@
+"""Copying any source into a Zarr array of column blocks, with its index, in bounded memory."""
+
+import hashlib
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from zarr.storage import MemoryStore
+
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.passes.summary import Summary
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.execution.passes.tile_writing import Destination, require_room, writer_for
+from blockcur_dask.index.building import index_bytes, index_files, index_pass
+from blockcur_dask.index.finding import matrix_record
+from blockcur_dask.index.ingestion.rechunking import Copy, copies, target_chunks
+from blockcur_dask.index.ingestion.region_array import RegionArray
+from blockcur_dask.index.row_index import index_name
+from blockcur_dask.maths.arrays import Values
+from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import Grid
+from blockcur_dask.readers.blocking import blocked
+from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.commit import Writing, writing
+from blockcur_dask.storage.records.label_store import pack_labels
+from blockcur_dask.storage.records.parts import written_by_us
+from blockcur_dask.storage.records.records import EXTRAS, LargeArray, group_files, new_record
+
+SCRATCH = f"{EXTRAS}/scratch"
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """One pass of the copy. `array` is stored as the user sees it, whatever the block axis."""
+
+    array: LargeArray
+    axis: int
+    grid: Grid
+    """The row and column edges of the tiles that tasks copy. None cuts a chunk of `array`."""
+
+    @classmethod
+    def of(cls, matrix: Matrix, name: str, copy: Copy) -> "_Stage":
+        rows, columns = map(regular_edges, matrix.shape, copy.tile)
+        if name == SCRATCH or matrix.columns.order is None:
+            chunks = copy.chunks if matrix.axis == 1 else copy.chunks[::-1]
+            array = LargeArray(name, matrix.user_shape, chunks, matrix.dtype)
+            return cls(array, matrix.axis, Grid(rows, columns))
+        # Where it can, a tile also takes whole chunks of the source, so none is read twice.
+        shared = np.intersect1d(matrix.block_edges, matrix.columns.edges)
+        edges = shared if np.diff(shared).max() <= copy.tile[1] else matrix.block_edges
+        grid = Grid(rows, coarsened(edges, copy.tile[1]))
+        return cls(RegionArray.of(matrix, copy.chunks[0]), matrix.axis, grid)
+
+    def keys(self, rows: slice, columns: slice) -> set[str]:
+        return set(self.array.keys(*((rows, columns) if self.axis == 1 else (columns, rows))))
+
+    def written(self, place: Place) -> Matrix:
+        found = SourceArray(self.array.opened(place))
+        count = len(self.array.shape)
+        return blocked(found, None, self.axis, range(1 if self.axis else count - 1))
+
+    def write(self, to: Destination, rows: slice, columns: slice, tile: Values) -> None:
+        if self.axis == 1:
+            to.write(self.array, rows, columns, tile)
+        else:
+            to.write(self.array, columns, rows, tile.T)
+
+
+def write_matrix(
+    matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
+) -> None:
+    engine = writer_for(place, engine)
+    passes = copies(matrix, target_chunks(matrix))
+    stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
+    last = _Stage.of(matrix, "", passes[-1])
+    _require_memory(matrix, passes, last, index_rows, engine)
+    share = 0 if index_rows is None else len(index_rows) / matrix.shape[0]
+    require_room(place, engine, matrix, passes[-1].chunks, len(passes) + share)
+    job = _job(matrix, passes)
+    with writing(place, overwrite, ("c", EXTRAS), matrix.origins(), "matrix", job) as store:
+        # An interrupted attempt may have been given other index rows.
+        index = f"{EXTRAS}/{index_name(matrix.axis)}/"
+        store.delete(key for key in store.written if key.startswith(index))
+        source = matrix
+        whole = (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
+        for stage in stages:
+            if not (store.written and last.keys(*whole) <= store.written):
+                _copy(source, stage, store, None, engine, "splitting rows")
+            source = stage.written(store.place)
+        summary = _copy(source, last, store, index_rows, engine, "writing blocks")
+        if stages:
+            scratch = store.place.child(SCRATCH).listing()
+            store.delete(written_by_us((f"{SCRATCH}/{key}" for key in scratch), [EXTRAS]))
+        store.finish(_small_files(matrix, last, store.place, index_rows, summary), [last.array])
+
+
+def _require_memory(
+    matrix: Matrix, passes: list[Copy], last: _Stage, index_rows: np.ndarray | None, engine: Engine
+) -> None:
+    tiles = [np.minimum(copy.tile, matrix.shape).prod() * matrix.entry_bytes for copy in passes]
+    chunk = np.minimum(passes[-1].chunks, matrix.shape).prod() * matrix.dtype.itemsize
+    each = reading_bytes(matrix, max(tiles)) + 2 * chunk
+    if index_rows is not None:
+        each = max(each, index_bytes(matrix, index_rows, last.grid))
+    cure = "The source's chunks are too large: open it in smaller ones, or use fewer threads."
+    require_memory(peak_bytes(engine.resources, each), engine.resources, "Ingesting", cure)
+
+
+def _job(matrix: Matrix, passes: list[Copy]) -> str | None:
+    """Names this copy of this data; None where we cannot tell that the data is unchanged."""
+    if (version := matrix.version()) is None:
+        return None
+    about: tuple[Any, ...] = (
+        version,
+        matrix.shape,
+        matrix.dtype,
+        matrix.axis,
+        matrix.rows.dims,
+        passes,
+    )
+    about += (matrix.region, matrix.decoding and matrix.decoding.record)
+    return hashlib.sha1(repr(about).encode(), usedforsecurity=False).hexdigest()
+
+
+def _copy(
+    source: Matrix,
+    stage: _Stage,
+    store: Writing,
+    index_rows: np.ndarray | None,
+    engine: Engine,
+    title: str,
+) -> Summary | None:
+    """Copy the tiles that are not yet there. With `index_rows`, build the index on the way."""
+    to = Destination(store)
+    done = stage.written(store.place)
+    grid = stage.grid
+    sweep = Sweep(source, engine, Gaps("keep"))
+    summary = None
+
+    def visit(rows: slice, columns: slice) -> tuple[Callable[[Values], None] | None, Matrix | None]:
+        if store.written and stage.keys(rows, columns) <= store.written:
+            return None, done
+        return partial(stage.write, to, rows, columns), None
+
+    if index_rows is not None:
+        folder = Destination(store, f"{EXTRAS}/{index_name(stage.axis)}")
+        summary = index_pass(sweep, title, grid, index_rows, folder, visit)
+    else:
+        for rows, columns in itertools.product(*map(spans_of, grid)):
+            if (write := visit(rows, columns)[0]) is not None:
+                sweep.map("ingest", rows, columns, write)
+        sweep.run(title)
+    sweep.warn_of_absent_chunks()
+    return summary
+
+
+def _small_files(
+    matrix: Matrix,
+    last: _Stage,
+    place: Place,
+    index_rows: np.ndarray | None,
+    summary: Summary | None,
+) -> dict[str, bytes]:
+    files = {}
+    labels = None
+    label_files = {}
+    if index_rows is not None:
+        written = last.written(place)
+        for key, data in index_files(written, index_rows, matrix_record(written), summary).items():
+            files[f"{EXTRAS}/{index_name(matrix.axis)}/{key}"] = data
+    if matrix.labels is not None:
+        coords, labels = pack_labels(matrix.labels)
+        label_files = group_files(coords, [])
+        files.update({f"{EXTRAS}/labels/{key}": data for key, data in label_files.items()})
+    widths = np.diff(matrix.block_edges)
+    regular = np.array_equal(matrix.block_edges, regular_edges(matrix.shape[1], widths[0]))
+    # Release 0.1 would take the further dimensions of a store of regions for a mistake.
+    region = {"region": matrix.region} if isinstance(last.array, RegionArray) else {}
+    record = new_record(
+        "matrix",
+        2 if region else 1,
+        **region,
+        axis=matrix.axis,
+        block_widths=int(widths[0]) if regular else widths.tolist(),
+        density=matrix.density,
+        labels=labels,
+        notes=list(matrix.notes),
+        label_files=sorted(label_files),
+    )
+    root: dict[str, Any] = {}
+    last.array.create(MemoryStore(root), record)
+    return {**files, "zarr.json": root["zarr.json"].to_bytes()}

@@ -1,0 +1,1 @@
+"""Estimating a decomposition's error without another pass."""

@@ -1,0 +1,1 @@
+"""Choosing rows and blocks, and fitting the core to them by ridge regression."""

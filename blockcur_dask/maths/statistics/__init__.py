@@ -1,0 +1,1 @@
+"""Columns' moments, the sketch, and the centring and scaling that follow from them."""

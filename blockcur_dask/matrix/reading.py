@@ -1,0 +1,238 @@
+"""Three ways to read the crossing of some rows and columns: stored, from Dask, and directly."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+from dask.blockwise import Blockwise
+
+from blockcur_dask.errors import InputError, InputTypeError
+from blockcur_dask.maths.arrays import Values, assemble, take
+from blockcur_dask.matrix.axes import Axis, Hit, compact, length
+from blockcur_dask.matrix.file_array import Seekable, Selection
+from blockcur_dask.matrix.piece import Piece, ReadStats, Request
+from blockcur_dask.storage.stored_array import StoredArray
+
+
+class Reader(Protocol):
+    def request(self, rows: Selection, columns: Selection) -> Request: ...
+
+
+def is_sparse(data: Any) -> bool:
+    """Whether this is a scipy.sparse array, or one from the `sparse` package."""
+    return scipy.sparse.issparse(data) or hasattr(data, "to_scipy_sparse")
+
+
+def has_other_fill(data: Any) -> bool:
+    """Whether this is from the `sparse` package, and its unstored entries are not zero."""
+    return hasattr(data, "to_scipy_sparse") and bool(data.fill_value != 0)
+
+
+def working_dtype(dtype: np.dtype, masked: bool = False) -> np.dtype:
+    """The dtype of C and R: the data's, in native byte order, and able to hold NaN if masked."""
+    if dtype.kind not in "biufc":
+        raise InputTypeError(
+            f"The matrix must be numeric, but its dtype is {dtype}. Convert it, or leave out "
+            "the columns that hold text or dates."
+        )
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    if dtype.itemsize > 8 or (masked and dtype.kind != "f"):
+        return np.dtype(np.float64)
+    return np.dtype(dtype.name)  # Zarr knows int64 under only one of its C names.
+
+
+def plain(values: Any, dtype: np.dtype) -> Values:
+    """A 2-D array of any kind as an ndarray, with NaN for masked entries, or as a csr_array."""
+    if not np.can_cast(values.dtype, dtype, "same_kind") or (
+        np.ma.is_masked(values) and dtype.kind not in "fc"
+    ):
+        raise InputTypeError(
+            f"A chunk holds {values.dtype} or masked values, but the array declares {dtype}. "
+            "Declare its real dtype, or call .astype(float) on it."
+        )
+    if has_other_fill(values):
+        values = values.todense()
+    if is_sparse(values):
+        values = values if scipy.sparse.issparse(values) else values.tocsr()
+        result = scipy.sparse.csr_array(values, dtype=dtype)
+        if not result.has_canonical_format:
+            result = result.copy()
+            result.sum_duplicates()
+        return result
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(dtype), np.nan if dtype.kind in "fc" else 0)
+    return np.asarray(values, dtype)
+
+
+@dataclass(frozen=True)
+class Flattening:
+    """Which of an array's dimensions are rows and which columns."""
+
+    row_dims: tuple[int, ...]
+    column_dims: tuple[int, ...]
+
+    def __call__(self, chunk: Any) -> Any:
+        dims = self.row_dims + self.column_dims
+        if len(self.row_dims) == len(self.column_dims) == 1:
+            return chunk.T if dims[0] else chunk
+        height = math.prod(chunk.shape[dim] for dim in self.row_dims)
+        return chunk.transpose(dims).reshape((height, -1))
+
+    def coords(self, row: Hit, column: Hit) -> tuple[int, ...]:
+        if (self.row_dims, self.column_dims) == ((0,), (1,)):
+            return row.chunk + column.chunk
+        pairs = zip(self.row_dims + self.column_dims, row.chunk + column.chunk, strict=True)
+        return tuple(at for _, at in sorted(pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class StoredReader:
+    """Reads each Zarr chunk that holds wanted entries, once. `finish` unpacks or sparsifies."""
+
+    array: StoredArray
+    rows: Axis
+    columns: Axis
+    dtype: np.dtype
+    finish: Callable[[np.ndarray], Values] | None = None
+
+    def request(self, rows: Selection, columns: Selection) -> Request:
+        call = partial(
+            _read_stored,
+            self.array,
+            Flattening(self.rows.dims, self.columns.dims),
+            (self.rows.locate(rows), self.columns.locate(columns)),
+            (length(rows), length(columns)),
+            self.dtype,
+            self.finish,
+        )
+        return Request(call, self.array.place.portable)
+
+
+def _read_stored(
+    array: StoredArray,
+    flatten: Flattening,
+    hits: tuple[list[Hit], list[Hit]],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    finish: Callable[[np.ndarray], Values] | None,
+) -> Piece:
+    stats = ReadStats()
+    wanted = {flatten.coords(*pair): pair for pair in itertools.product(*hits)}
+
+    def parts() -> Any:
+        for coords, chunk in array.read(list(wanted), stats):
+            row, column = wanted[coords]
+            stats.decoded_bytes += chunk.size * dtype.itemsize
+            part = take(flatten(chunk), row.inside, column.inside)
+            if len(wanted) == 1 and part.size < math.prod(array.chunks):
+                part = part.copy()  # A view would keep the whole chunk alive.
+            yield row.where, column.where, finish(part) if finish else part
+
+    return Piece(assemble(parts(), shape, dtype), stats)
+
+
+@dataclass(frozen=True, eq=False)
+class DaskReader:
+    """Computes only the chunks that hold wanted entries, cutting each down where it is made."""
+
+    array: Any
+    rows: Axis
+    columns: Axis
+    dtype: np.dtype
+
+    @property
+    def mixes_chunks(self) -> bool:
+        """Whether a chunk may be computed from more than the matching chunks of other arrays."""
+        graph = self.array.__dask_graph__()
+        return any(
+            graph.dependencies[name]
+            and not isinstance(layer, Blockwise)
+            and not name.startswith(("concatenate-", "stack-"))
+            for name, layer in getattr(graph, "layers", {}).items()
+        )
+
+    def request(self, rows: Selection, columns: Selection) -> Request:
+        flatten = Flattening(self.rows.dims, self.columns.dims)
+        pairs = list(itertools.product(self.rows.locate(rows), self.columns.locate(columns)))
+        inputs = []
+        cells = 0
+        for row, column in pairs:
+            coords = flatten.coords(row, column)
+            shape = tuple(sizes[at] for sizes, at in zip(self.array.chunks, coords, strict=True))
+            cut = partial(_cut, flatten, shape, row.inside, column.inside, self.dtype)
+            inputs.append(((self.array.name, *coords), cut))
+            cells += math.prod(shape)
+        size = cells * self.dtype.itemsize
+        call = partial(
+            _join_cuts,
+            [(row.where, column.where) for row, column in pairs],
+            (length(rows), length(columns)),
+            self.dtype,
+            ReadStats(len(pairs), size, size),
+        )
+        return Request(call, inputs=tuple(inputs), array=self.array)
+
+
+def _cut(
+    flatten: Flattening,
+    shape: tuple[int, ...],
+    rows: Selection,
+    columns: Selection,
+    dtype: np.dtype,
+    chunk: Any,
+) -> Values:
+    if chunk.shape != shape:
+        raise InputError(
+            f"A chunk of the Dask array has shape {chunk.shape}, but the array declares {shape}. "
+            "Call compute_chunk_sizes() on it."
+        )
+    part = take(plain(flatten(chunk), dtype), rows, columns)
+    return part if part.shape == chunk.shape else part.copy()
+
+
+def _join_cuts(
+    places: list[tuple[Selection, Selection]],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    stats: ReadStats,
+    *cuts: Values,
+) -> Piece:
+    parts = ((*where, cut) for where, cut in zip(places, cuts, strict=True))
+    return Piece(assemble(parts, shape, dtype), stats)
+
+
+@dataclass(frozen=True, eq=False)
+class DirectReader:
+    """Reads single entries from memory, or from a file that can seek."""
+
+    data: Values | Seekable
+    dtype: np.dtype
+    transposed: bool = False
+    order: np.ndarray | None = None
+    """Each column's place in `data`, where blocks are regions."""
+
+    def request(self, rows: Selection, columns: Selection) -> Request:
+        columns = columns if self.order is None else compact(self.order[columns])
+        return Request(partial(self._read, rows, columns), isinstance(self.data, Seekable))
+
+    def _read(self, rows: Selection, columns: Selection) -> Piece:
+        if self.transposed:
+            rows, columns = columns, rows
+        if isinstance(self.data, Seekable):
+            part = self.data.read(rows, columns)
+        else:
+            # A copy, so that a result does not change when its source does.
+            part = take(self.data, rows, columns).copy()
+        values = plain(part.T if self.transposed else part, self.dtype)
+        size = math.prod(values.shape) * self.dtype.itemsize
+        stored = values.data.nbytes + values.indices.nbytes if is_sparse(values) else size
+        return Piece(values, ReadStats(0, stored, size))
+
+    def __repr__(self) -> str:
+        return f"DirectReader({type(self.data).__name__})"

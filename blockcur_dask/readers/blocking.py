@@ -1,0 +1,302 @@
+"""From an array as it was found to a blocked matrix: which are its rows, and where its blocks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from blockcur_dask.errors import InputError, warn
+from blockcur_dask.matrix.axes import Axis, edges_of, regular_edges
+from blockcur_dask.matrix.block_sizes import default_edges, given_edges, region_shape
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.reading import (
+    DaskReader,
+    DirectReader,
+    Flattening,
+    Reader,
+    StoredReader,
+    is_sparse,
+    plain,
+    working_dtype,
+)
+from blockcur_dask.matrix.size_limits import check_grid, check_size
+from blockcur_dask.readers.dask_source import meta_of
+from blockcur_dask.readers.files.limits import check_sparse_shape
+from blockcur_dask.readers.packing import Packing
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.storage.stored_array import StoredArray
+
+BlockSize = int | Sequence[int] | np.ndarray | Mapping[str, int] | None
+DEFAULT_BLOCK_COUNT = 100
+SampleDims = str | int | Sequence[str | int] | None
+Cuts = tuple[np.ndarray, ...]
+"""Edges along each of several dimensions."""
+
+
+def open_matrix(
+    source: Any,
+    *,
+    block_size: BlockSize = None,
+    axis: int | None = None,
+    variable: str | None = None,
+    sample_dims: SampleDims = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    needs_blocks: bool = True,
+) -> Matrix:
+    """Open any source from its metadata. With `needs_blocks`, a single block is refused."""
+    found = find(source, variable, storage_options, read_options)
+    return blocked(found, block_size, axis, sample_dims, needs_blocks)
+
+
+def blocked(
+    found: SourceArray,
+    block_size: BlockSize = None,
+    axis: int | None = None,
+    sample_dims: SampleDims = None,
+    needs_blocks: bool = False,
+) -> Matrix:
+    """`found` as a matrix."""
+    wanted = _listed(sample_dims)
+    if found.unflattened and found.labels and wanted not in (None, found.labels.row_dims):
+        found = found.unflattened
+    ingested = found.ingested or {}
+    axis = ingested.get("axis", 1) if axis is None else axis
+    if isinstance(axis, bool) or axis not in (0, 1):
+        raise InputError(f"axis is {axis!r}; use 1 for blocks of columns or 0 for blocks of rows.")
+    if block_size is None and ingested.get("axis") == axis:
+        block_size = _ingested_blocks(found, ingested)
+    check_shape(found)
+    row_dims, notes = _row_dims(found, sample_dims)
+    column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
+    flatten = Flattening(*((row_dims, column_dims) if axis == 1 else (column_dims, row_dims)))
+    labels = found.labels or _labels(found, row_dims)
+    region = None
+    regions = None
+    if isinstance(block_size, Mapping):
+        region = region_shape(block_size, labels, axis)
+        assert labels is not None
+        regions = tuple(map(regular_edges, labels.shape_of(axis), region))
+    elif block_size is None and found.block_chunks is not None:
+        cuts = tuple(edges_of(found.block_chunks[dim]) for dim in flatten.column_dims)
+        regions = cuts if any(len(cut) > 2 for cut in cuts) else None
+    matrix = replace(
+        _readable(found, flatten, block_size is None and found.natural_blocks, regions),
+        axis=int(axis),
+        name="the matrix" if found.origin is None else str(found.origin),
+        labels=labels,
+        notes=(*found.notes, *(found.packing.notes if found.packing else ()), *notes),
+        origin=found.origin,
+        origins=found.all_origins,
+        variable=found.member or (found.name if found.name is not None else found.variable),
+        version=found.version,
+        files=found.files,
+        decoding=found.packing,
+        gap_cause=found.packing.gap_cause if found.packing else "",
+        region=region,
+    )
+    if regions is None and block_size is not None:
+        matrix = replace(matrix, block_edges=given_edges(block_size, matrix))
+    elif regions is None:
+        matrix = _with_default_blocks(matrix, found, needs_blocks)
+    if needs_blocks and matrix.block_count == 1:
+        what = "column" if axis else "row"
+        problem = "there is a single block and nothing to choose"
+        if matrix.shape[1] == 1:
+            raise InputError(f"The matrix has one {what}, so {problem}. Use axis={1 - axis}.")
+        raise InputError(f"block_size covers every {what}, so {problem}. Use a smaller block_size.")
+    return matrix
+
+
+def _listed(dims: SampleDims) -> tuple[str | int, ...] | None:
+    return (
+        None if dims is None else (dims,) if isinstance(dims, str | int | np.integer) else (*dims,)
+    )
+
+
+def _ingested_blocks(found: SourceArray, record: Mapping[str, Any]) -> BlockSize:
+    if found.labels is not None and "region" in record:
+        return dict(zip(found.labels.dims_of(record["axis"]), record["region"], strict=True))
+    return record["block_widths"]
+
+
+def whole_array(found: SourceArray) -> Any:
+    """All values of a small source, in its own dimensions, as a NumPy or Dask array."""
+    data = found.data
+    shape = tuple(data.shape)
+    if isinstance(data, Seekable):
+        data = data.read(slice(0, shape[0]), slice(0, shape[1]))
+    elif isinstance(data, StoredArray):
+        one_row = _readable(found, Flattening((), tuple(range(len(shape)))), False, None)
+        data = one_row.reader.request(slice(0, 1), slice(0, math.prod(shape))).call().values
+    if is_sparse(data):
+        data = data.toarray() if scipy.sparse.issparse(data) else data.todense()
+    return data.reshape(shape) if found.labels is None else found.labels.unflattened(data).data
+
+
+def check_shape(found: SourceArray) -> None:
+    """Refuse an array that cannot be a matrix, or is past the limits."""
+    data = found.data
+    shape = found.data.shape
+    if any(isinstance(size, float) for size in shape):
+        raise InputError(
+            "The Dask array's chunk sizes are unknown. Call compute_chunk_sizes() on it first."
+        )
+    if len(shape) < 2:
+        raise InputError(f"The matrix must be 2-D, but its shape is {shape}. Reshape it.")
+    if 0 in shape:
+        raise InputError(f"The matrix is empty: its shape is {shape}. Check how it was made.")
+    working_dtype(np.dtype(data.dtype))
+    check_size(shape, data.chunks if isinstance(data, StoredArray) else None)
+    if isinstance(data, da.Array):
+        check_grid(data.numblocks)
+    elif is_sparse(data):
+        check_sparse_shape("The array", shape, data.nnz)
+
+
+def _row_dims(
+    found: SourceArray, sample_dims: SampleDims
+) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The dimensions that are the rows, and a note if they were guessed."""
+    shape = tuple(found.data.shape)
+    wanted = _listed(sample_dims)
+    names = found.dims or tuple(f"dim_{i}" for i in range(len(shape)))
+    if found.labels is not None and found.ingested is not None:
+        if wanted in (None, found.labels.row_dims):
+            # A store of regions keeps the dimensions of its block axis, and flattens the others.
+            return (0,) if found.ingested["axis"] else tuple(range(len(shape) - 1)), ()
+        raise InputError(
+            f"{found.origin} was ingested with sample_dims={found.labels.row_dims}. "
+            "Leave sample_dims out, or ingest the source again."
+        )
+    if wanted is None:
+        if len(shape) == 2:
+            return (0,), ()
+        times = [i for i, name in enumerate(names) if is_time(found.coords, name)]
+        if len(times) == 1:
+            return (times[0],), (f"Rows are the dimension {names[times[0]]!r}.",)
+        raise InputError(
+            f"The matrix must be 2-D, but it has {len(shape)} dimensions: "
+            f"{dict(zip(names, shape, strict=True))}. Name those that are its rows with "
+            "sample_dims= (--sample-dims), or reshape it."
+        )
+    known: dict[Any, int] = {key: i for i in range(len(shape)) for key in (i, str(i))}
+    known.update({name: i for i, name in enumerate(names)})
+    dims = tuple(known.get(dim, -1) for dim in wanted)
+    if -1 in dims or len(set(dims)) != len(dims) or not 0 < len(dims) < len(shape):
+        raise InputError(
+            f"sample_dims is {sample_dims!r}, but the dimensions are {names}. Name at least one "
+            "of them, each once, and leave at least one for the columns."
+        )
+    return dims, ()
+
+
+def is_time(coords: xr.Dataset, dim: str) -> bool:
+    index = coords.indexes.get(dim)
+    dated = index is not None and (index.dtype.kind == "M" or hasattr(index, "calendar"))
+    return dim.lower() == "time" or dated
+
+
+def _labels(found: SourceArray, row_dims: tuple[int, ...]) -> Labels | None:
+    shape = found.data.shape
+    if found.dims is None and row_dims == (0,) and len(shape) == 2:
+        return None
+    names = found.dims or tuple(f"dim_{i}" for i in range(len(shape)))
+    sizes = dict(zip(names, map(int, shape), strict=True))
+    rows = tuple(names[dim] for dim in row_dims)
+    return Labels(sizes, rows, found.coords, found.name, dict(found.attrs))
+
+
+def _readable(
+    found: SourceArray, flatten: Flattening, by_chunk: bool, regions: Cuts | None
+) -> Matrix:
+    """A matrix that can be read. Its blocks are `regions` if given, and else follow its chunks."""
+    data = found.data
+    stored = None
+    density = None
+    sides = (flatten.row_dims, flatten.column_dims)
+    check_size([math.prod(data.shape[dim] for dim in dims) for dims in sides])
+    if not isinstance(data, StoredArray | da.Array):
+        return _direct(data, flatten, regions)
+    if isinstance(data, StoredArray):
+        cuts = [regular_edges(*pair) for pair in zip(data.shape, data.chunks, strict=True)]
+    else:
+        if any(0 in sizes for sizes in data.chunks):
+            data = data.rechunk(tuple(tuple(filter(None, sizes)) for sizes in data.chunks))
+        cuts = [edges_of(sizes) for sizes in data.chunks]
+    check_grid([math.prod(len(cuts[dim]) - 1 for dim in dims) for dims in sides])
+    rows = Axis(flatten.row_dims, tuple(cuts[dim] for dim in flatten.row_dims))
+    columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_chunk)
+    columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
+    dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(meta_of(data)))
+    reader: Reader
+    if isinstance(data, StoredArray):
+        stored = data
+        density = (found.ingested or {}).get("density")
+        finish: Any = None if density is None else scipy.sparse.csr_array
+        if isinstance(found.packing, Packing):
+            dtype = found.packing.dtype
+            finish = found.packing
+        reader = StoredReader(data, rows, columns, dtype, finish)
+    else:
+        reader = DaskReader(data, rows, columns, dtype)
+        density = 0.01 if is_sparse(meta_of(data)) else None
+    return Matrix(reader, rows, columns, dtype, edges, density=density, stored=stored)
+
+
+def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:
+    masked = isinstance(data, np.ndarray) and bool(np.ma.is_masked(data))
+    dtype = working_dtype(np.dtype(data.dtype), masked)
+    transposed = False
+    density = None
+    if isinstance(data, Seekable):
+        transposed = flatten.row_dims == (1,)
+    elif is_sparse(data):
+        data = plain(flatten(data), dtype)
+        density = data.nnz / math.prod(data.shape)
+    else:
+        data = flatten(data)
+    m, n = data.shape[::-1] if transposed else data.shape
+    rows = Axis((0,), (np.array([0, m]),))
+    columns = Axis((1,), (np.array([0, n]),))
+    columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
+    reader = DirectReader(data, dtype, transposed, columns.order)
+    return Matrix(reader, rows, columns, dtype, edges, chunked=False, density=density)
+
+
+def _with_default_blocks(matrix: Matrix, found: SourceArray, needs_blocks: bool) -> Matrix:
+    if not matrix.chunked or not found.natural_blocks:
+        return replace(matrix, block_edges=default_edges(matrix, DEFAULT_BLOCK_COUNT))
+    if matrix.block_count == 1:
+        if needs_blocks and matrix.shape[1] > 1:
+            warn(wide_chunks_advice(matrix))
+        return replace(matrix, block_edges=default_edges(matrix, DEFAULT_BLOCK_COUNT))
+    if matrix.stored is not None and matrix.stored.sharding is not None:
+        shards = regular_edges(matrix.shape[1], matrix.stored.files[matrix.columns.dims[0]])
+        return replace(matrix, block_edges=shards) if len(shards) > 2 else matrix
+    return matrix
+
+
+def wide_chunks_advice(matrix: Matrix) -> str:
+    """What to do about a matrix whose every chunk holds a part of every block."""
+    across, along = ("columns", "rows") if matrix.axis else ("rows", "columns")
+    ingest = "it once in blocks with bc.ingest (`blockcur ingest`)"
+    if len(matrix.rows.chunk_sizes) > 1:
+        other = 1 - matrix.axis
+        return (
+            f"Each chunk of {matrix.name} spans all its {across}, so every block reads all of it. "
+            f"Rewrite {ingest}, and runs read a few percent; or, if blocks of {along} would serve, "
+            f"use axis={other} (--axis {other})."
+        )
+    cure = f"Rewrite {ingest}"
+    if matrix.origin is None:
+        cure = f"Pass it computed, make it in chunks of fewer {across}, or write {ingest}"
+    return f"All of {matrix.name} is read as one chunk, so every block reads all of it. {cure}."

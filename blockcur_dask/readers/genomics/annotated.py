@@ -1,0 +1,166 @@
+"""AnnData, in HDF5 (.h5ad) or Zarr: a matrix of observations by variables, with its labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from blockcur_dask.errors import InputError, require
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.readers.containers.hdf5_arrays import dataset_data, hdf5_file, unwritten_notes
+from blockcur_dask.readers.containers.sparse_groups import (
+    sparse_data,
+    sparse_layout,
+    sparse_shape,
+    stored_array,
+)
+from blockcur_dask.readers.files.failures import reading
+from blockcur_dask.readers.files.variables import Shapes, choose_variable, taken, which_variable
+from blockcur_dask.readers.zarr_groups import open_group
+from blockcur_dask.storage.place import Place, RefusedError
+from blockcur_dask.storage.stored_array import attributes, is_array
+
+_TABLES: dict[str, tuple[str, str | None]] = {
+    "X": ("obs", "var"),
+    "raw/X": ("obs", "raw/var"),
+    "raw/varm": ("raw/var", None),
+    "layers": ("obs", "var"),
+    "obsm": ("obs", None),
+    "obsp": ("obs", "obs"),
+    "varm": ("var", None),
+    "varp": ("var", "var"),
+}
+COLLECTIONS = ("layers", "obsm", "obsp", "varm", "varp")
+
+
+def open_h5ad(path: str, variable: str | None) -> FileArray:
+    require("h5py", "anndata", "Reading AnnData")  # anndata brings h5py with it.
+    with hdf5_file(path) as file:
+        return _open(file, variable, path, None)
+
+
+def open_anndata_zarr(place: Place, variable: str | None) -> FileArray:
+    """`X`, or the layer, `obsm` entry or `raw` that `variable` names, with its labels."""
+    with reading(str(place), "AnnData"):
+        group = open_group(place)
+        if not sparse_layout(group.attrs):
+            return _open(group, variable, str(place), place)
+        if variable is not None:
+            raise InputError(f"{place} is one matrix, so variable={variable!r} has no meaning.")
+        return FileArray(sparse_data(group, place))
+
+
+def is_anndata(place: Place, documents: dict[str, bytes]) -> bool:
+    """Whether the Zarr node with this metadata is an AnnData, or a sparse matrix of one."""
+    if is_array(documents, place):
+        return False
+    if attrs := attributes(documents, place):
+        return attrs.get("encoding-type") == "anndata" or sparse_layout(attrs) is not None
+    # anndata 0.7 wrote no attribute at the root.
+    name = "zarr.json" if "zarr.json" in documents else ".zattrs"
+    try:
+        found = place.get(f"obs/{name}")
+    except RefusedError:  # A bucket that may not be listed refuses keys that it does not have.
+        return False
+    return found is not None and "_index" in attributes({name: found}, place)
+
+
+def choose_matrix(matrices: Shapes, variable: str | None, where: str) -> str:
+    """The full name, such as layers/counts, of the matrix that `variable` means; by default X."""
+    if not matrices:
+        raise InputError(
+            f"{where} is an AnnData with annotations only: it has no X, layer, obsm entry or raw "
+            "to decompose. Write it again with its matrix."
+        )
+    if not variable and "X" not in matrices:
+        raise which_variable(matrices, where, "has no X, but holds")
+    wanted = variable or "X"
+    if wanted in matrices:
+        return wanted
+    for groups in (("layers", "obsm"), COLLECTIONS):
+        spellings = (*(f"{group}/{wanted}" for group in groups), f"{wanted}/X")
+        if matches := {name: matrices[name] for name in spellings if name in matrices}:
+            return choose_variable(matches, None, where)
+    return choose_variable(matrices, wanted, where)
+
+
+def label_tables(name: str, shape: tuple[int, ...]) -> tuple[str | None, str | None]:
+    """The tables whose indexes label the rows and the columns of the matrix with this name."""
+    starts = (tables for start, tables in _TABLES.items() if name.startswith(start))
+    return next(starts, (None, None)) if len(shape) == 2 else (None, None)
+
+
+def table_matrix(table: pd.DataFrame, name: str, where: str) -> FileArray:
+    """An entry of `obsm` or `varm` that is a DataFrame, and so has its own labels."""
+    if len(table.select_dtypes(["number", "bool"]).columns) < len(table.columns):
+        raise InputError(f"{name} in {where} has columns that are not numbers. Choose another.")
+    return FileArray(table, notes=(taken(name),))
+
+
+def _open(root: Any, variable: str | None, where: str, place: Place | None) -> FileArray:
+    """`place` is that of a Zarr store, and None for HDF5."""
+    read_elem = require("anndata.io", "anndata", "Reading AnnData").read_elem
+    if not _is_table(root.get("obs")):
+        raise InputError(
+            f"{where} has no obs table in the layout of anndata 0.7 or later. "
+            "Read it with anndata and write it again."
+        )
+    name = choose_matrix(_matrices(root, variable), variable, where)
+    node = root[name]
+    notes = [taken(name)]
+    if _is_table(node):
+        return table_matrix(read_elem(node), name, where)
+    if sparse_layout(node.attrs):
+        data = sparse_data(node, place and place.child(name))
+    elif place is None:
+        data = dataset_data(node)
+        notes += unwritten_notes(node)
+    else:
+        data = stored_array(place.child(name))
+
+    def names(table: str | None, count: int) -> pd.Index | None:
+        if table is None:
+            return None
+        if (length := _shape(root[table])[0]) != count:
+            raise InputError(
+                f"{name} in {where} has shape {_shape(node)}, but {table} has {length:,} rows. "
+                "Write the AnnData again."
+            )
+        key = root[table].attrs["_index"]
+        values = np.asarray(read_elem(root[table][key]))
+        return pd.Index(values, name=None if key == "_index" else key)
+
+    rows, columns = map(names, label_tables(name, data.shape), data.shape)
+    return FileArray(data, row_labels=rows, column_labels=columns, notes=tuple(notes))
+
+
+def _matrices(root: Any, variable: str | None) -> dict[str, tuple[int, ...]]:
+    """The shape of each matrix. One elsewhere, as in `uns`, counts if `variable` is its path."""
+    names = ["X", "raw/X"]
+    for group in COLLECTIONS:
+        names += [f"{group}/{key}" for key in sorted(root[group])] if group in root else []
+    if variable and variable.startswith(("uns/", "raw/varm/")):
+        names.append(variable)
+    shapes = {name: _shape(root[name]) for name in names if _exists(root, name)}
+    return {name: shape for name, shape in shapes.items() if len(shape) >= 2}
+
+
+def _exists(root: Any, name: str) -> bool:
+    # An absent raw is written as a null array, which has no members to look in.
+    parent = root.get(name.rpartition("/")[0]) if "/" in name else root
+    return hasattr(parent, "keys") and name in root
+
+
+def _is_table(node: Any) -> bool:
+    return node is not None and "_index" in node.attrs
+
+
+def _shape(node: Any) -> tuple[int, ...]:
+    if sparse_layout(node.attrs):
+        return sparse_shape(node)
+    if _is_table(node):
+        index = node[node.attrs["_index"]]
+        if hasattr(index, "keys"):
+            index = index["values" if "values" in index else "codes"]
+        return index.shape[0], np.size(node.attrs.get("column-order", ()))
+    return getattr(node, "shape", None) or ()

@@ -1,0 +1,184 @@
+"""Opening data that is to be matched with a matrix: which of its dimensions are the shared ones."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import StorePath
+
+from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.label_codes import common_codes
+from blockcur_dask.matrix.labels import Labels, table_labels
+from blockcur_dask.matrix.matching import Side
+from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
+from blockcur_dask.readers.genomics.anndata_objects import is_anndata_object
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.tables.frames import frame_values, is_frame
+
+_LOCATIONS = (str, os.PathLike, Store, StorePath, zarr.Group)
+_ONE_ROW = "one_row"
+
+
+@dataclass(frozen=True, eq=False)
+class NewData:
+    """A source as a matrix whose columns are the side to be matched."""
+
+    matrix: Matrix
+    has_names: bool
+    """Whether the source names its dimensions."""
+    is_one_row: bool
+    """Whether the source has no dimension for rows, as a Series or a single field has none."""
+
+    @property
+    def labels(self) -> Labels:
+        return self.matrix.labels or Labels.bare(self.matrix.shape)
+
+    def rows(self) -> xr.DataArray:
+        """Zeros in the dimensions and coordinates of the rows."""
+        labels = self.labels
+        zeros = np.broadcast_to(0, labels.shape_of(0))
+        rows = xr.DataArray(zeros, labels.coords_within(labels.row_dims).coords, labels.row_dims)
+        return rows[0] if self.is_one_row else rows
+
+
+def is_plain(source: Any) -> bool:
+    """Whether this is a bare array or list of numbers, which has no labels and needs no opening."""
+    if isinstance(source, np.ndarray | da.Array):
+        return True
+    if isinstance(source, list | tuple):
+        return not (source and isinstance(source[0], _LOCATIONS))
+    if isinstance(source, (*_LOCATIONS, pd.Series)) or is_frame(source):
+        return False
+    chunked = hasattr(type(source), "chunks") or hasattr(type(source), "ncattrs")
+    return not (chunked or is_anndata_object(source))
+
+
+def find_new(
+    source: Any,
+    variable: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    usual_variable: str | None = None,
+) -> SourceArray:
+    """As `find`, but a Series keeps its labels, and `usual_variable` is taken if it is there."""
+    if isinstance(source, pd.Series):
+        labels = table_labels((1, len(source)), None, source.index)
+        values = frame_values(source.infer_objects().to_frame()).reshape(-1)
+        return SourceArray(values, labels.column_dims, labels.coords)
+    if variable is None and usual_variable is not None:
+        try:
+            return find(source, usual_variable, storage_options, read_options)
+        except InputError:
+            pass  # It has no such array; any other fault is met again below.
+    return find(source, variable, storage_options, read_options)
+
+
+def open_new(
+    found: SourceArray,
+    like: Labels,
+    axis: int = 1,
+    sample_dims: SampleDims = None,
+    shared_first: bool = False,
+    shared: list[str] | None = None,
+) -> NewData:
+    """`found`, with the dimensions that correspond to an `axis` of `like` as its columns.
+
+    Where neither names nor labels tell, those are its last dimensions, or with `shared_first` its
+    first. `shared` overrules this by naming them, and `sample_dims` by naming the others.
+    """
+    has_names = found.dims is not None or found.labels is not None
+    if sample_dims is not None:
+        return NewData(blocked(found, None, 1, sample_dims), has_names, False)
+    theirs = all_dimensions(found)
+    if shared is None and has_names:
+        shared = _named_dims(theirs, like, axis, shared_first)
+    elif shared is None:
+        shared = _unnamed_dims(theirs, like.shape_of(axis), shared_first)
+    rows = [dim for dim in theirs.sizes if dim not in shared]
+    if not rows:
+        return NewData(blocked(_one_row(found, theirs), None, 1, _ONE_ROW), has_names, True)
+    return NewData(_with_rows(found, rows), has_names, False)
+
+
+def _with_rows(found: SourceArray, rows: list[str]) -> Matrix:
+    """An ingested store is flattened already, so it is taken as it lies, or else transposed."""
+    labels = found.labels
+    if labels is not None and set(rows) == set(labels.row_dims):
+        return blocked(found, None, 1)
+    if labels is not None and set(rows) == set(labels.column_dims):
+        sizes = {dim: labels.sizes[dim] for dim in (*labels.column_dims, *labels.row_dims)}
+        turned = replace(labels, sizes=sizes, row_dims=labels.column_dims)
+        return replace(blocked(found, None, 0), axis=1, labels=turned)
+    return blocked(found, None, 1, rows)
+
+
+def all_dimensions(found: SourceArray) -> Side:
+    """A source's dimensions and coordinates, as they were before any flattening."""
+    if found.labels is not None:
+        return Side(found.labels.sizes, found.labels.coords)
+    shape = found.data.shape
+    names = found.dims or [f"dim_{i}" for i in range(len(shape))]
+    return Side(dict(zip(names, shape, strict=True)), found.coords)
+
+
+def _one_row(found: SourceArray, theirs: Side) -> SourceArray:
+    dims = (_ONE_ROW, *theirs.sizes)
+    return SourceArray(whole_array(found)[None], dims, theirs.coords, found.name, found.attrs)
+
+
+def _unnamed_dims(theirs: Side, grid: tuple[int, ...], shared_first: bool) -> list[str]:
+    """A plain array's dimensions that hold the `grid`, either as it is or flattened."""
+    dims = list(theirs.sizes)
+    shared = dims[: len(grid)] if shared_first else dims[-len(grid) :]
+    if len(dims) > len(grid) or tuple(theirs.sizes.values()) == grid:
+        return shared
+    return dims[:1] if shared_first else dims[-1:]
+
+
+def _named_dims(theirs: Side, like: Labels, axis: int, shared_first: bool) -> list[str]:
+    """Their dimensions that correspond to an `axis` of `like`: by name, by labels, or by place."""
+    ours = like.side(axis)
+    dims = list(theirs.sizes) if shared_first else list(theirs.sizes)[::-1]
+    named = [name for name in ours.keys if name in (*theirs.keys, *theirs.other_names)]
+    shared = {dim for name in named for dim in theirs.key(name).dims}
+    shared |= ours.sizes.keys() & theirs.sizes.keys()
+    renamed = [key for key in ours.keys.values() if key.name not in named]
+    renamed = [key for key in renamed if key.dims[0] not in shared]
+    opposite = like.side(1 - axis).keys.keys() | set(like.dims_of(1 - axis))
+    free = [dim for dim in dims if dim not in shared]
+    free = [dim for dim in free if dim not in opposite] or ([] if shared else free)
+    timeless = [dim for dim in free if not is_time(theirs.coords, dim)]
+    cells = math.prod(theirs.sizes[dim] for dim in timeless)
+    if len(ours.keys) == len(renamed) == 1 < len(timeless) and cells == ours.size:
+        return timeless  # A field, where the matrix was made from one by flattening it.
+    if len(free) > len(renamed):
+        free.sort(key=lambda dim: not any(_same_set(key.labels, theirs, dim) for key in renamed))
+    elif len(free) > 1 and len(free) + len(shared) == len(dims):
+        # They are a single field, or else rows of a field that is flattened.
+        sizes = sorted(theirs.sizes.values())
+        free = free if sizes == sorted(ours.sizes.values()) else free[:-1]
+    lacking = len(renamed)
+    for dim in free:
+        if lacking > 0:
+            shared.add(dim)
+            lacking -= sum(dim in key.dims for key in theirs.keys.values())
+    return list(shared)
+
+
+def _same_set(labels: pd.Index | None, theirs: Side, dim: str) -> bool:
+    """Whether their dimension has just these labels, in any order."""
+    key = theirs.keys.get(dim)
+    if labels is None or key is None or key.labels is None:
+        return False
+    our_codes, their_codes = common_codes(labels, key.labels)
+    return np.array_equal(np.unique(our_codes), np.unique(their_codes))

@@ -1,0 +1,190 @@
+"""Recognising a source: a path or URL, or an array of any kind."""
+
+import glob
+import os
+import re
+import reprlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import StorePath
+
+from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.readers.files.variables import dataset_variable, taken
+from blockcur_dask.readers.genomics.anndata_objects import from_anndata, is_anndata_object
+from blockcur_dask.readers.genomics.annotated import is_anndata, open_anndata_zarr
+from blockcur_dask.readers.genomics.tenx import open_tenx_folder, tenx_files
+from blockcur_dask.readers.objects import from_file_array, from_object
+from blockcur_dask.readers.opening import open_files
+from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.tables.frames import is_frame, open_frame
+from blockcur_dask.readers.tables.parquet import parquet_parts
+from blockcur_dask.readers.zarr_groups import find_source
+from blockcur_dask.readers.zarr_source import find_in_zarr
+from blockcur_dask.storage.download import download
+from blockcur_dask.storage.folder import change_mark
+from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.place import Place, is_url, local_path
+from blockcur_dask.storage.stored_array import StoredArray
+
+
+def find(
+    source: Any,
+    variable: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> SourceArray:
+    """The array that `source` holds or names, with its labels and where it came from."""
+    if isinstance(source, SourceArray):
+        return source
+    if not isinstance(variable, str | None):
+        raise InputTypeError(
+            f"variable must be the name of one array, as text, but it is {reprlib.repr(variable)}. "
+            "To decompose several together, join them first, as Dataset.to_dataarray does."
+        )
+    if not isinstance(read_options, Mapping | None):
+        raise InputTypeError(
+            f"read_options must be a dict, such as {{'header': True}}, but it is "
+            f"{reprlib.repr(read_options)}."
+        )
+    if _is_paths(source):
+        return _in_files(
+            [path for each in source for path in _expand(each)], variable, read_options
+        )
+    if isinstance(source, zarr.Array | zarr.Group):
+        source = source.store_path
+    if isinstance(source, str | os.PathLike | Store | StorePath | Place):
+        return _at_location(source, variable, storage_options, read_options)
+    if read_options and variable is None and is_frame(source):
+        return from_file_array(open_frame(source, read_options))
+    if read_options:
+        raise InputError("read_options apply to delimited text and other tables. Leave them out.")
+    if isinstance(source, xr.Dataset):
+        name = dataset_variable(source, variable, "the Dataset")
+        found = from_object(next(source[key] for key in source if str(key) == name))
+        return replace(found, notes=(taken(name), *found.notes))
+    if is_anndata_object(source):
+        loaded, place = from_anndata(source, variable)
+        found = from_file_array(loaded)
+        return found if place is None else replace(found, origins=Origins.at(place))
+    if variable is not None:
+        raise InputError(
+            f"variable={variable!r} picks an array from a group, a file, a Dataset or an AnnData, "
+            f"but this is a {type(source).__name__}. Leave it out."
+        )
+    return from_object(source)
+
+
+def _is_paths(source: Any) -> bool:
+    listed = isinstance(source, list | tuple) and len(source) > 0
+    return listed and all(isinstance(each, str | os.PathLike) for each in source)
+
+
+def _expand(pattern: "str | os.PathLike[str]") -> list[Path]:
+    if is_url(os.fspath(pattern)):
+        raise InputError("Several sources must be local files. Download them first.")
+    path = local_path(pattern)
+    paths = [path] if path.exists() else [Path(match) for match in glob.glob(str(path))]
+    if not paths and os.path.isfile(bed := f"{path}.bed"):
+        return [Path(bed)]  # PLINK's users name the three files by their common stem.
+    if not paths:
+        raise NotFoundError(f"Nothing exists at {path}. Check the path.")
+
+    def natural(path: Path) -> list[Any]:
+        return [int(word) if word.isdigit() else word for word in re.split(r"(\d+)", str(path))]
+
+    return sorted(paths, key=natural)
+
+
+def _at_location(
+    source: Any,
+    variable: str | None,
+    storage_options: Mapping[str, Any] | None,
+    read_options: Mapping[str, Any] | None,
+) -> SourceArray:
+    place = Place.of(source, storage_options)
+    if isinstance(place.base, Path) and not (place.prefix or place.is_zip):
+        paths = _expand(place.base)
+        if len(paths) > 1 or not (paths[0].is_dir() or Place(paths[0]).zipped):
+            return _in_files(paths, variable, read_options)
+        place = Place(paths[0])
+    url = place.base if isinstance(place.base, str) and not place.prefix else ""
+    committed = None if "?" in url else find_source(place)
+    if committed is not None:
+        if read_options:
+            raise InputError(f"read_options apply to delimited text, but {place} is Zarr.")
+        return _in_zarr(*committed, variable)
+    if url:
+        found = _at_location(download(place), variable, None, read_options)
+        return replace(found, origin=place, origins=None)
+    if place.folder is not None and place.folder.is_dir():
+        return _in_folder(place.folder, variable, read_options)
+    raise NotFoundError(f"There is no Zarr array or group at {place}. Name one, or a file.")
+
+
+def _in_folder(
+    folder: Path, variable: str | None, read_options: Mapping[str, Any] | None
+) -> SourceArray:
+    """The matrix of a folder that is not Zarr: 10x counts, or a Parquet table."""
+    if files := tenx_files(folder):
+        if read_options:
+            raise InputError(f"read_options apply to tables, but {folder} is a 10x folder.")
+        return _located(open_tenx_folder(files, variable), folder, files, variable, None)
+    if files := parquet_parts(folder):
+        loaded = open_files([str(path) for path in files], variable, read_options)
+        # The index of a lone part lies beside that file.
+        origin = files[0] if len(files) == 1 else folder
+        return _located(loaded, origin, files, variable, read_options)
+    inside = sorted(each.name for each in folder.iterdir())
+    listed = f" It holds {', '.join(inside[:5])}{', ...' * (len(inside) > 5)}." if inside else ""
+    raise NotFoundError(
+        f"There is no Zarr array or group at {folder}, nor a 10x matrix.mtx or Parquet file. "
+        f"Name one, or a file.{listed}"
+    )
+
+
+def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> SourceArray:
+    if not is_anndata(place, documents):
+        return find_in_zarr(place, documents, variable)
+    found = from_file_array(open_anndata_zarr(place, variable))
+    origin = found.data.place if isinstance(found.data, StoredArray) else None
+    return replace(found, origin=origin, origins=Origins.at(place))
+
+
+def _in_files(
+    paths: Sequence[Path], variable: str | None, read_options: Mapping[str, Any] | None
+) -> SourceArray:
+    if len(paths) == 1 and (Place(paths[0]).zipped or (paths[0] / "zarr.json").exists()):
+        return _at_location(paths[0], variable, None, read_options)
+    loaded = open_files([str(path) for path in paths], variable, read_options)
+    return _located(loaded, paths[0], paths, variable, read_options)
+
+
+def _located(
+    loaded: FileArray,
+    origin: Path,
+    paths: Sequence[Path],
+    variable: str | None,
+    read_options: Mapping[str, Any] | None,
+) -> SourceArray:
+    """What was read from `paths`, with a version that changes whenever one of them does."""
+    paths = list(dict.fromkeys([*paths, *map(Path, loaded.files)]))
+    found = from_file_array(replace(loaded, files=loaded.files or tuple(map(str, paths))))
+    marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
+    version = repr((marks, variable, sorted((read_options or {}).items())))
+    origins = Origins.at(*map(Place, [origin, *paths, *_label_files(origin)]))
+    return replace(
+        found, origin=Place(origin), origins=origins, variable=variable, version=lambda: version
+    )
+
+
+def _label_files(path: Path) -> list[Path]:
+    """The files beside PLINK genotypes that name their samples and variants."""
+    beside = [path.parent / (path.stem + suffix) for suffix in (".fam", ".bim")]
+    return [each for each in beside if each.is_file()]

@@ -1,0 +1,101 @@
+"""Spreadsheets. A sheet is turned into lines of text, so its layout is found as a CSV's is."""
+
+import datetime
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO, Any
+
+from blockcur_dask.errors import InputError, require
+from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.readers.delimited.cells import is_number
+from blockcur_dask.readers.delimited.decoding import Line
+from blockcur_dask.readers.delimited.options import TextOptions
+from blockcur_dask.readers.delimited.table import read_table
+from blockcur_dask.readers.files.variables import choose_variable
+from blockcur_dask.readers.tables.error_cells import column_number, restore_errors
+
+MOST_CELLS = 50_000_000
+MOST_XML_BYTES = 1_000_000_000
+_OPTIONS = ("header", "label_column", "label_columns", "skip_rows", "decimal", "thousands")
+_FILLED_CELL = re.compile(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>')
+
+
+def open_workbook(path: str, variable: str | None, options: TextOptions) -> FileArray:
+    """The table on the sheet named `variable`, or on the only visible sheet with numbers."""
+    options.refuse_all_but(_OPTIONS, "a spreadsheet")
+    calamine = require("python_calamine", "excel", "Reading a spreadsheet")
+    _check_size(path)
+    # Given a path, calamine would go by its suffix.
+    with open(path, "rb") as file:
+        try:
+            book = calamine.CalamineWorkbook.from_filelike(file)
+        except calamine.CalamineError as error:
+            raise InputError(
+                f"{path} cannot be read as a spreadsheet ({error}). It may be another kind of "
+                "document, damaged, or locked with a password. Save the sheet as .xlsx or CSV."
+            ) from error
+    shown = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
+    names = [variable] if variable and variable in book.sheet_names else shown
+    sheets = {name: s for name in names if _has_numbers(s := book.get_sheet_by_name(name))}
+    name = choose_variable({n: (s.height, s.width) for n, s in sheets.items()}, variable, path)
+    rows = sheets[name].to_python()
+    restore_errors(path, name, rows, sheets[name].start)
+    # Empty rows above the table count, so that a line's number is the row's on the screen.
+    first = sheets[name].start[0] + 1
+    decimal = options.decimal or ("," if options.thousands == "." else None)
+    if not decimal and any(isinstance(cell, float) and cell % 1 for row in rows for cell in row):
+        decimal = "."
+
+    def lines() -> Iterator[Line]:
+        for number, row in enumerate(rows, first):
+            if number > (options.skip_rows or 0):
+                yield number, "\t".join(_written(cell, decimal or ".") for cell in row) + "\n"
+
+    options = replace(options, delimiter="\t", decimal=decimal)
+    table = read_table(f"{path}, sheet {name!r}", lines, options)
+    return replace(table, notes=(f"Sheet {name!r} was read.", *table.notes))
+
+
+def _check_size(path: str) -> None:
+    """calamine holds the rectangle around a sheet's cells, and aborts if memory runs out."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                if member.file_size > MOST_XML_BYTES or _cells_spanned(stream) > MOST_CELLS:
+                    raise InputError(
+                        f"{path} is too large in {member.filename}: a sheet may span "
+                        f"{MOST_CELLS:,} cells and unpack to {MOST_XML_BYTES:,} bytes. Delete "
+                        "stray cells far from the table, or save it as CSV."
+                    )
+
+
+def _cells_spanned(xml: IO[bytes]) -> int:
+    """Rows times columns up to a sheet's farthest values. The size it declares is unreliable."""
+    height = width = 0
+    piece = b""
+    while more := xml.read(2**20):
+        piece = piece[-200:] + more
+        if cells := _FILLED_CELL.findall(piece):
+            height = max(height, int(cells[-1][1]))
+            for name in {name for name, _ in cells}:
+                width = max(width, column_number(name))
+    return height * width
+
+
+def _has_numbers(sheet: Any) -> bool:
+    cells = (cell for row in sheet.iter_rows() for cell in row) if sheet.start else ()
+    return any(isinstance(c, int | float) or (isinstance(c, str) and is_number(c)) for c in cells)
+
+
+def _written(cell: Any, decimal: str) -> str:
+    if isinstance(cell, int | float):
+        return repr(float(cell)).removesuffix(".0").replace(".", decimal)
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    text = re.sub(r"[\t\r\n]+", " ", str(cell))
+    # Unquoted, a label such as "% fat" would make its row a comment.
+    return '"' + text.replace('"', '""') + '"' if re.search(r'"|^\s*[#%]', text) else text

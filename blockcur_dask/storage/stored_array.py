@@ -1,0 +1,276 @@
+"""A Zarr array's chunks: fetched, counted, and never silently absent."""
+
+import contextlib
+import copy
+import itertools
+import json
+import math
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+from xarray import SerializationWarning
+from zarr.errors import ZarrDeprecationWarning, ZarrFutureWarning, ZarrUserWarning
+from zarr.storage import MemoryStore, StorePath
+
+from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError, ignoring
+from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.sizes import bytes_of_tiles
+from blockcur_dask.storage.codecs import Decoder, require_codecs
+from blockcur_dask.storage.place import ByteRange, Place, RefusedError
+from blockcur_dask.storage.ranges import Coords, Fetch, Sharding, batches, merged
+
+Encoded = Iterator[tuple[Coords, str, Any]]
+"""Each chunk's coordinates, key and stored bytes, which are None if it is absent."""
+
+DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+JOINED_BYTES = 1 << 20
+"""Small chunks of a shard are decoded so many at a time."""
+REMOTE_GAP = 1 << 16
+"""On object storage, fetching this many unwanted bytes is cheaper than another request."""
+
+
+def without_remarks() -> contextlib.AbstractContextManager[None]:
+    """Ignore what Zarr and xarray remark about a store's form, which users can seldom change."""
+    return ignoring(
+        ZarrUserWarning, ZarrFutureWarning, ZarrDeprecationWarning, SerializationWarning
+    )
+
+
+def read_documents(place: Place) -> dict[str, bytes]:
+    """The Zarr metadata files at `place`, by name; none if it is not a Zarr node."""
+    try:
+        if (found := place.get("zarr.json")) is not None:
+            return {"zarr.json": found}
+    except RefusedError:
+        # If the store is of format 2, then this server refuses what it does not have.
+        documents = readable(place.look_ahead(DOCUMENTS[1:]), DOCUMENTS[1:])
+        if documents.keys() <= {".zattrs"}:
+            raise
+        return documents
+    files = zip(DOCUMENTS[1:], place.get_many([(n, None) for n in DOCUMENTS[1:]]), strict=True)
+    return {name: data for name, data in files if data is not None}
+
+
+def readable(place: Place, names: Sequence[str]) -> dict[str, bytes]:
+    """Those of these files that are there and not refused."""
+    files = {}
+    for name in names:
+        with contextlib.suppress(RefusedError):
+            files[name] = place.get(name)
+    return {name: data for name, data in files.items() if data is not None}
+
+
+def parse_json(data: bytes, where: object) -> dict[str, Any]:
+    try:
+        document = json.loads(data)
+    except ValueError:
+        document = None
+    parts = [document]
+    if isinstance(document, dict) and document.get("zarr_format") == 3:
+        parts = [document.get("attributes") or {}, document.get("chunk_grid", {})]
+    if not all(isinstance(part, dict) for part in parts):
+        raise StorageError(f"The metadata of {where} is damaged. Restore it, or write it again.")
+    return document
+
+
+def is_array(documents: dict[str, bytes], where: object) -> bool:
+    if "zarr.json" in documents:
+        return parse_json(documents["zarr.json"], where).get("node_type") == "array"
+    return ".zarray" in documents
+
+
+def attributes(documents: dict[str, bytes], where: object) -> dict[str, Any]:
+    if "zarr.json" in documents:
+        return dict(parse_json(documents["zarr.json"], where).get("attributes") or {})
+    return parse_json(documents.get(".zattrs", b"{}"), where)
+
+
+def missing_chunk(key: str, place: Place) -> NotFoundError:
+    return NotFoundError(
+        f"Chunk {key} of {place} is missing. Restore it, or write the store again."
+    )
+
+
+def damaged_chunk(key: str, place: Place, why: object) -> StorageError:
+    return StorageError(
+        f"Chunk {key} of {place} is truncated or damaged ({why}). "
+        "Restore it, or write the store again."
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StoredArray:
+    """`chunks` is the smallest piece that can be read alone: the inner chunk, in a shard.
+
+    In a `complete` array, one of ours, every chunk was written, so absence is damage.
+    """
+
+    place: Place
+    metadata: Any
+    shape: Coords
+    dtype: np.dtype
+    chunks: Coords
+    decoder: Decoder
+    sharding: Sharding | None
+    complete: bool
+
+    @classmethod
+    def open(
+        cls, place: Place, documents: dict[str, bytes], complete: bool = False
+    ) -> "StoredArray":
+        document = parse_json(documents.get("zarr.json") or documents[".zarray"], place)
+        document.pop("attributes", None)
+        if document.get("chunk_grid", {"name": "regular"}).get("name") != "regular":
+            raise InputError(
+                f"{place} has an irregular chunk grid. Open it with zarr as z, and pass this "
+                "instead: dask.array.map_blocks(lambda block_info: z[tuple(slice(*ends) for ends "
+                "in block_info[None]['array-location'])], chunks=z.read_chunk_sizes, dtype=z.dtype)"
+            )
+        codecs = [document.get(name) for name in ("filters", "compressor", "codecs")]
+        if "pickle" in json.dumps(codecs):
+            raise InputTypeError(f"{place} holds pickles, which are never loaded. Store numbers.")
+        require_codecs(document, place)
+        with place.guarded("open"), without_remarks():
+            array = zarr.Array.from_dict(StorePath(MemoryStore()), copy.deepcopy(document))
+        dtype = np.dtype(array.dtype)
+        chunks = array.shards or array.chunks
+        sharding = None
+        if array.shards and array.ndim == 2:
+            settings = document["codecs"][0]["configuration"]
+            if sharding := Sharding.of(settings, chunks):
+                chunks = array.chunks
+                document = {**document, "codecs": settings["codecs"]}
+        decoder = Decoder(document, chunks, dtype)
+        place = place.afresh
+        return cls(place, array.metadata, array.shape, dtype, chunks, decoder, sharding, complete)
+
+    @property
+    def files(self) -> Coords:
+        """The shape of what one key holds: a chunk, or a shard."""
+        if self.sharding is None:
+            return self.chunks
+        return tuple(a * b for a, b in zip(self.chunks, self.sharding.per_shard, strict=True))
+
+    @property
+    def grid(self) -> Coords:
+        return tuple(-(-size // step) for size, step in zip(self.shape, self.files, strict=True))
+
+    def keys(self, numbers: np.ndarray | None = None) -> list[str]:
+        """The keys of these files, counted in C order; by default, of all."""
+        numbers = np.arange(math.prod(self.grid)) if numbers is None else numbers
+        coords = np.transpose(np.unravel_index(numbers, self.grid)).tolist() if self.grid else [()]
+        return [self.metadata.encode_chunk_key(tuple(each)) for each in coords]
+
+    def read(
+        self, wanted: Sequence[Coords], stats: ReadStats
+    ) -> Iterator[tuple[Coords, np.ndarray]]:
+        """Each wanted chunk, cut to the array's bounds, holding only a few at a time."""
+        checked = False
+        whole = [size // step for size, step in zip(self.shape, self.chunks, strict=True)]
+        for coords, key, chunk in self._decoded_chunks(wanted, stats):
+            if chunk is None:
+                if not checked:
+                    self._allow_absence(key)
+                checked = True
+                stats.absent += 1
+                chunk = np.broadcast_to(self._fill, self.chunks)
+            if any(map(operator.ge, coords, whole)):
+                bounds = zip(coords, self.chunks, self.shape, strict=True)
+                chunk = chunk[tuple(slice(size - at * step) for at, step, size in bounds)]
+            stats.chunks += 1
+            yield coords, chunk
+
+    def _decoded_chunks(
+        self, wanted: Sequence[Coords], stats: ReadStats
+    ) -> Iterator[tuple[Coords, str, np.ndarray | None]]:
+        fetched = (self._from_shards if self.sharding else self._from_files)(wanted, stats)
+        count = max(1, JOINED_BYTES // self._chunk_bytes) if self.sharding else 1
+        while batch := list(itertools.islice(fetched, count)):
+            streams = [data for _, _, data in batch]
+            joinable = len(batch) > 1 and all(data is not None for data in streams)
+            stack = self.decoder.many(streams) if joinable else None
+            for at, (coords, key, data) in enumerate(batch):
+                if stack is not None:
+                    yield coords, key, stack[at]
+                elif data is None:
+                    yield coords, key, None
+                else:
+                    yield coords, key, self._decoded(self.decoder, data, key)
+
+    @property
+    def _fill(self) -> np.ndarray:
+        fill = self.metadata.fill_value
+        return np.array(0 if fill is None else fill, self.dtype)
+
+    def _allow_absence(self, key: str) -> None:
+        if not read_documents(self.place):
+            raise NotFoundError(
+                f"{self.place} has disappeared, or cannot be seen from the process that reads it. "
+                "Every worker needs the store at the same path or URL."
+            )
+        if self.complete:
+            raise missing_chunk(key, self.place)
+
+    def _decoded(self, decoder: Decoder, data: Any, key: str) -> np.ndarray:
+        try:
+            return decoder(data)
+        except MemoryError:
+            raise
+        except Exception as error:  # Each codec has errors of its own.
+            require_codecs(decoder.document, self.place)
+            raise damaged_chunk(key, self.place, error) from error
+
+    @property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    def _answers(self, fetches: Iterable[Fetch], stats: ReadStats) -> Iterator[tuple[Fetch, Any]]:
+        """Each request with its bytes. A batch is one round trip, which a disk has no need of."""
+        budget = JOINED_BYTES if self.place.folder else int(bytes_of_tiles())
+        for batch in batches(fetches, lambda fetch: fetch.nbytes, budget):
+            wanted = [(fetch.key, fetch.span) for fetch in batch]
+            found = self.place.get_buffers(wanted, max(fetch.nbytes for fetch in batch))
+            stats.stored_bytes += sum(len(data) for data in found if data is not None)
+            yield from zip(batch, found, strict=True)
+            del found  # Or two batches would be held while the next one is fetched.
+
+    def _from_files(self, wanted: Sequence[Coords], stats: ReadStats) -> Encoded:
+        key = self.metadata.encode_chunk_key
+        size = self._chunk_bytes
+        answers = self._answers((Fetch(key(coords), None, size, []) for coords in wanted), stats)
+        for coords, (fetch, data) in zip(wanted, answers, strict=True):
+            yield coords, fetch.key, data
+
+    def _from_shards(self, wanted: Sequence[Coords], stats: ReadStats) -> Encoded:
+        """First every shard's table, or the shard if all of it is wanted; then every range."""
+        sharding = self.sharding
+        assert sharding is not None
+        by_shard = sharding.by_shard(wanted)
+        count = math.prod(sharding.per_shard)
+        firsts = []
+        ranges = list[Fetch]()
+        for shard, inside in by_shard.items():
+            span: ByteRange = None if len(inside) == count else sharding.table_span
+            size = sharding.table_bytes if span else count * self._chunk_bytes
+            firsts.append(Fetch(self.metadata.encode_chunk_key(shard), span, size, []))
+        answers = self._answers(firsts, stats)
+        for inside, (fetch, data) in zip(by_shard.values(), answers, strict=True):
+            key = fetch.key
+            stored = list[Any]()
+            absent = inside
+            if data is not None:
+                table = self._decoded(sharding.table, sharding.table_in(data), key)
+                stored, absent = sharding.locate(table, inside)
+            yield from ((coords, key, None) for coords in absent)
+            if fetch.span is None:
+                view = memoryview(data or b"")
+                yield from ((coords, key, view[start:stop]) for start, stop, coords in stored)
+            else:
+                ranges += merged(key, stored, REMOTE_GAP if self.place.remote else 0)
+        for fetch, data in self._answers(ranges, stats):
+            view = memoryview(data or b"")
+            yield from ((coords, fetch.key, view[where]) for coords, where in fetch.chunks)
