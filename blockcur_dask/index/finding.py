@@ -10,13 +10,14 @@ from blockcur_dask.errors import InputError, NotFoundError, warn
 from blockcur_dask.index.freshness import Doubt, check_unchanged, content_record
 from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.reading import DaskReader, StoredReader
+from blockcur_dask.matrix.reading import DaskReader
 from blockcur_dask.readers.zarr_groups import store_root
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.records.commit import find_committed
 from blockcur_dask.storage.records.records import EXTRAS, our_record
 from blockcur_dask.storage.stored_array import attributes
+from blockcur_dask.storage.stored_reader import StoredReader
 
 SUFFIX = ".blockcur-index"
 

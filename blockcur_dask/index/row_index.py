@@ -27,6 +27,7 @@ from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.records import (
     LargeArray,
 )
+from blockcur_dask.storage.stored_reader import stored_matrix
 
 GROUP_ROWS = 16
 CHUNK_ROW_BYTES = 32 << 10
@@ -94,9 +95,9 @@ class RowIndex:
         array = LargeArray("values", shape, tuple(record["chunks"]), matrix.dtype).opened(place)
         finish = None if matrix.density is None else scipy.sparse.csr_array
         if record.get("summary") is not None:
-            table, sketch = (Matrix.of_stored(a.opened(place)) for a in summary_arrays(matrix))
+            table, sketch = (stored_matrix(a.opened(place)) for a in summary_arrays(matrix))
             summary = table, sketch, record["summary"]
-        return cls(place, rows, Matrix.of_stored(array, finish), summary)
+        return cls(place, rows, stored_matrix(array, finish), summary)
 
     def summary_tasks(self, engine: Engine) -> SummaryTasks:
         """The reads of the summary: its table is fetched, and its sketch is held."""

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from blockcur_dask.matrix.axes import Axis, regular_edges
 from blockcur_dask.matrix.file_array import Decoding
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.matrix.reading import DaskReader, Reader, StoredReader, working_dtype
+from blockcur_dask.matrix.reading import DaskReader, Reader
 from blockcur_dask.matrix.rearranging import FlippedReader, TakenReader
 from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.stored_array import StoredArray
+
+if TYPE_CHECKING:
+    from blockcur_dask.storage.stored_array import StoredArray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +38,7 @@ class Matrix:
     name: str = "the matrix"
     labels: Labels | None = None
     notes: tuple[str, ...] = ()
-    stored: StoredArray | None = None
+    stored: "StoredArray | None" = None
     origin: Any = None
     """The `Place` that it came from, if any."""
     origins: Callable[[], Origins] = Origins
@@ -52,16 +54,6 @@ class Matrix:
     """Sentences for an error about a gap: which stored numbers are gaps, and how to keep them."""
     region: tuple[int, ...] | None = None
     """A block's size along each dimension of a field, where `block_size` gave one."""
-
-    @classmethod
-    def of_stored(cls, array: StoredArray, finish: Any = None) -> "Matrix":
-        """A 2-D array that we wrote, just as it is stored."""
-        rows, columns = (
-            Axis((dim,), (regular_edges(array.shape[dim], array.chunks[dim]),)) for dim in (0, 1)
-        )
-        dtype = working_dtype(array.dtype)
-        reader = StoredReader(array, rows, columns, dtype, finish)
-        return cls(reader, rows, columns, dtype, columns.edges, stored=array)
 
     @property
     def shape(self) -> tuple[int, int]:

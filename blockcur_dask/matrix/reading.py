@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -16,7 +15,6 @@ from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import Axis, Hit, compact, length
 from blockcur_dask.matrix.file_array import Seekable, Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
-from blockcur_dask.storage.stored_array import StoredArray
 
 
 class Reader(Protocol):
@@ -89,52 +87,6 @@ class Flattening:
             return row.chunk + column.chunk
         pairs = zip(self.row_dims + self.column_dims, row.chunk + column.chunk, strict=True)
         return tuple(at for _, at in sorted(pairs))
-
-
-@dataclass(frozen=True, eq=False)
-class StoredReader:
-    """Reads each Zarr chunk that holds wanted entries, once. `finish` unpacks or sparsifies."""
-
-    array: StoredArray
-    rows: Axis
-    columns: Axis
-    dtype: np.dtype
-    finish: Callable[[np.ndarray], Values] | None = None
-
-    def request(self, rows: Selection, columns: Selection) -> Request:
-        call = partial(
-            _read_stored,
-            self.array,
-            Flattening(self.rows.dims, self.columns.dims),
-            (self.rows.locate(rows), self.columns.locate(columns)),
-            (length(rows), length(columns)),
-            self.dtype,
-            self.finish,
-        )
-        return Request(call, self.array.place.portable)
-
-
-def _read_stored(
-    array: StoredArray,
-    flatten: Flattening,
-    hits: tuple[list[Hit], list[Hit]],
-    shape: tuple[int, int],
-    dtype: np.dtype,
-    finish: Callable[[np.ndarray], Values] | None,
-) -> Piece:
-    stats = ReadStats()
-    wanted = {flatten.coords(*pair): pair for pair in itertools.product(*hits)}
-
-    def parts() -> Any:
-        for coords, chunk in array.read(list(wanted), stats):
-            row, column = wanted[coords]
-            stats.decoded_bytes += chunk.size * dtype.itemsize
-            part = take(flatten(chunk), row.inside, column.inside)
-            if len(wanted) == 1 and part.size < math.prod(array.chunks):
-                part = part.copy()  # A view would keep the whole chunk alive.
-            yield row.where, column.where, finish(part) if finish else part
-
-    return Piece(assemble(parts(), shape, dtype), stats)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,6 @@ from blockcur_dask.matrix.reading import (
     DirectReader,
     Flattening,
     Reader,
-    StoredReader,
     is_sparse,
     plain,
     working_dtype,
@@ -33,6 +32,7 @@ from blockcur_dask.readers.packing import Packing
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.stored_array import StoredArray
+from blockcur_dask.storage.stored_reader import StoredReader
 
 BlockSize = int | Sequence[int] | np.ndarray | Mapping[str, int] | None
 DEFAULT_BLOCK_COUNT = 100

@@ -9,10 +9,10 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
 from blockcur_dask.errors import StorageError
-from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.records import LargeArray
+from blockcur_dask.storage.stored_reader import stored_matrix
 from tests.support import low_rank
 
 A = low_rank(23, 31, 5, dtype="f4")
@@ -120,7 +120,7 @@ def test_our_arrays_open_without_their_metadata_as_with_it(tmp_path, dtype):
     written.with_config({"write_empty_chunks": True})[:] = data
     opened = array.opened(Place.of(tmp_path, None))
     assert opened.metadata.to_dict() == written.metadata.to_dict()
-    np.testing.assert_array_equal(read(Matrix.of_stored(opened), slice(0, 23), slice(0, 31)), data)
+    np.testing.assert_array_equal(read(stored_matrix(opened), slice(0, 23), slice(0, 31)), data)
 
 
 @pytest.mark.parametrize("field", ["attributes", "chunk_grid", "codecs", "shape", "zarr_format"])

@@ -22,7 +22,6 @@ from blockcur_dask.maths.estimation.estimate import Estimate, SketchEvidence
 from blockcur_dask.maths.estimation.extrapolation import Evidence
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import edges_of, split
-from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.sizes import per_tile
@@ -40,6 +39,7 @@ from blockcur_dask.storage.records.records import (
     read_small_arrays,
 )
 from blockcur_dask.storage.stored_array import StoredArray, attributes, read_documents
+from blockcur_dask.storage.stored_reader import stored_matrix
 
 _SMALL_DIMS = {
     "rows": ("chosen_row",),
@@ -254,7 +254,7 @@ def _opened(place: Place, name: str, layout: dict[str, Any], saved_id: str) -> T
         return read(Request(call, request.portable), f"read-{name.lower()}")
 
     if "counts" not in layout:
-        matrix = Matrix.of_stored(LargeArray(name, shape, chunks, dtype).opened(place))
+        matrix = stored_matrix(LargeArray(name, shape, chunks, dtype).opened(place))
         grid = plan_tiles(matrix)
         return Tiled.of(
             lambda *at: guarded(matrix.reader.request(*at)),

@@ -11,7 +11,6 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse
-from dask.sizeof import sizeof
 
 from blockcur_dask.maths.arrays import Values, energy, spans, wide
 from blockcur_dask.maths.statistics.moments import Moments
@@ -40,7 +39,9 @@ class Deviations:
     source_dtype: np.dtype
 
     def __sizeof__(self) -> int:
-        return int(sizeof([self.values, self.gaps])) + 4 * self.shift.nbytes
+        # Dask workers decide what to spill by this.
+        arrays = (self.values, self.gaps, self.shift, *vars(self.moments).values())
+        return sum(_bytes_of(each) for each in arrays if each is not None)
 
     def times(self, P: np.ndarray, about: np.ndarray) -> np.ndarray:
         """(tile - about) @ P, (h, k), for P (w, k) and `about` (w,), with 0 in the gaps."""
@@ -65,6 +66,10 @@ class Deviations:
         """For each of these columns, the sum of the rows of W (h, k) in which it has a value."""
         found = np.outer(self.moments.count[columns] > 0, self.live @ W)
         return found if self.gaps is None else found - self.gaps[:, columns].T @ W
+
+
+def _bytes_of(X: Values) -> int:
+    return int(X.data.nbytes + X.indices.nbytes if scipy.sparse.issparse(X) else X.nbytes)
 
 
 def deviations_of(tile: Values, dtype: np.dtype) -> Deviations:
