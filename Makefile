@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH_DIR ?= scratch
+SELECTION = --scratch $(BENCH_DIR) $(if $(ONLY),--only $(ONLY))
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 # A path through every layer. Keep it under a minute on two cores.
 QUICK := $(addprefix tests/,maths api/test_cur.py cur/test_algorithm_1.py \
@@ -11,7 +12,7 @@ QUICK := $(addprefix tests/,maths api/test_cur.py cur/test_algorithm_1.py \
 	test_docstrings.py test_errors.py)
 LOWEST := $(VENV)-lowest
 
-.PHONY: demo quick test coverage lowest lint hooks docs outputs bench clean
+.PHONY: demo quick test coverage lowest lint hooks docs outputs bench compare clean
 
 demo: $(VENV)/.demo
 	$(BIN)/blockcur demo
@@ -51,8 +52,13 @@ docs: $(VENV)/.docs
 outputs: $(VENV)/.test
 	$(BIN)/python -m tests.examples.refresh
 
+# ONLY names workloads or groups. PAGE=docs/benchmarks.md also writes the tables there.
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed --scratch $(BENCH_DIR) --page docs/benchmarks.md
+	$(BIN)/python -m benchmarks.suite $(SELECTION) $(if $(PAGE),--page $(PAGE))
+
+# Races the working tree against the commit BASE, by default the last release.
+compare: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.compare $(SELECTION) $(if $(BASE),--base $(BASE))
 
 clean:
 	rm -rf $(VENV) $(LOWEST) scratch docs/_build dist htmlcov .coverage

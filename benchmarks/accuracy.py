@@ -13,7 +13,8 @@ from zarr.storage import MemoryStore
 
 import blockcur_dask as bc
 from benchmarks.full_knowledge import full_knowledge_error
-from benchmarks.new_rows import new_rows_table
+from benchmarks.new_rows import new_rows_table, single_points_table
+from benchmarks.support import load as load_stored
 from benchmarks.support import publish, table
 
 CASES = [
@@ -60,7 +61,7 @@ TOLERANCES = [
 def load(data, name):
     if name.endswith(".T"):
         return np.ascontiguousarray(load(data, name.removesuffix(".T")).T)
-    A = np.load(data / "matrices" / f"{name}.npz")["A"]
+    A = load_stored(data, name)
     return np.maximum(A, 0) if name == "hapmap3" else A  # -1 marks a missing genotype.
 
 
@@ -115,6 +116,7 @@ def pools(options):
 
 def new_rows(options):
     publish(options.page, "new rows", new_rows_table(partial(load, options.data)))
+    publish(options.page, "single points", single_points_table(options.data))
 
 
 def tolerances(options):
@@ -165,7 +167,7 @@ def main():
     data = os.environ.get("BLOCKCUR_DATA")
     parser.add_argument("--data", type=Path, default=data, required=data is None)
     parser.add_argument("--page", type=Path, help="the docs page whose tables to rewrite")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", bc.BlockCURWarning)

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 import blockcur_dask as bc
 from benchmarks import paper_race
 from benchmarks.paper_race import TIME_COLUMNS
-from benchmarks.paper_report import load, parser_for, print_table, save
+from benchmarks.paper_report import parser_for, save
+from benchmarks.support import load, local_client, print_table
 
 BLOCK_SIZE = 12
 
@@ -36,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
         rows = paper_race.indexed_rows(path, r)
         scores = bc.block_leverage_scores(A[rows], r, block_size=1)
         heats = paper_race.draw_heats(scores, edges, options)
-        with paper_race.local_client(options.workers) as client:
+        with local_client(options.workers) as client:
             ways = paper_race.with_small_chunk_variants(paper_race.ways(path, rows, client))
             seconds = {name: paper_race.race(way, heats) for name, way in ways.items()}
     errors = np.array([heat.errors(error) for heat in heats])

@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import blockcur_dask as bc
-from benchmarks.paper_report import load, parser_for, print_table, save
+from benchmarks.paper_report import parser_for, save
+from benchmarks.support import load, print_table
 
 SAMPLES_PER_MINUTE = 4 * 60
 RANKS, BLOCK_SIZES, N_ROWS = (3, 5), (60, 120), 20

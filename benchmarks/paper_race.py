@@ -6,7 +6,6 @@ they read where it was read. They differ only in which columns they ask for.
 
 import argparse
 import contextlib
-import logging
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
-from distributed import Client, LocalCluster, Scheduler, wait
+from distributed import Client, Scheduler, wait
 from matplotlib.axes import Axes
 
 import blockcur_dask as bc
@@ -83,22 +82,6 @@ def add_cluster_arguments(parser: argparse.ArgumentParser, most_blocks: int, rep
     parser.add_argument("--repeats", type=int, default=repeats, help="draws at each g")
     parser.add_argument("--workers", type=int, default=2, help="one thread each")
     parser.add_argument("--scratch", type=Path, help="folder for the temporary Zarr store")
-
-
-@contextlib.contextmanager
-def local_client(workers: int) -> Iterator[Client]:
-    with (
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
 
 
 @contextlib.contextmanager

@@ -1,11 +1,9 @@
-"""Arguments, data, tables and figures that the paper's three experiments share."""
+"""Arguments and figures that the paper's three experiments share."""
 
 import argparse
 import os
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 
@@ -24,20 +22,6 @@ def parser_for(description: str | None, data: bool) -> argparse.ArgumentParser:
             help="folder of .npz matrices with the key A (default: $BLOCKCUR_DATA)",
         )
     return parser
-
-
-def load(folder: Path, name: str) -> np.ndarray:
-    for path in (folder / f"{name}.npz", folder / "matrices" / f"{name}.npz"):
-        if path.is_file():
-            with np.load(path) as file:
-                return file["A"]
-    raise SystemExit(f"There is no {name}.npz in {folder}. docs/paper.md says how to make it.")
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print()
 
 
 def save(figure: Figure, folder: Path, name: str) -> None:

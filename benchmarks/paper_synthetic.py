@@ -15,7 +15,8 @@ from scipy.linalg import solve_triangular
 
 from benchmarks import paper_race
 from benchmarks.paper_race import TIME_COLUMNS, Heat
-from benchmarks.paper_report import parser_for, print_table, save
+from benchmarks.paper_report import parser_for, save
+from benchmarks.support import local_client, print_table
 
 BLOCK_COUNT = 100
 Measured = tuple[list[Heat], np.ndarray, dict[str, np.ndarray]]
@@ -102,7 +103,7 @@ def main(argv: list[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if any(n < BLOCK_COUNT or n % BLOCK_COUNT for n in options.sizes):
         parser.error(f"each size must be a multiple of {BLOCK_COUNT}")
-    with paper_race.local_client(options.workers) as client:
+    with local_client(options.workers) as client:
         found = {n: measure(n, options, client) for n in options.sizes}
     report(found, options.out)
 

@@ -8,8 +8,8 @@ import pytest
 
 import blockcur_dask as bc
 from benchmarks import paper_eda
-from benchmarks.paper_report import load
 from benchmarks.paper_synthetic import Factored, gaussian
+from benchmarks.support import load
 from tests.linalg import definitions as paper
 from tests.support import low_rank, relative_error
 

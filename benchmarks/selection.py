@@ -1,0 +1,44 @@
+"""The command line that the suite and the comparison share, and the order of their work."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks.workloads import GROUPS, WORKLOADS
+
+
+def parser_for(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=[*GROUPS, *WORKLOADS],
+        default=["decompose", "pca"],
+        help="workloads, or groups of them (default: decompose pca)",
+    )
+    parser.add_argument(
+        "--scratch",
+        type=lambda text: Path(text).resolve(),
+        default="scratch",
+        help="where data and exact answers are kept",
+    )
+    parser.add_argument(
+        "--seconds", type=float, default=6, help="go on to further seeds for this long"
+    )
+    return parser
+
+
+def in_turn(names, scratch):
+    """Yields each workload named, with a temporary folder for the stores that it needs.
+
+    Workloads that read the same store follow one another and share a folder.
+    """
+    scratch.mkdir(parents=True, exist_ok=True)
+    batches = {}
+    for workload in WORKLOADS.values():
+        if workload.name in names or any(workload in GROUPS.get(name, []) for name in names):
+            batches.setdefault((workload.data, workload.prepare), []).append(workload)
+    for batch in batches.values():
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            for workload in batch:
+                yield workload, Path(folder)
