@@ -2,7 +2,7 @@
 
 import gzip
 import os
-import shutil
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -38,11 +38,12 @@ class Data:
         folder = self.folder(scratch)
         if folder.exists():
             return
-        unfinished = folder.with_suffix(".unfinished")
-        shutil.rmtree(unfinished, ignore_errors=True)
-        unfinished.mkdir(parents=True)
-        _write(unfinished / self.file, self.make())
-        unfinished.rename(folder)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as temporary:
+            unfinished = Path(temporary, "unfinished")
+            unfinished.mkdir()
+            _write(unfinished / self.file, self.make())
+            unfinished.rename(folder)
         os.sync()  # So that no timed run pays for these writes.
 
     def open(self, scratch):

@@ -16,6 +16,13 @@ from benchmarks.support import load, local_client, print_table
 BLOCK_SIZE = 12
 
 
+def default_errors(A: np.ndarray, rows: np.ndarray, g: int) -> list[float]:
+    """The default method's error with g blocks, and with as many single columns."""
+    sizes = [(BLOCK_SIZE, g), (1, g * BLOCK_SIZE)]
+    runs = [bc.decompose(A, rows=rows, block_size=s, n_blocks=n, seed=0) for s, n in sizes]
+    return [cur.error(A) for cur in runs]
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = parser_for(__doc__, data=True)
     parser.add_argument("--rows", type=int, help="r (default: a sixth of the rows)")
@@ -41,18 +48,18 @@ def main(argv: list[str] | None = None) -> None:
             ways = paper_race.with_small_chunk_variants(paper_race.ways(path, rows, client))
             seconds = {name: paper_race.race(way, heats) for name, way in ways.items()}
     errors = np.array([heat.errors(error) for heat in heats])
-    default = {
-        g: bc.decompose(A, rows=rows, n_blocks=g, block_size=BLOCK_SIZE, seed=0).error(A)
-        for g in counts
-    }
+    default = {g: default_errors(A, rows, g) for g in counts}
     print_table(
         ["A in", *TIME_COLUMNS],
         [[name, *paper_race.time_cells(each)] for name, each in seconds.items()],
     )
     print(paper_race.chunks_line(heats, edges), end="\n\n")
     print_table(
-        ["g", "Algorithm 1's error: blocks / columns", "default method's error"],
-        [[g, paper_race.error_cell(heats, errors, g), f"{default[g]:.3f}"] for g in counts],
+        ["g", "Algorithm 1's error: blocks / columns", "the default method's"],
+        [
+            [g, paper_race.error_cell(heats, errors, g), "{:.3f} / {:.3f}".format(*default[g])]
+            for g in counts
+        ],
     )
     figure = Figure((10, 3.6), layout="constrained")
     speed, accuracy = figure.subplots(1, 2)
@@ -63,7 +70,7 @@ def main(argv: list[str] | None = None) -> None:
     speed.set(title="Speed-up in sampling C and R", xlabel="blocks g", ylim=(0, None))
     accuracy.plot(drawn, errors[:, 0], "o", label="blocks")
     accuracy.plot(drawn, errors[:, 1], "x", label="single columns")
-    accuracy.plot(counts, list(default.values()), ":", label="default method")
+    accuracy.plot(counts, [default[g][0] for g in counts], ":", label="default method")
     accuracy.set(title="|A - CUR| / |A|", xlabel="blocks g", yscale="log")
     for axes in (speed, accuracy):
         axes.legend(fontsize="small")

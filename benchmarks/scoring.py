@@ -72,11 +72,10 @@ class Truth:
             X -= np.asarray(X.mean(axis=0, dtype=float), X.dtype)
         if scale:
             X /= np.asarray(X.std(axis=0, dtype=float), X.dtype)
-        entries = X.data if scipy.sparse.issparse(X) else X
-        pieces = entries if isinstance(X, da.Array) else da.from_array(entries, name=False)
+        entries = X.data[None] if scipy.sparse.issparse(X) else X
         self.X = X
         self.center = center
-        self.total = float(da.square(pieces.astype(float)).sum())
+        self.total = float(np.einsum("ij,ij->", entries, entries, dtype=float))
         self.exact = None
 
     def solve(self, k, cache):

@@ -31,11 +31,11 @@ def parser_for(description):
 def in_turn(names, scratch):
     """Yields each workload named, with a temporary folder for the stores that it needs.
 
-    Workloads that read the same store follow one another and share a folder.
+    Those on the same matrix follow one another, and those on the same store share a folder.
     """
     scratch.mkdir(parents=True, exist_ok=True)
     batches = {}
-    for workload in WORKLOADS.values():
+    for workload in sorted(WORKLOADS.values(), key=lambda each: each.data.file):
         if workload.name in names or any(workload in GROUPS.get(name, []) for name in names):
             batches.setdefault((workload.data, workload.prepare), []).append(workload)
     for batch in batches.values():

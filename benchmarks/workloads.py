@@ -1,8 +1,9 @@
 """The workloads. docs/benchmarks.md describes their data."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 import blockcur_dask as bc
 from benchmarks import datasets as data
@@ -12,6 +13,11 @@ from benchmarks.scoring import Truth
 # What `prepare` writes, in a folder that belongs to one version of the package.
 OWN_STORE = "own.zarr"
 OWN_INDEX = "own.index"
+
+
+@lru_cache(maxsize=1)
+def _truth(matrix, scratch, center, scale):
+    return Truth(matrix.open(scratch), center, scale)
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Workload:
         k = arguments.get("n_components")
         center = arguments.get("center", k is not None)
         scale = arguments.get("scale", False)
-        truth = Truth(self.data.open(scratch), center, scale)
+        truth = copy.copy(_truth(self.data, scratch, center, scale))
         if k is not None:
             truth.solve(k, self.data.folder(scratch) / f"exact-{k}-{center}-{scale}.npz")
         return truth
