@@ -5,12 +5,12 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 
 from benchmarks.runner import ROOT, Failed, Version, started
 from benchmarks.selection import in_turn, parser_for
 from benchmarks.support import lacking, table
-from benchmarks.verdict import Verdict, geometric_mean, ratios_of, verdicts
+from benchmarks.verdict import Verdict, ratios_of, verdicts
 
 LAST_RELEASE = "96e05e6"
 HEADER = ["workload", "pairs", "base, s", "tree, s", "time", "memory", "error", "verdict"]

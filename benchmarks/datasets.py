@@ -123,7 +123,10 @@ COUNTS = Data("counts.npz", simulated.log_counts)
 GENOTYPES = Data("genotypes.bed", simulated.genotypes, (_HAS_BED_READER,))
 FIELD = Data("field.zarr", simulated.field)
 SLOW = Data("slow.zarr", simulated.slow_spectrum)
-SPARSE = Data("sparse.npz", simulated.scattered)
+SPARSE = Data(
+    "sparse.npz",
+    partial(scipy.sparse.random_array, (200_000, 100_000), density=5e-4, rng=0, format="csr"),
+)
 SMALL = Data("small.npy", lambda: np.asarray(simulated.low_rank((40, 2000), (40, 2000)), float))
 REFERENCE = Data("reference.zarr", partial(simulated.low_rank, (20_000, 40_000), (20_000, 400)))
 LARGE = Data("large.zarr", partial(simulated.low_rank, (80_000, 100_000), (20_000, 400)))

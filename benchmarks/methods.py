@@ -93,8 +93,7 @@ def sklearn_pca(source, seed, scale=False, **arguments):
     A = loaded(source)
     if scale:
         A /= A.std(axis=0)
-    is_callers = A is source
-    model = PCA(copy=is_callers, random_state=seed, **arguments)
+    model = PCA(copy=A is source, random_state=seed, **arguments)
     return Answer(model.fit_transform(A), model.components_)
 
 

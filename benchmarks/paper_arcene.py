@@ -25,22 +25,20 @@ def default_errors(A: np.ndarray, rows: np.ndarray, g: int) -> list[float]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = parser_for(__doc__, data=True)
-    parser.add_argument("--rows", type=int, help="r (default: a sixth of the rows)")
-    parser.add_argument("--columns", type=int, help="use only the first so many")
     paper_race.add_cluster_arguments(parser, most_blocks=10, repeats=3)
     options = parser.parse_args(argv)
-    stored = load(options.data, "arcene")[:, : options.columns]
+    stored = load(options.data, "arcene")
     A = stored.astype(float)
     edges = np.append(np.arange(0, A.shape[1], BLOCK_SIZE), A.shape[1])
-    counts, r = range(1, options.blocks + 1), options.rows or len(A) // 6
-    index_rows = None if options.rows is None else r
+    counts = range(1, options.blocks + 1)
+    r = len(A) // 6
 
     def error(columns: np.ndarray, weights: np.ndarray) -> float:
         C = A[:, columns] * weights
         return float(np.linalg.norm(A - C @ np.linalg.pinv(C[rows]) @ A[rows]) / np.linalg.norm(A))
 
     blocked = da.from_array(stored, (-1, BLOCK_SIZE))
-    with paper_race.ingested(blocked, index_rows, options.scratch) as path:
+    with paper_race.ingested(blocked, None, options.scratch) as path:
         rows = paper_race.indexed_rows(path, r)
         scores = bc.block_leverage_scores(A[rows], r, block_size=1)
         heats = paper_race.draw_heats(scores, edges, options)

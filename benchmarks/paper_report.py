@@ -14,13 +14,8 @@ def parser_for(description: str | None, data: bool) -> argparse.ArgumentParser:
     parser.add_argument("--out", type=Path, default=Path("scratch"), help="folder for the plots")
     if data:
         folder = os.environ.get("BLOCKCUR_DATA")
-        parser.add_argument(
-            "--data",
-            type=Path,
-            default=folder,
-            required=folder is None,
-            help="folder of .npz matrices with the key A (default: $BLOCKCUR_DATA)",
-        )
+        about = "folder of .npz matrices with the key A (default: $BLOCKCUR_DATA)"
+        parser.add_argument("--data", type=Path, default=folder, required=not folder, help=about)
     return parser
 
 

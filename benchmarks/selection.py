@@ -7,6 +7,10 @@ from pathlib import Path
 from benchmarks.workloads import GROUPS, WORKLOADS
 
 
+def _absolute(text):
+    return Path(text).resolve()
+
+
 def parser_for(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
@@ -16,15 +20,8 @@ def parser_for(description):
         default=["decompose", "pca"],
         help="workloads, or groups of them (default: decompose pca)",
     )
-    parser.add_argument(
-        "--scratch",
-        type=lambda text: Path(text).resolve(),
-        default="scratch",
-        help="where data and exact answers are kept",
-    )
-    parser.add_argument(
-        "--seconds", type=float, default=6, help="go on to further seeds for this long"
-    )
+    parser.add_argument("--scratch", type=_absolute, default="scratch", help="the cache's folder")
+    parser.add_argument("--seconds", type=float, default=6, help="how long to try further seeds")
     return parser
 
 

@@ -75,8 +75,3 @@ def genotypes():
         draws = rng.random((2, len(people), len(ancestral)), "f4")
         populations.append((draws < frequencies).sum(axis=0, dtype="i1"))
     return rng.permutation(np.vstack(populations))
-
-
-def scattered():
-    """200,000 x 100,000, with 10 million entries at random places."""
-    return scipy.sparse.random_array((200_000, 100_000), density=0.0005, rng=0, format="csr")

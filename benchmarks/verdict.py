@@ -9,17 +9,12 @@ SLOWER = 1.10
 LESS_ACCURATE = 1.02
 CONFIDENCE = 0.999
 """High, because the test is made after every pair, for every workload."""
-FEWEST_PAIRS = 3
 
 
 class Verdict(Enum):
     FINE = "fine"
     UNCLEAR = "unclear"
     WORSE = "worse"
-
-
-def geometric_mean(ratios):
-    return float(np.exp(np.mean(np.log(ratios))))
 
 
 def judge(ratios, limit):
@@ -35,7 +30,7 @@ def judge(ratios, limit):
     allowed = np.log(limit)
     if logs.mean() <= (allowed if len(logs) > 1 else 1e-6):
         return Verdict.FINE
-    if len(logs) < FEWEST_PAIRS:
+    if len(logs) == 1:
         return Verdict.UNCLEAR
     # A few pairs can agree closely by luck, so their spread counts as half the allowance at least.
     spread = max(logs.std(ddof=1), allowed / 2)

@@ -47,17 +47,14 @@ class Workload:
         return truth
 
 
-def ingested(**arguments):
-    return partial(bc.ingest, store=OWN_STORE, **arguments)
-
-
 INDEXED = partial(bc.build_index, path=OWN_INDEX)
-VIDEO_REGIONS = ingested(block_size={"y": 48, "x": 48})
-FIELD_REGIONS = ingested(block_size={"y": 72, "x": 72})
-TALL_BLOCKS = ingested(block_size=40, index_rows=360)
-WIDE_BLOCKS = ingested(block_size=4000, index_rows=360)
+VIDEO_REGIONS = partial(bc.ingest, store=OWN_STORE, block_size={"y": 48, "x": 48})
+FIELD_REGIONS = partial(bc.ingest, store=OWN_STORE, block_size={"y": 72, "x": 72})
+TALL_BLOCKS = partial(bc.ingest, store=OWN_STORE, block_size=40, index_rows=360)
+WIDE_BLOCKS = partial(bc.ingest, store=OWN_STORE, block_size=4000, index_rows=360)
 USUAL = {"n_rows": 100, "n_blocks": 3}
 TEN = run.pca(n_components=10)
+FIFTY = run.pca(n_components=50)
 SKLEARN_TEN = run.sklearn_pca(n_components=10)
 SVD_TEN = run.svd_compressed(k=10, n_power_iter=1, center=True)
 
@@ -96,16 +93,17 @@ DECOMPOSE = [
     Workload("field", data.FIELD, run.decompose(rank=10, center=True), [], FIELD_REGIONS),
 ]
 PCA = [
-    Workload(
-        "pca-fashion", data.FASHION, run.pca(n_components=50), [run.sklearn_pca(n_components=50)]
-    ),
+    Workload("pca-fashion", data.FASHION, FIFTY, [run.sklearn_pca(n_components=50)]),
     Workload("pca-video", data.VIDEO, TEN, [SKLEARN_TEN]),
     Workload("pca-video-regions", data.VIDEO, TEN, [], VIDEO_REGIONS),
     Workload(
         "pca-counts",
         data.COUNTS,
-        run.pca(n_components=50),
-        [run.sklearn_pca(n_components=50, svd_solver="arpack"), run.scanpy_pca(n_comps=50)],
+        FIFTY,
+        [
+            run.sklearn_pca(n_components=50, svd_solver="covariance_eigh"),
+            run.scanpy_pca(n_comps=50),
+        ],
     ),
     Workload(
         "pca-genotypes",
@@ -122,7 +120,7 @@ PCA = [
     Workload("pca-reference", data.REFERENCE, TEN, [run.svd_compressed(k=10, n_power_iter=1)]),
     Workload("pca-slow", data.SLOW, TEN, [SKLEARN_TEN, SVD_TEN]),
 ]
-MORE = [
+CLUSTER = [
     Workload(
         "workers",
         data.REFERENCE,
@@ -130,13 +128,6 @@ MORE = [
         [run.svd_compressed(k=40)],
         INDEXED,
         worker_memory="8GB",
-    ),
-    Workload(
-        "slow",
-        data.SLOW,
-        run.decompose(n_rows=100, n_blocks=8),
-        [run.svd_compressed(k=40), run.svd_compressed(k=40, n_power_iter=1)],
-        INDEXED,
     ),
 ]
 MEMORY = [
@@ -159,5 +150,5 @@ DISK = [
         from_disk=True,
     ),
 ]
-GROUPS = {"decompose": DECOMPOSE, "pca": PCA, "more": MORE, "memory": MEMORY, "disk": DISK}
+GROUPS = {"decompose": DECOMPOSE, "pca": PCA, "cluster": CLUSTER, "memory": MEMORY, "disk": DISK}
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group}
