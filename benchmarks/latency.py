@@ -1,6 +1,6 @@
 """Sequential round trips to S3, counted at a server on loopback that delays every answer.
 
-A call's round trips are its longest chain of requests of which each came a delay after the last.
+A call's round trips are its longest chain of requests of which each began after the last ended.
 The delay must be well over the time that this machine takes to send a batch of requests.
 """
 
@@ -19,14 +19,18 @@ from benchmarks.support import print_table
 from tests.s3_server import ENVIRONMENT, s3_server
 
 
-def round_trips(arrivals, delay):
-    count = 0
-    answered = -np.inf
-    for arrival in sorted(arrivals):
-        if arrival >= answered:
-            count += 1
-            answered = arrival + delay
-    return count
+def round_trips(s3, call, delay):
+    """A call's round trips, and its number of requests."""
+    chains = [0]  # The length of the chain that ends with each request, in order of arrival.
+
+    def hold(request):
+        chains.append(1 + chains[len(s3.requests)])  # The server lists those that it has answered.
+        time.sleep(delay)
+
+    s3.requests.clear()
+    s3.fault = hold
+    call()
+    return max(chains), len(s3.requests)
 
 
 def calls(bucket, **access):
@@ -52,24 +56,13 @@ def calls(bucket, **access):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--delay", type=float, default=2, help="seconds before each answer")
+    parser.add_argument("--delay", type=float, default=0.5, help="seconds before each answer")
     delay = parser.parse_args().delay
     warnings.simplefilter("ignore")
     os.environ.update(ENVIRONMENT)
-    arrivals = []
-    rows = []
-
-    def hold(request):
-        arrivals.append(time.monotonic())
-        time.sleep(delay)
-
     with s3_server() as s3:
         measured = calls(s3.new_bucket(), storage_options=s3.options)
-        s3.fault = hold
-        for name, call in measured.items():
-            arrivals.clear()
-            call()
-            rows.append([name, round_trips(arrivals, delay), len(arrivals)])
+        rows = [[name, *round_trips(s3, call, delay)] for name, call in measured.items()]
     print_table(["call", "round trips", "requests"], rows)
 
 
