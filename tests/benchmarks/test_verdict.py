@@ -31,7 +31,7 @@ def race(rng, slower=1.0, less_accurate=1.0):
         ([1.09] * 50, Verdict.FINE),
         ([1.15] * 3, Verdict.UNCLEAR),
         ([1.15] * 20, Verdict.WORSE),
-        ([1.7, 1.8, 1.75], Verdict.WORSE),
+        ([1.7, 1.8, 1.75, 1.7], Verdict.WORSE),
         ([0.9, 1.0, 5], Verdict.UNCLEAR),
         ([np.nan], Verdict.WORSE),
     ],
