@@ -1,7 +1,7 @@
 """A scheduler in a process of its own, as on a real cluster."""
 
 import blockcur_dask as bc
-from benchmarks.separate_cluster import separate_cluster
+from tests.separate_cluster import separate_cluster
 from tests.support import low_rank
 
 

@@ -1,4 +1,4 @@
-"""Sequential round trips to S3, counted without a clock. benchmarks/latency.py times the same."""
+"""Sequential round trips to S3, counted without a clock. benchmarks/latency.py prints the same."""
 
 import dask
 import numpy as np
