@@ -3,16 +3,11 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, cast, get_args
-
-import numpy as np
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypedDict, TypeVar, cast, get_args
 
 from blockcur_dask.errors import InputTypeError
 from blockcur_dask.readers.blocking import BlockSize, SampleDims
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Options = Mapping[str, Any] | None
 
@@ -26,33 +21,6 @@ class Source(TypedDict, total=False):
     sample_dims: SampleDims
     storage_options: Options
     read_options: Options
-
-
-class Arguments(Source, total=False):
-    """The keyword arguments of `decompose`."""
-
-    n_rows: int | None
-    n_blocks: int | None
-    rank: int | None
-    tol: float | None
-    budget: float
-    selection: Literal["greedy", "leverage", "uniform"]
-    core: Literal["ridge", "pinv", "optimal"]
-    row_selection: Literal["greedy", "uniform", "adaptive", "leverage"] | None
-    row_pool: int | None
-    blocks: Sequence[int] | np.ndarray | None
-    exclude_blocks: Sequence[int] | np.ndarray | None
-    center: bool
-    scale: bool
-    weights: Any
-    rows: Sequence[int] | np.ndarray | None
-    replace: bool
-    trials: int
-    missing: Literal["raise", "mean"]
-    seed: int | np.random.Generator | None
-    index: Any
-    client: "Client | None"
-    progress: bool | None
 
 
 _OUR_NAMES = {
@@ -69,6 +37,8 @@ _OUR_NAMES = {
 }
 """What other libraries call our arguments."""
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -91,3 +61,24 @@ def checked_keywords(function: _Function) -> _Function:
         return function(*args, **keywords)
 
     return cast(_Function, checked)
+
+
+def with_arguments_of(
+    model: Callable[_Arguments, Any],
+) -> Callable[[Callable[..., _Result]], Callable[_Arguments, _Result]]:
+    """Give a function the signature of `model`. It is called with every argument, by name."""
+
+    def adopt(function: Callable[..., _Result]) -> Callable[_Arguments, _Result]:
+        returned = inspect.signature(function).return_annotation
+        signature = inspect.signature(model).replace(return_annotation=returned)
+
+        @functools.wraps(function)
+        def called(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            bound = signature.bind(*args, **keywords)
+            bound.apply_defaults()
+            return function(**bound.arguments)
+
+        called.__signature__ = signature  # type: ignore[attr-defined]
+        return called
+
+    return adopt

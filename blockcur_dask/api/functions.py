@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from blockcur_dask.api.arguments import Arguments, Options, Source, checked_keywords
+from blockcur_dask.api.arguments import Options, Source, checked_keywords, with_arguments_of
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.cur.result import saving
@@ -126,10 +126,11 @@ def decompose(
 
 
 @checked_keywords
-def plan(A: Any, **arguments: Unpack[Arguments]) -> Plan:
+@with_arguments_of(decompose)
+def plan(A: Any, **arguments: Any) -> Plan:
     """What `decompose(A, **arguments)` will read, and its peak memory, from metadata alone."""
-    with engine_for(arguments.get("client"), False) as engine:
-        job = _job(A, dict(arguments), engine)
+    with engine_for(arguments["client"], False) as engine:
+        job = _job(A, arguments, engine)
     matrix = job.row_source.matrix
     return Plan(
         **{field.name: getattr(job.read_plan, field.name) for field in fields(job.read_plan)},
@@ -139,11 +140,10 @@ def plan(A: Any, **arguments: Unpack[Arguments]) -> Plan:
 
 
 def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
-    source = {name: arguments.pop(name, None) for name in Source.__annotations__}
-    wanted = arguments.pop("index", None)
+    source = {name: arguments[name] for name in Source.__annotations__}
+    wanted = arguments["index"]
     matrix = open_matrix(A, **source)
-    method = {k: v for k, v in arguments.items() if k not in ("client", "progress")}
-    settings = resolve_settings(matrix, **method)
+    settings = resolve_settings(matrix, arguments)
     job = prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
     if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(

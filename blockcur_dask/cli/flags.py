@@ -5,10 +5,12 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import Field, fields
 from typing import Any
 
 import click
 
+from blockcur_dask.cur.options import RunOptions, Value
 from blockcur_dask.errors import ClusterError, InputError
 
 Decorator = Callable[[Any], Any]
@@ -91,11 +93,24 @@ def _parsed(parse: Callable[[str], Any]) -> Callable[..., Any]:
     return callback
 
 
-def _choice(flag: str, choices: str, meaning: str) -> Decorator:
-    names = choices.split()
-    listed = f"{meaning}: {names[0]} (the default), {', '.join(names[1:-1])}".rstrip(", ")
-    help = f"{listed} or {names[-1]}."
-    return click.option(flag, type=click.Choice(names), metavar="NAME", help=help)
+def _flag_for(declared: Field[Any]) -> Decorator:
+    """The flag of one of a run's options."""
+    flag = "--" + declared.name.replace("_", "-")
+    kind = declared.metadata["kind"]
+    help = declared.metadata["help"]
+    if isinstance(kind, tuple):
+        listed = ", ".join([f"{kind[0]} (the default)", *kind[1:-1]])
+        help = f"{help}: {listed} or {kind[-1]}."
+        return click.option(flag, type=click.Choice(kind), metavar="NAME", help=help)
+    forms: dict[Value, dict[str, Any]] = {
+        Value.COUNT: {"type": int},
+        Value.SEED: {"type": int},
+        Value.FRACTION: {"type": float},
+        Value.SHARE: {"type": float},
+        Value.FLAG: {"is_flag": True, "default": None},
+        Value.POSITIONS: {"callback": _parsed(_integers), "metavar": "I,J,..."},
+    }
+    return click.option(flag, help=help, **forms[kind])
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
@@ -115,42 +130,7 @@ storage_options = click.option(
     help="Options for fsspec.",
 )
 method = _together(
-    click.option("--n-rows", type=int, help="Rows in R."),
-    click.option("--n-blocks", type=int, help="Blocks in C."),
-    click.option("--rank", type=int, help="Choose sizes for about this rank. [default: 10]"),
-    click.option("--tol", type=float, help="Grow until the estimated error is under this."),
-    click.option(
-        "--budget",
-        type=float,
-        help="The largest share of rows and of blocks that --tol may take. [default: 0.5]",
-    ),
-    _choice("--selection", "greedy leverage uniform", "How blocks are chosen"),
-    _choice("--core", "ridge pinv optimal", "How U is fitted"),
-    _choice("--row-selection", "greedy uniform adaptive leverage", "How rows are chosen"),
-    click.option(
-        "--row-pool",
-        type=int,
-        help="Rows to choose R from. [default: 2 x --n-rows from an index, else 8 x]",
-    ),
-    click.option(
-        "--blocks", callback=_parsed(_integers), metavar="B,...", help="Blocks that must be in C."
-    ),
-    click.option(
-        "--exclude-blocks",
-        callback=_parsed(_integers),
-        metavar="B,...",
-        help="Blocks that must not be in C.",
-    ),
-    click.option(
-        "--rows",
-        callback=_parsed(_integers),
-        metavar="I,J,...",
-        help="Put exactly these rows in R.",
-    ),
-    click.option("--replace", is_flag=True, help="Draw with replacement."),
-    click.option("--trials", type=int, help="Keep the best of this many draws."),
-    _choice("--missing", "raise mean", "What to do with scattered NaN"),
-    click.option("--seed", type=int, help="Repeats a run. [default: drawn and reported]"),
+    *map(_flag_for, fields(RunOptions)),
     click.option("--index", metavar="PATH", help="An index that is not beside its matrix."),
     click.option("--no-index", is_flag=True, help="Take rows from the matrix itself."),
 )

@@ -1,8 +1,11 @@
 """The layout of `--help`: options under headings, whole descriptions, and examples."""
 
 import inspect
+from dataclasses import fields
 
 import click
+
+from blockcur_dask.cur.options import RunOptions
 
 HEADINGS = {
     "Size of the result": "rank tol budget n_rows n_blocks n_components passes",
@@ -16,7 +19,8 @@ HEADINGS = {
     "label_columns skip_rows",
     "Running": "scheduler workers memory_limit progress",
 }
-"""The parameters under each heading, in the order shown. Any others come last."""
+"""The parameters under each heading, in the order shown. A run's other options join "Method", and
+any others come last."""
 FEWEST_GROUPED = 10
 
 
@@ -42,6 +46,9 @@ class Command(click.Command):
             heading: [left.pop(name) for name in names.split() if name in left]
             for heading, names in HEADINGS.items()
         }
+        groups["Method"] += [
+            left.pop(each.name) for each in fields(RunOptions) if each.name in left
+        ]
         for heading, listed in {**groups, "Other": list(left.values())}.items():
             if listed:
                 with formatter.section(heading):

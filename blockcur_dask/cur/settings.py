@@ -1,48 +1,45 @@
 """What a run was asked for, checked, and the sizes that follow from it."""
 
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import Field, dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from blockcur_dask.cur.options import RunOptions, Value
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.passes.weights import checked_preprocessing
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.validation import checked_seed, flag, fraction, one_of, whole_number
 
-SELECTIONS = ("greedy", "leverage", "uniform")
-CORES = ("ridge", "pinv", "optimal")
-ROW_SELECTIONS = ("greedy", "uniform", "adaptive", "leverage")
-MISSING = ("raise", "mean")
 DEFAULT_RANK = 10
 MOST_ROWS_FOR_TOL = 2048
 MOST_TRIALS = 1000
 MOST_DRAWS = 1_000_000
 
 
-@dataclass(frozen=True)
-class Settings:
-    """With `tol`, `n_rows` and `n_blocks` are the most that the budget allows."""
+_CHECKS: dict[Value, Callable[[str, Any], Any]] = {
+    Value.COUNT: whole_number,
+    Value.SEED: lambda name, value: checked_seed(value),
+    Value.FRACTION: fraction,
+    Value.SHARE: partial(fraction, allow_one=True),
+    Value.FLAG: flag,
+    Value.POSITIONS: lambda name, value: value,  # These are checked against the matrix.
+}
 
-    n_rows: int
-    n_blocks: int
-    rank: int | None
-    tol: float | None
-    budget: float
-    selection: str
-    core: str
-    row_selection: str
-    rows: np.ndarray | None
-    replace: bool
-    trials: int
-    missing: str
-    seed: int
-    row_pool: int | None
-    """How many rows the greedy choice of R reads; None until `prepare` gives the default."""
-    blocks: np.ndarray
-    exclude_blocks: np.ndarray
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(RunOptions):
+    """A run's options, checked and complete.
+
+    With `tol`, `n_rows` and `n_blocks` are the most that the budget allows. `blocks`,
+    `exclude_blocks` and any `rows` are sorted numbers. `row_pool` is None until `prepare` gives
+    its default.
+    """
+
     preprocessing: Preprocessing
 
     @property
@@ -69,132 +66,129 @@ def checked_rank(matrix: Matrix, rank: Any) -> int:
     return whole_number("rank", rank, min(m, n), "rows" if m <= n else "columns")
 
 
-def resolve_settings(
-    matrix: Matrix,
-    *,
-    n_rows: Any = None,
-    n_blocks: Any = None,
-    rank: Any = None,
-    tol: Any = None,
-    budget: Any = 0.5,
-    selection: Any = "greedy",
-    core: Any = "ridge",
-    row_selection: Any = None,
-    row_pool: Any = None,
-    rows: Any = None,
-    replace: Any = False,
-    trials: Any = 1,
-    missing: Any = "raise",
-    seed: Any = None,
-    blocks: Any = None,
-    exclude_blocks: Any = None,
-    center: Any = False,
-    scale: Any = False,
-    weights: Any = None,
-) -> Settings:
+def resolve_settings(matrix: Matrix, arguments: Mapping[str, Any]) -> Settings:
     """The arguments of `decompose`, checked, with the sizes that were left out filled in."""
-    m = matrix.shape[0]
-    count = matrix.block_count
-    selection = one_of("selection", selection, SELECTIONS)
-    core = one_of("core", core, CORES)
-    replace = flag("replace", replace)
-    what = "rows" if matrix.axis else "columns"
-    if row_selection is None:
-        drawn = rows is not None or replace or selection != "greedy" or core == "pinv"
-        row_selection = "uniform" if drawn and row_pool is None else "greedy"
-    row_selection = one_of("row_selection", row_selection, ROW_SELECTIONS)
-    if row_pool is not None:
-        row_pool = whole_number("row_pool", row_pool, m, what)
-    _check_pool(row_selection, row_pool, rows, replace)
-    trials = _at_most("trials", trials, MOST_TRIALS)
-    budget = fraction("budget", budget, allow_one=True)
-    rank = None if rank is None else checked_rank(matrix, rank)
-    blocks, exclude_blocks = _checked_blocks(blocks, exclude_blocks, count)
-    allowed = count - len(exclude_blocks)
-    if tol is not None:
-        tol = fraction("tol", tol)
-        fixed = {"n_rows": n_rows, "n_blocks": n_blocks, "rows": rows}
-        clashes = [name for name, value in fixed.items() if value is not None]
-        clashes += ["trials"] * (trials > 1) + ["replace"] * bool(replace)
-        clashes += ["row_selection='leverage'"] * (row_selection == "leverage")
-        if clashes:
+    options = {each.name: _checked(each, arguments[each.name]) for each in fields(RunOptions)}
+    steps = (arguments["center"], arguments["scale"], arguments["weights"])
+    settings = Settings(**options, preprocessing=checked_preprocessing(matrix, *steps))
+    _at_most("trials", settings.trials, MOST_TRIALS)
+    if settings.rank is not None:
+        checked_rank(matrix, settings.rank)
+    settings = _with_row_selection(matrix, settings)
+    wanted, barred = _checked_blocks(settings.blocks, settings.exclude_blocks, matrix.block_count)
+    settings = replace(settings, blocks=wanted, exclude_blocks=barred)
+    if settings.tol is not None:
+        settings = _with_budget(matrix, settings)
+    if settings.rows is not None:
+        rows = _checked_rows(settings, matrix.shape[0])
+        settings = replace(settings, rows=rows, n_rows=len(rows))
+    if settings.row_selection == "leverage" and settings.rank is None:
+        raise InputError("row_selection='leverage' scores rows for a rank. Pass rank= as well.")
+    n_rows = _row_count(matrix, settings)
+    return replace(settings, n_rows=n_rows, n_blocks=_block_count(matrix, settings, n_rows))
+
+
+def _checked(declared: Field[Any], value: Any) -> Any:
+    kind = declared.metadata["kind"]
+    if value is None and declared.metadata["optional"]:
+        return None
+    if isinstance(kind, tuple):
+        return one_of(declared.name, value, kind)
+    return _CHECKS[kind](declared.name, value)
+
+
+def _with_row_selection(matrix: Matrix, settings: Settings) -> Settings:
+    """Rows are chosen greedily, unless another option asks for the paper's uniform draw."""
+    if settings.row_selection is None:
+        as_in_paper = settings.replace or settings.selection != "greedy" or settings.core == "pinv"
+        drawn = (as_in_paper or settings.rows is not None) and settings.row_pool is None
+        settings = replace(settings, row_selection="uniform" if drawn else "greedy")
+    if settings.row_pool is not None:
+        _at_most_all_rows("row_pool", settings.row_pool, matrix)
+    _check_pool(settings)
+    return settings
+
+
+def _with_budget(matrix: Matrix, settings: Settings) -> Settings:
+    """For `tol`, the sizes are the most that it may grow to."""
+    clashes = {
+        "n_rows": settings.n_rows is not None,
+        "n_blocks": settings.n_blocks is not None,
+        "rows": settings.rows is not None,
+        "trials": settings.trials > 1,
+        "replace": settings.replace,
+        "row_selection='leverage'": settings.row_selection == "leverage",
+    }
+    for name, given in clashes.items():
+        if given:
             raise InputError(
-                f"tol grows rows and blocks by itself, so it cannot go with {clashes[0]}. "
+                f"tol grows rows and blocks by itself, so it cannot go with {name}. "
                 "Leave one out; budget= limits what tol may read."
             )
-        n_rows = min(MOST_ROWS_FOR_TOL, math.ceil(budget * m)) if row_pool is None else row_pool
-        n_blocks = min(allowed, max(len(blocks), math.ceil(budget * count)))
-    if rows is not None:
-        rows = _checked_rows(rows, m, n_rows, row_selection)
-        n_rows = len(rows)
-    if row_selection == "leverage" and rank is None:
-        raise InputError("row_selection='leverage' scores rows for a rank. Pass rank= as well.")
-    aim = rank or (DEFAULT_RANK if n_rows is None else None)
+    most_rows = min(MOST_ROWS_FOR_TOL, math.ceil(settings.budget * matrix.shape[0]))
+    most_blocks = math.ceil(settings.budget * matrix.block_count)
+    n_blocks = _within_named_blocks(most_blocks, matrix, settings)
+    return replace(settings, n_rows=settings.row_pool or most_rows, n_blocks=n_blocks)
+
+
+def _row_count(matrix: Matrix, settings: Settings) -> int:
+    n_rows = settings.n_rows
+    pool = settings.row_pool
     if n_rows is None:
-        n_rows = min(row_pool or m, rows_for(rank or DEFAULT_RANK))
-    n_rows = whole_number("n_rows", n_rows, m, what)
-    if row_pool is not None and row_pool < n_rows:
-        raise InputError(f"row_pool is {row_pool}, but R takes {n_rows} rows from it. Raise it.")
-    if n_blocks is None and len(blocks) and rank is None:
-        n_blocks = len(blocks)
+        n_rows = min(pool or matrix.shape[0], rows_for(settings.rank or DEFAULT_RANK))
+    _at_most_all_rows("n_rows", n_rows, matrix)
+    if pool is not None and pool < n_rows:
+        raise InputError(f"row_pool is {pool}, but R takes {n_rows} rows from it. Raise it.")
+    return n_rows
+
+
+def _block_count(matrix: Matrix, settings: Settings, n_rows: int) -> int:
+    n_blocks = settings.n_blocks
+    named = len(settings.blocks)
+    if n_blocks is None and named and settings.rank is None:
+        n_blocks = named
     elif n_blocks is None:
-        n_blocks = min(allowed, max(len(blocks), blocks_for(matrix, n_rows, aim)))
-    if replace and selection != "greedy":
-        n_blocks = _at_most("n_blocks", n_blocks, MOST_DRAWS)
+        rank = settings.rank or (DEFAULT_RANK if settings.n_rows is None else None)
+        n_blocks = _within_named_blocks(blocks_for(matrix, n_rows, rank), matrix, settings)
+    if settings.replace and settings.selection != "greedy":
+        _at_most("n_blocks", n_blocks, MOST_DRAWS)
     else:
-        kind = "blocks that are not excluded" if len(exclude_blocks) else "blocks"
-        n_blocks = whole_number("n_blocks", n_blocks, allowed, kind)
-    if n_blocks < len(blocks):
-        raise InputError(f"n_blocks is {n_blocks}, but blocks names {len(blocks)}. Raise it.")
-    return Settings(
-        n_rows=n_rows,
-        n_blocks=n_blocks,
-        rank=rank,
-        tol=tol,
-        budget=budget,
-        selection=selection,
-        core=core,
-        row_selection=row_selection,
-        rows=rows,
-        replace=replace,
-        trials=trials,
-        missing=one_of("missing", missing, MISSING),
-        seed=checked_seed(seed),
-        row_pool=row_pool,
-        blocks=blocks,
-        exclude_blocks=exclude_blocks,
-        preprocessing=checked_preprocessing(matrix, center, scale, weights),
-    )
+        excluded = len(settings.exclude_blocks)
+        what = "blocks that are not excluded" if excluded else "blocks"
+        whole_number("n_blocks", n_blocks, matrix.block_count - excluded, what)
+    if n_blocks < named:
+        raise InputError(f"n_blocks is {n_blocks}, but blocks names {named}. Raise it.")
+    return n_blocks
 
 
-def _at_most(name: str, value: Any, most: int) -> int:
-    if (number := whole_number(name, value)) > most:
-        raise InputError(f"{name} is {number:,}, and the limit is {most:,}. Ask for fewer.")
-    return number
+def _within_named_blocks(count: int, matrix: Matrix, settings: Settings) -> int:
+    """At least the blocks that must be in C, and at most those that may."""
+    allowed = matrix.block_count - len(settings.exclude_blocks)
+    return min(allowed, max(len(settings.blocks), count))
 
 
-def _check_pool(row_selection: str, row_pool: int | None, rows: Any, replace: bool) -> None:
-    if row_pool is not None and (row_selection != "greedy" or rows is not None):
+def _at_most_all_rows(name: str, count: int, matrix: Matrix) -> None:
+    whole_number(name, count, matrix.shape[0], "rows" if matrix.axis else "columns")
+
+
+def _at_most(name: str, count: int, most: int) -> None:
+    if count > most:
+        raise InputError(f"{name} is {count:,}, and the limit is {most:,}. Ask for fewer.")
+
+
+def _check_pool(settings: Settings) -> None:
+    greedy = settings.row_selection == "greedy"
+    if settings.row_pool is not None and (not greedy or settings.rows is not None):
         raise InputError(
             "row_pool goes with row_selection='greedy', and not with rows=. Leave it out."
         )
-    if row_selection == "greedy" and replace:
+    if greedy and settings.replace:
         raise InputError("Greedy rows are not drawn, so they cannot repeat. Leave out replace.")
 
 
 def _checked_blocks(blocks: Any, excluded: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    wanted, barred = (
-        np.zeros(0, np.int64)
-        if given is None or np.size(given) == 0
-        else _numbers(name, given, count, "block")
-        for name, given in (("blocks", _listed(blocks)), ("exclude_blocks", _listed(excluded)))
-    )
-    for given in map(np.asarray, (_listed(blocks), _listed(excluded))):
-        if given.dtype.kind in "iu" and given.size == count > 2 and given.max() <= 1:
-            raise InputError(
-                f"{count} zeros and ones could be a mask or block numbers. For a mask, pass "
-                "True and False."
-            )
+    wanted = _block_numbers("blocks", blocks, count)
+    barred = _block_numbers("exclude_blocks", excluded, count)
     if len(both := np.intersect1d(wanted, barred)):
         raise InputError(
             f"Block {both[0]} is in both blocks and exclude_blocks. Leave it out of one."
@@ -204,8 +198,17 @@ def _checked_blocks(blocks: Any, excluded: Any, count: int) -> tuple[np.ndarray,
     return wanted, barred
 
 
-def _listed(given: Any) -> Any:
-    return sorted(given) if isinstance(given, set | frozenset) else given
+def _block_numbers(name: str, given: Any, count: int) -> np.ndarray:
+    given = sorted(given) if isinstance(given, set | frozenset) else given
+    if given is None or np.size(given) == 0:
+        return np.zeros(0, np.int64)
+    numbers = _numbers(name, given, count, "block")
+    if np.asarray(given).dtype.kind in "iu" and np.size(given) == count > 2 and numbers.max() <= 1:
+        raise InputError(
+            f"{count} zeros and ones could be a mask or block numbers. For a mask, pass "
+            "True and False."
+        )
+    return numbers
 
 
 def _numbers(name: str, given: Any, count: int, what: str) -> np.ndarray:
@@ -236,9 +239,10 @@ def blocks_for(matrix: Matrix, n_rows: int, rank: int | None = None) -> int:
     return min(count, max(enough, min(3, count // 2)), max(needed, count // 2))
 
 
-def _checked_rows(rows: Any, m: int, n_rows: Any, row_selection: str) -> np.ndarray:
+def _checked_rows(settings: Settings, m: int) -> np.ndarray:
+    rows = settings.rows
     if np.size(rows) == 0 or not len(distinct := _numbers("rows", rows, m, "row")):
         raise InputError("rows must be a sequence of at least one row number, or a mask of rows.")
-    if row_selection != "uniform" or n_rows not in (None, len(distinct)):
+    if settings.row_selection != "uniform" or settings.n_rows not in (None, len(distinct)):
         raise InputError("rows= names the rows outright. Leave out n_rows and row_selection.")
     return distinct
