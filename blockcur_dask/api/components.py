@@ -132,7 +132,7 @@ class PCA:
         return self._model.state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1 pickled the model itself.
+        # Version 0.1.0 pickled the model itself.
         self._model = state["_model"] if "_model" in state else Model.from_state(state)
 
     def _along(self, axis: int, values: np.ndarray, name: str) -> Any:
