@@ -68,7 +68,9 @@ def _of_index(record: dict[str, Any], place: Place) -> Summary:
     count = len(record["rows"])
     summarised = record.get("summary") is not None
     # With axis=0 the record describes the transpose.
-    what, shown = ("row", shape) if record["matrix"]["axis"] else ("column", shape[::-1])
+    of_rows = record["matrix"]["axis"] == 1
+    what = "row" if of_rows else "column"
+    shown = shape if of_rows else shape[::-1]
     title = f"Index of {counted(count, what)} of a {shape_text(shown)} matrix, at {place}"
     facts = {"kind": "index", "index_rows": count, "shape": shape, "index_summary": summarised}
     return table(title, [_summary_line(summarised)]), facts

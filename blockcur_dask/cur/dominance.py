@@ -49,7 +49,9 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
     else:
         norms = sample.summary.column_norms(sample.preprocessing)
         spreads = sample.summary.column_norms(replace(sample.preprocessing, center=True))
-        squares, about_mean = (np.square(each / (norms.max() or 1.0)) for each in (norms, spreads))
+        largest = norms.max() or 1.0
+        squares = np.square(norms / largest)
+        about_mean = np.square(spreads / largest)
         of_mean = squares.sum() - about_mean.sum()
     # With axis=0 and no summary, only the sampled columns of the user's have been seen.
     columns = rows if sample.summary is None and not matrix.axis else np.arange(len(squares))

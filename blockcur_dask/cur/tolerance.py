@@ -58,7 +58,8 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
         live = sample.fetch(order if at_once else np.r_[held_out, drawn], True)
         held_out = held_out[np.isin(held_out, live)]
         drawn = drawn[np.isin(drawn, live)]
-        drawn, held_out = (drawn, held_out) if len(drawn) else (held_out, drawn)
+        if not len(drawn):  # They were all masked.
+            drawn, held_out = held_out, drawn
         return Rows.uniform(drawn, held_out, sample.most_live_rows, keep=keep)
 
     candidate = algorithm_1(sample, drawn_rows(r), settings, g)

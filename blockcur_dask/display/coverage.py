@@ -71,7 +71,9 @@ def of_result(result: Decomposition) -> Coverage:
         beyond = report.chunks_read / max(1, report.total_chunks)
     if beyond > 0.999 and len(blocks) < len(edges) - 1:
         scanned = np.array([[0, result.shape[1 - axis]]])
-    what, factor, other = ("row", "R", "C") if axis else ("column", "C", "R")
+    what = "row" if axis else "column"
+    factor = "R" if axis else "C"
+    other = "C" if axis else "R"
     origin = "" if report.index is None else ", from the index"
     label = f"{counted(len(sampled), what)} in {factor}{origin}"
     layers = [

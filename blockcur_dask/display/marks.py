@@ -68,7 +68,8 @@ def bars(
 def palette(fields: Sequence[np.ndarray], signed: bool) -> dict[str, Any]:
     """One colour scale for these fields. It diverges from 0 if `signed`, or if both signs count."""
     values = np.concatenate([each[np.isfinite(each)] for each in fields])
-    low, high = (values.min(), values.max()) if values.size else (0, 0)
+    low = values.min() if values.size else 0
+    high = values.max() if values.size else 0
     reach = max(-low, high)
     if signed or min(-low, high) > 0.15 * reach:
         return {"cmap": "RdBu_r", "vmin": -(reach or 1), "vmax": reach or 1}

@@ -181,8 +181,9 @@ def _entries(tile: Values, part: str, rows: slice, columns: slice) -> np.ndarray
     coo = scipy.sparse.coo_array(tile)
     if part == "data":
         return coo.data[None]
-    start, positions = (rows.start, coo.row) if part == "row" else (columns.start, coo.col)
-    return positions.astype(np.int64)[None] + start
+    if part == "row":
+        return coo.row.astype(np.int64)[None] + rows.start
+    return coo.col.astype(np.int64)[None] + columns.start
 
 
 def load(place: Place) -> Decomposition:

@@ -39,7 +39,8 @@ def best_rows(F: np.ndarray, targets: np.ndarray, count: int, precision: float) 
             norms[best] = 0
             chosen.append(best)
         if len(chosen) < count:
-            rest, targets = (X - (X @ adjoint(directions)) @ directions for X in (rest, targets))
+            rest = rest - (rest @ adjoint(directions)) @ directions
+            targets = targets - (targets @ adjoint(directions)) @ directions
     others = ranking(sizes)
     return np.r_[chosen, others[~np.isin(others, chosen)]][:count].astype(np.int64)
 

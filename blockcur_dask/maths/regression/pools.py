@@ -119,7 +119,8 @@ class ColumnPool:
         leading = root @ basis[:, -SKETCH_WIDTH:] * np.sqrt(squares)
         probes = np.hstack([leading / (np.linalg.norm(leading) or 1.0), root @ mixer])
         seen = adjoint(probes).astype(self.columns.dtype) @ self.columns
-        gain, novelty = (energy(part, 0).astype(float) for part in np.split(seen, [len(squares)]))
+        gain = energy(seen[: len(squares)], 0).astype(float)
+        novelty = energy(seen[len(squares) :], 0).astype(float)
         starts = self.edges[:-1]
         return [
             np.add.reduceat(gain / (current.penalty + novelty), starts),

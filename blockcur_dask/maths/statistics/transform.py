@@ -42,7 +42,8 @@ class Transform:
         """The transform of X[rows, columns]."""
         if (at := columns if self.axis else rows) is None:
             return self
-        mean, gain = (None if each is None else each[at] for each in (self.mean, self.gain))
+        mean = None if self.mean is None else self.mean[at]
+        gain = None if self.gain is None else self.gain[at]
         return Transform(mean, gain, self.axis)
 
     def __call__(self, X: Values, dtype: np.dtype | None = None) -> Values:
