@@ -55,11 +55,12 @@ def test_the_reference_lists_every_public_name():
     assert set(dir(bc)) - set(listed) == set()
 
 
-def test_the_climate_guide_finds_el_nino_and_errs_a_little_more_than_expected(ran):
+def test_the_climate_guide_finds_el_nino_and_errs_about_as_expected(ran):
     names = ran("docs/guides/climate.md")[1]
     nino = names["anomalies"].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
     assert np.corrcoef(names["eofs"].scores[:, 0], nino)[0, 1] > 0.9
-    assert names["error"] / 1.5 < names["cur"].completion_error < names["error"] < 0.5
+    assert names["cur"].completion_error == pytest.approx(names["error"], rel=0.2)
+    assert names["error"] < 0.5
 
 
 def test_the_scenes_guide_beats_the_simple_answers(ran):
