@@ -94,7 +94,7 @@ def index_pass(
 def write_index(
     matrix: Matrix, place: Place, rows: np.ndarray, overwrite: bool, engine: Engine
 ) -> None:
-    source = matrix.origins()
+    source = matrix.provenance.origins()
     ours = matrix.stored is not None and matrix.stored.complete
     if matrix.stored is not None and not ours:
         source |= Origins.at(store_root(matrix.stored.place)[0])

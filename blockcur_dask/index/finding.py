@@ -30,11 +30,11 @@ def default_place(matrix: Matrix) -> Place | None:
 
 def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
     """The folder for all the indexes of a store or file, and this matrix's path within it."""
-    origin = matrix.origin
+    origin = matrix.provenance.place
     name = index_name(matrix.axis)
     path = []
-    if matrix.stored is None and matrix.variable is not None:
-        path = [str(matrix.variable).replace("/", "_").replace("..", "_")]
+    if matrix.stored is None and matrix.provenance.member is not None:
+        path = [str(matrix.provenance.member).replace("/", "_").replace("..", "_")]
     if origin is None:
         return None, "/".join([*path, name])
     if matrix.stored is not None and matrix.stored.complete:
@@ -78,7 +78,7 @@ def _description(matrix: Matrix) -> dict[str, Any]:
         # Release 0.1 compares only this, so regions that are not chunks need a third value.
         "by_tile": order is not None and (matrix.columns.by_region or "regions"),
         "order": "" if order is None else _digest(order),
-        "decoding": "" if matrix.decoding is None else matrix.decoding.record,
+        "decoding": "" if matrix.provenance.decoding is None else matrix.provenance.decoding.record,
     }
 
 
@@ -102,11 +102,15 @@ def find_index(
     if index is None and _differ(then, now, "row_dims"):
         return None
     # An index of release 0.1 holds values as xarray decodes them, and is mended as it is read.
-    mend = "decoding" not in then and matrix.decoding is not None
+    mend = "decoding" not in then and matrix.provenance.decoding is not None
     for key in ("shape", "axis", "row_dims", "chunks", *(() if mend else ("dtype",))):
         if _differ(then, now, key):
             raise stale_error(place, matrix, f"{key} was {then[key]} and is now {now[key]}")
-    if matrix.origin is not None and record.get("content") and _differ(then, now, "decoding"):
+    if (
+        matrix.provenance.place is not None
+        and record.get("content")
+        and _differ(then, now, "decoding")
+    ):
         raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
     if _differ(then, now, "order" if "order" in then else "by_tile"):
         problem = (
@@ -144,7 +148,7 @@ def _tell(doubt: Doubt, place: Place, matrix: Matrix) -> tuple[str, ...]:
     )
     array = matrix.stored
     ingested = array is not None and array.complete and Origins.at(array.place).around(place)
-    if ingested or matrix.origin is None:
+    if ingested or matrix.provenance.place is None:
         return (message,)
     warn(message)
     return ()
@@ -178,7 +182,7 @@ def _differ(then: dict[str, Any], now: dict[str, Any], key: str) -> bool:
 def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: bool) -> Doubt | None:
     """Why the index may be of other values than the matrix's, if it may."""
     then = record["matrix"]
-    if matrix.origin is None and (then["chunks"] is not None or record.get("content")):
+    if matrix.provenance.place is None and (then["chunks"] is not None or record.get("content")):
         if isinstance(matrix.reader, DaskReader):
             return Doubt(
                 "it was built from a stored array, and this one is sliced, masked or computed"
@@ -191,10 +195,12 @@ def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: boo
 
 
 def _mended(place: Place, record: dict[str, Any], matrix: Matrix) -> RowIndex:
-    assert matrix.decoding is not None
+    assert matrix.provenance.decoding is not None
     index = RowIndex.opened(
         place, record, replace(matrix, dtype=np.dtype(record["matrix"]["dtype"]))
     )
     assert isinstance(index.values.reader, StoredReader)
-    reader = replace(index.values.reader, dtype=matrix.dtype, finish=matrix.decoding.masked)
+    reader = replace(
+        index.values.reader, dtype=matrix.dtype, finish=matrix.provenance.decoding.masked
+    )
     return replace(index, values=replace(index.values, reader=reader, dtype=matrix.dtype))

@@ -126,7 +126,7 @@ def check_unchanged(
 
 def _why_no_parts(matrix: Matrix, otherwise: str) -> str:
     array = matrix.stored
-    if array is None and matrix.origin is None:
+    if array is None and matrix.provenance.place is None:
         return "the matrix is in memory or computed"
     if array is not None and array.place.on_web:
         return "a web server does not list its files"
@@ -154,7 +154,7 @@ def _parts(matrix: Matrix) -> _Parts | None:
     array = matrix.stored
     if array is None or array.place.zipped:
         paths = _files(matrix)
-        with Place.of(matrix.origin or os.curdir).guarded("list"):
+        with Place.of(matrix.provenance.place or os.curdir).guarded("list"):
             stats: Any = [((status := path.stat()).st_size, change_mark(status)) for path in paths]
     elif _too_long_to_list(array):
         return None
@@ -173,11 +173,11 @@ def _parts(matrix: Matrix) -> _Parts | None:
 
 def _files(matrix: Matrix) -> list[Path]:
     """The local files that a matrix is read from: one, several, a download, or a folder's."""
-    origin = matrix.origin
+    origin = matrix.provenance.place
     if origin is None:
         return []
-    if matrix.files:
-        return [Path(each) for each in matrix.files]
+    if matrix.provenance.files:
+        return [Path(each) for each in matrix.provenance.files]
     if matrix.stored is not None:
         origin = matrix.stored.place
     if not isinstance(origin.base, Path):
@@ -193,7 +193,8 @@ def _released_sizes(matrix: Matrix, parts: _Parts) -> list[int] | None:
     """The sizes as release 0.1 records and compares them: of the chunks, or of the first file."""
     if matrix.stored is not None:
         return None if matrix.stored.place.zipped else parts.sizes
-    path = matrix.origin.folder
+    place = matrix.provenance.place
+    path = None if place is None else place.folder
     return [path.stat().st_size] if path is not None and path.is_file() else None
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.size_limits import check_regions
 
 

@@ -1,17 +1,15 @@
 """Any source as one blocked matrix. Nothing above this asks what the source was."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from blockcur_dask.matrix.axes import Axis, regular_edges
-from blockcur_dask.matrix.file_array import Decoding
 from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import DaskReader, Reader
 from blockcur_dask.matrix.rearranging import FlippedReader, TakenReader
-from blockcur_dask.storage.origins import Origins
 
 if TYPE_CHECKING:
     from blockcur_dask.storage.stored_array import StoredArray
@@ -39,19 +37,7 @@ class Matrix:
     labels: Labels | None = None
     notes: tuple[str, ...] = ()
     stored: "StoredArray | None" = None
-    origin: Any = None
-    """The `Place` that it came from, if any."""
-    origins: Callable[[], Origins] = Origins
-    """Finds every location that it is read from."""
-    variable: Any = None
-    """Which array of that place it is."""
-    version: Callable[[], str | None] = lambda: None
-    """Gives text that changes whenever the data does, or None if there is no telling."""
-    files: tuple[str, ...] = ()
-    """The files that it joins, if `origin` is only the first of several."""
-    decoding: Decoding | None = None
-    gap_cause: str = ""
-    """Sentences for an error about a gap: which stored numbers are gaps, and how to keep them."""
+    provenance: Provenance = field(default_factory=Provenance)
     region: tuple[int, ...] | None = None
     """A block's size along each dimension of a field, where `block_size` gave one."""
 
@@ -89,7 +75,8 @@ class Matrix:
     def read_notes(self) -> tuple[str, ...]:
         """What a report must add to its count of reads."""
         reader = self.reader
-        if self.origin is not None or not (isinstance(reader, DaskReader) and reader.mixes_chunks):
+        mixes_chunks = isinstance(reader, DaskReader) and reader.mixes_chunks
+        if self.provenance.place is not None or not mixes_chunks:
             return ()
         return (
             "The share read counts this Dask array's own chunks. They are computed from other "
@@ -130,7 +117,8 @@ class Matrix:
         """An entry's place in the user's terms."""
         i = row
         j = int(self.user_columns(np.array([column]))[0])
-        i, j = (i, j) if self.axis == 1 else (j, i)
+        if self.axis == 0:
+            i, j = j, i
         if self.labels is None:
             return f"row {i}, column {j}"
         return f"row {i}, column {j} ({self.labels.describe(0, i)}; {self.labels.describe(1, j)})"

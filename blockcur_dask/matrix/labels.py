@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import TableLabels
 from blockcur_dask.matrix.genotypes import are_variants
+from blockcur_dask.matrix.interfaces import TableLabels
 from blockcur_dask.matrix.matching import Match, Matcher, Side, UnmatchedError
 
 

@@ -13,7 +13,7 @@ from dask.blockwise import Blockwise
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import Axis, Hit, compact, length
-from blockcur_dask.matrix.file_array import Seekable, Selection
+from blockcur_dask.matrix.interfaces import Seekable, Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import dense
 from blockcur_dask.matrix.axes import compact
-from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.piece import Piece, Request
 from blockcur_dask.matrix.reading import Reader
 

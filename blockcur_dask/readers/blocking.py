@@ -14,8 +14,9 @@ from blockcur_dask.errors import InputError, warn
 from blockcur_dask.matrix.axes import Axis, edges_of, regular_edges
 from blockcur_dask.matrix.block_sizes import default_edges, given_edges, region_shape
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import (
     DaskReader,
     DirectReader,
@@ -64,7 +65,7 @@ def blocked(
     sample_dims: SampleDims = None,
     needs_blocks: bool = False,
 ) -> Matrix:
-    """`found` as a matrix."""
+    """Build the matrix: flatten `found` to rows and columns, and cut it into blocks."""
     wanted = _listed(sample_dims)
     if found.unflattened and found.labels and wanted not in (None, found.labels.row_dims):
         found = found.unflattened
@@ -77,7 +78,7 @@ def blocked(
     check_shape(found)
     row_dims, notes = _row_dims(found, sample_dims)
     column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
-    flatten = Flattening(*((row_dims, column_dims) if axis == 1 else (column_dims, row_dims)))
+    flatten = Flattening(row_dims, column_dims) if axis == 1 else Flattening(column_dims, row_dims)
     labels = found.labels or _labels(found, row_dims)
     region = None
     regions = None
@@ -88,19 +89,15 @@ def blocked(
     elif block_size is None and found.block_chunks is not None:
         cuts = tuple(edges_of(found.block_chunks[dim]) for dim in flatten.column_dims)
         regions = cuts if any(len(cut) > 2 for cut in cuts) else None
+    provenance = _completed_provenance(found)
+    decoding_notes = provenance.decoding.notes if provenance.decoding else ()
     matrix = replace(
         _readable(found, flatten, block_size is None and found.natural_blocks, regions),
         axis=int(axis),
-        name="the matrix" if found.origin is None else str(found.origin),
+        name="the matrix" if provenance.place is None else str(provenance.place),
         labels=labels,
-        notes=(*found.notes, *(found.packing.notes if found.packing else ()), *notes),
-        origin=found.origin,
-        origins=found.all_origins,
-        variable=found.member or (found.name if found.name is not None else found.variable),
-        version=found.version,
-        files=found.files,
-        decoding=found.packing,
-        gap_cause=found.packing.gap_cause if found.packing else "",
+        notes=(*found.notes, *decoding_notes, *notes),
+        provenance=provenance,
         region=region,
     )
     if regions is None and block_size is not None:
@@ -116,10 +113,19 @@ def blocked(
     return matrix
 
 
+def _completed_provenance(found: SourceArray) -> Provenance:
+    """The provenance, with the member's name and the origins that only the array can tell."""
+    provenance = found.provenance
+    name = provenance.variable if found.name is None else found.name
+    return replace(provenance, member=provenance.member or name, find_origins=found.all_origins)
+
+
 def _listed(dims: SampleDims) -> tuple[str | int, ...] | None:
-    return (
-        None if dims is None else (dims,) if isinstance(dims, str | int | np.integer) else (*dims,)
-    )
+    if dims is None:
+        return None
+    if isinstance(dims, str | int | np.integer):
+        return (dims,)
+    return tuple(dims)
 
 
 def _ingested_blocks(found: SourceArray, record: Mapping[str, Any]) -> BlockSize:
@@ -174,7 +180,7 @@ def _row_dims(
             # A store of regions keeps the dimensions of its block axis, and flattens the others.
             return (0,) if found.ingested["axis"] else tuple(range(len(shape) - 1)), ()
         raise InputError(
-            f"{found.origin} was ingested with sample_dims={found.labels.row_dims}. "
+            f"{found.provenance.place} was ingested with sample_dims={found.labels.row_dims}. "
             "Leave sample_dims out, or ingest the source again."
         )
     if wanted is None:
@@ -235,16 +241,19 @@ def _readable(
     check_grid([math.prod(len(cuts[dim]) - 1 for dim in dims) for dims in sides])
     rows = Axis(flatten.row_dims, tuple(cuts[dim] for dim in flatten.row_dims))
     columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_chunk)
-    columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
+    edges = columns.edges
+    if regions is not None:
+        columns, edges = columns.in_regions(regions)
     dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(meta_of(data)))
     reader: Reader
     if isinstance(data, StoredArray):
         stored = data
         density = (found.ingested or {}).get("density")
         finish: Any = None if density is None else scipy.sparse.csr_array
-        if isinstance(found.packing, Packing):
-            dtype = found.packing.dtype
-            finish = found.packing
+        decoding = found.provenance.decoding
+        if isinstance(decoding, Packing):
+            dtype = decoding.dtype
+            finish = decoding
         reader = StoredReader(data, rows, columns, dtype, finish)
     else:
         reader = DaskReader(data, rows, columns, dtype)
@@ -267,7 +276,9 @@ def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:
     m, n = data.shape[::-1] if transposed else data.shape
     rows = Axis((0,), (np.array([0, m]),))
     columns = Axis((1,), (np.array([0, n]),))
-    columns, edges = (columns, columns.edges) if regions is None else columns.in_regions(regions)
+    edges = columns.edges
+    if regions is not None:
+        columns, edges = columns.in_regions(regions)
     reader = DirectReader(data, dtype, transposed, columns.order)
     return Matrix(reader, rows, columns, dtype, edges, chunked=False, density=density)
 
@@ -287,7 +298,8 @@ def _with_default_blocks(matrix: Matrix, found: SourceArray, needs_blocks: bool)
 
 def wide_chunks_advice(matrix: Matrix) -> str:
     """What to do about a matrix whose every chunk holds a part of every block."""
-    across, along = ("columns", "rows") if matrix.axis else ("rows", "columns")
+    across = "columns" if matrix.axis else "rows"
+    along = "rows" if matrix.axis else "columns"
     ingest = "it once in blocks with bc.ingest (`blockcur ingest`)"
     if len(matrix.rows.chunk_sizes) > 1:
         other = 1 - matrix.axis
@@ -297,6 +309,6 @@ def wide_chunks_advice(matrix: Matrix) -> str:
             f"use axis={other} (--axis {other})."
         )
     cure = f"Rewrite {ingest}"
-    if matrix.origin is None:
+    if matrix.provenance.place is None:
         cure = f"Pass it computed, make it in chunks of fewer {across}, or write {ingest}"
     return f"All of {matrix.name} is read as one chunk, so every block reads all of it. {cure}."

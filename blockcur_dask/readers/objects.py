@@ -16,12 +16,14 @@ import xarray as xr
 
 from blockcur_dask.errors import InputError, InputTypeError, warn
 from blockcur_dask.maths.arrays import row_slabs
-from blockcur_dask.matrix.file_array import FileArray, Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.labels import coords_of, table_labels
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import has_other_fill, is_sparse
 from blockcur_dask.matrix.size_limits import check_size
 from blockcur_dask.readers.containers.netcdf import open_netcdf
 from blockcur_dask.readers.dask_source import meta_of, safely_read, tag_of
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.streaming import is_large
 from blockcur_dask.readers.packing import XARRAY_KEYS, Packing, without_packing
 from blockcur_dask.readers.source_array import SourceArray
@@ -29,28 +31,30 @@ from blockcur_dask.readers.tables.frames import is_frame, open_frame
 from blockcur_dask.readers.tracing import packed_alike, traced
 from blockcur_dask.readers.valid_range import without_stale_range
 from blockcur_dask.readers.xarray_internals import XARRAY_LOCK, unread
-from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.stored_array import StoredArray
 
 _KINDS = "a path or URL, a Zarr, Dask, NumPy or scipy.sparse array, a DataFrame or a DataArray"
 
 
 def from_file_array(loaded: FileArray) -> SourceArray:
+    """What a reader returned, with its labels as dimensions and coordinates."""
     found = from_object(loaded.data)
     if loaded.row_labels is not None or loaded.column_labels is not None:
         labels = table_labels(found.data.shape, loaded.row_labels, loaded.column_labels)
         found = replace(found, dims=tuple(labels.sizes), coords=labels.coords)
+    provenance = replace(
+        found.provenance,
+        decoding=loaded.provenance.decoding or found.provenance.decoding,
+        member=loaded.provenance.member,
+        files=loaded.provenance.files,
+    )
     return replace(
-        found,
-        natural_blocks=loaded.stored_chunks,
-        notes=loaded.notes,
-        packing=loaded.packing or found.packing,
-        member=loaded.member,
-        files=loaded.files,
+        found, natural_blocks=loaded.stored_chunks, notes=loaded.notes, provenance=provenance
     )
 
 
 def from_object(source: Any) -> SourceArray:
+    """An array or a frame of any library, with its labels."""
     if isinstance(source, xr.DataArray):
         source, notes = without_stale_range(source)
         labelled = _from_data_array(source)
@@ -76,7 +80,7 @@ def _from_array(source: Any) -> SourceArray:
             raise InputError("The rows have different lengths. Make them equal.") from error
     if isinstance(source, np.ndarray):
         array = np.asarray(source) if isinstance(source, np.matrix) else source
-        return SourceArray(array, version=partial(_digest, array))
+        return SourceArray(array, provenance=Provenance(version=partial(_digest, array)))
     if all(hasattr(source, name) for name in ("shape", "dtype", "ndim", "__getitem__")):
         return _from_sliceable(source)
     raise InputTypeError(f"Expected {_KINDS}; got {type(source).__name__}.")
@@ -115,7 +119,7 @@ def _from_sliceable(source: Any) -> SourceArray:
     attrs = getattr(source, "attrs", None)
     if isinstance(attrs, Mapping) and (packing := Packing.of(attrs, source.dtype)):
         lazy, packing = packing.applied(lazy)
-    return SourceArray(lazy, natural_blocks=bool(chunks), packing=packing)
+    return SourceArray(lazy, natural_blocks=bool(chunks), provenance=Provenance(decoding=packing))
 
 
 def _digest(array: np.ndarray) -> str | None:
@@ -133,11 +137,12 @@ def _from_data_array(array: xr.DataArray) -> SourceArray:
     attrs = without_packing(array.attrs)
     about: dict[str, Any] = {"coords": coords_of(array), "name": array.name, "attrs": attrs}
     lazy = array.data if array.chunks is not None else unread(array.variable)
-    opened = (
-        tag_of(lazy) if isinstance(lazy, da.Array) and attrs.keys() == array.attrs.keys() else None
-    )
+    opened = None
+    if isinstance(lazy, da.Array) and attrs.keys() == array.attrs.keys():
+        opened = tag_of(lazy)
     if opened is None or opened.labels is None:
-        return replace(opened or traced(lazy, array.attrs) or _decoded(array), dims=dims, **about)
+        found = opened or traced(lazy, array.attrs) or _decoded(array)
+        return replace(found, dims=dims, **about)
     renamed = dict(zip(opened.labels.sizes, dims, strict=True))
     rows = tuple(renamed[dim] for dim in opened.labels.row_dims)
     sizes = dict(zip(dims, array.shape, strict=True))
@@ -156,11 +161,7 @@ def _decoded(array: xr.DataArray) -> SourceArray:
         chunks = {dim: preferred.get(dim, "auto") for dim in array.dims}
         array = array.chunk(chunks, token=uuid.uuid4().hex)
         natural = bool(preferred)
-    from_zarr = "compressors" in encoding
-    found = replace(
-        _from_array(array.data),
-        origins=Origins(complete=False) if from_zarr and array.chunks is None else None,
-    )
+    found = _from_array(array.data)
     found = replace(found, natural_blocks=natural and found.natural_blocks)
     if not isinstance(meta_of(found.data), np.ndarray):
         return found
@@ -173,7 +174,7 @@ def _decoded(array: xr.DataArray) -> SourceArray:
         _warn_if_unpacked_by_hand(array, packing)
     if pending or packing.adds_to_xarray:
         data, packing = packing.applied(data, after_xarray=not pending)
-    return replace(found, data=data, packing=packing)
+    return replace(found, data=data).with_provenance(decoding=packing)
 
 
 def _warn_if_unpacked_by_hand(array: xr.DataArray, packing: Packing) -> None:

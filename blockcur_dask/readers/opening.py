@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.containers.hdf5 import open_hdf5
 from blockcur_dask.readers.containers.joining import join_netcdf
 from blockcur_dask.readers.containers.matlab import open_matlab
@@ -15,6 +14,7 @@ from blockcur_dask.readers.containers.npz import open_npz
 from blockcur_dask.readers.delimited.options import TextOptions
 from blockcur_dask.readers.delimited.table import open_text
 from blockcur_dask.readers.detection import Format, detect
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.genomics.annotated import open_h5ad
 from blockcur_dask.readers.genomics.loom import open_loom

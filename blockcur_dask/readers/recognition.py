@@ -15,7 +15,7 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
-from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.variables import dataset_variable, taken
 from blockcur_dask.readers.genomics.anndata_objects import from_anndata, is_anndata_object
 from blockcur_dask.readers.genomics.annotated import is_anndata, open_anndata_zarr
@@ -72,7 +72,7 @@ def find(
     if is_anndata_object(source):
         loaded, place = from_anndata(source, variable)
         found = from_file_array(loaded)
-        return found if place is None else replace(found, origins=Origins.at(place))
+        return found if place is None else found.with_origins(Origins.at(place))
     if variable is not None:
         raise InputError(
             f"variable={variable!r} picks an array from a group, a file, a Dataset or an AnnData, "
@@ -122,7 +122,7 @@ def _at_location(
         return _in_zarr(*committed, variable)
     if url:
         found = _at_location(download(place), variable, None, read_options)
-        return replace(found, origin=place, origins=None)
+        return found.with_provenance(place=place, find_origins=None)
     if place.folder is not None and place.folder.is_dir():
         return _in_folder(place.folder, variable, read_options)
     raise NotFoundError(f"There is no Zarr array or group at {place}. Name one, or a file.")
@@ -154,7 +154,7 @@ def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) ->
         return find_in_zarr(place, documents, variable)
     found = from_file_array(open_anndata_zarr(place, variable))
     origin = found.data.place if isinstance(found.data, StoredArray) else None
-    return replace(found, origin=origin, origins=Origins.at(place))
+    return found.with_provenance(place=origin).with_origins(Origins.at(place))
 
 
 def _in_files(
@@ -174,14 +174,21 @@ def _located(
     read_options: Mapping[str, Any] | None,
 ) -> SourceArray:
     """What was read from `paths`, with a version that changes whenever one of them does."""
-    paths = list(dict.fromkeys([*paths, *map(Path, loaded.files)]))
-    found = from_file_array(replace(loaded, files=loaded.files or tuple(map(str, paths))))
-    marks = [(str(path), (status := path.stat()).st_size, change_mark(status)) for path in paths]
+    paths = list(dict.fromkeys([*paths, *map(Path, loaded.provenance.files)]))
+    files = loaded.provenance.files or tuple(map(str, paths))
+    marks = [_file_mark(path) for path in paths]
     version = repr((marks, variable, sorted((read_options or {}).items())))
     origins = Origins.at(*map(Place, [origin, *paths, *_label_files(origin)]))
-    return replace(
-        found, origin=Place(origin), origins=origins, variable=variable, version=lambda: version
+    found = from_file_array(loaded).with_origins(origins)
+    return found.with_provenance(
+        place=Place(origin), variable=variable, files=files, version=lambda: version
     )
+
+
+def _file_mark(path: Path) -> tuple[Any, ...]:
+    """A file's path, its size and a mark of its last change."""
+    status = path.stat()
+    return str(path), status.st_size, change_mark(status)
 
 
 def _label_files(path: Path) -> list[Path]:

@@ -1,6 +1,6 @@
 """Recognising a lazy array that is a whole stored variable, so that it is read as its path is.
 
-Only such an array gets an `origin`, and only an origin leads to an index.
+Only such an array has a `place` in its provenance, and only a place leads to an index.
 """
 
 import os
@@ -14,6 +14,7 @@ import xarray as xr
 import zarr
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.provenance import Provenance, unknown_version
 from blockcur_dask.readers.containers.netcdf import stored_pieces
 from blockcur_dask.readers.dask_source import unmodified_source, wrapped_arrays
 from blockcur_dask.readers.files.failures import reading
@@ -69,8 +70,9 @@ def _in_zarr(
         return None
     own = chunks is None or any(_are(chunks, each) for each in (stored.chunks, stored.files))
     packing = Packing.of({**(attrs or {}), **applied}, stored.dtype)
-    found = replace(by_path, packing=packing, block_chunks=None if own else chunks)
-    return _unless_decoded_otherwise(found, by_path.packing)
+    found = by_path.with_provenance(decoding=packing)
+    found = replace(found, block_chunks=None if own else chunks)
+    return _unless_decoded_otherwise(found, by_path.provenance.decoding)
 
 
 def _in_netcdf(
@@ -91,13 +93,9 @@ def _in_netcdf(
     default_fill = attrs is not None and "_FillValue" not in raw.attrs
     packing = Packing.of({**(attrs or {}), **applied}, raw.dtype, default_fill)
     data, packing = stored_pieces(values, stored_chunks, packing, chunks)
-    found = SourceArray(
-        data,
-        packing=packing,
-        natural_blocks=bool(chunks or stored_chunks),
-        origin=Place.of(os.path.abspath(variable.path)),
-        member=variable.name,
-    )
+    place = Place.of(os.path.abspath(variable.path))
+    provenance = Provenance(place, member=variable.name, decoding=packing)
+    found = SourceArray(data, natural_blocks=bool(chunks or stored_chunks), provenance=provenance)
     return _unless_decoded_otherwise(found, Packing.of(raw.attrs, raw.dtype, netcdf=True))
 
 
@@ -111,15 +109,15 @@ def _are(chunks: tuple[tuple[int, ...], ...], chunk_shape: tuple[int, ...]) -> b
 
 def _unless_decoded_otherwise(found: SourceArray, by_path: Any) -> SourceArray:
     """Other values than the path gives must not share its index."""
-    if getattr(found.packing, "record", None) == getattr(by_path, "record", None):
+    if getattr(found.provenance.decoding, "record", None) == getattr(by_path, "record", None):
         return found
     note = (
-        f"The array is not decoded as the attributes of {found.origin} ask, so its index is not "
-        "used. Pass the path to have fill values and packing applied."
+        f"The array is not decoded as the attributes of {found.provenance.place} ask, so its "
+        "index is not used. Pass the path to have fill values and packing applied."
     )
-    return replace(
-        found, origin=None, origins=found.all_origins(), version=lambda: None, notes=(note,)
-    )
+    found = found.with_origins(found.all_origins())
+    found = found.with_provenance(place=None, version=unknown_version)
+    return replace(found, notes=(note,))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import zarr
 
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.matrix.labels import Labels, coords_of
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.size_limits import check_size
 from blockcur_dask.readers.files.variables import choose_variable, dataset_variable, taken
 from blockcur_dask.readers.packing import Packing, without_packing
@@ -81,7 +82,8 @@ def unlabelled_array(place: Place, documents: dict[str, bytes]) -> SourceArray:
         # In format 2, xarray keeps _FillValue in the array's own fill value.
         attrs = {"_FillValue": array.metadata.fill_value, **attrs}
     packing = Packing.of(attrs, array.dtype)
-    return SourceArray(array, packing=packing, origin=place, version=partial(_version, array))
+    provenance = Provenance(place, decoding=packing, version=partial(_version, array))
+    return SourceArray(array, provenance=provenance)
 
 
 def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> SourceArray:
@@ -91,7 +93,8 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
         labels = _ingested_labels(place, record)
         _check_unresized(place, found.data.shape, record, labels)
         notes = tuple(record["notes"])
-        return replace(found, packing=None, ingested=record, labels=labels, notes=notes)
+        found = found.with_provenance(decoding=None)
+        return replace(found, ingested=record, labels=labels, notes=notes)
     check_size(found.data.shape, found.data.chunks)
     dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(found.data.metadata, "dimension_names", None)
     if not dims or None in dims or len(set(dims)) < len(dims):

@@ -12,7 +12,7 @@ import numpy as np
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import Axis, Hit, length, regular_edges
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
 from blockcur_dask.matrix.reading import Flattening, working_dtype
 from blockcur_dask.storage.stored_array import StoredArray

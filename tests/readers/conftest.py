@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import zarr
 
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.storage.stored_array import StoredArray
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError, NotFoundError
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.readers.genomics.annotated import open_anndata_zarr
 from blockcur_dask.readers.opening import open_files
 from blockcur_dask.readers.recognition import find

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError, MissingExtraError, NotFoundError
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.readers.containers.hdf5 import open_hdf5
 from blockcur_dask.readers.opening import open_files
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError, StorageError
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.readers.opening import open_files
 
 A = np.random.default_rng(0).uniform(0, 100, (23, 71))

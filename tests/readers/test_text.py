@@ -11,7 +11,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.readers.delimited import body, decoding, splitting
 from blockcur_dask.readers.delimited.clean_rows import CleanRows
 from blockcur_dask.readers.opening import open_files

@@ -84,7 +84,9 @@ def write_matrix(
     share = 0 if index_rows is None else len(index_rows) / matrix.shape[0]
     require_room(place, engine, matrix, passes[-1].chunks, len(passes) + share)
     job = _job(matrix, passes)
-    with writing(place, overwrite, ("c", EXTRAS), matrix.origins(), "matrix", job) as store:
+    with writing(
+        place, overwrite, ("c", EXTRAS), matrix.provenance.origins(), "matrix", job
+    ) as store:
         # An interrupted attempt may have been given other index rows.
         index = f"{EXTRAS}/{index_name(matrix.axis)}/"
         store.delete(key for key in store.written if key.startswith(index))
@@ -115,7 +117,7 @@ def _require_memory(
 
 def _job(matrix: Matrix, passes: list[Copy]) -> str | None:
     """Names this copy of this data; None where we cannot tell that the data is unchanged."""
-    if (version := matrix.version()) is None:
+    if (version := matrix.provenance.version()) is None:
         return None
     about: tuple[Any, ...] = (
         version,
@@ -125,7 +127,7 @@ def _job(matrix: Matrix, passes: list[Copy]) -> str | None:
         matrix.rows.dims,
         passes,
     )
-    about += (matrix.region, matrix.decoding and matrix.decoding.record)
+    about += (matrix.region, matrix.provenance.decoding and matrix.provenance.decoding.record)
     return hashlib.sha1(repr(about).encode(), usedforsecurity=False).hexdigest()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import scipy.sparse
 
 from blockcur_dask.errors import InputError, NotFoundError
-from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.readers.containers.hdf5_arrays import (
     Hdf5Array,
     dataset_data,
@@ -19,6 +19,7 @@ from blockcur_dask.readers.containers.hdf5_arrays import (
     value_dtype,
 )
 from blockcur_dask.readers.containers.sparse_groups import sparse_data, sparse_layout, sparse_shape
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.limits import check_sparse_shape
 from blockcur_dask.readers.files.streaming import compressed_matrix
 from blockcur_dask.readers.files.variables import choose_variable, taken
@@ -42,7 +43,8 @@ def open_hdf5(path: str, variable: str | None) -> FileArray:
             data = dataset_data(node, transposed="MATLAB_class" in node.attrs)
         notes = (taken(name), *unwritten_notes(node))
         files = (path, *files_behind(node))
-        return FileArray(data, packing=packing, notes=notes, files=tuple(dict.fromkeys(files)))
+        provenance = Provenance(decoding=packing, files=tuple(dict.fromkeys(files)))
+        return FileArray(data, notes=notes, provenance=provenance)
 
 
 def _is_netcdf(dataset: Any) -> bool:

@@ -6,8 +6,9 @@ from itertools import pairwise
 import xarray as xr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.readers.containers.netcdf import open_netcdf
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 
 
@@ -20,8 +21,8 @@ def join_netcdf(paths: Sequence[str], variable: str | None) -> FileArray:
         with reading(path, "NetCDF"):
             loaded = open_netcdf(path, variable)
         array = loaded.data
-        variable = loaded.member
-        packings.add(loaded.packing)
+        variable = loaded.provenance.member
+        packings.add(loaded.provenance.decoding)
         notes.update(dict.fromkeys(loaded.notes))
         time = _time_name(path, array)
         if time not in array.dims:
@@ -50,14 +51,12 @@ def join_netcdf(paths: Sequence[str], variable: str | None) -> FileArray:
     arrays = [array.drop_vars(set(array.coords) - shared) for _, array in parts]
     joined = xr.concat(arrays, time, coords="different", compat="equals", join="exact")
     summary = f"{len(parts)} files were joined along {time}, in time order."
-    return FileArray(
-        joined,
-        stored_chunks=True,
-        notes=(*notes, summary),
-        packing=packings.pop() if len(packings) == 1 else None,
+    provenance = Provenance(
+        decoding=packings.pop() if len(packings) == 1 else None,
         member=variable,
         files=tuple(path for path, _ in parts),
     )
+    return FileArray(joined, stored_chunks=True, notes=(*notes, summary), provenance=provenance)
 
 
 def _time_name(path: str, array: xr.DataArray) -> Hashable:

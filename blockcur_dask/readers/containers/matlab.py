@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 from blockcur_dask.errors import InputError, ignoring
-from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.limits import check_sparse_shape
 from blockcur_dask.readers.files.variables import choose_variable, taken
 

@@ -17,8 +17,8 @@ import scipy.io
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.detection import open_bytes, wide_encoding
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.limits import check_sparse_shape
 from blockcur_dask.readers.files.raw import Scratch
 

@@ -13,10 +13,11 @@ import numpy as np
 import xarray as xr
 
 from blockcur_dask.errors import InputError, MissingExtraError, ignoring, require
-from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.size_limits import check_size
 from blockcur_dask.readers.containers.hdf5_arrays import Hdf5Array
 from blockcur_dask.readers.containers.netcdf_classic import check_complete
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.limits import check_backed
 from blockcur_dask.readers.files.streaming import Sliceable, Stamp, dense_pieces, piece_shape
@@ -79,7 +80,8 @@ def open_netcdf(path: str, variable: str | None) -> FileArray:
     unindexed = [dim for dim in array.dims if dim in array.coords and dim not in array.xindexes]
     array = array.assign_coords({dim: array[dim].variable for dim in unindexed})
     notes = (taken(member), *notes)
-    return FileArray(array, chunks is not None, notes=notes, packing=packing, member=member)
+    provenance = Provenance(member=member, decoding=packing)
+    return FileArray(array, stored_chunks=chunks is not None, notes=notes, provenance=provenance)
 
 
 def stored_pieces(

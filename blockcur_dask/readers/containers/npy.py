@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import FileArray
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.raw import RawArray, Scratch, raw_data
 from blockcur_dask.readers.files.streaming import Stamp
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import InputError, MissingExtraError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.containers.npy import Header
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import truncated
 from blockcur_dask.readers.files.limits import check_backed, check_room, check_sparse_shape
 from blockcur_dask.readers.files.raw import RawArray, Scratch, raw_data

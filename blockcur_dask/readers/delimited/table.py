@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.delimited.body import Body
 from blockcur_dask.readers.delimited.cells import NumberStyle, filled_width, has_values, loose_value
 from blockcur_dask.readers.delimited.decimals import find_style
@@ -25,6 +24,7 @@ from blockcur_dask.readers.delimited.label_cells import to_index, to_levels
 from blockcur_dask.readers.delimited.layout import Layout, find_layout
 from blockcur_dask.readers.delimited.options import TextOptions, spelled
 from blockcur_dask.readers.delimited.splitting import Row, find_splitter, head_lines
+from blockcur_dask.readers.file_array import FileArray
 
 
 def open_text(path: str, options: TextOptions) -> FileArray:

@@ -11,7 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.matrix.file_array import Seekable, Selection
+from blockcur_dask.matrix.interfaces import Seekable, Selection
 from blockcur_dask.readers.files.failures import reading, truncated
 from blockcur_dask.readers.files.streaming import Stamp, dense_pieces, is_large, piece_shape
 from blockcur_dask.sizes import per_tile

@@ -9,9 +9,9 @@ import pandas as pd
 import zarr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.containers.hdf5_arrays import dataset_data, h5py
 from blockcur_dask.readers.containers.sparse_groups import sparse_data, stored_array
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.variables import taken
 from blockcur_dask.readers.genomics.annotated import (

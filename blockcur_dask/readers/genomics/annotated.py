@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.containers.hdf5_arrays import dataset_data, hdf5_file, unwritten_notes
 from blockcur_dask.readers.containers.sparse_groups import (
     sparse_data,
@@ -14,6 +13,7 @@ from blockcur_dask.readers.containers.sparse_groups import (
     sparse_shape,
     stored_array,
 )
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.variables import Shapes, choose_variable, taken, which_variable
 from blockcur_dask.readers.zarr_groups import open_group

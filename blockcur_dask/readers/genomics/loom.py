@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.containers.hdf5 import open_hdf5
 from blockcur_dask.readers.containers.hdf5_arrays import hdf5_file, labels
+from blockcur_dask.readers.file_array import FileArray
 
 # What loompy, anndata, Seurat and the Human Cell Atlas call their labels, best first.
 _LABELS = {

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, NotFoundError, require
-from blockcur_dask.matrix.file_array import FileArray, Seekable, Selection
 from blockcur_dask.matrix.genotypes import FAMILY, FILE_IDS, VARIANT
+from blockcur_dask.matrix.interfaces import Seekable, Selection
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.streaming import Stamp
 from blockcur_dask.readers.genomics.label_files import read_label_file

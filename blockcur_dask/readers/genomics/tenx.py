@@ -13,11 +13,11 @@ import pandas as pd
 import scipy.sparse
 
 from blockcur_dask.errors import InputError, NotFoundError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.containers.hdf5 import open_hdf5
 from blockcur_dask.readers.containers.hdf5_arrays import Hdf5Array, hdf5_file, labels
 from blockcur_dask.readers.containers.matrix_market import open_matrix_market
 from blockcur_dask.readers.detection import tenx_groups
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.streaming import compressed_matrix
 from blockcur_dask.readers.files.variables import choose_variable, taken

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, InputTypeError
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.delimited.identifiers import named_columns
 from blockcur_dask.readers.delimited.options import TextOptions
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.tables.columns import (
     LABEL_OPTIONS,
     SAMPLE_ROWS,

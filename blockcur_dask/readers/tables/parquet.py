@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.delimited.label_cells import to_index
 from blockcur_dask.readers.delimited.options import TextOptions
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.streaming import Stamp, grid_of_pieces, is_large, runs
 from blockcur_dask.readers.tables.columns import (

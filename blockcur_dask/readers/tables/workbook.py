@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import IO, Any
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.matrix.file_array import FileArray
 from blockcur_dask.readers.delimited.cells import is_number
 from blockcur_dask.readers.delimited.decoding import Line
 from blockcur_dask.readers.delimited.options import TextOptions
 from blockcur_dask.readers.delimited.table import read_table
+from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.variables import choose_variable
 from blockcur_dask.readers.tables.error_cells import column_number, restore_errors
 

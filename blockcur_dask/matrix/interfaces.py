@@ -1,8 +1,7 @@
-"""What a file reader hands over, before it becomes a blocked matrix."""
+"""What a reader offers a matrix: parts of a file, labels, and a decoding of stored numbers."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -42,26 +41,3 @@ class Decoding(Protocol):
 
     def masked(self, values: np.ndarray) -> np.ndarray:
         """Values that xarray has decoded, with NaN in the gaps that xarray does not know."""
-
-
-@dataclass(frozen=True)
-class FileArray:
-    """One array from a file.
-
-    `data` is a NumPy, scipy.sparse or Dask array, a DataArray, a DataFrame or a `Seekable`.
-    `stored_chunks` says that its Dask chunks are the file's own, and so are the natural blocks;
-    otherwise they are only the pieces that it streams in. The labels are for data that cannot
-    carry its own. `notes` tell the user what was assumed, such as which line is the header.
-    """
-
-    data: Any
-    stored_chunks: bool = False
-    row_labels: TableLabels = None
-    column_labels: TableLabels = None
-    notes: tuple[str, ...] = ()
-    packing: Decoding | None = None
-    """How `data` was decoded."""
-    member: str | None = None
-    """The array's path within its file, where that names the folder of its index."""
-    files: tuple[str, ...] = ()
-    """The files that it joins, if there are several."""
