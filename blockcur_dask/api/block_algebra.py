@@ -125,7 +125,7 @@ def _in_order_of(left: Matrix, right: Matrix) -> Matrix:
 
 
 def _named(matrix: Matrix, name: str) -> Matrix:
-    return replace(matrix, name=name if matrix.origin is None else matrix.name)
+    return replace(matrix, name=name if matrix.provenance.place is None else matrix.name)
 
 
 def _checked_weights(weights: ArrayLike, count: int) -> np.ndarray:

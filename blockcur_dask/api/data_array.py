@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -14,7 +14,7 @@ from blockcur_dask.errors import keeping_filters
 from blockcur_dask.execution.graph import refuse_query_planning
 from blockcur_dask.maths.arrays import dense
 from blockcur_dask.matrix.axes import regular_edges, split
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
 from blockcur_dask.readers.blocking import check_shape
@@ -67,7 +67,8 @@ def open(
         array = xr.DataArray(data, found.coords.coords, dims, attrs=dict(found.attrs))
         array.name = found.name
     # The array outlives this call, and an index may be built meanwhile.
-    array.data = tagged(array.data, replace(found, origin=found.origin and found.origin.afresh))
+    place = found.provenance.place
+    array.data = tagged(array.data, found.with_provenance(place=place and place.afresh))
     return array
 
 
@@ -76,8 +77,8 @@ def _lazy(found: SourceArray) -> da.Array:
     data = found.data
     masked = np.ma.isMaskedArray(meta_of(data))
     dtype = working_dtype(np.dtype(data.dtype), masked)
-    if isinstance(data, StoredArray) and isinstance(found.packing, Packing):
-        dtype = found.packing.dtype
+    if isinstance(data, StoredArray) and isinstance(found.provenance.decoding, Packing):
+        dtype = found.provenance.decoding.dtype
     meta = np.empty((0,) * len(data.shape), dtype)
     if isinstance(data, da.Array):
         return data.map_blocks(_plain_chunk, dtype, meta=meta, token="open")
@@ -87,7 +88,10 @@ def _lazy(found: SourceArray) -> da.Array:
     if isinstance(data, StoredArray):
         chunks = found.block_chunks or data.files
     slices = _Slices(
-        data, found.packing if isinstance(data, StoredArray) else None, data.shape, dtype
+        data,
+        found.provenance.decoding if isinstance(data, StoredArray) else None,
+        data.shape,
+        dtype,
     )
     return da.from_array(slices, chunks, f"open-{uuid.uuid4().hex}", fancy=False, meta=meta)
 

@@ -233,7 +233,7 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
             f"Its index holds {len(index.rows)} rows and not all that this run needs; "
             "bc.build_index(..., index_rows=, overwrite=True) makes a larger one."
         )
-    elif matrix.origin is None:
+    elif matrix.provenance.place is None:
         cure = (
             "An array that is sliced, masked or computed cannot use the index of a store. Write it "
             "once with bc.ingest, or pass the stored array unmodified after bc.build_index, and "

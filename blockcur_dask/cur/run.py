@@ -135,7 +135,7 @@ def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any])
         completion_errors=completion if matrix.axis or outside >= 0.5 else None,
         blend=0.0,
         report=_report(job, blocks, answer, orientation, about),
-        origins=matrix.origins(),
+        origins=matrix.provenance.origins(),
         client=sample.engine.client,
     )
     return result.with_core(factors.U)

@@ -29,7 +29,7 @@ from blockcur_dask.matrix.axes import (
     spans_of,
     split,
 )
-from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.tiling import limited
 from blockcur_dask.sizes import bytes_of_tiles, per_tile
 

@@ -71,7 +71,7 @@ class Stripes:
     def best(cls, matrix: Matrix, k: int) -> "Stripes":
         def cost(stripes: Stripes) -> tuple[bool, float]:
             memory = stripes.stripe_bytes + 16 * stripes.length * (2 * k + 20) * 4
-            in_row_order = matrix.density is not None or matrix.origin is not None
+            in_row_order = matrix.density is not None or matrix.provenance.place is not None
             if stripes.axis == 0:
                 memory *= 2  # Only columns give scores that are exact projections.
             elif in_row_order and not matrix.chunked:

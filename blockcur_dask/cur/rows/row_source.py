@@ -13,7 +13,7 @@ from blockcur_dask.execution.passes.summary import summary_bytes, summary_grid, 
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.file_array import Seekable
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.reading import DirectReader
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.sizes import bytes_of_tiles

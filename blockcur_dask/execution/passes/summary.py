@@ -24,7 +24,7 @@ from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype, ske
 from blockcur_dask.maths.statistics.summary_parts import Parts, joined_parts, merged_parts, parts_of
 from blockcur_dask.matrix.axes import expanded, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats
 from blockcur_dask.matrix.tiling import Grid, cuts_along, plan_tiles
 from blockcur_dask.sizes import SIZES, per_tile

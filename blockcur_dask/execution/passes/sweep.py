@@ -19,7 +19,7 @@ from blockcur_dask.maths.gaps import Gaps, Position, filled, first_gap, first_hi
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.file_array import Selection
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats
 from blockcur_dask.matrix.tiling import plan_tiles
 
