@@ -1,5 +1,6 @@
 """MATLAB files before version 7.3, through SciPy. Later ones are HDF5."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,12 @@ from blockcur_dask.readers.files.variables import choose_variable, taken
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 MOST_CELLS = 10_000_000
 """The longest cell or struct array that is looked into. SciPy allocates it before reading."""
+
+
+def is_matlab_4(head: bytes, suffix: str) -> bool:
+    """Version 4 has no signature: only a type code, two sizes and a flag for complex values."""
+    header = rb"(?s)(.\x00{3}.{8}[\x00\x01]\x00{3}|\x00\x00[\x03\x04].{9}\x00{3}[\x00\x01])"
+    return suffix == ".mat" and re.match(header, head) is not None
 
 
 def open_matlab(path: str, variable: str | None) -> FileArray:

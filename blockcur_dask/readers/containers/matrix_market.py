@@ -17,8 +17,8 @@ import scipy.io
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.readers.detection import open_bytes, wide_encoding
 from blockcur_dask.readers.file_array import FileArray
+from blockcur_dask.readers.files.contents import open_bytes, wide_encoding
 from blockcur_dask.readers.files.limits import check_sparse_shape
 from blockcur_dask.readers.files.raw import Scratch
 
@@ -70,6 +70,12 @@ class _Header:
         values = [r"-?\d+(?:\.0*)?"] if "integer" in self.field else values
         fields = [r"\d+"] * 2 * (self.layout == "coordinate") + values
         return re.compile(r"[ \t]*" + r"[ \t]+".join(fields) + r"[ \t]*", re.ASCII | re.IGNORECASE)
+
+
+def is_matrix_market(head: bytes, suffix: str) -> bool:
+    """Whether a file's first bytes hold the banner, in any encoding."""
+    text = head.decode(wide_encoding(head) or "utf-8-sig", errors="ignore")
+    return re.search(r"(?i)%%MatrixMarket|^\s*%MatrixMarket", text) is not None
 
 
 def open_matrix_market(path: str) -> FileArray:

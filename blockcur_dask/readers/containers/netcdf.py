@@ -57,6 +57,11 @@ class _StoredVariable:
         return Hdf5Array(self.file, self.member, self.shape, self.dtype)[key]
 
 
+def is_netcdf_4(file: Any) -> bool:
+    """Whether an open HDF5 file was written as NetCDF."""
+    return "_NCProperties" in file.attrs
+
+
 def open_netcdf(path: str, variable: str | None) -> FileArray:
     """`variable` is a name, or a path such as 'product/sst' for a variable in a group."""
     check_complete(path)

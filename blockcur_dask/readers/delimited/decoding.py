@@ -10,7 +10,7 @@ from itertools import islice
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.readers.delimited.options import TextOptions, spelled
-from blockcur_dask.readers.detection import open_bytes, wide_encoding
+from blockcur_dask.readers.files.contents import open_bytes, wide_encoding
 
 Line = tuple[int, str]
 """A line's number as an editor shows it, and its text."""

@@ -33,6 +33,14 @@ _TABLES: dict[str, tuple[str, str | None]] = {
 COLLECTIONS = ("layers", "obsm", "obsp", "varm", "varp")
 
 
+def is_h5ad(file: Any) -> bool:
+    """Whether an open HDF5 file holds an AnnData."""
+    if file.attrs.get("encoding-type") in ("anndata", b"anndata"):
+        return True
+    # anndata 0.7 wrote no attribute at the root.
+    return all("_index" in getattr(file.get(name), "attrs", ()) for name in ("obs", "var"))
+
+
 def open_h5ad(path: str, variable: str | None) -> FileArray:
     require("h5py", "anndata", "Reading AnnData")  # anndata brings h5py with it.
     with hdf5_file(path) as file:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from blockcur_dask.readers.detection import open_bytes, wide_encoding
+from blockcur_dask.readers.files.contents import open_bytes, wide_encoding
 from blockcur_dask.readers.files.failures import reading
 
 

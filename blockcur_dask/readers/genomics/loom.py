@@ -17,6 +17,11 @@ _LABELS = {
 }
 
 
+def is_loom(file: Any) -> bool:
+    """Whether an open HDF5 file has loom's groups."""
+    return all(name in file for name in ("matrix", "row_attrs", "col_attrs"))
+
+
 def open_loom(path: str, variable: str | None) -> FileArray:
     """The main matrix or the layer that `variable` names, as stored and as loompy gives it."""
     with hdf5_file(path) as file:

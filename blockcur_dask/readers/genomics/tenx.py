@@ -16,7 +16,6 @@ from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.readers.containers.hdf5 import open_hdf5
 from blockcur_dask.readers.containers.hdf5_arrays import Hdf5Array, hdf5_file, labels
 from blockcur_dask.readers.containers.matrix_market import open_matrix_market
-from blockcur_dask.readers.detection import tenx_groups
 from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.streaming import compressed_matrix
@@ -26,6 +25,13 @@ from blockcur_dask.readers.genomics.label_files import read_label_file
 GENES = "Gene Expression"
 _FEATURE_FILES = ("features.tsv", "genes.tsv", "peaks.bed", "motifs.tsv")
 _ROWS = "Rows are cells (barcodes) and columns are features, the transpose of what is stored."
+
+
+def tenx_groups(file: Any) -> list[str]:
+    """The groups of an open HDF5 file that hold a 10x matrix: one, or one for each genome."""
+    parts = ("barcodes", "data", "indices", "indptr", "shape")
+    groups = {name: node for name in file if hasattr(node := file.get(name), "keys")}
+    return [name for name, group in groups.items() if all(part in group for part in parts)]
 
 
 def open_tenx_h5(path: str, variable: str | None) -> FileArray:

@@ -46,6 +46,11 @@ def parquet_parts(folder: Path) -> list[Path]:
     return sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.as_posix()))
 
 
+def open_parquet(path: str, options: TextOptions) -> FileArray:
+    """The table in one file."""
+    return open_parquet_files([path], options)
+
+
 def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     """One table from files with the same columns, whose rows follow each other."""
     options.refuse_all_but(LABEL_OPTIONS, "Parquet")
