@@ -28,9 +28,10 @@ from blockcur_dask.matrix.reading import (
 )
 from blockcur_dask.matrix.size_limits import check_grid, check_size
 from blockcur_dask.readers.dask_source import meta_of
+from blockcur_dask.readers.fetching import fetch_metadata
 from blockcur_dask.readers.files.limits import check_sparse_shape
 from blockcur_dask.readers.packing import Packing
-from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.recognition import check_arguments, recognise
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.stored_array import StoredArray
 from blockcur_dask.storage.stored_reader import StoredReader
@@ -54,7 +55,9 @@ def open_matrix(
     needs_blocks: bool = True,
 ) -> Matrix:
     """Open any source from its metadata. With `needs_blocks`, a single block is refused."""
-    found = find(source, variable, storage_options, read_options)
+    check_arguments(variable, read_options)
+    fetched = fetch_metadata(source, storage_options)
+    found = recognise(fetched, variable, read_options)
     return blocked(found, block_size, axis, sample_dims, needs_blocks)
 
 

@@ -1,8 +1,5 @@
-"""Recognising a source: a path or URL, or an array of any kind."""
+"""The second step of opening: which array a location or an object holds, with its labels."""
 
-import glob
-import os
-import re
 import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,11 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-import zarr
-from zarr.abc.store import Store
-from zarr.storage import StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
+from blockcur_dask.readers.fetching import (
+    Download,
+    LocalFiles,
+    LocalFolder,
+    Location,
+    ZarrNode,
+    fetch_metadata,
+)
 from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.variables import dataset_variable, taken
 from blockcur_dask.readers.genomics.anndata_objects import from_anndata, is_anndata_object
@@ -25,12 +27,10 @@ from blockcur_dask.readers.opening import open_files
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.tables.frames import is_frame, open_frame
 from blockcur_dask.readers.tables.parquet import parquet_parts
-from blockcur_dask.readers.zarr_groups import find_source
 from blockcur_dask.readers.zarr_source import find_in_zarr
-from blockcur_dask.storage.download import download
 from blockcur_dask.storage.folder import change_mark
 from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.place import Place, is_url, local_path
+from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray
 
 
@@ -41,8 +41,13 @@ def find(
     read_options: Mapping[str, Any] | None = None,
 ) -> SourceArray:
     """The array that `source` holds or names, with its labels and where it came from."""
-    if isinstance(source, SourceArray):
-        return source
+    check_arguments(variable, read_options)
+    fetched = fetch_metadata(source, storage_options)
+    return recognise(fetched, variable, read_options)
+
+
+def check_arguments(variable: Any, read_options: Any) -> None:
+    """Refuse arguments of the wrong type, before anything is fetched."""
     if not isinstance(variable, str | None):
         raise InputTypeError(
             f"variable must be the name of one array, as text, but it is {reprlib.repr(variable)}. "
@@ -53,14 +58,16 @@ def find(
             f"read_options must be a dict, such as {{'header': True}}, but it is "
             f"{reprlib.repr(read_options)}."
         )
-    if _is_paths(source):
-        return _in_files(
-            [path for each in source for path in _expand(each)], variable, read_options
-        )
-    if isinstance(source, zarr.Array | zarr.Group):
-        source = source.store_path
-    if isinstance(source, str | os.PathLike | Store | StorePath | Place):
-        return _at_location(source, variable, storage_options, read_options)
+
+
+def recognise(
+    source: Any, variable: str | None, read_options: Mapping[str, Any] | None
+) -> SourceArray:
+    """The array in what `fetch_metadata` returned: a `Location`, or an object of the user's."""
+    if isinstance(source, SourceArray):
+        return source
+    if isinstance(source, Location):
+        return _at_location(source, variable, read_options)
     if read_options and variable is None and is_frame(source):
         return from_file_array(open_frame(source, read_options))
     if read_options:
@@ -81,51 +88,19 @@ def find(
     return from_object(source)
 
 
-def _is_paths(source: Any) -> bool:
-    listed = isinstance(source, list | tuple) and len(source) > 0
-    return listed and all(isinstance(each, str | os.PathLike) for each in source)
-
-
-def _expand(pattern: "str | os.PathLike[str]") -> list[Path]:
-    if is_url(os.fspath(pattern)):
-        raise InputError("Several sources must be local files. Download them first.")
-    path = local_path(pattern)
-    paths = [path] if path.exists() else [Path(match) for match in glob.glob(str(path))]
-    if not paths and os.path.isfile(bed := f"{path}.bed"):
-        return [Path(bed)]  # PLINK's users name the three files by their common stem.
-    if not paths:
-        raise NotFoundError(f"Nothing exists at {path}. Check the path.")
-
-    def natural(path: Path) -> list[Any]:
-        return [int(word) if word.isdigit() else word for word in re.split(r"(\d+)", str(path))]
-
-    return sorted(paths, key=natural)
-
-
 def _at_location(
-    source: Any,
-    variable: str | None,
-    storage_options: Mapping[str, Any] | None,
-    read_options: Mapping[str, Any] | None,
+    location: Location, variable: str | None, read_options: Mapping[str, Any] | None
 ) -> SourceArray:
-    place = Place.of(source, storage_options)
-    if isinstance(place.base, Path) and not (place.prefix or place.is_zip):
-        paths = _expand(place.base)
-        if len(paths) > 1 or not (paths[0].is_dir() or Place(paths[0]).zipped):
-            return _in_files(paths, variable, read_options)
-        place = Place(paths[0])
-    url = place.base if isinstance(place.base, str) and not place.prefix else ""
-    committed = None if "?" in url else find_source(place)
-    if committed is not None:
+    if isinstance(location, Download):
+        found = _at_location(location.copy, variable, read_options)
+        return found.with_provenance(place=location.url, find_origins=None)
+    if isinstance(location, ZarrNode):
         if read_options:
-            raise InputError(f"read_options apply to delimited text, but {place} is Zarr.")
-        return _in_zarr(*committed, variable)
-    if url:
-        found = _at_location(download(place), variable, None, read_options)
-        return found.with_provenance(place=place, find_origins=None)
-    if place.folder is not None and place.folder.is_dir():
-        return _in_folder(place.folder, variable, read_options)
-    raise NotFoundError(f"There is no Zarr array or group at {place}. Name one, or a file.")
+            raise InputError(f"read_options apply to delimited text, but {location.place} is Zarr.")
+        return _in_zarr(location.place, location.documents, variable)
+    if isinstance(location, LocalFolder):
+        return _in_folder(location.path, variable, read_options)
+    return _in_files(location, variable, read_options)
 
 
 def _in_folder(
@@ -158,10 +133,9 @@ def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) ->
 
 
 def _in_files(
-    paths: Sequence[Path], variable: str | None, read_options: Mapping[str, Any] | None
+    files: LocalFiles, variable: str | None, read_options: Mapping[str, Any] | None
 ) -> SourceArray:
-    if len(paths) == 1 and (Place(paths[0]).zipped or (paths[0] / "zarr.json").exists()):
-        return _at_location(paths[0], variable, None, read_options)
+    paths = files.paths
     loaded = open_files([str(path) for path in paths], variable, read_options)
     return _located(loaded, paths[0], paths, variable, read_options)
 
