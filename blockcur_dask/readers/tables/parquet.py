@@ -25,7 +25,7 @@ from blockcur_dask.readers.tables.columns import (
     row_index,
     sampled,
 )
-from blockcur_dask.readers.tables.versioned import refuse_versioned
+from blockcur_dask.readers.tables.versioned import live_files_notes, refuse_versioned
 from blockcur_dask.sizes import per_tile
 
 Group = tuple[Stamp, int]
@@ -41,7 +41,7 @@ def parquet_parts(folder: Path) -> list[Path]:
     for parent, folders, files in os.walk(folder, onerror=_unlisted, followlinks=True):
         folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
         paths = (Path(parent, name) for name in files if name[0] not in "._")
-        parts += filter(_is_parquet, paths)
+        parts += filter(is_parquet, paths)
     refuse_versioned([folder, *(part.parent for part in parts)])
     return sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.as_posix()))
 
@@ -54,8 +54,6 @@ def open_parquet(path: str, options: TextOptions) -> FileArray:
 def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     """One table from files with the same columns, whose rows follow each other."""
     options.refuse_all_but(LABEL_OPTIONS, "Parquet")
-    if len(paths) > 1:
-        refuse_versioned(Path(path).parent for path in paths)
     root = os.path.commonpath(paths)
     types: dict[str, set[Any]] = {}
     heights: dict[Group, int] = {}
@@ -92,7 +90,9 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     elif rows is not None and not labels:
         notes.append("The pandas index was taken as the row labels.")
     if len(paths) > 1:
-        first, last = (os.path.relpath(paths[i], root) for i in (0, -1))
+        notes += live_files_notes(Path(path).parent for path in paths)
+        first = os.path.relpath(paths[0], root)
+        last = os.path.relpath(paths[-1], root)
         notes.append(f"The rows of {len(paths)} files were joined, from {first} to {last}.")
     data = _values(heights, names, dtype)
     return FileArray(data, row_labels=rows, column_labels=columns[numbers], notes=tuple(notes))
@@ -111,7 +111,7 @@ def _unlisted(error: OSError) -> None:
         raise error
 
 
-def _is_parquet(path: Path) -> bool:
+def is_parquet(path: Path) -> bool:
     """By its name, so that a damaged part is reported; by its bytes, as Hive gives no suffix."""
     if path.suffix.lower() in (".parquet", ".parq", ".pq") or not path.is_file():
         return path.suffix.lower() in (".parquet", ".parq", ".pq")

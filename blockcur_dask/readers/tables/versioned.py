@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from blockcur_dask.errors import InputError
@@ -13,15 +13,29 @@ _ICEBERG_METADATA = re.compile(r"(v\d+|\d+-.+?)(\.gz)?\.metadata\.json(\.gz)?")
 
 def refuse_versioned(folders: Iterable[Path]) -> None:
     """Raise if any of these folders is such a table, or lies inside one."""
+    for root, table, package in _enclosing_tables(folders):
+        raise InputError(
+            f"{root} is {table} table, whose files include deleted and replaced rows. Read it "
+            f"with the {package} package and pass the DataFrame, or pass a list of its live files."
+        )
+
+
+def live_files_notes(folders: Iterable[Path]) -> list[str]:
+    """For files in these folders that the user listed, a note on each such table that holds any."""
+    return [
+        f"{root} is {table} table. The files listed were taken to be its live files, and every "
+        "row in them was read."
+        for root, table, _ in _enclosing_tables(folders)
+    ]
+
+
+def _enclosing_tables(folders: Iterable[Path]) -> Iterator[tuple[Path, str, str]]:
+    """The root, format and reading package of each table that is or holds one of these folders."""
     resolved = {Path(os.path.realpath(folder)) for folder in set(folders)}
     enclosing = {parent for folder in resolved for parent in folder.parents}
     for folder in sorted(resolved | enclosing):
         if found := _table_format(folder):
-            table, package = found
-            raise InputError(
-                f"{folder} is {table} table, whose files include deleted and replaced rows. Read "
-                f"it with the {package} package and pass the DataFrame."
-            )
+            yield folder, *found
 
 
 def _table_format(folder: Path) -> tuple[str, str] | None:
