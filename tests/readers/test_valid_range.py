@@ -176,3 +176,12 @@ def test_a_range_of_doubles_that_only_suits_stored_units(tmp_path):
         expected = file["t"][:].filled(np.nan)
     assert np.isnan(expected).any()
     assert_allclose(bc.open(path, variable="t").values, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_a_range_that_leaves_no_value_is_named(tmp_path, center):
+    stored = np.random.default_rng(0).integers(-100, 100, (30, 20), dtype="i2")
+    attrs = {"scale_factor": 0.01, "add_offset": 280.0, "valid_min": np.int16(200)}
+    xr.Dataset({"t": (("time", "x"), stored, attrs)}).to_netcdf(tmp_path / "t.nc")
+    with pytest.raises(bc.BlockCURError, match=r"entirely NaN.*Stored numbers .*200"):
+        bc.decompose(tmp_path / "t.nc", rank=2, center=center, seed=0)

@@ -220,7 +220,8 @@ class Sample:
     def _use(self, summary: Summary) -> None:
         """Take the preprocessing's means and scales from this summary."""
         if summary.live_rows == 0 and summary.infinite is None:
-            raise InputError(f"Every row of {self.matrix.name} is entirely NaN. Check the data.")
+            problem = f"Every row of {self.matrix.name} is entirely NaN. Check the data."
+            raise InputError(self.matrix.provenance.explained(problem))
         if self.preprocessing.needs_moments:
             self._refuse_unusable(summary)
         self.summary = summary
@@ -243,10 +244,11 @@ class Sample:
     def _learn_means(self, nodes: list[Node], numbers: np.ndarray, masked_rows: np.ndarray) -> None:
         """Find the masked columns, and the means that fill gaps, from the first rows read."""
         if masked_rows.all():
-            raise InputError(
+            problem = (
                 f"All {len(numbers)} sampled rows of {self.matrix.name} are entirely NaN. "
                 "Check the data, or sample more rows."
             )
+            raise InputError(self.matrix.provenance.explained(problem))
         means = [task("column-means", column_means, values(node), ~masked_rows) for node in nodes]
         self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
         self.masks.columns = np.isnan(self.masks.means)
