@@ -41,10 +41,6 @@ class Provenance:
 
     def explained(self, message: str) -> str:
         """An error about gaps, followed by which stored numbers are gaps and how to keep them."""
-        cause = self.gap_cause
-        return f"{message} {cause}" if cause else message
-
-    @property
-    def gap_cause(self) -> str:
-        """Sentences on which stored numbers are read as gaps; empty if none are."""
-        return "" if self.decoding is None else self.decoding.gap_cause
+        if self.decoding is None or not self.decoding.gap_cause:
+            return message
+        return f"{message} {self.decoding.gap_cause}"

@@ -46,8 +46,7 @@ def gap_error(matrix: Matrix, row: int, column: int) -> InputError:
 
 
 def gap_cure(matrix: Matrix) -> str:
-    cause = f" {matrix.provenance.gap_cause}" if matrix.provenance.gap_cause else ""
-    return f"Fill such gaps, or pass missing='mean' (--missing mean).{cause}"
+    return matrix.provenance.explained("Fill such gaps, or pass missing='mean' (--missing mean).")
 
 
 def hidden_warning(matrix: Matrix, row: int, column: int) -> str:
