@@ -39,7 +39,9 @@ def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
         return None, "/".join([*path, name])
     if matrix.stored is not None and matrix.stored.complete:
         return origin.child(EXTRAS), name
-    root, path = store_root(origin) if matrix.stored is not None else (origin, path)
+    root = origin
+    if matrix.stored is not None:
+        root, path = store_root(origin)
     if root.zipped and root.prefix:
         path = [root.prefix, *path]
         root = Place(root.base)

@@ -47,7 +47,7 @@ class Format:
     join: Callable[..., FileArray] | None = None
     """Like `open`, but takes several paths."""
     in_hdf5: Callable[[Any], object] | None = None
-    """For a format built on HDF5: true of an open h5py file in it. Failing that, `suffixes` tell."""
+    """For a format built on HDF5: true of its open h5py files. Failing that, `suffixes` tell."""
     in_head: Callable[[bytes, str], bool] | None = None
     """For files without a signature: true of their first bytes and their suffix."""
     phrase: str | None = None

@@ -118,8 +118,14 @@ def _read(path: str, spans: list[ByteRange], take: Callable[[Any, int], Data]) -
             size = os.fstat(file.fileno()).st_size
             found: list[Data | None] = []
             for span in spans:
-                start, stop = span if isinstance(span, tuple) else (size - (span or size), size)
-                found.append(take(file, max(0, min(stop, size) - file.seek(max(0, start)))))
+                if isinstance(span, tuple):
+                    start, stop = span
+                else:
+                    start = size - (span or size)
+                    stop = size
+                position = file.seek(max(0, start))
+                length = max(0, min(stop, size) - position)
+                found.append(take(file, length))
             return found
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return [None] * len(spans)

@@ -91,7 +91,8 @@ class LargeArray:
         }
 
     def all_keys(self) -> list[str]:
-        height, width = self.shape if len(self.shape) == 2 else (1, *self.shape)
+        height = self.shape[0] if len(self.shape) == 2 else 1
+        width = self.shape[-1]
         return list(self.keys(slice(0, height), slice(0, width)))
 
     def encoded(self, rows: slice, columns: slice, values: Values) -> Iterator[dict[str, bytes]]:
