@@ -77,7 +77,7 @@ def _description(matrix: Matrix) -> dict[str, Any]:
         "axis": matrix.axis,
         "row_dims": list(matrix.rows.dims) if matrix.chunked else None,
         "chunks": None if matrix.stored is None else list(matrix.stored.files),
-        # Release 0.1 compares only this, so regions that are not chunks need a third value.
+        # Version 0.1.0 compares only this, so regions that are not chunks need a third value.
         "by_tile": order is not None and (matrix.columns.by_region or "regions"),
         "order": "" if order is None else _digest(order),
         "decoding": "" if matrix.provenance.decoding is None else matrix.provenance.decoding.record,
@@ -103,7 +103,7 @@ def find_index(
     now = _description(matrix)
     if index is None and _differ(then, now, "row_dims"):
         return None
-    # An index of release 0.1 holds values as xarray decodes them, and is mended as it is read.
+    # An index of 0.1.0 holds values as xarray decodes them, and is mended as it is read.
     mend = "decoding" not in then and matrix.provenance.decoding is not None
     for key in ("shape", "axis", "row_dims", "chunks", *(() if mend else ("dtype",))):
         if _differ(then, now, key):

@@ -190,7 +190,7 @@ def _files(matrix: Matrix) -> list[Path]:
 
 
 def _released_sizes(matrix: Matrix, parts: _Parts) -> list[int] | None:
-    """The sizes as release 0.1 records and compares them: of the chunks, or of the first file."""
+    """The sizes as 0.1.0 records and compares them: of the chunks, or of the first file."""
     if matrix.stored is not None:
         return None if matrix.stored.place.zipped else parts.sizes
     place = matrix.provenance.place

@@ -38,7 +38,7 @@ def copied(path):
 
 
 def as_released(index):
-    """Leave in an index's record only what release 0.1 wrote."""
+    """Leave in an index's record only what 0.1.0 wrote."""
     root = json.loads((path := Path(index, "zarr.json")).read_text())
     record = root["attributes"]["blockcur"]
     del record["content"], record["summary"], record["matrix"]["order"]

@@ -183,7 +183,7 @@ def _small_files(
         files.update({f"{EXTRAS}/labels/{key}": data for key, data in label_files.items()})
     widths = np.diff(matrix.block_edges)
     regular = np.array_equal(matrix.block_edges, regular_edges(matrix.shape[1], widths[0]))
-    # Release 0.1 would take the further dimensions of a store of regions for a mistake.
+    # Version 0.1.0 would take the further dimensions of a store of regions for a mistake.
     region = {"region": matrix.region} if isinstance(last.array, RegionArray) else {}
     record = new_record(
         "matrix",
