@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     )
     from blockcur_dask.cur.result.factors import Report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CUR",
     "PCA",
