@@ -49,9 +49,9 @@ def block_leverage_scores(
     A, client, progress, block_size, axis, variable, sample_dims, storage_options, read_options
         As in `decompose`.
     exact
-        True takes one or two passes, by QR of A's short side. False takes seven, by subspace
-        iteration, and is approximate. By default it is exact if the short side is at most 4,096
-        and the work fits in memory, and otherwise warns that it is not.
+        True takes one or two passes, by QR of A's short side. False takes four, by subspace
+        iteration, or seven if memory is short, and is approximate. By default it is exact if the
+        short side is at most 4,096 and the work fits in memory, and otherwise warns that it is not.
     seed
         Where the iteration starts.
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from blockcur_dask.components.model import (
     Loadings,
     Model,
     PCAReport,
-    completed,
     scores_of,
 )
 from blockcur_dask.errors import InputError, warn
@@ -22,11 +22,13 @@ from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.passes.sweep import Sweep, absence_warning
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.linalg.extraction import SETTLED, extract
+from blockcur_dask.linalg.extraction import SETTLED
+from blockcur_dask.linalg.iteration import completed, subspace_iteration
 from blockcur_dask.linalg.power_pass import PowerPass
 from blockcur_dask.linalg.stripes import Stripes, double_bytes, one_task_bytes
-from blockcur_dask.maths.arrays import EPS, inexact, join, precision
+from blockcur_dask.maths.arrays import EPS, inexact, join
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.statistics.deviations import deviations_of
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -82,25 +84,26 @@ class Analysis:
         stripes = Stripes.best(self.matrix, self.k)
         k = self.k
         self.require_memory(stripes)
-        Q, known = self._start(stripes)
-        step = self.power_pass(stripes)
-        rounding = precision(stripes.dtype)
-        for made in range(1, passes + 1):
-            Q = completed(Q, stripes.width, np.ones(len(Q), bool), self.rng)
-            products = step.run(f"pass {made} of {passes}", Q, known)
-            known = products.moments
-            self.checked_norm(known, products.live)
-            found = extract(products.H, products.triangle, rounding)
-            Q = found.vectors
-            if (found.angles[:k] < rounding ** (2 / 3)).all():
+        start, known = self._start(stripes)
+        steps = subspace_iteration(self.power_pass(stripes), start, known, passes, self.rng)
+        del start
+        for step in steps:
+            self.checked_norm(step.products.moments, step.products.live)
+            if (step.triplets.angles[:k] < step.rounding ** (2 / 3)).all():
                 break
-        other = products.combined(self.sweep, found.combination[:, :k], inexact(self.matrix.dtype))
-        left, right = (Q[:, :k], other) if stripes.axis else (other, Q[:, :k])
+        steps.close()
+        products = step.products
+        found = step.triplets
+        dtype = inexact(self.matrix.dtype)
+        along_lines = found.vectors[:, :k]
+        across_lines = products.combined(self.engine, found.combination[:, :k], dtype)
+        left = along_lines if stripes.axis else across_lines
+        right = across_lines if stripes.axis else along_lines
         settled = np.append(found.angles <= SETTLED, np.ones(k, bool))[:k]
         if not settled.all():
-            self.cautions.append(_unsettled_warning(settled, made))
-        triplets = Triplets(left, found.values[:k], right, known, products.live)
-        return self._model(triplets, settled, "passes", made, rounding)
+            self.cautions.append(_unsettled_warning(settled, step.number))
+        triplets = Triplets(left, found.values[:k], right, products.moments, products.live)
+        return self._model(triplets, settled, "passes", step.number, step.rounding)
 
     def _start(self, stripes: Stripes) -> tuple[np.ndarray, Any]:
         """The sample's leading vectors along the lines, and its columns' moments."""
@@ -118,13 +121,14 @@ class Analysis:
                 f"Each pass read the matrix twice, as {format_bytes(int(stripes.stripe_bytes))} of "
                 "it would otherwise have had to stay in memory."
             )
-        return PowerPass(self.sweep, stripes, self.preprocessing, self.settings["seed"])
+        prepare = partial(deviations_of, dtype=stripes.dtype)
+        return PowerPass(self.sweep, stripes, prepare, self.preprocessing, self.settings["seed"])
 
     def require_memory(self, stripes: Stripes, with_pass: bool = True) -> None:
         engine = self.engine
         needed: float = peak_bytes(engine.resources, 0, stripes.sample_bytes())
         if with_pass:
-            needed = max(needed, stripes.pass_bytes(engine, stripes.rereads(engine)))
+            needed = max(needed, stripes.pass_bytes(engine))
         require_memory(needed, engine.resources, "This analysis", _CURE)
         cure = "Ask for fewer components, or call it from a process with more memory."
         require_memory(stripes.caller_bytes(self.k), Engine().resources, "The result", cure)

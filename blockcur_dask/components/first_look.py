@@ -17,7 +17,7 @@ from blockcur_dask.components.model import Loadings, Model, phases, scores_of
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.linalg.power_pass import Products
+from blockcur_dask.linalg.stripe_products import Products
 from blockcur_dask.linalg.stripes import Stripes, can_sample
 from blockcur_dask.maths.arrays import Values, adjoint, wide
 from blockcur_dask.maths.statistics.deviations import deviations_of
@@ -161,7 +161,7 @@ def _projected(
         run = run.on(engine)
         run.require_memory(stripes)
         products = run.power_pass(stripes).run("reading the matrix", Q, known)
-        return products.combined(run.sweep, np.eye(Q.shape[1]), wide(stripes.dtype)), products
+        return products.combined(engine, np.eye(Q.shape[1]), wide(stripes.dtype)), products
 
 
 def _later_loadings(

@@ -167,15 +167,3 @@ def scores_of(left: np.ndarray, factors: np.ndarray, live: np.ndarray, A: Matrix
         scores[span] = left[span] * factors
     scores[~live] = np.nan
     return scores
-
-
-def completed(
-    vectors: np.ndarray, count: int, live: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Orthonormal `vectors`, and random ones up to `count` that are 0 outside `live`."""
-    if vectors.shape[1] >= count:
-        return vectors[:, :count]
-    more = rng.standard_normal((len(vectors), count - vectors.shape[1])) * live[:, None]
-    for _ in range(2):  # A second round restores what rounding leaves of the first.
-        more = np.linalg.qr(more - vectors @ (vectors.conj().T @ more))[0]
-    return np.hstack([vectors, more])

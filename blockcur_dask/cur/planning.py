@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
+from blockcur_dask.cur.rows.drawing import as_scored
 from blockcur_dask.cur.rows.row_source import RowSource, uniform_share
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.execution.engine import Resources
@@ -80,7 +81,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     later = max(0, settings.n_rows - uniform_share(settings))
     later = settings.n_rows if later and settings.tol else later
     if settings.row_selection == "leverage":
-        passes = row_score_passes(matrix, settings.rank or 1)
+        passes = row_score_passes(as_scored(matrix, settings), settings.rank or 1, resources)
         steps[0] = _scattered_step("rows", row_source, len(first))
         steps.insert(0, Step("row scores", "matrix", *(passes * each for each in everything)))
     steps = _with_summary(steps, row_source, settings)

@@ -10,16 +10,22 @@ from functools import partial
 
 import numpy as np
 
-from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
+from blockcur_dask.execution.engine import Resources
+from blockcur_dask.execution.graph import Node, constant, task, values
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.scheduler import svd_on_scheduler
 from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.linalg.iteration import completed, subspace_iteration
+from blockcur_dask.linalg.plain_tile import PlainTile, zero_moments
+from blockcur_dask.linalg.power_pass import PowerPass
+from blockcur_dask.linalg.stripes import PROBES, Stripes
 from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import (
     EPS,
     Values,
     adjoint,
     energy,
+    is_moderate,
     largest,
     precision,
     product,
@@ -27,17 +33,16 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.spectrum import Spectrum, numerical_rank
+from blockcur_dask.maths.spectrum import Spectrum, merge_triangles, numerical_rank
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.piece import Piece, ReadStats
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.sizes import per_tile
 
 LONGEST_EXACT_SIDE = 4096
 """Past this, QR costs far more than the iteration's extra passes."""
 ITERATIONS = 3
-ITERATION_PASSES = 2 * ITERATIONS + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +121,19 @@ def exact_bytes(matrix: Matrix, rank: int) -> float:
 
 
 def iteration_width(matrix: Matrix, rank: int) -> int:
+    """How many vectors are iterated."""
     return min(2 * rank + 10, *matrix.shape)
+
+
+def iteration_stripes(matrix: Matrix, rank: int) -> Stripes:
+    """Stripes that span the short side, so that only its vectors come to the calling process."""
+    return Stripes.in_double(matrix, long_axis(matrix), iteration_width(matrix, rank))
+
+
+def most_iteration_reads(matrix: Matrix, rank: int, resources: Resources) -> int:
+    """The most times that `by_iteration` reads the matrix, with the step that it may repeat."""
+    reads_per_step = 2 if iteration_stripes(matrix, rank).too_large_to_keep(resources) else 1
+    return (ITERATIONS + 1) * reads_per_step + 1
 
 
 def iteration_bytes(matrix: Matrix, rank: int) -> float:
@@ -127,6 +144,12 @@ def iteration_bytes(matrix: Matrix, rank: int) -> float:
 def spectrum_of(sweep: Sweep, panels: list[Node], rounding: float) -> tuple[Spectrum, float]:
     """The spectrum of panels set side by side, and its unit. QR itself needs no scaling."""
     (triangle,) = sweep.run("factoring", [triangle_node(panels, 1.0)])
+    return _spectrum_of_triangle(sweep, triangle, rounding)
+
+
+def _spectrum_of_triangle(
+    sweep: Sweep, triangle: np.ndarray, rounding: float
+) -> tuple[Spectrum, float]:
     unit = unit_for(largest(triangle))
     placed = svd_on_scheduler(triangle / unit, sweep.engine.client)
     rank = numerical_rank(placed.values, max(sweep.matrix.shape), rounding)
@@ -147,59 +170,55 @@ def exactly(sweep: Sweep, rank: int) -> Leading:
 
 
 def by_iteration(sweep: Sweep, rank: int, seed: int) -> Leading:
-    """By subspace iteration from a random start, in `ITERATION_PASSES` passes for both sides."""
+    """By `ITERATIONS` steps of subspace iteration from a random start, and one more pass.
+
+    That pass projects X on the subspace. The projection's SVD gives the vectors of both sides, and
+    its rounding, unlike that of a step's triplets, cannot pass for rank.
+    """
     matrix = sweep.matrix
-    width = iteration_width(sweep.matrix, rank)
-    sweep.engine.expect_to_hold(width * max(matrix.shape) * wide(matrix.dtype).itemsize)
-
-    def tiles() -> Tiled:
-        whole = sweep.whole(longest=per_tile(width))
-        return whole if long_axis(matrix) else whole.T
-
-    start = stream(seed, "sketch", 1).standard_normal((min(matrix.shape), width))
-    found = _within(sweep, tiles(), start, rank)
-    for _ in range(ITERATIONS):
-        before = found.short
-        span = _image(sweep, tiles(), found)
-        found = _within(sweep, tiles(), span, rank)
-    turned = found.short - before @ (adjoint(before) @ found.short)
-    return replace(found, drift=float(np.linalg.norm(turned, 2)) if turned.size else 0.0)
-
-
-def _within(sweep: Sweep, X: Tiled, span: np.ndarray, rank: int) -> Leading:
-    """The leading vectors of X's projection on the columns of `span`, which is held."""
-    basis = np.linalg.qr(span).Q
-    parts = [constant(adjoint(basis[band])) for band in spans_of(X.row_edges)]
-    nodes = []
-    for panel in zip(*X.nodes, strict=True):
-        terms = [
-            task("project", whitened, values(tile), part, 1.0)
-            for tile, part in zip(panel, parts, strict=True)
-        ]
-        summed = reduced("sum", total, terms)
-        nodes.append(sweep.engine.made_to_hold("projection", Piece, summed, ReadStats()))
-    sweep.run("projecting", keep=nodes)
-    panels = Tiled([nodes], np.array([0, basis.shape[1]]), X.column_edges, wide(X.dtype))
-    spectrum, unit = spectrum_of(sweep, nodes, precision(sweep.matrix.dtype))
+    stripes = iteration_stripes(matrix, rank)
+    power_pass = PowerPass(sweep, stripes, partial(PlainTile, unit=1.0), Preprocessing(), seed)
+    try:
+        basis, before = _iterated(power_pass, rank)
+    except _ExtremeScale as scale:
+        power_pass = replace(power_pass, prepare=partial(PlainTile, unit=scale.unit))
+        scale.__traceback__ = None  # It holds the first attempt's products.
+        basis, before = _iterated(power_pass, rank)
+    known = zero_moments(matrix.shape)
+    panels, factor = power_pass.project("projecting", basis, known)
+    triangle = merge_triangles([factor])
+    spectrum, unit = _spectrum_of_triangle(sweep, triangle, precision(matrix.dtype))
     short = basis @ spectrum.left[:, : min(rank, spectrum.rank)]
-    return Leading(sweep, short, lambda: panels, spectrum, unit)
+    return Leading(sweep, short, lambda: panels, spectrum, unit, _drift(before, short))
 
 
-def _image(sweep: Sweep, X: Tiled, found: Leading) -> np.ndarray:
-    """X times all the right vectors of its projection, the weakest too."""
-    left = found.spectrum.left
-    sizes = found.spectrum.values
-    whitener = constant(adjoint(left / np.maximum(sizes, EPS * sizes[0] or 1.0)))
-    panels = [values(panel) for panel in found.panels().flat]
-    bands = []
-    for band in X.nodes:
-        terms = [
-            task("multiply", _image_of, values(tile), panel, whitener, found.unit)
-            for tile, panel in zip(band, panels, strict=True)
-        ]
-        bands.append(reduced("sum", total, terms))
-    return np.concatenate(sweep.run("iterating", bands))
+class _ExtremeScale(Exception):
+    """The matrix's entries are near `unit`, whose square may overflow or underflow."""
+
+    def __init__(self, unit: float) -> None:
+        self.unit = unit
 
 
-def _image_of(tile: Values, panel: np.ndarray, whitener: np.ndarray, unit: float) -> np.ndarray:
-    return product(tile, adjoint(whitened(panel, whitener, unit)), unit)
+def _iterated(power_pass: PowerPass, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The last step's basis (short side, width), and the leading vectors of the step before."""
+    stripes = power_pass.stripes
+    rng = stream(power_pass.seed, "sketch", 1)
+    known = zero_moments(stripes.matrix.shape)
+    basis = np.zeros((stripes.length, 0))
+    for step in subspace_iteration(power_pass, basis, known, ITERATIONS, rng):
+        # W and its triangle are of the size of the data, and so are right even where H is not.
+        unit = unit_for(largest(step.products.triangle[:, :-PROBES]))
+        if step.number == 1 and not is_moderate(unit):
+            raise _ExtremeScale(unit)
+        before = basis[:, :rank].copy()
+        basis = step.triplets.vectors
+        del step  # Its W would otherwise be held beside the next.
+    return completed(basis, stripes.width, np.ones(stripes.length, bool), rng), before
+
+
+def _drift(before: np.ndarray, after: np.ndarray) -> float:
+    """The sine of the largest angle from the span of `after` to that of as many of `before`."""
+    if after.size == 0:
+        return 0.0
+    before = before[:, : after.shape[1]]
+    return float(np.linalg.norm(after - before @ (adjoint(before) @ after), 2))

@@ -2,7 +2,7 @@
 
 A *line* is a whole column or a whole row, and a *stripe* is a run of lines that cuts no chunk.
 A pass uses each stripe twice while it is in memory, so it runs along whichever side gives the
-smaller stripes. Nothing here reads, and nothing but `rereads` depends on the machine.
+smaller stripes. Nothing here reads, and the cuts do not depend on the machine.
 """
 
 import math
@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.engine import Engine, Resources
 from blockcur_dask.execution.memory import PROCESS_BYTES, peak_bytes, reading_bytes
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import plan_tiles
-from blockcur_dask.sizes import bytes_of_tiles
+from blockcur_dask.sizes import bytes_of_tiles, per_tile
 
 PROBES = 8
 """Random vectors that a pass carries, to measure how far each component is from settled."""
@@ -56,16 +56,29 @@ class Stripes:
     """Where stripes begin."""
     cuts: np.ndarray
     """Where a stripe's tiles begin, along its lines."""
+    dtype: np.dtype
+    """The precision of a pass's products."""
 
     @classmethod
     def along(cls, matrix: Matrix, axis: int, k: int) -> "Stripes":
+        """For k principal components, in single precision wherever that holds the data exactly."""
         length = matrix.shape[1 - axis]
         width = max(32, 2 * k + 12)
         width = min(max(k + 10, min(width, one_task_bytes() // (4 * length))), *matrix.shape)
         entry_bytes = max(matrix.entry_bytes, 4) if matrix.density is None else matrix.entry_bytes
         # A stripe adds `width` lines to a sum, which would outweigh a thinner stripe.
         grid = plan_tiles(matrix, axis, length, thinnest=width, entry_bytes=entry_bytes)
-        return cls(matrix, axis, width, grid[axis], grid[1 - axis])
+        dtype = np.result_type(matrix.dtype, np.float32)
+        if matrix.density is not None:
+            dtype = wide(dtype)
+        return cls(matrix, axis, width, grid[axis], grid[1 - axis], dtype)
+
+    @classmethod
+    def in_double(cls, matrix: Matrix, axis: int, width: int) -> "Stripes":
+        """For `width` vectors in double precision, of which a tile's share is no larger than it."""
+        length = matrix.shape[1 - axis]
+        grid = plan_tiles(matrix, axis, length, thinnest=width, longest=per_tile(width))
+        return cls(matrix, axis, width, grid[axis], grid[1 - axis], wide(matrix.dtype))
 
     @classmethod
     def best(cls, matrix: Matrix, k: int) -> "Stripes":
@@ -84,12 +97,6 @@ class Stripes:
     def length(self) -> int:
         """Entries in a line."""
         return self.matrix.shape[1 - self.axis]
-
-    @property
-    def dtype(self) -> np.dtype:
-        """That of the products: single precision wherever that holds the data exactly."""
-        dtype = self.matrix.dtype
-        return np.result_type(dtype, np.float32) if self.matrix.density is None else wide(dtype)
 
     @property
     def stripe_bytes(self) -> float:
@@ -133,26 +140,35 @@ class Stripes:
         return self.length * (self.sample_size() * entry + 3 * 8 * self.width)
 
     def rereads(self, engine: Engine) -> bool:
-        """Whether a stripe is too large to keep between its two uses, and so is read twice.
+        """Whether a pass reads the matrix twice, as it cannot keep a stripe between its two uses.
 
-        A cluster spreads a stripe over its workers and their disks. A Dask array's chunk would be
-        computed once, and kept, either way.
+        A cluster never does: it spreads a stripe over its workers and their disks.
         """
-        seekable = self.matrix.stored is not None or not self.matrix.chunked
-        too_large = self.pass_bytes(engine, False) > engine.resources.memory
-        return engine.client is None and seekable and len(self.cuts) > 2 and too_large
+        return engine.client is None and self.too_large_to_keep(engine.resources)
 
-    def pass_bytes(self, engine: Engine, rereads: bool) -> float:
+    def too_large_to_keep(self, resources: Resources) -> bool:
+        """Whether a stripe has several tiles, and one process lacks the memory for them all."""
+        return len(self.cuts) > 2 and self._local_bytes(resources, False) > resources.memory
+
+    def pass_bytes(self, engine: Engine) -> float:
         """The peak memory of a process that runs a pass's tasks."""
+        if engine.client is None:
+            return self._local_bytes(engine.resources, self.rereads(engine))
+        longest = int(np.diff(self.cuts).max())
+        return self._running_bytes(engine.resources) + 3 * self.vector_bytes(longest)
+
+    def _running_bytes(self, resources: Resources) -> float:
+        """The memory of a process whose every thread reads and multiplies a tile."""
         longest = int(np.diff(self.cuts).max())
         tile = self.stripe_bytes * longest / self.length
         each = reading_bytes(self.matrix, tile) + tile + 2 * self.vector_bytes(longest)
-        peak = peak_bytes(engine.resources, each)
-        if engine.client is not None:
-            return peak + 3 * self.vector_bytes(longest)
+        return peak_bytes(resources, each)
+
+    def _local_bytes(self, resources: Resources, rereads: bool) -> float:
+        """The same, with the tiles and the partial sums that wait when there is no cluster."""
         waiting = 0 if rereads or len(self.cuts) == 2 else 1.25 * self.stripe_bytes
-        partial_sums = 2 + 1.5 * math.log2(len(self.edges))
-        return peak + waiting + partial_sums * self.vector_bytes(self.length)
+        partial_sums = (2 + 1.5 * math.log2(len(self.edges))) * self.vector_bytes(self.length)
+        return self._running_bytes(resources) + waiting + partial_sums
 
     def caller_bytes(self, k: int) -> float:
         """The peak memory of the calling process: a pass's sum and its SVD, and the result."""

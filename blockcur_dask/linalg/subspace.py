@@ -1,5 +1,6 @@
 """Which method finds A's leading singular subspaces, and the passes that it takes."""
 
+from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg import singular
@@ -28,8 +29,13 @@ def leading(sweep: Sweep, rank: int, exact: bool | None, seed: int) -> singular.
     return singular.by_iteration(sweep, rank, seed)
 
 
-def row_score_passes(matrix: Matrix, rank: int) -> int:
-    """How many times the matrix is read for its rows' leverage scores."""
-    if singular.exact_bytes(matrix, rank) > SIZES.exact_task_bytes:
-        return singular.ITERATION_PASSES
+def row_scores_are_exact(matrix: Matrix, rank: int) -> bool:
+    """Whether the rows' leverage scores are found exactly. The machine has no say in it."""
+    return singular.exact_bytes(matrix, rank) <= SIZES.exact_task_bytes
+
+
+def row_score_passes(matrix: Matrix, rank: int, resources: Resources) -> int:
+    """How many times the matrix is read for its rows' leverage scores; if by iteration, at most."""
+    if not row_scores_are_exact(matrix, rank):
+        return singular.most_iteration_reads(matrix, rank, resources)
     return 1 if singular.long_axis(matrix) else 2

@@ -40,15 +40,17 @@ def test_masked_rows_are_never_drawn_by_leverage(name):
     assert cur.error(A) < 0.1
 
 
-@pytest.mark.parametrize(("name", "passes"), [("wide", 1), ("tall", 2), ("tall", 7)])
-def test_row_scores_read_what_is_planned_and_reported(tmp_path, set_sizes, name, passes):
-    if passes == 7:
+@pytest.mark.parametrize(
+    ("name", "planned", "passes"), [("wide", 1, 1), ("tall", 2, 2), ("tall", 5, 4)]
+)
+def test_row_scores_read_what_is_planned_and_reported(tmp_path, set_sizes, name, planned, passes):
+    if passes == 4:  # The plan allows for the step that data of extreme size repeats.
         set_sizes(exact_task_bytes=0)
     write_zarr(tmp_path / "a", MATRICES[name], (len(MATRICES[name]), 10))
     store = RecordingStore.at(tmp_path / "a")
     A = zarr.open_array(store, mode="r")
     arguments = {"rank": 4, "n_blocks": 2, "row_selection": "leverage", "seed": 0}
-    assert bc.plan(A, **arguments).steps[0].chunks == 9 * passes
+    assert bc.plan(A, **arguments).steps[0].chunks == 9 * planned
     cur = bc.decompose(A, **arguments)
     assert cur.report.chunks_read == len(store.chunk_reads()) == 9 * (passes + 1) + 2
 

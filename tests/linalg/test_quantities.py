@@ -87,7 +87,7 @@ def test_spatial_tiles_are_blocks():
 
 @pytest.mark.parametrize(
     ("name", "exact", "passes"),
-    [("wide", True, (2, 2, 1)), ("tall", True, (1, 1, 2)), ("wide", False, (7, 7, 7))],
+    [("wide", True, (2, 2, 1)), ("tall", True, (1, 1, 2)), ("wide", False, (4, 4, 4))],
 )
 def test_passes_are_as_documented(tmp_path, small_tiles, name, exact, passes):
     write_zarr(tmp_path / "a.zarr", MATRICES[name], (len(MATRICES[name]) // 2, 30))

@@ -9,11 +9,12 @@ from blockcur_dask.cur.rows.row_source import uniform_share
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg.subspace import leading, row_score_passes
+from blockcur_dask.linalg.subspace import leading, row_scores_are_exact
 from blockcur_dask.maths.estimation.extrapolation import Evidence
 from blockcur_dask.maths.estimation.profile import adaptive_weights
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import draw, stream, weighted_order
+from blockcur_dask.matrix.blocked_matrix import Matrix
 
 
 def draw_rows(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
@@ -76,16 +77,19 @@ def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray
     return trials, validation
 
 
+def as_scored(matrix: Matrix, settings: Settings) -> Matrix:
+    """The matrix as it is sized for its rows' leverage scores: centring makes its tiles dense."""
+    return replace(matrix, density=None) if settings.preprocessing.center else matrix
+
+
 def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
     """Corollary 1: rows drawn by their leverage in A's top singular vectors."""
     assert settings.rank is not None
-    matrix = sample.matrix
+    matrix = as_scored(sample.matrix, settings)
     if settings.preprocessing.needs_moments:
         sample.read_with_summary(np.zeros(0, np.int64))
-    if settings.preprocessing.center:  # Its tiles become dense, so they are sized as such.
-        matrix = replace(matrix, density=None)
     sweep = Sweep(matrix, sample.engine, Gaps("zero"), sample.transform)
-    exact = row_score_passes(matrix, settings.rank) <= 2
+    exact = row_scores_are_exact(matrix, settings.rank)
     scores = leading(sweep, settings.rank, exact, settings.seed).scores(0)
     draws = [
         draw(scores, settings.n_rows, settings.replace, stream(settings.seed, "repeats", trial))

@@ -1,0 +1,117 @@
+"""Subspace iteration for leverage scores, against NumPy's SVD."""
+
+import re
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+import zarr
+
+import blockcur_dask as bc
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.linalg import singular
+from blockcur_dask.linalg.stripes import Stripes
+from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.readers.blocking import open_matrix
+from tests.linalg import definitions as paper
+from tests.support import RecordingStore, low_rank, write_zarr
+
+SHAPES = [(60, 90), (90, 60)]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def small_tiles(set_sizes):
+    set_sizes(tile_bytes=8000)
+
+
+@pytest.fixture(params=[1, 2], ids=["stripes kept", "stripes reread"])
+def reads_per_step(request, monkeypatch):
+    monkeypatch.setattr(Stripes, "too_large_to_keep", lambda *_: request.param == 2)
+    return request.param
+
+
+def iterated(source, rank, transform=None):
+    sweep = Sweep(open_matrix(source, needs_blocks=False), Engine(), Gaps("zero"), transform)
+    return singular.by_iteration(sweep, rank, 0)
+
+
+def with_spectrum(shape, values):
+    rng = np.random.default_rng(0)
+    left = np.linalg.qr(rng.normal(size=(shape[0], len(values)))).Q
+    right = np.linalg.qr(rng.normal(size=(shape[1], len(values)))).Q
+    return left * values @ right.T
+
+
+def assert_scores(found, A, rank, tolerance=1e-9):
+    np.testing.assert_allclose(found.scores(0), paper.row_scores(A, rank), atol=tolerance)
+    np.testing.assert_allclose(found.scores(1), paper.row_scores(A.T, rank), atol=tolerance)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("scale", "steps"), [(1, 3), (1e200, 4), (1e-200, 4)])
+def test_reads_are_within_the_plan_at_any_scale(tmp_path, reads_per_step, shape, scale, steps):
+    A = low_rank(*shape, rank=3, dtype="c16")
+    store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A * scale, (30, 30)))
+    found = iterated(zarr.open_array(store, mode="r"), 3)
+    assert_scores(found, A, 3)
+    reads = len(store.chunk_reads()) / 6
+    assert reads == steps * reads_per_step + 1
+    assert reads <= singular.most_iteration_reads(found.sweep.matrix, 3, Engine().resources)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_steep_spectrum_keeps_its_weak_directions_and_gains_none(shape):
+    A = with_spectrum(shape, 10.0 ** -np.arange(0, 12, 2))
+    found = iterated(A, 10)
+    assert found.rank == 6
+    assert_scores(found, A, 6, 1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_single_precision_data_is_multiplied_in_double(shape):
+    A = with_spectrum(shape, [1, 0.1, 0.01]).astype("f4")
+    assert_scores(iterated(A, 3), A, 3, 1e-12)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, lambda A: da.from_array(A, 30)])
+def test_the_transform_applies_and_gaps_count_as_zero(reads_per_step, shape, kind):
+    A = 5 + low_rank(*shape, rank=3)
+    A[7, 11] = np.nan
+    mean = np.nanmean(A, axis=0)
+    gain = np.linspace(1, 3, shape[1])
+    found = iterated(kind(A), 3, Transform(mean, gain))
+    assert_scores(found, np.nan_to_num((A - mean) * gain), 3)
+
+
+def test_a_dask_array_whose_one_stripe_exceeds_memory_is_computed_twice_a_step():
+    left = np.random.default_rng(0).normal(size=(2000, 2))
+    right = np.random.default_rng(1).normal(size=(2, 2500))
+    made = []
+
+    def rows(part):
+        made.append(len(part))
+        return part @ right
+
+    A = da.from_array(left, (100, 2)).map_blocks(rows, chunks=(100, 2500), meta=np.empty((0, 0)))
+    with dask.config.set({"blockcur.memory-limit": "230 MiB", "num_workers": 1}):
+        found = bc.incoherence(A, 2, exact=False)
+    assert found == pytest.approx(paper.incoherence(left, 2))
+    assert sum(made) == 7 * 2000
+
+
+def test_the_warning_tells_a_flat_spectrum_from_a_steep_one(monkeypatch):
+    monkeypatch.setattr(singular, "LONGEST_EXACT_SIDE", 10)
+
+    def degrees(values):
+        with pytest.warns(bc.BlockCURWarning, match="approximate") as caught:
+            bc.incoherence(with_spectrum((60, 90), values), 3)
+        return float(re.search(r"by (\S+) degrees", str(caught[0].message))[1])
+
+    assert degrees(0.5 ** np.arange(60)) < 1e-6
+    assert degrees(0.995 ** np.arange(60)) > 5
