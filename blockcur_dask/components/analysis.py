@@ -43,7 +43,10 @@ _CURE = (
 
 @dataclass(eq=False)
 class Analysis:
-    """A checked request, and the steps that its routes share."""
+    """One call of `pca`: its checked arguments, and the steps that its routes share.
+
+    X is the matrix after `preprocessing`, and k the number of components.
+    """
 
     matrix: Matrix
     index: RowIndex | None
@@ -65,6 +68,7 @@ class Analysis:
         self.sampler = Sweep(self.matrix, self.engine, Gaps("zero", can_fill=True))
 
     def run(self, passes: int) -> Model:
+        """The components: exactly if X fits in one task, else by at most so many passes."""
         m, n = self.matrix.shape
         resources = self.engine.resources
         size = m * n * double_bytes(self.matrix)
@@ -74,6 +78,7 @@ class Analysis:
         return self._exact() if size <= one_task_bytes() and fits else self._in_passes(passes)
 
     def _exact(self) -> Model:
+        """Read all of X into one task, and take its leading singular triplets there."""
         grid = self.sweep.whole()
         whole = inline(join, [inline(join, band, 1) for band in grid.nodes], 0)
         solve = task("factorise", leading_triplets, whole, self.preprocessing, self.k)
@@ -81,6 +86,7 @@ class Analysis:
         return self._model(found, np.ones(self.k, bool), "exact", 1, EPS)
 
     def _in_passes(self, passes: int) -> Model:
+        """Subspace iteration, started from a sample's leading singular vectors."""
         stripes = Stripes.best(self.matrix, self.k)
         k = self.k
         self.require_memory(stripes)
@@ -159,6 +165,7 @@ class Analysis:
         return inline(join, parts, axis)
 
     def solve(self, call: Callable[..., Any], sample: Node, *args: Any) -> Any:
+        """`call(sample, *args)`, in the task that joins the sample."""
         return self.sampler.run("reading a sample", [task("factorise", call, sample, *args)])[0]
 
     def checked_norm(
@@ -188,6 +195,7 @@ class Analysis:
     def _model(
         self, found: Triplets, settled: np.ndarray, method: str, passes: int, rounding: float
     ) -> Model:
+        """The result from X's leading triplets, whose relative rounding is `rounding`."""
         A = self.matrix
         k = self.k
         moments = found.moments
@@ -247,17 +255,23 @@ def _unchanged(tile: Any) -> Any:
 def numbers_text(flags: np.ndarray) -> str:
     """The flagged components' numbers, from 1, with runs shortened: '2, 4 to 7'."""
     steps = np.flatnonzero(np.diff(np.r_[False, flags, False]))
-    runs = zip(steps[::2] + 1, steps[1::2], strict=True)
-    return ", ".join(
-        str(a) if a == b else f"{a}{', ' if b == a + 1 else ' to '}{b}" for a, b in runs
-    )
+    words = []
+    for first, last in zip(steps[::2] + 1, steps[1::2], strict=True):
+        if last > first + 1:
+            words.append(f"{first} to {last}")
+        else:
+            words += map(str, range(first, last + 1))
+    return ", ".join(words)
 
 
 def _unsettled_warning(settled: np.ndarray, passes: int) -> str:
+    numbers = numbers_text(~settled)
     several = int((~settled).sum()) > 1
+    subject = f"Components {numbers} have" if several else f"Component {numbers} has"
+    made = f"{passes} passes" if passes > 1 else "1 pass"
+    exact = "the exact ones" if several else "the exact one"
     return (
-        f"Component{'s' * several} {numbers_text(~settled)} {'have' if several else 'has'} not "
-        f"settled after {passes} pass{'es' * (passes > 1)}, and may correlate under 0.99 with the "
-        f"exact one{'s' * several}. Raise passes (--passes) to {passes + 2} or more. Components of "
-        "nearly equal variance, as in noise, settle slowly."
+        f"{subject} not settled after {made}, and may correlate under 0.99 with {exact}. Raise "
+        f"passes (--passes) to {passes + 2} or more. Components of nearly equal variance, as in "
+        "noise, settle slowly."
     )

@@ -30,21 +30,22 @@ _FOLDS = 5
 def first_look(run: Analysis) -> Model:
     """Components from a sample, with every one of them marked as not settled."""
     A = run.matrix
-    rows, columns = (Stripes.along(A, axis, run.k) for axis in (0, 1))
-    has_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[0] / 2
-    has_columns = can_sample(A, 1) and columns.sample_size() < A.shape[1] / 2
-    if not has_columns and not has_rows:
+    rows = Stripes.along(A, 0, run.k)
+    columns = Stripes.along(A, 1, run.k)
+    samples_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[0] / 2
+    samples_columns = can_sample(A, 1) and columns.sample_size() < A.shape[1] / 2
+    if not samples_columns and not samples_rows:
         run.notes.append(
             "The matrix is too small, or has too few chunks, to sample. It was all read."
         )
         return run.run(1)
-    stripes = columns if has_columns else rows
+    stripes = columns if samples_columns else rows
     run.require_memory(stripes, with_pass=False)
     sample = run.sample(stripes)
     lines = run.sampled[stripes.axis]
-    preprocessing = run.preprocessing.at(lines) if has_columns else run.preprocessing
-    found, held_out = run.solve(_triplets, sample, preprocessing, run.k, not has_columns)
-    _refuse_gaps(run, found, lines if has_columns else np.arange(A.shape[1]))
+    preprocessing = run.preprocessing.at(lines) if samples_columns else run.preprocessing
+    found, held_out = run.solve(_triplets, sample, preprocessing, run.k, not samples_columns)
+    _refuse_gaps(run, found, lines if samples_columns else np.arange(A.shape[1]))
     if len(found.values) < run.k or found.values[-1] <= 1e-12 * found.values[0]:
         raise InputError(
             f"The sample of {A.name} shows fewer than {run.k} components. Ask for fewer, or read "
@@ -57,23 +58,24 @@ def first_look(run: Analysis) -> Model:
     scores: Any
     loadings: Any
     later = ""
-    masked = [int((~found.live).sum()), int((found.moments.count == 0).sum())]
-    if not has_columns:
+    masked_rows = int((~found.live).sum())
+    masked_columns = int((found.moments.count == 0).sum())
+    if not samples_columns:
         loadings = Loadings.of(found.right, found.moments, run.preprocessing, A)
         signs = loadings.fix_signs()
         scores = partial(_later_scores, run, stripes, found, held_out, signs)
         later = "scores"
-        masked[0] = 0
-    elif has_rows:
+        masked_rows = 0
+    elif samples_rows:
         run.require_memory(rows, with_pass=False)
         loadings = _regressed(run, rows, found.left)
         scores = scores_of(found.left, values * loadings.fix_signs(), found.live, A)
-        masked[1] = int(np.isnan(loadings.mean).sum())
+        masked_columns = int(np.isnan(loadings.mean).sum())
     else:
         scores = scores_of(found.left, values * signs, found.live, A)
         loadings = partial(_later_loadings, run, stripes, found, signs)
         later = "components or the mean"
-        masked[1] = 0
+        masked_columns = 0
     caution = (
         "This is a first look, from a sample: its variances are estimates, and weak components may "
         "be noise. Use passes=1 (--passes 1) for an answer."
@@ -90,7 +92,7 @@ def first_look(run: Analysis) -> Model:
         shape=A.shape,
         dtype=A.dtype,
         labels=A.labels,
-        report=run.report("first look", 0, *masked),
+        report=run.report("first look", 0, masked_rows, masked_columns),
     )
 
 
@@ -108,9 +110,10 @@ def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
 def _triplets(
     sample: Values, preprocessing: Preprocessing, k: int, of_rows: bool
 ) -> tuple[Triplets, Any]:
-    """For sampled rows, also their scores as if they had not been sampled.
+    """The sample's k leading singular triplets; with `of_rows`, also held-out scores (h, k).
 
-    Each fifth is projected on the components of the other rows, turned to match those of all.
+    Each fifth of the rows is projected on the components of the others, turned to match those of
+    all.
     """
     found = leading_triplets(sample, preprocessing, k, 1e-6)
     if not of_rows:
@@ -144,6 +147,7 @@ def _regressed(run: Analysis, stripes: Stripes, left: np.ndarray) -> Loadings:
 def _regression(
     sample: Values, preprocessing: Preprocessing, left: np.ndarray
 ) -> tuple[np.ndarray, Moments]:
+    """The least-squares components (n, k) of rows whose scores are `left`, and their moments."""
     X = Standardised(sample, preprocessing)
     live = X.tile.live
     if preprocessing.center and live.any():

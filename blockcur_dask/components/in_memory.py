@@ -17,7 +17,7 @@ from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 
 @dataclass(frozen=True, eq=False)
 class Triplets:
-    """X ~ left @ diag(values) @ right^H, and what was learnt of X's rows and columns."""
+    """Leading singular triplets of X (m, n): X ~ left (m, k) @ diag(values) @ right (n, k)^H."""
 
     left: np.ndarray
     values: np.ndarray
@@ -28,7 +28,7 @@ class Triplets:
 
 
 class Standardised:
-    """The centred, scaled and weighted X of a whole matrix, which stays sparse if that is."""
+    """A whole matrix after preprocessing, X (m, n), which stays sparse if the matrix is."""
 
     def __init__(self, matrix: Values, preprocessing: Preprocessing) -> None:
         self.tile = tile = deviations_of(matrix, wide(matrix.dtype))
@@ -73,10 +73,12 @@ def leading_triplets(
         short = _sparse_short_side(X, count, tol)
     else:
         short = _dense_short_side(X, count)
-    long, s, turn = np.linalg.svd((X.times if n < m else X.adjoint_times)(short), False)
+    projected = X.times(short) if n < m else X.adjoint_times(short)
+    long, s, turn = np.linalg.svd(projected, full_matrices=False)
     short = short @ adjoint(turn)
-    left, right = (long, short) if n < m else (short, long)
-    return Triplets(left, s, right, moments, live)
+    if n < m:
+        return Triplets(long, s, short, moments, live)
+    return Triplets(short, s, long, moments, live)
 
 
 def _dense_short_side(X: Standardised, count: int) -> np.ndarray:

@@ -32,7 +32,8 @@ def along(
     if dim is None:
         return xr.DataArray(values.reshape(shape), coords, dims, name)
     k = values.shape[1 - axis]
-    dims, shape = ((dim, *dims), (k, *shape)) if axis else ((*dims, dim), (*shape, k))
+    dims = (dim, *dims) if axis else (*dims, dim)
+    shape = (k, *shape) if axis else (*shape, k)
     array = xr.DataArray(values.reshape(shape), coords, dims, name)
     return array.assign_coords({dim: np.arange(1, k + 1)})
 
@@ -60,7 +61,8 @@ def to_dataset(model: Model) -> xr.Dataset:
     source = source.rename({old: new for old, new in taken.items() if old in source.coords})
     settings = {key: str(value) for key, value in report.settings.items() if value is not None}
     attrs = {"source": report.source, "method": report.method, **settings}
-    attrs |= {"notes": "\n".join(report.notes)} if report.notes else {}
+    if report.notes:
+        attrs["notes"] = "\n".join(report.notes)
     numbers = {dim: np.arange(1, len(model.settled) + 1)}
     return xr.Dataset(variables, source.coords, attrs).assign_coords(numbers)
 

@@ -24,7 +24,7 @@ from blockcur_dask.sizes import per_tile, tile_side
 def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine) -> np.ndarray:
     """(rows of A, k), in one pass. A's column j is the model's `columns[j]`, or is ABSENT."""
     loadings = model.loadings
-    m, _ = A.shape
+    m = A.shape[0]
     k = len(model.singular_values)
     require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
     used = (columns != ABSENT) & ~np.isnan(loadings.mean[columns])
@@ -34,15 +34,16 @@ def scores_of_rows(model: Model, A: Matrix, columns: np.ndarray, engine: Engine)
     sweep = Sweep(A, engine, Gaps("zero"))
     grid = plan_tiles(A)
     dtype = wide(np.result_type(A.dtype, P.dtype))
-    panels = grid.panels
-    panels = [panel for panel in panels if used[panel].any()]
+    panels = [panel for panel in grid.panels if used[panel].any()]
     shared = [constant((P[panel], mean[panel], used[panel])) for panel in panels]
     bands = []
     for band in grid.bands:
         pairs = zip(panels, shared, strict=True)
         parts = [sweep.map("project", band, panel, _part, each, dtype) for panel, each in pairs]
         bands.append(task("scores", added, [reduced("sum", added, parts)]))
-    scores, gaps = map(np.concatenate, zip(*sweep.run("transforming", bands), strict=True))
+    found = sweep.run("transforming", bands)
+    scores = np.concatenate([band_scores for band_scores, _ in found])
+    gaps = np.concatenate([band_gaps for _, band_gaps in found])
     sweep.warn_of_absent_chunks()
     masked = gaps == used.sum()
     if model.report.settings["missing"] != "mean" and (stray := (gaps > 0) & ~masked).any():

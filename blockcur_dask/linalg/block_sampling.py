@@ -27,7 +27,10 @@ _CURE = "Use fewer threads or more memory, or rewrite it in smaller chunks with 
 
 
 def multiply(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
-    """(A S)(B S)^T, with blocks drawn by their squared norm in A unless there are `weights`."""
+    """Lemma 1: (A S)(B S)^T, which approximates A B^T from `count` drawn blocks.
+
+    Blocks are drawn by their squared norm in A, unless there are `weights`.
+    """
     columns, scales = _sampling(A, _block_energies(A) if weights is None else weights, count, seed)
     C = _held(A, columns)
     R = _held(B, A.matrix.user_columns(columns))
@@ -36,7 +39,10 @@ def multiply(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: i
 
 
 def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, seed: int) -> Tiled:
-    """A S (B S)^+, with blocks drawn by their leverage in B unless there are `weights`."""
+    """Lemma 3: A S (B S)^+, which approximates A B^+ from `count` drawn blocks.
+
+    Blocks are drawn by their leverage in B, unless there are `weights`.
+    """
     r, n = B.matrix.shape
     resources = B.engine.resources
     rank = min(r, n)

@@ -29,7 +29,10 @@ class Extraction:
 
 
 def extract(H: np.ndarray, triangle: np.ndarray, precision: float) -> Extraction:
-    """`precision` is the relative rounding of the products."""
+    """The Rayleigh-Ritz triplets of one pass, from H = Y W and the triangular factor of W.
+
+    H is (length of a line, k + PROBES), and `precision` is the products' relative rounding.
+    """
     T = triangle[:, :-PROBES]
     probes = triangle[:, -PROBES:]
     norms = np.linalg.norm(T, axis=0)
@@ -47,7 +50,11 @@ def extract(H: np.ndarray, triangle: np.ndarray, precision: float) -> Extraction
 
 
 def _angles(s: np.ndarray, residuals: np.ndarray, precision: float) -> np.ndarray:
-    """First-order perturbation theory: a residual over the gap to what it could mix with."""
+    """(k,): each triplet's estimated angle to the exact one, for singular values s (k,).
+
+    By first-order perturbation theory, that is its residual over the gap to what it could mix with.
+    `residuals` (k, PROBES) are as the random probes see them.
+    """
     if not s.any():
         return np.ones(len(s))
     residuals = residuals / s[0]

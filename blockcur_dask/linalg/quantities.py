@@ -11,10 +11,12 @@ from blockcur_dask.sizes import per_tile
 
 
 def block_scores(found: Leading) -> np.ndarray:
+    """Definition 2: each block's leverage score, the squared norm of its rows of V_k."""
     return np.add.reduceat(found.scores(1), found.sweep.matrix.block_edges[:-1])
 
 
 def block_stable_rank(found: Leading) -> float:
+    """Definition 3: the least stable rank of a block of V_k^H."""
     _refuse_zero(found, "block stable rank")
     vectors = found.vectors(1)
     edges = found.sweep.matrix.block_edges
@@ -26,6 +28,7 @@ def block_stable_rank(found: Leading) -> float:
 
 
 def incoherence(found: Leading) -> float:
+    """Definition 4: m / k times the largest leverage score of a row."""
     _refuse_zero(found, "incoherence")
     scores = found.scores(0)
     # It is at least 1, and callers may rely on that where rounding would say otherwise.

@@ -51,10 +51,11 @@ class Leading:
 
     sweep: Sweep
     short: np.ndarray
-    """X's left vectors."""
+    """(short side, k): X's left singular vectors."""
     panels: Callable[[], Tiled]
+    """Gives X, or its projection on a subspace, as panels along the long side."""
     spectrum: Spectrum
-    """That of the panels, in units of `unit`."""
+    """Left singular vectors and singular values of panels / unit."""
     unit: float
     drift: float | None = None
     """If iterated, the sine of the angle by which the last step turned the subspace."""
@@ -89,6 +90,7 @@ class Leading:
 
 
 def whitened(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:
+    """whitener (k, h) @ panel (h, w) / unit: a panel's part of the right singular vectors."""
     return product(panel.T, whitener.T, unit).T
 
 
@@ -97,11 +99,15 @@ def _vectors(panel: Values, whitener: np.ndarray, unit: float, shares: np.ndarra
 
 
 def _cleaned(vectors: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Where A_k is zero but for rounding, the vectors are too: it must not pass for signal."""
+    """Vectors (k, w), with 0 in the columns where A_k is only rounding.
+
+    `shares` (k,) are the singular values over the largest. Rounding must not pass for signal.
+    """
     return np.where(energy(shares[:, None] * vectors, 0) > (16 * EPS) ** 2, vectors, 0)
 
 
 def long_axis(matrix: Matrix) -> int:
+    """1 if the matrix is wide or square, 0 if it is tall."""
     return int(matrix.shape[0] <= matrix.shape[1])
 
 
