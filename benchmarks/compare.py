@@ -1,9 +1,11 @@
 """Race the working tree against a commit. Exits 1 if the tree is slower or less accurate."""
 
+import contextlib
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import geometric_mean, median
 
@@ -38,18 +40,25 @@ def is_enough(pairs, spent, seconds):
 def race(workload, base_code, folder, options):
     """Pairs of runs (base, tree), each on a new seed. The two take turns to go first."""
     scratch = options.scratch
-    truth = workload.truth(scratch)
-    with started(workload, 0, Version(ROOT, folder / "tree"), scratch) as tree:
+    with contextlib.ExitStack() as stack:
+        # Nothing is timed yet, so both sides can import and build their stores at once.
+        with ThreadPoolExecutor() as pool:
+            starting = [
+                pool.submit(stack.enter_context, started(workload, 0, version, scratch))
+                for version in (Version(ROOT, folder / "tree"), Version(base_code, folder / "base"))
+            ]
+            truth = workload.truth(scratch)
         # The tree runs before the base is asked, so that a skip cannot hide its failure.
+        tree = starting[0].result()
         first = tree.run(0, truth)
-        with started(workload, 0, Version(base_code, folder / "base"), scratch) as base:
-            start = time.monotonic() - first.seconds
-            pairs = [(base.run(0, truth), first)]
-            while not is_enough(pairs, time.monotonic() - start, options.seconds):
-                seed = len(pairs)
-                order = (base, tree) if seed % 2 else (tree, base)
-                runs = {runner: runner.run(seed, truth) for runner in order}
-                pairs.append((runs[base], runs[tree]))
+        base = starting[1].result()
+        start = time.monotonic() - first.seconds
+        pairs = [(base.run(0, truth), first)]
+        while not is_enough(pairs, time.monotonic() - start, options.seconds):
+            seed = len(pairs)
+            order = (base, tree) if seed % 2 else (tree, base)
+            runs = {runner: runner.run(seed, truth) for runner in order}
+            pairs.append((runs[base], runs[tree]))
     return pairs
 
 

@@ -32,7 +32,9 @@ def first_look(run: Analysis) -> Model:
     A = run.matrix
     rows = Stripes.along(A, 0, run.k)
     columns = Stripes.along(A, 1, run.k)
-    samples_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[0] / 2
+    samples_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[
+        0
+    ] / 2
     samples_columns = can_sample(A, 1) and columns.sample_size() < A.shape[1] / 2
     if not samples_columns and not samples_rows:
         run.notes.append(
