@@ -76,9 +76,9 @@ def _write(path, matrix):
             to_bed(path, matrix, {"chromosome": ["1"] * matrix.shape[1]})
 
 
-def lazy(source):
-    """A Zarr store as a Dask array of samples x features, in the chunks that it has."""
-    array = da.from_zarr(source)
+def lazy(source, chunks=None):
+    """A Zarr store as a Dask array of samples x features, by default in the chunks that it has."""
+    array = da.from_zarr(source, chunks=chunks)
     return array.reshape(len(array), -1)
 
 

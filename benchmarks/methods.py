@@ -70,8 +70,8 @@ def plain_read(source, seed):
 
 
 @method("`svd_compressed`")
-def svd_compressed(source, seed, center=False, **arguments):
-    A = lazy(source)
+def svd_compressed(source, seed, center=False, chunks=None, **arguments):
+    A = lazy(source, chunks)
     if center:
         A = A - A.mean(axis=0).compute()
     u, s, vt = dask.compute(*da.linalg.svd_compressed(A, seed=seed, **arguments))
@@ -87,10 +87,10 @@ def randomized_svd(source, seed, **arguments):
 
 
 @method("scikit-learn's `PCA`", SKLEARN)
-def sklearn_pca(source, seed, scale=False, **arguments):
+def sklearn_pca(source, seed, scale=False, dense=False, **arguments):
     from sklearn.decomposition import PCA
 
-    A = loaded(source)
+    A = source.toarray() if dense else loaded(source)
     if scale:
         A /= A.std(axis=0)
     model = PCA(copy=A is source, random_state=seed, **arguments)
@@ -107,10 +107,10 @@ def scanpy_pca(source, seed, **arguments):
 
 
 @method("xeofs's `EOF` on Dask", python_package("xeofs", "xeofs"))
-def xeofs_eof(source, seed, **arguments):
+def xeofs_eof(source, seed, chunks=None, **arguments):
     from xeofs.single import EOF
 
-    A = lazy(source)
+    A = lazy(source, chunks)
     coords = {"time": np.arange(A.shape[0]), "x": np.arange(A.shape[1])}
     model = EOF(check_nans=False, compute=False, random_state=seed, **arguments)
     model.fit(xr.DataArray(A, coords), "time").compute()

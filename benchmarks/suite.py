@@ -3,7 +3,6 @@
 import os
 import platform
 import sys
-import time
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
@@ -20,9 +19,8 @@ MOST_SEEDS = 9
 
 
 def measure(runner, truth, options):
-    start = time.monotonic()
     runs = [runner.run(0, truth, options.limit)]
-    while len(runs) < MOST_SEEDS and time.monotonic() - start < options.seconds:
+    while len(runs) < MOST_SEEDS and sum(run.seconds for run in runs) < options.seconds:
         runs.append(runner.run(len(runs), truth, options.limit))
     return runs
 
@@ -87,7 +85,7 @@ def section(rows, limit):
 
 def main(argv=None):
     parser = parser_for(__doc__)
-    parser.add_argument("--limit", type=float, default=120, help="seconds for one run")
+    parser.add_argument("--limit", type=float, default=240, help="seconds for one run")
     parser.add_argument("--page", type=Path, help="a page in which to rewrite whole groups' tables")
     options = parser.parse_args(argv)
     found = {}

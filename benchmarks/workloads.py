@@ -53,6 +53,8 @@ FIELD_REGIONS = partial(bc.ingest, store=OWN_STORE, block_size={"y": 72, "x": 72
 TALL_BLOCKS = partial(bc.ingest, store=OWN_STORE, block_size=40, index_rows=360)
 WIDE_BLOCKS = partial(bc.ingest, store=OWN_STORE, block_size=4000, index_rows=360)
 USUAL = {"n_rows": 100, "n_blocks": 3}
+MANY_STEPS = (50, -1, -1)
+"""Chunks in which peers open the field. With one time step each, their products far outgrow it."""
 TEN = run.pca(n_components=10)
 FIFTY = run.pca(n_components=50)
 SKLEARN_TEN = run.sklearn_pca(n_components=10)
@@ -101,7 +103,7 @@ PCA = [
         data.COUNTS,
         FIFTY,
         [
-            run.sklearn_pca(n_components=50, svd_solver="covariance_eigh"),
+            run.sklearn_pca(n_components=50, dense=True),
             run.scanpy_pca(n_comps=50),
         ],
     ),
@@ -115,7 +117,12 @@ PCA = [
         "pca-field",
         data.FIELD,
         TEN,
-        [run.plain_read(), SKLEARN_TEN, SVD_TEN, run.xeofs_eof(n_modes=10)],
+        [
+            run.plain_read(),
+            SKLEARN_TEN,
+            run.svd_compressed(k=10, n_power_iter=1, center=True, chunks=MANY_STEPS),
+            run.xeofs_eof(n_modes=10, chunks=MANY_STEPS),
+        ],
     ),
     Workload("pca-reference", data.REFERENCE, TEN, [run.svd_compressed(k=10, n_power_iter=1)]),
     Workload("pca-slow", data.SLOW, TEN, [SKLEARN_TEN, SVD_TEN]),
