@@ -52,7 +52,7 @@ CHANGES = {
     "copy of another variable": lambda d: d.t.copy(data=d.celsius.data),
     "concat": lambda d: xr.concat([d.t, d.t - 273.15], "time"),
     "concat with another variable": lambda d: xr.concat([d.t, d.celsius], "time"),
-    "map_blocks": lambda d: d.t.map_blocks(lambda t: t - 273.15, template=d.t),
+    "map_blocks": lambda d: d.t.map_blocks(lambda t: t.copy(data=t.data - 273.15), template=d.t),
     "then sliced": lambda d: in_place(d)[1:].T,
     "then persisted": lambda d: in_place(d).persist(),
     "then chunked": lambda d: assigned_row(d).chunk(x=2),
