@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.cur.result.factors import Report
 from blockcur_dask.cur.result.new_rows import blended, completion_core
+from blockcur_dask.cur.run import MustReadBlocksError
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.execution.passes.weights import aligned_weights
@@ -114,20 +116,24 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the blocks. `y` is ignored."""
+        source = X
         labels = _table_labels(X)
+        chunks = math.prod(X.numblocks[1:]) if isinstance(X, da.Array) else None
         if labels is None and not is_plain(X):
             matrix = open_matrix(X, axis=1, needs_blocks=False)
             labels = matrix.labels
             X = _values(X, matrix, np.arange(matrix.shape[1]))
+            chunks = len(matrix.columns.chunk_sizes) if isinstance(X, da.Array) else None
         lazy = isinstance(X, da.Array)
         X = validate_data(
             self, X, skip_check_array=lazy, accept_sparse="csr", ensure_min_features=2
         )
         self._features = None if labels is None else _features(labels)
-        cur = decompose(X, **self._arguments(X, labels))
+        source = source if lazy else X  # Only the source itself leads to its index.
+        cur = _without_blocks(source, self._arguments(source, X.shape, chunks, labels))
         core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
         self.U_, self.R_ = da.compute(core, cur.R)
-        self._blend = cur._result.blend
+        self._blend = cur._result.blend.get()
         self.mean_ = cur.mean.copy()
         self.completion_error_ = cur.completion_error
         self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
@@ -138,20 +144,23 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         self.report_ = cur.report
         return self
 
-    def _arguments(self, X: Any, labels: Labels | None) -> dict[str, Any]:
+    def _arguments(
+        self, X: Any, shape: tuple[int, int], chunks: int | None, labels: Labels | None
+    ) -> dict[str, Any]:
+        """For `decompose`. `chunks` is how many X has across its features, if it has any."""
         arguments = {name: getattr(self, name) for name in BlockCURSelector._get_param_names()}
         if labels is not None and self.weights is not None:  # Validation has dropped X's labels.
             arguments["weights"] = aligned_weights(self.weights, labels)
         seed = arguments.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        arguments["seed"] = int(seed)
+        arguments.update(seed=int(seed), axis=1)
         if self.n_rows is not None:
-            arguments["n_rows"] = min(whole_number("n_rows", self.n_rows), X.shape[0])
-        if self.block_size is None and isinstance(X, da.Array) and X.numblocks[1:] == (1,):
-            arguments["block_size"] = math.ceil(X.shape[1] / DEFAULT_BLOCK_COUNT)
+            arguments["n_rows"] = min(whole_number("n_rows", self.n_rows), shape[0])
+        if self.block_size is None and chunks == 1:
+            arguments["block_size"] = math.ceil(shape[1] / DEFAULT_BLOCK_COUNT)
         if self.row_pool is not None:
-            arguments["row_pool"] = min(whole_number("row_pool", self.row_pool), X.shape[0])
+            arguments["row_pool"] = min(whole_number("row_pool", self.row_pool), shape[0])
         if self.n_blocks is None and self.tol is None:
             planned = plan(X, **arguments)
             at_most_half = min(planned.n_blocks, planned.block_count // 2)
@@ -259,6 +268,14 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _without_blocks(X: Any, arguments: dict[str, Any]) -> CUR:
+    """A decomposition that leaves C unread wherever it can, as the selector does not keep C."""
+    try:
+        return decompose(X, lazy=True, **arguments)
+    except MustReadBlocksError:
+        return decompose(X, **arguments)
 
 
 def _values(source: Any, matrix: Matrix, columns: np.ndarray) -> Any:

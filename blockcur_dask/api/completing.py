@@ -120,6 +120,7 @@ def _whole_rows(result: Decomposition, observed: Any) -> da.Array:
     factors = result.in_units(completion_core(result))
     mean = result.transform.at(None, result.columns).mean
     whole = completed(factors, observed, mean, out, line_length(result))
-    if result.blend:
+    blend = result.blend.get()
+    if blend:
         observed = observed.map_blocks(dense, meta=np.empty((0, 0), observed.dtype))
-    return blended(whole, observed, result.columns, result.blend)
+    return blended(whole, observed, result.columns, blend)

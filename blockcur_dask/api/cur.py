@@ -5,6 +5,7 @@ import copy
 import inspect
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -187,8 +188,8 @@ class CUR:
     def completion_error(self) -> float | None:
         """The relative error to expect of `complete` on new rows like A's.
 
-        None for a result saved without it. With `axis=0` it is also None after `truncate`, or if
-        the blocks hold most of the rows.
+        It is worked out when first asked for. None for a result saved without it. With `axis=0` it
+        is also None after `truncate`, or if the blocks hold most of the rows.
         """
         errors = self._result.completion_errors
         return None if errors is None else float(errors[-1])
@@ -196,7 +197,7 @@ class CUR:
     @property
     def report(self) -> Report:
         """What the run read and did."""
-        return copy.deepcopy(self._result.report)
+        return copy.deepcopy(replace(self._result.report, notes=self._result.notes))
 
     @property
     def plot(self) -> Plots:

@@ -46,6 +46,7 @@ def decompose(
     replace: bool = False,
     trials: int = 1,
     missing: Literal["raise", "mean"] = "raise",
+    lazy: bool = False,
     variable: str | None = None,
     sample_dims: SampleDims = None,
     seed: int | np.random.Generator | None = None,
@@ -83,7 +84,7 @@ def decompose(
         How blocks are chosen and U is fitted. "leverage" with "pinv" is the paper's Algorithm 1;
         "optimal" reads all of A once.
     row_selection, row_pool, rows
-        "greedy" reads `row_pool` rows (by default 2 `n_rows` from an index, else 8 `n_rows`) and
+        "greedy" reads `row_pool` rows (by default 2 `n_rows` from an index, else up to 8 times) and
         keeps the most telling. It is the default, except that `selection`, `core="pinv"` and
         `replace` keep the paper's "uniform" draw. "adaptive" seeks out unusual rows; "leverage"
         needs `rank`, and passes over A. Or name the `rows` themselves.
@@ -94,6 +95,9 @@ def decompose(
         Draw with replacement; keep the best of several draws, reading only its blocks.
     missing
         What to do with scattered NaN. Rows and columns that are all NaN are masked either way.
+    lazy
+        Do not read C: it is then a Dask array on A, which must stay as it is for as long as C is
+        used. This needs a summary: an index, an array in memory, or a run that reads all of A.
     variable, sample_dims
         Which array of a group, file or Dataset, and which of its dimensions are the rows.
     seed

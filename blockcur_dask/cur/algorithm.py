@@ -9,21 +9,24 @@ import numpy as np
 
 from blockcur_dask.cur.assessment import (
     Answer,
+    Blocks,
     Candidate,
     assessed,
     fit_errors_of,
+    profile_for,
     sampled_error,
-    with_sketch,
 )
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.cur.core_fit import fit_core
-from blockcur_dask.cur.penalty_check import DOUBTFUL_ERROR, safer_penalty
+from blockcur_dask.cur.penalty_check import checked_penalty
 from blockcur_dask.cur.rows.drawing import draw_rows, with_adaptive_rows
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
-from blockcur_dask.cur.selection import choose
+from blockcur_dask.cur.selection import choose, ranking_scores
 from blockcur_dask.cur.settings import Settings
-from blockcur_dask.maths.sampling import stream
+
+SURPRISE = 1.15
+"""If the sketch shows this multiple of the sampled rows' error, C is searched for heavy rows."""
 
 
 def algorithm_1(
@@ -35,16 +38,14 @@ def algorithm_1(
     trial: int = 0,
 ) -> Candidate:
     """The paper's Algorithm 1, given the `rows` of its step 1; the blocks include those `kept`."""
-    spectrum = RowSpectrum.of(sample, rows)  # The SVD of R, on the scheduler.
-    # A pool's scores only rank the blocks for the greedy choice; R's own come at the end.
-    rough = rows.r < len(rows.numbers) and settings.selection == "greedy"
-    scores = spectrum.block_scores(stream(settings.seed, "scores") if rough else None)
+    spectrum = RowSpectrum.of(sample, rows)
+    scores = ranking_scores(spectrum, rows, settings)  # From the SVD of R, on the scheduler.
     choice = choose(spectrum, rows, scores, settings, n_blocks, kept, trial)  # Step 2: C = A S.
     fit = fit_core(spectrum, rows, choice, settings)  # Step 3: U from W.
     return Candidate(rows, spectrum, choice, fit)
 
 
-def block_cur(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
+def block_cur(sample: Sample, blocks: Blocks, settings: Settings) -> Answer:
     """Draw rows, choose blocks, fit U and read C, for the sizes that `settings` give."""
     trials, validation = draw_rows(sample, settings)  # Step 1: row subset selection.
     if len(trials) == 1:
@@ -56,28 +57,33 @@ def block_cur(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
     if settings.row_selection == "adaptive" and wanted > 0:
         rows = with_adaptive_rows(sample, candidate.rows, answer.evidence, wanted, settings)
         spectrum = RowSpectrum.of(sample, rows)
-        choice = replace(candidate.choice, scores=spectrum.block_scores())
+        scores = sample.engine.value("scoring blocks", spectrum.block_scores())
+        choice = replace(candidate.choice, scores=scores)
         again = Candidate(rows, spectrum, choice, fit_core(spectrum, rows, choice, settings))
         answer = read_blocks(blocks, again, settings)
     return answer
 
 
-def read_blocks(blocks: HeldBlocks, candidate: Candidate, settings: Settings) -> Answer:
-    """Read C, check the ridge penalty against it, and estimate the error."""
+def read_blocks(blocks: Blocks, candidate: Candidate, settings: Settings) -> Answer:
+    """Read C and fit U, estimate the error, and check the ridge penalty against that."""
     rows = candidate.rows
-    choice = candidate.choice
-    profile, found = blocks.read(rows, choice, candidate.fit)
+    found = blocks.read(rows, candidate.choice, candidate.fit)
+    judged = blocks.sample.row_source.sketched or len(rows.numbers) >= blocks.live_rows
+    profile = None
+    if isinstance(blocks, HeldBlocks) and (settings.row_selection == "adaptive" or not judged):
+        profile = profile_for(blocks, candidate, found, settings.seed)
     answer = assessed(blocks, candidate, found, profile)
-    if settings.core != "pinv" and answer.estimate.high >= DOUBTFUL_ERROR:
-        C = blocks.tiled(choice.columns)
-        evidence = answer.evidence
-        penalty = safer_penalty(blocks.sample, rows, choice.columns, C, evidence, found.penalty)
-        if penalty != found.penalty:
-            fit = fit_core(candidate.spectrum, rows, choice, settings, penalty)
-            candidate = replace(candidate, fit=fit)
-            # The profile from before the penalty was raised still shows best which rows are novel.
-            answer = assessed(blocks, candidate, fit_errors_of(candidate), profile)
-    return with_sketch(blocks, answer)
+    surprised = answer.estimate.low > SURPRISE * sampled_error(candidate, found)
+    if isinstance(blocks, HeldBlocks) and profile is None and surprised:
+        profile = profile_for(blocks, candidate, found, settings.seed)
+        answer = replace(answer, evidence=replace(answer.evidence, profile=profile))
+    penalty = found.penalty if settings.core == "pinv" else checked_penalty(blocks, answer)
+    if penalty == found.penalty:
+        return answer
+    fit = fit_core(candidate.spectrum, rows, candidate.choice, settings, penalty, found.order)
+    candidate = replace(candidate, fit=fit)
+    # The profile from before the penalty was raised still shows best which rows are novel.
+    return assessed(blocks, candidate, fit_errors_of(candidate), profile)
 
 
 def best_of(
@@ -90,7 +96,7 @@ def best_of(
         candidate = algorithm_1(sample, extended, settings, settings.n_blocks, trial=trial)
         examples = slice(len(rows.held_out) if len(validation) else 0, None)
         # Errors that are all rounding count as equal, and the first trial wins.
-        error = max(sampled_error(candidate, examples), 1e-12)
+        error = max(sampled_error(candidate, fit_errors_of(candidate), examples), 1e-12)
         if winner is None or error < winner[0]:
             winner = (error, trial, candidate)
     assert winner is not None
@@ -99,34 +105,3 @@ def best_of(
     rows = trials[trial]
     spectrum = replace(best.spectrum, F=best.spectrum.F[:k, :k])
     return Candidate(rows, spectrum, best.choice, fit_core(spectrum, rows, best.choice, settings))
-
-
-def with_R_first(answer: Answer) -> Answer:
-    """The answer with the rows that were kept for R moved to the front of the sampled rows.
-
-    The SVD and the block scores are then those of R itself, and no longer of the whole pool.
-    """
-    candidate = answer.candidate
-    evidence = answer.evidence
-    found = answer.fit_errors
-    rows = candidate.rows
-    kept = np.sort(found.order)
-    r = len(found.order)
-    if r == len(rows.numbers):
-        return answer
-    positions = np.r_[kept, np.setdiff1d(np.arange(len(rows.sampled)), kept)]
-    spectrum = candidate.spectrum.reordered(positions, r)
-    pool = positions[: len(rows.numbers)]
-    choice = replace(candidate.choice, scores=spectrum.block_scores())
-    optimism = found.optimism[pool]
-    order = np.searchsorted(kept, found.order)
-    return replace(
-        answer,
-        candidate=Candidate(
-            replace(rows, numbers=rows.numbers[pool]), spectrum, choice, candidate.fit
-        ),
-        fit_errors=replace(found, errors=found.errors[positions], optimism=optimism, order=order),
-        evidence=replace(
-            evidence, sampled=rows.sampled[positions], F=spectrum.F, optimism=optimism
-        ),
-    )

@@ -6,17 +6,23 @@ import numpy as np
 
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.cur.core_fit import Fit
+from blockcur_dask.cur.dominance import look_for_dominance
+from blockcur_dask.cur.lazy_blocks import LazyBlocks
 from blockcur_dask.cur.result.factors import Factors
-from blockcur_dask.cur.result.residuals import residuals
+from blockcur_dask.cur.result.residuals import residuals, walkable
 from blockcur_dask.cur.rows.row_sample import Rows
 from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
 from blockcur_dask.cur.selection import Choice
-from blockcur_dask.execution.graph import Node, inline, task
+from blockcur_dask.execution.graph import Node, constant, inline, task
 from blockcur_dask.maths.arrays import energy, inexact, precision, product, scaled, wide
 from blockcur_dask.maths.estimation.estimate import Estimate, SketchEvidence, estimate_error
 from blockcur_dask.maths.estimation.extrapolation import FEWEST_HELD_OUT, Evidence
+from blockcur_dask.maths.regression.core import Intersection
 from blockcur_dask.maths.regression.fitting import FitErrors
+from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS
+
+Blocks = HeldBlocks | LazyBlocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +37,31 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A candidate whose blocks have been read."""
+    """A candidate whose core has been fitted, with the evidence for its error."""
 
     candidate: Candidate
     fit_errors: FitErrors
+    spectrum: RowSpectrum
+    """That of R itself, where the candidate's is of the whole pool."""
+    scores: Node
+    """R's block scores. Like `dominance`, they come with a later graph."""
+    dominance: Node
     evidence: Evidence
+    errors: np.ndarray
+    """(k,): the sampled rows' squared errors, in the order of `evidence.sampled`."""
     estimate: Estimate
     sketch: SketchEvidence | None = None
     column_errors: np.ndarray | None = None
     """(n,): the squared error of each column, up to a common factor, if the sketch gave it."""
+    sketch_coordinates: np.ndarray | None = None
+    """(s, rank): the sketch along W's right singular vectors, if it can judge the penalty."""
 
     @property
     def row_numbers(self) -> np.ndarray:
         """R's rows, sorted."""
-        return self.candidate.rows.numbers[np.sort(self.fit_errors.order)]
+        return self.spectrum.numbers
 
-    def factors(self, blocks: HeldBlocks, transformed: bool = True) -> Factors:
+    def factors(self, blocks: Blocks, transformed: bool = True) -> Factors:
         """C, U and R in the run's orientation. U is always for the preprocessed C and R."""
         C = blocks.tiled(self.candidate.choice.columns, transformed)
         return Factors(C, self.candidate.fit.U, blocks.sample.panels(self.row_numbers, transformed))
@@ -56,77 +71,125 @@ def fit_errors_of(candidate: Candidate) -> FitErrors:
     """Run the candidate's fit, if it has not run, and return its errors. U stays where it is."""
     fit = candidate.fit
     engine = candidate.spectrum.sample.engine
-    errors: FitErrors = engine.run(
-        "fitting the core", [fit.errors], [fit.U, fit.probe, fit.errors, fit.reduced_W]
-    )[0]
+    errors: FitErrors = engine.run("fitting the core", [fit.errors], fit.nodes)[0]
     return errors
 
 
-def sampled_error(candidate: Candidate, examples: slice = slice(None)) -> float:
-    """A's relative error as the sampled rows alone suggest it, before any block is read.
+def sampled_error(candidate: Candidate, found: FitErrors, examples: slice = slice(None)) -> float:
+    """A's relative error as the sampled rows alone suggest it.
 
     `examples` picks the held-out rows that stand for the rows which were not sampled.
     """
-    found = fit_errors_of(candidate)
     p = len(candidate.rows.numbers)
     norms = energy(candidate.spectrum.F)
     outside = candidate.spectrum.sample.matrix.shape[0] - p
     typical = found.errors[p:][examples]
     if len(typical) == 0:
         typical = found.errors[:p] + found.optimism
+        if (
+            p - len(found.order) >= FEWEST_HELD_OUT
+        ):  # R's own rows lie in its span, as no others do.
+            typical = np.delete(typical, found.order)
     error = found.errors[:p].sum() + outside * typical.mean()
     return float(np.sqrt(error / (norms.mean() * (p + outside) or 1.0)))
 
 
+def profile_for(
+    blocks: HeldBlocks, candidate: Candidate, found: FitErrors, seed: int
+) -> np.ndarray:
+    """(m, 2): what C shows of every row, given the fit."""
+    rng = stream(seed, "profile")
+    intersection = candidate.fit.intersection
+    probe = task("profile-rows", Intersection.novelty_probe, intersection, found.penalty, rng)
+    return blocks.profile(candidate.choice, probe)
+
+
 def assessed(
-    blocks: HeldBlocks, candidate: Candidate, found: FitErrors, profile: np.ndarray
+    blocks: Blocks, candidate: Candidate, found: FitErrors, profile: np.ndarray | None
 ) -> Answer:
-    """The answer with its error estimated from the sampled rows and the `profile` (m, 2)."""
-    matrix = blocks.matrix
-    columns = candidate.choice.columns
-    live = len(blocks.sample.masks.live(np.arange(matrix.shape[1])))
-    evidence = Evidence(
-        sampled=candidate.rows.sampled,
-        n_rows=len(found.order),
-        F=candidate.spectrum.F,
-        profile=profile,
-        optimism=found.optimism,
-        spread=live / len(columns),
-        precision=precision(matrix.dtype),
-        unit=candidate.spectrum.unit,
-    )
-    with blocks.engine.timed("estimating the error"):
-        return Answer(candidate, found, evidence, estimate_error(evidence, found.errors))
-
-
-def with_sketch(blocks: HeldBlocks, answer: Answer) -> Answer:
-    """The answer with the estimate that the summary's sketch gives, if there is one."""
+    """The answer, with R's own SVD and the error that the best evidence gives."""
     sample = blocks.sample
-    unit = answer.evidence.unit
-    axis = blocks.matrix.axis
-    summary = sample.summary
-    if summary is None or not sample.sketch_applies:
-        return answer
-    Z = answer.factors(blocks)
-    columns = answer.candidate.choice.columns
-    if axis == 0:  # The summary's columns are the user's, which are then the run's rows.
-        Z = Z.T
-        columns = answer.row_numbers
-    rows = summary.sketched(sample.preprocessing, unit)
-    observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
-    coefficients = task("sketch-of-c", np.matmul, observed, Z.U)
-    sums = residuals(rows, coefficients, Z.R, unit, SKETCH_ROWS)
-    seen, K, found = blocks.engine.run("estimating the error", [observed, coefficients, sums])
-    errors, of_columns, overlap = found
-    norm = float(energy(summary.column_norms(sample.preprocessing) / unit))
-    sketch = SketchEvidence(errors, seen, K, overlap, norm, precision(summary.sketch.dtype))
-    estimate = estimate_error(answer.evidence, answer.fit_errors.errors, sketch)
-    return replace(
-        answer, estimate=estimate, sketch=sketch, column_errors=of_columns if axis else None
+    matrix = blocks.matrix
+    rows = candidate.rows
+    p = len(rows.numbers)
+    r = len(found.order)
+    kept = np.sort(found.order)
+    positions = np.r_[kept, np.setdiff1d(np.arange(len(rows.sampled)), kept)]
+    spectrum = candidate.spectrum.reordered(positions, r)
+    evidence = Evidence(
+        sampled=rows.sampled[positions],
+        n_rows=r,
+        F=spectrum.F,
+        live_rows=blocks.live_rows,
+        profile=profile,
+        optimism=found.optimism[positions[:p]],
+        spread=(matrix.shape[1] - sample.masks.count) / len(candidate.choice.columns),
+        precision=precision(matrix.dtype),
+        unit=spectrum.unit,
+    )
+    scores = constant(candidate.choice.scores) if r == p else spectrum.block_scores()
+    dominance = look_for_dominance(sample)
+    errors = found.errors[positions]
+    sketch, column_errors, coordinates = _sketched(blocks, candidate, spectrum, evidence)
+    with blocks.engine.timed("estimating the error"):
+        estimate = estimate_error(evidence, errors, sketch)
+    return Answer(
+        candidate,
+        found,
+        spectrum,
+        scores,
+        dominance,
+        evidence,
+        errors,
+        estimate,
+        sketch,
+        column_errors,
+        coordinates,
     )
 
 
-def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
+def with_core(blocks: Blocks, answer: Answer, U: Node, estimate: Estimate) -> Answer:
+    """The answer with another core for the same C and R, whose error is known."""
+    candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
+    sketch, column_errors, _ = _sketched(blocks, candidate, answer.spectrum, answer.evidence)
+    return replace(
+        answer, candidate=candidate, estimate=estimate, sketch=sketch, column_errors=column_errors
+    )
+
+
+def _sketched(
+    blocks: Blocks, candidate: Candidate, spectrum: RowSpectrum, evidence: Evidence
+) -> tuple[SketchEvidence | None, np.ndarray | None, np.ndarray | None]:
+    """What the summary's sketch shows, if there is one: the last three fields of an `Answer`."""
+    sample = blocks.sample
+    summary = sample.summary
+    if summary is None or not sample.sketch_applies or len(evidence.optimism) >= evidence.live_rows:
+        return None, None, None
+    unit = evidence.unit
+    fit = candidate.fit
+    rows = summary.sketched(sample.preprocessing, unit)
+    if blocks.matrix.axis == 1:
+        columns = candidate.choice.columns
+        U = fit.U
+        R = sample.walkable(spectrum.numbers)
+    else:  # The summary's columns are the user's, which are then the run's rows.
+        columns = spectrum.numbers
+        U = task("core", np.transpose, fit.U)
+        R = walkable(blocks.tiled(candidate.choice.columns).T, unit, SKETCH_ROWS)
+    observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
+    coefficients = task("sketch-of-c", np.matmul, observed, U)
+    coordinates = constant(None)
+    if sample.row_source.sketched:
+        coordinates = task("sketch-of-c", Intersection.coordinates_of, fit.intersection, observed)
+    wanted = [observed, coefficients, coordinates, residuals(rows, coefficients, R, True)]
+    seen, K, along, found = blocks.engine.run("estimating the error", wanted)
+    errors, of_columns, overlap = found
+    norm = float(energy(sample.column_norms / unit))
+    sketch = SketchEvidence(errors, seen, K, overlap, norm, precision(summary.sketch.dtype))
+    return sketch, of_columns if blocks.matrix.axis else None, along
+
+
+def block_errors(blocks: Blocks, answer: Answer) -> np.ndarray:
     """Each block's error, relative to all of A: their squares add up to the estimate's."""
     sample = blocks.sample
     rows = answer.candidate.rows
@@ -135,17 +198,15 @@ def block_errors(blocks: HeldBlocks, answer: Answer) -> np.ndarray:
     if squares is None or every_row:
         few = every_row or len(rows.held_out) < FEWEST_HELD_OUT
         numbers = rows.sampled if few else rows.held_out
-        unit = answer.evidence.unit
-        Z = answer.factors(blocks)
         examples = sample.panels(numbers)
         observed = sample.intersection(numbers, answer.candidate.choice.columns)
         dtype = (wide if every_row else inexact)(examples.dtype)
-        coefficients = task("residuals", product, observed, Z.U)
+        coefficients = task("residuals", product, observed, answer.candidate.fit.U)
 
         def of(span: slice) -> Node:
-            return inline(scaled, examples.select(None, span), unit, dtype)
+            return inline(scaled, examples.select(None, span), answer.evidence.unit, dtype)
 
-        sums = residuals(of, coefficients, Z.R, unit, len(numbers))
+        sums = residuals(of, coefficients, sample.walkable(answer.row_numbers))
         squares = blocks.engine.run("estimating the error", [sums])[0][1]
     squares = np.add.reduceat(squares, blocks.matrix.block_edges[:-1])
     return answer.estimate.value * np.sqrt(squares / (squares.sum() or 1.0))

@@ -12,7 +12,7 @@ from blockcur_dask.matrix.tiling import plan_columns
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class ColumnTiles:
     """Some columns, and a read of them for each band."""
 
     columns: np.ndarray
@@ -26,7 +26,7 @@ class BlockReads:
         self.row_edges = np.zeros(0, np.int64)
         """The bands, which the first request fixes."""
 
-    def request(self, blocks: np.ndarray) -> list[Panel]:
+    def request(self, blocks: np.ndarray) -> list[ColumnTiles]:
         """These sorted blocks, in about eight tiles unless those would be too small or large."""
         if not len(blocks):
             return []
@@ -40,8 +40,10 @@ class BlockReads:
         self.row_edges = grid.row_edges
         return [self._panel(columns[span]) for span in grid.panels]
 
-    def _panel(self, columns: np.ndarray) -> Panel:
+    def _panel(self, columns: np.ndarray) -> ColumnTiles:
         reader = self.matrix.reader
         wanted = compact(columns)
         requests = (reader.request(rows, wanted) for rows in spans_of(self.row_edges))
-        return Panel(columns, [self.engine.read_to_hold("read-blocks", each) for each in requests])
+        return ColumnTiles(
+            columns, [self.engine.read_to_hold("read-blocks", each) for each in requests]
+        )

@@ -1,10 +1,12 @@
 """The blocks that a run has read, held where they were read, and what they show of every row."""
 
+import itertools
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from blockcur_dask.cur.block_reads import BlockReads, Panel
+from blockcur_dask.cur.block_reads import BlockReads, ColumnTiles
 from blockcur_dask.cur.core_fit import Fit
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.selection import Choice
@@ -27,7 +29,7 @@ from blockcur_dask.matrix.axes import (
     owners,
     spans_of,
 )
-from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of
+from blockcur_dask.matrix.piece import Piece, ReadStats
 from blockcur_dask.sizes import per_tile
 
 
@@ -48,33 +50,51 @@ class HeldBlocks:
         self._bands: list[list[Node]] = []
         self._masked_rows: np.ndarray | None = None
 
-    def read(self, rows: Rows, choice: Choice, fit: Fit) -> tuple[np.ndarray, FitErrors]:
-        """Read the chosen blocks that are not yet held, while the core is fitted.
+    @property
+    def masked_rows(self) -> np.ndarray:
+        """(m,): True for a row that is all NaN."""
+        if self._masked_rows is None:
+            return np.zeros(self.matrix.shape[0], bool)
+        return self._masked_rows
 
-        Returns every row's profile (see `Evidence`) and the fit's errors.
-        """
+    @property
+    def live_rows(self) -> int:
+        return int(np.count_nonzero(~self.masked_rows))
+
+    def read(self, rows: Rows, choice: Choice, fit: Fit) -> FitErrors:
+        """Read the chosen blocks that are not yet held, while the core is fitted."""
         already_held = len(self._groups)
         fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
-        counted = [task("count-reads", stats_of, node) for node in fresh]
-        masks = self.sample.masks
-        keep = [*fresh, fit.U, fit.probe, fit.reduced_W]
-        fit_errors, *stats = self.engine.run("reading blocks", [fit.errors, *counted], keep)
-        self.stats = sum(stats, self.stats)
-        # Most data has no gaps, so the profile is tried first and doubles as the check.
-        hopeful = not masks.masked(np.concatenate(self._groups)).any() and self._masked_rows is None
-        if hopeful:
-            work = self._profile(choice, fit, self._profile_dtype())
-            results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
-        if not hopeful or _has_gaps(results[: len(work)]):
+        masked = [self.sample.masks.masked(group) for group in self._groups[already_held:]]
+        looks = [
+            task("check-blocks", _looked_at, node, columns)
+            for node, columns in zip(fresh, itertools.cycle(masked), strict=False)
+        ]
+        wanted = [fit.errors, *looks, *self._comparison(rows, choice)]
+        fit_errors, *found = self.engine.run("reading blocks", wanted, [*fresh, *fit.nodes])
+        seen = found[: len(looks)]
+        agrees = found[len(looks) :]
+        self.stats = sum((stats for stats, _ in seen), self.stats)
+        if self._masked_rows is not None or not all(plain for _, plain in seen):
             self._handle_gaps(already_held)
-            work = self._profile(choice, fit, wide(self.matrix.dtype))
-            results = self.engine.run("profiling rows", work + self._comparison(rows, choice))
+            if agrees:  # Filling may have changed the tiles.
+                agrees = self.engine.run("checking the index", self._comparison(rows, choice))
         index = self.sample.row_source.index
-        if index is not None and not all(results[len(work) :]):
-            raise index.stale(
-                self.matrix, "its rows differ from the same rows in the chosen blocks"
-            )
-        return np.concatenate(results[: len(work)]), fit_errors
+        if index is not None and not all(agrees):
+            why = "its rows differ from the same rows in the chosen blocks"
+            raise index.stale(self.matrix, why)
+        return fit_errors
+
+    def profile(self, choice: Choice, probe: Node) -> np.ndarray:
+        """(m, 2): every row's profile; see `maths.estimation.profile`."""
+        dtype = self.matrix.dtype
+        if self.sample.magnitude > 0:  # Then the sample tells the scale, so single may serve.
+            work = self._profile(choice, probe, inexact(dtype))
+            profile = np.concatenate(self.engine.run("profiling rows", work))
+            if np.array_equal(np.isnan(profile).any(axis=1), self.masked_rows):
+                return profile
+        work = self._profile(choice, probe, wide(dtype))
+        return np.concatenate(self.engine.run("profiling rows", work))
 
     def tiled(self, columns: np.ndarray, transformed: bool = True) -> Tiled:
         """C: these columns, in this order."""
@@ -106,7 +126,7 @@ class HeldBlocks:
             band += [panel.tiles[at] for panel in panels]
         return [panel.tiles[at] for at in range(len(self._bands)) for panel in panels]
 
-    def _with_summary(self, blocks: np.ndarray) -> list[Panel]:
+    def _with_summary(self, blocks: np.ndarray) -> list[ColumnTiles]:
         """Read these blocks in a pass that also makes the summary.
 
         That costs nothing where a chunk spans all columns, so that any block takes every chunk.
@@ -124,13 +144,9 @@ class HeldBlocks:
         found = sweep.run("reading blocks", tasks.fetch, tiles + tasks.sketch.flat)
         self.sample.summary = tasks.finish(found)
         self.reads.row_edges = C.row_edges
-        return [Panel(columns, tiles)]
+        return [ColumnTiles(columns, tiles)]
 
-    def _profile_dtype(self) -> np.dtype:
-        """Single precision has the range only if the sample tells the data's scale."""
-        return (inexact if self.sample.magnitude > 0 else wide)(self.matrix.dtype)
-
-    def _profile(self, choice: Choice, fit: Fit, dtype: np.dtype) -> list[Node]:
+    def _profile(self, choice: Choice, probe: Node, dtype: np.dtype) -> list[Node]:
         """For each band of C, the task that gives the profile of its rows."""
         masks = self.sample.masks
         scale = (self.sample.unit, dtype)
@@ -140,7 +156,7 @@ class HeldBlocks:
         for band, rows in zip(self._bands, spans_of(self.reads.row_edges), strict=True):
             transforms = [self.sample.transform.at(rows, masks.live(g)) for g in self._groups]
             parts = [
-                task("profile-rows", _part, values(tile), inside, how, fit.probe, to, *scale)
+                task("profile-rows", _part, values(tile), inside, how, probe, to, *scale)
                 for tile, inside, how, to in zip(band, live, transforms, at, strict=True)
             ]
             nodes.append(task("profile", profile_of, summed(parts)))
@@ -184,8 +200,17 @@ class HeldBlocks:
                 band[start:] = [next(nodes) for _ in groups]
 
 
-def _has_gaps(profiles: list[np.ndarray]) -> bool:
-    return any(np.isnan(profile).any() for profile in profiles)
+def _looked_at(piece: Piece, masked_columns: np.ndarray) -> tuple[ReadStats, bool]:
+    """What a tile cost to read, and whether it is NaN in masked columns and finite elsewhere."""
+    tile = values_of(piece)
+    if tile.dtype.kind not in "fc":
+        return piece.stats, True
+    if scipy.sparse.issparse(tile):
+        return piece.stats, bool(np.isfinite(tile.data).all())
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.ones(len(tile), tile.dtype) @ tile
+    plain = np.isfinite(sums[~masked_columns]).all() and np.isnan(tile[:, masked_columns]).all()
+    return piece.stats, bool(plain)
 
 
 def _part(

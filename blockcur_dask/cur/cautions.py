@@ -19,7 +19,7 @@ def cautions(
     """Warnings, and notes."""
     matrix = sample.matrix
     summary = sample.summary
-    warnings, notes = dominance(sample)
+    warnings, notes = dominance(sample, answer.dominance)
     if reads.absent:
         warnings.append(absence_warning(matrix, reads))
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
@@ -57,6 +57,8 @@ def cautions(
 
 
 def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
+    if answer.evidence.profile is None:
+        return []
     heavy = heavy_rows(answer.evidence.profile, answer.evidence.fitted)
     index = sample.row_source.index
     if not len(heavy):

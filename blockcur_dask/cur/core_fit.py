@@ -2,23 +2,30 @@
 
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
+
+import numpy as np
 
 from blockcur_dask.cur.rows.row_sample import Rows
 from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
 from blockcur_dask.cur.selection import Choice
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.execution.graph import Node, task
+from blockcur_dask.maths.regression.core import Intersection
 from blockcur_dask.maths.regression.fitting import Examples, fitted
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The results of `maths.regression.fitting.fitted`, as tasks."""
+    """The results of `maths.regression.fitting.fitted` as tasks, and the W that they come from."""
 
+    intersection: Node
     U: Node
-    probe: Node
     errors: Node
-    reduced_W: Node
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [self.intersection, self.U, self.errors]
 
 
 def fit_core(
@@ -27,13 +34,27 @@ def fit_core(
     choice: Choice,
     settings: Settings,
     penalty: float | None = None,
+    kept: np.ndarray | None = None,
 ) -> Fit:
-    """The tasks of a fit, not yet run. The optimal core starts as the ridge core."""
+    """The tasks of a fit, not yet run. The optimal core starts as the ridge core.
+
+    The ridge `penalty` and the positions of the rows to be `kept` for R are found unless given.
+    """
     sample = spectrum.sample
-    observed = sample.intersection(rows.sampled, choice.columns)
+    W = sample.intersection(rows.numbers, choice.columns)
+    held_out: Any = np.zeros((0, len(choice.columns)), sample.matrix.dtype)
+    if len(rows.held_out):
+        held_out = sample.intersection(rows.held_out, choice.columns)
+    intersection = task("fit-core", Intersection.of, W, spectrum.unit)
     weights = (rows.weights, choice.column_weights) if settings.core == "pinv" else None
-    examples = Examples(
-        spectrum.F, spectrum.unit, rows.unsampled_per_row, settings.seed, sample.centred, rows.keep
-    )
-    whole = task("fit-core", fitted, observed, examples, weights, penalty)
-    return Fit(*(task("core", itemgetter(part), whole) for part in range(4)))
+    examples = examples_for(spectrum, rows, settings, kept)
+    whole = task("fit-core", fitted, intersection, held_out, examples, weights, penalty)
+    return Fit(intersection, task("core", itemgetter(0), whole), task("core", itemgetter(1), whole))
+
+
+def examples_for(
+    spectrum: RowSpectrum, rows: Rows, settings: Settings, kept: np.ndarray | None
+) -> Examples:
+    centred = spectrum.sample.centred
+    per_row = rows.unsampled_per_row
+    return Examples(spectrum.F, spectrum.unit, per_row, settings.seed, centred, rows.keep, kept)

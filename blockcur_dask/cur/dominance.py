@@ -6,14 +6,14 @@ fill values do just this.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from blockcur_dask.cur.rows.row_sample import Sample
-from blockcur_dask.execution.graph import task, values
+from blockcur_dask.execution.graph import Node, task, values
 from blockcur_dask.maths.arrays import Values, energy, scaled, unit_for
-from blockcur_dask.matrix.axes import spans_of
 
 NEARLY_ALL = 0.99
 MEAN_SHARE = 0.9
@@ -22,23 +22,32 @@ LOOKED_AT_ENTRIES = 1 << 18
 """About how much of the sample is searched."""
 
 
-def dominance(sample: Sample) -> tuple[list[str], list[str]]:
+def look_for_dominance(sample: Sample) -> Node:
+    """What `dominance` needs to know of each panel. It comes with the engine's next graph."""
+    unit = unit_for(sample.magnitude)
+    axis = sample.matrix.axis if sample.summary is None else None
+    panels = sample.panels(_looked_at_rows(sample), transformed=False).flat
+    looks = [task("check-norms", _look, values(panel), unit, axis) for panel in panels]
+    return sample.engine.later(task("check-norms", list, looks))
+
+
+def _looked_at_rows(sample: Sample) -> np.ndarray:
+    live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
+    fewest = 8 if sample.summary is None else 2  # Without a summary they give the norms too.
+    return live[: max(fewest, LOOKED_AT_ENTRIES // sample.matrix.shape[1])]
+
+
+def _look(panel: Values, unit: float, axis: int | None) -> tuple[Any, np.ndarray | None]:
+    return _peak(panel, unit), None if axis is None else _moments(panel, unit, axis)
+
+
+def dominance(sample: Sample, looks: Node) -> tuple[list[str], list[str]]:
     """Warnings, and notes for the summary."""
     matrix = sample.matrix
     transform = sample.transform
-    live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
-    rows = live[: max(8, LOOKED_AT_ENTRIES // matrix.shape[1])]
-    panels = sample.panels(rows, transformed=False)
-    unit = unit_for(sample.magnitude)
-    spans = spans_of(panels.column_edges)
-    nodes = [task("check-norms", _peak, values(panel), unit) for panel in panels.flat]
+    rows = _looked_at_rows(sample)
+    peaks, parts = zip(*sample.engine.value("checking the norm", looks), strict=True)
     if sample.summary is None:
-        nodes += [
-            task("check-norms", _moments, values(panel), unit, matrix.axis) for panel in panels.flat
-        ]
-    found = sample.engine.run("checking the norm", nodes)
-    if sample.summary is None:
-        parts = found[len(spans) :]
         count = len(rows) if matrix.axis else matrix.shape[1]
         squares, sums = np.hstack(parts) if matrix.axis else np.sum(parts, axis=0)
         gain = transform.at(rows).gain
@@ -47,15 +56,13 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
         of_mean = np.abs(sums * gain) ** 2 / count
         of_mean = of_mean.sum() * (count >= 8)
     else:
-        norms = sample.summary.column_norms(sample.preprocessing)
+        largest = sample.column_norms.max() or 1.0
+        squares = np.square(sample.column_norms / largest)
         spreads = sample.summary.column_norms(replace(sample.preprocessing, center=True))
-        largest = norms.max() or 1.0
-        squares = np.square(norms / largest)
-        about_mean = np.square(spreads / largest)
-        of_mean = squares.sum() - about_mean.sum()
+        of_mean = squares.sum() - energy(spreads / largest)
     # With axis=0 and no summary, only the sampled columns of the user's have been seen.
     columns = rows if sample.summary is None and not matrix.axis else np.arange(len(squares))
-    warning = _repeated_value(sample, found[: len(spans)]) or _few_columns(sample, squares, columns)
+    warning = _repeated_value(sample, list(peaks)) or _few_columns(sample, squares, columns)
     if warning:
         return [warning], []
     if transform.mean is None and (share := of_mean / (squares.sum() or np.inf)) > MEAN_SHARE:
@@ -111,7 +118,10 @@ def _few_columns(sample: Sample, squares: np.ndarray, columns: np.ndarray) -> st
     filled = int(np.count_nonzero(squares))
     if filled < (4 if sample.summary is not None else 8):
         return None
-    top = np.argsort(-squares, kind="stable")[: np.clip(filled // 10, 1, MOST_COLUMNS)]
+    most = np.clip(filled // 10, 1, MOST_COLUMNS)
+    if most * squares.max() < NEARLY_ALL * squares.sum():
+        return None
+    top = np.argsort(-squares, kind="stable")[:most]
     shares = np.cumsum(squares[top]) / squares.sum()
     if not shares[-1] >= NEARLY_ALL:
         return None

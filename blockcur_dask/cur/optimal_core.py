@@ -5,7 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from blockcur_dask.cur.assessment import Answer, with_sketch
+from blockcur_dask.cur.assessment import Answer, with_core
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total
 from blockcur_dask.execution.passes.sweep import Sweep
@@ -13,8 +13,6 @@ from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, energy, product, scaled
 from blockcur_dask.maths.estimation.estimate import estimate_error, estimate_of_projection
 from blockcur_dask.maths.regression.core import row_errors
-from blockcur_dask.maths.regression.fitting import new_row_error
-from blockcur_dask.maths.regression.ridge import MOST, fitted_share
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.tiling import plan_tiles
@@ -29,7 +27,7 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     engine = sample.engine
     masks = sample.masks
     evidence = answer.evidence
-    spectrum = answer.candidate.spectrum
+    spectrum = answer.spectrum
     c, r = factors.core_shape
     if spectrum.svd.rank == 0:
         return answer
@@ -37,7 +35,7 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     whitener = constant(spectrum.svd.whitener())
     grid = plan_tiles(matrix, longest=max(4 * (c + r), per_tile(c + r)))
     panels = grid.panels
-    masked_rows = evidence.masked
+    masked_rows = blocks.masked_rows
     bases = [task("row-basis", _basis, factors.R.select(None, p), whitener, unit) for p in panels]
     sweep = Sweep(matrix, engine, masks.gaps(masked_rows))
     transform = sample.transform
@@ -73,16 +71,7 @@ def optimal_core(blocks: HeldBlocks, answer: Answer) -> Answer:
     estimate = estimate_of_projection(explained / sum(found), evidence.precision, sampled)
     if estimate is sampled and sampled.value > answer.estimate.value:
         return answer  # Rounding has left the optimal core worse than the ridge core.
-    candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
-    new = new_row_error(evidence.F, errors, evidence.optimism)
-    if (
-        fitted_share(answer.candidate.rows.unsampled_per_row) > MOST
-    ):  # The rows' own errors say little there.
-        new = max(new, answer.fit_errors.new_row_error)
-    answer = replace(
-        answer, candidate=candidate, fit_errors=replace(answer.fit_errors, new_row_error=new)
-    )
-    return replace(with_sketch(blocks, answer), estimate=estimate)
+    return with_core(blocks, replace(answer, errors=errors), U, estimate)
 
 
 def _basis(panel: Values, whitener: np.ndarray, unit: float) -> np.ndarray:

@@ -57,7 +57,7 @@ class RunOptions:
     row_selection: str = option(ROW_SELECTIONS, "How rows are chosen", optional=True)
     row_pool: int | None = option(
         Value.COUNT,
-        "Rows to choose R from. [default: 2 x --n-rows from an index, else 8 x]",
+        "Rows to choose R from. [default: 2 x --n-rows from an index, else up to 8 x]",
         optional=True,
     )
     blocks: Any = option(Value.POSITIONS, "Blocks that must be in C.", optional=True)
@@ -66,4 +66,5 @@ class RunOptions:
     replace: bool = option(Value.FLAG, "Draw with replacement.")
     trials: int = option(Value.COUNT, "Keep the best of this many draws.")
     missing: str = option(MISSING, "What to do with scattered NaN")
+    lazy: bool = option(Value.FLAG, "Choose, fit and estimate without reading C.")
     seed: int = option(Value.SEED, "Repeats a run. [default: drawn and reported]")

@@ -76,7 +76,8 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     first = row_source.first_read(settings)
     steps = [_rows_step("rows", row_source, row_source.positions(first))]
     blocks, alike = _blocks_step(matrix, settings.n_blocks)
-    steps.append(blocks)
+    if not settings.lazy:
+        steps.append(blocks)
     everything = _whole_pass(matrix)
     later = max(0, settings.n_rows - uniform_share(settings))
     later = settings.n_rows if later and settings.tol else later
@@ -97,7 +98,8 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     sketch = 0
     if row_source.summary is not None:
         sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
-    held = (rows * matrix.shape[1] + matrix.shape[0] * columns) * matrix.entry_bytes + sketch
+    entries = rows * matrix.shape[1] + (0 if settings.lazy else matrix.shape[0] * columns)
+    held = entries * matrix.entry_bytes + sketch
     index_notes = () if row_source.known_index is None else row_source.known_index.notes
     return ReadPlan(
         source=matrix.name,
@@ -108,7 +110,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
         n_blocks=settings.n_blocks,
         index=None if row_source.index is None else str(row_source.index.place),
         steps=tuple(steps),
-        exact=alike and drawn_at_once and settings.tol is None,
+        exact=(alike or settings.lazy) and drawn_at_once and settings.tol is None,
         chunks_read=sum(step.chunks for step in steps if step.source == "matrix"),
         index_chunks_read=sum(step.chunks for step in steps if step.source == "index"),
         decoded_bytes=decoded,

@@ -5,13 +5,12 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from blockcur_dask.cur.algorithm import block_cur, with_R_first
-from blockcur_dask.cur.assessment import Answer, block_errors
+from blockcur_dask.cur.algorithm import block_cur
+from blockcur_dask.cur.assessment import Answer, Blocks, block_errors
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.cur.cautions import cautions
-from blockcur_dask.cur.cross_validation import cross_validated
+from blockcur_dask.cur.cross_validation import for_new_rows, pilot_rows
+from blockcur_dask.cur.lazy_blocks import LazyBlocks, obstacle_to_lazy
 from blockcur_dask.cur.optimal_core import optimal_core
 from blockcur_dask.cur.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
 from blockcur_dask.cur.result.factors import Decomposition, Report
@@ -20,7 +19,7 @@ from blockcur_dask.cur.rows.row_sample import Sample
 from blockcur_dask.cur.rows.row_source import RowSource
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.cur.tolerance import grow
-from blockcur_dask.errors import warn
+from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.dask_internals import in_task
 from blockcur_dask.execution.engine import Engine
@@ -29,6 +28,10 @@ from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.sizes import SIZES
+
+
+class MustReadBlocksError(InputError):
+    """A run cannot be lazy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,8 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
     asked = settings
     own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
     if own_pool:
-        settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked.n_held_out))
+        pool = source.default_pool(asked.n_rows, source.extra_rows(asked))
+        settings = replace(settings, row_pool=pool)
     source = source.with_summary(settings, engine.resources)
     while not (read_plan := plan_reads(source, settings, engine.resources)).fits:
         if own_pool and settings.pool > settings.n_rows:
@@ -60,6 +64,8 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
         else:
             break
         source = source.with_summary(settings, engine.resources)
+    if settings.lazy and (obstacle := obstacle_to_lazy(source, settings)):
+        raise MustReadBlocksError(f"lazy=True leaves C unread, but {obstacle}.")
     return Job(source, settings, read_plan)
 
 
@@ -82,15 +88,12 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
         warn(advice)
     engine.expect_to_hold(read_plan.factor_bytes)
     sample = Sample(job.row_source, engine, settings)
-    blocks = HeldBlocks(sample)
+    blocks = LazyBlocks(sample) if settings.lazy else HeldBlocks(sample)
     answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
-    new_rows = cross_validated(answer, settings)
-    answer = with_R_first(answer)
     if settings.core == "optimal":
+        assert isinstance(blocks, HeldBlocks)
         answer = optimal_core(blocks, answer)
     result = _result(job, blocks, answer, about)
-    if new_rows is not None:
-        result = new_rows.applied_to(result)
     seconds = {**engine.seconds, "total": time.perf_counter() - started}
     result = replace(result, report=replace(result.report, seconds=seconds))
     if in_task() and read_plan.factor_bytes < SIZES.spill_share * engine.resources.memory:
@@ -100,7 +103,7 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     return result
 
 
-def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any]) -> Decomposition:
+def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> Decomposition:
     sample = blocks.sample
     matrix = blocks.matrix
     candidate = answer.candidate
@@ -110,10 +113,9 @@ def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any])
     r = answer.evidence.n_rows
     means = sample.masks.means if job.settings.missing == "mean" else None
     rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
-    completion = np.array([max(answer.fit_errors.new_row_error, answer.estimate.value)])
-    outside = 1 - len(choice.columns) / matrix.shape[1]
-    if matrix.axis == 0:  # New rows are like those outside the chosen blocks, if there are enough.
-        completion = np.array([answer.estimate.value / math.sqrt(max(outside, 0.5))])
+    pilot = pilot_rows(candidate, job.settings)
+    errors = block_errors(blocks, answer)
+    new_rows, blend = for_new_rows(answer, job.settings, pilot)
     result = Decomposition(
         factors=orientation.turned(replace(factors, R=orientation.rows(factors.R))),
         rows=rows,
@@ -123,17 +125,17 @@ def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any])
         transform=orientation.transform(sample.reported_transform),
         row_order=candidate.rows.numbers[answer.fit_errors.order],
         block_order=choice.order,
-        block_scores=choice.scores,
+        block_scores=sample.engine.value("scoring blocks", answer.scores),
         block_edges=matrix.block_edges,
-        block_errors=block_errors(blocks, answer),
+        block_errors=errors,
         means=orientation.values(means) if means is not None and sample.masks.fill_axis else means,
         row_weights=candidate.rows.weights[:r],
         column_weights=choice.column_weights,
         evidence=answer.evidence,
         sketch=answer.sketch,
         estimate=answer.estimate,
-        completion_errors=completion if matrix.axis or outside >= 0.5 else None,
-        blend=0.0,
+        new_rows=new_rows,
+        blend=blend,
         report=_report(job, blocks, answer, orientation, about),
         origins=matrix.provenance.origins(),
         client=sample.engine.client,
@@ -142,7 +144,7 @@ def _result(job: Job, blocks: HeldBlocks, answer: Answer, about: dict[str, Any])
 
 
 def _report(
-    job: Job, blocks: HeldBlocks, answer: Answer, orientation: Orientation, about: dict[str, Any]
+    job: Job, blocks: Blocks, answer: Answer, orientation: Orientation, about: dict[str, Any]
 ) -> Report:
     """The account of the run. Its warnings are issued here, and kept as notes."""
     sample = blocks.sample
@@ -159,8 +161,7 @@ def _report(
     for message in warnings:
         warn(message)
     masked_rows, masked_columns = orientation.pair(
-        int(answer.evidence.masked.sum()),
-        int(sample.masks.masked(np.arange(matrix.shape[1])).sum()),
+        matrix.shape[0] - answer.evidence.live_rows, sample.masks.count
     )
     row_counts = candidate.rows.counts[: answer.evidence.n_rows]
     both = reads + from_index
@@ -180,8 +181,8 @@ def _report(
         share_read=both.decoded_bytes / matrix.nbytes,
         scanned_rows=scanned_rows(job.row_source, sample.numbers),
         seconds={},
-        svd_location=candidate.spectrum.placed.location,
-        svd_pid=candidate.spectrum.placed.pid,
+        svd_location=answer.spectrum.placed.location,
+        svd_pid=answer.spectrum.placed.pid,
         row_counts=tuple(row_counts.tolist()),
         block_counts=tuple(candidate.choice.draw.counts.tolist()),
         spare_rows=len(candidate.rows.held_out),

@@ -1,21 +1,25 @@
 """Step 2: choosing blocks from the sampled rows alone, by leverage, uniformly or greedily."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from blockcur_dask.cur.rows.grams import GREEDY_ROWS
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import Node, task
+from blockcur_dask.execution.graph import Node, constant, task
 from blockcur_dask.maths.regression.greedy import choose_blocks
+from blockcur_dask.maths.regression.pools import ColumnPool, GramPool
 from blockcur_dask.maths.regression.ridge import fitted_share
 from blockcur_dask.maths.regression.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.matrix.axes import members, owners
 from blockcur_dask.sizes import SIZES
+
+GREEDY_ROWS = 256
+"""The most rows that the greedy choice of blocks looks at. More cost much, and gain little."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Choice:
     order: np.ndarray
     """(g,): the blocks, first chosen first."""
     scores: np.ndarray
-    """The leverage score of every block of A."""
+    """The leverage score of every block of A in the rows that chose; rough if those are a pool."""
     columns: np.ndarray
     """(c,): the blocks' columns, without masked ones."""
     column_weights: np.ndarray
@@ -36,7 +40,7 @@ class Choice:
 def choose(
     spectrum: RowSpectrum,
     rows: Rows,
-    scores: np.ndarray,
+    scores: Node,
     settings: Settings,
     count: int,
     kept: np.ndarray | None = None,
@@ -47,33 +51,59 @@ def choose(
     They include the user's own blocks, and those `kept` from an earlier choice.
     """
     sample = spectrum.sample
+    engine = sample.engine
     rng = stream(settings.seed, "blocks", trial)
     usable = usable_blocks(sample, settings)
     kept = settings.blocks if kept is None else first_of_each(np.r_[settings.blocks, kept])
-    chances = scores * usable
-    chances = chances if settings.selection == "leverage" and chances.any() else usable * 1.0
     if settings.selection == "greedy":
-        order = _greedy(spectrum, rows, scores, usable, count, kept, rng)
-        drawn = Draw.unweighted(order)
-    elif len(kept):
-        fresh = weighted_order(chances, rng)
-        order = np.r_[kept, fresh[~np.isin(fresh, kept)]][:count]
+        node = _greedy(spectrum, rows, scores, usable, count, kept, settings.seed, rng)
+        order = engine.run("choosing blocks", [node])[0]
         drawn = Draw.unweighted(order)
     else:
-        drawn = draw(chances, count, settings.replace, rng)
-        order = drawn.items[ranking(chances[drawn.items])]
+        chances = engine.value("scoring blocks", scores) * usable
+        chances = chances if settings.selection == "leverage" and chances.any() else usable * 1.0
+        drawn, order = _drawn(chances, count, kept, settings.replace, rng)
     edges = sample.matrix.block_edges
     columns = sample.masks.live(members(edges, drawn.items))
     weights = drawn.weights[np.searchsorted(drawn.items, owners(edges, columns))]
-    return Choice(drawn, order, scores, columns, weights)
+    return Choice(drawn, order, engine.value("scoring blocks", scores), columns, weights)
+
+
+def _drawn(
+    chances: np.ndarray, count: int, kept: np.ndarray, replace: bool, rng: np.random.Generator
+) -> tuple[Draw, np.ndarray]:
+    """A draw of blocks, and their order."""
+    if len(kept):
+        fresh = weighted_order(chances, rng)
+        order = np.r_[kept, fresh[~np.isin(fresh, kept)]][:count]
+        return Draw.unweighted(order), order
+    drawn = draw(chances, count, replace, rng)
+    return drawn, drawn.items[ranking(chances[drawn.items])]
+
+
+def ranking_scores(spectrum: RowSpectrum, rows: Rows, settings: Settings) -> Node:
+    """The block scores that `choose` goes by.
+
+    A pool's only rank the blocks for the greedy choice, so rough ones from some of its rows serve.
+    """
+    if rows.r == len(rows.numbers) or settings.selection != "greedy":
+        return spectrum.block_scores()
+    used = _greedy_rows(rows, settings.seed)
+    return spectrum.of_rows(used).block_scores(stream(settings.seed, "scores"))
+
+
+def _greedy_rows(rows: Rows, seed: int) -> np.ndarray:
+    """The positions of the fitted rows that the greedy choice looks at."""
+    return np.sort(stream(seed, "greedy rows").permutation(len(rows.numbers))[:GREEDY_ROWS])
 
 
 def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
     """For each block, whether it holds values and may be chosen."""
     matrix = sample.matrix
     masks = sample.masks
-    live = ~masks.masked(np.arange(matrix.shape[1]))
-    usable = np.logical_or.reduceat(live, matrix.block_edges[:-1])
+    usable = np.ones(matrix.block_count, bool)
+    if masks.columns is not None:
+        usable = np.logical_or.reduceat(~masks.columns, matrix.block_edges[:-1])
     if len(empty := settings.blocks[~usable[settings.blocks]]):
         raise InputError(f"blocks names block {empty[0]}, which is all NaN. Leave it out.")
     usable[settings.exclude_blocks] = False
@@ -85,63 +115,80 @@ def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
 def _greedy(
     spectrum: RowSpectrum,
     rows: Rows,
-    scores: np.ndarray,
+    scores: Node,
     usable: np.ndarray,
     count: int,
     kept: np.ndarray,
+    seed: int,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """The numbers of `count` blocks, in the order of the greedy choice."""
+) -> Node:
+    """The task that gives the numbers of `count` blocks, in the order of the greedy choice."""
     if count >= usable.sum():
-        rest = ranking(scores)
-        return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
+        return task("choose-blocks", _all_by_score, scores, usable, kept)
     if count <= len(kept):
-        return kept
+        return constant(kept)
     sample = spectrum.sample
     p = len(rows.numbers)
-    used = np.sort(rng.permutation(p)[:GREEDY_ROWS])
-    blocks, pool = _competing(spectrum, used, scores, usable, count, kept, rng)
+    used = _greedy_rows(rows, seed)
+    spectrum = spectrum.of_rows(used)
+    widths = spectrum.pool_widths()
+    crowded = len(used) * widths.sum() > SIZES.pool_entries
+    blocks = constant(np.flatnonzero(usable))
+    if crowded:
+        arguments = (usable, widths, len(used), count, kept, rng.spawn(1)[0])
+        blocks = task("pool-blocks", _competing, scores, *arguments)
+    pool = spectrum.pool(blocks if crowded or not usable.all() else None, crowded)
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
     # and what matters is how they serve new rows. So each row then counts as an example of one.
-    enough_columns = count * sample.matrix.shape[1] / len(scores) >= len(used)
+    enough_columns = count * sample.matrix.shape[1] / len(usable) >= len(used)
     for_new_rows = fitted_share(rows.unsampled_per_row) > 0.8 and (
         enough_columns or 4 * rows.r > 3 * p
     )
     unsampled_per_row = np.maximum(rows.unsampled_per_row[used], float(for_new_rows))
-    arguments = (scores[blocks], count, np.searchsorted(blocks, kept), rng)
-    row_constraints = (
-        constraints_among(spectrum.targets[used], sample.centred) if for_new_rows else None
-    )
-    examples = (spectrum.targets[used], unsampled_per_row)
-    node = task("choose-blocks", choose_blocks, pool, *examples, *arguments, row_constraints)
-    return blocks[sample.engine.run("choosing blocks", [node])[0]]
+    row_constraints = constraints_among(spectrum.targets, sample.centred) if for_new_rows else None
+    examples = (spectrum.targets, unsampled_per_row)
+    rest = (count, kept, rng, row_constraints)
+    return task("choose-blocks", _chosen_among, blocks, pool, *examples, scores, *rest)
+
+
+def _all_by_score(scores: np.ndarray, usable: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    rest = ranking(scores)
+    return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
+
+
+def _chosen_among(
+    blocks: np.ndarray,
+    pool: ColumnPool | GramPool,
+    targets: np.ndarray,
+    unsampled_per_row: np.ndarray,
+    scores: np.ndarray,
+    count: int,
+    kept: np.ndarray,
+    *rest: Any,
+) -> np.ndarray:
+    """`choose_blocks`, in the matrix's block numbers, for a pool of these sorted `blocks`."""
+    start = np.searchsorted(blocks, kept)
+    chosen = choose_blocks(pool, targets, unsampled_per_row, scores[blocks], count, start, *rest)
+    return blocks[chosen]
 
 
 def _competing(
-    spectrum: RowSpectrum,
-    used: np.ndarray,
     scores: np.ndarray,
     usable: np.ndarray,
+    widths: np.ndarray,
+    r: int,
     count: int,
     kept: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, Node]:
-    """The blocks that compete, and their pool.
+) -> np.ndarray:
+    """The sorted blocks that compete where not all fit in one task with r rows.
 
-    If not all fit in one task, they are taken in turn from the best by score and from a draw by
-    score, for variety.
+    They are taken in turn from the best by score and from a draw by score, for variety.
     """
-    r = len(used)
-    widths = spectrum.pool_widths()
-    blocks = np.flatnonzero(usable)
-    if crowded := r * widths.sum() > SIZES.pool_entries:
-        best = ranking(scores)
-        drawn = weighted_order(scores, rng)
-        turns = first_of_each(
-            np.r_[kept, np.column_stack([best[: len(drawn)], drawn]).ravel(), best]
-        )
-        turns = turns[usable[turns]]
-        held = np.where(widths > 2 * r, r, widths)[turns]
-        fitting = int(np.searchsorted(np.cumsum(held * r), SIZES.pool_entries))
-        blocks = np.sort(turns[: max(fitting, count + min(count, 8))])
-    return blocks, spectrum.pool(blocks, used, crowded)
+    best = ranking(scores)
+    drawn = weighted_order(scores, rng)
+    turns = first_of_each(np.r_[kept, np.column_stack([best[: len(drawn)], drawn]).ravel(), best])
+    turns = turns[usable[turns]]
+    held = np.where(widths > 2 * r, r, widths)[turns]
+    fitting = int(np.searchsorted(np.cumsum(held * r), SIZES.pool_entries))
+    return np.sort(turns[: max(fitting, count + min(count, 8))])

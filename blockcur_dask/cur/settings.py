@@ -52,6 +52,11 @@ class Settings(RunOptions):
         """Rows that are read but held out from choosing and fitting, if the matrix has so many."""
         return 48 if self.tol is not None else min(128, max(32, self.n_rows // 4))
 
+    @property
+    def needs_held_out(self) -> bool:
+        """Whether the method itself uses held-out rows, so that a sketch cannot replace them."""
+        return self.tol is not None or self.trials > 1 or self.row_selection == "adaptive"
+
     def record(self) -> dict[str, Any]:
         """For the report."""
         record = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from blockcur_dask.cur.algorithm import algorithm_1, read_blocks
-from blockcur_dask.cur.assessment import Answer, Candidate, fit_errors_of, sampled_error
-from blockcur_dask.cur.blocks import HeldBlocks
+from blockcur_dask.cur.assessment import Answer, Blocks, Candidate, fit_errors_of, sampled_error
 from blockcur_dask.cur.core_fit import fit_core
 from blockcur_dask.cur.rows.drawing import with_adaptive_rows
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.selection import choose
 from blockcur_dask.cur.settings import Settings, blocks_for, rows_for
+from blockcur_dask.execution.graph import constant
 from blockcur_dask.maths.arrays import energy
 from blockcur_dask.maths.estimation.estimate import Estimate
 from blockcur_dask.maths.estimation.profile import adaptive_weights
@@ -27,7 +27,7 @@ def meets(estimate: Estimate, tol: float) -> bool:
     return estimate.value <= tol and estimate.high <= 1.15 * tol
 
 
-def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
+def grow(sample: Sample, blocks: Blocks, settings: Settings) -> Answer:
     """Sizes are tried on the held-out rows first. Blocks are read once those meet the tolerance."""
     assert settings.tol is not None
     tol = settings.tol
@@ -65,7 +65,7 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
     candidate = algorithm_1(sample, drawn_rows(r), settings, g)
     among = None
     while True:
-        error = sampled_error(candidate)
+        error = sampled_error(candidate, fit_errors_of(candidate))
         answer = None
         last = r >= most_rows and g >= settings.n_blocks
         if error <= tol or last or adaptive:
@@ -94,7 +94,7 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
             kept = old.order[np.isin(old.order, blocks.numbers)]
             candidate = algorithm_1(sample, rows, settings, g, kept)
         else:
-            choice = choose(spectrum, rows, old.scores, settings, g, old.order)
+            choice = choose(spectrum, rows, constant(old.scores), settings, g, old.order)
             candidate = Candidate(
                 rows, spectrum, choice, fit_core(spectrum, rows, choice, settings)
             )
@@ -102,6 +102,7 @@ def grow(sample: Sample, blocks: HeldBlocks, settings: Settings) -> Answer:
 
 def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray:
     """All the adaptive rows that later rounds may take, so that one more scan serves them all."""
+    assert answer.evidence.profile is not None
     weights = adaptive_weights(answer.evidence.profile, answer.evidence.precision)
     weights[answer.evidence.sampled] = 0
     rows = weighted_order(weights, stream(settings.seed, "adaptive"))[: settings.n_rows]

@@ -49,7 +49,7 @@ def result_html(result: Decomposition) -> str:
         facts += _dashboard(result.client.dashboard_link)
     about = f"{text.shape_text(result.shape)} {np.dtype(result.factors.C.dtype)}"
     title = heading("Block CUR", f"of {report.source}", about)
-    return card(title, _map(coverage.of_result(result)), facts, report.notes)
+    return card(title, _map(coverage.of_result(result)), facts, result.notes)
 
 
 def plan_html(plan: ReadPlan, axis: int, dashboard: str | None) -> str:

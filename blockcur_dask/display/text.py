@@ -70,7 +70,9 @@ def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
     if not result.holds_every_row:
         return [("estimated error", f"{value}, {relative}"), ("", basis_text(result)), *measured]
     new = "not saved with this result; plot.error() estimates it"
-    if result.completion_errors is not None:
+    if not result.new_rows.is_known:
+        new = "not yet worked out; completion_error cross-validates it"
+    elif result.completion_errors is not None:
         new = f"{result.completion_errors[-1]:.3g} for complete(), cross-validated, {relative}"
     own = f"{value} on these rows, which R holds; {basis_text(result)}"
     return [("error on new rows", new), ("estimated error", own), *measured]
@@ -98,6 +100,8 @@ def read_text(result: Decomposition) -> str:
     words = f"{share_text(report.share_read)} of the matrix ({format_bytes(report.bytes_read)})"
     if report.index is not None:
         words += ", using its index"
+    if report.settings.get("lazy"):
+        words += ", without C"
     return words + ("; some parts more than once" if report.share_read > 1 else "")
 
 
@@ -160,7 +164,7 @@ def result_text(result: Decomposition, exact: float | None = None, saved: str | 
         lines.append(("", f"and {len(order) - SHOWN_BLOCKS:,} more; see block_labels, or --json"))
     lines += closing_lines(result)
     lines += [] if saved is None else [("saved to", saved)]
-    lines += [("note", note) for note in result.report.notes]
+    lines += [("note", note) for note in result.notes]
     about = f"{shape_text(result.shape)} {np.dtype(result.factors.C.dtype)}"
     return table(f"Block CUR of {result.report.source} ({about})", lines)
 
@@ -198,6 +202,7 @@ def _method_text(settings: Any, axis: int) -> str:
     words = [f"{settings['row_selection']} {sampled}" + (f" out of {pool:,}" if pool else "")]
     words += [f"{settings['selection']} blocks", f"{settings['core']} core"]
     words += ["gaps filled with means"] if settings["missing"] == "mean" else []
+    words += ["C left unread"] if settings["lazy"] else []
     return ", ".join([*words, f"seed {settings['seed']}"])
 
 

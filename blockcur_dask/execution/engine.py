@@ -61,6 +61,7 @@ class Engine:
         self.passes = ReadStats()
         """What whole passes over the matrix have read."""
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._waiting: list[Node] = []
         self._spill: SpillFolder | None = None
         self._resources: Resources | None = None
 
@@ -100,12 +101,27 @@ class Engine:
 
     def run(self, stage: str, fetch: Sequence[Node] = (), keep: Sequence[Node] = ()) -> list[Any]:
         """Compute in one graph: the values of `fetch` come back, and `keep` stay where made."""
-        fetch = [keyed("result", node) for node in fetch]
+        waiting = self._waiting
+        self._waiting = []
+        wanted = [*(keyed("result", node) for node in fetch), *waiting]
         keep = [node for node in keep if node.call is not None]
+        compute = self._on_threads if self.client is None else self._on_cluster
         with self.timed(stage):
-            if self.client is None:
-                return self._on_threads(stage, fetch, keep)
-            return self._on_cluster(stage, fetch, keep)
+            results = compute(stage, wanted, keep)
+        for node, value in zip(waiting, results[len(fetch) :], strict=True):
+            node.become_constant(value)
+        return results[: len(fetch)]
+
+    def later(self, node: Node) -> Node:
+        """Have the next graph fetch this task too, so that it needs no round of its own."""
+        self._waiting.append(node)
+        return node
+
+    def value(self, stage: str, node: Node) -> Any:
+        """The value of a task that was passed to `later`, or of a constant."""
+        if node.call is not None:
+            self.run(stage)
+        return node.value
 
     def _on_threads(self, stage: str, fetch: list[Node], keep: list[Node]) -> list[Any]:
         with single_threaded():

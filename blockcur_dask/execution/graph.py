@@ -55,6 +55,11 @@ class Node:
         self.value = value
         self.future = future
 
+    def become_constant(self, value: Any) -> None:
+        """Hold the result here, under a new key: a scheduler may still know the old as a task."""
+        self.hold(value)
+        self.key = _key("input")
+
 
 def task_name(name: str) -> str:
     """The dashboard groups tasks by the words before their token, and shows only the first few."""

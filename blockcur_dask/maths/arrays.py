@@ -11,6 +11,10 @@ Values = Any
 
 EPS = float(np.finfo(np.float64).eps)
 SLAB_ENTRIES = 1 << 19
+SPARSE_DENSITY = 0.05
+"""Over this share of stored entries, dense products are the quicker."""
+_LONG_ROW = 1 << 10
+"""From this length, indexing one row at a time is several times quicker than all at once."""
 
 
 def wide(dtype: np.dtype) -> np.dtype:
@@ -43,6 +47,8 @@ def energy(X: np.ndarray, axis: int = -1) -> np.ndarray:
     """Squared norms along an axis."""
     if axis in (-1, X.ndim - 1):
         return np.vecdot(X, X).real
+    if X.ndim == 2 and X.dtype.kind == "f":
+        return np.einsum("ij,ij->j", X, X)
     return np.square(np.abs(X) if X.dtype.kind == "c" else X).sum(axis=axis)
 
 
@@ -76,6 +82,13 @@ def scaled(X: Values, unit: float, dtype: np.dtype | None = None) -> np.ndarray:
     if X.dtype.kind in "fc" and X.size and np.isnan(X.max()):
         result[np.isnan(result)] = 0
     return result.astype(dtype, copy=False)
+
+
+def scaled_as_stored(X: Values, unit: float, dtype: np.dtype | None = None) -> Values:
+    """As `scaled`, but a matrix of mostly zeros stays sparse."""
+    if not scipy.sparse.issparse(X) or X.nnz > SPARSE_DENSITY * X.shape[0] * X.shape[1]:
+        return scaled(X, unit, dtype)
+    return type(X)((scaled(X.data, unit, dtype), X.indices, X.indptr), X.shape)
 
 
 def spans(length: int, step: int) -> Iterator[slice]:
@@ -145,13 +158,24 @@ def assemble(
             continue
         if result is None:
             result = np.zeros(shape, dtype)
-        both = not isinstance(rows, slice) and not isinstance(columns, slice)
-        result[np.ix_(rows, columns) if both else (rows, columns)] = part  # type: ignore[arg-type]
+        _put(result, rows, columns, part)
     if not entries:
         return np.zeros(shape, dtype) if result is None else result
     data, i, j = (np.concatenate(each) for each in zip(*entries, strict=True))
     sparse = scipy.sparse.csr_array((data, (i, j)), shape=shape, dtype=dtype)
     return sparse if result is None else sparse + scipy.sparse.csr_array(result)
+
+
+def _put(
+    target: np.ndarray, rows: slice | np.ndarray, columns: slice | np.ndarray, part: np.ndarray
+) -> None:
+    if isinstance(columns, slice):
+        target[rows, columns] = part
+    elif len(columns) < _LONG_ROW:
+        target[rows if isinstance(rows, slice) else rows[:, None], columns] = part
+    else:
+        for i, row in zip(_at(rows, np.arange(len(part))), part, strict=True):
+            target[i][columns] = row
 
 
 def _at(selection: slice | np.ndarray, positions: np.ndarray) -> np.ndarray:

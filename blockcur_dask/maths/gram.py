@@ -1,69 +1,63 @@
-"""Gram matrices X X^H of wide matrices, whole and block by block."""
+"""Gram matrices X X^H of wide matrices, whole and block by block, in double precision.
+
+A Gram matrix is NaN if X holds inf, or squares too large to add up.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import SLAB_ENTRIES, Values, column_slabs, dense, spans, wide
+from blockcur_dask.maths.arrays import Values, adjoint, dense, spans, wide
+from blockcur_dask.maths.panel import CACHED_ENTRIES, Panel
 
 
 def gram(X: Values, unit: float = 1.0) -> np.ndarray:
-    """The Gram matrix of X / unit in double precision, with NaN as 0."""
-    return gram_by_spans(X, [slice(0, X.shape[1])], unit, corner=0)[0]
+    """The Gram matrix of X / unit, with NaN as 0."""
+    return panel_gram(Panel(X, unit))
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def gram_by_spans(
-    X: Values, column_spans: Sequence[slice], unit: float, corner: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """`gram` of X, and the first `corner` rows and columns of each span's share of it.
-
-    The spans cover X in order. Both are NaN if X holds inf, or squares too large to add up.
-    Buffers are reused: a Dask worker returns freed memory at once, and pays to get it back.
-    """
-    k = X.shape[0]
-    dtype = wide(X.dtype)
-    whole = np.zeros((k, k), dtype)
-    corners = np.zeros((len(column_spans), corner, corner), dtype)
-    room = products = np.empty(0, dtype)
-    for at, slab in _batches(X, column_spans):
-        count = at.stop - at.start
-        size = k * slab.shape[1]
-        room = room if room.size >= size else np.empty(size, dtype)
-        products = products if len(products) >= count else np.empty((count, k, k), dtype)
-        width = slab.shape[1] // count
-        parts = room[:size].reshape(count, k, width)
-        K = products[:count]
-        parts[:] = dense(slab).reshape(k, count, width).swapaxes(0, 1)
-        if unit != 1:
-            parts /= unit
-        # A masked column shows in the first row, and any other NaN in the product.
-        if np.isnan(parts[:, :1]).any() or np.isnan(_products(parts, K).diagonal(0, 1, 2)).any():
-            parts[np.isnan(parts)] = 0
-            _products(parts, K)
-        whole += K[0] if count == 1 else K.sum(axis=0)
-        corners[at] += K[:, :corner, :corner]
-    if not whole.trace().real < 1e250:
-        whole[:] = corners[:] = np.nan
-    return whole, corners
+def panel_gram(panel: Panel, within: slice | None = None) -> np.ndarray:
+    """(k, k): the Gram matrix of a panel, or of its columns `within`."""
+    k = panel.shape[0]
+    K = np.zeros((k, k), wide(panel.dtype))
+    for _, slab in panel.slabs(K.dtype, within, at_least=2 * k):
+        K += dense(slab @ adjoint(slab))
+    return _unless_out_of_range(K)
 
 
-def _batches(X: Values, column_spans: Sequence[slice]) -> Iterator[tuple[slice, Values]]:
-    """Some of the spans, and their columns: several of one width, or a slab of a single one.
+@np.errstate(over="ignore", invalid="ignore")
+def block_grams(panel: Panel, blocks: Sequence[slice]) -> tuple[np.ndarray, np.ndarray]:
+    """The panel's Gram matrix (k, k), and those (len(blocks), k, k) of spans that cover it."""
+    k = panel.shape[0]
+    grams = np.empty((len(blocks), k, k), wide(panel.dtype))
+    whole = np.zeros((k, k), grams.dtype)
+    for batch in _batches(blocks, k):
+        columns = slice(blocks[batch.start].start, blocks[batch.stop - 1].stop)
+        width = columns.stop - columns.start
+        if panel.sparse or k * width > 2 * CACHED_ENTRIES:
+            grams[batch] = [panel_gram(panel, block) for block in blocks[batch]]
+        else:
+            slab = dense(panel.slab(columns, grams.dtype))
+            parts = slab.reshape(k, batch.stop - batch.start, -1).swapaxes(0, 1)
+            np.matmul(parts, parts.conj().mT, out=grams[batch])
+        whole += grams[batch].sum(axis=0)
+    return _unless_out_of_range(whole), grams
+
+
+def _batches(blocks: Sequence[slice], k: int) -> Iterator[slice]:
+    """Runs of blocks of one width that fill a slab.
 
     Threads lose less time to the GIL in a few long calls than in many short ones.
     """
-    k = X.shape[0]
     start = 0
-    for width, same in itertools.groupby(span.stop - span.start for span in column_spans):
+    for width, same in itertools.groupby(block.stop - block.start for block in blocks):
         count = len(list(same))
-        for batch in spans(count, SLAB_ENTRIES // 2 // (k * max(k, width) or 1)):
-            at = slice(start + batch.start, start + batch.stop)
-            columns = X[:, column_spans[at.start].start : column_spans[at.stop - 1].stop]
-            yield from ((at, slab) for _, slab in column_slabs(columns, at_least=k))
+        for batch in spans(count, CACHED_ENTRIES // (k * width or 1)):
+            yield slice(start + batch.start, start + batch.stop)
         start += count
 
 
-def _products(parts: np.ndarray, out: np.ndarray) -> np.ndarray:
-    return np.matmul(parts, (parts.conj() if parts.dtype.kind == "c" else parts).mT, out=out)
+def _unless_out_of_range(K: np.ndarray) -> np.ndarray:
+    return K if K.trace().real < 1e250 else np.full_like(K, np.nan)

@@ -14,6 +14,8 @@ _STREAMS = (
     "summary",
     "scores",
     "folds",
+    "greedy rows",
+    "profile",
 )
 
 

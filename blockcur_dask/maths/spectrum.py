@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from blockcur_dask.maths.arrays import (
     EPS,
@@ -25,6 +26,7 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.gram import gram
+from blockcur_dask.maths.panel import Panel
 from blockcur_dask.sizes import SIZES
 
 GRAM_CONDITION_LIMIT = 1e4
@@ -72,6 +74,9 @@ def gram_is_accurate(squares: np.ndarray) -> bool:
 def triangle_by_qr(X: Values, unit: float = 1.0) -> np.ndarray:
     """A triangle (k, at most k) of X (k, n) / unit, by Householder QR of a slab at a time."""
     result = np.zeros((X.shape[0], 0), wide(X.dtype))
+    if scipy.sparse.issparse(X) and X.shape[1] > X.shape[0]:
+        stored = X.tocoo().col
+        X = X[:, np.union1d(stored, np.arange(X.shape[0]))]  # Columns of zeros add nothing.
     for _, slab in column_slabs(X, at_least=3 * X.shape[0]):
         result = merge_triangles([result, scaled(slab, unit)])
     return np.ascontiguousarray(result)
@@ -120,17 +125,17 @@ def numerical_rank(values: np.ndarray, size: int, precision: float) -> int:
     return int(np.count_nonzero(values > cutoff))
 
 
-def column_scores(X: Values, whitener: np.ndarray, unit: float = 1.0) -> np.ndarray:
-    """Leverage scores (n,) of some columns X (k, n) of a matrix; the paper's Definition 1.
+def column_scores(panel: Panel, whitener: np.ndarray) -> np.ndarray:
+    """Leverage scores (w,) of a panel (k, w) of some matrix; the paper's Definition 1.
 
     `whitener` (rank, k) is the whole matrix's: see `Spectrum.whitener`.
     """
-    scores = np.empty(X.shape[1])
+    scores = np.empty(panel.shape[1])
     gains = energy(whitener)
     # Single precision loses the condition number's digits, so it serves only where that is small.
     single = gains.size and gains.max() < gains.min() * GRAM_CONDITION_LIMIT**2
-    dtype = inexact(X.dtype) if single else wide(X.dtype)
-    whitener = whitener.astype(dtype)
-    for span, slab in column_slabs(X):
-        scores[span] = energy(scaled(slab, unit, dtype).T @ whitener.T)
+    dtype = inexact(panel.dtype) if single else wide(panel.dtype)
+    turned = np.ascontiguousarray(whitener.T, dtype)
+    for span, slab in panel.slabs(dtype):
+        scores[span] = energy(slab.T @ turned)
     return scores

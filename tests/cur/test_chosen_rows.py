@@ -74,7 +74,7 @@ def test_the_papers_method_keeps_its_drawn_rows(method):
 
 def test_the_plan_counts_the_pool(tmp_path):
     bc.ingest(A, tmp_path / "a", block_size=10)
-    for pool, groups in ((None, 4), (100, 9)):
+    for pool, groups in ((None, 2), (100, 7)):
         store = RecordingStore.at(tmp_path / "a")
         plan = bc.plan(store, row_pool=pool, **SIZES)
         bc.decompose(store, row_pool=pool, **SIZES)

@@ -14,8 +14,9 @@ WIDTHS = pytest.mark.parametrize("width", [30, 900], ids=["narrow blocks", "wide
 
 
 @pytest.fixture(autouse=True)
-def _the_route_is_taken(monkeypatch):
+def _the_route_is_taken(monkeypatch, set_sizes):
     """QR would give the same answers, so every test checks that it was not fallen back on."""
+    set_sizes(block_grams_from_entries=20 * N)
     routes = []
     make = RowSpectrum.of
 

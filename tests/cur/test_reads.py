@@ -38,8 +38,8 @@ def test_indexed_run_and_save_read_each_chosen_chunk_once(tmp_path, height, opti
     assert plan.chunks_read == report.chunks_read == len(chunks)
     assert plan.index_chunks_read == report.index_chunks_read == len(groups)
     assert report.bytes_read == sum(size for _, size in chunks + groups)
-    # A pool of 24 and 32 spare rows in groups of 16; the sketch; three doubles for each column.
-    assert plan.share_read == report.share_read == pytest.approx((64 + 48 + 6) / 400 + 3 / 20)
+    # A pool of 24 rows in groups of 16; the sketch; three doubles for each column.
+    assert plan.share_read == report.share_read == pytest.approx((32 + 48 + 6) / 400 + 3 / 20)
 
 
 def test_an_index_beside_the_store_is_found_also_after_a_copy(tmp_path):

@@ -34,8 +34,9 @@ def test_the_figure_is_that_of_later_rows(known, persistence):
 def test_truncating_and_saving_keep_the_figure_honest(tmp_path):
     A = series(900, 0.95)
     cur = bc.decompose(A[:500], **SIZES)
-    assert any("Neighbouring rows are alike" in note for note in cur.report.notes)
     cur.save(tmp_path / "cur.zarr")
+    for each in (cur, bc.load(tmp_path / "cur.zarr")):
+        assert sum("Neighbouring rows are alike" in note for note in each.report.notes) == 1
     short = bc.load(tmp_path / "cur.zarr").truncate(25)
     assert 0.75 < short.completion_error / error_on(short, A[500:]) < 1.35
 

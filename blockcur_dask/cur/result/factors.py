@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from blockcur_dask.cur.result.deferred import Deferred
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.execution.tiled import Tiled
@@ -88,6 +89,18 @@ class Factors:
         return self.C.shape[1], self.R.shape[0]
 
 
+@dataclass(frozen=True, eq=False)
+class NewRowErrors:
+    """What to expect of `complete`."""
+
+    errors: np.ndarray
+    """Relative errors. For a cross-validated pilot, entry i is for the first `block_counts(g)[i]`
+    blocks; otherwise there is one entry, for all g."""
+    by_runs: bool = False
+    """Whether runs of rows were held out, since neighbours are alike."""
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition:
     """All that is known of a finished run.
@@ -117,10 +130,8 @@ class Decomposition:
     evidence: Evidence
     sketch: SketchEvidence | None
     estimate: Estimate
-    completion_errors: np.ndarray | None
-    """The relative error of completing new rows. For a cross-validated pilot, entry i is for the
-    first `block_counts(g)[i]` blocks; otherwise there is one entry, for all g."""
-    blend: float
+    new_rows: Deferred[NewRowErrors | None]
+    blend: Deferred[float]
     """How much interpolation `complete` adds; see `maths.regression.completion`."""
     report: Report
     origins: Origins
@@ -139,6 +150,18 @@ class Decomposition:
     @property
     def blocks(self) -> np.ndarray:
         return np.sort(self.block_order)
+
+    @property
+    def completion_errors(self) -> np.ndarray | None:
+        """See `NewRowErrors.errors`. The first use may cross-validate."""
+        found = self.new_rows.get()
+        return None if found is None else found.errors
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The run's notes, and those on the error of new rows once that has been asked for."""
+        found = self.new_rows.if_known
+        return self.report.notes if found is None else (*self.report.notes, *found.notes)
 
     @property
     def fill_axis(self) -> int:

@@ -37,7 +37,7 @@ def completion_core(result: Decomposition) -> Node:
     refit = settings["core"] == "ridge" and "truncated" not in settings and result.axis == 1
     if not (refit and examples.are_most_rows):
         return result.factors.U
-    if result.blend:
+    if result.blend.get():
         pilot = inline(pilot_of, Z.R.select(), examples.unit, examples.centred, True)
         return task("fit-core", _blended_core, pilot, result.columns, examples.unit)
     U = task("fit-core", _core_for_new_rows, Z.C.select(result.evidence.sampled), examples)

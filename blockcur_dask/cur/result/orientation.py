@@ -5,6 +5,7 @@ matrix, and where blocks are regions of a grid it sees the columns region by reg
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -22,6 +23,15 @@ class Orientation:
     order: np.ndarray | None = None
     """For regions, the user's position of each of the run's columns."""
 
+    @cached_property
+    def _inverse(self) -> np.ndarray | None:
+        """For regions, the run's position of each of the user's columns."""
+        if self.order is None:
+            return None
+        inverse = np.empty_like(self.order)
+        inverse[self.order] = np.arange(len(self.order))
+        return inverse
+
     def pair(self, of_rows: Turnable, of_columns: Turnable) -> tuple[Turnable, Turnable]:
         """Two things that belong to the run's rows and columns, in the user's order; or back."""
         return (of_rows, of_columns) if self.axis else (of_columns, of_rows)
@@ -36,18 +46,17 @@ class Orientation:
 
     def values(self, of_columns: np.ndarray) -> np.ndarray:
         """One value for each of the run's columns, in the user's order."""
-        return of_columns if self.order is None else of_columns[np.argsort(self.order)]
+        return of_columns if self.order is None else of_columns[self._inverse]
 
     def rows(self, R: Tiled) -> Tiled:
         """Whole rows of the run, with their columns in the user's order."""
         if self.order is None:
             return R
-        return R.regrid(R.row_edges, R.column_edges, None, np.argsort(self.order))
+        return R.regrid(R.row_edges, R.column_edges, None, self._inverse)
 
     def transform(self, of_run: Transform) -> Transform:
         """The run's transform, for the user's matrix."""
-        order = None if self.order is None else np.argsort(self.order)
-        return self.turned(of_run.at(None, order))
+        return self.turned(of_run.at(None, self._inverse))
 
     def block_of(self, edges: np.ndarray) -> np.ndarray:
         """The block of each position along the user's blocked side."""

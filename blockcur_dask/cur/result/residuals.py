@@ -9,25 +9,38 @@ from collections.abc import Callable
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, reduced, task, total
+from blockcur_dask.execution.graph import Node, inline, reduced, task, total
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, energy, scaled, wide
+from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.estimation.estimate import SketchEvidence
+from blockcur_dask.maths.panel import Panel
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.sizes import per_tile
 
 
-def residuals(
-    rows: Callable[[slice], Node] | None, coefficients: Node, R: Tiled, unit: float, height: int
-) -> Node:
-    """For E = Y - K R / unit, the squared norms of its rows and of its columns, and E R^H / unit.
-
-    `rows` gives some columns of Y (height, n), or Y is zero; `coefficients` is K (height, r).
-    """
+def walkable(R: Tiled, unit: float, height: int) -> list[tuple[slice, Node]]:
+    """R / unit as `Panel`s with their columns, each narrow enough beside `height` other rows."""
     panels = R.panels(min(per_tile(height), int(np.diff(R.column_edges).max())))
+    spans = spans_of(panels.column_edges)
+    return [
+        (span, inline(Panel, node, unit)) for span, node in zip(spans, panels.flat, strict=True)
+    ]
+
+
+def residuals(
+    rows: Callable[[slice], Node] | None,
+    coefficients: Node,
+    R: list[tuple[slice, Node]],
+    with_overlap: bool = False,
+) -> Node:
+    """For E = Y - K R, the squared norms of its rows and of its columns, and E R^H if wanted.
+
+    `rows` gives some columns of Y (h, n), or Y is zero; `coefficients` is K (h, r); and R is
+    `walkable`.
+    """
     parts = [
-        task("residuals", _residuals, rows and rows(span), coefficients, panel, unit)
-        for span, panel in zip(spans_of(panels.column_edges), panels.flat, strict=True)
+        task("residuals", _residuals, rows and rows(span), coefficients, panel, with_overlap)
+        for span, panel in R
     ]
     return reduced("sum", _joined, parts)
 
@@ -38,20 +51,22 @@ def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
 
 
 def _residuals(
-    Y: np.ndarray | None, K: np.ndarray, panel: Values, unit: float
+    Y: np.ndarray | None, K: np.ndarray, panel: Panel, with_overlap: bool
 ) -> tuple[np.ndarray, ...]:
     """It works in Y's precision: the sketch is no more precise than that to begin with."""
     of_rows = np.zeros(len(K))
     of_columns = np.zeros(panel.shape[1])
     overlap = np.zeros_like(K)
     dtype = wide(K.dtype) if Y is None else Y.dtype
-    K = K.astype(dtype)
-    for span, slab in column_slabs(panel):
-        R = scaled(slab, unit, dtype)
-        E = -K @ R if Y is None else Y[:, span] - K @ R
+    K = -K.astype(dtype)
+    for span, R in panel.slabs(dtype):
+        E = K @ R
+        if Y is not None:
+            E += Y[:, span]
         of_rows += energy(E)
         of_columns[span] = energy(E, 0)
-        overlap = overlap + E @ adjoint(R)
+        if with_overlap:
+            overlap += E @ adjoint(R)
     return of_rows, of_columns, overlap
 
 
@@ -60,7 +75,7 @@ def sketch_errors(
 ) -> np.ndarray:
     """The squared errors of the sketch's rows under another core U, in the user's orientation."""
     change = task("residuals", _change, sketch, U)
-    found = residuals(None, change, R, unit, len(sketch.errors))
+    found = residuals(None, change, walkable(R, unit, len(sketch.errors)))
     moved, (squares, _, _) = engine.run("estimating the error", [change, found])
     return np.maximum(sketch.errors + 2 * np.vecdot(moved, sketch.overlap).real + squares, 0)
 

@@ -10,16 +10,18 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
+from blockcur_dask.cur.result.deferred import Deferred
+from blockcur_dask.cur.result.factors import Decomposition, Factors, NewRowErrors, Report
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.errors import NotFoundError, StorageError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
 from blockcur_dask.execution.passes.tile_writing import write_group, writer_for
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import Values, wide
+from blockcur_dask.maths.arrays import Values, dense, wide
 from blockcur_dask.maths.estimation.estimate import Estimate, SketchEvidence
 from blockcur_dask.maths.estimation.extrapolation import Evidence
+from blockcur_dask.maths.estimation.profile import ENERGY, flat_profile
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
@@ -80,12 +82,13 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
     engine = writer_for(place, engine)
     evidence = result.evidence
     factors = result.factors
+    new_rows = result.new_rows.get()
     small = {
         **{name: getattr(result, name, None) for name in _SMALL_DIMS},
         "tile_order": result.orientation.order,
         "sampled": evidence.sampled,
         "sampled_triangle": evidence.F,
-        "profile": evidence.profile,
+        "profile": _profile(result, engine),
         "optimism": evidence.optimism[: evidence.n_rows],
         "pool_optimism": pool if len(pool := evidence.optimism[evidence.n_rows :]) else None,
         "column_mean": result.transform.mean,
@@ -121,14 +124,27 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         estimate={key: getattr(result.estimate, key) for key in ("value", "low", "high")},
         sketch=result.sketch and {"norm": result.sketch.norm, "precision": result.sketch.precision},
         evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
-        report=result.report.to_dict(),
-        blend=result.blend,
+        report=replace(result.report, notes=result.notes).to_dict(),
+        blend=result.blend.get(),
+        held_out_runs=new_rows is not None and new_rows.by_runs,
         labels=labels,
         origins=asdict(result.origins),
     )
     arrays = [array for _, array in stored]
     files = group_files(dataset, arrays, record)
     write_group(place, overwrite, result.origins, "result", files, stored, engine, "saving")
+
+
+def _profile(result: Decomposition, engine: Engine) -> np.ndarray:
+    """The format has one in any case, so a run that took none gives a flat one."""
+    if result.evidence.profile is not None:
+        return result.evidence.profile
+    C = result.orientation.turned(result.factors).C
+    profile = flat_profile(C.shape[0])
+    if result.evidence.live_rows < len(profile):
+        first = engine.run("reading the masks", [C.select(None, slice(0, 1))])[0]
+        profile[np.isnan(dense(first)[:, 0])] = np.nan
+    return profile
 
 
 Stored = tuple[list[tuple[Tiled, LargeArray]], dict[str, Any]]
@@ -200,6 +216,7 @@ def load(place: Place) -> Decomposition:
         sampled=small["sampled"],
         n_rows=len(small["optimism"]),
         F=small["sampled_triangle"],
+        live_rows=int(np.count_nonzero(~np.isnan(small["profile"][:, ENERGY]))),
         profile=small["profile"],
         optimism=np.r_[small["optimism"], small.get("pool_optimism", [])],
         **record["evidence"],
@@ -211,6 +228,9 @@ def load(place: Place) -> Decomposition:
         report = (
             replace(report, estimate_from="exact") if exact or evidence.covers_every_row else report
         )
+    new_rows = None
+    if "completion_errors" in small:
+        new_rows = NewRowErrors(small["completion_errors"], record.get("held_out_runs", False))
     return Decomposition(
         factors=Factors(C, keyed("read-core", U.select()), R),
         rows=small["rows"],
@@ -229,8 +249,8 @@ def load(place: Place) -> Decomposition:
         evidence=evidence,
         sketch=sketch and SketchEvidence(**{k: small[f"sketch_{k}"] for k in _SKETCH}, **sketch),
         estimate=Estimate(**record["estimate"], basis=report.estimate_from),
-        completion_errors=small.get("completion_errors"),
-        blend=record.get("blend", 0.0),
+        new_rows=Deferred.known(new_rows),
+        blend=Deferred.known(record.get("blend", 0.0)),
         report=report,
         origins=_origins(record),
     )

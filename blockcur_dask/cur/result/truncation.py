@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.cur.result.factors import Decomposition, Factors
+from blockcur_dask.cur.result.deferred import Deferred
+from blockcur_dask.cur.result.factors import Decomposition, Factors, NewRowErrors
 from blockcur_dask.cur.result.new_rows import examples_of
 from blockcur_dask.cur.result.products import adjoint_bands, times
-from blockcur_dask.cur.result.residuals import residuals, sketch_errors
+from blockcur_dask.cur.result.residuals import residuals, sketch_errors, walkable
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, keyed, task
 from blockcur_dask.linalg.triangles import triangle_node
@@ -19,8 +20,14 @@ from blockcur_dask.maths.arrays import EPS, Values, adjoint, inexact, product
 from blockcur_dask.maths.estimation.estimate import Estimate, estimate_error, estimate_of_truncation
 from blockcur_dask.maths.estimation.extrapolation import Evidence
 from blockcur_dask.maths.regression.completion import block_counts
-from blockcur_dask.maths.regression.core import pinv_core, row_errors
-from blockcur_dask.maths.regression.fitting import Examples, FitErrors, fitted, new_row_error
+from blockcur_dask.maths.regression.core import Intersection, pinv_core, row_errors
+from blockcur_dask.maths.regression.fitting import (
+    Examples,
+    FitErrors,
+    fit_for_new_rows,
+    fitted,
+    new_row_error,
+)
 from blockcur_dask.maths.spectrum import numerical_rank
 
 
@@ -75,16 +82,17 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
         keep = (leading.to_left[:, :k] * leading.values[:k]) @ leading.to_right[:k]
         U = task("core", np.matmul, factors.U, keep)
     dropped = task("residuals", _dropped, observed, factors.U, U)
-    sums = residuals(None, dropped, factors.R, evidence.unit, len(evidence.sampled))
+    sums = residuals(None, dropped, walkable(factors.R, evidence.unit, len(evidence.sampled)))
     wanted = [task("row-errors", row_errors, observed, U, evidence.F), sums]
     errors, found = engine.run("truncating", wanted, keep=[U])
     estimate = _estimate(result, evidence, errors, U, engine)
     if leading is not None:
         estimate = estimate_of_truncation(result.estimate, leading.values**2, k, estimate)
     new = max(new_row_error(evidence.F, errors, evidence.optimism), estimate.value)
-    flattered = examples_of(result).are_most_rows or settings.get("held_out") == "runs"
-    if flattered and result.completion_errors is not None:
-        new = max(new, result.completion_errors[-1])  # The rows' own errors say little there.
+    most_rows = examples_of(result).are_most_rows
+    new_rows: Deferred[NewRowErrors | None] = Deferred.known(None)
+    if result.axis == 1:
+        new_rows = Deferred(_new_row_errors, new, most_rows, result.new_rows)
     report = replace(
         result.report, settings={**settings, "truncated": k}, estimate_from=estimate.basis
     )
@@ -92,11 +100,21 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
         result.with_core(U),
         estimate=estimate,
         block_errors=_with_dropped_blocks(result, found[1], estimate.value),
-        completion_errors=np.array([new]) if result.axis else None,
-        blend=0.0,
+        new_rows=new_rows,
+        blend=Deferred.known(0.0),
         report=report,
         client=engine.client,
     )
+
+
+def _new_row_errors(
+    own: float, most_rows: bool, before: Deferred[NewRowErrors | None]
+) -> NewRowErrors:
+    """The truncated core's `own` error, unless the sampled rows flatter that."""
+    found = before.get()
+    if found is None or not (most_rows or found.by_runs):
+        return NewRowErrors(np.array([own]))
+    return replace(found, errors=np.array([max(own, found.errors[-1])]))
 
 
 def _dropped(observed: Values, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -133,8 +151,8 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
     Where R holds every row, it is the error of completing new rows instead, with no interval.
     """
     counts = block_counts(len(result.block_order))
-    curve = result.completion_errors
-    if result.holds_every_row and curve is not None and len(curve) == len(counts):
+    curve = result.completion_errors if result.holds_every_row else None
+    if curve is not None and len(curve) == len(counts):
         return counts, [Estimate(error, error, error) for error in curve.tolist()]
     C = result.of_run().C
     evidence = result.evidence
@@ -149,12 +167,12 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
         at = np.flatnonzero(np.isin(block_of, result.block_order[:count]))
         paper = result.report.settings["core"] == "pinv"
         weights = (row_weights, result.column_weights[at]) if paper else None
-        U, fit = engine.run(
-            "refitting", [task("fit-core", _refit, observed, at, examples, weights)]
-        )[0]
+        arguments = (observed, at, examples, weights)
         if result.holds_every_row:
-            estimates.append(Estimate(*[fit.new_row_error] * 3))
+            error = engine.run("refitting", [task("fit-core", _new_row_error, *arguments)])[0]
+            estimates.append(Estimate(error, error, error))
         else:
+            U, fit = engine.run("refitting", [task("fit-core", _refit, *arguments)])[0]
             refitted = replace(evidence, optimism=fit.optimism)
             estimates.append(_estimate(result, refitted, fit.errors, constant(U), engine))
     return counts, estimates if result.holds_every_row else [*estimates, result.estimate]
@@ -167,7 +185,23 @@ def _refit(
     weights: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, FitErrors]:
     """The fit to C's columns `at`, with zeros in U for the others."""
-    part, _, errors, _ = fitted(observed[:, at], examples, weights)
+    p = len(examples.unsampled_per_row)
+    chosen = observed[:, at]
+    part, errors = fitted(Intersection.of(chosen[:p], examples.unit), chosen[p:], examples, weights)
     U = np.zeros((observed.shape[1], part.shape[1]), part.dtype)
     U[at] = part
     return U, errors
+
+
+def _new_row_error(
+    observed: Values,
+    at: np.ndarray,
+    examples: Examples,
+    weights: tuple[np.ndarray, np.ndarray] | None,
+) -> float:
+    """The leave-one-out error with C's columns `at`, where R holds every row."""
+    _, error = fit_for_new_rows(observed[:, at], examples, np.arange(observed.shape[0]))
+    if weights is None:
+        return error
+    _, fit = _refit(observed, at, examples, weights)
+    return max(error, new_row_error(examples.F, fit.errors, fit.optimism))

@@ -20,10 +20,17 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 def draw_rows(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray]:
     """Each trial's rows, and further rows on which to compare the trials."""
     if settings.rows is not None:
-        return _given(sample, settings, settings.rows)
-    if settings.row_selection == "leverage":
-        return _by_leverage(sample, settings)
-    return _uniform(sample, settings)
+        trials, validation = _given(sample, settings, settings.rows)
+    elif settings.row_selection == "leverage":
+        trials, validation = _by_leverage(sample, settings)
+    else:
+        trials, validation = _uniform(sample, settings)
+    first = trials[0]
+    # The sketch stands in for held-out rows, unless they are the last and make the error exact.
+    replaced = sample.row_source.sketched and len(first.sampled) < sample.most_live_rows
+    if replaced and not settings.needs_held_out:
+        trials = [replace(first, held_out=first.held_out[:0])]
+    return trials, validation
 
 
 def _held_out_and_validation(
@@ -121,6 +128,7 @@ def with_adaptive_rows(
     """`rows` and `count` more, drawn where the present R explains C worst."""
     m = sample.matrix.shape[0]
     index = sample.row_source.index
+    assert evidence.profile is not None
     weights = adaptive_weights(evidence.profile, evidence.precision)
     among = among if index is None else index.rows
     if among is not None:

@@ -1,6 +1,8 @@
 """The whole rows that a run has read, held where they were read, in column panels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from blockcur_dask.execution.passes.summary import Summary, summarise, summary_g
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import unit_for
-from blockcur_dask.maths.gaps import Gaps, column_means
+from blockcur_dask.maths.gaps import Gaps, Survey, column_means
+from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
@@ -102,6 +105,12 @@ class Sample:
         seen = 0.0 if moments else self.magnitude * (1 if gain is None else gain.max())
         return unit_for(max(seen, self._largest_rms))
 
+    @cached_property
+    def column_norms(self) -> np.ndarray:
+        """Those of the transformed matrix's columns, as the user has them, from the summary."""
+        assert self.summary is not None
+        return self.summary.column_norms(self.preprocessing)
+
     @property
     def most_live_rows(self) -> int:
         """The matrix's rows, less those that were read and found to be masked."""
@@ -164,15 +173,39 @@ class Sample:
         self.sparse = self.sparse or any(found.sparse for found in surveys)
         gaps = [found.gaps for found in surveys if found.gaps is not None]
         masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
-        if len(self._bands) == 1 and (gaps or self.masks.missing == "mean"):
+        as_summarised = self._masks_follow_summary(numbers, sum(gaps), masked_rows, surveys)
+        wants_means = gaps or self.masks.missing == "mean"
+        if len(self._bands) == 1 and wants_means and not as_summarised:
             self._learn_means(nodes, numbers, masked_rows)
-        if gaps or self.masks.columns is not None:
+        if (gaps or self.masks.columns is not None) and not as_summarised:
             patches = [Patch(n, numbers, expanded(p)) for n, p in zip(nodes, panels, strict=True)]
             self.masks.refuse_infinite(patches, surveys)
             self._bands[-1] = self.masks.handle_gaps(
                 patches, [masked_rows] * len(nodes), example_column=0
             )
         self.masked = np.r_[self.masked, numbers[masked_rows]]
+
+    def _masks_follow_summary(
+        self,
+        numbers: np.ndarray,
+        gap_counts: Any,
+        masked_rows: np.ndarray,
+        surveys: Sequence[Survey],
+    ) -> bool:
+        """Take the masks from the summary, if it has no other gaps and these rows bear that out."""
+        summary = self.summary
+        if summary is None or not self.row_source.sketched or self.sparse or masked_rows.all():
+            return False
+        if len(summary.gappy_columns) or any(found.infinite for found in surveys):
+            return False
+        empty = summary.moments.count == 0
+        if not np.all(masked_rows | (gap_counts == empty.sum())):
+            return False
+        if empty.any() or self.masks.missing == "mean":
+            self.masks.columns = empty
+            self.masks.means = summary.moments.mean_or_nan
+            self.masks.example_row = int(numbers[~masked_rows][0])
+        return True
 
     def read_with_summary(self, positions: np.ndarray) -> tuple[list[Node], list[Any]]:
         """Hold these rows, and get the summary in the same stage if it is due.
@@ -226,8 +259,7 @@ class Sample:
             self._refuse_unusable(summary)
         self.summary = summary
         self.transform = self.preprocessing.transform(summary.moments, self.matrix.axis)
-        largest_norm = summary.column_norms(self.preprocessing).max()
-        self._largest_rms = largest_norm / np.sqrt(summary.live_rows or 1)
+        self._largest_rms = self.column_norms.max() / np.sqrt(summary.live_rows or 1)
 
     def _refuse_unusable(self, summary: Summary) -> None:
         if summary.infinite is not None:
@@ -271,6 +303,21 @@ class Sample:
         held, at = self._held(rows)
         raw = held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
         return raw.transformed(self.transform.at(rows), 1) if transformed else raw
+
+    def walkable(self, rows: np.ndarray) -> list[tuple[slice, Node]]:
+        """These rows of Z / unit, in this order: each panel's columns, and its `Panel`."""
+        held, at = self._held(rows)
+        found = []
+        for j, span in enumerate(spans_of(self.edges)):
+            if len(self._bands) == 1:
+                source = values(self._bands[0][j])
+                order = compact(at)
+            else:
+                source = held.select(compact(at), span)
+                order = None
+            transform = self.transform.at(rows, span)
+            found.append((span, inline(Panel, source, self.unit, order, transform)))
+        return found
 
     def intersection(self, rows: np.ndarray, columns: np.ndarray, transformed: bool = True) -> Node:
         """The entries of these rows in these columns."""

@@ -20,6 +20,8 @@ from blockcur_dask.sizes import bytes_of_tiles
 
 LARGEST_POOL = 1024
 """Fitting costs the cube of the pool, so a default pool passes this only to stay 1.5 times R."""
+POOL_FLOPS = 8e9
+"""A pool from the matrix itself passes twice R only while factoring and fitting it cost so much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +55,18 @@ class RowSource:
         """A summary is made if centring or scaling needs it, or if it costs no further reading."""
         matrix = self.matrix
         needed = settings.preprocessing.needs_moments
+        first = self.first_read(settings)
+        # With every row in the fit, the error is exact without a sketch.
+        all_fitted = settings.tol is None and uniform_share(settings) == matrix.shape[0]
+        if all_fitted and not (needed or settings.lazy):
+            return replace(self, summary=None)
         if self.known_index is not None and self.known_index.summary is not None:
             return replace(self, summary="index")
         if _in_memory(matrix) and (needed or worth_summarising(matrix)):
             return replace(self, summary="memory")
         if needed:
             return replace(self, summary="pass")
-        touched = len(matrix.rows.chunks_holding(self.first_read(settings))) if self.scans else 0
+        touched = len(matrix.rows.chunks_holding(first)) if self.scans else 0
         by_rows = touched == len(matrix.rows.chunk_sizes)
         by_blocks = matrix.chunked and len(matrix.columns.chunk_sizes) == 1
         if (by_rows or by_blocks) and worth_summarising(matrix):
@@ -68,19 +75,34 @@ class RowSource:
                 return replace(self, summary="pass" if by_rows else "blocks")
         return replace(self, summary=None)
 
-    def default_pool(self, r: int, held_out: int) -> int:
-        """How many rows to choose R's r rows from.
+    @property
+    def sketched(self) -> bool:
+        """Whether a sketch will judge the fit before any block is read."""
+        return self.matrix.axis == 1 and self.summary in ("index", "memory", "pass")
 
-        That is 2 r from an index, where rows are most of what is read, and 8 r from the matrix.
+    def extra_rows(self, settings: Settings) -> int:
+        """How many rows to read beyond the fitted ones, to hold out or to replace masked ones."""
+        index = self.index
+        if index is None or index.summary is None or self.matrix.axis == 0:
+            return settings.n_held_out
+        none_masked = index.summary[2]["live_rows"] == self.matrix.shape[0]
+        return 0 if none_masked and not settings.needs_held_out else settings.n_held_out
+
+    def default_pool(self, r: int, extra: int) -> int:
+        """How many rows to choose R's r rows from, leaving `extra` others.
+
+        That is 2 r from an index, where rows are most of what is read. From the matrix it is up to
+        8 r, as long as that is cheap.
         """
         m, n = self.matrix.shape
+        sizes = np.linspace(2 * r, 8 * r if self.index is None else 2 * r, 25)
+        cheap = sizes[sizes**2 * (n + 10 * sizes) <= POOL_FLOPS]
         affordable = int(bytes_of_tiles(16) / (n * self.matrix.entry_bytes))
-        wanted = min(
-            r * (8 if self.index is None else 2), max(3 * r // 2, min(LARGEST_POOL, affordable))
-        )
-        if wanted + held_out >= m == self.capacity:
+        most = max(3 * r // 2, min(LARGEST_POOL, affordable))
+        wanted = min(int(cheap.max(initial=2 * r)), most)
+        if wanted + extra >= m == self.capacity:
             return m
-        return max(r, min(wanted, self.capacity - held_out))
+        return max(r, min(wanted, self.capacity - extra))
 
     @property
     def source(self) -> Matrix:
@@ -118,7 +140,7 @@ class RowSource:
     def first_read(self, settings: Settings) -> np.ndarray:
         """The rows that a run reads at its start; for leverage rows, rows that cost the same."""
         r = settings.n_rows
-        held_out = settings.n_held_out
+        held_out = self.extra_rows(settings)
         if settings.rows is not None:
             return np.r_[
                 settings.rows, self.order(held_out * _held_out_sets(settings), settings.rows)

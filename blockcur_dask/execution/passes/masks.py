@@ -74,6 +74,11 @@ class Masks:
     hidden: tuple[int, int] | None = None
     """A value that was read, and then masked with the rest of its row or column."""
 
+    @property
+    def count(self) -> int:
+        """How many columns are masked."""
+        return 0 if self.columns is None else int(self.columns.sum())
+
     def masked(self, columns: np.ndarray) -> np.ndarray:
         return np.zeros(len(columns), bool) if self.columns is None else self.columns[columns]
 

@@ -7,7 +7,7 @@ blocks are regions they are in the `Matrix`'s order.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
@@ -47,7 +47,7 @@ class Summary:
     stats: ReadStats = field(default_factory=ReadStats)
     """What it cost to read from an index."""
 
-    @property
+    @cached_property
     def gappy_columns(self) -> np.ndarray:
         """The columns that hold both values and gaps, masked rows aside."""
         count = self.moments.count

@@ -46,15 +46,19 @@ class SketchEvidence:
     precision: float
     """The sketch's relative rounding."""
 
+    @property
+    def resolution(self) -> float:
+        """The least relative error that it can tell from its own rounding."""
+        return max(1e-7, 300 * self.precision)
+
 
 def estimate_error(
     evidence: Evidence, errors: np.ndarray, sketch: SketchEvidence | None = None
 ) -> Estimate:
     """The estimate for a core that leaves these squared `errors` (k,) in the sampled rows."""
-    sampled = _from_sampled_rows(evidence, errors)
-    if sketch is None or sampled.basis == "exact":
-        return sampled
-    return _from_sketch(sketch, sampled)
+    if sketch is None or evidence.covers_every_row:
+        return _from_sampled_rows(evidence, errors)
+    return _from_sketch(sketch, evidence, errors)
 
 
 def _from_sampled_rows(evidence: Evidence, errors: np.ndarray) -> Estimate:
@@ -81,8 +85,8 @@ def _from_sampled_rows(evidence: Evidence, errors: np.ndarray) -> Estimate:
     )
 
 
-def _from_sketch(sketch: SketchEvidence, sampled: Estimate) -> Estimate:
-    """The estimate from the sketch; `sampled` is that from the sampled rows.
+def _from_sketch(sketch: SketchEvidence, evidence: Evidence, errors: np.ndarray) -> Estimate:
+    """The estimate from the sketch, or from the sampled rows' `errors` where it is too coarse.
 
     Each row's error is an unbiased estimate of the whole squared error. Their mean is about
     chi-squared, with degrees of freedom that follow from their scatter (Satterthwaite).
@@ -99,7 +103,8 @@ def _from_sketch(sketch: SketchEvidence, sampled: Estimate) -> Estimate:
     quantiles = scipy.special.chdtri(freedom, [_SKETCH_TAIL, 1 - _SKETCH_TAIL])
     low, high = value * np.sqrt(freedom / quantiles)
     rounding = 4 * sketch.precision + 200 * EPS
-    if value < max(1e-7, 300 * sketch.precision):
+    if value < sketch.resolution:
+        sampled = _from_sampled_rows(evidence, errors)
         # U may have amplified the sketch's own rounding this far, so it gives only an upper bound.
         if value < 30 * sketch.precision and sampled.high < sketch.precision:
             return replace(sampled, basis="sketch")  # Integers, whose sketch is less exact.

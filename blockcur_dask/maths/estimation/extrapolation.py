@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.maths.arrays import energy
-from blockcur_dask.maths.estimation.profile import ENERGY
+from blockcur_dask.maths.estimation.profile import ENERGY, flat_profile
 
 FEWEST_HELD_OUT = 8
 _TRUSTED_RANGE = 2.0
@@ -27,8 +27,10 @@ class Evidence:
     """r, the number of rows in R."""
     F: np.ndarray
     """(k, k): a triangle of the sampled rows."""
-    profile: np.ndarray
-    """(m, 2): see `maths.estimation.profile`."""
+    live_rows: int
+    """How many of A's rows are not masked."""
+    profile: np.ndarray | None
+    """(m, 2): see `maths.estimation.profile`. Without one, all rows are taken to be alike."""
     optimism: np.ndarray
     """(p,): how much each fitted row's squared error would rise if it were left out of the fit."""
     spread: float
@@ -40,15 +42,6 @@ class Evidence:
     def fitted(self) -> np.ndarray:
         """(p,): the numbers of the rows that the core was fitted to."""
         return self.sampled[: len(self.optimism)]
-
-    @property
-    def masked(self) -> np.ndarray:
-        """(m,): True for a row that is all NaN."""
-        return np.isnan(self.profile[:, ENERGY])
-
-    @property
-    def live_rows(self) -> int:
-        return int(np.count_nonzero(~self.masked))
 
     @property
     def covers_every_row(self) -> bool:
@@ -66,12 +59,17 @@ def extrapolated(evidence: Evidence, errors: np.ndarray) -> tuple[np.ndarray, np
     norms = energy(evidence.F)
     error = np.full(3, errors.sum())
     norm = np.full(3, norms.sum())
-    unseen = ~evidence.masked
-    unseen[evidence.sampled] = False
-    novelty, size = np.square(evidence.profile[unseen], dtype=np.float64).T
-    seen_novelty, seen_size = np.square(evidence.profile[evidence.sampled], dtype=np.float64).T
-    if not unseen.any():
-        return error, np.maximum(norm, min(error[1], norms.sum()))
+    if evidence.covers_every_row:
+        return error, norm
+    if evidence.profile is None:
+        seen = flat_profile(len(errors))
+        unseen = flat_profile(evidence.live_rows - len(errors))
+    else:
+        seen = evidence.profile[evidence.sampled]
+        others = np.delete(evidence.profile, evidence.sampled, axis=0)
+        unseen = others[~np.isnan(others[:, ENERGY])]
+    novelty, size = np.square(unseen, dtype=np.float64).T
+    seen_novelty, seen_size = np.square(seen, dtype=np.float64).T
     if len(errors) - p >= FEWEST_HELD_OUT:
         rate = errors[p:].sum() / (seen_novelty[p:].sum() or np.inf)
         limit = _TRUSTED_RANGE * seen_novelty[p:].max()

@@ -56,6 +56,13 @@ def profile_of(total: np.ndarray) -> np.ndarray:
         return np.sqrt(squares).astype(np.float32)
 
 
+def flat_profile(count: int) -> np.ndarray:
+    """The profile (count, 2) of rows that are all alike, and not novel."""
+    profile = np.zeros((count, 2), np.float32)
+    profile[:, ENERGY] = 1
+    return profile
+
+
 def heavy_rows(profile: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """The rows, other than those `fitted`, that stand far above the rest; heaviest first.
 

@@ -101,7 +101,8 @@ def fold_errors(
     edges = np.cumsum([0, *map(len, blocks)])
     pool: ColumnPool | GramPool = ColumnPool(own.Z[:, np.concatenate(blocks)], edges)
     if pool.width == len(F):
-        pool = GramPool([slice(0, len(blocks))], [np.array([*map(pool.gram, range(len(blocks)))])])
+        grams = np.array([*map(pool.gram, range(len(blocks)))])
+        pool = GramPool([slice(0, len(blocks))], [grams], slice(None))
     order = choose_blocks(pool, F, np.ones(len(F)), scores, g, start, rng, row_constraints)
     R = own.Z
     errors = []

@@ -12,7 +12,7 @@ from blockcur_dask.maths.arrays import (
     EPS,
     Values,
     adjoint,
-    column_slabs,
+    dense,
     energy,
     precision,
     product,
@@ -21,9 +21,13 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.estimation.profile import PROBE_WIDTH
+from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.regression.ridge import RidgePath
 from blockcur_dask.maths.regression.row_constraints import free_effects
 from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
+
+EXACT_SHARE = 1e-3
+"""A core that leaves under this share of the ridge core's squared error is taken to be exact."""
 
 
 @dataclass(frozen=True)
@@ -41,23 +45,44 @@ class Intersection:
         rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
         return cls(W, unit, Spectrum(left, values, rank))
 
-    def core(self, penalty: float = 0.0, rank: int | None = None) -> np.ndarray:
-        """W^H (W W^H + penalty I)^-1 for W's best approximation of this rank.
+    @property
+    def basis(self) -> np.ndarray:
+        """Q (p, rank)."""
+        return self.spectrum.left[:, : self.spectrum.rank]
+
+    @property
+    def values(self) -> np.ndarray:
+        """(rank,): the singular values that stand above rounding."""
+        return self.spectrum.values[: self.spectrum.rank]
+
+    def core(
+        self, penalty: float = 0.0, rank: int | None = None, onto: np.ndarray | None = None
+    ) -> np.ndarray:
+        """W^H (W W^H + penalty I)^-1 for W's best approximation of this rank; times `onto` (p, r).
 
         Without a penalty that is the pseudoinverse. The penalty is in units of `unit` squared.
         """
-        k = self.spectrum.rank if rank is None else min(rank, self.spectrum.rank)
-        Q = self.spectrum.left[:, :k]
-        gains = 1 / (self.spectrum.values[:k] ** 2 + penalty)
-        U = np.empty(self.W.shape[::-1], wide(self.W.dtype))
-        for span, slab in column_slabs(self.W):
-            U[span] = (adjoint(scaled(slab, self.unit)) @ Q * gains) @ adjoint(Q) / self.unit
+        Q = self.basis[:, :rank]
+        gains = 1 / (self.values[:rank] ** 2 + penalty)
+        right = adjoint(Q) if onto is None else adjoint(Q) @ onto
+        U = np.empty((self.W.shape[1], right.shape[1]), wide(self.W.dtype))
+        for span, slab in Panel(self.W, self.unit).slabs(U.dtype):
+            U[span] = (adjoint(slab) @ Q * gains) @ right / self.unit
         return U
+
+    def coordinates_of(self, rows: Values) -> np.ndarray:
+        """(h, rank): other rows (h, c) of C, over `unit`, along W's right singular vectors."""
+        likeness = np.zeros((rows.shape[0], self.W.shape[0]), wide(self.W.dtype))
+        if rows.shape[0]:
+            others = Panel(rows, self.unit)
+            for span, slab in Panel(self.W, self.unit).slabs(likeness.dtype):
+                likeness += dense(others.slab(span, likeness.dtype) @ adjoint(slab))
+        return likeness @ self.basis / self.values
 
     def ridge_path(self, targets: np.ndarray, unsampled_per_row: np.ndarray) -> RidgePath:
         """The ridge fits of `targets` (p, t) on W, for every penalty; see `RidgePath`."""
         squares = np.zeros(self.W.shape[0])
-        squares[: self.spectrum.rank] = self.spectrum.values[: self.spectrum.rank] ** 2
+        squares[: self.spectrum.rank] = self.values**2
         return RidgePath(self.spectrum.left, squares, targets, unsampled_per_row)
 
     def novelty_probe(self, penalty: float, rng: np.random.Generator) -> np.ndarray:
@@ -106,9 +131,9 @@ class NewRowRidge:
         """The fits to `targets` (p, t) for every penalty."""
         return self.intersection.ridge_path(targets, np.full(len(targets), 1 / EPS))
 
-    def core(self, penalty: float) -> np.ndarray:
-        """U, (c, p)."""
-        return self.intersection.core(penalty)[: self.c]
+    def core(self, penalty: float, onto: np.ndarray | None = None) -> np.ndarray:
+        """U (c, p), or that times `onto` (p, r)."""
+        return self.intersection.core(penalty, onto=onto)[: self.c]
 
     def padded(self, observed: Values) -> Values:
         """Other rows' entries in C, (h, c), with zeros in the constraints' columns."""
@@ -151,29 +176,22 @@ def row_errors(observed: Values, U: np.ndarray, F: np.ndarray) -> np.ndarray:
     return energy(F - product(observed, U) @ F[: U.shape[1]])
 
 
-def ridge_penalty(
-    intersection: Intersection, path: RidgePath, held_out: Values, F: np.ndarray
-) -> float:
-    """The penalty with the least leave-one-out error, or 0 if held-out rows prove that exact.
+def is_exact_unpenalised(
+    intersection: Intersection, penalty: float, held_out: np.ndarray, F: np.ndarray
+) -> bool:
+    """Whether held-out rows prove the core without a penalty to be exact.
 
-    With no more rows than A's rank, each is needed, so leaving one out looks hopeless although the
-    unpenalised core is exact. `held_out` (h, c) are the held-out rows' entries in C, and F (p + h,
-    p + h) is the triangle of the fitted rows followed by those.
+    With no more rows than A's rank, each is needed, so leaving one out looks hopeless although that
+    core is exact. `held_out` (h, rank) are their `coordinates_of`, and F (p + h, p + h) is the
+    triangle of the fitted rows followed by them.
     """
-    r = intersection.W.shape[0]
-    penalty = path.best_penalty(lowest=-30)
-    if held_out.shape[0] == 0 or intersection.spectrum.rank == 0:
-        return penalty
-    k = intersection.spectrum.rank
-    Q = intersection.spectrum.left[:, :k]
-    squares = path.squares[:k]
-    likeness = sum(
-        scaled(held_out[:, span], intersection.unit)
-        @ (adjoint(scaled(slab, intersection.unit)) @ Q)
-        for span, slab in column_slabs(intersection.W)
-    )
-    rotated = adjoint(Q) @ F[:r]
+    if held_out.size == 0:
+        return False
+    p = intersection.W.shape[0]
+    values = intersection.values
+    rotated = adjoint(intersection.basis) @ F[:p]
     with_penalty, without = (
-        energy(F[r:] - likeness / (squares + shift) @ rotated).sum() for shift in (penalty, 0.0)
+        energy(F[p:] - (held_out * values / (values**2 + shift)) @ rotated).sum()
+        for shift in (penalty, 0.0)
     )
-    return 0.0 if without < 1e-3 * with_penalty else penalty
+    return bool(without < EXACT_SHARE * with_penalty)

@@ -15,13 +15,16 @@ from blockcur_dask.maths.regression.best_rows import best_rows, in_terms_of, ont
 from blockcur_dask.maths.regression.core import (
     Intersection,
     NewRowRidge,
+    is_exact_unpenalised,
     pinv_core,
-    ridge_penalty,
     weighted_intersection,
 )
 from blockcur_dask.maths.regression.ridge import MOST, fitted_share, narrowed
 from blockcur_dask.maths.regression.row_constraints import constraints_among, unconstrained
 from blockcur_dask.maths.sampling import stream
+
+ROW_TARGETS = 128
+"""How many combinations of the fitted rows stand for them all when R's rows are chosen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,73 +60,67 @@ class FitErrors:
     penalty: float
     order: np.ndarray
     """(r,): R's rows as positions among the p, first chosen first."""
-    new_row_error: float
-    """The relative error to expect in completing a row that is not in A."""
+    reduced: np.ndarray
+    """(k, rank): the sampled rows' entries in C, along W's right singular vectors."""
+    rotated_onto: np.ndarray
+    """(rank, r): W's left singular vectors, as combinations of R's rows."""
 
 
 class Fitted(NamedTuple):
     U: np.ndarray
     """(c, r)."""
-    probe: np.ndarray
-    """See `Intersection.novelty_probe`."""
     errors: FitErrors
-    reduced_W: np.ndarray
-    """(p, at most p): the rows of W / unit, in an orthonormal basis."""
 
 
 def fitted(
-    observed: Values,
+    intersection: Intersection,
+    held_out: Values,
     examples: Examples,
     weights: tuple[np.ndarray, np.ndarray] | None,
     penalty: float | None = None,
 ) -> Fitted:
-    """The core and what goes with it, from the sampled rows' entries in C (k, c).
+    """The core and its errors, from W (p, c) and the held-out rows' entries in C (k - p, c).
 
     With the row and column `weights` U is Algorithm 1's; without, the ridge core.
     """
     F = examples.F
     unit = examples.unit
-    unsampled_per_row = examples.unsampled_per_row
-    p = len(unsampled_per_row)
+    W = intersection.W
+    p = W.shape[0]
     rng = stream(examples.seed, "sketch")
-    W = observed[:p]
-    held_out = observed[p:]
-    rounding = precision(observed.dtype)
-    intersection = Intersection.of(W, unit)
     targets = narrowed(F[:p, :p], rng)
-    path = intersection.ridge_path(targets, unsampled_per_row)
+    path = intersection.ridge_path(targets, examples.unsampled_per_row)
+    coordinates = intersection.coordinates_of(held_out)
     if weights is None:
-        penalty = ridge_penalty(intersection, path, held_out, F) if penalty is None else penalty
-        U = intersection.core(penalty)
+        tuned = path.best_penalty(lowest=-30) if penalty is None else penalty
+        exact = penalty is None and is_exact_unpenalised(intersection, tuned, coordinates, F)
+        penalty = 0.0 if exact else tuned
+        squares = intersection.values[:, None] ** 2
+        explained = squares / (squares + tuned) * (adjoint(intersection.basis) @ F[:p, :p])
     else:
         penalty = 0.0
-        U = pinv_core(W, *weights, unit)
-    probe = intersection.novelty_probe(penalty, rng)
-    coefficients = product(observed, U)
-    errors = energy(F - coefficients @ F[:p])
+        explained = product(W, pinv_core(W, *weights, unit)) @ F[:p, :p]
+        unweighted_rows = weighted_intersection(W, np.ones(p), weights[1], unit)
+        path = unweighted_rows.ridge_path(targets, examples.unsampled_per_row)
     optimism = np.zeros(p)
     if held_out.shape[0] < FEWEST_HELD_OUT:
-        if weights is not None:
-            unweighted_rows = weighted_intersection(W, np.ones(p), weights[1], unit)
-            path = unweighted_rows.ridge_path(targets, unsampled_per_row)
-        left_out = path.left_out_errors(max(penalty, path.penalty_at(-30)))
-        optimism = np.maximum(left_out - errors[:p], 0)
+        optimism = path.optimism(max(penalty, path.penalty_at(-30)))
     order = np.arange(p) if examples.kept is None else examples.kept
-    if examples.keep is not None:
-        explained = adjoint(narrowed(adjoint(coefficients[:p] @ F[:p, :p]), rng))
-        order = best_rows(F[:p, :p], explained, examples.keep, rounding)
-    if len(kept := np.sort(order)) < p:
-        if weights is None:
-            U = U @ in_terms_of(F[:p, :p], kept, rounding)
-        else:
-            U = pinv_core(W[kept], weights[0][kept], weights[1], unit)
-        errors = energy(F - product(observed, U) @ F[kept])
-    new = new_row_error(F, errors, optimism)
-    if examples.are_most_rows:
-        refitted = fit_for_new_rows(observed, examples, kept)[1]
-        new = refitted if weights is None else max(new, refitted)
-    reduced_W = intersection.spectrum.coordinates
-    return Fitted(U, probe, FitErrors(errors, optimism, penalty, order, new), reduced_W)
+    if examples.kept is None and examples.keep is not None:
+        explained = adjoint(narrowed(adjoint(explained), rng, ROW_TARGETS))
+        order = best_rows(F[:p, :p], explained, examples.keep, precision(W.dtype))
+    kept = np.sort(order)
+    onto = in_terms_of(F[:p, :p], kept, precision(W.dtype)) if len(kept) < p else None
+    if weights is None:
+        U = intersection.core(penalty, onto=onto)
+    else:
+        U = pinv_core(W[kept], weights[0][kept], weights[1], unit)
+    coefficients = np.vstack([product(W, U), product(held_out, U)])
+    errors = energy(F - coefficients @ F[kept])
+    reduced = np.vstack([intersection.basis * intersection.values, coordinates])
+    rotated_onto = adjoint(intersection.basis)
+    rotated_onto = rotated_onto if onto is None else rotated_onto @ onto
+    return Fitted(U, FitErrors(errors, optimism, penalty, order, reduced, rotated_onto))
 
 
 def fit_for_new_rows(
@@ -140,10 +137,11 @@ def fit_for_new_rows(
     ridge = NewRowRidge.of(observed[:p], row_constraints, examples.unit)
     path = ridge.path(narrowed(F[:p, :p], stream(examples.seed, "sketch")))
     held_out = observed[p:]
-    penalty = ridge_penalty(ridge.intersection, path, ridge.padded(held_out), F)
-    U = ridge.core(penalty)
-    if len(kept) < p:
-        U = U @ in_terms_of(F[:p, :p], kept, rounding)
+    penalty = path.best_penalty(lowest=-30)
+    coordinates = ridge.intersection.coordinates_of(ridge.padded(held_out))
+    if is_exact_unpenalised(ridge.intersection, penalty, coordinates, F):
+        penalty = 0.0
+    U = ridge.core(penalty, in_terms_of(F[:p, :p], kept, rounding) if len(kept) < p else None)
     if held_out.shape[0] >= FEWEST_HELD_OUT:
         errors = energy(F - product(observed, U) @ F[kept])
         return U, new_row_error(F, errors, np.zeros(p))

@@ -6,7 +6,7 @@ shortlist, whose length follows a fixed budget of arithmetic, and only that is t
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import adjoint
+from blockcur_dask.maths.arrays import adjoint, energy
 from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
 from blockcur_dask.maths.regression.ridge import RidgePath, least_left_out_errors, narrowed
 from blockcur_dask.maths.regression.row_constraints import free_effects
@@ -16,6 +16,8 @@ STEP_FLOPS = 4e7
 SHORTEST_LIST = 4
 RETUNED = 32
 MOST_ROWS_TO_RETUNE = 64
+GROWTH_TO_RETUNE = 1.5
+"""With more rows, the penalty is tuned only when the blocks have grown by this factor."""
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
 
@@ -41,31 +43,31 @@ def choose_blocks(
     """
     r = len(targets)
     targets = narrowed(targets, rng)
-    nothing = RidgePath(np.eye(r), np.zeros(r), targets, unsampled_per_row)
-    negligible = 1e-12 * nothing.whole_energy
+    negligible = 1e-12 * float(energy(targets) @ (1 + unsampled_per_row))
     length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * pool.width * (r + targets.shape[1]))))
     by_score = ranking(scores)
     chosen = [int(block) for block in start]
 
-    def tuned(K: np.ndarray) -> CurrentFit:
+    def best_penalty(K: np.ndarray) -> float:
         squares, basis = np.linalg.eigh(K)
         path = RidgePath(basis, np.maximum(squares, 0), targets, unsampled_per_row)
-        return CurrentFit(K, path, path.best_penalty(LOWEST_PENALTY, finest=0.5))
+        return path.best_penalty(LOWEST_PENALTY, finest=0.5)
 
     K = sum((pool.gram(b) for b in chosen), np.zeros((r, r), targets.dtype))
     if row_constraints is not None:
         effects = free_effects(row_constraints, count * pool.gram(by_score[0]).trace().real)
         K = K + effects @ adjoint(effects)
+    tuned_at = 0
     while len(chosen) < count:
         free = by_score[~np.isin(by_score, chosen)]
-        if chosen:
-            current = tuned(K)
-            if current.path.error(current.penalty) <= negligible:
-                return np.array([*chosen, *free[: count - len(chosen)]])
-        else:
-            current = CurrentFit(
-                K, tuned(K).path if K.any() else nothing, tuned(K + pool.gram(free[0])).penalty
-            )
+        if not chosen:
+            penalty = best_penalty(K + pool.gram(free[0]))
+        elif r <= MOST_ROWS_TO_RETUNE or len(chosen) >= GROWTH_TO_RETUNE * tuned_at:
+            penalty = best_penalty(K)
+            tuned_at = len(chosen)
+        current = CurrentFit(K, penalty, targets, unsampled_per_row)
+        if chosen and current.error <= negligible:
+            return np.array([*chosen, *free[: count - len(chosen)]])
         if len(free) > length:
             turns = np.column_stack([ranking(guess[free]) for guess in pool.guesses(current, rng)])
             free = free[np.sort(first_of_each(turns[:length].ravel())[:length])]

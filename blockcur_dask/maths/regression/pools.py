@@ -5,95 +5,107 @@ column b alone would gain |F^H N b|^2 / (penalty + b^H N b); b^H N b is its nove
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from blockcur_dask.maths.arrays import adjoint, energy, wide
-from blockcur_dask.maths.regression.ridge import RidgePath, expected_error
+from blockcur_dask.maths.arrays import Values, adjoint, dense, energy, take, wide
+from blockcur_dask.maths.regression.ridge import expected_error
 
 SKETCH_WIDTH = 12
-_FEW_ROWS = 32
+_FEW_ROWS = 48
 
 
-def _positive_inverse(K: np.ndarray) -> np.ndarray:
-    """By Cholesky, which takes a third of the time, unless rounding has made K indefinite."""
-    factor, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (K,))
-    lower, failed = factor(K, lower=True)
+def _root_of_N(K: np.ndarray, penalty: float) -> np.ndarray:
+    """M (p, p) with M^H M = N; by Cholesky, unless rounding has made K indefinite."""
+    shifted = K / penalty
+    shifted.flat[:: len(K) + 1] += 1
+    factor, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (shifted,))
+    lower, failed = factor(shifted, lower=True)
     if failed:
-        return np.linalg.inv(K)
-    root, _ = invert(lower, lower=True, overwrite_c=True)
-    return adjoint(root) @ root
+        squares, basis = np.linalg.eigh(shifted)
+        return adjoint(basis / np.sqrt(np.maximum(squares, 1)))
+    return invert(lower, lower=True, overwrite_c=True)[0]
 
 
 @dataclass(frozen=True)
 class CurrentFit:
-    """The ridge fit to the blocks chosen so far, whose Gram matrix is K (p, p)."""
+    """The ridge fit of `targets` (p, t) to the blocks so far, whose Gram matrix is K (p, p)."""
 
     K: np.ndarray
-    path: RidgePath
     penalty: float
-
-    def power_of_N(self, exponent: float) -> np.ndarray:
-        """N (p, p), as the module defines it, raised to a power."""
-        kept_out = self.penalty / (self.path.squares + self.penalty)
-        return (self.path.basis * kept_out**exponent) @ adjoint(self.path.basis)
+    targets: np.ndarray
+    unsampled_per_row: np.ndarray
 
     @cached_property
-    def N(self) -> np.ndarray:
-        return self.power_of_N(1)
+    def root(self) -> np.ndarray:
+        """M (p, p) with M^H M = N."""
+        return _root_of_N(self.K, self.penalty)
+
+    @cached_property
+    def whitened(self) -> np.ndarray:
+        """M times the targets."""
+        return self.root @ self.targets
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """N times the targets."""
+        return adjoint(self.root) @ self.whitened
+
+    @property
+    def error(self) -> float:
+        """The expected squared error over A."""
+        diagonal = energy(self.root, 0)
+        return float(expected_error(energy(self.residuals), diagonal, self.unsampled_per_row))
 
     def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
         """The expected squared error after adding each block B, given B B^H (p, p) for each."""
+        if len(self.K) > _FEW_ROWS:
+            return np.array([replace(self, K=self.K + added).error for added in grams])
+        # One call for all then costs less than one for each.
         before = self.K + self.penalty * np.eye(len(self.K))
-        errors = []
-        if len(before) <= _FEW_ROWS:  # Then one call for all costs less than one for each.
-            after = self.penalty * np.linalg.inv(before + np.array(list(grams)))
-            diagonals = after.diagonal(0, 1, 2).real
-            return expected_error(after @ self.path.targets, diagonals, self.path.unsampled_per_row)
-        for added in grams:
-            after = _positive_inverse(before + added)
-            after *= self.penalty
-            residuals = after @ self.path.targets
-            errors.append(
-                expected_error(residuals, after.diagonal().real, self.path.unsampled_per_row)
-            )
-        return np.array(errors)
+        after = self.penalty * np.linalg.inv(before + np.array(list(grams)))
+        diagonals = after.diagonal(0, 1, 2).real
+        return expected_error(energy(after @ self.targets), diagonals, self.unsampled_per_row)
 
-    def errors_with_columns(self, blocks: list[np.ndarray]) -> np.ndarray:
-        """The expected squared error after adding each block B (p, s).
+    def errors_with_columns(self, blocks: np.ndarray) -> np.ndarray:
+        """The expected squared error after adding each of these blocks B^H, (b, s, p).
 
-        This is a low-rank update of the current fit, which is quicker for narrow blocks.
+        This is a low-rank update of the current fit, which is quicker for narrow blocks: the
+        residuals lose `update` @ `along`, and only the norms of their rows are formed.
         """
-        r = len(self.K)
-        width = max(B.shape[1] for B in blocks)
-        targets = self.path.targets
-        rows = np.zeros((len(blocks), width, r), self.K.dtype)
-        for i, B in enumerate(blocks):
-            rows[i, : B.shape[1]] = adjoint(B)
-        seen = (rows.reshape(-1, r) @ self.N).reshape(rows.shape)
-        inner = seen @ rows.conj().mT + self.penalty * np.eye(width)
-        update = (np.linalg.inv(inner) @ seen).conj().mT
-        residuals = self.N @ targets - update @ (seen @ targets)
-        diagonal = self.N.diagonal().real - (update * seen.mT).sum(axis=2).real
-        return expected_error(residuals, diagonal, self.path.unsampled_per_row)
+        count, width, p = blocks.shape
+        rooted = blocks.reshape(-1, p) @ adjoint(self.root)
+        seen = rooted @ self.root
+        along = rooted @ self.whitened
+        crossed = along @ adjoint(self.residuals)
+        rooted, seen, along, crossed = (
+            each.reshape(count, width, -1) for each in (rooted, seen, along, crossed)
+        )
+        inner = rooted @ rooted.conj().mT + self.penalty * np.eye(width)
+        update = np.linalg.inv(inner) @ seen
+        change = (along @ along.conj().mT) @ update - 2 * crossed
+        squares = energy(self.residuals) + np.vecdot(update, change, axis=1).real
+        diagonal = energy(self.root, 0) - np.vecdot(update, seen, axis=1).real
+        return expected_error(np.maximum(squares, 0), diagonal, self.unsampled_per_row)
 
 
 @dataclass(frozen=True)
 class ColumnPool:
     """Candidate blocks as their columns: block b is `columns[:, edges[b]:edges[b + 1]]`."""
 
-    columns: np.ndarray
+    columns: Values
     edges: np.ndarray
 
     @property
     def width(self) -> int:
-        return min(len(self.columns), int(np.diff(self.edges).mean()))
+        return min(self.columns.shape[0], int(np.diff(self.edges).mean()))
 
     def _block(self, b: int) -> np.ndarray:
-        return self.columns[:, self.edges[b] : self.edges[b + 1]].astype(wide(self.columns.dtype))
+        B = dense(self.columns[:, self.edges[b] : self.edges[b + 1]])
+        return B.astype(wide(B.dtype))
 
     def gram(self, b: int) -> np.ndarray:
         """B B^H (p, p) for block b."""
@@ -102,25 +114,31 @@ class ColumnPool:
 
     def errors(self, blocks: np.ndarray, current: CurrentFit) -> np.ndarray:
         """The expected squared error after adding each of these blocks to the current fit."""
-        if 2 * np.diff(self.edges)[blocks].max() > len(self.columns):
+        p = self.columns.shape[0]
+        widths = np.diff(self.edges)[blocks]
+        if 3 * widths.max() > p:
             return current.errors_with_grams(map(self.gram, blocks))
-        return current.errors_with_columns([self._block(b) for b in blocks])
+        offsets = np.arange(widths.max())
+        inside = offsets < widths[:, None]
+        padded = np.zeros((*inside.shape, p), current.K.dtype)
+        positions = (self.edges[blocks, None] + offsets)[inside]
+        padded[inside] = adjoint(dense(self.columns[:, positions]))
+        return current.errors_with_columns(padded)
 
     def guesses(self, current: CurrentFit, rng: np.random.Generator) -> list[np.ndarray]:
         """Three cheap guesses at each block's worth, from random projections.
 
         They are its gain if its columns are unrelated, its gain if they are alike, and its novelty.
         """
-        root = current.power_of_N(0.5)
+        root = current.root
+        whitened = current.whitened
         mixer = rng.standard_normal((len(root), SKETCH_WIDTH)) / np.sqrt(SKETCH_WIDTH)
-        whitened = root @ current.path.targets
-        squares, basis = np.linalg.eigh(whitened @ adjoint(whitened))
-        squares = np.maximum(squares[-SKETCH_WIDTH:], 0)
-        leading = root @ basis[:, -SKETCH_WIDTH:] * np.sqrt(squares)
-        probes = np.hstack([leading / (np.linalg.norm(leading) or 1.0), root @ mixer])
+        _, directions = np.linalg.eigh(adjoint(whitened) @ whitened)
+        leading = current.residuals @ directions[:, -SKETCH_WIDTH:]
+        probes = np.hstack([leading / (np.linalg.norm(leading) or 1.0), adjoint(root) @ mixer])
         seen = adjoint(probes).astype(self.columns.dtype) @ self.columns
-        gain = energy(seen[: len(squares)], 0).astype(float)
-        novelty = energy(seen[len(squares) :], 0).astype(float)
+        gain = energy(seen[:-SKETCH_WIDTH], 0).astype(float)
+        novelty = energy(seen[-SKETCH_WIDTH:], 0).astype(float)
         starts = self.edges[:-1]
         return [
             np.add.reduceat(gain / (current.penalty + novelty), starts),
@@ -136,29 +154,36 @@ class GramPool:
     runs: Sequence[slice]
     stacks: Sequence[np.ndarray]
     """The Gram matrices of each run of blocks. A block that is in several runs is their sum."""
+    rows: slice | np.ndarray
+    """Which of their rows and columns are the p that count."""
 
     @property
     def width(self) -> int:
-        return self.stacks[0].shape[1]
+        return len(self.stacks[0][0][self.rows])
 
     def gram(self, b: int) -> np.ndarray:
         pairs = zip(self.runs, self.stacks, strict=True)
         first, *others = (grams[b - run.start] for run, grams in pairs if run.start <= b < run.stop)
-        return sum(others, first)
+        return take(sum(others, first), self.rows, self.rows)
 
     def errors(self, blocks: np.ndarray, current: CurrentFit) -> np.ndarray:
         return current.errors_with_grams(map(self.gram, blocks))
 
     def traces(self, *matrices: np.ndarray) -> np.ndarray:
         """(len(matrices), blocks): trace(B^H X B) for each X (p, p) and each block B."""
-        flat = np.array([X.T.ravel() for X in matrices])
-        traces = np.zeros((len(flat), self.runs[-1].stop))
+        size = self.stacks[0].shape[1]
+        at = np.arange(size)[self.rows]
+        padded = np.zeros((len(matrices), size, size), self.stacks[0].dtype)
+        padded[:, at[:, None], at] = [X.T for X in matrices]
+        traces = np.zeros((len(matrices), self.runs[-1].stop))
         for run, grams in zip(self.runs, self.stacks, strict=True):
-            traces[:, run] += (flat @ grams.reshape(len(grams), -1).T).real
+            flat = grams.reshape(len(grams), 1, size * size)
+            traces[:, run] += np.vecdot(padded.reshape(len(padded), -1).conj(), flat).real.T
         return traces
 
     def guesses(self, current: CurrentFit, rng: np.random.Generator) -> list[np.ndarray]:
         """Three guesses at each block's worth, as in `ColumnPool.guesses`."""
-        residuals = current.N @ current.path.targets
-        gain, novelty = self.traces(residuals @ adjoint(residuals), current.N)
+        residuals = current.residuals
+        N = adjoint(current.root) @ current.root
+        gain, novelty = self.traces(residuals @ adjoint(residuals), N)
         return [gain, gain / (current.penalty + np.maximum(novelty, 0)), novelty]

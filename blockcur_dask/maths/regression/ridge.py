@@ -12,7 +12,7 @@ import numpy as np
 
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
 
-TARGET_WIDTH = 128
+TARGET_WIDTH = 96
 MOST = 0.5
 """With more than this share of A's rows in the fit, a core that suits A fits new rows badly."""
 
@@ -23,15 +23,14 @@ def fitted_share(unsampled_per_row: np.ndarray) -> float:
 
 
 def expected_error(
-    residuals: np.ndarray, diagonal: np.ndarray, unsampled_per_row: np.ndarray
+    squares: np.ndarray, diagonal: np.ndarray, unsampled_per_row: np.ndarray
 ) -> np.ndarray:
-    """The squared error over all of A, from penalty M F (p, t) and penalty M's diagonal (p,).
+    """The squared error over all of A, from each row's squared residual and penalty M's diagonal.
 
     Each row counts once as itself, and `unsampled_per_row` times, left out, as an example of the
-    rows that were not sampled. Leading axes are a batch.
+    rows that were not sampled. All are (p,), and leading axes are a batch.
     """
-    inside = energy(residuals)
-    return (inside * (1 + unsampled_per_row / np.maximum(diagonal, 1e-100) ** 2)).sum(axis=-1)
+    return (squares * (1 + unsampled_per_row / np.maximum(diagonal, 1e-100) ** 2)).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -49,40 +48,54 @@ class RidgePath:
     unsampled_per_row: np.ndarray
 
     @cached_property
-    def _rotated(self) -> tuple[np.ndarray, np.ndarray]:
-        """The targets in the eigenbasis, and each row's squared share of each eigenvector."""
-        return adjoint(self.basis) @ self.targets, np.abs(self.basis) ** 2
+    def _rotated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The eigenvectors (p, k) that W spans, the targets in them, and their squared entries."""
+        spanned = self.basis[:, self.squares > 0]
+        return spanned, adjoint(spanned) @ self.targets, np.abs(spanned) ** 2
+
+    @cached_property
+    def _unfitted(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the other eigenvectors add to the residuals and the diagonal, at any penalty."""
+        others = self.basis[:, self.squares <= 0]
+        return others @ (adjoint(others) @ self.targets), energy(others)
 
     @cached_property
     def whole_energy(self) -> float:
         """The energy of all of A, as these rows suggest it."""
         return float(energy(self.targets) @ (1 + self.unsampled_per_row))
 
-    def _residuals(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        targets, shares = self._rotated
-        kept_out = penalty / (self.squares + penalty)
-        return self.basis @ (kept_out[:, None] * targets), shares @ kept_out
+    def residuals(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+        """penalty M F (p, t), and the diagonal (p,) of penalty M."""
+        spanned, targets, shares = self._rotated
+        unfitted, unfitted_shares = self._unfitted
+        kept_out = penalty / (self.squares[self.squares > 0] + penalty)
+        residuals = spanned @ (kept_out[:, None] * targets)
+        residuals += unfitted
+        return residuals, shares @ kept_out + unfitted_shares
 
     def left_out_residuals(self, penalty: float) -> np.ndarray:
         """(p, t): what the fit to the other rows misses of each row."""
-        residuals, diagonal = self._residuals(penalty)
+        residuals, diagonal = self.residuals(penalty)
         return residuals / np.maximum(diagonal, 1e-100)[:, None]
 
-    def left_out_errors(self, penalty: float) -> np.ndarray:
-        """(p,): each row's squared leave-one-out error."""
-        return energy(self.left_out_residuals(penalty))
+    def optimism(self, penalty: float) -> np.ndarray:
+        """(p,): how much each row's squared error would rise if it were left out."""
+        residuals, diagonal = self.residuals(penalty)
+        squares = energy(residuals)
+        return np.maximum(squares / np.maximum(diagonal, 1e-100) ** 2 - squares, 0)
 
     def predicted_energy(self, penalty: float, moments: np.ndarray) -> float:
         """The energy of c U R over some rows c, from the sum of (c W^H basis)^H (c W^H basis)."""
         k = len(moments)
-        weighted = self._rotated[0][:k] / (self.squares[:k, None] + penalty)
+        weighted = self._rotated[1][:k] / (self.squares[:k, None] + penalty)
         return float(np.vdot(weighted, moments @ weighted).real)
 
     def error(self, penalty: float) -> float:
         """The expected squared error, with the rounding that so large a core would amplify."""
         gain = (self.squares / (self.squares + penalty) ** 2).max() * self.squares.max()
         rounding = EPS**2 * gain * self.whole_energy
-        return float(expected_error(*self._residuals(penalty), self.unsampled_per_row) + rounding)
+        residuals, diagonal = self.residuals(penalty)
+        return float(expected_error(energy(residuals), diagonal, self.unsampled_per_row) + rounding)
 
     def penalty_at(self, exponent: float) -> float:
         """10^exponent times W's largest squared singular value."""
@@ -144,13 +157,15 @@ def restrained_penalty(
     return penalty if best == least else best
 
 
-def narrowed(targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """At most 256 columns whose Gram matrix is nearly that of `targets` (p, t).
+def narrowed(
+    targets: np.ndarray, rng: np.random.Generator, width: int = TARGET_WIDTH
+) -> np.ndarray:
+    """About `width` columns whose Gram matrix is nearly that of `targets` (p, t).
 
     They are its leading directions whole, and a random projection of the rest.
     """
-    half = TARGET_WIDTH // 2
-    if targets.shape[1] <= 2 * TARGET_WIDTH:
+    half = width // 2
+    if targets.shape[1] <= 3 * half:
         return targets
     mixer = rng.standard_normal((targets.shape[1], 2 * half)) / np.sqrt(half)
     leading = np.linalg.qr(adjoint(targets) @ (targets @ mixer[:, :half]))[0]

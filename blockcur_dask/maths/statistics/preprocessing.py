@@ -48,8 +48,10 @@ class Preprocessing:
 
     def column_norms(self, moments: Moments, rows: int) -> np.ndarray:
         """(n,): the norms of Z's columns, where so many rows are not masked."""
-        level = np.abs(self.level(moments)) * np.sqrt(rows)
-        return np.hypot(moments.spread, level) * self.gain(moments)
+        norms = moments.spread
+        if not self.center:
+            norms = np.hypot(norms, np.abs(moments.mean) * np.sqrt(rows))
+        return norms * self.gain(moments)
 
     def squared_norm(self, moments: Moments, rows: int) -> float:
         """|Z|^2; inf if it overflows."""

@@ -1,0 +1,133 @@
+"""`lazy=True`: C as tasks on the source, which no stage of the run computes."""
+
+import operator
+from functools import partial, reduce
+
+import numpy as np
+
+from blockcur_dask.cur.core_fit import Fit
+from blockcur_dask.cur.rows.row_sample import Rows, Sample
+from blockcur_dask.cur.rows.row_source import RowSource
+from blockcur_dask.cur.selection import Choice
+from blockcur_dask.cur.settings import Settings
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.graph import Node, inline, keyed, read, reduced, task, values
+from blockcur_dask.execution.passes.masks import gap_cure
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.maths.arrays import Values, dense
+from blockcur_dask.maths.gaps import Gaps, filled
+from blockcur_dask.maths.regression.fitting import FitErrors
+from blockcur_dask.matrix.axes import compact
+from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.matrix.tiling import plan_columns
+
+
+def obstacle_to_lazy(source: RowSource, settings: Settings) -> str | None:
+    """Why this run must read C, and the cure; None if it need not."""
+    if source.matrix.axis == 0:
+        return "with axis=0 the error estimate needs the blocks themselves. Leave out lazy"
+    if settings.row_selection == "adaptive":
+        return "adaptive rows are found in C. Leave out lazy or row_selection"
+    if settings.core == "optimal":
+        return "the optimal core reads all of the matrix. Leave out lazy or core"
+    if source.sketched:
+        return None
+    cure = "Run bc.build_index (`blockcur index`) or bc.ingest once"
+    if source.known_index is not None:
+        cure = "Rebuild its index with bc.build_index(..., overwrite=True)"
+    return f"this run has no summary of {source.matrix.name}. {cure}, or leave out lazy"
+
+
+class LazyBlocks:
+    """Stands in for `HeldBlocks`. What those find in C, the summary tells."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.engine = sample.engine
+        self.matrix = sample.matrix
+        self.stats = ReadStats()
+        self.numbers = np.zeros(0, np.int64)
+
+    @property
+    def live_rows(self) -> int:
+        assert self.sample.summary is not None
+        return self.sample.summary.live_rows
+
+    def read(self, rows: Rows, choice: Choice, fit: Fit) -> FitErrors:
+        """Fit the core, unless the chosen blocks hold what reading them would refuse."""
+        sample = self.sample
+        summary = sample.summary
+        assert summary is not None
+        if summary.infinite is not None and summary.infinite in choice.columns:
+            raise InputError(
+                f"{sample.column_name(summary.infinite)} holds inf. Replace it with a number."
+            )
+        gappy = np.intersect1d(summary.gappy_columns, choice.columns)
+        if len(gappy) and sample.masks.missing != "mean":
+            raise InputError(
+                f"{sample.column_name(gappy[0])} holds NaN (or masked entries) beside values. "
+                f"{gap_cure(self.matrix)}"
+            )
+        self.numbers = np.union1d(self.numbers, choice.draw.items)
+        return self.engine.run("fitting the core", [fit.errors], fit.nodes)[0]
+
+    def tiled(self, columns: np.ndarray, transformed: bool = True) -> Tiled:
+        """C. Each tile is compared with the sampled rows as it is read."""
+        sample = self.sample
+        grid = plan_columns(self.matrix, columns, tasks=8)
+        sampled = np.sort(sample.numbers[~np.isin(sample.numbers, sample.masked)])
+        W = keyed("cut", sample.intersection(sampled, columns, transformed=False))
+        nodes = []
+        for band in grid.bands:
+            inside = slice(*np.searchsorted(sampled, [band.start, band.stop]))
+            rows = sampled[inside] - band.start
+            tiles = self._band(band, [columns[panel] for panel in grid.panels])
+            nodes.append(
+                [
+                    task("read-blocks", _unchanged, tile, rows, W, inside, panel, self.matrix.name)
+                    for tile, panel in zip(tiles, grid.panels, strict=True)
+                ]
+            )
+        C = Tiled(nodes, *grid, self.matrix.dtype, sample.sparse)
+        return C.transformed(sample.transform.at(None, columns), 0) if transformed else C
+
+    def _band(self, band: slice, panels: list[np.ndarray]) -> list[Node]:
+        """The tiles of these rows, with their gaps filled."""
+        summary = self.sample.summary
+        means = self.sample.masks.means
+        assert summary is not None
+        requests = [self.matrix.reader.request(band, compact(panel)) for panel in panels]
+        if means is None or not np.isin(np.concatenate(panels), summary.gappy_columns).any():
+            return [values(read(request)) for request in requests]
+        tiles = [values(read(request, "read-blocks")) for request in requests]
+        masked = None
+        if summary.live_rows < self.matrix.shape[0]:
+            empty = [task("check-gaps", _empty_rows, tile) for tile in tiles]
+            masked = reduced("check-gaps", partial(reduce, operator.and_), empty)
+        return [
+            inline(_filled, tile, masked, means[panel])
+            for tile, panel in zip(tiles, panels, strict=True)
+        ]
+
+
+def _empty_rows(tile: np.ndarray) -> np.ndarray:
+    return np.isnan(tile).all(axis=1)
+
+
+def _filled(tile: Values, masked_rows: np.ndarray | None, means: np.ndarray) -> Values:
+    return filled(tile, Gaps("fill", masked_rows, None, means))
+
+
+def _unchanged(
+    tile: Values, rows: np.ndarray, W: Values, inside: slice, panel: slice, name: str
+) -> Values:
+    """The tile, if its sampled `rows` are still W[inside, panel]."""
+    now = dense(tile[rows])
+    # A sampled row that has no value in C is masked there, though W has its gaps filled.
+    known = ~np.isnan(now).all(axis=1)
+    if not np.array_equal(now[known], dense(W[inside, panel])[known]):
+        raise InputError(
+            f"{name} has changed since it was decomposed with lazy=True, or since its index was "
+            "built, so C no longer goes with U and R. Rebuild any index, and decompose it again."
+        )
+    return tile
