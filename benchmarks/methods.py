@@ -51,6 +51,11 @@ def decompose_on_workers(source, seed, **arguments):
     return Answer(cur.C, core=cur.U, rows=cur.rows, share_read=cur.report.share_read)
 
 
+@method("`bc.decompose` with `lazy=True`")
+def choose_lazily(source, seed, **arguments):
+    return decompose_on_workers().function(source, seed, lazy=True, **arguments)
+
+
 @method("`bc.pca`")
 def pca(source, seed, **arguments):
     found = bc.pca(source, seed=seed, **arguments)

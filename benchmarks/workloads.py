@@ -141,6 +141,9 @@ MEMORY = [
     Workload(
         "tall", data.TALL, run.decompose_on_workers(n_rows=100, n_blocks=14), [], TALL_BLOCKS, "1GB"
     ),
+    Workload(
+        "tall-lazy", data.TALL, run.choose_lazily(n_rows=100, n_blocks=14), [], TALL_BLOCKS, "1GB"
+    ),
     Workload("pca-tall", data.TALL, TEN, [], TALL_BLOCKS, "1GB"),
     Workload(
         "wide", data.WIDE, run.decompose_on_workers(n_rows=280, n_blocks=3), [], WIDE_BLOCKS, "1GB"
@@ -151,7 +154,7 @@ DISK = [
     Workload(
         "large",
         data.LARGE,
-        run.decompose(n_rows=70, n_blocks=2),
+        run.decompose(n_rows=80, n_blocks=1),
         [run.plain_read()],
         INDEXED,
         from_disk=True,

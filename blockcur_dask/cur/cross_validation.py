@@ -77,7 +77,7 @@ def for_new_rows(
         estimate=answer.estimate.value,
         is_ridge=settings.core == "ridge",
         has_every_row=len(candidate.rows.numbers) >= sample.most_live_rows,
-        choice=pilot and _PilotChoice.of(answer, settings, pilot),
+        choice=None if pilot is None else _PilotChoice.of(answer, settings, pilot),
     )
     return Deferred(_Study.errors, study), Deferred(_Study.blend, study)
 
@@ -196,7 +196,7 @@ class _Study:
         """The relative error at each of `block_counts`."""
         choice = self.choice
         assert choice is not None
-        edges = pilot.positions.searchsorted(choice.block_edges)
+        edges = pilot.positions.searchsorted(choice.block_edges).tolist()
         blocks = [np.arange(edges[block], edges[block + 1]) for block in choice.usable]
         start = choice.usable.searchsorted(choice.given)
         arguments = (blocks, choice.scores[choice.usable], (len(self._kept), choice.count), start)

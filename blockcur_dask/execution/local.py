@@ -24,6 +24,7 @@ from blockcur_dask.execution.dask_internals import (
 from blockcur_dask.execution.dask_internals import current_client as current_client
 from blockcur_dask.execution.graph import GraphBuilder, Node
 from blockcur_dask.execution.progress import progress_bar
+from blockcur_dask.storage.buffers import reusing_buffers
 
 
 def local_threads() -> int:
@@ -82,6 +83,7 @@ def compute_locally(
     done = itertools.count(1)
     steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
     with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
+        stack.enter_context(reusing_buffers(2 * local_threads()))
         if on_threads:
             pool = stack.enter_context(_GraphThreads(local_threads()))
         options = {} if pool is None else {"pool": pool}

@@ -22,7 +22,7 @@ from zarr.registry import get_codec_class
 from zarr.storage import MemoryStore
 
 from blockcur_dask.errors import MissingExtraError
-from blockcur_dask.storage.folder import HUGE_PAGES_FROM
+from blockcur_dask.storage.buffers import LARGE_BYTES, large_buffer
 
 _DIRECT = {"zstd", "blosc", "gzip", "crc32c"}
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -120,8 +120,8 @@ class Decoder:
             if name == "blosc" and struct.unpack_from("<I", decoded, 12)[0] != len(decoded):
                 raise ValueError("it is shorter than its header says")
             # A buffer of another size than the stream fills would be left partly unwritten.
-            if size >= HUGE_PAGES_FROM and _declared_size(name, decoded) == size:
-                decoded = codec.decode(decoded, np.empty(size, np.uint8))
+            if size >= LARGE_BYTES and _declared_size(name, decoded) == size:
+                decoded = codec.decode(decoded, large_buffer(size))
             else:
                 decoded = codec.decode(decoded)
         flat = np.frombuffer(decoded, dtype)

@@ -12,7 +12,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
+from blockcur_dask.storage.buffers import LARGE_BYTES, large_buffer
 
 ByteRange = tuple[int, int] | int | None
 """(start, stop), or so many bytes from the end, or all."""
@@ -20,8 +20,6 @@ Data = TypeVar("Data")
 
 UNFINISHED = ".unfinished"
 """Ends the name of a file until all of it is written."""
-HUGE_PAGES_FROM = 4 << 20
-"""From this size NumPy asks for huge pages, which fill several times faster than new `bytes`."""
 
 
 @dataclass(frozen=True)
@@ -132,9 +130,9 @@ def _read(path: str, spans: list[ByteRange], take: Callable[[Any, int], Data]) -
 
 
 def _into_buffer(file: BufferedReader, size: int) -> bytes | memoryview:
-    if size < HUGE_PAGES_FROM:
+    if size < LARGE_BYTES:
         return file.read(size)
-    buffer = np.empty(size, np.uint8).data
+    buffer = large_buffer(size).data
     return buffer[: file.readinto(buffer)]
 
 

@@ -4,7 +4,8 @@ import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.estimation.profile import profile_part
-from blockcur_dask.maths.gram import gram, gram_by_spans
+from blockcur_dask.maths.gram import block_grams, gram
+from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.regression.core import Intersection
 from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
 from blockcur_dask.maths.regression.ridge import narrowed
@@ -45,7 +46,9 @@ def test_left_out_errors_equal_refitting_without_each_row(columns, dtype):
         U = rest.conj().T @ np.linalg.inv(rest @ rest.conj().T + penalty * np.eye(11))
         expected.append(np.linalg.norm(R[i] - W[i] @ U @ np.delete(R, i, axis=0)) ** 2)
     path = Intersection.of(W, 1.0).ridge_path(spectrum.triangle(R), np.ones(12))
-    np.testing.assert_allclose(path.left_out_errors(penalty), expected)
+    np.testing.assert_allclose(
+        np.linalg.norm(path.left_out_residuals(penalty), axis=1) ** 2, expected
+    )
 
 
 def test_core_is_the_ridge_formula_and_without_penalty_the_pseudoinverse():
@@ -63,7 +66,7 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     penalty = 0.5
     W = R[:, :6]
     B = R[:, 40 : 40 + width]
-    now = CurrentFit(W @ W.conj().T, Intersection.of(W, 1.0).ridge_path(F, weights), penalty)
+    now = CurrentFit(W @ W.conj().T, penalty, F, weights)
     fresh = Intersection.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
     halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
     for pool in (ColumnPool(B, np.array([0, width])), GramPool([slice(0, 1)] * 2, halves)):
@@ -98,10 +101,10 @@ def test_each_spans_gram_matrix_is_numpys(form, dtype):
     X[4, 7] = X[:, -9_000] = np.nan
     edges = np.cumsum([0, *widths])
     spans = [slice(start, start + width) for start, width in zip(edges, widths, strict=False)]
-    whole, corners = gram_by_spans(form(X), spans, 4.0, 6)
+    whole, shares = block_grams(Panel(form(X), 4.0), spans)
     X = np.nan_to_num(X).astype("c16") / 4
     np.testing.assert_allclose(whole, X @ X.conj().T)
-    np.testing.assert_allclose(corners, [X[:6, s] @ X[:6, s].conj().T for s in spans])
+    np.testing.assert_allclose(shares, [X[:, s] @ X[:, s].conj().T for s in spans])
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 0), (2100, 5), (1500, 700), (5, 600_000)])

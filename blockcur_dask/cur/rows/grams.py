@@ -45,7 +45,7 @@ class Grams:
         # Many are worth keeping only if they are much smaller than the blocks themselves.
         # This bears on which blocks are chosen, so it must not depend on panels or held-out rows.
         many = count * p * p > SIZES.pool_entries
-        blocks_are_wide = count * p * (3 if many else 1) <= n and n >= 2 * p
+        blocks_are_wide = count * p * (3 if many else 1.25) <= n and n >= 2 * p
         if not blocks_are_wide or p * n < SIZES.block_grams_from_entries:
             parts = [task("gram", panel_gram, panel) for _, panel in panels]
             return cls(task("cholesky", triangle_from_gram, summed(parts)))

@@ -97,9 +97,16 @@ def worth_summarising(matrix: Matrix) -> bool:
     return column <= m * matrix.entry_bytes or column * n <= SIZES.large_file_bytes
 
 
+def _entry_bytes(matrix: Matrix) -> float:
+    """A very sparse tile costs less than its sketch, so it gets less margin for uneven density."""
+    if matrix.density is None:
+        return matrix.entry_bytes
+    return max(matrix.density, 1e-3) * (matrix.dtype.itemsize + 8)
+
+
 def summary_grid(matrix: Matrix) -> Grid:
     """The tiles of a summary's pass. None is smaller than its own sketch."""
-    grid = plan_tiles(matrix, longest=per_tile(SKETCH_ROWS))
+    grid = plan_tiles(matrix, longest=per_tile(SKETCH_ROWS), entry_bytes=_entry_bytes(matrix))
     summed = 1 - matrix.axis
     if grid.longest(summed) >= SKETCH_ROWS:
         return grid
@@ -111,7 +118,7 @@ def summary_bytes(matrix: Matrix, grid: Grid) -> float:
     """One task's memory in a summary's pass over this grid."""
     sides = [int(np.diff(edges).max()) for edges in grid]
     sketches = 4 * SKETCH_ROWS * sides[matrix.axis] * wide(matrix.dtype).itemsize
-    return reading_bytes(matrix, sides[0] * sides[1] * matrix.entry_bytes) + sketches
+    return reading_bytes(matrix, sides[0] * sides[1] * _entry_bytes(matrix)) + sketches
 
 
 def summarise(

@@ -16,7 +16,7 @@ STEP_FLOPS = 4e7
 SHORTEST_LIST = 4
 RETUNED = 32
 MOST_ROWS_TO_RETUNE = 64
-GROWTH_TO_RETUNE = 1.5
+GROWTH_TO_RETUNE = 2
 """With more rows, the penalty is tuned only when the blocks have grown by this factor."""
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
@@ -62,6 +62,7 @@ def choose_blocks(
         free = by_score[~np.isin(by_score, chosen)]
         if not chosen:
             penalty = best_penalty(K + pool.gram(free[0]))
+            tuned_at = 1
         elif r <= MOST_ROWS_TO_RETUNE or len(chosen) >= GROWTH_TO_RETUNE * tuned_at:
             penalty = best_penalty(K)
             tuned_at = len(chosen)

@@ -87,8 +87,8 @@ class CurrentFit:
         inner = rooted @ rooted.conj().mT + self.penalty * np.eye(width)
         update = np.linalg.inv(inner) @ seen
         change = (along @ along.conj().mT) @ update - 2 * crossed
-        squares = energy(self.residuals) + np.vecdot(update, change, axis=1).real
-        diagonal = energy(self.root, 0) - np.vecdot(update, seen, axis=1).real
+        squares = energy(self.residuals) + np.vecdot(update.mT, change.mT).real
+        diagonal = energy(self.root, 0) - np.vecdot(update.mT, seen.mT).real
         return expected_error(np.maximum(squares, 0), diagonal, self.unsampled_per_row)
 
 

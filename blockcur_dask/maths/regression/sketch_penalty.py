@@ -32,7 +32,7 @@ def penalty_by_sketch(
     values = np.linalg.norm(fit.reduced[: len(fit.optimism)], axis=0)
     B = fit.rotated_onto
     moved = B @ F
-    linear = np.vecdot(sketch.overlap @ adjoint(B), coordinates, axis=0).real
+    linear = np.vecdot((sketch.overlap @ adjoint(B)).T, coordinates.T).real
     quadratic = ((adjoint(coordinates) @ coordinates) * (moved @ adjoint(moved)).conj()).real
     present = sketch.errors.sum()
 

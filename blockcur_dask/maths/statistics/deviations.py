@@ -57,9 +57,11 @@ class Deviations:
         """(tile - about)^H @ W, (w, k), for W (h, k) and `about` (w,), with 0 in the gaps."""
         W = W.astype(self.values.dtype, copy=False)
         result = (self.values.T @ W.conj()).conj()
-        offsets = (self.shift - about).conj().astype(W.dtype)
-        for span in spans(len(result), 1 << 12):  # In slabs, to need no second array of this size.
-            result[span] += offsets[span, None] * self.totals(W, span)
+        offsets = np.where(self.moments.count > 0, self.shift - about, 0).conj().astype(W.dtype)
+        sums = self.live.astype(W.dtype) @ W
+        for span in spans(len(result), 1 << 10):  # In slabs, to need no second array of this size.
+            totals = sums if self.gaps is None else sums - self.gaps[:, span].T @ W
+            result[span] += offsets[span, None] * totals
         return result
 
     def totals(self, W: np.ndarray, columns: slice = slice(None)) -> np.ndarray:

@@ -54,7 +54,8 @@ class Sketch:
         moments = tile.moments
         S = signs(rows, seed).T.astype(tile.values.dtype)
         centred = adjoint(tile.adjoint_times(S, moments.mean))
-        values = _over(centred, moments.spread).astype(sketch_dtype(tile.source_dtype))
+        values = _over(centred, moments.spread)
+        values = values.astype(sketch_dtype(tile.source_dtype), copy=False)
         no_gaps = (moments.count == tile.live.sum()).all()
         present = tile.totals(S, slice(0, 1) if no_gaps else slice(None))
         return cls(moments, values, present.real.T)

@@ -1,0 +1,23 @@
+"""A large buffer is used again only when nothing can see its bytes."""
+
+import numpy as np
+
+from blockcur_dask.storage.buffers import large_buffer, reusing_buffers
+
+
+def address(array):
+    return array.__array_interface__["data"][0]
+
+
+def test_a_buffer_returns_once_its_last_view_is_gone():
+    with reusing_buffers(2):
+        buffer = large_buffer(1000)
+        first = address(buffer)
+        views = [np.frombuffer(buffer.data[:800], "f4").reshape(20, 10).T[1:], buffer[10:]]
+        del buffer
+        while views:
+            assert address(large_buffer(1000)) != first
+            views.pop(0)
+        again = [large_buffer(1000), large_buffer(990)]
+        assert first in map(address, again)
+        assert [len(each) for each in again] == [1000, 990]
