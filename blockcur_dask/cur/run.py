@@ -49,8 +49,7 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
     asked = settings
     own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
     if own_pool:
-        pool = source.default_pool(asked.n_rows, source.extra_rows(asked))
-        settings = replace(settings, row_pool=pool)
+        settings = replace(settings, row_pool=source.default_pool(asked.n_rows, asked))
     source = source.with_summary(settings, engine.resources)
     while not (read_plan := plan_reads(source, settings, engine.resources)).fits:
         if own_pool and settings.pool > settings.n_rows:

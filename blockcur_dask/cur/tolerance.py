@@ -46,7 +46,7 @@ def grow(sample: Sample, blocks: Blocks, settings: Settings) -> Answer:
     def drawn_rows(count: int) -> Rows:
         keep = count if settings.row_selection == "greedy" else None
         if keep is not None:
-            pool = settings.row_pool or sample.row_source.default_pool(count, settings.n_held_out)
+            pool = settings.row_pool or sample.row_source.default_pool(count, settings)
             count = max(count, min(pool, most_rows, len(order) - held_out_count))
         held_out = order[:held_out_count]
         drawn = order[held_out_count : held_out_count + count]

@@ -88,8 +88,8 @@ class RowSource:
         none_masked = index.summary[2]["live_rows"] == self.matrix.shape[0]
         return 0 if none_masked and not settings.needs_held_out else settings.n_held_out
 
-    def default_pool(self, r: int, extra: int) -> int:
-        """How many rows to choose R's r rows from, leaving `extra` others.
+    def default_pool(self, r: int, settings: Settings) -> int:
+        """How many rows to choose R's r rows from.
 
         That is 2 r from an index, where rows are most of what is read. From the matrix it is up to
         8 r, as long as that is cheap.
@@ -100,9 +100,9 @@ class RowSource:
         affordable = int(bytes_of_tiles(16) / (n * self.matrix.entry_bytes))
         most = max(3 * r // 2, min(LARGEST_POOL, affordable))
         wanted = min(int(cheap.max(initial=2 * r)), most)
-        if wanted + extra >= m == self.capacity:
+        if wanted + settings.n_held_out >= m == self.capacity:
             return m
-        return max(r, min(wanted, self.capacity - extra))
+        return max(r, min(wanted, self.capacity - self.extra_rows(settings)))
 
     @property
     def source(self) -> Matrix:

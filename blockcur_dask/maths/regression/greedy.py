@@ -7,7 +7,7 @@ shortlist, whose length follows a fixed budget of arithmetic, and only that is t
 import numpy as np
 
 from blockcur_dask.maths.arrays import adjoint, energy
-from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
+from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool, is_narrow
 from blockcur_dask.maths.regression.ridge import RidgePath, least_left_out_errors, narrowed
 from blockcur_dask.maths.regression.row_constraints import free_effects
 from blockcur_dask.maths.sampling import first_of_each, ranking
@@ -42,7 +42,8 @@ def choose_blocks(
     each step are then compared at their own best penalties.
     """
     r = len(targets)
-    targets = narrowed(targets, rng)
+    if not is_narrow(pool.width, r):  # Trying a narrow block costs little, whatever the targets.
+        targets = narrowed(targets, rng)
     negligible = 1e-12 * float(energy(targets) @ (1 + unsampled_per_row))
     length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * pool.width * (r + targets.shape[1]))))
     by_score = ranking(scores)

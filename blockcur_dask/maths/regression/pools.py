@@ -12,10 +12,17 @@ import numpy as np
 import scipy.linalg
 
 from blockcur_dask.maths.arrays import Values, adjoint, dense, energy, take, wide
-from blockcur_dask.maths.regression.ridge import expected_error
+from blockcur_dask.maths.regression.ridge import expected_error, narrowed
 
 SKETCH_WIDTH = 12
+GAIN_WIDTH = 20
+"""So many random vectors measure novelty in the guesses, and so many stand for the targets."""
 _FEW_ROWS = 48
+
+
+def is_narrow(width: int, p: int) -> bool:
+    """Whether such a block of p rows is quicker to try by its columns than by its Gram matrix."""
+    return 3 * width <= p
 
 
 def _root_of_N(K: np.ndarray, penalty: float) -> np.ndarray:
@@ -116,7 +123,7 @@ class ColumnPool:
         """The expected squared error after adding each of these blocks to the current fit."""
         p = self.columns.shape[0]
         widths = np.diff(self.edges)[blocks]
-        if 3 * widths.max() > p:
+        if not is_narrow(widths.max(), p):
             return current.errors_with_grams(map(self.gram, blocks))
         offsets = np.arange(widths.max())
         inside = offsets < widths[:, None]
@@ -131,10 +138,8 @@ class ColumnPool:
         They are its gain if its columns are unrelated, its gain if they are alike, and its novelty.
         """
         root = current.root
-        whitened = current.whitened
         mixer = rng.standard_normal((len(root), SKETCH_WIDTH)) / np.sqrt(SKETCH_WIDTH)
-        _, directions = np.linalg.eigh(adjoint(whitened) @ whitened)
-        leading = current.residuals @ directions[:, -SKETCH_WIDTH:]
+        leading = adjoint(root) @ narrowed(current.whitened, rng, GAIN_WIDTH)
         probes = np.hstack([leading / (np.linalg.norm(leading) or 1.0), adjoint(root) @ mixer])
         seen = adjoint(probes).astype(self.columns.dtype) @ self.columns
         gain = energy(seen[:-SKETCH_WIDTH], 0).astype(float)

@@ -15,7 +15,7 @@ from blockcur_dask.maths.estimation.estimate import SketchEvidence
 from blockcur_dask.maths.regression.core import EXACT_SHARE
 from blockcur_dask.maths.regression.fitting import FitErrors
 
-WORTH_RAISING = 0.9
+WORTH_RAISING = 0.95
 """A larger penalty must bring the squared error down to this share, so as not to fit the sketch."""
 
 
