@@ -15,6 +15,7 @@ from blockcur_dask.cur.assessment import (
     fit_errors_of,
     profile_for,
     sampled_error,
+    sketch_task,
 )
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.cur.core_fit import fit_core
@@ -67,12 +68,14 @@ def block_cur(sample: Sample, blocks: Blocks, settings: Settings) -> Answer:
 def read_blocks(blocks: Blocks, candidate: Candidate, settings: Settings) -> Answer:
     """Read C and fit U, estimate the error, and check the ridge penalty against that."""
     rows = candidate.rows
+    early = sketch_task(blocks, candidate) if blocks.sample.row_source.sketched else None
     found = blocks.read(rows, candidate.choice, candidate.fit)
-    judged = blocks.sample.row_source.sketched or len(rows.numbers) >= blocks.live_rows
+    sketched = early or sketch_task(blocks, candidate)
+    judged = early is not None or len(rows.numbers) >= blocks.live_rows
     profile = None
     if isinstance(blocks, HeldBlocks) and (settings.row_selection == "adaptive" or not judged):
         profile = profile_for(blocks, candidate, found, settings.seed)
-    answer = assessed(blocks, candidate, found, profile)
+    answer = assessed(blocks, candidate, found, profile, sketched)
     surprised = answer.estimate.low > SURPRISE * sampled_error(candidate, found)
     if isinstance(blocks, HeldBlocks) and profile is None and surprised:
         profile = profile_for(blocks, candidate, found, settings.seed)
@@ -82,8 +85,9 @@ def read_blocks(blocks: Blocks, candidate: Candidate, settings: Settings) -> Ans
         return answer
     fit = fit_core(candidate.spectrum, rows, candidate.choice, settings, penalty, found.order)
     candidate = replace(candidate, fit=fit)
+    sketched = sketch_task(blocks, candidate)
     # The profile from before the penalty was raised still shows best which rows are novel.
-    return assessed(blocks, candidate, fit_errors_of(candidate), profile)
+    return assessed(blocks, candidate, fit_errors_of(candidate), profile, sketched)
 
 
 def best_of(

@@ -1,12 +1,12 @@
 """How good a candidate is: its error as the sampled rows show it, and as the sketch does."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.cur.core_fit import Fit
-from blockcur_dask.cur.dominance import look_for_dominance
 from blockcur_dask.cur.lazy_blocks import LazyBlocks
 from blockcur_dask.cur.result.factors import Factors
 from blockcur_dask.cur.result.residuals import residuals, walkable
@@ -44,8 +44,7 @@ class Answer:
     spectrum: RowSpectrum
     """That of R itself, where the candidate's is of the whole pool."""
     scores: Node
-    """R's block scores. Like `dominance`, they come with a later graph."""
-    dominance: Node
+    """R's block scores. They come with a later graph."""
     evidence: Evidence
     errors: np.ndarray
     """(k,): the sampled rows' squared errors, in the order of `evidence.sampled`."""
@@ -105,9 +104,16 @@ def profile_for(
 
 
 def assessed(
-    blocks: Blocks, candidate: Candidate, found: FitErrors, profile: np.ndarray | None
+    blocks: Blocks,
+    candidate: Candidate,
+    found: FitErrors,
+    profile: np.ndarray | None,
+    sketched: Node,
 ) -> Answer:
-    """The answer, with R's own SVD and the error that the best evidence gives."""
+    """The answer, with R's own SVD and the error that the best evidence gives.
+
+    `sketched` is from `sketch_task`.
+    """
     sample = blocks.sample
     matrix = blocks.matrix
     rows = candidate.rows
@@ -128,9 +134,8 @@ def assessed(
         unit=spectrum.unit,
     )
     scores = constant(candidate.choice.scores) if r == p else spectrum.block_scores()
-    dominance = look_for_dominance(sample)
     errors = found.errors[positions]
-    sketch, column_errors, coordinates = _sketched(blocks, candidate, spectrum, evidence)
+    sketch, column_errors, coordinates = blocks.engine.value("estimating the error", sketched)
     with blocks.engine.timed("estimating the error"):
         estimate = estimate_error(evidence, errors, sketch)
     return Answer(
@@ -138,7 +143,6 @@ def assessed(
         found,
         spectrum,
         scores,
-        dominance,
         evidence,
         errors,
         estimate,
@@ -151,42 +155,62 @@ def assessed(
 def with_core(blocks: Blocks, answer: Answer, U: Node, estimate: Estimate) -> Answer:
     """The answer with another core for the same C and R, whose error is known."""
     candidate = replace(answer.candidate, fit=replace(answer.candidate.fit, U=U))
-    sketch, column_errors, _ = _sketched(blocks, candidate, answer.spectrum, answer.evidence)
+    sketched = sketch_task(blocks, candidate)
+    sketch, column_errors, _ = blocks.engine.value("estimating the error", sketched)
     return replace(
         answer, candidate=candidate, estimate=estimate, sketch=sketch, column_errors=column_errors
     )
 
 
-def _sketched(
-    blocks: Blocks, candidate: Candidate, spectrum: RowSpectrum, evidence: Evidence
-) -> tuple[SketchEvidence | None, np.ndarray | None, np.ndarray | None]:
-    """What the summary's sketch shows, if there is one: the last three fields of an `Answer`."""
+def sketch_task(blocks: Blocks, candidate: Candidate) -> Node:
+    """What the summary's sketch shows of the fit. It comes with the engine's next graph.
+
+    That is the last three fields of an `Answer`, which are None if there is no use for a sketch.
+    With `axis=0` the blocks must have been read.
+    """
     sample = blocks.sample
     summary = sample.summary
-    if summary is None or not sample.sketch_applies or len(evidence.optimism) >= evidence.live_rows:
-        return None, None, None
-    unit = evidence.unit
+    numbers = candidate.rows.numbers
+    if summary is None or not sample.sketch_applies or len(numbers) >= sample.most_live_rows:
+        return constant((None, None, None))
+    unit = sample.unit
     fit = candidate.fit
     rows = summary.sketched(sample.preprocessing, unit)
+    kept = inline(_kept_rows, fit.errors)
     if blocks.matrix.axis == 1:
-        columns = candidate.choice.columns
+        observed = task("sketch-of-c", scaled, rows(candidate.choice.columns), 1 / unit)
         U = fit.U
-        R = sample.walkable(spectrum.numbers)
+        R = sample.walkable(numbers, kept)
     else:  # The summary's columns are the user's, which are then the run's rows.
-        columns = spectrum.numbers
+        in_R = inline(partial(np.take, axis=1), rows(numbers), kept)
+        observed = task("sketch-of-c", scaled, in_R, 1 / unit)
         U = task("core", np.transpose, fit.U)
         R = walkable(blocks.tiled(candidate.choice.columns).T, unit, SKETCH_ROWS)
-    observed = task("sketch-of-c", scaled, rows(columns), 1 / unit)
     coefficients = task("sketch-of-c", np.matmul, observed, U)
-    coordinates = constant(None)
+    coordinates = None
     if sample.row_source.sketched:
         coordinates = task("sketch-of-c", Intersection.coordinates_of, fit.intersection, observed)
-    wanted = [observed, coefficients, coordinates, residuals(rows, coefficients, R, True)]
-    seen, K, along, found = blocks.engine.run("estimating the error", wanted)
-    errors, of_columns, overlap = found
-    norm = float(energy(sample.column_norms / unit))
-    sketch = SketchEvidence(errors, seen, K, overlap, norm, precision(summary.sketch.dtype))
-    return sketch, of_columns if blocks.matrix.axis else None, along
+    sums = residuals(rows, coefficients, R, with_overlap=True)
+    about = (float(energy(sample.column_norms / unit)), precision(summary.sketch.dtype))
+    arguments = (observed, coefficients, sums, about, coordinates, blocks.matrix.axis)
+    return sample.engine.later(task("sketch-errors", _sketch_findings, *arguments))
+
+
+def _kept_rows(found: FitErrors) -> np.ndarray:
+    return np.sort(found.order)
+
+
+def _sketch_findings(
+    observed: np.ndarray,
+    coefficients: np.ndarray,
+    sums: tuple[np.ndarray, ...],
+    about: tuple[float, float],
+    coordinates: np.ndarray | None,
+    axis: int,
+) -> tuple[SketchEvidence, np.ndarray | None, np.ndarray | None]:
+    errors, of_columns, overlap = sums
+    sketch = SketchEvidence(errors, observed, coefficients, overlap, *about)
+    return sketch, of_columns if axis else None, coordinates
 
 
 def block_errors(blocks: Blocks, answer: Answer) -> np.ndarray:

@@ -19,7 +19,7 @@ def cautions(
     """Warnings, and notes."""
     matrix = sample.matrix
     summary = sample.summary
-    warnings, notes = dominance(sample, answer.dominance)
+    warnings, notes = dominance(sample)
     if reads.absent:
         warnings.append(absence_warning(matrix, reads))
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)

@@ -6,48 +6,30 @@ fill values do just this.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from blockcur_dask.cur.rows.row_sample import Sample
-from blockcur_dask.execution.graph import Node, task, values
+from blockcur_dask.cur.rows.row_sample import LOOKED_AT_ENTRIES, Sample
+from blockcur_dask.execution.graph import task, values
 from blockcur_dask.maths.arrays import Values, energy, scaled, unit_for
+from blockcur_dask.maths.statistics.peak import Peak
 
 NEARLY_ALL = 0.99
 MEAN_SHARE = 0.9
 MOST_COLUMNS = 10
-LOOKED_AT_ENTRIES = 1 << 18
-"""About how much of the sample is searched."""
 
 
-def look_for_dominance(sample: Sample) -> Node:
-    """What `dominance` needs to know of each panel. It comes with the engine's next graph."""
-    unit = unit_for(sample.magnitude)
-    axis = sample.matrix.axis if sample.summary is None else None
-    panels = sample.panels(_looked_at_rows(sample), transformed=False).flat
-    looks = [task("check-norms", _look, values(panel), unit, axis) for panel in panels]
-    return sample.engine.later(task("check-norms", list, looks))
-
-
-def _looked_at_rows(sample: Sample) -> np.ndarray:
-    live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
-    fewest = 8 if sample.summary is None else 2  # Without a summary they give the norms too.
-    return live[: max(fewest, LOOKED_AT_ENTRIES // sample.matrix.shape[1])]
-
-
-def _look(panel: Values, unit: float, axis: int | None) -> tuple[Any, np.ndarray | None]:
-    return _peak(panel, unit), None if axis is None else _moments(panel, unit, axis)
-
-
-def dominance(sample: Sample, looks: Node) -> tuple[list[str], list[str]]:
+def dominance(sample: Sample) -> tuple[list[str], list[str]]:
     """Warnings, and notes for the summary."""
     matrix = sample.matrix
     transform = sample.transform
-    rows = _looked_at_rows(sample)
-    peaks, parts = zip(*sample.engine.value("checking the norm", looks), strict=True)
+    live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
+    rows = live[: max(8, LOOKED_AT_ENTRIES // matrix.shape[1])]
     if sample.summary is None:
+        unit = unit_for(sample.magnitude)
+        panels = sample.panels(rows, transformed=False).flat
+        nodes = [task("check-norms", _moments, values(each), unit, matrix.axis) for each in panels]
+        parts = sample.engine.run("checking the norm", nodes)
         count = len(rows) if matrix.axis else matrix.shape[1]
         squares, sums = np.hstack(parts) if matrix.axis else np.sum(parts, axis=0)
         gain = transform.at(rows).gain
@@ -62,7 +44,7 @@ def dominance(sample: Sample, looks: Node) -> tuple[list[str], list[str]]:
         of_mean = squares.sum() - energy(spreads / largest)
     # With axis=0 and no summary, only the sampled columns of the user's have been seen.
     columns = rows if sample.summary is None and not matrix.axis else np.arange(len(squares))
-    warning = _repeated_value(sample, list(peaks)) or _few_columns(sample, squares, columns)
+    warning = _repeated_value(sample) or _few_columns(sample, squares, columns)
     if warning:
         return [warning], []
     if transform.mean is None and (share := of_mean / (squares.sum() or np.inf)) > MEAN_SHARE:
@@ -77,37 +59,21 @@ def _percent(share: float) -> str:
     return "over 99.9%" if share > 0.999 else f"{share:.1%}"
 
 
-def _peak(panel: Values, unit: float) -> tuple[complex, int, float, int]:
-    """The largest entry and how often it occurs; the energy and count of the other non-zeros."""
-    entries = panel.data if scipy.sparse.issparse(panel) else panel.ravel()
-    sizes = np.abs(scaled(entries, unit))
-    if not sizes.any():
-        return 0, 0, 0.0, 0
-    value = entries[sizes.argmax()]
-    sizes[same := entries == value] = 0
-    return value.item(), int(same.sum()), float(energy(sizes)), int(np.count_nonzero(sizes))
-
-
 def _moments(panel: Values, unit: float, axis: int) -> np.ndarray:
     """The squared norms and the sums of the user's columns."""
     X = scaled(panel if axis else panel.T, unit)
     return np.array([energy(X, 0), X.sum(axis=0)])
 
 
-def _repeated_value(sample: Sample, peaks: list[tuple[complex, int, float, int]]) -> str | None:
-    unit = unit_for(sample.magnitude)
-    value = max((peak[0] for peak in peaks), key=abs)
-    count = sum(times for peak, times, _, _ in peaks if peak == value)
-    rest = sum(e + (peak != value) * times * abs(peak / unit) ** 2 for peak, times, e, _ in peaks)
-    others = sum(more + (peak != value) * times for peak, times, _, more in peaks)
-    square = abs(value / unit) ** 2
+def _repeated_value(sample: Sample) -> str | None:
+    peak = Peak.of_all(sample.peaks)
     # Data that is merely mostly one value has no other entries, or ones of a like size.
-    if count < 2 or not others or square < 100 * rest / others:
+    if peak.count < 2 or not peak.others or 100 * peak.rest > peak.others:
         return None
-    if (share := count * square / (count * square + rest)) < NEARLY_ALL:
+    if (share := peak.count / (peak.count + peak.rest)) < NEARLY_ALL:
         return None
     return (
-        f"The value {value:.6g} holds {_percent(share)} of the squared norm of the rows sampled "
+        f"The value {peak.value:.6g} holds {_percent(share)} of the squared norm of the rows sampled "
         f"from {sample.matrix.name}, so the error says little about the rest. If it marks "
         "missing data, replace it with NaN or declare it as _FillValue."
     )

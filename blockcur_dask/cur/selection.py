@@ -12,7 +12,7 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, task
 from blockcur_dask.maths.regression.greedy import choose_blocks
 from blockcur_dask.maths.regression.pools import ColumnPool, GramPool
-from blockcur_dask.maths.regression.ridge import fitted_share
+from blockcur_dask.maths.regression.ridge import MOST, fitted_share
 from blockcur_dask.maths.regression.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
 from blockcur_dask.matrix.axes import members, owners
@@ -88,13 +88,17 @@ def ranking_scores(spectrum: RowSpectrum, rows: Rows, settings: Settings) -> Nod
     """
     if rows.r == len(rows.numbers) or settings.selection != "greedy":
         return spectrum.block_scores()
-    used = _greedy_rows(rows, settings.seed)
+    used = _greedy_rows(spectrum, rows, settings.seed)
     return spectrum.of_rows(used).block_scores(stream(settings.seed, "scores"))
 
 
-def _greedy_rows(rows: Rows, seed: int) -> np.ndarray:
+def _greedy_rows(spectrum: RowSpectrum, rows: Rows, seed: int) -> np.ndarray:
     """The positions of the fitted rows that the greedy choice looks at."""
-    return np.sort(stream(seed, "greedy rows").permutation(len(rows.numbers))[:GREEDY_ROWS])
+    count = GREEDY_ROWS
+    # A wide block costs the cube of the rows to try, and a sample of a sample is as good a guide.
+    if spectrum.has_wide_blocks and fitted_share(rows.unsampled_per_row) < MOST:
+        count = min(count, max(count // 2, rows.r))
+    return np.sort(stream(seed, "greedy rows").permutation(len(rows.numbers))[:count])
 
 
 def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
@@ -129,7 +133,7 @@ def _greedy(
         return constant(kept)
     sample = spectrum.sample
     p = len(rows.numbers)
-    used = _greedy_rows(rows, seed)
+    used = _greedy_rows(spectrum, rows, seed)
     spectrum = spectrum.of_rows(used)
     widths = spectrum.pool_widths()
     crowded = len(used) * widths.sum() > SIZES.pool_entries

@@ -126,13 +126,13 @@ def reduced(name: str, combine: Callable[[list[Any]], Any], nodes: list[Node]) -
     return _down_to(1, name, combine, nodes)[0]
 
 
-def summed(nodes: list[Node]) -> Node:
-    """Their sum, whose last step runs in the one task that uses it."""
-    return inline(total, _down_to(_FAN, "sum", total, nodes))
-
-
 def total(parts: list[Any]) -> Any:
     return sum(parts[1:], parts[0])
+
+
+def summed(nodes: list[Node], add: Callable[[list[Any]], Any] = total) -> Node:
+    """Their sum, whose last step runs in the one task that uses it."""
+    return inline(add, _down_to(_FAN, "sum", add, nodes))
 
 
 def held_by_futures(args: Sequence[Any]) -> Iterator[Node]:

@@ -83,7 +83,7 @@ def compute_locally(
     done = itertools.count(1)
     steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
     with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
-        stack.enter_context(reusing_buffers(2 * local_threads()))
+        stack.enter_context(reusing_buffers(max(2, local_threads())))
         if on_threads:
             pool = stack.enter_context(_GraphThreads(local_threads()))
         options = {} if pool is None else {"pool": pool}

@@ -22,8 +22,12 @@ def panel_gram(panel: Panel, within: slice | None = None) -> np.ndarray:
     """(k, k): the Gram matrix of a panel, or of its columns `within`."""
     k = panel.shape[0]
     K = np.zeros((k, k), wide(panel.dtype))
+    part = np.empty_like(K)
     for _, slab in panel.slabs(K.dtype, within, at_least=2 * k):
-        K += dense(slab @ adjoint(slab))
+        if isinstance(slab, np.ndarray):
+            K += np.matmul(slab, adjoint(slab), out=part)
+        else:
+            K += dense(slab @ adjoint(slab))
     return _unless_out_of_range(K)
 
 
@@ -33,16 +37,17 @@ def block_grams(panel: Panel, blocks: Sequence[slice]) -> tuple[np.ndarray, np.n
     k = panel.shape[0]
     grams = np.empty((len(blocks), k, k), wide(panel.dtype))
     whole = np.zeros((k, k), grams.dtype)
+    room = np.empty(4 * CACHED_ENTRIES, grams.dtype)
     for batch in _batches(blocks, k):
         columns = slice(blocks[batch.start].start, blocks[batch.stop - 1].stop)
         width = columns.stop - columns.start
-        if panel.sparse or k * width > 2 * CACHED_ENTRIES:
+        if panel.sparse or k * width > len(room):
             grams[batch] = [panel_gram(panel, block) for block in blocks[batch]]
         else:
-            slab = dense(panel.slab(columns, grams.dtype))
+            slab = panel.slab(columns, grams.dtype, room)
             parts = slab.reshape(k, batch.stop - batch.start, -1).swapaxes(0, 1)
             np.matmul(parts, parts.conj().mT, out=grams[batch])
-        whole += grams[batch].sum(axis=0)
+        whole += grams[batch.start] if len(grams[batch]) == 1 else grams[batch].sum(axis=0)
     return _unless_out_of_range(whole), grams
 
 

@@ -1,8 +1,10 @@
 """A panel of rows that is put in order, preprocessed and scaled a slab at a time.
 
-A kernel that walks a `Panel` makes no copy of it: each slab is used while it is in the cache.
+A kernel that walks a `Panel` makes no copy of it: each slab is used while it is in the cache. Slabs
+share one buffer, since a Dask worker returns freed memory at once, and pays to get it back.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -51,28 +53,35 @@ class Panel:
         """Whether its slabs may be sparse."""
         return scipy.sparse.issparse(self.values) and self.transform.mean is None
 
-    def slab(self, columns: slice | np.ndarray, dtype: np.dtype) -> Values:
-        """Z[:, columns] as a new array."""
+    def slab(
+        self, columns: slice | np.ndarray, dtype: np.dtype, room: np.ndarray | None = None
+    ) -> Values:
+        """Z[:, columns]: a new array or, if it is dense and fits, the start of the 1-D `room`."""
         part = take(self.values, self._rows, columns)
-        if not self.transform:
-            return scaled_as_stored(part, self.unit, dtype)
         # Single precision may lack the range for Z before it is divided, or digits for the values.
-        exact = is_moderate(self.unit) and np.can_cast(self.dtype, dtype)
-        Z = self.transform.at(None, columns)(part, dtype if exact else wide(dtype))
-        if scipy.sparse.issparse(Z):
-            return scaled_as_stored(Z, self.unit, dtype)
-        Z *= 1 / self.unit
-        if self.dtype.kind in "fc" and Z.size and np.isnan(Z.max()):
+        in_place = is_moderate(self.unit) and np.can_cast(self.dtype, dtype)
+        transform = self.transform.at(None, columns)
+        if self.sparse or not in_place:
+            return scaled_as_stored(transform(part, wide(dtype)), self.unit, dtype)
+        size = math.prod(part.shape)
+        Z = room[:size] if room is not None and len(room) >= size else np.empty(size, dtype)
+        Z = Z.reshape(part.shape)
+        np.multiply(transform(part, dtype, Z), 1 / self.unit, out=Z, dtype=dtype)
+        if self.dtype.kind in "fc" and size and np.isnan(Z.max()):
             Z[np.isnan(Z)] = 0
-        return Z.astype(dtype, copy=False)
+        return Z
 
     def slabs(
         self, dtype: np.dtype, within: slice | None = None, at_least: int = 1
     ) -> Iterator[tuple[slice, Values]]:
-        """Z, or its columns `within`, a few columns at a time: each slab's place and values."""
+        """Z, or its columns `within`, a few columns at a time: each slab's place and values.
+
+        A slab may be overwritten by the next.
+        """
         k, w = self.shape
         start, stop, _ = (within or slice(None)).indices(w)
-        width = CACHED_ENTRIES * (_SPARSE_WIDENING if self.sparse else 1) // max(1, k)
-        for span in spans(stop - start, max(at_least, width)):
+        width = max(at_least, CACHED_ENTRIES * (_SPARSE_WIDENING if self.sparse else 1) // (k or 1))
+        room = None if self.sparse else np.empty(k * min(width, stop - start), dtype)
+        for span in spans(stop - start, width):
             columns = slice(start + span.start, start + span.stop)
-            yield columns, self.slab(columns, dtype)
+            yield columns, self.slab(columns, dtype, room)

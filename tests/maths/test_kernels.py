@@ -69,7 +69,10 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     now = CurrentFit(W @ W.conj().T, penalty, F, weights)
     fresh = Intersection.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
     halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
-    for pool in (ColumnPool(B, np.array([0, width])), GramPool([slice(0, 1)] * 2, halves, slice(None))):
+    for pool in (
+        ColumnPool(B, np.array([0, width])),
+        GramPool([slice(0, 1)] * 2, halves, slice(None)),
+    ):
         assert pool.errors(np.array([0]), now)[0] == pytest.approx(fresh)
 
 

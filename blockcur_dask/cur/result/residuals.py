@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, reduced, task, total
+from blockcur_dask.execution.graph import Node, inline, summed, task, total
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.estimation.estimate import SketchEvidence
@@ -42,7 +42,7 @@ def residuals(
         task("residuals", _residuals, rows and rows(span), coefficients, panel, with_overlap)
         for span, panel in R
     ]
-    return reduced("sum", _joined, parts)
+    return summed(parts, _joined)
 
 
 def _joined(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
@@ -59,8 +59,10 @@ def _residuals(
     overlap = np.zeros_like(K)
     dtype = wide(K.dtype) if Y is None else Y.dtype
     K = -K.astype(dtype)
+    E = np.empty((len(K), 0), dtype)
     for span, R in panel.slabs(dtype):
-        E = K @ R
+        reusable = isinstance(R, np.ndarray) and R.shape[1] == E.shape[1]
+        E = np.matmul(K, R, out=E) if reusable else K @ R
         if Y is not None:
             E += Y[:, span]
         of_rows += energy(E)

@@ -11,18 +11,22 @@ from blockcur_dask.cur.rows.row_source import RowSource
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, task, values
-from blockcur_dask.execution.passes.masks import Masks, Patch, gap_cure, surveyed
+from blockcur_dask.execution.graph import Node, inline, task, values, values_of
+from blockcur_dask.execution.passes.masks import Masks, Patch, gap_cure
 from blockcur_dask.execution.passes.summary import Summary, summarise, summary_grid
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import unit_for
-from blockcur_dask.maths.gaps import Gaps, Survey, column_means
+from blockcur_dask.maths.gaps import Gaps, Survey, column_means, survey
 from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.sampling import stream
+from blockcur_dask.maths.statistics.peak import Peak
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.matrix.piece import Piece, ReadStats
+
+LOOKED_AT_ENTRIES = 1 << 18
+"""About how much of the sample is searched for entries that outweigh the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,8 @@ class Sample:
         self.numbers = self.masked = np.zeros(0, np.int64)
         self.stats = ReadStats()
         self.magnitude = 0.0
+        self.peaks: Sequence[Peak] = ()
+        """That of each panel of the first few rows."""
         self.sparse = False
         self.summary: Summary | None = None
         self.summary_seed = int(stream(settings.seed, "summary").integers(1 << 24))
@@ -157,7 +163,8 @@ class Sample:
             side = self.row_source.source.rows
             if whole_chunks and self.row_source.index is not None:
                 positions = members(side.edges, side.chunks_holding(positions))
-            self._read(positions)
+            # In the matrix's order, as the fit wants them, they need no rearranging later.
+            self._read(positions[np.argsort(self.row_source.numbers(positions))])
         return rows[~np.isin(rows, self.masked)]
 
     def _read(self, positions: np.ndarray) -> None:
@@ -167,7 +174,8 @@ class Sample:
         self.numbers = np.r_[self.numbers, numbers]
         self._bands.append(nodes)
         self._heights.append(len(numbers))
-        surveys, counted = zip(*found, strict=True)
+        surveys, counted, peaks = zip(*found, strict=True)
+        self.peaks = self.peaks or peaks
         self.stats = sum(counted, self.stats)
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
@@ -210,7 +218,7 @@ class Sample:
     def read_with_summary(self, positions: np.ndarray) -> tuple[list[Node], list[Any]]:
         """Hold these rows, and get the summary in the same stage if it is due.
 
-        Returns the panels of the rows, and what `surveyed` found in each.
+        Returns the panels of the rows, and what `_looked_at` found in each.
         """
         source = self.row_source
         engine = self.engine
@@ -243,7 +251,8 @@ class Sample:
             else engine.made_to_hold("read-rows", Piece, picked.select(None, span), ReadStats())
             for span in (spans_of(self.edges) if len(positions) else [])
         ]
-        looks = [task("check-rows", surveyed, node) for node in nodes]
+        searched = 0 if self.peaks else max(2, LOOKED_AT_ENTRIES // self.matrix.shape[1])
+        looks = [task("check-rows", _looked_at, node, searched) for node in nodes]
         if tasks is None:
             return nodes, run("reading rows", looks, nodes) if nodes else []
         results = run("reading rows", looks + tasks.fetch, nodes + tasks.sketch.flat)
@@ -304,17 +313,19 @@ class Sample:
         raw = held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
         return raw.transformed(self.transform.at(rows), 1) if transformed else raw
 
-    def walkable(self, rows: np.ndarray) -> list[tuple[slice, Node]]:
-        """These rows of Z / unit, in this order: each panel's columns, and its `Panel`."""
+    def walkable(self, rows: np.ndarray, kept: Node | None = None) -> list[tuple[slice, Node]]:
+        """These rows of Z / unit, in this order: each panel's columns, and its `Panel`.
+
+        With `kept`, a task that gives positions among them, only those rows.
+        """
         held, at = self._held(rows)
+        one_band = len(self._bands) == 1
+        order: Any = compact(at) if one_band else None
+        if kept is not None:
+            order = inline(np.take, at, kept) if one_band else kept
         found = []
         for j, span in enumerate(spans_of(self.edges)):
-            if len(self._bands) == 1:
-                source = values(self._bands[0][j])
-                order = compact(at)
-            else:
-                source = held.select(compact(at), span)
-                order = None
+            source = values(self._bands[0][j]) if one_band else held.select(compact(at), span)
             transform = self.transform.at(rows, span)
             found.append((span, inline(Panel, source, self.unit, order, transform)))
         return found
@@ -324,3 +335,10 @@ class Sample:
         held, at = self._held(rows)
         raw = held.select(compact(at), compact(columns))
         return inline(self.transform.at(rows, columns), raw) if transformed else raw
+
+
+def _looked_at(piece: Piece, searched: int) -> tuple[Survey, ReadStats, Peak]:
+    """A panel's gaps, what it cost to read, and the peak of its first `searched` rows."""
+    panel = values_of(piece)
+    found = survey(panel)
+    return found, piece.stats, Peak.of(panel[:searched], found.magnitude)

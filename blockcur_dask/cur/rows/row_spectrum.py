@@ -113,6 +113,11 @@ class RowSpectrum:
         parts = [task("block-scores", column_scores, panel, shared) for _, panel in panels]
         return later(task("block-scores", _by_block, parts, self.sample.matrix.block_edges))
 
+    @property
+    def has_wide_blocks(self) -> bool:
+        """Whether the blocks compete by their Gram matrices."""
+        return bool(self._grams.stacks)
+
     def pool_widths(self) -> np.ndarray:
         """For each block, how many columns stand for it in a `pool`."""
         widths = np.diff(self.sample.matrix.block_edges)

@@ -46,8 +46,13 @@ class Transform:
         gain = None if self.gain is None else self.gain[at]
         return Transform(mean, gain, self.axis)
 
-    def __call__(self, X: Values, dtype: np.dtype | None = None) -> Values:
-        """Z, in `dtype` or else X's own precision. A sparse X stays sparse unless it is centred."""
+    def __call__(
+        self, X: Values, dtype: np.dtype | None = None, out: np.ndarray | None = None
+    ) -> Values:
+        """Z, in `dtype` or else X's own precision; a dense one goes into `out`, if that is given.
+
+        A sparse X stays sparse unless it is centred.
+        """
         if not self:
             return X
         dtype = dtype or inexact(X.dtype)
@@ -55,14 +60,11 @@ class Transform:
         if self.mean is None and scipy.sparse.issparse(X):
             assert self.gain is not None
             return scipy.sparse.csr_array(X.multiply(self.gain.reshape(shape)), dtype=dtype)
-        if self.mean is None:
-            Z = X.astype(dtype)
-        else:
-            # In two parts, the mean comes off single-precision data with no loss of the anomalies.
-            leading = self.mean.astype(dtype)
-            Z = np.subtract(dense(X), leading.reshape(shape), dtype=dtype)
-            if dtype != wide(dtype):
-                Z -= (self.mean - leading).astype(dtype).reshape(shape)
+        # In two parts, the mean comes off single-precision data with no loss of the anomalies.
+        leading = np.zeros(1, dtype) if self.mean is None else self.mean.astype(dtype)
+        Z = np.subtract(dense(X), leading.reshape(shape), out, dtype=dtype)
+        if self.mean is not None and dtype != wide(dtype):
+            Z -= (self.mean - leading).astype(dtype).reshape(shape)
         if self.gain is not None:
             Z *= self.gain.astype(Z.real.dtype).reshape(shape)
         return Z
