@@ -73,9 +73,9 @@ def _repeated_value(sample: Sample) -> str | None:
     if (share := peak.count / (peak.count + peak.rest)) < NEARLY_ALL:
         return None
     return (
-        f"The value {peak.value:.6g} holds {_percent(share)} of the squared norm of the rows sampled "
-        f"from {sample.matrix.name}, so the error says little about the rest. If it marks "
-        "missing data, replace it with NaN or declare it as _FillValue."
+        f"The value {peak.value:.6g} holds {_percent(share)} of the squared norm of the rows "
+        f"sampled from {sample.matrix.name}, so the error says little about the rest. If it "
+        "marks missing data, replace it with NaN or declare it as _FillValue."
     )
 
 
