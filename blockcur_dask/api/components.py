@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api.arguments import Options, checked_keywords
+from blockcur_dask.components import saving
 from blockcur_dask.components.analysis import Analysis
 from blockcur_dask.components.first_look import first_look
 from blockcur_dask.components.given_scores import matched_scores
@@ -19,16 +20,18 @@ from blockcur_dask.components.labelling import (
     units_of,
 )
 from blockcur_dask.components.model import Model, PCAReport
-from blockcur_dask.components.projecting import rows_of_scores, scores_of_rows
+from blockcur_dask.components.optional_index import index_finder
+from blockcur_dask.components.projecting import projected, rows_of_scores
+from blockcur_dask.components.routes import components_of
 from blockcur_dask.display.pca_card import pca_html, pca_text
 from blockcur_dask.display.pca_plots import PCAPlots
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.passes.weights import checked_preprocessing
-from blockcur_dask.index.finding import find_index
 from blockcur_dask.readers.blocking import SampleDims, open_matrix
-from blockcur_dask.readers.new_data import find_new, is_plain, open_new
+from blockcur_dask.readers.genomics.row_annotations import obs_reader
+from blockcur_dask.readers.new_data import find_new, is_plain
 from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.validation import checked_seed, one_of, whole_number
 
@@ -43,7 +46,7 @@ def pca(
     center: bool = True,
     scale: bool = False,
     weights: Any = None,
-    passes: int = 1,
+    passes: int | None = None,
     *,
     missing: Literal["raise", "mean"] = "raise",
     variable: str | None = None,
@@ -55,7 +58,7 @@ def pca(
     read_options: Options = None,
     progress: bool | None = None,
 ) -> "PCA":
-    """The leading principal components (EOFs) of A, from a sample and one pass over it.
+    """The leading principal components (EOFs) of A, in at most four reads of it.
 
     Parameters
     ----------
@@ -69,12 +72,14 @@ def pca(
         A factor for each column, from any source, matched by label; or "coslat", the square root of
         the cosine of latitude.
     passes
-        How often to read A at most. More passes come closer to the exact components, and 0 gives
-        a first look from a sample. A small matrix is read once and solved exactly.
+        None solves A exactly if one side is short, and otherwise iterates until the components
+        have settled. A number is the most passes of that iteration, and 0 gives a first look from
+        a sample. A small matrix is read once and solved exactly.
     missing
         What to do with scattered NaN. Rows and columns that are all NaN are masked either way.
     index
         None takes sampled rows from A's index if it has one, False declines; or its location.
+        One that is stale is passed over.
     variable, sample_dims, seed, client, storage_options, read_options, progress
         As for `decompose`.
 
@@ -89,9 +94,10 @@ def pca(
     >>> np.allclose(found.mean + found.scores @ found.components, A)
     True
     """
+    passes = None if passes is None else whole_number("passes", passes, least=0)
     settings = {
         "n_components": whole_number("n_components", n_components),
-        "passes": whole_number("passes", passes, least=0),
+        "passes": passes,
         "missing": one_of("missing", missing, ("raise", "mean")),
         "seed": checked_seed(seed),
     }
@@ -109,10 +115,11 @@ def pca(
         k = whole_number("n_components", n_components, min(m, n), "rows" if m < n else "columns")
         steps = checked_preprocessing(matrix, center, scale, weights)
         settings |= {**steps.record(), "variable": variable}
-        run = Analysis(
-            matrix, find_index(matrix, index, storage_options), k, steps, settings, engine
-        )
-        return PCA(run.run(passes) if passes else first_look(run))
+        finder = index_finder(matrix, index, storage_options, is_answer=passes == 0)
+        run = Analysis(matrix, finder, k, steps, settings, engine)
+        model = first_look(run) if passes == 0 else components_of(run, passes)
+    model.annotations = obs_reader(A, storage_options)
+    return PCA(model)
 
 
 class PCA:
@@ -174,7 +181,7 @@ class PCA:
 
     @property
     def settled(self) -> np.ndarray:
-        """(k,): True where more passes are not expected to change a component visibly."""
+        """(k,): True where a component is exact, or estimated to correlate 0.995 with that."""
         return self._model.settled
 
     @property
@@ -184,13 +191,14 @@ class PCA:
 
     @property
     def plot(self) -> PCAPlots:
-        """Figures: `variance()`, `component(number)` and `scores(number, against)`."""
+        """Figures: `variance()`, `component(number)` and `scores(number, against, color=)`."""
         return PCAPlots(self._model)
 
     def transform(
         self,
         X: Any,
         *,
+        missing: Literal["raise", "mean", "fit"] | None = None,
         variable: str | None = None,
         sample_dims: SampleDims = None,
         client: "Client | None" = None,
@@ -198,21 +206,22 @@ class PCA:
         read_options: Options = None,
         progress: bool | None = None,
     ) -> Any:
-        """The scores of new rows, from any source, in one pass. Columns are matched by label."""
+        """The scores of new rows, from any source, in one pass. Columns are matched by label.
+
+        `missing` says what to do with scattered NaN, by default as in `pca`. "fit" finds each
+        row's scores by least squares on its observed entries. "mean" fills the gaps with the
+        columns' means, which shrinks the scores.
+        """
+        if missing is not None:
+            one_of("missing", missing, ("raise", "mean", "fit"))
         model = self._model
-        ours = labels_or_numbers(model)
         recorded = model.report.settings["variable"]
+        scores: Any
         with engine_for(client, progress) as engine:
             found = find_new(X, variable, storage_options, read_options, recorded)
-            new = open_new(found, ours, 1, sample_dims)
-            used = np.flatnonzero(~np.isnan(model.loadings.mean))
-            match = ours.match(1, new.labels.side(1), "X", used)
-            matrix = new.matrix.flipped(1, match.flipped)
-            width = matrix.shape[1]
-            columns = match.inverse(width)[matrix.user_columns(np.arange(width))]
-            scores: Any = scores_of_rows(model, matrix, columns, engine)
+            scores, new = projected(model, found, sample_dims, missing, engine)
         if new.has_names:
-            scores = along(new.labels, 0, scores, "scores", component_dim(ours))
+            scores = along(new.labels, 0, scores, "scores", component_dim(labels_or_numbers(model)))
         return scores[0] if new.is_one_row else scores
 
     def inverse_transform(
@@ -266,6 +275,14 @@ class PCA:
     def to_xarray(self) -> xr.Dataset:
         """All of the result as one Dataset, ready for `to_netcdf` or `to_zarr`."""
         return to_dataset(self._model)
+
+    @keeping_filters()
+    def save(self, path: Any, *, overwrite: bool = False, storage_options: Options = None) -> None:
+        """Write a Zarr group, or for a path ending in .nc a NetCDF file. `load` and xarray open it.
+
+        A first look is finished first, which may read the matrix.
+        """
+        saving.save(self._model, path, overwrite, storage_options, self._model.origins)
 
     def __repr__(self) -> str:
         return pca_text(self._model)

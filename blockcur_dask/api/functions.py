@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from blockcur_dask.api.arguments import Options, Source, checked_keywords, with_arguments_of
+from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
+from blockcur_dask.components.loading import saved_components
 from blockcur_dask.cur.result import saving
 from blockcur_dask.cur.run import Job, execute, prepare
 from blockcur_dask.cur.settings import resolve_settings
@@ -16,7 +18,9 @@ from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix
+from blockcur_dask.storage.download import download
 from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.destination import COMMIT_KEYS
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -154,6 +158,15 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
 
 
 @keeping_filters()
-def load(path: Any, *, storage_options: Options = None) -> CUR:
-    """Open a result written by `CUR.save`. C, U and R are read when they are used."""
-    return CUR(saving.load(Place.of(path, storage_options)))
+def load(path: Any, *, storage_options: Options = None) -> CUR | PCA:
+    """Open what `CUR.save`, `PCA.save` or a command's `--out` wrote.
+
+    A CUR's factors are read when they are used. A PCA is read whole.
+    """
+    place = Place.of(path, storage_options)
+    if isinstance(place.base, str) and str(place).lower().endswith((".zip", ".nc")):
+        place = Place(download(place))
+    place = place.look_ahead(COMMIT_KEYS)  # One round trip then serves both kinds.
+    if (model := saved_components(place)) is not None:
+        return PCA(model)
+    return CUR(saving.load(place))

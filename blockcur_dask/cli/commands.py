@@ -11,6 +11,7 @@ from blockcur_dask.cli import flags
 from blockcur_dask.cli.flags import cluster, library_arguments
 from blockcur_dask.cli.help_pages import Command, Group, examples
 from blockcur_dask.cli.pca_command import pca
+from blockcur_dask.cli.transform_command import transform
 from blockcur_dask.display.printing import one_line, show, show_warning
 
 _SOURCE = click.argument("source", nargs=-1, required=True)
@@ -224,6 +225,7 @@ def demo(out: str | None, overwrite: bool, as_json: bool) -> None:
 
 
 command.add_command(pca)
+command.add_command(transform)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -3,22 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.new_data import find_new
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
 
 
-def open_source(names: Sequence[str], arguments: Mapping[str, Any]) -> tuple[SourceArray, Origins]:
+def open_source(
+    names: Sequence[str], arguments: Mapping[str, Any], usual_variable: str | None = None
+) -> tuple[SourceArray, Origins]:
     """The array that `names` mean, which the library takes as a source, and where it lies.
 
     All of a folder that was named counts as the source, even if one array in it is read.
     """
-    found = find(
+    found = find_new(
         names[0] if len(names) == 1 else list(names),
         arguments.get("variable"),
         arguments.get("storage_options"),
         arguments.get("read_options"),
+        usual_variable,
     )
     places = [Place.of(name) for name in names]
     folders = [place for place in places if place.folder is not None and place.folder.is_dir()]

@@ -20,7 +20,12 @@ from blockcur_dask.display.printing import show
 @click.argument("source", nargs=-1, required=True)
 @click.option("--n-components", "-k", type=int, required=True, help="How many components.")
 @flags.preprocessing
-@click.option("--passes", type=int, help="Reads of the matrix; 0 is a first look. [default: 1]")
+@click.option(
+    "--passes",
+    type=int,
+    help="Iterate for at most so many reads; 0 is a first look. "
+    "[default: exact if one side is short, else up to 4]",
+)
 @click.option(
     "--missing",
     type=click.Choice(["raise", "mean"]),
@@ -42,7 +47,7 @@ def pca(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Find the principal components (EOFs) of SOURCE in one pass. It centres by default."""
+    """Find the principal components (EOFs) of SOURCE. It centres by default."""
     from blockcur_dask.cli.inputs import open_source
     from blockcur_dask.cli.pca_output import Outputs, summary
 

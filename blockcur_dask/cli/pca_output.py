@@ -1,33 +1,26 @@
-"""What `blockcur pca` writes and prints."""
+"""What `blockcur pca` and `blockcur transform` write and print."""
 
 import csv
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from zarr.storage import MemoryStore
 
 from blockcur_dask.api.components import PCA
+from blockcur_dask.components import saving
 from blockcur_dask.components.labelling import labels_or_numbers
 from blockcur_dask.display.pca_card import pca_text
 from blockcur_dask.display.printing import Summary
-from blockcur_dask.errors import InputError, StorageError, ignoring, require
+from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import spans
-from blockcur_dask.matrix.labels import label_text
+from blockcur_dask.matrix.labels import Labels, label_text
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.commit import check_destination, writing
 from blockcur_dask.storage.records.guard import protect_source
-from blockcur_dask.storage.records.label_store import safe_names
-from blockcur_dask.storage.records.parts import top_folders
 from blockcur_dask.storage.records.single_file import check_file, output_path, writing_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_NETCDF_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,99}(?<! )")
-_ZARR_NAME = re.compile(r"(?!\.|__|zarr\.json$)[^/\\\x00-\x1f]{1,100}")
 
 
 @dataclass(frozen=True)
@@ -43,11 +36,8 @@ class Outputs:
         """Refuse, before any work is done, an output that cannot be written."""
         out_path = _path("--out", out, ".nc", ".zarr")
         scores_path = _path("--scores", scores, ".csv")
-        if out_path is not None and _is_netcdf(out_path):
-            require("netCDF4", "netcdf", "Writing NetCDF")
-            check_file(out_path, overwrite)
-        elif out_path is not None:
-            check_destination(Place(out_path), overwrite)
+        if out_path is not None:
+            saving.checked_destination(out_path, overwrite)
         if scores_path is not None:
             check_file(scores_path, overwrite)
         return cls(out_path, scores_path, overwrite)
@@ -60,18 +50,16 @@ class Outputs:
             protect_source(Place(self.scores), source, "scores")
 
     def write(self, found: PCA, source: Origins) -> None:
-        if self.out is not None and _is_netcdf(self.out):
-            with writing_file(self.out, self.overwrite, source, "components") as path:
-                _write_netcdf(found, path, self.out)
-        elif self.out is not None:
-            place = Place(self.out)
-            with place.guarded("write"):
-                files = _zarr_files(found)
-            with writing(place, self.overwrite, top_folders(files), source, "components") as store:
-                store.finish(files, [])
+        model = found._model
+        if self.out is not None:
+            saving.save(model, self.out, self.overwrite, None, source)
         if self.scores is not None:
-            with writing_file(self.scores, self.overwrite, source, "scores") as path:
-                _write_scores(found, path)
+            self.write_scores(model.scores, labels_or_numbers(model), source)
+
+    def write_scores(self, scores: np.ndarray, labels: Labels, source: Origins) -> None:
+        assert self.scores is not None
+        with writing_file(self.scores, self.overwrite, source, "scores") as path:
+            _write_scores(scores, labels, path)
 
 
 def _path(flag: str, given: str | None, *endings: str) -> Path | None:
@@ -83,46 +71,8 @@ def _path(flag: str, given: str | None, *endings: str) -> Path | None:
     return path
 
 
-def _is_netcdf(path: Path) -> bool:
-    return path.suffix.lower() == ".nc"
-
-
-def _with_legal_names(dataset: xr.Dataset, legal: re.Pattern[str]) -> xr.Dataset:
-    """Rename what a format cannot hold. A renamed coordinate keeps its name as `long_name`."""
-    names = [str(name) for name in (*dataset.dims, *dataset.variables)]
-    kept = {name for name in names if legal.fullmatch(name)}
-    renamed = safe_names((name for name in names if name not in kept), kept)
-    dataset = dataset.rename(renamed)
-    for old, new in renamed.items():
-        if new in dataset.coords:
-            dataset[new].attrs.setdefault("long_name", old)
-    return dataset
-
-
-def _write_netcdf(found: PCA, path: Path, shown: Path) -> None:
-    dataset = _with_legal_names(found.to_xarray(), _NETCDF_NAME)
-    try:
-        dataset.to_netcdf(path, engine="netcdf4", auto_complex=True)
-    except RuntimeError as error:  # The NetCDF library does not pass on the system's reason.
-        raise StorageError(
-            f"Could not write {shown} ({error}). The disk may be full: free some space, and run "
-            "again."
-        ) from error
-
-
-def _zarr_files(found: PCA) -> dict[str, bytes]:
-    dataset = _with_legal_names(found.to_xarray(), _ZARR_NAME)
-    buffers: dict[str, Any] = {}
-    with ignoring(Warning, message="The data type .* does not have a Zarr V3"):
-        dataset.to_zarr(MemoryStore(buffers), consolidated=False, zarr_format=3)
-    return {key: buffer.to_bytes() for key, buffer in buffers.items()}
-
-
-def _write_scores(found: PCA, path: Path) -> None:
+def _write_scores(scores: np.ndarray, labels: Labels, path: Path) -> None:
     """A line for each row: its labels, and then its scores, which are blank if it is masked."""
-    model = found._model
-    labels = labels_or_numbers(model)
-    scores = model.scores
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         names = [_as_text(name) for name in labels.at(0, np.arange(1))]

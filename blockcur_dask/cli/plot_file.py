@@ -1,10 +1,10 @@
 """`blockcur plot`: one figure of a saved result, written to a file without any display."""
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import load
 from blockcur_dask.display.plots import FIGURE_SIZE, WIDE_FIGURE_SIZE
 from blockcur_dask.errors import InputError, require
@@ -35,6 +35,11 @@ def write_plot(
     path = output_path(out)
     check_file(path, overwrite)
     cur = load(result, storage_options=arguments.get("storage_options"))
+    if not isinstance(cur, CUR):
+        raise InputError(
+            f"{Place.of(result)} holds principal components, and this command draws what "
+            "`blockcur decompose --out` saved. In Python, bc.load(path).plot draws them."
+        )
     matrix = source[0] if len(source) == 1 else list(source) or None
     if kind == "row":
         cur.plot.row(ax=figure.subplots(), i=row, A=matrix, **arguments)
@@ -42,7 +47,7 @@ def write_plot(
         cur.plot.compare(axes=three_axes(figure, cur._result), i=row, A=matrix, **arguments)
     else:
         getattr(cur.plot, kind.replace("-", "_"))(ax=figure.subplots())
-    decomposed = Origins(tuple(filter(os.path.exists, cur._result.origins.addresses)))
+    decomposed = cur._result.origins.still_there()
     origins = Origins.at(*map(Place.of, [result, *source])) | decomposed
     with writing_file(path, overwrite, origins, "picture") as unfinished:
         figure.savefig(unfinished, format=ending, dpi=150)

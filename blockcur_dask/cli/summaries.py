@@ -1,12 +1,16 @@
 """What the command prints about results and stores."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dask.utils import format_bytes
 
+from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import load
+from blockcur_dask.cli.pca_output import summary
+from blockcur_dask.components.loading import saved_components
+from blockcur_dask.components.saving import names_netcdf
 from blockcur_dask.display.printing import Summary
 from blockcur_dask.display.text import counted, result_text, shape_text, table
 from blockcur_dask.errors import InputError, printable
@@ -54,7 +58,11 @@ def of_stored(path: str, source: dict[str, Any]) -> Summary:
         found = next(filter(None, inside), None)
     record = {} if found is None else attributes(found[1], place).get("blockcur", {})
     if record.get("kind") == "result":
-        return of_result(load(path, storage_options=options))
+        return of_result(cast(CUR, load(path, storage_options=options)))
+    may_be_components = found is not None or (place.folder and names_netcdf(path))
+    if may_be_components and "variable" not in source and (model := saved_components(place)):
+        text, facts = summary(PCA(model), None, None)
+        return text, {"kind": "components", **facts}
     if record.get("kind") == "index":
         return _of_index(record, place)
     try:

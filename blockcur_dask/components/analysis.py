@@ -1,44 +1,50 @@
-"""One run of `pca`: the exact route for a small matrix, or a sample and then passes."""
+"""One run of `pca`: its arguments, and the steps that all of its routes share."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.components.in_memory import Triplets, leading_triplets
-from blockcur_dask.components.model import (
-    Loadings,
-    Model,
-    PCAReport,
-    scores_of,
-)
+from blockcur_dask.components.in_memory import Triplets
+from blockcur_dask.components.model import MANY_GAPS, Loadings, Model, PCAReport, scores_of
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, task
-from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.memory import peak_bytes, require_memory
 from blockcur_dask.execution.passes.sweep import Sweep, absence_warning
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.linalg.extraction import SETTLED
-from blockcur_dask.linalg.iteration import completed, subspace_iteration
+from blockcur_dask.linalg.iteration import completed
 from blockcur_dask.linalg.power_pass import PowerPass
-from blockcur_dask.linalg.stripes import Stripes, double_bytes, one_task_bytes
-from blockcur_dask.maths.arrays import EPS, inexact, join
+from blockcur_dask.linalg.stripes import Stripes
+from blockcur_dask.maths.arrays import join
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.statistics.deviations import deviations_of
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
-_RANDOM_VECTORS = 4
-"""In every start, so that what the sample lacks altogether can still be found."""
 _CURE = (
     "Ask for fewer components, use fewer threads or more memory, or rewrite the matrix in smaller "
     "chunks with bc.ingest."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a route found."""
+
+    triplets: Triplets
+    rounding: float
+    """The triplets' rounding, relative to the largest singular value."""
+    settled: np.ndarray
+    """(k,)."""
+    method: str
 
 
 @dataclass(eq=False)
@@ -49,7 +55,8 @@ class Analysis:
     """
 
     matrix: Matrix
-    index: RowIndex | None
+    find_index: Callable[[list[str]], RowIndex | None]
+    """Gives the matrix's index, or adds to the notes why it is of no use."""
     k: int
     preprocessing: Preprocessing
     settings: dict[str, Any]
@@ -67,85 +74,62 @@ class Analysis:
         # A sample cannot tell a gap from a mask, so it leaves that to the pass.
         self.sampler = Sweep(self.matrix, self.engine, Gaps("zero", can_fill=True))
 
-    def run(self, passes: int) -> Model:
-        """The components: exactly if X fits in one task, else by at most so many passes."""
-        m, n = self.matrix.shape
-        resources = self.engine.resources
-        size = m * n * double_bytes(self.matrix)
-        vectors = 8 * (m + n) * (4 * self.k + 20)
-        alone = 2 * size + 2 * m * n * self.matrix.entry_bytes + vectors
-        fits = peak_bytes(resources, reading_bytes(self.matrix), alone) <= resources.memory
-        return self._exact() if size <= one_task_bytes() and fits else self._in_passes(passes)
+    @cached_property
+    def index(self) -> RowIndex | None:
+        """Looked for only once a sample of rows is wanted."""
+        return self.find_index(self.notes)
 
-    def _exact(self) -> Model:
-        """Read all of X into one task, and take its leading singular triplets there."""
-        grid = self.sweep.whole()
-        whole = inline(join, [inline(join, band, 1) for band in grid.nodes], 0)
-        solve = task("factorise", leading_triplets, whole, self.preprocessing, self.k)
-        (found,) = self.sweep.run("reading the matrix", [solve])
-        return self._model(found, np.ones(self.k, bool), "exact", 1, EPS)
+    @property
+    def reads(self) -> int:
+        """How often the whole matrix has been read."""
+        return round(self.sweep.stats.decoded_bytes / self.matrix.nbytes)
 
-    def _in_passes(self, passes: int) -> Model:
-        """Subspace iteration, started from a sample's leading singular vectors."""
-        stripes = Stripes.best(self.matrix, self.k)
-        k = self.k
-        self.require_memory(stripes)
-        start, known = self._start(stripes)
-        steps = subspace_iteration(self.power_pass(stripes), start, known, passes, self.rng)
-        del start
-        for step in steps:
-            self.checked_norm(step.products.moments, step.products.live)
-            if (step.triplets.angles[:k] < step.rounding ** (2 / 3)).all():
-                break
-        steps.close()
-        products = step.products
-        found = step.triplets
-        dtype = inexact(self.matrix.dtype)
-        along_lines = found.vectors[:, :k]
-        across_lines = products.combined(self.engine, found.combination[:, :k], dtype)
-        left = along_lines if stripes.axis else across_lines
-        right = across_lines if stripes.axis else along_lines
-        settled = np.append(found.angles <= SETTLED, np.ones(k, bool))[:k]
-        if not settled.all():
-            self.cautions.append(_unsettled_warning(settled, step.number))
-        triplets = Triplets(left, found.values[:k], right, products.moments, products.live)
-        return self._model(triplets, settled, "passes", step.number, step.rounding)
+    def can_hold(self, size: float, beside: float, needed: bool = False) -> bool:
+        """Whether `size` bytes of the matrix may stay in memory, while tasks take `beside`.
 
-    def _start(self, stripes: Stripes) -> tuple[np.ndarray, Any]:
-        """The sample's leading vectors along the lines, and its columns' moments."""
-        count = max(self.k, stripes.width - _RANDOM_VECTORS)
-        sample = self.sample(stripes)
-        preprocessing = (
-            self.preprocessing.at(self.sampled[1]) if stripes.axis else self.preprocessing
-        )
-        found = self.solve(leading_triplets, sample, preprocessing, count, 1e-3)
-        return found.left if stripes.axis else found.right, found.moments
+        A copy that only saves reads stays small. So does any on a cluster, where each worker may
+        come to hold all of it.
+        """
+        memory = self.engine.resources.memory
+        most = min(SIZES.spill_share * memory, memory - beside)
+        if not needed or self.engine.client is not None:
+            most = min(most, bytes_of_tiles(32))
+        return size <= most
 
     def power_pass(self, stripes: Stripes) -> PowerPass:
-        if stripes.rereads(self.engine):
-            self.notes.append(
-                f"Each pass read the matrix twice, as {format_bytes(int(stripes.stripe_bytes))} of "
-                "it would otherwise have had to stay in memory."
-            )
         prepare = partial(deviations_of, dtype=stripes.dtype)
         return PowerPass(self.sweep, stripes, prepare, self.preprocessing, self.settings["seed"])
 
+    def note_rereading(self, stripes: Stripes) -> None:
+        self.notes.append(
+            f"Each pass read the matrix twice, as {format_bytes(int(stripes.stripe_bytes))} of "
+            "it would otherwise have had to stay in memory."
+        )
+
+    def _task_bytes(self, stripes: Stripes, with_pass: bool = True) -> float:
+        """The peak memory of a process that factors the sample, and runs a pass."""
+        needed: float = peak_bytes(self.engine.resources, 0, stripes.sample_bytes())
+        return max(needed, stripes.pass_bytes(self.engine)) if with_pass else needed
+
+    def has_memory_for(self, stripes: Stripes) -> bool:
+        return self._task_bytes(stripes) <= self.engine.resources.memory
+
     def require_memory(self, stripes: Stripes, with_pass: bool = True) -> None:
-        engine = self.engine
-        needed: float = peak_bytes(engine.resources, 0, stripes.sample_bytes())
-        if with_pass:
-            needed = max(needed, stripes.pass_bytes(engine))
-        require_memory(needed, engine.resources, "This analysis", _CURE)
+        needed = self._task_bytes(stripes, with_pass)
+        require_memory(needed, self.engine.resources, "This analysis", _CURE)
+        self.require_room_for_result(stripes)
+
+    def require_room_for_result(self, stripes: Stripes) -> None:
         cure = "Ask for fewer components, or call it from a process with more memory."
         require_memory(stripes.caller_bytes(self.k), Engine().resources, "The result", cure)
 
     def sample(self, stripes: Stripes) -> Node:
         """Some whole lines as one matrix, for `solve` to read. Their numbers go to `sampled`."""
         axis = stripes.axis
-        index = self.index
+        index = None if axis else self.index
         copy = None
         spans = spans_of(stripes.cuts)
-        if axis == 0 and index is not None:
+        if index is not None:
             # An index is in random order, so its first rows are a uniform sample.
             lines = index.rows[: stripes.sample_size()]
             groups = [np.arange(len(lines))]
@@ -192,40 +176,55 @@ class Analysis:
             )
         return squared_norm
 
-    def _model(
-        self, found: Triplets, settled: np.ndarray, method: str, passes: int, rounding: float
-    ) -> Model:
-        """The result from X's leading triplets, whose relative rounding is `rounding`."""
+    def model(self, solution: Solution, reason: str, passes: int) -> Model:
+        """The result from X's leading triplets, and the `reason` for the route that found them."""
         A = self.matrix
         k = self.k
+        found = solution.triplets
         moments = found.moments
         squared_norm = self.checked_norm(moments, found.live)
         # Past X's rank, a component is any direction that is orthogonal to the others.
-        rank = int((found.values > 30 * rounding * found.values.max(initial=0)).sum())
+        rank = int((found.values > 30 * solution.rounding * found.values.max(initial=0)).sum())
         values = np.pad(found.values[:rank], (0, k - rank))
         right = completed(found.right[:, :rank], k, moments.count > 0, self.rng)
         loadings = Loadings.of(right, moments, self.preprocessing, A)
         left = found.left if rank == k else np.pad(found.left[:, :rank], ((0, 0), (0, k - rank)))
         scores = scores_of(left, values * loadings.fix_signs(), found.live, A)
-        if rank < k:
+        if rank < k and solution.settled[rank:].all():
             self.notes.append(f"The matrix has rank {rank}, so later components explain nothing.")
-        report = self.report(
-            method, passes, int((~found.live).sum()), int((moments.count == 0).sum())
-        )
+        counts = moments.count[moments.count > 0]
+        if (filled := 1 - counts.mean() / found.live.sum()) > MANY_GAPS:
+            self.cautions.append(
+                f"{filled:.0%} of the entries are gaps. Filling them with means shrinks the scores "
+                "and the variances. transform(A, missing='fit') gives scores that are fitted to "
+                "the observed entries."
+            )
+        masked = (int((~found.live).sum()), len(moments.count) - len(counts))
         return Model(
-            scores, loadings, values, squared_norm, settled, A.shape, A.dtype, A.labels, report
+            row_side=scores,
+            column_side=loadings,
+            singular_values=values,
+            squared_norm=squared_norm,
+            settled=solution.settled,
+            shape=A.shape,
+            dtype=A.dtype,
+            labels=A.labels,
+            report=self.report(solution.method, reason, passes, *masked),
+            origins=A.provenance.origins(),
         )
 
-    def report(self, method: str, passes: int, masked_rows: int, masked_columns: int) -> PCAReport:
+    def report(
+        self, method: str, reason: str, passes: int, masked_rows: int, masked_columns: int
+    ) -> PCAReport:
         """The run's account. Its cautions are issued as warnings."""
         A = self.matrix
         reads = self.sweep.stats + self.sampler.stats
         none = np.zeros(0, int)
         if reads.absent:
-            self.cautions.insert(0, absence_warning(A, self.sweep.stats if passes else reads))
+            self.cautions.insert(0, absence_warning(A, self._one_read() if passes else reads))
         for caution in self.cautions:
             warn(caution)
-        index_notes = self.index.notes if self.index is not None and self.index_used else ()
+        index_notes = self.index.notes if self.index_used and self.index else ()
         return PCAReport(
             source=A.name,
             method=method,
@@ -241,7 +240,13 @@ class Analysis:
             seconds={**self.engine.seconds, "total": time.perf_counter() - self.started},
             settings=self.settings,
             notes=(*A.notes, *A.read_notes, *index_notes, *self.notes, *self.cautions),
+            reason=reason,
         )
+
+    def _one_read(self) -> ReadStats:
+        """The chunks, and those of them that are absent, which each whole read has met."""
+        stats = self.sweep.stats
+        return ReadStats(chunks=stats.chunks // self.reads, absent=stats.absent // self.reads)
 
     def on(self, engine: Engine) -> "Analysis":
         """The same request, for a later run."""
@@ -262,16 +267,3 @@ def numbers_text(flags: np.ndarray) -> str:
         else:
             words += map(str, range(first, last + 1))
     return ", ".join(words)
-
-
-def _unsettled_warning(settled: np.ndarray, passes: int) -> str:
-    numbers = numbers_text(~settled)
-    several = int((~settled).sum()) > 1
-    subject = f"Components {numbers} have" if several else f"Component {numbers} has"
-    made = f"{passes} passes" if passes > 1 else "1 pass"
-    exact = "the exact ones" if several else "the exact one"
-    return (
-        f"{subject} not settled after {made}, and may correlate under 0.99 with {exact}. Raise "
-        f"passes (--passes) to {passes + 2} or more. Components of nearly equal variance, as in "
-        "noise, settle slowly."
-    )

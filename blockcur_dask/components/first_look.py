@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.components.analysis import Analysis
-from blockcur_dask.components.in_memory import Standardised, Triplets, leading_triplets
+from blockcur_dask.components.in_memory import Triplets, leading_triplets
 from blockcur_dask.components.model import Loadings, Model, phases, scores_of
+from blockcur_dask.components.routes import components_of
+from blockcur_dask.components.standardised import Standardised
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
@@ -40,7 +42,7 @@ def first_look(run: Analysis) -> Model:
         run.notes.append(
             "The matrix is too small, or has too few chunks, to sample. It was all read."
         )
-        return run.run(1)
+        return components_of(run, 1)
     stripes = columns if samples_columns else rows
     run.require_memory(stripes, with_pass=False)
     sample = run.sample(stripes)
@@ -51,7 +53,7 @@ def first_look(run: Analysis) -> Model:
     if len(found.values) < run.k or found.values[-1] <= 1e-12 * found.values[0]:
         raise InputError(
             f"The sample of {A.name} shows fewer than {run.k} components. Ask for fewer, or read "
-            "all of it with passes=1."
+            "all of it by leaving out passes=0."
         )
     squared_norm = run.checked_norm(found.moments, found.live, preprocessing)
     growth = A.shape[stripes.axis] / len(lines)
@@ -80,7 +82,7 @@ def first_look(run: Analysis) -> Model:
         masked_columns = 0
     caution = (
         "This is a first look, from a sample: its variances are estimates, and weak components may "
-        "be noise. Use passes=1 (--passes 1) for an answer."
+        "be noise. Leave out passes=0 (--passes 0) for an answer."
     )
     if later:
         caution += f" Asking for the {later} reads the whole matrix."
@@ -94,7 +96,8 @@ def first_look(run: Analysis) -> Model:
         shape=A.shape,
         dtype=A.dtype,
         labels=A.labels,
-        report=run.report("first look", 0, masked_rows, masked_columns),
+        report=run.report("first look", "passes=0 asks for it", 0, masked_rows, masked_columns),
+        origins=A.provenance.origins(),
     )
 
 
@@ -150,7 +153,7 @@ def _regression(
     sample: Values, preprocessing: Preprocessing, left: np.ndarray
 ) -> tuple[np.ndarray, Moments]:
     """The least-squares components (n, k) of rows whose scores are `left`, and their moments."""
-    X = Standardised(sample, preprocessing)
+    X = Standardised.of(sample, preprocessing)
     live = X.tile.live
     if preprocessing.center and live.any():
         left = (left - left[live].mean(axis=0)) * live[:, None]

@@ -1,5 +1,6 @@
 """Components in the user's own dimensions."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,22 @@ def along(
 def to_dataset(model: Model) -> xr.Dataset:
     """Everything, in a form that NetCDF and Zarr both take."""
     labels = labels_or_numbers(model)
+    names = free_names(labels, COMPONENT_VARIABLES)
+    source = storable(xr.Dataset(coords=labels.coords.coords))
+    present = {*source.dims, *source.coords}
+    source = source.rename({old: new for old, new in names.items() if old in present})
+    return result_arrays(model, names).assign_coords(source.coords)
+
+
+def free_names(labels: Labels, taken: Collection[str]) -> dict[str, str]:
+    """A name for each dimension and coordinate: its own, unless that is `taken`."""
+    names = [*labels.sizes, *map(str, labels.coords.coords)]
+    return {name: f"source_{name}" if name in taken else name for name in names}
+
+
+def result_arrays(model: Model, names: Mapping[str, str]) -> xr.Dataset:
+    """The result without the source's coordinates, along its dimensions under these `names`."""
+    labels = labels_or_numbers(model)
     report = model.report
     dim = component_dim(labels)
     loadings = model.loadings
@@ -52,19 +69,14 @@ def to_dataset(model: Model) -> xr.Dataset:
     ]
     variables = {str(array.name): array.variable for array in arrays}
     variables |= {name: xr.Variable(dim, getattr(model, name)) for name in COMPONENT_VARIABLES[4:]}
-    source = storable(xr.Dataset(coords=labels.coords.coords))
-    taken = {
-        name: f"source_{name}" for name in (*labels.sizes, *source.coords) if name in variables
-    }
     for variable in variables.values():
-        variable.dims = tuple(taken.get(name, name) for name in variable.dims)
-    source = source.rename({old: new for old, new in taken.items() if old in source.coords})
+        variable.dims = tuple(names.get(str(name), name) for name in variable.dims)
     settings = {key: str(value) for key, value in report.settings.items() if value is not None}
     attrs = {"source": report.source, "method": report.method, **settings}
     if report.notes:
         attrs["notes"] = "\n".join(report.notes)
     numbers = {dim: np.arange(1, len(model.settled) + 1)}
-    return xr.Dataset(variables, source.coords, attrs).assign_coords(numbers)
+    return xr.Dataset(variables, numbers, attrs)
 
 
 def units_of(labels: Labels) -> dict[str, Any]:

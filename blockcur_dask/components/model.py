@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import inexact, spans
@@ -12,8 +13,12 @@ from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.storage.origins import Origins
 
 PICKLE_FORMAT = 1
+UNKNOWN_ORIGINS = Origins(complete=False)
+MANY_GAPS = 0.1
+"""The share of entries from which filling them with means earns a warning."""
 
 
 @dataclass(frozen=True)
@@ -22,9 +27,9 @@ class PCAReport:
 
     source: str
     method: str
-    """'exact', 'passes' or 'first look'."""
+    """'exact', 'passes' (block Krylov iteration) or 'first look'."""
     passes: int
-    """How many passes were made."""
+    """How many passes were read. Those over a copy in memory do not count."""
     index: str | None
     """The index that supplied the sampled rows, if one did."""
     sampled_rows: tuple[int, ...]
@@ -39,6 +44,8 @@ class PCAReport:
     seconds: Mapping[str, float]
     settings: Mapping[str, Any]
     notes: tuple[str, ...]
+    reason: str = ""
+    """Why that method ran. It is empty in a result of version 0.1.0."""
 
     @property
     def seed(self) -> int:
@@ -91,6 +98,10 @@ class Model:
     dtype: np.dtype
     labels: Labels | None
     report: PCAReport
+    origins: Origins = UNKNOWN_ORIGINS
+    """Where the matrix lay, which saving never replaces."""
+    annotations: Callable[[], pd.DataFrame] | None = None
+    """Gives the table that the source keeps about its rows. It is neither pickled nor saved."""
 
     def state(self) -> dict[str, Any]:
         """All of it, with no class of ours, for a pickle. A first look is finished first."""
@@ -106,6 +117,7 @@ class Model:
             "labels": self.labels
             and {f.name: getattr(self.labels, f.name) for f in fields(Labels)},
             "report": self.report.to_dict(),
+            "origins": self.origins.addresses,
         }
 
     @classmethod
@@ -122,6 +134,7 @@ class Model:
             dtype=state["dtype"],
             labels=state["labels"] and Labels(**state["labels"]),
             report=PCAReport(**state["report"]),
+            origins=Origins(state.get("origins", ()), complete=False),
         )
 
     @property

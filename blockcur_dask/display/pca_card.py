@@ -4,7 +4,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.components.analysis import numbers_text
-from blockcur_dask.components.model import Model
+from blockcur_dask.components.model import Model, PCAReport
 from blockcur_dask.display import text
 from blockcur_dask.display.coverage import SAMPLED, SKIPPED
 from blockcur_dask.display.html import card, escaped, heading
@@ -26,10 +26,12 @@ def _facts(model: Model) -> text.Lines:
     share = percent(model.explained_variance_ratio.sum())
     what = "variance" if settings["center"] else "sum of squares"
     method = {
-        "exact": "exact, in memory",
-        "passes": f"a sample and {report.passes} pass{'es' * (report.passes > 1)}",
+        "exact": "exact",
+        "passes": "iteration",
         "first look": "a first look, from a sample",
     }[report.method]
+    method += f", seed {report.seed}" * (report.method != "exact")
+    method += f": {report.reason}" * bool(report.reason)
     steps = ["centred" if settings["center"] else "not centred", *["scaled"] * settings["scale"]]
     steps += [_weighting(model)] if settings["weights"] else []
     steps += ["gaps filled with means"] * (settings["missing"] == "mean")
@@ -39,12 +41,18 @@ def _facts(model: Model) -> text.Lines:
         ("settled", "all" if settled.all() else numbers_text(settled) or "none"),
         ("columns", ", ".join(steps)),
         *[("masked", masked)] * bool(report.masked_rows or report.masked_columns),
-        ("method", method + f", seed {report.seed}" * (report.method != "exact")),
-        (
-            "read",
-            f"{text.share_text(report.share_read)} of the matrix "
-            f"({format_bytes(report.bytes_read)})",
-        ),
+        ("method", method),
+        *_costs(report),
+    ]
+
+
+def _costs(report: PCAReport) -> text.Lines:
+    """What the run read, and its time. Components that were saved without a record lack them."""
+    if not report.seconds:
+        return []
+    share = text.share_text(report.share_read)
+    return [
+        ("read", f"{share} of the matrix ({format_bytes(report.bytes_read)})"),
         ("time", f"{report.seconds['total']:.2f} s"),
     ]
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
@@ -11,6 +12,7 @@ from blockcur_dask.components.model import Model
 from blockcur_dask.display import marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
 from blockcur_dask.display.pca_card import percent
+from blockcur_dask.display.pca_colours import dots
 from blockcur_dask.display.scales import MapGrid, grid_of, literal, scale_of, with_units
 
 _MOST_DOTS = 50_000
@@ -45,30 +47,53 @@ def component(ax: Axes, model: Model, i: int) -> None:
     _side(ax, model, 1, model.loadings.components[i], "loading", _title(model, i))
 
 
-def scores_along_rows(ax: Axes, model: Model, i: int) -> None:
-    _side(ax, model, 0, model.scores[:, i], _score_name(model), _title(model, i))
+def scores_along_rows(ax: Axes, model: Model, i: int, values: pd.Series | None) -> None:
+    """With `values` (m,) for its colour, each row is a dot."""
+    if values is None:
+        _side(ax, model, 0, model.scores[:, i], _score_name(model), _title(model, i))
+        return
+    scores = model.scores[:, i].real
+    scale = scale_of(model.labels, 0, len(scores))
+    rows = np.flatnonzero(~np.isnan(scores))
+    rows = _thinned(rows, np.abs(scores[rows]))
+    ax.axhline(0, color=SKIPPED, linewidth=0.8)
+    _dots(ax, np.column_stack([scale.centres(rows), scores[rows]]), values.iloc[rows])
+    ax.set_ylabel(literal(_score_name(model) + _part(model)))
+    scale.dress(ax.xaxis)
+    marks.caption(ax, _title(model, i), [])
 
 
-def scores_against(ax: Axes, model: Model, i: int, j: int) -> None:
+def scores_against(ax: Axes, model: Model, i: int, j: int, values: pd.Series | None) -> None:
     points = model.scores[:, [i, j]].real
     rows = np.flatnonzero(~np.isnan(points[:, 0]))
     title = f"Scores of {len(rows):,} rows"
     if len(rows) > _MOST_DOTS:
-        # The outermost rows are what a reader looks for, so thinning keeps them.
         reach = ((points[rows] / model.singular_values[[i, j]].clip(1e-300)) ** 2).sum(axis=1)
-        outer = rows[np.argsort(reach)[-_MOST_DOTS // 100 :]]
-        rows = np.union1d(np.random.default_rng(0).choice(rows, _MOST_DOTS, replace=False), outer)
+        rows = _thinned(rows, reach)
         title += f", of which {len(rows):,} are drawn"
-    size = np.clip(6000 / len(rows), 1.5, 22)
-    opacity = np.clip(30 / np.sqrt(len(rows)), 0.25, 0.85)
-    style: dict[str, Any] = {"color": SAMPLED, "linewidths": 0, "rasterized": len(rows) > 5000}
-    ax.scatter(points[rows, 0], points[rows, 1], s=size, alpha=opacity, **style)
+    _dots(ax, points[rows], None if values is None else values.iloc[rows])
     name = scale_of(model.labels, 0, model.shape[0]).name
     if name is not None and len(rows) <= _MOST_NAMED:
         _name_dots(ax, points[rows], [name(row) for row in rows.tolist()])
         ax.margins(0.1)
     ax.set(xlabel=_title(model, i), ylabel=_title(model, j))
     marks.caption(ax, title + _part(model), [])
+
+
+def _thinned(rows: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """As many of the rows as can be drawn, with those of greatest `reach`, which readers seek."""
+    if len(rows) <= _MOST_DOTS:
+        return rows
+    outer = rows[np.argsort(reach)[-_MOST_DOTS // 100 :]]
+    return np.union1d(np.random.default_rng(0).choice(rows, _MOST_DOTS, replace=False), outer)
+
+
+def _dots(ax: Axes, points: np.ndarray, values: pd.Series | None) -> None:
+    """The more points (h, 2), the smaller and fainter each."""
+    count = len(points)
+    size = np.clip(6000 / count, 1.5, 22)
+    opacity = np.clip(30 / np.sqrt(count), 0.25, 0.85)
+    dots(ax, points, values, s=size, alpha=opacity, linewidths=0, rasterized=count > 5000)
 
 
 def _name_dots(ax: Axes, points: np.ndarray, names: list[str]) -> None:

@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from blockcur_dask.components.model import Model
+from blockcur_dask.components.row_values import row_values
 from blockcur_dask.display.plots import axes_or_new
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.validation import whole_number
@@ -41,16 +42,27 @@ class PCAPlots:
         return ax
 
     def scores(
-        self, number: int = 1, against: int | None = None, *, ax: "Axes | None" = None
+        self,
+        number: int = 1,
+        against: int | None = None,
+        *,
+        color: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
-        """One component's scores along the rows, such as time; or with another's up the side."""
+        """One component's scores along the rows, such as time; or with another's up the side.
+
+        `color` is a value for each row, matched by label if it has labels. Or it names one: a
+        coordinate of the rows, a part of a date such as "time.month", or a column of an AnnData's
+        `obs`. Numbers and dates get a colour bar, and anything else a legend.
+        """
         figures = _figures()
         i = self._position(number)
+        values = None if color is None else row_values(self._model, color, "color")
         if against is None:
-            figures.scores_along_rows(ax := axes_or_new(ax), self._model, i)
+            figures.scores_along_rows(ax := axes_or_new(ax), self._model, i, values)
         else:
             j = self._position(against)
-            figures.scores_against(ax := axes_or_new(ax), self._model, i, j)
+            figures.scores_against(ax := axes_or_new(ax), self._model, i, j, values)
         return ax
 
     def _position(self, number: Any) -> int:

@@ -80,11 +80,13 @@ class Tiled:
         ]
         return replace(self, nodes=nodes, row_edges=self.column_edges, column_edges=self.row_edges)
 
-    def select(self, rows: Selection | None = None, columns: Selection | None = None) -> Node:
+    def select(
+        self, rows: Selection | None = None, columns: Selection | None = None, meet: bool = False
+    ) -> Node:
         """The values at these rows and columns, in the order given, made where they are used.
 
         Where they are a small part of several tiles, each tile is cut down in a task of its own,
-        so that only the cuts meet.
+        so that only the cuts meet. With `meet`, one process has room for all the tiles.
         """
         rows = slice(0, self.shape[0]) if rows is None else rows
         columns = slice(0, self.shape[1]) if columns is None else columns
@@ -95,7 +97,7 @@ class Tiled:
         widths = np.diff(self.column_edges)
         touched = sum(int(heights[i]) * int(widths[j]) for (i, *_), (j, *_) in hits)
         shape = (length(rows), length(columns))
-        apart = len(hits) > 1 and touched > 2 * math.prod(shape)
+        apart = not meet and len(hits) > 1 and touched > 2 * math.prod(shape)
         apart = apart and touched * self.dtype.itemsize > bytes_of_tiles()
         cuts = [
             task("cut", _cut, self.nodes[i][j], down, across, True)

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, constant, reduced, task, values
+from blockcur_dask.execution.graph import Node, constant, inline, reduced, task, values
 from blockcur_dask.linalg.plain_tile import PlainTile
 from blockcur_dask.linalg.stripes import PROBES, Stripes
-from blockcur_dask.maths.arrays import wide
+from blockcur_dask.maths.arrays import energy, wide
 from blockcur_dask.maths.statistics.deviations import Deviations, added
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
@@ -29,10 +29,10 @@ _may_overflow = np.errstate(over="ignore", invalid="ignore")
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """What a pass found. W is (lines, k + PROBES), and its last `PROBES` columns are random."""
+    """What a pass found. W has k columns, `PROBES` random ones, and any that the pass carried."""
 
     H: np.ndarray
-    """(length of a line, k + PROBES): Y W."""
+    """(length of a line, k + PROBES): Y W, without the carried columns."""
     triangle: np.ndarray
     """T, with T^H T = W^H W."""
     held: list[Node]
@@ -42,11 +42,14 @@ class Products:
     live: np.ndarray
     """(m,): True for a live row."""
 
-    def combined(self, engine: Engine, K: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """W[:, :len(K)] @ K, in the calling process."""
+    def parts(self, K: np.ndarray, dtype: np.dtype) -> list[Node]:
+        """Each stripe's rows of W[:, :len(K)] @ K."""
         factor = constant(self.mix[:, : len(K)] @ K)
-        parts = [task("combine", _times, values(node), factor, dtype) for node in self.held]
-        return np.concatenate(engine.run("gathering the result", parts))
+        return [inline(_times, values(node), factor, dtype) for node in self.held]
+
+    def combined(self, engine: Engine, K: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The same as one array, in the calling process."""
+        return np.concatenate(engine.run("gathering the result", self.parts(K, dtype)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +136,8 @@ class OfColumns:
         H = np.concatenate([band.product for band in sums])
         live = np.concatenate([band.live for band in sums])
         H[~live] = 0
-        return Products(H, triangle, held, np.eye(H.shape[1]), Moments.side_by_side(findings), live)
+        mix = np.eye(triangle.shape[1])
+        return Products(H, triangle, held, mix, Moments.side_by_side(findings), live)
 
 
 class OfRows:
@@ -203,8 +207,9 @@ class OfRows:
         moments = Moments.side_by_side([band.moments for band in sums])
         live = np.concatenate(findings)
         # The first held column is 1 in every live row, so the triangle gives W's column sums.
-        all_rows = triangle[0, 0].conj() * triangle[0, 1:]
+        column_sums = triangle[0, 0].conj() * triangle[0, 1:]
         H = np.concatenate([band.product for band in sums], dtype=triangle.dtype)
+        all_rows = column_sums[: H.shape[1]]
         moved = np.where(moments.count > 0, moments.mean - self.known.mean, 0)
         start = 0
         for band in sums:
@@ -214,7 +219,7 @@ class OfRows:
             start = rows.stop
         mix = np.eye(triangle.shape[1])[:, 1:]
         if self.preprocessing.center:
-            mix = np.vstack([-all_rows / max(1, live.sum()), mix[1:]])
+            mix = np.vstack([-column_sums / max(1, live.sum()), mix[1:]])
         else:
             H += np.outer(moments.mean.conj(), all_rows)
         H *= self.preprocessing.gain(moments)[:, None]
@@ -231,10 +236,12 @@ def _sum(parts: list[Any]) -> Any:
     return parts[0]._make(added(parts))
 
 
+@_may_overflow
 def _dtype_that_holds(P: np.ndarray, dtype: np.dtype) -> np.dtype:
     """`dtype`, or double precision if a row of P is too large or too small for single."""
-    sizes = np.abs(P).max(axis=1)
-    in_range = (sizes < 1e20) & ((sizes > 1e-30) | (sizes == 0))
+    squares = energy(P)
+    in_range = (squares < 1e40) & (squares > 1e-60)
+    in_range[~in_range] = ~P[~in_range].any(axis=1)
     return dtype if in_range.all() else wide(dtype)
 
 

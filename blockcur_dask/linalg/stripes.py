@@ -14,6 +14,7 @@ from blockcur_dask.execution.engine import Engine, Resources
 from blockcur_dask.execution.memory import PROCESS_BYTES, peak_bytes, reading_bytes
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.reading import DirectReader
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.sizes import bytes_of_tiles, per_tile
 
@@ -45,6 +46,15 @@ def can_sample(matrix: Matrix, axis: int) -> bool:
     return not matrix.chunked or bool(np.diff(side.edges).max() < 0.15 * side.size)
 
 
+def _slow_axis(matrix: Matrix) -> int | None:
+    """The axis whose lines are slow to cut out of a file or a CSR array, if there is one."""
+    reader = matrix.reader
+    if isinstance(reader, DirectReader) and getattr(reader.data, "column_major", False):
+        return int(reader.transposed)
+    in_row_order = matrix.density is not None or matrix.provenance.place is not None
+    return 1 if in_row_order and not matrix.chunked else None
+
+
 @dataclass(frozen=True, eq=False)
 class Stripes:
     matrix: Matrix
@@ -58,6 +68,8 @@ class Stripes:
     """Where a stripe's tiles begin, along its lines."""
     dtype: np.dtype
     """The precision of a pass's products."""
+    carried: int = 0
+    """The most vectors that a pass takes over from the passes before it."""
 
     @classmethod
     def along(cls, matrix: Matrix, axis: int, k: int) -> "Stripes":
@@ -71,7 +83,9 @@ class Stripes:
         dtype = np.result_type(matrix.dtype, np.float32)
         if matrix.density is not None:
             dtype = wide(dtype)
-        return cls(matrix, axis, width, grid[axis], grid[1 - axis], dtype)
+        # Three passes' vectors keep four passes a full Krylov space, unless they are very long.
+        carried = min(3 * width, max(width, 16 * per_tile(length)))
+        return cls(matrix, axis, width, grid[axis], grid[1 - axis], dtype, carried)
 
     @classmethod
     def in_double(cls, matrix: Matrix, axis: int, width: int) -> "Stripes":
@@ -84,11 +98,10 @@ class Stripes:
     def best(cls, matrix: Matrix, k: int) -> "Stripes":
         def cost(stripes: Stripes) -> tuple[bool, float]:
             memory = stripes.stripe_bytes + 16 * stripes.length * (2 * k + 20) * 4
-            in_row_order = matrix.density is not None or matrix.provenance.place is not None
             if stripes.axis == 0:
                 memory *= 2  # Only columns give scores that are exact projections.
-            elif in_row_order and not matrix.chunked:
-                memory *= 16  # Columns of a file or of a CSR array are slow to cut out.
+            if stripes.axis == _slow_axis(matrix):
+                memory *= 16
             return not can_sample(matrix, stripes.axis), memory
 
         return min((cls.along(matrix, axis, k) for axis in (1, 0)), key=cost)
@@ -99,9 +112,18 @@ class Stripes:
         return self.matrix.shape[1 - self.axis]
 
     @property
-    def stripe_bytes(self) -> float:
+    def line_bytes(self) -> float:
+        """The size of a line that is ready for products."""
         entry = self.dtype.itemsize if self.matrix.density is None else double_bytes(self.matrix)
-        return float(np.diff(self.edges).max()) * self.length * entry
+        return self.length * entry
+
+    @property
+    def stripe_bytes(self) -> float:
+        return float(np.diff(self.edges).max()) * self.line_bytes
+
+    @property
+    def matrix_bytes(self) -> float:
+        return float(self.edges[-1]) * self.line_bytes
 
     def vector_bytes(self, length: int) -> int:
         """The size of a pass's vectors and probes, at this length."""
@@ -174,7 +196,8 @@ class Stripes:
         """The peak memory of the calling process: a pass's sum and its SVD, and the result."""
         size = wide(self.dtype).itemsize
         result = sum(self.matrix.shape) * (3 * k * self.dtype.itemsize + 4 * size)
-        return PROCESS_BYTES + result + 5 * self.length * (self.width + PROBES) * size
+        vectors = 5 * (self.width + PROBES) + self.carried
+        return PROCESS_BYTES + result + self.length * vectors * size
 
 
 def _spread(size: int, count: int, rng: np.random.Generator) -> np.ndarray:

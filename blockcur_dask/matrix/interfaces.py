@@ -20,6 +20,8 @@ class Seekable(ABC):
 
     shape: tuple[int, int]
     dtype: np.dtype
+    column_major = False
+    """Whether the file keeps each column together, so that a few rows cost as much as all."""
 
     @abstractmethod
     def read(self, rows: Selection, columns: Selection) -> np.ndarray:

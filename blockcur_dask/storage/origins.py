@@ -37,6 +37,10 @@ class Origins:
         addresses = tuple(dict.fromkeys(self.addresses + other.addresses))
         return Origins(addresses, self.complete and other.complete)
 
+    def still_there(self) -> "Origins":
+        """Those of these locations that are on this machine's disks now."""
+        return Origins(tuple(filter(os.path.exists, self.addresses)))
+
     def around(self, place: Place) -> bool:
         """Whether `place` is one of these locations, or lies in one."""
         address = address_of(place).text

@@ -26,6 +26,7 @@ class _Genotypes(Seekable):
     file: Stamp
     shape: tuple[int, int]
     dtype: np.dtype
+    column_major: bool
 
     def read(self, rows: Selection, columns: Selection) -> np.ndarray:
         with reading(self.file.path, "PLINK"):
@@ -51,7 +52,7 @@ def open_plink(path: str) -> FileArray:
             f"{path} has {file.size:,} bytes, but the {m:,} samples of its .fam and {n:,} variants "
             f"of its .bim need {needed:,}. One of the three is truncated or from another set."
         )
-    data = _Genotypes(file, (m, n), np.dtype(np.float32))
+    data = _Genotypes(file, (m, n), np.dtype(np.float32), bool(by_variant))
     return FileArray(data, row_labels=samples, column_labels=variants, notes=(_NOTE,))
 
 

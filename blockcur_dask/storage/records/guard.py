@@ -50,7 +50,7 @@ def _holds_another_kind(place: Place, kind: Kind) -> bool:
     if found is None or store_is(kind, *found):
         return False
     if kind == "components":
-        # They have no record of their arrays, so one that the user added would go with them.
+        # Older ones have no record of their arrays, so one that the user added would go too.
         raise ExistsError(
             f"{place} holds something other than principal components, and is never replaced. "
             "Write to another path."

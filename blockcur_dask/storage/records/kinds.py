@@ -33,6 +33,8 @@ COMPONENT_VARIABLES = (
     "settled",
 )
 """The arrays of stored principal components. The last four have one value a component."""
+UNCENTRED_MEANS = "column_mean"
+"""One more, for components that were not centred: the means, which fill gaps all the same."""
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError)
 
 
@@ -51,7 +53,7 @@ def file_is(kind: Kind, path: Path) -> bool:
     try:
         if kind == "components":
             with xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-                return set(dataset.data_vars) == set(COMPONENT_VARIABLES)
+                return _are_components(dataset)
         if kind == "scores":
             return _has_score_columns(path)
         return kind == "picture" and _names_matplotlib(path)
@@ -60,14 +62,19 @@ def file_is(kind: Kind, path: Path) -> bool:
 
 
 def _holds_only_components(place: Place) -> bool:
-    """Principal components carry no record, so their arrays identify them."""
+    """Whether the store holds principal components, and no array that the user added."""
     with without_remarks():
         dataset = xr.open_zarr(
             place.store, group=place.prefix or None, consolidated=False, decode_times=False
         )
     # A folder with a leading dot holds an interrupted replacement.
     members = {name for name in top_folders(node_files(place.listing())) if name[0] != "."}
-    return set(dataset.data_vars) == set(COMPONENT_VARIABLES) and members <= set(dataset.variables)
+    return _are_components(dataset) and members <= set(dataset.variables)
+
+
+def _are_components(dataset: xr.Dataset) -> bool:
+    """Their arrays identify them, as those of version 0.1.0 and of `to_xarray` have no record."""
+    return set(dataset.data_vars) - {UNCENTRED_MEANS} == set(COMPONENT_VARIABLES)
 
 
 def _has_score_columns(path: Path) -> bool:

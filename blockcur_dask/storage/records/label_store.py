@@ -86,9 +86,14 @@ def safe_names(wanted: Iterable[str], taken: Collection[str]) -> dict[str, str]:
     return names
 
 
-def pack_labels(labels: Labels, taken: Collection[str] = ()) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Coordinates that xarray can write, and a record of what `unpack_labels` must restore."""
-    names = stored_names(labels, taken)
+def pack_labels(
+    labels: Labels, taken: Collection[str] = (), names: dict[str, str] | None = None
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Coordinates that xarray can write, and a record of what `unpack_labels` must restore.
+
+    They are stored under `names`, by default their `stored_names`.
+    """
+    names = names or stored_names(labels, taken)
     variables = {}
     stacked = {}
     records: dict[str, Any] = {}

@@ -1,4 +1,4 @@
-"""What our three stored formats share: a versioned record, large arrays and small ones."""
+"""What our stored formats share: a versioned record, large arrays and small ones."""
 
 import json
 import math
@@ -17,7 +17,7 @@ from blockcur_dask.storage.codecs import encode, memory_store, our_compressors
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, without_remarks
 
-VERSIONS = {"matrix": 2, "index": 1, "result": 2}
+VERSIONS = {"matrix": 2, "index": 1, "result": 2, "components": 1}
 EXTRAS = "blockcur"
 """The folder inside an ingested array that holds its index and labels."""
 

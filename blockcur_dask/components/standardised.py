@@ -1,0 +1,105 @@
+"""A tile or a whole matrix after preprocessing, and the two ways to square it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from blockcur_dask.maths.arrays import Values, adjoint, spans, wide
+from blockcur_dask.maths.spectrum import merge_triangles
+from blockcur_dask.maths.statistics.deviations import Deviations, deviations_of
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.statistics.preprocessing import Preprocessing
+from blockcur_dask.sizes import per_tile
+
+_SINGLE_RANGE = (1e-12, 1e12)
+"""Magnitudes whose squares single precision holds with room to spare."""
+
+
+class Standardised:
+    """X (m, n), a tile after preprocessing, which stays sparse if the tile is.
+
+    Y is X if `axis` is 1, and X^H if it is 0: its columns are the lines along that axis.
+    """
+
+    def __init__(
+        self, tile: Deviations, preprocessing: Preprocessing, moments: Moments | None = None
+    ) -> None:
+        """`moments` are those of the whole columns, if the tile has only some of their rows."""
+        self.tile = tile
+        self.moments = moments or tile.moments
+        self.gain = preprocessing.gain(self.moments)
+        self.level = preprocessing.level(self.moments)
+
+    @classmethod
+    def of(cls, matrix: Values, preprocessing: Preprocessing) -> "Standardised":
+        """A whole matrix, in double precision."""
+        return cls(deviations_of(matrix, wide(matrix.dtype)), preprocessing)
+
+    def times(self, P: np.ndarray) -> np.ndarray:
+        """X @ P, (m, k), for P (n, k)."""
+        P = self.gain[:, None] * P
+        return self.tile.times(P, self.moments.mean) + np.outer(self.tile.live, self.level @ P)
+
+    def adjoint_times(self, W: np.ndarray) -> np.ndarray:
+        """X^H @ W, (n, k), for W (m, k)."""
+        kept = np.outer(self.level.conj(), self.tile.live @ W)
+        return self.gain[:, None] * (self.tile.adjoint_times(W, self.moments.mean) + kept)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def gram(self, axis: int, dtype: np.dtype) -> np.ndarray:
+        """Y Y^H in `dtype`, unless its magnitudes need double precision."""
+        slabs = self._slabs(axis, dtype if self._suits_single() else wide(dtype))
+        products = (slab @ adjoint(slab) for slab in slabs)
+        K = next(products)
+        for product in products:
+            K += product
+        return K
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def triangle(self, axis: int, dtype: np.dtype) -> np.ndarray:
+        """A lower-triangular F with F F^H = Y Y^H, by QR in `dtype`."""
+        F = np.zeros((self.tile.values.shape[1 - axis], 0), dtype)
+        for slab in self._slabs(axis, dtype):
+            F = merge_triangles([F, slab])
+        return F
+
+    def _suits_single(self) -> bool:
+        sizes = np.maximum(self.moments.spread, np.abs(self.level))
+        magnitudes = np.concatenate([sizes, self.gain, sizes * self.gain])
+        low, high = _SINGLE_RANGE
+        return bool(((magnitudes < high) & ((magnitudes > low) | (magnitudes == 0))).all())
+
+    def _slabs(self, axis: int, dtype: np.dtype) -> Iterator[np.ndarray]:
+        """Y, some columns at a time, each a new dense array."""
+        shape = self.tile.values.shape
+        side = shape[1 - axis]
+        whole = slice(None)
+        for span in spans(shape[axis], max(side, per_tile(side, dtype.itemsize))):
+            if axis:
+                # A row without values here may have some in other columns, so it holds the means.
+                yield self._dense(whole, span, self.level[span], dtype)
+            else:
+                yield adjoint(self._dense(span, whole, 0, dtype))
+
+    def _dense(
+        self, rows: slice, columns: slice, empty_row: np.ndarray | int, dtype: np.dtype
+    ) -> np.ndarray:
+        """Part of X. Before the gains, rows that have no value in the tile are `empty_row`."""
+        tile = self.tile
+        level = self.level[columns]
+        moved = np.where(tile.moments.count > 0, tile.shift - self.moments.mean, 0)
+        offsets = (moved[columns] + level).astype(dtype)
+        values = tile.values[rows, columns]
+        if scipy.sparse.issparse(values):
+            X = values.astype(dtype).toarray()
+            X += offsets
+        else:
+            X = np.add(values, offsets, dtype=dtype)
+        if tile.gaps is not None:
+            i, j = tile.gaps[rows, columns].nonzero()
+            X[i, j] = level[j]
+        X[~tile.live[rows]] = empty_row
+        if (self.gain != 1).any():
+            X *= self.gain[columns].astype(X.real.dtype)
+        return X
