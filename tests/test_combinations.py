@@ -165,7 +165,7 @@ def test_components_are_those_of_the_transformed_matrix(seed, tmp_path, set_size
     if one_of(rng, (False, True)):
         set_sizes(tile_bytes=case.A.nbytes // 5)  # Too large for one task.
     k = one_of(rng, (1, 3, 5))
-    found = bc.pca(source, k, passes=one_of(rng, (1, 4)), seed=seed, **case.steps)
+    found = bc.pca(source, k, passes=one_of(rng, (None, 1, 4)), seed=seed, **case.steps)
 
     Z = np.nan_to_num(case.Z)
     scores = dense(found.scores)

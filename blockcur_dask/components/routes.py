@@ -1,6 +1,7 @@
 """Which route finds the components: exact in one task, exact by the short side, or iteration."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,11 +71,13 @@ def _by_default(run: Analysis, stripes: Stripes) -> Model:
     if plan is not None and (cost <= MOST_READS or not run.has_memory_for(stripes)):
         return run.model(short_side.solve(run, plan), reason, run.reads)
     run.require_memory(stripes)
-    power_pass = run.power_pass(stripes)
     if run.can_hold(stripes.matrix_bytes, stripes.pass_bytes(run.engine)):
-        power_pass = power_pass.holding()
+        if plan is not None:  # With no reads to save and nothing to risk, thin steps cost least.
+            stripes = replace(stripes, width=plan.stripes.width)
+        power_pass = run.power_pass(stripes).holding()
         steps = _STEPS_IN_MEMORY if plan is None else min(_STEPS_IN_MEMORY, int(cost))
     else:
+        power_pass = run.power_pass(stripes)
         reads = MOST_READS if plan is None else MOST_READS - 2  # The exact route takes two.
         steps = reads // 2 if power_pass.rereads else reads
     step = iterate(run, power_pass, steps, _ENOUGH)

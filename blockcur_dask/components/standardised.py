@@ -10,10 +10,13 @@ from blockcur_dask.maths.spectrum import merge_triangles
 from blockcur_dask.maths.statistics.deviations import Deviations, deviations_of
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.sizes import per_tile
 
 _SINGLE_RANGE = (1e-12, 1e12)
 """Magnitudes whose squares single precision holds with room to spare."""
+_RARE = 0.07
+"""Below this share of stored entries, a column's products are quicker if it stays sparse."""
 
 
 class Standardised:
@@ -49,12 +52,42 @@ class Standardised:
     @np.errstate(over="ignore", invalid="ignore")
     def gram(self, axis: int, dtype: np.dtype) -> np.ndarray:
         """Y Y^H in `dtype`, unless its magnitudes need double precision."""
-        slabs = self._slabs(axis, dtype if self._suits_single() else wide(dtype))
-        products = (slab @ adjoint(slab) for slab in slabs)
+        dtype = dtype if self._suits_single() else wide(dtype)
+        if axis == 0 and scipy.sparse.issparse(self.tile.values) and self.tile.gaps is None:
+            return self._gram_of_sparse_columns(dtype)
+        products = (slab @ adjoint(slab) for slab in self._slabs(axis, dtype))
         K = next(products)
         for product in products:
             K += product
         return K
+
+    def _gram_of_sparse_columns(self, dtype: np.dtype) -> np.ndarray:
+        """X^H X, with only the well-filled columns made dense.
+
+        The rare ones are R plus a constant in each live row. Being mostly that constant, they lose
+        no digits when its terms are added afterwards.
+        """
+        values = self.tile.values
+        h, n = values.shape
+        is_rare = np.bincount(values.indices, minlength=n) < _RARE * h
+        rare = np.flatnonzero(is_rare)
+        common = np.flatnonzero(~is_rare)
+        R = values[:, rare]
+        R.data *= self.gain[rare][R.indices]
+        R = R.astype(dtype)
+        constant = (self._offsets() * self.gain)[rare].astype(dtype)
+        among_common = np.zeros((len(common), len(common)), dtype)
+        across = np.zeros((len(rare), len(common)), dtype)
+        for span in spans(h, per_tile(len(common), dtype.itemsize)):
+            X = self._dense(span, common, 0, dtype)
+            among_common += adjoint(X) @ X
+            across += adjoint(R[span]) @ X + np.outer(constant.conj(), np.ones(len(X), dtype) @ X)
+        sums = R.sum(axis=0) + constant * (int(self.tile.live.sum()) / 2)
+        cross_terms = np.outer(sums.conj(), constant)
+        among_rare = (adjoint(R) @ R).toarray() + cross_terms + adjoint(cross_terms)
+        K = np.block([[among_rare, across], [adjoint(across), among_common]])
+        back = np.argsort(np.concatenate([rare, common]))
+        return K.take(back, axis=0).take(back, axis=1)
 
     @np.errstate(over="ignore", invalid="ignore")
     def triangle(self, axis: int, dtype: np.dtype) -> np.ndarray:
@@ -82,14 +115,18 @@ class Standardised:
             else:
                 yield adjoint(self._dense(span, whole, 0, dtype))
 
+    def _offsets(self) -> np.ndarray:
+        """(n,): what the tile's values need added, before the gains, to be X's."""
+        tile = self.tile
+        return np.where(tile.moments.count > 0, tile.shift - self.moments.mean, 0) + self.level
+
     def _dense(
-        self, rows: slice, columns: slice, empty_row: np.ndarray | int, dtype: np.dtype
+        self, rows: slice, columns: Selection, empty_row: np.ndarray | int, dtype: np.dtype
     ) -> np.ndarray:
         """Part of X. Before the gains, rows that have no value in the tile are `empty_row`."""
         tile = self.tile
         level = self.level[columns]
-        moved = np.where(tile.moments.count > 0, tile.shift - self.moments.mean, 0)
-        offsets = (moved[columns] + level).astype(dtype)
+        offsets = self._offsets()[columns].astype(dtype)
         values = tile.values[rows, columns]
         if scipy.sparse.issparse(values):
             X = values.astype(dtype).toarray()

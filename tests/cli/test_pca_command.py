@@ -68,3 +68,33 @@ def test_outputs_that_must_not_be_written_are_refused(capsys, flag, path, words)
     printed = blockcur(capsys, "pca", "sst.nc", "-k", 2, flag, path, "--overwrite", status=1)
     assert words in printed.err
     xr.testing.assert_equal(xr.load_dataarray("sst.nc"), ocean())
+
+
+@pytest.mark.parametrize("out", ["eofs.nc", "eofs.zarr"])
+def test_a_new_file_is_projected_on_a_saved_result(capsys, out):
+    blockcur(capsys, "pca", "sst.nc", "-k", 2, "--out", out)
+    assert json.loads(blockcur(capsys, "info", out, "--json").out)["kind"] == "components"
+    new = ocean()[:5, ::-1]
+    new[0, :9] = np.nan
+    xr.Dataset({"sst": new}).to_netcdf("new.nc")
+    command = "transform", out, "new.nc", "--scores", "new.csv"
+    assert "--missing fit" in blockcur(capsys, *command, status=1).err
+    assert "5 rows" in blockcur(capsys, *command, "--missing", "fit").out
+    assert "--overwrite" in blockcur(capsys, *command, "--missing", "fit", status=1).err
+    scores = pd.read_csv("new.csv", index_col="time", parse_dates=True)
+    assert (scores.index == new.indexes["time"]).all()
+    np.testing.assert_allclose(scores, bc.pca(ocean(), 2).transform(new, missing="fit"))
+
+
+def test_transform_keeps_both_tables_and_wants_components(capsys):
+    table().to_csv("old.csv")
+    table().to_csv("new.csv")
+    blockcur(capsys, "pca", "old.csv", "-k", 2, "--out", "p.zarr")
+    for name in ("old.csv", "new.csv"):
+        command = "transform", "p.zarr", "new.csv", "--out", name, "--overwrite"
+        assert "part of the source" in blockcur(capsys, *command, status=1).err
+    bc.decompose(field(), rank=2, seed=0).save("cur.zarr")
+    printed = blockcur(capsys, "transform", "cur.zarr", "new.csv", "--out", "s.csv", status=1)
+    assert "not principal components" in printed.err
+    printed = blockcur(capsys, "plot", "p.zarr", "--out", "a.png", status=1)
+    assert "holds principal components" in printed.err

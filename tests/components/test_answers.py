@@ -64,7 +64,7 @@ def test_one_pass_explains_exactly_the_variance_that_it_states(large, layout):
     A = field(noise=0.3)
     A[np.random.default_rng(0).random(A.shape) < 0.05] = np.nan
     X = analysed(A, scale=True)
-    found = bc.pca(chunked(A, layout), 3, scale=True, missing="mean", seed=0)
+    found = bc.pca(chunked(A, layout), 3, scale=True, missing="mean", passes=1, seed=0)
     left = np.linalg.norm(X - found.scores @ found.components) ** 2 / np.linalg.norm(X) ** 2
     assert found.explained_variance_ratio.sum() == pytest.approx(1 - left, rel=1e-10)
     np.testing.assert_allclose(np.cov(found.scores.T), np.diag(found.explained_variance), atol=1e-9)
@@ -124,10 +124,11 @@ def test_single_precision_of_extreme_size(route, factor, scale):
     assert_exact(found, X if scale else X * factor, 2e-4)
 
 
+@pytest.mark.parametrize("passes", [None, 1])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_components_past_the_rank_are_orthonormal_and_explain_nothing(route, dtype):
+def test_components_past_the_rank_are_orthonormal_and_explain_nothing(route, dtype, passes):
     A = low_rank(240, 360, 3, dtype=dtype)
-    found = bc.pca(route(A), 6, seed=0)
+    found = bc.pca(route(A), 6, passes=passes, seed=0)
     np.testing.assert_allclose(found.components @ found.components.T, np.eye(6), atol=1e-4)
     np.testing.assert_allclose(found.explained_variance_ratio[3:], 0, atol=1e-10)
     np.testing.assert_allclose(found.inverse_transform(found.scores), A, atol=1e-3)
@@ -136,7 +137,7 @@ def test_components_past_the_rank_are_orthonormal_and_explain_nothing(route, dty
 @pytest.mark.parametrize("seed", range(8))
 def test_rounding_is_not_taken_for_an_unsettled_component(large, seed):
     A = chunked(low_rank(240, 360, 3, seed=seed), "rows")
-    assert bc.pca(A, 6, seed=seed).settled.all()
+    assert bc.pca(A, 6, passes=1, seed=seed).settled.all()
 
 
 @pytest.mark.parametrize("layout", ["columns", "rows"])
@@ -144,7 +145,7 @@ def test_rounding_is_not_taken_for_an_unsettled_component(large, seed):
 def test_what_the_sample_lacks_altogether_is_found(large, layout, dtype):
     A = np.zeros((240, 360), dtype)
     A[2:5, 2:5] = np.diag([3, 2, 1])
-    found = bc.pca(chunked(A, layout), 2, center=False, seed=0)
+    found = bc.pca(chunked(A, layout), 2, center=False, passes=1, seed=0)
     assert min(found.report.sampled_columns + found.report.sampled_rows) > 4
     assert_exact(found, A.astype(float), 1e-4)
 
@@ -155,18 +156,20 @@ def test_noise_is_not_called_settled_and_more_passes_settle_it(large, layout):
     X = analysed(A)
     source = chunked(A, layout)
     with pytest.warns(bc.BlockCURWarning, match="Components 3 to 5 have not settled after 1 pass,"):
-        found = bc.pca(source, 5, seed=0)
+        found = bc.pca(source, 5, passes=1, seed=0)
     assert ((correlations(found, X) > 0.99) == found.settled).all()
     assert "not settled" in found.report.notes[-1]
-    found = bc.pca(source, 5, passes=16, seed=0)
+    found = bc.pca(source, 5, passes=8, seed=0)
     assert correlations(found, X).min() > 0.99
 
 
 @pytest.mark.parametrize("shape", [(9000, 3), (3, 9000), (1, 9000), (9000, 1)])
-def test_a_side_shorter_than_the_spare_vectors(large, shape):
+@pytest.mark.parametrize("passes", [None, 1])
+def test_a_side_shorter_than_the_spare_vectors(large, shape, passes):
     A = np.random.default_rng(0).normal(size=shape) * np.arange(1, shape[1] + 1)
     chunks = tuple(min(size, 500) for size in shape)
-    assert_exact(bc.pca(da.from_array(A, chunks), min(shape), center=False, seed=0), A)
+    found = bc.pca(da.from_array(A, chunks), min(shape), center=False, passes=passes, seed=0)
+    assert_exact(found, A)
 
 
 @pytest.mark.parametrize(

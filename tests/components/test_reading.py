@@ -42,7 +42,7 @@ def test_any_chunks_cost_little_over_a_pass_even_with_scaling_and_gaps(tmp_path,
     A = field()
     A[5, 7] = np.nan
     array, passes = recorded(tmp_path, A, chunks)
-    found = bc.pca(array, 3, scale=True, missing="mean", seed=0)
+    found = bc.pca(array, 3, scale=True, missing="mean", passes=1, seed=0)
     assert 1 < passes() <= 1.15
     assert found.report.share_read == pytest.approx(passes())
     assert_exact(found, analysed(A, scale=True), 1e-3)
@@ -81,21 +81,38 @@ def test_an_ingested_matrix(tmp_path, axis):
 def test_an_index_supplies_the_sampled_rows(tmp_path):
     array, passes = recorded(tmp_path, field(), LAYOUTS["rows"])
     index = bc.build_index(tmp_path / "a.zarr", tmp_path / "index")
-    found = bc.pca(array, 3, index=index, seed=0)
+    found = bc.pca(array, 3, passes=1, index=index, seed=0)
     assert passes() == 1 and found.report.index == index
     assert_exact(found, analysed(field()), 1e-3)
 
 
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("passes", [None, 1])
+def test_a_stale_index_is_passed_over(tmp_path, passes, named):
+    path = write_zarr(tmp_path / "a.zarr", field()[:234], LAYOUTS["rows"])
+    index = bc.build_index(path)
+    zarr.open_array(path).append(field()[234:])
+    found = bc.pca(path, 3, passes=passes, index=index if named else None, seed=0)
+    assert_exact(found, analysed(field()), 1e-3)
+    assert found.report.index is None
+    assert any("went without the index" in note for note in found.report.notes) == bool(passes)
+
+
+def test_an_index_that_is_named_must_exist(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no index"):
+        bc.pca(field(), 3, index=tmp_path / "nowhere")
+
+
 def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
-    A = field("f4", m=900, n=900)
+    A = field("f4", m=600, n=600)
     A[:, 3] = A[8] = np.nan
-    array, passes = recorded(tmp_path, A, (100, 100))
-    expected = bc.pca(array, 2, seed=0)
+    array, passes = recorded(tmp_path, A, (60, 60))
+    expected = bc.pca(array, 2, passes=2, seed=0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("blockcur_dask.linalg.stripes.Stripes.rereads", lambda *_: True)
         before = passes()
-        found = bc.pca(array, 2, seed=0)
-    assert 2 < passes() - before <= 2.15 and "twice" in found.report.notes[0]
+        found = bc.pca(array, 2, passes=2, seed=0)
+    assert 4 < passes() - before <= 4.15 and "twice" in found.report.notes[0]
     np.testing.assert_array_equal(found.scores, expected.scores)
 
 
@@ -107,13 +124,14 @@ def test_work_that_cannot_fit_is_refused_before_any_read(tmp_path):
     assert passes() == 0
 
 
-def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path):
+@pytest.mark.parametrize("passes", [None, 2])
+def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path, passes):
     A = field("f4", noise=0.3)
     sources = [A, chunked(A, "rows"), write_zarr(tmp_path / "a.zarr", A, (60, 24))]
-    expected = [bc.pca(source, 3, seed=5) for source in sources]
+    expected = [bc.pca(source, 3, passes=passes, seed=5) for source in sources]
     with Client(new_cluster(2), set_as_default=False) as client:
         for source, local in zip(sources, expected, strict=True):
-            found = bc.pca(source, 3, seed=5, client=client)
+            found = bc.pca(source, 3, passes=passes, seed=5, client=client)
             np.testing.assert_allclose(found.components, local.components, atol=1e-6)
             np.testing.assert_allclose(found.scores, local.scores, atol=1e-4)
     assert pickle.loads(pickle.dumps(found)).report.seed == 5

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -46,3 +47,55 @@ def test_users_text_stays_text(ax, tmp_path):
     found.plot.component(1, ax=ax)
     ax.figure.savefig(tmp_path / "a.png")  # Broken mathematics would raise here.
     assert ax.texts[0].get_text() == r"\$\bad{\$"
+
+
+def classes_shown(ax):
+    """Each dot's class, as a reader finds it from the legend."""
+    legend = ax.get_legend()
+    entries = zip(legend.legend_handles, legend.get_texts(), strict=True)
+    names = {tuple(handle.get_color()[:3]): text.get_text() for handle, text in entries}
+    return [names[tuple(colour[:3])] for colour in ax.collections[-1].get_facecolors()]
+
+
+def test_classes_are_matched_by_label_and_stay_text(ax, tmp_path):
+    frame = table()
+    kinds = pd.Series(["_b", r"$\bad{$", None] * 4, frame.index, name="$kind")
+    bc.pca(frame, 2).plot.scores(1, 2, color=kinds[::-1], ax=ax)
+    ax.figure.savefig(tmp_path / "a.png")
+    assert classes_shown(ax) == ["_b", r"\$\bad{\$", "missing"] * 4
+
+
+@pytest.mark.parametrize("against", [None, 2])
+def test_numbers_and_parts_of_dates_get_a_colour_bar(ax, against):
+    sst = ocean()
+    sst[3] = np.nan
+    found = bc.pca(sst, 2)
+    months = sst["time.month"].values
+    for color in ("time.month", months, list(months), sst["time.month"][::-1]):
+        dots = found.plot.scores(1, against, color=color, ax=ax).collections[-1]
+        np.testing.assert_array_equal(dots.get_array(), np.delete(months, 3))
+        assert dots.colorbar is not None
+    assert found.plot.scores(1, against, color="time", ax=ax).collections[-1].colorbar
+
+
+@pytest.mark.parametrize("name", [None, "a.h5ad", "a.zarr"])
+@pytest.mark.filterwarnings("ignore:.*([Zz]arr|onsolidated)")
+def test_an_anndata_is_coloured_by_a_column_of_its_obs(ax, tmp_path, name):
+    anndata = pytest.importorskip("anndata")
+    source = anndata.AnnData(table())
+    source.obs["type"] = pd.Categorical(list("TBTN") * 3)
+    if name is not None:
+        (source.write_h5ad if name == "a.h5ad" else source.write_zarr)(tmp_path / name)
+        source = tmp_path / name
+    found = bc.pca(source, 2)
+    assert classes_shown(found.plot.scores(1, 2, color="type", ax=ax)) == list("TBTN") * 3
+    with pytest.raises(bc.BlockCURError, match="they have cell, type"):
+        found.plot.scores(1, 2, color="red", ax=ax)
+
+
+def test_colours_that_do_not_fit_the_rows_are_refused(ax):
+    found = bc.pca(table(), 2)
+    with pytest.raises(bc.BlockCURError, match="12 rows"):
+        found.plot.scores(1, 2, color=[1, 2], ax=ax)
+    with pytest.raises(bc.BlockCURError, match="no entry for cell"):
+        found.plot.scores(1, 2, color=table()["A"][1:], ax=ax)
