@@ -15,7 +15,7 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, inline, reduced, task, values
 from blockcur_dask.linalg.plain_tile import PlainTile
 from blockcur_dask.linalg.stripes import PROBES, Stripes
-from blockcur_dask.maths.arrays import energy, wide
+from blockcur_dask.maths.arrays import energy, row_slabs, wide
 from blockcur_dask.maths.statistics.deviations import Deviations, added
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
@@ -227,7 +227,10 @@ class OfRows:
 
 
 def _times(W: np.ndarray, factor: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return (W @ factor).astype(dtype)
+    result = np.empty((len(W), factor.shape[1]), dtype)
+    for span, slab in row_slabs(W):  # The products are in double precision, and W may be long.
+        result[span] = slab @ factor
+    return result
 
 
 @_may_overflow

@@ -85,7 +85,8 @@ class Stripes:
             dtype = wide(dtype)
         # Three passes' vectors keep four passes a full Krylov space, unless they are very long.
         carried = min(3 * width, max(width, 16 * per_tile(length)))
-        return cls(matrix, axis, width, grid[axis], grid[1 - axis], dtype, carried)
+        edges = grid[axis] if matrix.chunked else _evened(grid[axis])
+        return cls(matrix, axis, width, edges, grid[1 - axis], dtype, carried)
 
     @classmethod
     def in_double(cls, matrix: Matrix, axis: int, width: int) -> "Stripes":
@@ -198,6 +199,13 @@ class Stripes:
         result = sum(self.matrix.shape) * (3 * k * self.dtype.itemsize + 4 * size)
         vectors = 5 * (self.width + PROBES) + self.carried
         return PROCESS_BYTES + result + self.length * vectors * size
+
+
+def _evened(edges: np.ndarray) -> np.ndarray:
+    """Equal spans that are no longer, in a multiple of four, so that threads finish together."""
+    size = int(edges[-1])
+    count = min(size, 4 * math.ceil((len(edges) - 1) / 4))
+    return edges if len(edges) == 2 else np.arange(count + 1) * size // count
 
 
 def _spread(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
