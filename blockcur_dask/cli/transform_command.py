@@ -32,7 +32,7 @@ from blockcur_dask.display.printing import one_line, show
 def transform(
     result: str, source: tuple[str, ...], scores: str, overwrite: bool, as_json: bool, **given: Any
 ) -> None:
-    """Project the rows of SOURCE on the components in RESULT, which `blockcur pca --out` saved."""
+    """Project the rows of SOURCE on the components that `blockcur pca` saved in RESULT."""
     from blockcur_dask.api.components import PCA
     from blockcur_dask.api.functions import load
     from blockcur_dask.cli.inputs import open_source

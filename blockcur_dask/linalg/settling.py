@@ -48,9 +48,12 @@ def angles(found: Extraction, history: Sequence[Mixing], k: int, precision: floa
     variances = (s / s[0]) ** 2
     own = energy(found.residuals)
     rounding = (30 * precision) ** 2
-    local = _from_residuals(variances, found.residuals, history[-1].width, precision)[:k]
-    # A later triplet whose variance is still growing may yet overtake this one.
-    reach = np.maximum.accumulate((variances + _MARGIN * own)[::-1])[::-1]
+    width = history[-1].width
+    local = _from_residuals(variances, found.residuals, width, precision)[:k]
+    # A later triplet whose variance is still growing may yet overtake this one. Those past the
+    # refined ones never converge, and a margin on them would hold up the others for good.
+    margins = np.where(np.arange(len(s)) < width, _MARGIN, 1)
+    reach = np.maximum.accumulate((variances + margins * own)[::-1])[::-1]
     overtaken = np.append(reach[1:], 0) > (variances + own) * (1 + 30 * precision) + rounding
     has_room = _MARGIN * found.unexplained > variances[:k]
     displaced = has_room & (_exposure(history, s[:k]) < _EXPOSED)

@@ -104,7 +104,7 @@ def test_an_index_that_is_named_must_exist(tmp_path):
 
 
 def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
-    A = field("f4", m=600, n=600)
+    A = field("f4", 0.5, 600, 600)
     A[:, 3] = A[8] = np.nan
     array, passes = recorded(tmp_path, A, (60, 60))
     expected = bc.pca(array, 2, passes=2, seed=0)
