@@ -115,7 +115,7 @@ def test_adaptive_rows_find_heavy_rows_and_uniform_rows_warn(noise, n_blocks):
         assert adaptive.error(A) < 0.02
         with pytest.warns(bc.BlockCURWarning, match="heavy rows.*adaptive"):
             uniform = bc.decompose(A, **sizes)
-        assert uniform.error_interval[0] <= uniform.error(A) <= uniform.error_interval[1]
+        assert uniform.error_estimate == pytest.approx(uniform.error(A), rel=0.05)
 
 
 def test_adaptive_rows_find_heavy_rows_of_an_indexed_matrix(tmp_path):

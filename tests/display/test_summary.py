@@ -1,6 +1,7 @@
 import dataclasses
 
 import blockcur_dask as bc
+from blockcur_dask.cur.result.deferred import Deferred
 from tests.support import low_rank, write_zarr
 
 A = low_rank(60, 48, rank=4, noise=0.05)
@@ -17,10 +18,11 @@ def test_summary_leads_with_the_error_and_lists_blocks_in_the_order_chosen():
 
 def test_the_error_on_new_rows_leads_where_R_holds_every_row():
     cur = bc.decompose(A[:8], n_rows=8, n_blocks=3, block_size=4, seed=0)
+    assert "not yet worked out" in repr(cur).splitlines()[1]
     assert cur.error_estimate < 1e-9 < cur.completion_error
     assert f"error on new rows  {cur.completion_error:.3g}" in repr(cur).splitlines()[1]
     assert f"<b>{cur.completion_error:.3g}</b>" in cur._repr_html_()
-    older = bc.CUR(dataclasses.replace(cur._result, completion_errors=None))
+    older = bc.CUR(dataclasses.replace(cur._result, new_rows=Deferred.known(None)))
     assert "plot.error()" in repr(older).splitlines()[1]
 
 

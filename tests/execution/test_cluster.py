@@ -197,8 +197,8 @@ def test_the_factors_never_pass_through_the_client(remote, tmp_path, monkeypatch
 
     monkeypatch.setattr(tcp, "from_frames", received)
     monkeypatch.setattr(tcp, "to_frames", sent)
-    # The client does get the pool's triangle and a sketch of C, so R must be well above both.
-    cur = bc.decompose(path, n_rows=300, row_pool=300, n_blocks=6, seed=0, index=False)
+    # The client does get a few square factors of the pool, so U and R must be well above those.
+    cur = bc.decompose(path, n_rows=300, row_pool=300, n_blocks=9, seed=0, index=False)
     cur.save(tmp_path / "result")
     largest = max(sizes)
     assert largest < min(cur.C.nbytes, cur.U.nbytes, cur.R.nbytes) / 2
