@@ -14,6 +14,7 @@ from zarr.storage import MemoryStore
 import blockcur_dask as bc
 from benchmarks.full_knowledge import full_knowledge_error
 from benchmarks.new_rows import new_rows_table, single_points_table
+from benchmarks.purposes import costs_table, targets_table
 from benchmarks.support import load as load_stored
 from benchmarks.support import publish, table
 
@@ -119,6 +120,11 @@ def new_rows(options):
     publish(options.page, "single points", single_points_table(options.data))
 
 
+def purposes(options):
+    publish(options.page, "targets", targets_table())
+    publish(options.page, "costs", costs_table(options.data))
+
+
 def tolerances(options):
     rows = []
     for name, s, tol in TOLERANCES:
@@ -159,7 +165,9 @@ def libraries(options):
     publish(options.page, "libraries", table(header, rows))
 
 
-SECTIONS = {run.__name__: run for run in (methods, pools, new_rows, tolerances, libraries)}
+SECTIONS = {
+    run.__name__: run for run in (methods, pools, new_rows, purposes, tolerances, libraries)
+}
 
 
 def main():

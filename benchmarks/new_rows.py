@@ -28,17 +28,21 @@ def interpolated(observed, columns, n):
     return np.array([np.interp(np.arange(n), columns, row) for row in observed])
 
 
-def pysensors(pilot, new, count, seed):
+def pysensors(pilot, new, count, seed, optimizer=None, costs=None, max_cost=None):
     """PySensors' completed rows, and the `count` single points that it chose.
 
     Its default fit smooths far too much. It gets whichever of four numbers of modes, and of a
-    plain and a lightly regularised fit, does best on the new rows themselves.
+    plain and a lightly regularised fit, does best on the new rows themselves. With `costs`, it keeps
+    the first points that `max_cost` buys.
     """
     tries = []
     most_modes = min(count, len(pilot) - 1)
     for quarters in (1, 2, 3, 4):
         basis = SVD(n_basis_modes=most_modes * quarters // 4, random_state=seed)
-        model = SSPOR(basis, n_sensors=count).fit(pilot, seed=seed, quiet=True)
+        model = SSPOR(basis, optimizer, n_sensors=count).fit(pilot, seed=seed, quiet=True)
+        if costs is not None:
+            spent = np.cumsum(costs[model.get_all_sensors()])
+            model.set_number_of_sensors(int(np.sum(spent <= max_cost)))
         points = model.get_selected_sensors()
         for fit in ({"method": "unregularized"}, {"noise": 0.1 * pilot.std(axis=0).mean()}):
             tries.append((model.predict(new[:, points], **fit), points))
@@ -95,11 +99,16 @@ def equal_contest(A, count, seed):
     return error(whole - mean, cur.columns), error(*peer)
 
 
+def ocean_points(data, file):
+    """A field as (time, point), without its masked points."""
+    field = xr.load_dataset(data / "files" / file, decode_times=False)[FIELDS[file]]
+    return field.stack(point=field.dims[1:]).dropna("point").astype(float)
+
+
 def single_points_table(data):
     rows = []
-    for file, variable in FIELDS.items():
-        field = xr.load_dataset(data / "files" / file, decode_times=False)[variable]
-        A = field.stack(point=field.dims[1:]).dropna("point").to_numpy().astype(float)
+    for file in FIELDS:
+        A = ocean_points(data, file).to_numpy()
         for count in (10, 30):
             found = np.array([equal_contest(A, count, seed) for seed in range(SPLITS)])
             errors = [f"{each:.3f}" for each in np.median(found, axis=0)]

@@ -1,7 +1,6 @@
 """Block CUR as a scikit-learn feature selector."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import dask.array as da
@@ -14,6 +13,7 @@ from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.cur.result.factors import Report
 from blockcur_dask.cur.result.new_rows import blended, completion_core
 from blockcur_dask.cur.run import MustReadBlocksError
+from blockcur_dask.cur.target import FEW_VALUES
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.execution.passes.weights import aligned_weights
@@ -21,8 +21,12 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels, table_labels
-from blockcur_dask.readers.blocking import DEFAULT_BLOCK_COUNT, BlockSize, open_matrix
+from blockcur_dask.readers.blocking import DEFAULT_BLOCK_COUNT, BlockSize, blocked
+from blockcur_dask.readers.grouping import group_codes
 from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.side_values import looked_up, side_values
+from blockcur_dask.readers.source_array import Annotations
 from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.validation import whole_number
@@ -38,7 +42,7 @@ __all__ = ["BlockCURSelector"]
 
 
 class BlockCURSelector(SelectorMixin, BaseEstimator):
-    """Keep the blocks of neighbouring features from which the others are best reconstructed.
+    """Keep the blocks of features from which the others are best reconstructed.
 
     Parameters
     ----------
@@ -51,8 +55,11 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         Samples to learn from; all of them, if there are fewer.
     rank, tol, selection, core, row_selection, row_pool
         As in `decompose`.
-    center, scale, weights, blocks, exclude_blocks
+    center, scale, weights, groups, blocks, exclude_blocks, costs, max_cost
         As in `decompose`.
+    mixing
+        If given, `y` is the `target` of `decompose`, and this is the weight of X against it.
+        Integers are classes if they take at most 20 values, which recur.
     random_state
         An integer is `decompose`'s seed.
 
@@ -60,7 +67,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
     ----------
     support_, blocks_, rows_
         The mask of kept features; the numbers of the kept blocks, and of the samples in R.
-    block_scores_, error_estimate_, report_
+    block_names_, cost_, block_scores_, error_estimate_, report_
         As in `CUR`.
     completion_error_
         The relative error to expect of `inverse_transform` on new samples.
@@ -94,8 +101,12 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         center: bool = False,
         scale: bool = False,
         weights: Any = None,
-        blocks: Sequence[int] | None = None,
-        exclude_blocks: Sequence[int] | None = None,
+        groups: Any = None,
+        blocks: Any = None,
+        exclude_blocks: Any = None,
+        costs: Any = None,
+        max_cost: float | None = None,
+        mixing: float | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_blocks = n_blocks
@@ -110,18 +121,25 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         self.center = center
         self.scale = scale
         self.weights = weights
+        self.groups = groups
         self.blocks = blocks
         self.exclude_blocks = exclude_blocks
+        self.costs = costs
+        self.max_cost = max_cost
+        self.mixing = mixing
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the blocks. `y` is ignored."""
+        """Choose the blocks. `y` is ignored unless `mixing` is given."""
         source = X
         labels = _table_labels(X)
         chunks = math.prod(X.numblocks[1:]) if isinstance(X, da.Array) else None
+        annotations = None
         if labels is None and not is_plain(X):
-            matrix = open_matrix(X, axis=1, needs_blocks=False)
+            found = find(X)
+            matrix = blocked(found, None, 1)
             labels = matrix.labels
+            annotations = found.annotations
             X = _values(X, matrix, np.arange(matrix.shape[1]))
             chunks = len(matrix.columns.chunk_sizes) if isinstance(X, da.Array) else None
         lazy = isinstance(X, da.Array)
@@ -130,14 +148,23 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         )
         self._features = None if labels is None else _features(labels)
         source = source if lazy else X  # Only the source itself leads to its index.
-        cur = _without_blocks(source, self._arguments(source, X.shape, chunks, labels))
+        arguments = self._arguments(X.shape, chunks, labels, annotations)
+        arguments |= self._target(y, labels or Labels.bare(X.shape), annotations)
+        if self.n_blocks is None and self.tol is None and self.max_cost is None:
+            planned = plan(source, **arguments)
+            at_most_half = min(planned.n_blocks, planned.block_count // 2)
+            arguments["n_blocks"] = max(at_most_half, len(planned.settings["blocks"]), 1)
+        cur = _without_blocks(source, arguments)
         core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
-        self.U_, self.R_ = da.compute(core, cur.R)
+        U, self.R_ = da.compute(core, cur.R)
+        self.U_ = U[np.argsort(cur.columns)]  # `transform` keeps the features in their own order.
         self._blend = cur._result.blend.get()
         self.mean_ = cur.mean.copy()
         self.completion_error_ = cur.completion_error
         self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
         self.blocks_ = cur.blocks.copy()
+        self.block_names_ = cur.block_names
+        self.cost_ = cur.cost
         self.rows_ = cur.rows.copy()
         self.block_scores_ = cur.block_scores.copy()
         self.error_estimate_ = cur.error_estimate
@@ -145,27 +172,50 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         return self
 
     def _arguments(
-        self, X: Any, shape: tuple[int, int], chunks: int | None, labels: Labels | None
+        self,
+        shape: tuple[int, int],
+        chunks: int | None,
+        labels: Labels | None,
+        annotations: Annotations | None,
     ) -> dict[str, Any]:
         """For `decompose`. `chunks` is how many X has across its features, if it has any."""
         arguments = {name: getattr(self, name) for name in BlockCURSelector._get_param_names()}
         if labels is not None and self.weights is not None:  # Validation has dropped X's labels.
             arguments["weights"] = aligned_weights(self.weights, labels)
+        if labels is not None and self.groups is not None:
+            codes, names = group_codes(self.groups, labels, 1, annotations)
+            arguments["groups"] = pd.Categorical.from_codes(codes, pd.Index(names, object))
+        del arguments["mixing"]
         seed = arguments.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         arguments.update(seed=int(seed), axis=1)
         if self.n_rows is not None:
             arguments["n_rows"] = min(whole_number("n_rows", self.n_rows), shape[0])
-        if self.block_size is None and chunks == 1:
+        if self.block_size is None and self.groups is None and chunks == 1:
             arguments["block_size"] = math.ceil(shape[1] / DEFAULT_BLOCK_COUNT)
         if self.row_pool is not None:
             arguments["row_pool"] = min(whole_number("row_pool", self.row_pool), shape[0])
-        if self.n_blocks is None and self.tol is None:
-            planned = plan(X, **arguments)
-            at_most_half = min(planned.n_blocks, planned.block_count // 2)
-            arguments["n_blocks"] = max(at_most_half, len(planned.settings["blocks"]))
         return arguments
+
+    def _target(self, y: Any, labels: Labels, annotations: Annotations | None) -> dict[str, Any]:
+        """For `decompose`. As in scikit-learn, a Series or a frame goes by position."""
+        if self.mixing is None:
+            return {}
+        if y is None:
+            raise InputError(
+                "With mixing, the selector requires y to be passed, but the target y is None. "
+                "Call fit(X, y), or leave mixing out."
+            )
+        y = looked_up(y, labels, 0, "y", annotations) if isinstance(y, str) else y
+        if isinstance(y, xr.DataArray) and y.dims == labels.row_dims:
+            y = side_values(y, labels, 0, "y")
+        is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+        y = np.asarray(y)
+        are_classes = y.dtype.kind in "iu" and 2 * len(np.unique(y)) <= min(len(y), 2 * FEW_VALUES)
+        if y.size == len(y) and (is_categorical or are_classes):
+            y = pd.Categorical(y.ravel())
+        return {"target": y, "mixing": self.mixing}
 
     def transform(self, X: Any) -> Any:
         """The kept features, matched by label. A Dask array or a large file stays lazy.
@@ -255,6 +305,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         if "U_" in state:
             state.setdefault("mean_", np.zeros(state["n_features_in_"]))
             state.setdefault("completion_error_", None)
+            state.setdefault("block_names_", None)
+            state.setdefault("cost_", None)
             state.setdefault("_blend", 0.0)
             state.setdefault("_features", None)
         super().__setstate__(state)
@@ -266,6 +318,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.target_tags.required = self.mixing is not None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -291,7 +344,7 @@ def _table_labels(X: Any) -> Labels | None:
     if not is_frame(X) or not hasattr(X, "shape") or not hasattr(X, "columns"):
         return None
     columns = X.columns if isinstance(X.columns, pd.Index) else pd.Index(X.columns)
-    return table_labels((1, len(columns)), None, columns)
+    return table_labels((len(X), len(columns)), None, columns)
 
 
 def _features(labels: Labels) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """Checks of simple arguments, with messages that show what arrived and what would work."""
 
+import math
 import numbers
 import secrets
 from collections.abc import Sequence
@@ -31,6 +32,17 @@ def fraction(name: str, value: Any, allow_one: bool = False) -> float:
     number = float(value)
     if not (0 < number < 1 or (allow_one and number == 1)):
         raise InputError(f"{name} is {value}; it must lie between 0 and 1, as 0.05 does for 5%.")
+    return number
+
+
+def amount(name: str, value: Any, most: float = math.inf) -> float:
+    """A finite number from 0 to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputTypeError(f"{name} must be a number, but it is {value!r}.")
+    number = float(value)
+    if not (math.isfinite(number) and 0 <= number <= most):
+        limits = "finite and at least 0" if most == math.inf else f"from 0 to {most:g}"
+        raise InputError(f"{name} is {value}; it must be {limits}.")
     return number
 
 

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar, cast, get_args
 
 from blockcur_dask.errors import InputTypeError
 from blockcur_dask.readers.blocking import BlockSize, SampleDims
+from blockcur_dask.readers.source_array import Variable
 
 Options = Mapping[str, Any] | None
 
@@ -17,7 +18,7 @@ class Source(TypedDict, total=False):
 
     block_size: BlockSize
     axis: int | None
-    variable: str | None
+    variable: Variable
     sample_dims: SampleDims
     storage_options: Options
     read_options: Options

@@ -19,14 +19,15 @@ from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.labels import table_labels
 from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
 from blockcur_dask.readers.blocking import SampleDims
-from blockcur_dask.readers.new_data import find_new, is_plain, open_new
+from blockcur_dask.readers.new_data import find_new, is_plain, open_new, usual_variable
+from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.readers.tables.frames import frame_values
 
 
 def complete(
     result: Decomposition,
     observed: Any,
-    variable: str | None = None,
+    variable: Variable = None,
     sample_dims: SampleDims = None,
     storage_options: Options = None,
     read_options: Options = None,
@@ -40,7 +41,7 @@ def complete(
         if is_plain(observed):
             return _complete_array(result, observed)
     labels = labels_or_bare(result)
-    recorded = result.report.settings["variable"]
+    recorded = usual_variable(result.labels, result.report.settings)
     if isinstance(observed, xr.DataArray):
         observed = _with_own_names(observed)
     found = find_new(observed, variable, storage_options, read_options, recorded)
@@ -50,7 +51,7 @@ def complete(
     whole = _whole_rows(result, chosen)
     rows = new.rows()
     if new.has_names and (result.labels is not None or isinstance(observed, xr.DataArray)):
-        return labels.with_rows(whole, rows)
+        return labels.in_kind(labels.with_rows(whole, rows))
     return _with_unnamed_rows(result, whole, rows.shape)
 
 
@@ -84,7 +85,8 @@ def _with_unnamed_rows(result: Decomposition, whole: da.Array, shape: tuple[int,
         return whole.reshape((*shape, -1))
     name = labels.row_dims[0] if len(labels.row_dims) == 1 else "sample"
     dims = labels.row_dims if len(shape) == len(labels.row_dims) else (name,)[: len(shape)]
-    return labels.with_rows(whole, xr.DataArray(np.broadcast_to(0, shape), dims=dims))
+    rows = xr.DataArray(np.broadcast_to(0, shape), dims=dims)
+    return labels.in_kind(labels.with_rows(whole, rows))
 
 
 def _flattened(result: Decomposition, observed: Any) -> Any:
@@ -95,7 +97,7 @@ def _flattened(result: Decomposition, observed: Any) -> Any:
     everything = len(result.columns) == result.shape[1]
     if everything and (np.diff(result.columns) < 0).any():
         raise InputError(
-            "Every column is chosen, tile by tile, so a flat array could be in either order. "
+            "Every column is chosen, block by block, so a flat array could be in either order. "
             f"Pass a DataArray, or an array whose last dimensions are {grid}."
         )
     return plain(observed, working_dtype(observed.dtype)) if is_sparse(observed) else observed

@@ -29,9 +29,10 @@ from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.passes.weights import checked_preprocessing
-from blockcur_dask.readers.blocking import SampleDims, open_matrix
-from blockcur_dask.readers.genomics.row_annotations import obs_reader
-from blockcur_dask.readers.new_data import find_new, is_plain
+from blockcur_dask.readers.blocking import SampleDims, blocked
+from blockcur_dask.readers.new_data import find_new, is_plain, usual_variable
+from blockcur_dask.readers.recognition import find, recorded_variable
+from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.validation import checked_seed, one_of, whole_number
 
@@ -49,7 +50,7 @@ def pca(
     passes: int | None = None,
     *,
     missing: Literal["raise", "mean"] = "raise",
-    variable: str | None = None,
+    variable: Variable = None,
     sample_dims: SampleDims = None,
     seed: int | np.random.Generator | None = None,
     index: Any = None,
@@ -102,23 +103,16 @@ def pca(
         "seed": checked_seed(seed),
     }
     with engine_for(client, progress) as engine, single_threaded():
-        matrix = open_matrix(
-            A,
-            axis=1,
-            variable=variable,
-            sample_dims=sample_dims,
-            storage_options=storage_options,
-            read_options=read_options,
-            needs_blocks=False,
-        )
+        found = find(A, variable, storage_options, read_options)
+        matrix = blocked(found, None, 1, sample_dims)
         m, n = matrix.shape
         k = whole_number("n_components", n_components, min(m, n), "rows" if m < n else "columns")
         steps = checked_preprocessing(matrix, center, scale, weights)
-        settings |= {**steps.record(), "variable": variable}
+        settings |= {**steps.record(), "variable": recorded_variable(variable)}
         finder = index_finder(matrix, index, storage_options, is_answer=passes == 0)
         run = Analysis(matrix, finder, k, steps, settings, engine)
         model = first_look(run) if passes == 0 else components_of(run, passes)
-    model.annotations = obs_reader(A, storage_options)
+    model.annotations = found.annotations
     return PCA(model)
 
 
@@ -126,8 +120,8 @@ class PCA:
     """Principal components of an m x n matrix, in scikit-learn's shapes and scaling.
 
     Arrays are NumPy's for a plain matrix, and DataArrays for one with labels, whose components are
-    numbered from 1. Masked rows and columns are NaN. Each component's entry of largest magnitude
-    is positive.
+    numbered from 1. Fields of several variables are Datasets. Masked rows and columns are NaN. Each
+    component's entry of largest magnitude is positive.
     """
 
     __module__ = "blockcur_dask"  # The path that a pickle names.
@@ -145,12 +139,15 @@ class PCA:
     def _along(self, axis: int, values: np.ndarray, name: str) -> Any:
         if (labels := self._model.labels) is None:
             return values
-        return along(labels, axis, values, name, component_dim(labels) if values.ndim > 1 else None)
+        dim = component_dim(labels) if values.ndim > 1 else None
+        return along(labels, axis, values, name, dim)
 
     @property
     def components(self) -> Any:
         """(k, n): orthonormal directions of the centred, scaled and weighted matrix."""
-        return self._along(1, self._model.loadings.components, "components")
+        components = self._along(1, self._model.loadings.components, "components")
+        labels = self._model.labels
+        return components if labels is None else labels.in_kind(components, with_attrs=False)
 
     @property
     def scores(self) -> Any:
@@ -162,7 +159,7 @@ class PCA:
         """(n,): what was subtracted from each column; 0 with `center=False`."""
         mean = self._along(1, self._model.offset, "mean")
         labels = self._model.labels
-        return mean if labels is None else mean.assign_attrs(units_of(labels))
+        return mean if labels is None else labels.in_kind(mean.assign_attrs(units_of(labels)))
 
     @property
     def singular_values(self) -> np.ndarray:
@@ -199,7 +196,7 @@ class PCA:
         X: Any,
         *,
         missing: Literal["raise", "mean", "fit"] | None = None,
-        variable: str | None = None,
+        variable: Variable = None,
         sample_dims: SampleDims = None,
         client: "Client | None" = None,
         storage_options: Options = None,
@@ -215,7 +212,7 @@ class PCA:
         if missing is not None:
             one_of("missing", missing, ("raise", "mean", "fit"))
         model = self._model
-        recorded = model.report.settings["variable"]
+        recorded = usual_variable(model.labels, model.report.settings)
         scores: Any
         with engine_for(client, progress) as engine:
             found = find_new(X, variable, storage_options, read_options, recorded)
@@ -228,7 +225,7 @@ class PCA:
         self,
         scores: Any,
         *,
-        variable: str | None = None,
+        variable: Variable = None,
         storage_options: Options = None,
         read_options: Options = None,
     ) -> Any:
@@ -254,7 +251,7 @@ class PCA:
         is_polars = is_frame(scores) and not hasattr(scores, "index")
         if not new.has_names or isinstance(scores, pd.Series) or is_polars:
             return whole
-        return labels.with_rows(whole, rows)
+        return labels.in_kind(labels.with_rows(whole, rows))
 
     def _rows_of(self, scores: Any) -> Any:
         """(..., *the columns' shape) from plain scores (..., at most k)."""

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -37,6 +37,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import inexact, wide
 from blockcur_dask.matrix.reading import working_dtype
 from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.validation import whole_number
 
@@ -133,6 +134,17 @@ class CUR:
         return _frozen(self._result.blocks)
 
     @property
+    def block_names(self) -> tuple[Hashable, ...] | None:
+        """The names of `blocks`, in that order, if they are groups; else None."""
+        names = self._result.block_names
+        return None if names is None else tuple(names[block] for block in self._result.blocks)
+
+    @property
+    def cost(self) -> float | None:
+        """What `blocks` cost together; None without `costs`."""
+        return self._result.cost
+
+    @property
     def row_order(self) -> np.ndarray:
         """`rows` in the order of the greedy choice, most telling first; with axis=0, `columns`.
 
@@ -171,7 +183,7 @@ class CUR:
 
     @property
     def block_labels(self) -> tuple[str, ...]:
-        """Where each of `blocks` lies, in words."""
+        """Where each of `blocks` lies, in words; or its name, as text."""
         return tuple(block_label(self._result, block) for block in self._result.blocks)
 
     @property
@@ -208,7 +220,7 @@ class CUR:
         self,
         A: Any,
         *,
-        variable: str | None = None,
+        variable: Variable = None,
         sample_dims: SampleDims = None,
         client: Any = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -225,12 +237,13 @@ class CUR:
             found = open_original(result, A, variable, sample_dims, storage_options, read_options)
             return exact_error(found.reordered(result), found.matrix, engine)
 
-    def reconstruct(self) -> da.Array | xr.DataArray:
-        """C U R, lazily; a DataArray in the original dimensions if A had labels."""
+    def reconstruct(self) -> da.Array | xr.DataArray | xr.Dataset:
+        """C U R, lazily. If A had labels, it is a DataArray, or a Dataset of several variables."""
         result = self._result
         multiple = labelled.line_length(result)
         matrix = products.reconstruction(result.in_units(), self.dtype, multiple=multiple)
-        return matrix if result.labels is None else result.labels.unflattened(matrix)
+        labels = result.labels
+        return matrix if labels is None else labels.in_kind(labels.unflattened(matrix))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """The whole approximation, computed, if it fits in this process's memory."""
@@ -280,7 +293,7 @@ class CUR:
         self,
         observed: Any,
         *,
-        variable: str | None = None,
+        variable: Variable = None,
         sample_dims: SampleDims = None,
         storage_options: Mapping[str, Any] | None = None,
         read_options: Mapping[str, Any] | None = None,
@@ -295,7 +308,7 @@ class CUR:
         in the other columns. The order is that of `columns`, not of `block_order`.
 
         A pandas DataFrame or Series and a DataArray are answered in kind. Any other source gives a
-        DataArray if A had labels, and else a Dask array.
+        DataArray if A had labels, and else a Dask array. Several variables come back as a Dataset.
         """
         options = (variable, sample_dims, storage_options, read_options)
         return complete(self._result, observed, *options)

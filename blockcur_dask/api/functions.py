@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from blockcur_dask.api.arguments import Options, Source, checked_keywords, with_arguments_of
+from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
 from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.plan import Plan
@@ -17,7 +17,10 @@ from blockcur_dask.cur.settings import resolve_settings
 from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
-from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix
+from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
+from blockcur_dask.readers.grouping import in_groups
+from blockcur_dask.readers.recognition import find, recorded_variable
+from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.storage.download import download
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.destination import COMMIT_KEYS
@@ -39,19 +42,24 @@ def decompose(
     scale: bool = False,
     weights: Any = None,
     block_size: BlockSize = None,
+    groups: Any = None,
     axis: int | None = None,
     selection: Literal["greedy", "leverage", "uniform"] = "greedy",
     core: Literal["ridge", "pinv", "optimal"] = "ridge",
     row_selection: Literal["greedy", "uniform", "adaptive", "leverage"] | None = None,
     row_pool: int | None = None,
     rows: Sequence[int] | np.ndarray | None = None,
-    blocks: Sequence[int] | np.ndarray | None = None,
-    exclude_blocks: Sequence[int] | np.ndarray | None = None,
+    blocks: Any = None,
+    exclude_blocks: Any = None,
+    costs: Any = None,
+    max_cost: float | None = None,
+    target: Any = None,
+    mixing: float = 0.5,
     replace: bool = False,
     trials: int = 1,
     missing: Literal["raise", "mean"] = "raise",
     lazy: bool = False,
-    variable: str | None = None,
+    variable: Variable = None,
     sample_dims: SampleDims = None,
     seed: int | np.random.Generator | None = None,
     index: Any = None,
@@ -82,6 +90,11 @@ def decompose(
     block_size
         A width, every block's width, or a region's size, as in {"latitude": 6, "longitude": 12}.
         By default the column chunks (the shards, if sharded), or else about 100 blocks.
+    groups
+        In place of `block_size`, blocks that are any sets of columns. Give each column's group, as
+        an array, or as a Series or DataArray that is matched by label; or name a coordinate, an
+        annotation or a file; or give a dict of each group's columns. Columns in no group are
+        rebuilt, but never chosen.
     axis
         1 for blocks of columns, 0 for blocks of rows. By default 1, or as it was ingested.
     selection, core
@@ -93,8 +106,16 @@ def decompose(
         `replace` keep the paper's "uniform" draw. "adaptive" seeks out unusual rows; "leverage"
         needs `rank`, and passes over A. Or name the `rows` themselves.
     blocks, exclude_blocks
-        Numbers of blocks that must be in C, and that must not. With `blocks` and no `n_blocks`,
-        `rank` or `tol`, C is just those.
+        Blocks that must be in C, and that must not: numbers, names of groups, or a boolean
+        DataArray for the blocks that it touches. With `blocks` and no `n_blocks`, `rank`, `tol` or
+        `max_cost`, C is just those.
+    costs, max_cost
+        A cost for each block, in order or by name, and the most that C may cost. Blocks are chosen
+        by their gain for their cost, until no more can be afforded or there are `n_blocks`.
+    target, mixing
+        One or more numbers for each row, or class labels, matched by label; or the name of an
+        annotation or a file. Blocks are chosen to predict `mixing` parts A and the rest target.
+        U still rebuilds A, and errors still refer to A.
     replace, trials
         Draw with replacement; keep the best of several draws, reading only its blocks.
     missing
@@ -103,7 +124,8 @@ def decompose(
         Do not read C: it is then a Dask array on A, which must stay as it is for as long as C is
         used. This needs a summary: an index, an array in memory, or a run that reads all of A.
     variable, sample_dims
-        Which array of a group, file or Dataset, and which of its dimensions are the rows.
+        Which array of a group, file or Dataset, and which of its dimensions are the rows. A list
+        of arrays on one grid gives blocks that hold them all, and fields that are Datasets.
     seed
         If left out, one is drawn and recorded in the report.
     index
@@ -129,7 +151,7 @@ def decompose(
     arguments = {name: value for name, value in locals().items() if name != "A"}
     with engine_for(client, progress) as engine:
         job = _job(A, arguments, engine)
-        about = {"axis": job.row_source.matrix.axis, "variable": variable}
+        about = {"axis": job.row_source.matrix.axis, "variable": recorded_variable(variable)}
         return CUR(execute(job, engine, quiet_scan=index is False, about=about))
 
 
@@ -148,11 +170,16 @@ def plan(A: Any, **arguments: Any) -> Plan:
 
 
 def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
-    source = {name: arguments[name] for name in Source.__annotations__}
     wanted = arguments["index"]
-    matrix = open_matrix(A, **source)
-    settings = resolve_settings(matrix, arguments)
-    job = prepare(matrix, find_index(matrix, wanted, source["storage_options"]), settings, engine)
+    storage_options = arguments["storage_options"]
+    found = find(A, arguments["variable"], storage_options, arguments["read_options"])
+    layout = (arguments["block_size"], arguments["axis"], arguments["sample_dims"])
+    if arguments["groups"] is None:
+        matrix = blocked(found, *layout, needs_blocks=True)
+    else:
+        matrix = in_groups(found, arguments["groups"], *layout)
+    settings = resolve_settings(matrix, arguments, found.annotations)
+    job = prepare(matrix, find_index(matrix, wanted, storage_options), settings, engine)
     if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(
             f"index=True, but the index's {len(known.rows)} rows are not all that this run "

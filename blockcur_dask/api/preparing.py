@@ -14,6 +14,7 @@ from blockcur_dask.index.ingestion.description import matrix_to_ingest
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
 from blockcur_dask.readers.files.streaming import is_large
 from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import check_destination
 from blockcur_dask.validation import checked_seed
@@ -28,9 +29,10 @@ def ingest(
     store: Any,
     *,
     block_size: BlockSize = None,
+    groups: Any = None,
     axis: int | None = None,
     index_rows: int | None = None,
-    variable: str | None = None,
+    variable: Variable = None,
     sample_dims: SampleDims = None,
     seed: int = 0,
     overwrite: bool = False,
@@ -42,15 +44,16 @@ def ingest(
     """Copy any source to `store` as a Zarr array whose chunks are blocks, with a row index.
 
     `block_size={"latitude": 6, "longitude": 12}` makes each block a region, and the array then
-    keeps those dimensions. `index_rows` is the size of the index, and 0 leaves it out; `seed` picks
-    its rows. Running the same ingest again resumes one that was interrupted. Returns the array,
-    read-only; `bc.open` gives it with its labels.
+    keeps those dimensions. With `groups`, as in `decompose`, it holds one group after another, and
+    the groups' names. `index_rows` is the size of the index, and 0 leaves it out; `seed` picks its
+    rows. Running the same ingest again resumes one that was interrupted. Returns the array,
+    read-only; `bc.open` gives it with its labels, and in the source's order.
     """
     place = Place.of(store, storage_options)
     check_destination(place, overwrite)
     with engine_for(client, progress) as engine:
         found = find(source, variable, storage_options, read_options)
-        matrix = matrix_to_ingest(found, block_size, axis, sample_dims)
+        matrix = matrix_to_ingest(found, block_size, groups, axis, sample_dims)
         rows = None if index_rows == 0 else index_rows_for(matrix, index_rows, checked_seed(seed))
         write_matrix(matrix, place, rows, overwrite, engine)
     with place.guarded("open"):
@@ -72,9 +75,10 @@ def build_index(
     """Store a random sample of A's rows, in one pass, so that later runs need no pass.
 
     It goes to `path`, or beside A's store, where `decompose` finds it. By default it holds 5% of
-    the rows, at least 160 and at most 2,048. Returns its location.
+    the rows, at least 160 and at most 2,048. It serves any `block_size` and any `groups`. Returns
+    its location.
     """
-    matrix = open_matrix(A, **source, needs_blocks=False)
+    matrix = open_matrix(A, **source, needs_blocks=False).as_stored
     place = place_to_build(matrix, path, source.get("storage_options"))
     if matrix.shape[1] == 1:
         raise InputError(
@@ -99,7 +103,7 @@ def check_index(
     **source: Unpack[Source],
 ) -> None:
     """Compare every entry of A's index with A, in one pass, and raise where they differ."""
-    matrix = open_matrix(A, **source, needs_blocks=False)
+    matrix = open_matrix(A, **source, needs_blocks=False).as_stored
     wanted = True if path is None else path
     index = find_index(matrix, wanted, source.get("storage_options"), checking=True)
     assert index is not None

@@ -45,11 +45,13 @@ def _subcommand(*shown: str) -> flags.Decorator:
 @_subcommand(
     "blockcur decompose data.csv --rank 5",
     "blockcur decompose sst.zarr --center --weights coslat --tol 0.2 --out cur.zarr",
+    "blockcur decompose air.csv --groups stations.csv --costs costs.csv --max-cost 9",
     "blockcur decompose big.zarr --n-rows 100 --n-blocks 8 --workers 4 --json",
 )
 @_SOURCE
 @flags.method
 @flags.preprocessing
+@flags.groups
 @click.option("--out", metavar="PATH", help="Save the result here, as a Zarr group.")
 @click.option("--exact-error", is_flag=True, help="Also measure the error, in one more pass.")
 @flags.overwrite
@@ -96,6 +98,7 @@ def decompose(
 @_SOURCE
 @flags.method
 @flags.preprocessing
+@flags.groups
 @flags.source
 @flags.running
 def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
@@ -112,6 +115,7 @@ def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
 )
 @click.argument("source", nargs=-1, metavar="SOURCE...")
 @click.argument("store")
+@flags.groups
 @flags.indexing
 @flags.overwrite
 @flags.source

@@ -43,6 +43,26 @@ def _integers(text: str) -> list[int]:
         raise ValueError(f"{text!r} is not a list of whole numbers, such as 10,20.") from None
 
 
+def _blocks(text: str) -> list[int | str]:
+    """Numbers and names. A name in double quotes may be a number, or hold a comma."""
+    words = re.findall(r'\s*(?:"([^"]*)"|([^,]+))', text)
+    if not words:
+        raise ValueError(f"{text!r} is not a list of numbers or names, such as 10,20.")
+    return [quoted or _number_or_name(bare.strip()) for quoted, bare in words]
+
+
+def _number_or_name(word: str) -> int | str:
+    return int(word) if re.fullmatch(r"[-+]?\d+", word) else word
+
+
+def _costs(text: str) -> list[float] | str:
+    """Numbers, or else the name of a file."""
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        return text
+
+
 def _widths(text: str) -> int | list[int] | dict[str, int]:
     if "=" in text:
         pairs = [[word.strip() for word in pair.rpartition("=")[::2]] for pair in text.split(",")]
@@ -109,6 +129,11 @@ def _flag_for(declared: Field[Any]) -> Decorator:
         Value.SHARE: {"type": float},
         Value.FLAG: {"is_flag": True, "default": None},
         Value.POSITIONS: {"callback": _parsed(_integers), "metavar": "I,J,..."},
+        Value.BLOCKS: {"callback": _parsed(_blocks), "metavar": "I|NAME,..."},
+        Value.AMOUNT: {"type": float},
+        Value.WEIGHT: {"type": float},
+        Value.COSTS: {"callback": _parsed(_costs), "metavar": "X,Y,...|FILE"},
+        Value.TARGET: {"metavar": "NAME|FILE"},
     }
     return click.option(flag, help=help, **forms[kind])
 
@@ -128,6 +153,11 @@ storage_options = click.option(
     show_envvar=True,
     metavar="JSON",
     help="Options for fsspec.",
+)
+groups = click.option(
+    "--groups",
+    metavar="NAME|FILE",
+    help="Each column's group, in place of --block-size: a coordinate, an annotation or a table.",
 )
 method = _together(
     *map(_flag_for, fields(RunOptions)),
@@ -149,7 +179,9 @@ indexing = _together(
     click.option("--seed", type=int, help="Picks the index's rows. [default: 0]"),
 )
 reading = _together(
-    click.option("--variable", help="Which array of a group or file."),
+    click.option(
+        "--variable", multiple=True, help="Which array of a group or file. Repeat it for several."
+    ),
     click.option("--sample-dims", multiple=True, metavar="DIM[,...]", help="The rows' dimensions."),
     storage_options,
     click.option("--delimiter", help="What separates values."),
@@ -202,6 +234,8 @@ def library_arguments(given: dict[str, Any]) -> dict[str, Any]:
     arguments = {k: v for k, v in given.items() if k not in (*unset, *_CLUSTER)}
     if text := {name: arguments.pop(name) for name in _TEXT if name in arguments}:
         arguments["read_options"] = text
+    if isinstance(names := arguments.get("variable"), tuple):
+        arguments["variable"] = names[0] if len(names) == 1 else list(names)
     if "sample_dims" in arguments:
         arguments["sample_dims"] = ",".join(arguments["sample_dims"]).split(",")
     if arguments.pop("no_index", False):

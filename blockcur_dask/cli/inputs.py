@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from blockcur_dask.readers.new_data import find_new
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.source_array import SourceArray, Variable
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
 
 
 def open_source(
-    names: Sequence[str], arguments: Mapping[str, Any], usual_variable: str | None = None
+    names: Sequence[str], arguments: Mapping[str, Any], usual_variable: Variable = None
 ) -> tuple[SourceArray, Origins]:
     """The array that `names` mean, which the library takes as a source, and where it lies.
 

@@ -12,10 +12,11 @@ from blockcur_dask.cli.pca_output import summary
 from blockcur_dask.components.loading import saved_components
 from blockcur_dask.components.saving import names_netcdf
 from blockcur_dask.display.printing import Summary
-from blockcur_dask.display.text import counted, result_text, shape_text, table
+from blockcur_dask.display.text import counted, result_text, shape_text, shortened, table
 from blockcur_dask.errors import InputError, printable
 from blockcur_dask.index.finding import SUFFIX, find_index
 from blockcur_dask.index.row_index import index_name
+from blockcur_dask.matrix.labels import label_text
 from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.readers.files.variables import SeveralArraysError
 from blockcur_dask.storage.place import Place
@@ -31,6 +32,8 @@ def of_result(cur: CUR, error: float | None = None, saved: str | None = None) ->
         "rows": cur.rows.tolist(),
         "blocks": cur.blocks.tolist(),
         "block_labels": cur.block_labels,
+        "block_names": cur.block_names and [_json_name(name) for name in cur.block_names],
+        "cost": cur.cost,
         "n_columns": len(cur.columns),
         "error_estimate": cur.error_estimate,
         "error_interval": cur.error_interval,
@@ -44,6 +47,10 @@ def of_result(cur: CUR, error: float | None = None, saved: str | None = None) ->
     if saved is not None:
         facts["out"] = str(Place.of(saved))
     return result_text(cur._result, error, facts.get("out")), facts
+
+
+def _json_name(name: Any) -> Any:
+    return name if isinstance(name, str | int) else label_text(name)
 
 
 def of_stored(path: str, source: dict[str, Any]) -> Summary:
@@ -110,13 +117,15 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
             )
     except InputError as stale:
         about = str(stale)
-    widths = np.diff(matrix.block_edges)
+    widths = np.diff(matrix.block_edges)[: matrix.eligible_count]
     span = counted(widths.max(), "column" if matrix.axis else "row")
     span = span if np.ptp(widths) == 0 else f"{widths.min():,} to {span}"
+    groups = matrix.block_names and matrix.block_names[: matrix.eligible_count]
     chunks = None if matrix.stored is None else matrix.stored.files
     lines = [
         ("size", format_bytes(matrix.nbytes) + ("" if matrix.density is None else " if dense")),
-        ("blocks", f"{matrix.block_count:,} of {span}"),
+        ("blocks", f"{matrix.eligible_count:,} of {span}"),
+        *([("groups", shortened(", ".join(map(label_text, groups)), 80))] if groups else []),
         *([("chunk shape", shape_text(chunks))] if chunks else []),
         ("index", about),
         *([] if index is None else [_summary_line(index.summary is not None)]),
@@ -133,7 +142,8 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
         "shape": matrix.user_shape,
         "dtype": matrix.dtype.name,
         "axis": matrix.axis,
-        "block_count": matrix.block_count,
+        "block_count": matrix.eligible_count,
+        "block_names": groups and [_json_name(name) for name in groups],
         "chunks": chunks,
         "index": None if index is None else str(index.place),
         "index_rows": 0 if index is None else len(index.rows),

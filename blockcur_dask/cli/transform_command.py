@@ -41,6 +41,7 @@ def transform(
     from blockcur_dask.display.text import counted
     from blockcur_dask.errors import InputError
     from blockcur_dask.execution.engine import engine_for
+    from blockcur_dask.readers.new_data import usual_variable
     from blockcur_dask.storage.origins import Origins
     from blockcur_dask.storage.place import Place
 
@@ -54,7 +55,8 @@ def transform(
         )
     model = saved._model
     with flags.cluster(given), engine_for(None, arguments.get("progress")) as engine:
-        opened, origins = open_source(source, arguments, model.report.settings["variable"])
+        usual = usual_variable(model.labels, model.report.settings)
+        opened, origins = open_source(source, arguments, usual)
         origins |= Origins.at(Place.of(result)) | model.origins.still_there()
         outputs.protect(origins)
         sample_dims = arguments.get("sample_dims")

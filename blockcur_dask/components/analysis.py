@@ -27,6 +27,7 @@ from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.matrix.swamping import swamping_warning
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
 _CURE = (
@@ -174,7 +175,17 @@ class Analysis:
                 f"What was read of {name} has no variance, so it has no components: every column "
                 "is constant, has weight 0, or is too small to square. Check the data."
             )
+        self._note_swamping((preprocessing or self.preprocessing), moments, rows)
         return squared_norm
+
+    def _note_swamping(self, preprocessing: Preprocessing, moments: Any, rows: int) -> None:
+        A = self.matrix
+        if A.labels is None or not A.labels.variables or len(moments.count) != A.shape[1]:
+            return
+        squares = np.square(preprocessing.column_norms(moments, rows))
+        caution = swamping_warning(A.labels, squares, A.user_columns(np.arange(len(squares))))
+        if caution is not None and caution not in self.cautions:
+            self.cautions.append(caution)
 
     def model(self, solution: Solution, reason: str, passes: int) -> Model:
         """The result from X's leading triplets, and the `reason` for the route that found them."""

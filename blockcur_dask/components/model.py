@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import inexact, spans
@@ -13,6 +12,7 @@ from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.readers.source_array import Annotations
 from blockcur_dask.storage.origins import Origins
 
 PICKLE_FORMAT = 1
@@ -100,7 +100,7 @@ class Model:
     report: PCAReport
     origins: Origins = UNKNOWN_ORIGINS
     """Where the matrix lay, which saving never replaces."""
-    annotations: Callable[[], pd.DataFrame] | None = None
+    annotations: Annotations | None = None
     """Gives the table that the source keeps about its rows. It is neither pickled nor saved."""
 
     def state(self) -> dict[str, Any]:

@@ -36,9 +36,15 @@ class BlockReads:
         remote = matrix.stored is not None and matrix.stored.place.remote
         tasks = 0.8 * self.engine.resources.total_threads if remote else 8
         bands = self.row_edges if len(self.row_edges) else None
-        grid = plan_columns(matrix, columns, tasks, bands)
+        stored = columns
+        if matrix.chunked and matrix.stored_columns is not None:
+            # A panel takes all that is wanted of its chunks, whichever blocks that belongs to.
+            columns = columns[np.argsort(matrix.stored_columns[columns])]
+            stored = matrix.stored_columns[columns]
+            matrix = matrix.as_stored
+        grid = plan_columns(matrix, stored, tasks, bands)
         self.row_edges = grid.row_edges
-        return [self._panel(columns[span]) for span in grid.panels]
+        return [self._panel(np.sort(columns[span])) for span in grid.panels]
 
     def _panel(self, columns: np.ndarray) -> ColumnTiles:
         reader = self.matrix.reader

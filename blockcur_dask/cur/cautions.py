@@ -20,6 +20,7 @@ def cautions(
     matrix = sample.matrix
     summary = sample.summary
     warnings, notes = dominance(sample)
+    notes += [] if settings.target is None else settings.target.notes
     if reads.absent:
         warnings.append(absence_warning(matrix, reads))
     warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
@@ -101,6 +102,8 @@ def _missed_tol(sample: Sample, settings: Settings, answer: Answer) -> list[str]
     r = answer.evidence.n_rows
     g = len(answer.candidate.choice.order)
     cure = f"Raise tol, or budget (now {settings.budget:g})"
+    if settings.max_cost is not None:
+        cure += f", or max_cost (now {settings.max_cost:g})"
     if index is not None and r < settings.n_rows:
         cure = f"The index has only {len(index.rows)} rows: enlarge it, or pass index=False"
     verdict = "was not reached"

@@ -24,6 +24,7 @@ from blockcur_dask.maths.estimation.extrapolation import FEWEST_HELD_OUT
 from blockcur_dask.maths.regression.completion import Pilot, fold_errors, held_out_errors
 from blockcur_dask.maths.regression.fitting import Examples, fit_for_new_rows, new_row_error
 from blockcur_dask.maths.regression.folds import Fold, neighbours_are_alike, random_folds, run_folds
+from blockcur_dask.maths.regression.purpose import Purpose
 from blockcur_dask.maths.regression.ridge import MOST, fitted_share
 from blockcur_dask.maths.regression.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import stream
@@ -109,21 +110,25 @@ class _PilotChoice:
     scores: np.ndarray
     columns: np.ndarray
     count: int
+    purpose: Purpose
+    """For the fitted rows and the usable blocks."""
 
     @classmethod
     def of(cls, answer: Answer, settings: Settings, pilot: Node) -> "_PilotChoice":
         choice = answer.candidate.choice
         sample = answer.spectrum.sample
         in_order = sample.transform.gain is None and sample.matrix.columns.order is None
+        usable = np.flatnonzero(usable_blocks(sample, settings))
         return cls(
             rows=sample.engine.value("fetching the pilot", pilot),
             may_blend=in_order and answer.evidence.n_rows == len(answer.evidence.sampled),
             block_edges=sample.matrix.block_edges,
-            usable=np.flatnonzero(usable_blocks(sample, settings)),
+            usable=usable,
             given=settings.blocks,
             scores=choice.scores,
             columns=choice.columns,
             count=len(choice.order),
+            purpose=settings.purpose.of_rows(answer.candidate.rows.numbers).of_blocks(usable),
         )
 
 
@@ -201,7 +206,7 @@ class _Study:
         start = choice.usable.searchsorted(choice.given)
         arguments = (blocks, choice.scores[choice.usable], (len(self._kept), choice.count), start)
         found = [
-            fold_errors(pilot, fold, *arguments, own)
+            fold_errors(pilot, fold, *arguments, choice.purpose, own)
             for fold, own in zip(folds, rng.spawn(len(folds)), strict=True)
         ]
         sums = np.sum(found, axis=0)

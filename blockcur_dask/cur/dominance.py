@@ -13,6 +13,7 @@ from blockcur_dask.cur.rows.row_sample import LOOKED_AT_ENTRIES, Sample
 from blockcur_dask.execution.graph import task, values
 from blockcur_dask.maths.arrays import Values, energy, scaled, unit_for
 from blockcur_dask.maths.statistics.peak import Peak
+from blockcur_dask.matrix.swamping import swamping_warning
 
 NEARLY_ALL = 0.99
 MEAN_SHARE = 0.9
@@ -45,6 +46,9 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
     # With axis=0 and no summary, only the sampled columns of the user's have been seen.
     columns = rows if sample.summary is None and not matrix.axis else np.arange(len(squares))
     warning = _repeated_value(sample) or _few_columns(sample, squares, columns)
+    if not warning and matrix.labels is not None and matrix.labels.variables:
+        positions = matrix.user_columns(columns) if matrix.axis else columns
+        warning = swamping_warning(matrix.labels, squares, positions)
     if warning:
         return [warning], []
     if transform.mean is None and (share := of_mean / (squares.sum() or np.inf)) > MEAN_SHARE:

@@ -26,7 +26,15 @@ class Value(Enum):
     """Over 0, and at most 1."""
     FLAG = auto()
     POSITIONS = auto()
-    """Numbers of rows or of blocks, or a mask of them."""
+    """Numbers of rows, or a mask of them."""
+    BLOCKS = auto()
+    """Numbers or names of blocks, or a mask of them."""
+    AMOUNT = auto()
+    """A finite number from 0."""
+    WEIGHT = auto()
+    """From 0 to 1, both included."""
+    COSTS = auto()
+    TARGET = auto()
 
 
 def option(kind: Value | tuple[str, ...], help: str, optional: bool = False) -> Any:
@@ -60,8 +68,18 @@ class RunOptions:
         "Rows to choose R from. [default: 2 x --n-rows from an index, else up to 8 x]",
         optional=True,
     )
-    blocks: Any = option(Value.POSITIONS, "Blocks that must be in C.", optional=True)
-    exclude_blocks: Any = option(Value.POSITIONS, "Blocks that must not be in C.", optional=True)
+    blocks: Any = option(Value.BLOCKS, "Blocks that must be in C.", optional=True)
+    exclude_blocks: Any = option(Value.BLOCKS, "Blocks that must not be in C.", optional=True)
+    costs: Any = option(
+        Value.COSTS, "Each block's cost: in order, or a table by name.", optional=True
+    )
+    max_cost: float | None = option(Value.AMOUNT, "The most that C may cost.", optional=True)
+    target: Any = option(
+        Value.TARGET, "What the blocks should predict: a row annotation, or a table.", optional=True
+    )
+    mixing: float = option(
+        Value.WEIGHT, "The weight of the matrix against --target. [default: 0.5]"
+    )
     rows: Any = option(Value.POSITIONS, "Put exactly these rows in R.", optional=True)
     replace: bool = option(Value.FLAG, "Draw with replacement.")
     trials: int = option(Value.COUNT, "Keep the best of this many draws.")

@@ -76,6 +76,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     first = row_source.first_read(settings)
     steps = [_rows_step("rows", row_source, row_source.positions(first))]
     blocks, alike = _blocks_step(matrix, settings.n_blocks)
+    alike = alike and settings.max_cost is None
     if not settings.lazy:
         steps.append(blocks)
     everything = _whole_pass(matrix)
@@ -92,9 +93,9 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
         steps.append(Step("optimal core", "matrix", *everything))
     decoded = sum(step.decoded_bytes for step in steps)
     rows = min(row_source.capacity, len(first) + later)
-    columns = int(np.sort(np.diff(matrix.block_edges))[-settings.n_blocks :].sum())
+    columns = int(np.sort(_eligible_widths(matrix))[-settings.n_blocks :].sum())
     drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
-    advice = scan_advice(row_source, steps)
+    advice = [scan_advice(row_source, steps), _scatter_advice(matrix, blocks, columns)]
     sketch = 0
     if row_source.summary is not None:
         sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
@@ -105,7 +106,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
         source=matrix.name,
         shape=matrix.user_shape,
         dtype=matrix.dtype.name,
-        block_count=matrix.block_count,
+        block_count=matrix.eligible_count,
         n_rows=min(settings.n_rows, row_source.capacity),
         n_blocks=settings.n_blocks,
         index=None if row_source.index is None else str(row_source.index.place),
@@ -121,7 +122,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
         peak_memory=_peak(row_source, settings, resources, rows, columns),
         memory_limit=resources.memory,
         settings=settings.record(),
-        notes=(*matrix.notes, *matrix.read_notes, *index_notes, *([advice] if advice else [])),
+        notes=(*matrix.notes, *matrix.read_notes, *index_notes, *filter(None, advice)),
     )
 
 
@@ -171,13 +172,20 @@ def _scattered_step(name: str, row_source: RowSource, count: int) -> Step:
 
 def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
     """The reads of the costliest blocks, and whether all choices cost the same."""
-    edges = matrix.block_edges
+    edges = matrix.block_edges[: matrix.eligible_count + 1]
     cuts = matrix.columns.edges
     side = matrix.columns
     widths = np.diff(edges)
     chunks = np.zeros(1, np.int64)
     shared = False
-    if matrix.chunked:
+    if matrix.chunked and side.given_order is not None:
+        block = owners(edges, np.arange(edges[-1]))
+        pairs = np.unique(block * len(side.chunk_sizes) + side.chunk_of_each()[: edges[-1]])
+        block, chunk = np.divmod(pairs, len(side.chunk_sizes))
+        shared = len(np.unique(chunk)) < len(chunk)
+        widths = np.bincount(block, side.chunk_sizes[chunk])
+        chunks = np.bincount(block)
+    elif matrix.chunked:
         first = owners(cuts, edges[:-1])
         last = owners(cuts, edges[1:] - 1)
         per_span = len(side.chunk_sizes) // (len(cuts) - 1)
@@ -189,6 +197,23 @@ def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
     across = min(len(side.chunk_sizes), int(np.sort(chunks)[-count:].sum()))
     size = matrix.shape[0] * width * matrix.dtype.itemsize
     return Step("blocks", "matrix", across * len(matrix.rows.chunk_sizes), size), bool(alike)
+
+
+def _eligible_widths(matrix: Matrix) -> np.ndarray:
+    return np.diff(matrix.block_edges)[: matrix.eligible_count]
+
+
+def _scatter_advice(matrix: Matrix, blocks: Step, columns: int) -> str | None:
+    """What to say where groups of so many `columns` in all take far more reading than they hold."""
+    held = columns / matrix.shape[1]
+    share = blocks.decoded_bytes / matrix.nbytes
+    if matrix.block_names is None or matrix.columns.given_order is None or share <= 2 * held:
+        return None
+    return (
+        f"The groups are scattered over the chunks of {matrix.name}, so reading the chosen ones "
+        f"takes up to {share:.1%} of it, where they hold at most {held:.1%}. "
+        "bc.ingest(..., groups=) stores each group together."
+    )
 
 
 def _whole_pass(matrix: Matrix) -> tuple[int, int]:
@@ -250,8 +275,9 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
 
 def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
     """The peak bytes of one process, for k sampled rows and c columns in C."""
-    matrix = row_source.matrix
-    m, n = row_source.matrix.shape
+    passes_in_order = settings.core == "optimal" or settings.row_selection == "leverage"
+    matrix = row_source.matrix if passes_in_order else row_source.matrix.as_stored
+    m, n = matrix.shape
     double = 16 if matrix.dtype.kind == "c" else 8
     r = min(k, settings.pool)
     panel = k * int(np.diff(row_source.panel_edges(k)).max()) * matrix.entry_bytes

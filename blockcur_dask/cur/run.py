@@ -126,6 +126,8 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
         block_order=choice.order,
         block_scores=sample.engine.value("scoring blocks", answer.scores),
         block_edges=matrix.block_edges,
+        block_names=matrix.block_names,
+        block_costs=job.settings.costs,
         block_errors=errors,
         means=orientation.values(means) if means is not None and sample.masks.fill_axis else means,
         row_weights=candidate.rows.weights[:r],

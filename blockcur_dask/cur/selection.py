@@ -1,17 +1,18 @@
 """Step 2: choosing blocks from the sampled rows alone, by leverage, uniformly or greedily."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
-from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
-from blockcur_dask.cur.settings import Settings
+from blockcur_dask.cur.rows.row_spectrum import ROUGH_SCORE_WIDTH, RowSpectrum
+from blockcur_dask.cur.settings import Settings, mean_width
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, task
+from blockcur_dask.maths.arrays import adjoint
 from blockcur_dask.maths.regression.greedy import choose_blocks
 from blockcur_dask.maths.regression.pools import ColumnPool, GramPool
+from blockcur_dask.maths.regression.purpose import ROWS_FOR_A_TARGET, Purpose
 from blockcur_dask.maths.regression.ridge import MOST, fitted_share
 from blockcur_dask.maths.regression.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
@@ -56,7 +57,7 @@ def choose(
     usable = usable_blocks(sample, settings)
     kept = settings.blocks if kept is None else first_of_each(np.r_[settings.blocks, kept])
     if settings.selection == "greedy":
-        node = _greedy(spectrum, rows, scores, usable, count, kept, settings.seed, rng)
+        node = _greedy(spectrum, rows, scores, usable, count, kept, settings, rng)
         order = engine.run("choosing blocks", [node])[0]
         drawn = Draw.unweighted(order)
     else:
@@ -88,17 +89,19 @@ def ranking_scores(spectrum: RowSpectrum, rows: Rows, settings: Settings) -> Nod
     """
     if rows.r == len(rows.numbers) or settings.selection != "greedy":
         return spectrum.block_scores()
-    used = _greedy_rows(spectrum, rows, settings.seed)
+    used = _greedy_rows(spectrum, rows, settings)
     return spectrum.of_rows(used).block_scores(stream(settings.seed, "scores"))
 
 
-def _greedy_rows(spectrum: RowSpectrum, rows: Rows, seed: int) -> np.ndarray:
+def _greedy_rows(spectrum: RowSpectrum, rows: Rows, settings: Settings) -> np.ndarray:
     """The positions of the fitted rows that the greedy choice looks at."""
     count = GREEDY_ROWS
-    # A wide block costs the cube of the rows to try, and a sample of a sample is as good a guide.
-    if spectrum.has_wide_blocks and fitted_share(rows.unsampled_per_row) < MOST:
+    if settings.purpose.target is not None:
+        count = ROWS_FOR_A_TARGET
+    elif spectrum.has_wide_blocks and fitted_share(rows.unsampled_per_row) < MOST:
+        # A wide block costs the cube of the rows to try, and a smaller sample guides as well.
         count = min(count, max(count // 2, rows.r))
-    return np.sort(stream(seed, "greedy rows").permutation(len(rows.numbers))[:count])
+    return np.sort(stream(settings.seed, "greedy rows").permutation(len(rows.numbers))[:count])
 
 
 def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
@@ -109,7 +112,9 @@ def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:
     if masks.columns is not None:
         usable = np.logical_or.reduceat(~masks.columns, matrix.block_edges[:-1])
     if len(empty := settings.blocks[~usable[settings.blocks]]):
-        raise InputError(f"blocks names block {empty[0]}, which is all NaN. Leave it out.")
+        raise InputError(
+            f"blocks names {sample.matrix.block_text(empty[0])}, which is all NaN. Leave it out."
+        )
     usable[settings.exclude_blocks] = False
     if not usable.any():
         raise InputError("exclude_blocks leaves only blocks that are all NaN. Exclude fewer.")
@@ -123,36 +128,82 @@ def _greedy(
     usable: np.ndarray,
     count: int,
     kept: np.ndarray,
-    seed: int,
+    settings: Settings,
     rng: np.random.Generator,
 ) -> Node:
     """The task that gives the numbers of `count` blocks, in the order of the greedy choice."""
-    if count >= usable.sum():
+    purpose = settings.purpose
+    if purpose.costs is not None:
+        usable = _within_reach(usable, kept, purpose)
+        count = min(count, int(usable.sum()))
+    affords_all = purpose.costs is None or purpose.affords(purpose.costs[usable].sum())
+    if count >= usable.sum() and affords_all:
         return task("choose-blocks", _all_by_score, scores, usable, kept)
     if count <= len(kept):
         return constant(kept)
     sample = spectrum.sample
     p = len(rows.numbers)
-    used = _greedy_rows(spectrum, rows, seed)
+    used = _greedy_rows(spectrum, rows, settings)
+    purpose = purpose.of_rows(rows.numbers[used])
     spectrum = spectrum.of_rows(used)
     widths = spectrum.pool_widths()
     crowded = len(used) * widths.sum() > SIZES.pool_entries
     blocks = constant(np.flatnonzero(usable))
     if crowded:
         arguments = (usable, widths, len(used), count, kept, rng.spawn(1)[0])
-        blocks = task("pool-blocks", _competing, scores, *arguments)
+        promise = _promise(spectrum, scores, purpose, rng)
+        blocks = task("pool-blocks", _competing, promise, *arguments)
     pool = spectrum.pool(blocks if crowded or not usable.all() else None, crowded)
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
     # and what matters is how they serve new rows. So each row then counts as an example of one.
-    enough_columns = count * sample.matrix.shape[1] / len(usable) >= len(used)
+    enough_columns = count * mean_width(sample.matrix) >= len(used)
     for_new_rows = fitted_share(rows.unsampled_per_row) > 0.8 and (
         enough_columns or 4 * rows.r > 3 * p
     )
+    for_new_rows = for_new_rows or purpose.target is not None
     unsampled_per_row = np.maximum(rows.unsampled_per_row[used], float(for_new_rows))
     row_constraints = constraints_among(spectrum.targets, sample.centred) if for_new_rows else None
     examples = (spectrum.targets, unsampled_per_row)
-    rest = (count, kept, rng, row_constraints)
+    rest = (count, kept, rng, row_constraints, purpose)
     return task("choose-blocks", _chosen_among, blocks, pool, *examples, scores, *rest)
+
+
+def _within_reach(usable: np.ndarray, kept: np.ndarray, purpose: Purpose) -> np.ndarray:
+    """Those of the `usable` blocks that are `kept`, or could be afforded beside them."""
+    within = np.zeros_like(usable)
+    within[kept] = True
+    within[purpose.affordable(kept, np.flatnonzero(usable))] = True
+    if not within.any():
+        raise InputError(
+            f"max_cost is {purpose.max_cost:g}, which buys only blocks that are all NaN. Raise it."
+        )
+    return within
+
+
+def _promise(
+    spectrum: RowSpectrum,
+    scores: Node,
+    purpose: Purpose,
+    rng: np.random.Generator,
+) -> Node:
+    """What decides which blocks compete: their scores, their likeness to a target, their costs."""
+    if purpose.target is not None:
+        centred = purpose.target - purpose.target.mean(axis=0)
+        probes = rng.standard_normal((ROUGH_SCORE_WIDTH, len(centred)))
+        along = spectrum.block_energies(adjoint(centred))
+        overall = spectrum.block_energies(probes - probes.mean(axis=1, keepdims=True))
+        scores = task("block-scores", _with_likeness, scores, along, overall, purpose.mixing)
+    costs = purpose.relative_costs
+    return scores if costs is None else task("block-scores", np.divide, scores, costs)
+
+
+def _with_likeness(
+    scores: np.ndarray, along: np.ndarray, overall: np.ndarray, mixing: float
+) -> np.ndarray:
+    """Each block's better claim: its score, or the share of it that lies along the target."""
+    likeness = along / np.where(overall > 0, overall, np.inf)
+    for_target = (1 - mixing) * likeness / (likeness.max() or 1.0)
+    return np.maximum(mixing * scores / (scores.max() or 1.0), for_target)
 
 
 def _all_by_score(scores: np.ndarray, usable: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -168,12 +219,14 @@ def _chosen_among(
     scores: np.ndarray,
     count: int,
     kept: np.ndarray,
-    *rest: Any,
+    rng: np.random.Generator,
+    row_constraints: np.ndarray | None,
+    purpose: Purpose,
 ) -> np.ndarray:
     """`choose_blocks`, in the matrix's block numbers, for a pool of these sorted `blocks`."""
     start = np.searchsorted(blocks, kept)
-    chosen = choose_blocks(pool, targets, unsampled_per_row, scores[blocks], count, start, *rest)
-    return blocks[chosen]
+    rest = (count, start, rng, row_constraints, purpose.of_blocks(blocks))
+    return blocks[choose_blocks(pool, targets, unsampled_per_row, scores[blocks], *rest)]
 
 
 def _competing(

@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from blockcur_dask.cur.named_blocks import checked_blocks, checked_costs, distinct_numbers
 from blockcur_dask.cur.options import RunOptions, Value
+from blockcur_dask.cur.target import checked_target
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.passes.weights import checked_preprocessing
+from blockcur_dask.maths.regression.purpose import Purpose
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.validation import checked_seed, flag, fraction, one_of, whole_number
+from blockcur_dask.readers.source_array import Annotations
+from blockcur_dask.validation import amount, checked_seed, flag, fraction, one_of, whole_number
 
 DEFAULT_RANK = 10
+DEFAULT_MIXING = 0.5
 MOST_ROWS_FOR_TOL = 2048
 MOST_TRIALS = 1000
 MOST_DRAWS = 1_000_000
@@ -27,8 +32,10 @@ _CHECKS: dict[Value, Callable[[str, Any], Any]] = {
     Value.FRACTION: fraction,
     Value.SHARE: partial(fraction, allow_one=True),
     Value.FLAG: flag,
-    Value.POSITIONS: lambda name, value: value,  # These are checked against the matrix.
+    Value.AMOUNT: amount,
+    Value.WEIGHT: partial(amount, most=1),
 }
+"""The other kinds are checked against the matrix."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +44,16 @@ class Settings(RunOptions):
 
     With `tol`, `n_rows` and `n_blocks` are the most that the budget allows. `blocks`,
     `exclude_blocks` and any `rows` are sorted numbers. `row_pool` is None until `prepare` gives
-    its default.
+    its default. `costs` has an entry for every block, and `target` is a `Target`.
     """
 
     preprocessing: Preprocessing
+
+    @property
+    def purpose(self) -> Purpose:
+        max_cost = math.inf if self.max_cost is None else self.max_cost
+        target = None if self.mixing == 1 else self.target
+        return Purpose(self.costs, max_cost, target, self.mixing)
 
     @property
     def pool(self) -> int:
@@ -62,6 +75,8 @@ class Settings(RunOptions):
         record = {field.name: getattr(self, field.name) for field in fields(self)}
         record["row_selection"] = "given" if record.pop("rows") is not None else self.row_selection
         record.update(blocks=self.blocks.tolist(), exclude_blocks=self.exclude_blocks.tolist())
+        record["costs"] = None if self.costs is None else "given"
+        record["target"] = None if self.target is None else self.target.name
         del record["preprocessing"]
         return record | self.preprocessing.record()
 
@@ -71,7 +86,9 @@ def checked_rank(matrix: Matrix, rank: Any) -> int:
     return whole_number("rank", rank, min(m, n), "rows" if m <= n else "columns")
 
 
-def resolve_settings(matrix: Matrix, arguments: Mapping[str, Any]) -> Settings:
+def resolve_settings(
+    matrix: Matrix, arguments: Mapping[str, Any], annotations: Annotations | None = None
+) -> Settings:
     """The arguments of `decompose`, checked, with the sizes that were left out filled in."""
     options = {each.name: _checked(each, arguments[each.name]) for each in fields(RunOptions)}
     steps = (arguments["center"], arguments["scale"], arguments["weights"])
@@ -80,8 +97,9 @@ def resolve_settings(matrix: Matrix, arguments: Mapping[str, Any]) -> Settings:
     if settings.rank is not None:
         checked_rank(matrix, settings.rank)
     settings = _with_row_selection(matrix, settings)
-    wanted, barred = _checked_blocks(settings.blocks, settings.exclude_blocks, matrix.block_count)
+    wanted, barred = checked_blocks(settings.blocks, settings.exclude_blocks, matrix)
     settings = replace(settings, blocks=wanted, exclude_blocks=barred)
+    settings = _with_purpose(matrix, settings, annotations)
     if settings.tol is not None:
         settings = _with_budget(matrix, settings)
     if settings.rows is not None:
@@ -99,7 +117,7 @@ def _checked(declared: Field[Any], value: Any) -> Any:
         return None
     if isinstance(kind, tuple):
         return one_of(declared.name, value, kind)
-    return _CHECKS[kind](declared.name, value)
+    return _CHECKS[kind](declared.name, value) if kind in _CHECKS else value
 
 
 def _with_row_selection(matrix: Matrix, settings: Settings) -> Settings:
@@ -112,6 +130,44 @@ def _with_row_selection(matrix: Matrix, settings: Settings) -> Settings:
         _at_most_all_rows("row_pool", settings.row_pool, matrix)
     _check_pool(settings)
     return settings
+
+
+def _with_purpose(matrix: Matrix, settings: Settings, annotations: Annotations | None) -> Settings:
+    if settings.max_cost is not None and settings.costs is None:
+        raise InputError("max_cost limits what the blocks cost. Pass costs= as well.")
+    if settings.target is None and settings.mixing != DEFAULT_MIXING:
+        raise InputError("mixing weighs the matrix against a target. Pass target= as well.")
+    for name in ("costs", "target"):
+        if getattr(settings, name) is not None and settings.selection != "greedy":
+            raise InputError(
+                f"selection={settings.selection!r} draws blocks without regard to {name}. "
+                "Leave one out."
+            )
+    if settings.costs is not None:
+        costs = checked_costs(settings.costs, matrix, settings.exclude_blocks)
+        settings = replace(settings, costs=costs)
+    if settings.target is not None:
+        settings = replace(settings, target=checked_target(settings.target, matrix, annotations))
+    return settings
+
+
+def _most_affordable(settings: Settings) -> int:
+    """How many blocks `max_cost` buys: those that must be in C, and then the cheapest."""
+    purpose = settings.purpose
+    spent = settings.costs[settings.blocks].sum()
+    if not purpose.affords(spent):
+        raise InputError(
+            f"max_cost is {settings.max_cost:g}, but those named in blocks cost {spent:g}. Raise "
+            "it, or give those that are paid for a cost of 0."
+        )
+    others = np.sort(np.delete(settings.costs, np.r_[settings.blocks, settings.exclude_blocks]))
+    count = len(settings.blocks) + int(purpose.affords(spent + np.cumsum(others)).sum())
+    if not count:
+        raise InputError(
+            f"max_cost is {settings.max_cost:g}, but the cheapest block costs {others[0]:g}, so "
+            "nothing is affordable. Raise it."
+        )
+    return count
 
 
 def _with_budget(matrix: Matrix, settings: Settings) -> Settings:
@@ -131,7 +187,7 @@ def _with_budget(matrix: Matrix, settings: Settings) -> Settings:
                 "Leave one out; budget= limits what tol may read."
             )
     most_rows = min(MOST_ROWS_FOR_TOL, math.ceil(settings.budget * matrix.shape[0]))
-    most_blocks = math.ceil(settings.budget * matrix.block_count)
+    most_blocks = math.ceil(settings.budget * matrix.eligible_count)
     n_blocks = _within_named_blocks(most_blocks, matrix, settings)
     return replace(settings, n_rows=settings.row_pool or most_rows, n_blocks=n_blocks)
 
@@ -150,7 +206,9 @@ def _row_count(matrix: Matrix, settings: Settings) -> int:
 def _block_count(matrix: Matrix, settings: Settings, n_rows: int) -> int:
     n_blocks = settings.n_blocks
     named = len(settings.blocks)
-    if n_blocks is None and named and settings.rank is None:
+    if n_blocks is None and settings.max_cost is not None:
+        n_blocks = _most_affordable(settings)
+    elif n_blocks is None and named and settings.rank is None:
         n_blocks = named
     elif n_blocks is None:
         rank = settings.rank or (DEFAULT_RANK if settings.n_rows is None else None)
@@ -163,7 +221,7 @@ def _block_count(matrix: Matrix, settings: Settings, n_rows: int) -> int:
         whole_number("n_blocks", n_blocks, matrix.block_count - excluded, what)
     if n_blocks < named:
         raise InputError(f"n_blocks is {n_blocks}, but blocks names {named}. Raise it.")
-    return n_blocks
+    return n_blocks if settings.max_cost is None else min(n_blocks, _most_affordable(settings))
 
 
 def _within_named_blocks(count: int, matrix: Matrix, settings: Settings) -> int:
@@ -191,46 +249,14 @@ def _check_pool(settings: Settings) -> None:
         raise InputError("Greedy rows are not drawn, so they cannot repeat. Leave out replace.")
 
 
-def _checked_blocks(blocks: Any, excluded: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    wanted = _block_numbers("blocks", blocks, count)
-    barred = _block_numbers("exclude_blocks", excluded, count)
-    if len(both := np.intersect1d(wanted, barred)):
-        raise InputError(
-            f"Block {both[0]} is in both blocks and exclude_blocks. Leave it out of one."
-        )
-    if len(barred) == count:
-        raise InputError("exclude_blocks names every block. Leave at least one to choose.")
-    return wanted, barred
-
-
-def _block_numbers(name: str, given: Any, count: int) -> np.ndarray:
-    given = sorted(given) if isinstance(given, set | frozenset) else given
-    if given is None or np.size(given) == 0:
-        return np.zeros(0, np.int64)
-    numbers = _numbers(name, given, count, "block")
-    if np.asarray(given).dtype.kind in "iu" and np.size(given) == count > 2 and numbers.max() <= 1:
-        raise InputError(
-            f"{count} zeros and ones could be a mask or block numbers. For a mask, pass "
-            "True and False."
-        )
-    return numbers
-
-
-def _numbers(name: str, given: Any, count: int, what: str) -> np.ndarray:
-    """Distinct sorted numbers of rows or blocks, from a sequence of them or from a mask."""
-    given = np.asarray(given)
-    if given.dtype.kind == "b" and given.shape == (count,):
-        given = np.flatnonzero(given)
-    if given.ndim != 1 or given.dtype.kind not in "iu":
-        raise InputError(f"{name} must be a sequence of {what} numbers, or {count} booleans.")
-    if len(wrong := given[(given < 0) | (given >= count)]):
-        raise InputError(f"{name} holds {wrong[0]}, but {what} numbers run from 0 to {count - 1}.")
-    return np.unique(given).astype(np.int64)
-
-
 def rows_for(rank: int) -> int:
     """Noise in r sampled rows adds about rank / (r - rank) to the squared error."""
     return 2 * rank + 20
+
+
+def mean_width(matrix: Matrix) -> float:
+    """That of the blocks that could be chosen."""
+    return int(matrix.block_edges[matrix.eligible_count]) / matrix.eligible_count
 
 
 def blocks_for(matrix: Matrix, n_rows: int, rank: int | None = None) -> int:
@@ -238,15 +264,16 @@ def blocks_for(matrix: Matrix, n_rows: int, rank: int | None = None) -> int:
 
     A narrow matrix keeps at most half its blocks, unless the rank needs more.
     """
-    count = matrix.block_count
-    enough = math.ceil(3 * n_rows * count / matrix.shape[1])
-    needed = math.ceil((2 * rank if rank else n_rows) * count / matrix.shape[1])
+    count = matrix.eligible_count
+    n = int(matrix.block_edges[count])
+    enough = math.ceil(3 * n_rows * count / n)
+    needed = math.ceil((2 * rank if rank else n_rows) * count / n)
     return min(count, max(enough, min(3, count // 2)), max(needed, count // 2))
 
 
 def _checked_rows(settings: Settings, m: int) -> np.ndarray:
     rows = settings.rows
-    if np.size(rows) == 0 or not len(distinct := _numbers("rows", rows, m, "row")):
+    if np.size(rows) == 0 or not len(distinct := distinct_numbers("rows", rows, m, "row")):
         raise InputError("rows must be a sequence of at least one row number, or a mask of rows.")
     if settings.row_selection != "uniform" or settings.n_rows not in (None, len(distinct)):
         raise InputError("rows= names the rows outright. Leave out n_rows and row_selection.")

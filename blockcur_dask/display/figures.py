@@ -1,5 +1,6 @@
 """The figures of a whole result, each drawn on Axes that it is given."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,15 @@ from matplotlib.patches import Patch
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display import coverage, marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
-from blockcur_dask.display.scales import Scale, grid_of, scale_of
-from blockcur_dask.display.text import basis_text, counted, share_text
+from blockcur_dask.display.scales import MapGrid, Scale, grids_of, literal, scale_of
+from blockcur_dask.display.text import basis_text, block_label, counted, share_text
 from blockcur_dask.maths.arrays import inexact
 from blockcur_dask.maths.estimation.estimate import Estimate
 
 Curve = tuple[np.ndarray, list[Estimate]]
 """Numbers of blocks, and the error had the run stopped at each."""
 MOST_NUMBERED = 20
+MOST_NAMED = 8
 
 
 def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | None) -> None:
@@ -27,21 +29,25 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | N
         _footnote(ax, result)
     values = result.block_scores
     order = result.block_order
-    edges = result.block_edges
     handles = _by_block(ax, result, values, masked, "block leverage score", "Blues")
     first = order[:MOST_NUMBERED]
-    if (grid := grid_of(result.labels, result.axis)) is None:
-        middles = _blocked_scale(result).middles(edges[first], edges[first + 1])
+    names = []
+    if result.block_names is not None:
+        names = [literal(block_label(result, block), 16) for block in first[:MOST_NAMED]]
+    if (grid := _map_of_blocks(result)) is None:
+        scale, edges = _bars_scale(result)
+        middles = scale.middles(edges[first], edges[first + 1])
+        names = [] if scale.size <= marks.MOST_NAMED_TICKS else names
         ax.set_ylim(top=1.15 * ax.get_ylim()[1])
-        marks.numbers(ax, np.column_stack([middles, values[first]]), above=True)
+        marks.numbers(ax, np.column_stack([middles, values[first]]), True, names)
     else:
-        block_of = grid.field(result.orientation.block_of(edges))
-        marks.numbers(ax, np.array([grid.middle(block_of == b) for b in first]), above=False)
+        block_of = grid.field(result.orientation.block_of(result.block_edges))
+        marks.numbers(ax, np.array([grid.middle(block_of == b) for b in first]), False, names)
     greedy = result.report.settings["selection"] == "greedy"
     how = "chosen in turn, each for what it adds" if greedy else "drawn, numbered by their chance"
     if set(result.report.settings.get("blocks") or ()) >= set(order.tolist()):
         how = "given"
-    marks.caption(ax, f"{len(order):,} of {counted(len(values), 'block')} {how}", handles)
+    marks.caption(ax, f"{len(order):,} of {counted(result.eligible_count, 'block')} {how}", handles)
 
 
 def _gains(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estimate]) -> None:
@@ -96,15 +102,36 @@ def _by_block(
     ax: Axes, result: Decomposition, values: np.ndarray, masked: np.ndarray, name: str, cmap: str
 ) -> list[Any]:
     """One value for each block, as a map or as bars, with the chosen blocks marked."""
-    edges = result.block_edges
-    if (grid := grid_of(result.labels, result.axis)) is None:
+    if (grid := _map_of_blocks(result)) is None:
         ax.set_ylabel(name)
-        return marks.bars(ax, _blocked_scale(result), edges, values, result.blocks)
-    block_of = result.orientation.block_of(edges)
+        scale, edges = _bars_scale(result)
+        handles = marks.bars(ax, scale, edges, values, result.blocks)
+        if result.block_names is not None:
+            marks.name_every_tick(ax, scale)
+        return handles
+    block_of = result.orientation.block_of(result.block_edges)
     field = grid.field(np.where(masked, np.nan, values[block_of]))
     marks.colours(ax, grid, field, name, peaks=True, cmap=cmap, vmin=0, vmax=values.max() or 1)
     outline = marks.outlines(ax, grid, block_of, result.blocks)
     return [outline, *[Patch(facecolor=SKIPPED, label="masked")] * bool(masked.any())]
+
+
+def _map_of_blocks(result: Decomposition) -> MapGrid | None:
+    """The map on which the blocks lie. Several variables have one if they share their blocks."""
+    grids = grids_of(result.labels, result.axis)
+    if len(grids) > 1:
+        block_of = result.orientation.block_of(result.block_edges)
+        if any((grid.field(block_of) != grids[0].field(block_of)).any() for grid in grids):
+            return None
+    return grids[0] if grids else None
+
+
+def _bars_scale(result: Decomposition) -> tuple[Scale, np.ndarray]:
+    """The scale under the blocks' bars, and their edges on it. Groups all get one width."""
+    if result.block_names is None:
+        return _blocked_scale(result), result.block_edges
+    count = len(result.block_names)
+    return Scale("group", count, name=partial(block_label, result)), np.arange(count + 1)
 
 
 def _blocked_scale(result: Decomposition) -> Scale:
@@ -113,7 +140,8 @@ def _blocked_scale(result: Decomposition) -> Scale:
     size = result.shape[result.axis]
     if result.orientation.order is None:
         return scale_of(result.labels, axis, size)
-    return Scale(f"{'columns' if axis else 'rows'}, region by region", size)
+    how = "region by region" if result.block_names is None else "group by group"
+    return Scale(f"{'columns' if axis else 'rows'}, {how}", size)
 
 
 def chunks(ax: Axes, result: Decomposition) -> None:
@@ -155,22 +183,27 @@ def _fit_heights(ax: Axes, values: np.ndarray) -> None:
         ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
 
 
-def error(ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estimate]) -> None:
+def error(
+    ax: Axes, result: Decomposition, counts: np.ndarray, found: list[Estimate], by_cost: bool
+) -> None:
+    spent = counts
+    if by_cost and result.block_costs is not None:
+        spent = np.cumsum(result.block_costs[result.block_order])[counts - 1]
     value, low, high = np.array([(each.value, each.low, each.high) for each in found]).T
     label = "cross-validated" if result.holds_every_row else "estimate"
     curve = slice(None)
     if step := _last_step(result):
         label = f"without {step}"
         curve = slice(-1)
-    handles: list[Any] = ax.plot(counts[curve], value[curve], ".-", color=SAMPLED, label=label)
+    handles: list[Any] = ax.plot(spent[curve], value[curve], ".-", color=SAMPLED, label=label)
     if result.estimate.basis != "exact" and (high > low).any():
         band: dict[str, Any] = {"color": SAMPLED, "alpha": 0.3, "lw": 0, "label": "90% interval"}
-        handles.append(ax.fill_between(counts[curve], low[curve], high[curve], **band))
-        ax.vlines(counts[-1], low[-1], high[-1], color=CHOSEN)
-    handles += ax.plot(counts[-1], value[-1], "o", color=CHOSEN, label="this result")
+        handles.append(ax.fill_between(spent[curve], low[curve], high[curve], **band))
+        ax.vlines(spent[-1], low[-1], high[-1], color=CHOSEN)
+    handles += ax.plot(spent[-1], value[-1], "o", color=CHOSEN, label="this result")
     _fit_heights(ax, value)
-    ax.set(xlabel="blocks read", ylabel="relative error")
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="cost" if by_cost else "blocks read", ylabel="relative error")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=not by_cost, min_n_ticks=1))
     title = "Error on new rows" if result.holds_every_row else "Estimated error"
     marks.caption(ax, f"{title} {value[-1]:.3g}", handles)
     _footnote(ax, result)

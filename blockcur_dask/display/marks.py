@@ -17,6 +17,7 @@ MOST_BINS = 1000
 MOST_CELLS = 400
 """Along one side of a map."""
 MOST_DOTS = 60
+MOST_NAMED_TICKS = 30
 
 
 def bin_edges(size: int, most: int) -> np.ndarray:
@@ -65,6 +66,17 @@ def bars(
     return [*dots, everything]
 
 
+def name_every_tick(ax: Axes, scale: Scale) -> None:
+    """A tick for each position along the x axis, if they have names and are few."""
+    if scale.name is None or scale.size > MOST_NAMED_TICKS:
+        return
+    ax.xaxis.set_major_locator(ticker.FixedLocator(range(scale.size)))
+    if sum(len(scale.name(i)) + 1 for i in range(scale.size)) > 50:
+        ax.tick_params("x", labelrotation=45, labelsize="small")
+        for label in ax.get_xticklabels():
+            label.set(horizontalalignment="right", rotation_mode="anchor")
+
+
 def palette(fields: Sequence[np.ndarray], signed: bool) -> dict[str, Any]:
     """One colour scale for these fields. It diverges from 0 if `signed`, or if both signs count."""
     values = np.concatenate([each[np.isfinite(each)] for each in fields])
@@ -107,8 +119,7 @@ def colours(
     bar = ax.figure.colorbar(mesh, ax=ax, label=literal(label), **place)
     bar.locator = ticker.MaxNLocator(5 if below else 7, steps=[1, 2, 5, 10])
     ax.set_facecolor(SKIPPED)
-    grid.x.dress(ax.xaxis)
-    grid.y.dress(ax.yaxis)
+    grid.dress(ax)
     return mesh
 
 
@@ -165,8 +176,11 @@ def curve(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Line2D:
     return line
 
 
-def numbers(ax: Axes, points: np.ndarray, above: bool) -> None:
-    """Badges 1, 2, ... on these (k, 2) points, or `above` them. One that would collide moves up."""
+def numbers(ax: Axes, points: np.ndarray, above: bool, names: Sequence[str] = ()) -> None:
+    """Badges 1, 2, ... on these (k, 2) points, or `above` them. One that would collide moves up.
+
+    The first few badges also show the `names`.
+    """
     spans = np.array([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])
     places = points / spans
     taken = list[np.ndarray]()
@@ -177,7 +191,8 @@ def numbers(ax: Axes, points: np.ndarray, above: bool) -> None:
             lift += 1
         taken.append(place + np.array([0, 0.055 * lift]))
         style: dict[str, Any] = {"ha": "center", "va": "center", "color": "black", "bbox": badge}
-        ax.annotate(str(number), point, (0, 11 * lift), textcoords="offset points", size=8, **style)
+        words = " ".join([str(number), *names[number - 1 : number]])
+        ax.annotate(words, point, (0, 11 * lift), textcoords="offset points", size=8, **style)
 
 
 def side_panel(ax: Axes, share: float) -> Axes:
@@ -189,6 +204,20 @@ def side_panel(ax: Axes, share: float) -> Axes:
     parts = room.subgridspec(1, 2, width_ratios=[1 - share, share])
     ax.set_subplotspec(parts[0])
     return ax.figure.add_subplot(parts[1])
+
+
+def stacked(ax: Axes, count: int) -> list[Axes]:
+    """`ax` and new Axes below it, so many in all, which share the room that it had."""
+    if count == 1:
+        return [ax]
+    if (room := ax.get_subplotspec()) is None:
+        boxes = ax.get_position().splity(*np.arange(1, count) / count)[::-1]
+        boxes = [box.shrunk(1, 0.7) for box in boxes]
+        ax.set_position(boxes[0])
+        return [ax, *(ax.figure.add_axes(box.bounds) for box in boxes[1:])]
+    parts = room.subgridspec(count, 1)
+    ax.set_subplotspec(parts[0])
+    return [ax, *(ax.figure.add_subplot(parts[i]) for i in range(1, count))]
 
 
 def extremes(values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from blockcur_dask.display import marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
 from blockcur_dask.display.pca_card import percent
 from blockcur_dask.display.pca_colours import dots
-from blockcur_dask.display.scales import MapGrid, grid_of, literal, scale_of, with_units
+from blockcur_dask.display.scales import MapGrid, Scale, grids_of, literal, scale_of, with_units
 
 _MOST_DOTS = 50_000
 _MOST_NAMED = 30
@@ -43,8 +43,8 @@ def variance(ax: Axes, model: Model) -> None:
     marks.caption(ax, f"{count} {about}{percent(ratios.sum())} of the {_whole(model)}", handles)
 
 
-def component(ax: Axes, model: Model, i: int) -> None:
-    _side(ax, model, 1, model.loadings.components[i], "loading", _title(model, i))
+def component(ax: Axes, model: Model, i: int) -> list[Axes]:
+    return _side(ax, model, 1, model.loadings.components[i], "loading", _title(model, i))
 
 
 def scores_along_rows(ax: Axes, model: Model, i: int, values: pd.Series | None) -> None:
@@ -129,32 +129,37 @@ def _score_name(model: Model) -> str:
     return with_units("score", model.labels.attrs if model.labels and keeps_units else {})
 
 
-def _side(ax: Axes, model: Model, axis: int, values: np.ndarray, name: str, title: str) -> None:
-    """A value for each column or each row: a map if they form a grid, else bars or a line."""
+def _side(
+    ax: Axes, model: Model, axis: int, values: np.ndarray, name: str, title: str
+) -> list[Axes]:
+    """A value for each column or each row: maps if they form a grid, else bars or a line."""
     values = values.real
     name = name + _part(model)
-    handles = []
-    if (grid := grid_of(model.labels, axis)) is not None:
-        _map(ax, grid, grid.field(values), name)
-        handles = [Patch(facecolor=SKIPPED, label="masked")] * bool(np.isnan(values).any())
+    if not (grids := grids_of(model.labels, axis)):
+        _line(ax, scale_of(model.labels, axis, len(values)), values, name)
+        marks.caption(ax, title, [])
+        return [ax]
+    axes = marks.stacked(ax, len(grids))
+    for each, grid in zip(axes, grids, strict=True):
+        field = grid.field(values)
+        _map(each, grid, field, name)
+        handles = [Patch(facecolor=SKIPPED, label="masked")] * bool(np.isnan(field).any())
+        marks.caption(each, ": ".join(filter(None, [title, grid.variable])), handles)
+    return axes
+
+
+def _line(ax: Axes, scale: Scale, values: np.ndarray, name: str) -> None:
+    """Bars if there are few values and they have names, and else a line."""
+    ax.axhline(0, color=SKIPPED, linewidth=0.8)
+    at = marks.extremes(values)
+    if scale.name is not None and len(values) <= 2 * _MOST_NAMED:
+        ax.bar(at, values, color=SAMPLED)
     else:
-        scale = scale_of(model.labels, axis, len(values))
-        ax.axhline(0, color=SKIPPED, linewidth=0.8)
-        at = marks.extremes(values)
-        if scale.name is not None and len(values) <= 2 * _MOST_NAMED:
-            ax.bar(at, values, color=SAMPLED)
-        else:
-            ax.plot(scale.centres(at), values[at], color=SAMPLED, linewidth=1)
-        ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
-        ax.set_ylabel(literal(name))
-        scale.dress(ax.xaxis)
-        if scale.name is not None and len(values) <= _MOST_NAMED:
-            ax.xaxis.set_major_locator(ticker.FixedLocator(at.tolist()))
-            if sum(len(scale.name(i)) + 1 for i in range(len(values))) > 50:
-                ax.tick_params("x", labelrotation=45, labelsize="small")
-                for label in ax.get_xticklabels():
-                    label.set(horizontalalignment="right", rotation_mode="anchor")
-    marks.caption(ax, title, handles)
+        ax.plot(scale.centres(at), values[at], color=SAMPLED, linewidth=1)
+    ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
+    ax.set_ylabel(literal(name))
+    scale.dress(ax.xaxis)
+    marks.name_every_tick(ax, scale)
 
 
 def _map(ax: Axes, grid: MapGrid, field: np.ndarray, name: str) -> None:
@@ -170,5 +175,4 @@ def _map(ax: Axes, grid: MapGrid, field: np.ndarray, name: str) -> None:
     mesh = ax.pcolormesh(grid.x.borders(across), grid.y.borders(down), field, **style)
     ax.figure.colorbar(mesh, ax=ax, label=literal(name), pad=0.02)
     ax.set_facecolor(SKIPPED)
-    grid.x.dress(ax.xaxis)
-    grid.y.dress(ax.yaxis)
+    grid.dress(ax)

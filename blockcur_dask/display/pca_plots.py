@@ -3,10 +3,11 @@
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from blockcur_dask.components.labelling import labels_or_numbers
 from blockcur_dask.components.model import Model
-from blockcur_dask.components.row_values import row_values
-from blockcur_dask.display.plots import axes_or_new
+from blockcur_dask.display.plots import axes_or_new, returned, size_for_maps
 from blockcur_dask.errors import InputError, require
+from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.validation import whole_number
 
 if TYPE_CHECKING:
@@ -34,12 +35,17 @@ class PCAPlots:
         _figures().variance(ax := axes_or_new(ax), self._model)
         return ax
 
-    def component(self, number: int = 1, *, ax: "Axes | None" = None) -> "Axes":
-        """One component: a map on a diverging scale for gridded data, and otherwise a line."""
+    def component(self, number: int = 1, *, ax: "Axes | None" = None) -> Any:
+        """One component: a map on a diverging scale for gridded data, and otherwise a line.
+
+        Several variables get a map each, one below another. With `variable=[...]`, an array of
+        their Axes is returned.
+        """
         figures = _figures()
         i = self._position(number)
-        figures.component(ax := axes_or_new(ax), self._model, i)
-        return ax
+        labels = self._model.labels
+        axes = figures.component(axes_or_new(ax, size_for_maps(labels)), self._model, i)
+        return returned(axes, labels)
 
     def scores(
         self,
@@ -57,7 +63,11 @@ class PCAPlots:
         """
         figures = _figures()
         i = self._position(number)
-        values = None if color is None else row_values(self._model, color, "color")
+        values = None
+        if color is not None:
+            labels = labels_or_numbers(self._model)
+            color = looked_up(color, labels, 0, "color", self._model.annotations)
+            values = side_values(color, labels, 0, "color")
         if against is None:
             figures.scores_along_rows(ax := axes_or_new(ax), self._model, i, values)
         else:

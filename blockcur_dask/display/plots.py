@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from blockcur_dask.execution.graph import read, values
 from blockcur_dask.maths.arrays import dense, wide
 from blockcur_dask.maths.estimation.estimate import Estimate
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.labels import VARIABLE, Labels
 from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.validation import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,14 +84,22 @@ class Plots:
         _figures().spectrum(ax := axes_or_new(ax), self._result)
         return ax
 
-    def error(self, *, ax: "Axes | None" = None) -> "Axes":
+    def error(
+        self, *, against: Literal["blocks", "cost"] | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """The estimated error had the run stopped at fewer blocks. It does not read A.
 
-        Where R holds every row, it is the error of completing new rows.
+        Where R holds every row, it is the error of completing new rows. It is drawn `against` the
+        number of blocks, or their cost; by default their cost, if the run had `costs`.
         """
         figures = _figures()
+        has_costs = self._result.block_costs is not None
+        against = against or ("cost" if has_costs else "blocks")
+        by_cost = one_of("against", against, ("blocks", "cost")) == "cost"
+        if by_cost and not has_costs:
+            raise InputError("This result has no costs. Pass costs= to decompose.")
         curve = self._error_curve()
-        figures.error(ax := axes_or_new(ax), self._result, *curve)
+        figures.error(ax := axes_or_new(ax), self._result, *curve, by_cost)
         return ax
 
     def row(
@@ -97,22 +108,23 @@ class Plots:
         A: Any = None,
         *,
         ax: "Axes | None" = None,
-        variable: str | None = None,
+        variable: Variable = None,
         storage_options: Options = None,
         read_options: Options = None,
-    ) -> "Axes":
+    ) -> Any:
         """A row with its reconstruction drawn over it; as anomalies, for a centred result.
 
         `i` is the row's number, a label such as "1998-01", or a mapping such as {"year": 1998}.
         With `A`, the row is read from it. Without, a row of R is shown whole; of any other row, a
-        map shows the reconstruction, and a line adds the columns that C holds.
+        map shows the reconstruction, and a line adds the columns that C holds. With
+        `variable=[...]` each variable gets a map, and an array of their Axes is returned.
         """
         figures = _row_figures()
         result = self._result
         i = row_number(result.labels, result.shape[0], i)
         row = figures.Row(result, i, *self._row(i, A, variable, storage_options, read_options))
-        figures.overlaid(ax := axes_or_new(ax), row)
-        return ax
+        axes = figures.overlaid(axes_or_new(ax, size_for_maps(result.labels)), row)
+        return returned(axes, result.labels)
 
     def compare(
         self,
@@ -120,14 +132,14 @@ class Plots:
         A: Any = None,
         *,
         axes: "Sequence[Axes] | np.ndarray | None" = None,
-        variable: str | None = None,
+        variable: Variable = None,
         storage_options: Options = None,
         read_options: Options = None,
     ) -> np.ndarray:
         """A row, its reconstruction and their difference, on three Axes, which it returns.
 
         `i` is as in `row`. The row is read from `A`, which may be left out for a row of R. A
-        centred result is shown as anomalies.
+        centred result is shown as anomalies. With `variable=[...]` each variable gets three.
         """
         figures = _row_figures()
         result = self._result
@@ -144,8 +156,9 @@ class Plots:
             from matplotlib import pyplot
 
             axes = figures.three_axes(pyplot.figure(layout="constrained"), result)
-        figures.compared(panels := np.array(axes, object).ravel(), row)
-        return panels
+        panels = figures.compared(np.array(axes, object).ravel(), row)
+        is_joined = result.labels is not None and result.labels.variables
+        return np.array(panels if is_joined else panels[:3], object)
 
     def _masked(self) -> np.ndarray:
         """The positions along the blocked side that hold no data, if that side is a grid."""
@@ -168,7 +181,7 @@ class Plots:
         return counts, found
 
     def _row(
-        self, i: int, A: Any, variable: str | None, storage_options: Options, read_options: Options
+        self, i: int, A: Any, variable: Variable, storage_options: Options, read_options: Options
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Row i and its reconstruction, less any mean, and whether all of the row is known."""
         result = self._result
@@ -214,6 +227,18 @@ def _row_figures() -> ModuleType:
     from blockcur_dask.display import row_figures
 
     return row_figures
+
+
+def size_for_maps(labels: Labels | None) -> tuple[float, float]:
+    """A figure's size, with room for a map of each variable."""
+    count = 1 if labels is None else min(labels.sizes.get(VARIABLE, 1), 6)
+    is_grid = labels is not None and len(labels.column_dims) > 2
+    return FIGURE_SIZE[0], max(FIGURE_SIZE[1], 2.8 * count * is_grid)
+
+
+def returned(axes: "list[Axes]", labels: Labels | None) -> Any:
+    """What a plot returns: its first Axes, or all of them for the maps of `variable=[...]`."""
+    return np.array(axes, object) if labels and labels.variables and len(axes) > 1 else axes[0]
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = FIGURE_SIZE) -> "Axes":

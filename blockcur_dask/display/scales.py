@@ -1,7 +1,8 @@
 """Where the positions along a side of the matrix lie on a plot, and what they are called."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from matplotlib import dates, ticker
 
 from blockcur_dask.display.text import shortened
 from blockcur_dask.errors import printable
-from blockcur_dask.matrix.labels import Labels, label_text
+from blockcur_dask.matrix.label_codes import is_numbering
+from blockcur_dask.matrix.labels import VARIABLE, Labels, label_text
 
 LONGEST_TICK = 24
 
@@ -95,8 +97,23 @@ class MapGrid:
     y: Scale
     x: Scale
     turned: bool
+    is_image: bool = False
+    """Then the first line is at the top, and cells are square."""
+    variable: str | None = None
+    """Which of several variables this map shows."""
+    cells: np.ndarray | None = None
+    """That variable's positions along the side."""
+
+    def dress(self, ax: Any) -> None:
+        """Give matplotlib Axes that hold this map their titles, ticks and proportions."""
+        self.x.dress(ax.xaxis)
+        self.y.dress(ax.yaxis)
+        if self.is_image:
+            ax.yaxis.set_inverted(True)
+            ax.set_aspect("equal")
 
     def field(self, flat: np.ndarray) -> np.ndarray:
+        flat = flat if self.cells is None else flat[self.cells]
         if self.turned:
             return flat.reshape(self.x.size, self.y.size).T
         return flat.reshape(self.y.size, self.x.size)
@@ -112,12 +129,37 @@ class MapGrid:
         return float(self.x.middles(low[1], high[1])), float(self.y.middles(low[0], high[0]))
 
 
-def grid_of(labels: Labels | None, axis: int) -> MapGrid | None:
-    if labels is None or len(dims := _long_dims(labels, axis)) != 2:
-        return None
+def grids_of(labels: Labels | None, axis: int) -> list[MapGrid]:
+    """A side as one map, or as one for each of several variables; none if it is not a grid."""
+    if labels is None:
+        return []
+    dims = _long_dims(labels, axis)
+    if len(dims) == 2 and not (labels.variables and VARIABLE in dims):
+        return [_grid(labels, dims)]
+    if len(dims) != 3 or VARIABLE not in dims:
+        return []
+    grid = _grid(labels, tuple(dim for dim in dims if dim != VARIABLE))
+    positions = np.arange(labels.size_of(axis)).reshape([labels.sizes[dim] for dim in dims])
+    by_variable = np.moveaxis(positions, dims.index(VARIABLE), 0)
+    names = labels.coords.indexes.get(VARIABLE, range(len(by_variable)))
+    return [
+        replace(grid, variable=label_text(name), cells=cells.ravel())
+        for name, cells in zip(names, by_variable, strict=True)
+    ]
+
+
+def _grid(labels: Labels, dims: tuple[str, ...]) -> MapGrid:
     turned = dims[0].lower() in ("x", "lon", "longitude")
     y, x = (_of_dimension(labels, dim) for dim in (dims[::-1] if turned else dims))
-    return MapGrid(y, x, turned)
+    return MapGrid(y, x, turned, _is_image(labels, dims))
+
+
+def _is_image(labels: Labels, dims: tuple[str, ...]) -> bool:
+    """Whether these dimensions merely count pixels, with nothing to place them on the Earth."""
+    indexes = labels.coords.indexes
+    counted = all(dim not in indexes or is_numbering(indexes[dim]) for dim in dims)
+    names = [*dims, *map(str, labels.coords_within(dims).coords)]
+    return counted and not any(re.search("lat|lon", name, re.I) for name in names)
 
 
 def _long_dims(labels: Labels, axis: int) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Results and plans in words, for the terminal and for `repr`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from dask.utils import format_bytes
 from blockcur_dask.cur.planning import ReadPlan, Step
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import printable
+from blockcur_dask.matrix.labels import group_text
 
 Lines = list[tuple[str, str]]
 SHOWN_BLOCKS = 8
@@ -40,13 +42,16 @@ def share_text(share: float) -> str:
 
 
 def block_label(result: Decomposition, block: int) -> str:
-    """Where a block lies, by its coordinates if it has them."""
+    """A group's name; or where a block lies, by its coordinates if it has them."""
+    if result.block_names is not None:
+        return group_text(result.block_names[block])
     first = int(result.block_edges[block])
     last = int(result.block_edges[block + 1]) - 1
     first, last = result.orientation.positions(np.array([first, last])).tolist()
     if result.labels is not None:
         describe = result.labels.describe
-        line = result.labels.shape_of(result.axis)[-1]
+        cell_size = result.labels.cell_size(result.axis)
+        line = math.prod(result.labels.shape_of(result.axis)[-1 - (cell_size > 1) :])
         whole_lines = first % line == 0 and (last + 1) % line == 0
         if result.orientation.order is None and first // line != last // line and not whole_lines:
             return f"({describe(result.axis, first)}) to ({describe(result.axis, last)})"
@@ -109,8 +114,28 @@ def blocks_text(result: Decomposition) -> str:
     """The line over the list of blocks, which follows `block_order`."""
     count = len(result.block_order)
     greedy = result.report.settings["selection"] == "greedy"
-    words = f"{count:,} of {len(result.block_scores):,}"
+    words = f"{count:,} of {result.eligible_count:,}"
     return words + ", in the order chosen" * (greedy and count > 1)
+
+
+def _purpose_lines(result: Decomposition) -> Lines:
+    """What the blocks cost, what they were chosen for, and what was in no group."""
+    settings = result.report.settings
+    lines = []
+    if result.cost is not None:
+        limit = settings["max_cost"]
+        lines.append(("cost", f"{result.cost:,g}" + ("" if limit is None else f" of {limit:,g}")))
+    if settings.get("target") is not None:
+        lines.append(("chosen for", _target_text(settings)))
+    if rest := int(result.block_edges[-1] - result.block_edges[result.eligible_count]):
+        what = counted(rest, "column" if result.axis else "row")
+        lines.append(("in no group", f"{what}: rebuilt, but never chosen"))
+    return lines
+
+
+def _target_text(settings: Any) -> str:
+    name = "" if settings["target"] == "given" else f" ({shortened(settings['target'], 40)})"
+    return f"{1 - settings['mixing']:.0%} the target{name} and {settings['mixing']:.0%} the matrix"
 
 
 def closing_lines(result: Decomposition) -> Lines:
@@ -126,6 +151,7 @@ def closing_lines(result: Decomposition) -> Lines:
     gaps = [f"{counted(count, noun)} masked" for count, noun in masked if count]
     gaps += ["gaps filled with means"] if settings["missing"] == "mean" else []
     return [
+        *_purpose_lines(result),
         ("rows" if result.axis else "columns", _sampled_text(result)),
         ("factors", sizes),
         *([("missing", ", ".join(gaps))] if gaps else []),
@@ -177,11 +203,14 @@ def plan_lines(plan: ReadPlan, axis: int) -> Lines:
         memory += f" of {format_bytes(plan.memory_limit)}" + ("" if plan.fits else ": too much")
     sampled = counted(plan.n_rows, "row" if axis else "column")
     sizes = f"{sampled}, {plan.n_blocks:,} of {counted(plan.block_count, 'block')}"
+    if (limit := plan.settings["max_cost"]) is not None:
+        sizes += f", at a cost of {limit:,g}"
+    is_fixed = plan.settings["tol"] is None and limit is None
     return [
         ("reads", f"{bound}{share_text(plan.share_read)} of the matrix"),
         *(("", _step_text(step, axis)) for step in plan.steps),
         ("peak memory", memory),
-        ("sizes", sizes if plan.settings["tol"] is None else f"at most {sizes}"),
+        ("sizes", sizes if is_fixed else f"at most {sizes}"),
         ("C and R", f"{bound}{format_bytes(plan.factor_bytes)}, spilled to disk if need be"),
         ("index", plan.index or "none used"),
         ("method", _method_text(plan.settings, axis)),
@@ -202,6 +231,7 @@ def _method_text(settings: Any, axis: int) -> str:
     words = [f"{settings['row_selection']} {sampled}" + (f" out of {pool:,}" if pool else "")]
     words += [f"{settings['selection']} blocks", f"{settings['core']} core"]
     words += ["gaps filled with means"] if settings["missing"] == "mean" else []
+    words += [] if settings["target"] is None else [f"for {_target_text(settings)}"]
     words += ["C left unread"] if settings["lazy"] else []
     return ", ".join([*words, f"seed {settings['seed']}"])
 

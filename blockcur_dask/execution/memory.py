@@ -16,7 +16,10 @@ PROCESS_BYTES = 200 << 20
 def reading_bytes(matrix: Matrix, tile_bytes: float | None = None) -> float:
     """One task's memory for reading a tile: a chunk as stored and as decoded, and the tile."""
     chunk = matrix.chunk_entries * (matrix.dtype.itemsize if matrix.stored else matrix.entry_bytes)
-    return 2 * chunk + min(max(tile_bytes or bytes_of_tiles(), chunk), matrix.nbytes)
+    tile = max(tile_bytes or bytes_of_tiles(), chunk)
+    if matrix.rows.given_order is not None or matrix.columns.given_order is not None:
+        tile = max(tile, matrix.uncut_entries * matrix.entry_bytes)
+    return 2 * chunk + min(tile, matrix.nbytes)
 
 
 def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:

@@ -1,12 +1,13 @@
 """Where a matrix's index lies, and whether it was built for this matrix."""
 
-import hashlib
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blockcur_dask.errors import InputError, NotFoundError, warn
+from blockcur_dask.index.column_order import UnknownOrderError, columns_in_index, order_record
 from blockcur_dask.index.freshness import Doubt, check_unchanged, content_record
 from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -66,26 +67,18 @@ def place_to_build(matrix: Matrix, path: Any, storage_options: Any = None) -> Pl
 
 def matrix_record(matrix: Matrix) -> dict[str, Any]:
     """All that an index records of its matrix. Take it before the pass that builds the index."""
-    return {"matrix": _description(matrix), **content_record(matrix)}
+    return {"matrix": _description(matrix) | order_record(matrix), **content_record(matrix)}
 
 
 def _description(matrix: Matrix) -> dict[str, Any]:
-    order = matrix.columns.order
     return {
         "shape": list(matrix.shape),
         "dtype": matrix.dtype.name,
         "axis": matrix.axis,
         "row_dims": list(matrix.rows.dims) if matrix.chunked else None,
         "chunks": None if matrix.stored is None else list(matrix.stored.files),
-        # Version 0.1.0 compares only this, so regions that are not chunks need a third value.
-        "by_tile": order is not None and (matrix.columns.by_region or "regions"),
-        "order": "" if order is None else _digest(order),
         "decoding": "" if matrix.provenance.decoding is None else matrix.provenance.decoding.record,
     }
-
-
-def _digest(order: np.ndarray) -> str:
-    return hashlib.sha1(order.astype("<i8", copy=False).data, usedforsecurity=False).hexdigest()
 
 
 def find_index(
@@ -114,19 +107,21 @@ def find_index(
         and _differ(then, now, "decoding")
     ):
         raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
-    if _differ(then, now, "order" if "order" in then else "by_tile"):
+    try:
+        columns = columns_in_index(then, matrix)
+    except UnknownOrderError:
         problem = (
-            f"The index at {place} was built for other blocks, and holds the columns in another "
-            "order. Leave block_size and the chunks as they were, or rebuild it for these with "
-            "bc.build_index(..., block_size=, overwrite=True)"
+            f"The index at {place} was built for other blocks by an earlier version, and does not "
+            "record their size. Leave block_size and the chunks as they were, or rebuild it once, "
+            "for all blocks, with bc.build_index(..., overwrite=True)"
         )
         if index is not None:
-            raise InputError(f"{problem}.")
+            raise InputError(f"{problem}.") from None
         warn(f"{problem}. This run goes without it, as with index=False.")
         return None
     doubt = _doubt(place, record, matrix, checking)
     notes = () if doubt is None or checking else _tell(doubt, place, matrix)
-    opened = _mended(place, record, matrix) if mend else RowIndex.opened(place, record, matrix)
+    opened = (_mended if mend else RowIndex.opened)(place, record, matrix, columns)
     return replace(opened, notes=notes)
 
 
@@ -196,11 +191,12 @@ def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: boo
     return check_unchanged(place, record, matrix, sizes_only)
 
 
-def _mended(place: Place, record: dict[str, Any], matrix: Matrix) -> RowIndex:
+def _mended(
+    place: Place, record: Mapping[str, Any], matrix: Matrix, columns: np.ndarray | None
+) -> RowIndex:
     assert matrix.provenance.decoding is not None
-    index = RowIndex.opened(
-        place, record, replace(matrix, dtype=np.dtype(record["matrix"]["dtype"]))
-    )
+    as_indexed = replace(matrix, dtype=np.dtype(record["matrix"]["dtype"]))
+    index = RowIndex.opened(place, record, as_indexed, columns)
     assert isinstance(index.values.reader, StoredReader)
     reader = replace(
         index.values.reader, dtype=matrix.dtype, finish=matrix.provenance.decoding.masked

@@ -81,14 +81,18 @@ class RowIndex:
     rows: np.ndarray
     """The row number of each stored row."""
     values: Matrix
+    """Its columns are in the matrix's order, whatever the order in which they are stored."""
     summary: tuple[Matrix, Matrix, Mapping[str, Any]] | None = None
     """The summary's two arrays and its record; None in an index that was built without one."""
     notes: tuple[str, ...] = ()
     """What the report of a run that uses it should say of it."""
+    axis: int = 1
 
     @classmethod
-    def opened(cls, place: Place, record: Mapping[str, Any], matrix: Matrix) -> "RowIndex":
-        """From its record alone: nothing is read."""
+    def opened(
+        cls, place: Place, record: Mapping[str, Any], matrix: Matrix, columns: np.ndarray | None
+    ) -> "RowIndex":
+        """From its record alone: nothing is read. It holds the matrix's columns at `columns`."""
         rows = np.array(record["rows"], np.int64)
         summary = None
         shape = (len(rows), matrix.shape[1])
@@ -97,7 +101,10 @@ class RowIndex:
         if record.get("summary") is not None:
             table, sketch = (stored_matrix(a.opened(place)) for a in summary_arrays(matrix))
             summary = table, sketch, record["summary"]
-        return cls(place, rows, stored_matrix(array, finish), summary)
+        values = stored_matrix(array, finish)
+        if columns is not None:
+            values = values.with_columns(values.columns.in_order(columns))
+        return cls(place, rows, values, summary, axis=matrix.axis)
 
     def summary_tasks(self, engine: Engine) -> SummaryTasks:
         """The reads of the summary: its table is fetched, and its sketch is held."""
@@ -125,7 +132,8 @@ class RowIndex:
 
         moments = [inline(_stored_moments, node) for node in table.flat]
         counts = [task("count-reads", stats_of, node) for node in sketch.flat]
-        return SummaryTasks([*table.flat, *counts], moments, sketch, finish)
+        tasks = SummaryTasks([*table.flat, *counts], moments, sketch, finish)
+        return tasks.finishing_for(self.values, self.axis)
 
     @property
     def group_rows(self) -> int:

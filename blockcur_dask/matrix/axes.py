@@ -72,6 +72,18 @@ def compact(positions: np.ndarray) -> Selection:
     return slice(int(positions[0]), int(positions[-1]) + 1)
 
 
+def inverse(order: np.ndarray) -> np.ndarray:
+    """The permutation that undoes `order`."""
+    undone = np.empty_like(order)
+    undone[order] = np.arange(len(order))
+    return undone
+
+
+def unless_sorted(order: np.ndarray | None) -> np.ndarray | None:
+    """A permutation, or None if it moves nothing."""
+    return None if order is None or (order[1:] > order[:-1]).all() else order
+
+
 def grouped(keys: np.ndarray) -> list[np.ndarray]:
     """The positions of each distinct key, by ascending key."""
     order = np.argsort(keys, kind="stable")
@@ -118,13 +130,23 @@ class Axis:
         C order   0 1 | 2 3      by region   0 1 | 4 5
                   4 5 | 6 7                  2 3 | 6 7
 
-    Where the regions are not the chunks, `given_order` holds each position's place in C order.
+    For groups, or regions that are not the chunks, `given_order` holds each position's place in C
+    order. An array that was ingested in groups is itself in another order than the user's, and
+    `user_positions` holds the user's position of each of its places.
     """
 
     dims: tuple[int, ...]
     cuts: tuple[np.ndarray, ...]
     by_region: bool = False
     given_order: np.ndarray | None = None
+    user_positions: np.ndarray | None = None
+
+    def in_order(self, order: np.ndarray | None) -> "Axis":
+        """This side with position i at the user's position `order[i]`, or with None at i."""
+        if self.user_positions is not None:
+            places = inverse(self.user_positions)
+            order = places if order is None else places[order]
+        return replace(self, by_region=False, given_order=unless_sorted(order))
 
     def in_regions(self, cuts: tuple[np.ndarray, ...]) -> tuple["Axis", np.ndarray]:
         """This side counted one region after another, and the regions' edges in that count.
@@ -132,9 +154,10 @@ class Axis:
         `cuts` are the regions' edges along each dimension of the field that this side flattens.
         """
         regions = Axis(tuple(range(len(cuts))), cuts, by_region=True)
-        if len(cuts) == len(self.cuts) and all(map(np.array_equal, cuts, self.cuts)):
+        are_chunks = len(cuts) == len(self.cuts) and all(map(np.array_equal, cuts, self.cuts))
+        if are_chunks and self.user_positions is None:
             return replace(self, by_region=True), regions.edges
-        return replace(self, by_region=False, given_order=regions.order), regions.edges
+        return self.in_order(regions.order), regions.edges
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -165,7 +188,7 @@ class Axis:
         if self.by_region or not self.cuts:
             return edges_of(self.chunk_sizes)
         if self.given_order is not None:
-            chunks = self._chunk_numbers()[self.given_order]
+            chunks = self.chunk_of_each()
             positions = np.arange(self.size)
             last = np.zeros(len(self.chunk_sizes), np.int64)
             np.maximum.at(last, chunks, positions)
@@ -174,12 +197,25 @@ class Axis:
 
     @cached_property
     def order(self) -> np.ndarray | None:
-        """Each position's place in C order, or None if they are the same."""
+        """The user's position of each of ours, or None if they are the same."""
+        places = self.places
+        if self.user_positions is None:
+            return places
+        return unless_sorted(self.user_positions if places is None else self.user_positions[places])
+
+    @cached_property
+    def places(self) -> np.ndarray | None:
+        """Each position's place in the array's C order, or None if they are the same."""
         if not self.by_region or math.prod(self.grid[1:]) == 1:
             return self.given_order
         check_regions(self.size)
         chunks = self._chunk_numbers()
         return None if (chunks[1:] >= chunks[:-1]).all() else np.argsort(chunks, kind="stable")
+
+    def chunk_of_each(self) -> np.ndarray:
+        """The number of the chunk that holds each position."""
+        numbers = self._chunk_numbers()
+        return numbers if self.places is None else numbers[self.places]
 
     def _chunk_numbers(self) -> np.ndarray:
         """The chunk of every position, in C order."""

@@ -14,10 +14,19 @@ from blockcur_dask.matrix.size_limits import check_blocks
 from blockcur_dask.validation import whole_number
 
 
-def given_edges(block_size: Any, matrix: Matrix) -> np.ndarray:
-    """The edges of blocks of one width, or of a sequence of widths."""
-    n = matrix.shape[1]
+def given_edges(block_size: Any, matrix: Matrix, cell_size: int = 1) -> np.ndarray:
+    """The edges of blocks of one width, or of a sequence of widths, in cells of so many columns."""
     what = "columns" if matrix.axis else "rows"
+    what = what if cell_size == 1 else "cells"
+    return cell_size * _edges(block_size, matrix.shape[1] // cell_size, what)
+
+
+def _edges(block_size: Any, n: int, what: str) -> np.ndarray:
+    if isinstance(block_size, list | tuple) and not all(map(np.isscalar, block_size)):
+        raise InputError(
+            f"block_size takes widths, not lists of {what}. Pass those as groups=, as in "
+            "groups={'a': [0, 3], 'b': [1, 2, 4]}."
+        )
     if np.ndim(block_size) == 0:
         width = whole_number("block_size", block_size, n, what)
         check_blocks(n // width)
@@ -38,12 +47,15 @@ def given_edges(block_size: Any, matrix: Matrix) -> np.ndarray:
 
 def default_edges(matrix: Matrix, count: int) -> np.ndarray:
     """About `count` blocks; for a field, whole lines of its last dimension where that is near."""
-    n = matrix.shape[1]
+    labels = matrix.labels
+    cell_size = labels.cell_size(matrix.axis) if labels else 1
+    n = matrix.shape[1] // cell_size
     width = math.ceil(n / count)
-    shape = matrix.labels.shape_of(matrix.axis) if matrix.labels else (n,)
+    shape = labels.shape_of(matrix.axis) if labels else (n,)
+    shape = shape[:-1] if cell_size > 1 else shape
     if len(shape) > 1 and shape[-1] <= 4 * width and shape[-1] < n:
         width = shape[-1] * max(1, round(width / shape[-1]))
-    return regular_edges(n, width)
+    return cell_size * regular_edges(n, width)
 
 
 def region_shape(sizes: Mapping[str, int], labels: Labels | None, axis: int) -> tuple[int, ...]:

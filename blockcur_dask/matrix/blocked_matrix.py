@@ -1,12 +1,14 @@
 """Any source as one blocked matrix. Nothing above this asks what the source was."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blockcur_dask.matrix.axes import Axis, regular_edges
-from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.axes import Axis, inverse, regular_edges
+from blockcur_dask.matrix.labels import Labels, group_text
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import DaskReader, Reader
 from blockcur_dask.matrix.rearranging import FlippedReader, TakenReader
@@ -19,8 +21,8 @@ if TYPE_CHECKING:
 class Matrix:
     """Blocks are always runs of *columns* here.
 
-    So with `axis=0` this is the transpose of the user's matrix, and where blocks are
-    regions its columns are the user's in `columns.order`. `labels` stay in the user's orientation.
+    So with `axis=0` this is the transpose of the user's matrix, and where blocks are regions or
+    groups its columns are the user's in `columns.order`. `labels` stay in the user's orientation.
     """
 
     reader: Reader
@@ -40,6 +42,8 @@ class Matrix:
     provenance: Provenance = field(default_factory=Provenance)
     region: tuple[int, ...] | None = None
     """A block's size along each dimension of a field, where `block_size` gave one."""
+    block_names: tuple[Hashable, ...] | None = None
+    """Where blocks are groups. A last name of None is for the columns that are in no group."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,6 +67,56 @@ class Matrix:
     @property
     def block_count(self) -> int:
         return len(self.block_edges) - 1
+
+    @property
+    def eligible_count(self) -> int:
+        """How many blocks could be chosen: all but a last one of columns that are in no group."""
+        has_rest = self.block_names is not None and self.block_names[-1] is None
+        return self.block_count - has_rest
+
+    def block_text(self, block: int) -> str:
+        """A block as a message names it."""
+        if self.block_names is None:
+            return f"block {block}"
+        return f"block {block} ({group_text(self.block_names[block])!r})"
+
+    def with_columns(self, columns: Axis, block_edges: np.ndarray | None = None) -> "Matrix":
+        """The same source with its columns in another order, and no blocks unless given."""
+        reader: Any = self.reader
+        return replace(
+            self,
+            reader=replace(reader, columns=columns),
+            columns=columns,
+            block_edges=columns.edges if block_edges is None else block_edges,
+            region=None,
+            block_names=None,
+        )
+
+    @property
+    def as_stored(self) -> "Matrix":
+        """The matrix with its columns chunk by chunk, which is how a pass should read it.
+
+        Groups may each have a column in every chunk, and then no panel of them can be read alone.
+        """
+        return self if self.columns.given_order is None else self._by_chunk
+
+    @cached_property
+    def _by_chunk(self) -> "Matrix":
+        return self.with_columns(replace(self.columns, by_region=True, given_order=None))
+
+    @cached_property
+    def stored_columns(self) -> np.ndarray | None:
+        """Where each column is in `as_stored`; None if that is this matrix."""
+        places = self.columns.given_order
+        by_chunk = self.as_stored.columns.places
+        return places if places is None or by_chunk is None else inverse(by_chunk)[places]
+
+    @property
+    def uncut_entries(self) -> int:
+        """Entries in the largest tile that cannot be made smaller without cutting a chunk."""
+        if not self.chunked:
+            return 0
+        return int(np.diff(self.rows.edges).max()) * int(np.diff(self.columns.edges).max())
 
     @property
     def chunk_entries(self) -> int:
@@ -91,7 +145,7 @@ class Matrix:
     def own_columns(self, columns: np.ndarray) -> np.ndarray:
         """The inverse of `user_columns`."""
         order = self.columns.order
-        return columns if order is None else np.argsort(order)[columns]
+        return columns if order is None else inverse(order)[columns]
 
     def taken(self, columns: np.ndarray) -> "Matrix":
         """These of the user's columns, in this order, as a matrix without labels or blocks."""

@@ -1,9 +1,10 @@
 """The user's dimensions and coordinates, and how rows and columns map onto them."""
 
 import datetime
+import json
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,19 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.genotypes import are_variants
 from blockcur_dask.matrix.interfaces import TableLabels
 from blockcur_dask.matrix.matching import Match, Matcher, Side, UnmatchedError
+
+VARIABLE = "variable"
+"""The dimension along which several variables lie, as xarray's `to_dataarray` names it."""
+JOINED_ATTRS = "blockcur_variables"
+"""Marks that dimension's coordinate if we joined them. It holds their attributes, as JSON."""
+
+
+def joined_variables(coords: xr.Dataset) -> dict[str, dict[str, str]]:
+    """The attributes of each variable that `variable=[...]` joined, by name; else nothing."""
+    if VARIABLE not in coords.indexes or JOINED_ATTRS not in coords[VARIABLE].attrs:
+        return {}
+    attrs = json.loads(coords[VARIABLE].attrs[JOINED_ATTRS])
+    return {str(name): attrs.get(name, {}) for name in coords.indexes[VARIABLE]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +48,33 @@ class Labels:
     @property
     def column_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim in self.sizes if dim not in self.row_dims)
+
+    @property
+    def variables(self) -> dict[str, dict[str, str]]:
+        """See `joined_variables`. They are the last dimension, so a cell's values are adjacent."""
+        return joined_variables(self.coords) if self.column_dims[-1:] == (VARIABLE,) else {}
+
+    def cell_size(self, axis: int) -> int:
+        """How many neighbouring rows (0) or columns (1) belong to one cell of the grid."""
+        return (len(self.variables) or 1) if axis else 1
+
+    def in_kind(self, array: xr.DataArray, with_attrs: bool = True) -> Any:
+        """A field as the user gave it: a Dataset if it holds several variables."""
+        if not self.variables or VARIABLE not in array.dims:
+            return array
+        fields = {
+            name: array.sel({VARIABLE: name}, drop=True).assign_attrs(attrs if with_attrs else {})
+            for name, attrs in self.variables.items()
+        }
+        return xr.Dataset(fields)
+
+    def numbered(self, axis: int) -> "Labels":
+        """These, with rows (0) or columns (1) that have no coordinate labelled by their numbers."""
+        dims = self.dims_of(axis)
+        if len(dims) > 1 or self.side(axis).other_names or dims[0] in self.coords.indexes:
+            return self
+        numbers = {dims[0]: np.arange(self.size_of(axis))}
+        return replace(self, coords=self.coords.assign_coords(numbers))
 
     def dims_of(self, axis: int) -> tuple[str, ...]:
         """The dimensions of the rows (0) or of the columns (1)."""
@@ -161,6 +202,11 @@ def label_text(value: Any, among: Any = None) -> str:
         return _number_text(value, np.asarray([] if among is None else among))
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return text.removesuffix(" 00:00:00")
+
+
+def group_text(name: Hashable) -> str:
+    """A group's name as people write it. None is that of the columns that are in no group."""
+    return "in no group" if name is None else label_text(name)
 
 
 def _duration_text(value: Any) -> str:

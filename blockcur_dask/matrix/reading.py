@@ -165,12 +165,12 @@ class DirectReader:
 
     data: Values | Seekable
     dtype: np.dtype
+    columns: Axis
     transposed: bool = False
-    order: np.ndarray | None = None
-    """Each column's place in `data`, where blocks are regions."""
 
     def request(self, rows: Selection, columns: Selection) -> Request:
-        columns = columns if self.order is None else compact(self.order[columns])
+        places = self.columns.places
+        columns = columns if places is None else compact(places[columns])
         return Request(partial(self._read, rows, columns), isinstance(self.data, Seekable))
 
     def _read(self, rows: Selection, columns: Selection) -> Piece:

@@ -9,13 +9,14 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 import xarray as xr
+from dask.utils import format_bytes
 
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.matrix.axes import Axis, edges_of, regular_edges
 from blockcur_dask.matrix.block_sizes import default_edges, given_edges, region_shape
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Seekable
-from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.labels import VARIABLE, Labels, joined_variables
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import (
     DaskReader,
@@ -28,16 +29,19 @@ from blockcur_dask.matrix.reading import (
 )
 from blockcur_dask.matrix.size_limits import check_grid, check_size
 from blockcur_dask.readers.dask_source import meta_of
-from blockcur_dask.readers.fetching import fetch_metadata
 from blockcur_dask.readers.files.limits import check_sparse_shape
+from blockcur_dask.readers.lazy_values import lazy_values
 from blockcur_dask.readers.packing import Packing
-from blockcur_dask.readers.recognition import check_arguments, recognise
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.source_array import SourceArray, Variable
+from blockcur_dask.storage.records.label_store import from_json
 from blockcur_dask.storage.stored_array import StoredArray
 from blockcur_dask.storage.stored_reader import StoredReader
 
 BlockSize = int | Sequence[int] | np.ndarray | Mapping[str, int] | None
 DEFAULT_BLOCK_COUNT = 100
+MANY_CHUNKS = 5000
+TINY_CHUNK_BYTES = 16 << 10
 SampleDims = str | int | Sequence[str | int] | None
 Cuts = tuple[np.ndarray, ...]
 """Edges along each of several dimensions."""
@@ -48,16 +52,14 @@ def open_matrix(
     *,
     block_size: BlockSize = None,
     axis: int | None = None,
-    variable: str | None = None,
+    variable: Variable = None,
     sample_dims: SampleDims = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
     needs_blocks: bool = True,
 ) -> Matrix:
     """Open any source from its metadata. With `needs_blocks`, a single block is refused."""
-    check_arguments(variable, read_options)
-    fetched = fetch_metadata(source, storage_options)
-    found = recognise(fetched, variable, read_options)
+    found = find(source, variable, storage_options, read_options)
     return blocked(found, block_size, axis, sample_dims, needs_blocks)
 
 
@@ -76,9 +78,11 @@ def blocked(
     axis = ingested.get("axis", 1) if axis is None else axis
     if isinstance(axis, bool) or axis not in (0, 1):
         raise InputError(f"axis is {axis!r}; use 1 for blocks of columns or 0 for blocks of rows.")
-    if block_size is None and ingested.get("axis") == axis:
+    as_ingested = block_size is None and ingested.get("axis") == axis
+    if as_ingested:
         block_size = _ingested_blocks(found, ingested)
     check_shape(found)
+    _warn_of_tiny_chunks(found)
     row_dims, notes = _row_dims(found, sample_dims)
     column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
     flatten = Flattening(row_dims, column_dims) if axis == 1 else Flattening(column_dims, row_dims)
@@ -104,9 +108,14 @@ def blocked(
         region=region,
     )
     if regions is None and block_size is not None:
-        matrix = replace(matrix, block_edges=given_edges(block_size, matrix))
+        cell_size = 1 if as_ingested or labels is None else labels.cell_size(axis)
+        matrix = replace(matrix, block_edges=given_edges(block_size, matrix, cell_size))
     elif regions is None:
         matrix = _with_default_blocks(matrix, found, needs_blocks)
+    if as_ingested and "block_names" in ingested:
+        columns = matrix.columns.in_order(found.user_positions)
+        matrix = matrix.with_columns(columns, matrix.block_edges)
+        return replace(matrix, block_names=tuple(from_json(ingested["block_names"])))
     if needs_blocks and matrix.block_count == 1:
         what = "column" if axis else "row"
         problem = "there is a single block and nothing to choose"
@@ -141,7 +150,9 @@ def whole_array(found: SourceArray) -> Any:
     """All values of a small source, in its own dimensions, as a NumPy or Dask array."""
     data = found.data
     shape = tuple(data.shape)
-    if isinstance(data, Seekable):
+    if found.user_positions is not None:
+        data = lazy_values(found)
+    elif isinstance(data, Seekable):
         data = data.read(slice(0, shape[0]), slice(0, shape[1]))
     elif isinstance(data, StoredArray):
         one_row = _readable(found, Flattening((), tuple(range(len(shape)))), False, None)
@@ -171,6 +182,22 @@ def check_shape(found: SourceArray) -> None:
         check_sparse_shape("The array", shape, data.nnz)
 
 
+def _warn_of_tiny_chunks(found: SourceArray) -> None:
+    """Dask takes about a millisecond for each task, which is the time to read a megabyte."""
+    data = found.data
+    if not isinstance(data, da.Array) or data.npartitions < MANY_CHUNKS:
+        return
+    each = data.nbytes // data.npartitions
+    if each < TINY_CHUNK_BYTES:
+        warn(
+            f"The Dask array has {data.npartitions:,} chunks of about {format_bytes(each)}, so "
+            "scheduling them will take far longer than the work. xarray's groupby arithmetic "
+            "leaves such chunks, and rechunking afterwards does not help: subtract a climatology "
+            "with map_blocks instead, as the climate guide shows. Otherwise open the source in "
+            "larger chunks."
+        )
+
+
 def _row_dims(
     found: SourceArray, sample_dims: SampleDims
 ) -> tuple[tuple[int, ...], tuple[str, ...]]:
@@ -186,8 +213,11 @@ def _row_dims(
             f"{found.provenance.place} was ingested with sample_dims={found.labels.row_dims}. "
             "Leave sample_dims out, or ingest the source again."
         )
+    is_joined = names[-1] == VARIABLE and bool(joined_variables(found.coords))
+    if is_joined and VARIABLE in (wanted or ()):
+        raise InputError(f"The variables are columns, so leave {VARIABLE!r} out of sample_dims.")
     if wanted is None:
-        if len(shape) == 2:
+        if len(shape) - is_joined == 2:
             return (0,), ()
         times = [i for i, name in enumerate(names) if is_time(found.coords, name)]
         if len(times) == 1:
@@ -244,6 +274,11 @@ def _readable(
     check_grid([math.prod(len(cuts[dim]) - 1 for dim in dims) for dims in sides])
     rows = Axis(flatten.row_dims, tuple(cuts[dim] for dim in flatten.row_dims))
     columns = Axis(flatten.column_dims, tuple(cuts[dim] for dim in flatten.column_dims), by_chunk)
+    if found.ingested is not None and found.user_positions is not None:
+        if columns.dims == (found.ingested["axis"],):
+            columns = replace(columns, user_positions=found.user_positions).in_order(None)
+        else:
+            rows = replace(rows, user_positions=found.user_positions).in_order(None)
     edges = columns.edges
     if regions is not None:
         columns, edges = columns.in_regions(regions)
@@ -282,7 +317,7 @@ def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:
     edges = columns.edges
     if regions is not None:
         columns, edges = columns.in_regions(regions)
-    reader = DirectReader(data, dtype, transposed, columns.order)
+    reader = DirectReader(data, dtype, columns, transposed)
     return Matrix(reader, rows, columns, dtype, edges, chunked=False, density=density)
 
 

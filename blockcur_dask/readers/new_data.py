@@ -22,7 +22,7 @@ from blockcur_dask.matrix.matching import Side
 from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
 from blockcur_dask.readers.genomics.anndata_objects import is_anndata_object
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.source_array import SourceArray, Variable
 from blockcur_dask.readers.tables.frames import frame_values, is_frame
 
 _LOCATIONS = (str, os.PathLike, Store, StorePath, zarr.Group)
@@ -65,22 +65,27 @@ def is_plain(source: Any) -> bool:
 
 def find_new(
     source: Any,
-    variable: str | None = None,
+    variable: Variable = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
-    usual_variable: str | None = None,
+    usual: Variable = None,
 ) -> SourceArray:
-    """As `find`, but a Series keeps its labels, and `usual_variable` is taken if it is there."""
+    """As `find`, but a Series keeps its labels, and the `usual` variable is taken if present."""
     if isinstance(source, pd.Series):
         labels = table_labels((1, len(source)), None, source.index)
         values = frame_values(source.infer_objects().to_frame()).reshape(-1)
         return SourceArray(values, labels.column_dims, labels.coords)
-    if variable is None and usual_variable is not None:
+    if variable is None and usual is not None:
         try:
-            return find(source, usual_variable, storage_options, read_options)
+            return find(source, usual, storage_options, read_options)
         except InputError:
             pass  # It has no such array; any other fault is met again below.
     return find(source, variable, storage_options, read_options)
+
+
+def usual_variable(labels: Labels | None, settings: Mapping[str, Any]) -> Variable:
+    """What to take from a container of new data, for a result with these labels and settings."""
+    return list(labels.variables) if labels and labels.variables else settings["variable"]
 
 
 def open_new(

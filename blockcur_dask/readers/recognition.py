@@ -21,10 +21,12 @@ from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.variables import dataset_variable, taken
 from blockcur_dask.readers.genomics.anndata_objects import from_anndata, is_anndata_object
 from blockcur_dask.readers.genomics.annotated import is_anndata, open_anndata_zarr
+from blockcur_dask.readers.genomics.annotations import annotation_reader
 from blockcur_dask.readers.genomics.tenx import open_tenx_folder, tenx_files
 from blockcur_dask.readers.objects import from_file_array, from_object
 from blockcur_dask.readers.opening import open_files
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.several_variables import joined
+from blockcur_dask.readers.source_array import SourceArray, Variable
 from blockcur_dask.readers.tables.frames import is_frame, open_frame
 from blockcur_dask.readers.tables.parquet import is_parquet, parquet_parts
 from blockcur_dask.readers.tables.versioned import refuse_versioned
@@ -37,23 +39,39 @@ from blockcur_dask.storage.stored_array import StoredArray
 
 def find(
     source: Any,
-    variable: str | None = None,
+    variable: Variable = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
 ) -> SourceArray:
     """The array that `source` holds or names, with its labels and where it came from."""
-    check_arguments(variable, read_options)
+    _check_arguments(variable, read_options)
+    if isinstance(source, SourceArray):
+        return source
     fetched = fetch_metadata(source, storage_options)
-    return recognise(fetched, variable, read_options)
+    if isinstance(variable, str | None):
+        found = recognise(fetched, variable, read_options)
+    else:
+        found = joined({name: recognise(fetched, name, read_options) for name in variable})
+    if found.annotations is not None:
+        return found
+    return replace(found, annotations=annotation_reader(source, storage_options))
 
 
-def check_arguments(variable: Any, read_options: Any) -> None:
+def recorded_variable(variable: Variable) -> str | list[str] | None:
+    """The argument as a report holds it."""
+    return variable if isinstance(variable, str | None) else list(variable)
+
+
+def _check_arguments(variable: Any, read_options: Any) -> None:
     """Refuse arguments of the wrong type, before anything is fetched."""
-    if not isinstance(variable, str | None):
+    are_names = isinstance(variable, list | tuple) and all(isinstance(v, str) for v in variable)
+    if not (are_names or isinstance(variable, str | None)):
         raise InputTypeError(
-            f"variable must be the name of one array, as text, but it is {reprlib.repr(variable)}. "
-            "To decompose several together, join them first, as Dataset.to_dataarray does."
+            "variable must be the name of one array, as text, or a list of names, but it is "
+            f"{reprlib.repr(variable)}."
         )
+    if are_names and not 0 < len(variable) == len(set(variable)):
+        raise InputError(f"variable is {variable!r}. Name at least one array, and each once.")
     if not isinstance(read_options, Mapping | None):
         raise InputTypeError(
             f"read_options must be a dict, such as {{'header': True}}, but it is "
@@ -65,8 +83,6 @@ def recognise(
     source: Any, variable: str | None, read_options: Mapping[str, Any] | None
 ) -> SourceArray:
     """The array in what `fetch_metadata` returned: a `Location`, or an object of the user's."""
-    if isinstance(source, SourceArray):
-        return source
     if isinstance(source, Location):
         return _at_location(source, variable, read_options)
     if read_options and variable is None and is_frame(source):

@@ -1,16 +1,23 @@
 """An array as it was found, before its dimensions become rows and columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.storage.origins import Origins, origins_of
 from blockcur_dask.storage.stored_array import StoredArray
+
+Variable = str | Sequence[str] | None
+"""The name of one array in a container, or of several that share a grid."""
+Annotations = Callable[[int], pd.DataFrame]
+"""Gives the table that a source keeps about its rows (0) or its columns (1)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +42,9 @@ class SourceArray:
     """Labels of data that is already flattened."""
     unflattened: "SourceArray | None" = None
     """The same values in their own dimensions, for when other dimensions are to be the rows."""
+    user_positions: np.ndarray | None = None
+    """For a store that was ingested in groups: the user's position of each along its block axis."""
+    annotations: Annotations | None = None
 
     def with_provenance(self, **changes: Any) -> "SourceArray":
         """A copy in which these fields of `provenance` are replaced."""

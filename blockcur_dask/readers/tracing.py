@@ -58,6 +58,9 @@ def packed_alike(data: Any) -> bool:
 def _in_zarr(
     array: zarr.Array, applied: dict[str, Any], attrs: Mapping[str, Any] | None, chunks: Chunks
 ) -> SourceArray | None:
+    record: Any = array.attrs.get("blockcur")
+    if isinstance(record, dict) and "order_files" in record:
+        return None  # To Zarr its columns are in the stored order, and to its index the user's.
     place = Place.of(array.store_path)
     if not is_array(documents := read_documents(place), place):
         return None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
 
@@ -94,7 +95,8 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
         _check_unresized(place, found.data.shape, record, labels)
         notes = tuple(record["notes"])
         found = found.with_provenance(decoding=None)
-        return replace(found, ingested=record, labels=labels, notes=notes)
+        positions = _user_positions(place, record)
+        return replace(found, ingested=record, labels=labels, notes=notes, user_positions=positions)
     check_size(found.data.shape, found.data.chunks)
     dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(found.data.metadata, "dimension_names", None)
     if not dims or None in dims or len(set(dims)) < len(dims):
@@ -117,6 +119,12 @@ def _ingested_labels(place: Place, record: dict[str, Any]) -> Labels | None:
         return None
     dataset = read_small_arrays(place.child(f"{EXTRAS}/labels"), record["label_files"])
     return unpack_labels(dataset, record["labels"])
+
+
+def _user_positions(place: Place, record: dict[str, Any]) -> np.ndarray | None:
+    if "order_files" not in record:
+        return None
+    return read_small_arrays(place.child(f"{EXTRAS}/order"), record["order_files"])["order"].values
 
 
 def _check_unresized(

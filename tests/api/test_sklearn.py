@@ -16,6 +16,7 @@ from sklearn.utils import estimator_checks
 import blockcur_dask as bc
 import blockcur_dask.sklearn
 from blockcur_dask.sklearn import BlockCURSelector
+from tests.cur.test_purpose import planted
 from tests.helpers import threaded_client
 from tests.support import RecordingStore, dense, low_rank, write_zarr
 
@@ -110,3 +111,25 @@ def test_wrong_width_and_unfitted_use_are_refused(method):
         getattr(selector(), method)(da.from_array(X))
     with pytest.raises(ValueError, match="features"):
         getattr(selector().fit(X), method)(da.from_array(X[:, :7]))
+
+
+def test_groups_and_costs_keep_the_features_in_their_own_order():
+    X = pd.DataFrame(low_rank(200, 24, rank=3), columns=[f"f{j}" for j in range(24)])
+    groups = pd.Series(list("dcba") * 6, X.columns).sample(frac=1, random_state=0)
+    costs = {"a": 1, "b": 5, "c": 1, "d": 5}
+    selector = BlockCURSelector(groups=groups, costs=costs, max_cost=2, random_state=0).fit(X)
+    assert (selector.block_names_, selector.cost_) == (("a", "c"), 2)
+    np.testing.assert_array_equal(selector.transform(X), X.iloc[:, 1::2])
+    np.testing.assert_allclose(selector.inverse_transform(selector.transform(X)), X, atol=1e-6)
+
+
+def test_y_counts_only_with_mixing():
+    X, y, blocks = planted(0)
+    sizes = {"n_blocks": 2, "block_size": 5, "random_state": 0}
+    plain = BlockCURSelector(**sizes)
+    assert set(plain.fit(X, y).blocks_) == set(plain.fit(X).blocks_) != blocks
+    classes = np.array([1, 0, 2])[np.searchsorted([279.5, 280.5], y)]
+    for target in (y, pd.Series(y, np.arange(len(y))[::-1]), classes):
+        assert set(BlockCURSelector(mixing=0, **sizes).fit(X, target).blocks_) == blocks
+    with pytest.raises(bc.BlockCURError, match="requires y"):
+        BlockCURSelector(mixing=0.5).fit(X)

@@ -1,6 +1,7 @@
 """A finished decomposition, and the account of the run that made it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -122,6 +123,10 @@ class Decomposition:
     """The chosen blocks, first chosen first."""
     block_scores: np.ndarray
     block_edges: np.ndarray
+    block_names: tuple[Hashable, ...] | None
+    """Every block's, where they are groups; see `Matrix.block_names`."""
+    block_costs: np.ndarray | None
+    """Every block's, if costs were given; NaN for an excluded one."""
     block_errors: np.ndarray | None
     means: np.ndarray | None
     """With missing="mean", what fills gaps: one value for each position along `fill_axis`."""
@@ -150,6 +155,16 @@ class Decomposition:
     @property
     def blocks(self) -> np.ndarray:
         return np.sort(self.block_order)
+
+    @property
+    def eligible_count(self) -> int:
+        """How many blocks could have been chosen; see `Matrix.eligible_count`."""
+        has_rest = self.block_names is not None and self.block_names[-1] is None
+        return len(self.block_scores) - has_rest
+
+    @property
+    def cost(self) -> float | None:
+        return None if self.block_costs is None else math.fsum(self.block_costs[self.block_order])
 
     @property
     def completion_errors(self) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """The one conversion between a run's coordinates and the user's.
 
 In a run, blocks are always runs of columns. With `axis=0` the run sees the transpose of the user's
-matrix, and where blocks are regions of a grid it sees the columns region by region.
+matrix, and where blocks are regions or groups it sees the columns one block after another.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.statistics.transform import Transform
-from blockcur_dask.matrix.axes import owners
+from blockcur_dask.matrix.axes import inverse, owners
 
 Turnable = TypeVar("Turnable")
 
@@ -21,16 +21,12 @@ Turnable = TypeVar("Turnable")
 class Orientation:
     axis: int
     order: np.ndarray | None = None
-    """For regions, the user's position of each of the run's columns."""
+    """For regions and groups, the user's position of each of the run's columns."""
 
     @cached_property
     def _inverse(self) -> np.ndarray | None:
-        """For regions, the run's position of each of the user's columns."""
-        if self.order is None:
-            return None
-        inverse = np.empty_like(self.order)
-        inverse[self.order] = np.arange(len(self.order))
-        return inverse
+        """The run's position of each of the user's columns."""
+        return None if self.order is None else inverse(self.order)
 
     def pair(self, of_rows: Turnable, of_columns: Turnable) -> tuple[Turnable, Turnable]:
         """Two things that belong to the run's rows and columns, in the user's order; or back."""

@@ -10,8 +10,8 @@ from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.blocking import SampleDims, blocked
-from blockcur_dask.readers.new_data import find_new, open_new
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.new_data import find_new, open_new, usual_variable
+from blockcur_dask.readers.source_array import SourceArray, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +50,12 @@ class Original:
 def open_original(
     result: Decomposition,
     A: Any,
-    variable: str | None,
+    variable: Variable,
     sample_dims: SampleDims,
     storage_options: Mapping[str, Any] | None,
     read_options: Mapping[str, Any] | None,
 ) -> Original:
-    recorded = result.report.settings["variable"]
+    recorded = usual_variable(result.labels, result.report.settings)
     found = find_new(A, variable, storage_options, read_options, recorded)
     matrix = _flattened(result, found, sample_dims)
     if matrix.user_shape != result.shape:

@@ -32,7 +32,7 @@ from blockcur_dask.storage.locations import is_url
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import find_committed
-from blockcur_dask.storage.records.label_store import pack_labels, unpack_labels
+from blockcur_dask.storage.records.label_store import from_json, pack_labels, to_json, unpack_labels
 from blockcur_dask.storage.records.records import (
     LargeArray,
     group_files,
@@ -61,6 +61,7 @@ _SMALL_DIMS = {
     "pool_optimism": ("pool_line",),
     "row_order": ("drawn_line",),
     "block_errors": ("block",),
+    "block_costs": ("block",),
     "completion_errors": ("block_count",),
     "column_mean": ("source_column",),
     "column_gain": ("source_column",),
@@ -116,8 +117,7 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         stored += parts
     record = new_record(
         "result",
-        # A reader of format 1 would take a transformed result's C U R and errors for A's own.
-        version=2 if result.transform else 1,
+        version=_format(result),
         id=uuid.uuid4().hex,
         axis=result.axis,
         factors=layouts,
@@ -128,11 +128,20 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         blend=result.blend.get(),
         held_out_runs=new_rows is not None and new_rows.by_runs,
         labels=labels,
+        block_names=result.block_names and to_json(list(result.block_names)),
         origins=asdict(result.origins),
     )
     arrays = [array for _, array in stored]
     files = group_files(dataset, arrays, record)
     write_group(place, overwrite, result.origins, "result", files, stored, engine, "saving")
+
+
+def _format(result: Decomposition) -> int:
+    """The oldest format whose readers would read this result rightly."""
+    if result.block_names is not None and result.orientation.order is not None:
+        return 3  # Others would describe a group as all that lies between its ends.
+    # A reader of format 1 would take a transformed result's C U R and errors for A's own.
+    return 2 if result.transform else 1
 
 
 def _profile(result: Decomposition, engine: Engine) -> np.ndarray:
@@ -242,6 +251,8 @@ def load(place: Place) -> Decomposition:
         block_order=small["block_order"],
         block_scores=small["block_scores"],
         block_edges=small["block_edges"],
+        block_names=tuple(from_json(names)) if (names := record.get("block_names")) else None,
+        block_costs=small.get("block_costs"),
         block_errors=small.get("block_errors"),
         means=small.get("means"),
         row_weights=small["row_weights"],

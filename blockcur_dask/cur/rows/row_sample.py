@@ -11,7 +11,7 @@ from blockcur_dask.cur.rows.row_source import RowSource
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, task, values, values_of
+from blockcur_dask.execution.graph import Node, inline, read, task, values, values_of
 from blockcur_dask.execution.passes.masks import Masks, Patch, gap_cure
 from blockcur_dask.execution.passes.summary import Summary, summarise, summary_grid
 from blockcur_dask.execution.passes.sweep import Sweep
@@ -23,7 +23,7 @@ from blockcur_dask.maths.sampling import stream
 from blockcur_dask.maths.statistics.peak import Peak
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
-from blockcur_dask.matrix.piece import Piece, ReadStats
+from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of
 
 LOOKED_AT_ENTRIES = 1 << 18
 """About how much of the sample is searched for entries that outweigh the rest."""
@@ -232,11 +232,13 @@ class Sample:
         elif due in ("memory", "pass"):
             # An array in this process is not sent to a cluster just to be summarised.
             local = Engine(None, engine.progress, in_process=True) if due == "memory" else engine
-            sweep = Sweep(self.matrix, local, Gaps("keep"))
+            stored = self.matrix.as_stored
+            sweep = Sweep(stored, local, Gaps("keep"))
             fused = due == "pass" and not source.index
             rows = positions if fused and len(positions) else None
-            tasks, sample = summarise(sweep, summary_grid(self.matrix), self.summary_seed, rows)
+            tasks, sample = summarise(sweep, summary_grid(stored), self.summary_seed, rows)
             assert tasks is not None
+            tasks = tasks.finishing_for(self.matrix, self.matrix.axis)
             if rows is None:
                 with engine.timed("summarising"):
                     found = sweep.run("making the summary", tasks.fetch, tasks.sketch.flat)
@@ -245,12 +247,7 @@ class Sample:
             else:
                 picked = sample
                 run = sweep.run
-        nodes = [
-            engine.read_to_hold("read-rows", source.source.reader.request(compact(positions), span))
-            if picked is None
-            else engine.made_to_hold("read-rows", Piece, picked.select(None, span), ReadStats())
-            for span in (spans_of(self.edges) if len(positions) else [])
-        ]
+        nodes = self._panels_to_hold(positions, picked) if len(positions) else []
         searched = 0 if self.peaks else max(2, LOOKED_AT_ENTRIES // self.matrix.shape[1])
         looks = [task("check-rows", _looked_at, node, searched) for node in nodes]
         if tasks is None:
@@ -258,6 +255,25 @@ class Sample:
         results = run("reading rows", looks + tasks.fetch, nodes + tasks.sketch.flat)
         self._use(tasks.finish(results[len(looks) :]))
         return nodes, results[: len(looks)]
+
+    def _panels_to_hold(self, positions: np.ndarray, picked: Tiled | None) -> list[Node]:
+        """These rows in the matrix's order of columns: read, or as a pass has `picked` them."""
+        source = self.row_source.source
+        columns = self.row_source.stored_columns
+        spans = spans_of(self.edges)
+        counts: list[Any] = [ReadStats()] * len(spans)
+        if picked is None:
+            requests = [source.reader.request(compact(positions), span) for span in spans]
+            if columns is None:
+                return [self.engine.read_to_hold("read-rows", request) for request in requests]
+            pieces = [read(request, "read-rows") for request in requests]
+            counts = [task("count-reads", stats_of, piece) for piece in pieces]
+            picked = Tiled([pieces], np.array([0, len(positions)]), self.edges, source.dtype)
+        wanted = spans if columns is None else [compact(columns[span]) for span in spans]
+        return [
+            self.engine.made_to_hold("read-rows", Piece, picked.select(None, panel), count)
+            for panel, count in zip(wanted, counts, strict=True)
+        ]
 
     def _use(self, summary: Summary) -> None:
         """Take the preprocessing's means and scales from this summary."""

@@ -11,6 +11,7 @@ from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes
 from blockcur_dask.execution.passes.summary import summary_bytes, summary_grid, worth_summarising
 from blockcur_dask.index.row_index import RowIndex
+from blockcur_dask.maths.regression.purpose import ROWS_FOR_A_TARGET
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Seekable
@@ -53,7 +54,7 @@ class RowSource:
 
     def with_summary(self, settings: Settings, resources: Resources) -> "RowSource":
         """A summary is made if centring or scaling needs it, or if it costs no further reading."""
-        matrix = self.matrix
+        matrix = self.matrix.as_stored
         needed = settings.preprocessing.needs_moments
         first = self.first_read(settings)
         # With every row in the fit, the error is exact without a sketch.
@@ -92,21 +93,33 @@ class RowSource:
         """How many rows to choose R's r rows from.
 
         That is 2 r from an index, where rows are most of what is read. From the matrix it is up to
-        8 r, as long as that is cheap.
+        8 r, as long as that is cheap. A target needs more examples than a few rows of R would give.
         """
         m, n = self.matrix.shape
         sizes = np.linspace(2 * r, 8 * r if self.index is None else 2 * r, 25)
         cheap = sizes[sizes**2 * (n + 10 * sizes) <= POOL_FLOPS]
         affordable = int(bytes_of_tiles(16) / (n * self.matrix.entry_bytes))
         most = max(3 * r // 2, min(LARGEST_POOL, affordable))
-        wanted = min(int(cheap.max(initial=2 * r)), most)
+        wanted = int(cheap.max(initial=2 * r))
+        if settings.purpose.target is not None:
+            wanted = max(wanted, ROWS_FOR_A_TARGET)
+        wanted = min(wanted, most)
         if wanted + settings.n_held_out >= m == self.capacity:
             return m
         return max(r, min(wanted, self.capacity - self.extra_rows(settings)))
 
     @property
     def source(self) -> Matrix:
-        """The matrix that rows are read from."""
+        """The matrix that rows are read from, with its columns as it stores them."""
+        return self._in_order.as_stored
+
+    @property
+    def stored_columns(self) -> np.ndarray | None:
+        """Where each of the matrix's columns is in `source`; None if they are in place."""
+        return self._in_order.stored_columns
+
+    @property
+    def _in_order(self) -> Matrix:
         return self.matrix if self.index is None else self.index.values
 
     @property

@@ -102,16 +102,19 @@ class RowSpectrum:
         for the vectors, which is enough for ranking.
         """
         whitener = self.svd.whitener()
-        later = self.sample.engine.later
-        if self._grams.stacks:
-            return later(self._grams.scores(adjoint(whitener) @ whitener, self._in_grams))
-        if rng is not None and len(whitener) > 2 * ROUGH_SCORE_WIDTH:
+        if rng is not None and not self._grams.stacks and len(whitener) > 2 * ROUGH_SCORE_WIDTH:
             mixer = rng.standard_normal((ROUGH_SCORE_WIDTH, len(whitener)))
             whitener = mixer @ whitener / np.sqrt(ROUGH_SCORE_WIDTH)
-        shared = constant(whitener)
+        return self.sample.engine.later(self.block_energies(whitener))
+
+    def block_energies(self, M: np.ndarray) -> Node:
+        """|M B|^2 for each block B of the rows."""
+        if self._grams.stacks:
+            return self._grams.scores(adjoint(M) @ M, self._in_grams)
+        shared = constant(M)
         panels = self.sample.walkable(self.numbers)
         parts = [task("block-scores", column_scores, panel, shared) for _, panel in panels]
-        return later(task("block-scores", _by_block, parts, self.sample.matrix.block_edges))
+        return task("block-scores", _by_block, parts, self.sample.matrix.block_edges)
 
     @property
     def has_wide_blocks(self) -> bool:

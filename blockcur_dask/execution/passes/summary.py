@@ -2,11 +2,11 @@
 
 It gives exact centring and scaling, the exact norm, and an error estimate that covers every entry.
 Its columns are the user's columns: with `axis=0` they are the rows of the `Matrix`, and where
-blocks are regions they are in the `Matrix`'s order.
+blocks are regions or groups they are in the `Matrix`'s order.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
@@ -22,7 +22,7 @@ from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype, sketch_of_ones
 from blockcur_dask.maths.statistics.summary_parts import Parts, joined_parts, merged_parts, parts_of
-from blockcur_dask.matrix.axes import expanded, spans_of
+from blockcur_dask.matrix.axes import expanded, inverse, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats
@@ -52,6 +52,17 @@ class Summary:
         """The columns that hold both values and gaps, masked rows aside."""
         count = self.moments.count
         return np.flatnonzero((count > 0) & (count < self.live_rows))
+
+    def reordered(self, columns: np.ndarray) -> "Summary":
+        """The summary of the matrix whose column j is this one's `columns[j]`."""
+        moments = self.moments
+        sketch = self.sketch
+        return replace(
+            self,
+            moments=Moments(moments.count[columns], moments.mean[columns], moments.spread[columns]),
+            sketch=sketch.regrid(sketch.row_edges, sketch.column_edges, columns=columns),
+            infinite=None if self.infinite is None else int(inverse(columns)[self.infinite]),
+        )
 
     def column_norms(self, preprocessing: Preprocessing) -> np.ndarray:
         """(n,): the norms of the preprocessed columns."""
@@ -88,6 +99,13 @@ class SummaryTasks:
     """The `Moments` of each of the sketch's panels."""
     sketch: Tiled
     finish: Callable[[Sequence[Any]], Summary]
+
+    def finishing_for(self, matrix: Matrix, axis: int) -> "SummaryTasks":
+        """From tasks on `matrix.as_stored`, those whose summary is in the order of `matrix`."""
+        columns = matrix.stored_columns
+        if columns is None or axis == 0:
+            return self
+        return replace(self, finish=lambda results: self.finish(results).reordered(columns))
 
 
 def worth_summarising(matrix: Matrix) -> bool:

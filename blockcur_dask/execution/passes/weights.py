@@ -1,6 +1,5 @@
 """`weights` as one number for each column: matched by label, or made from the latitude."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +80,7 @@ def aligned_weights(weights: Any, labels: Labels, needed: np.ndarray | None = No
             f"{labels.column_dims}."
         )
     if isinstance(weights, pd.Series):
-        labels = _numbered(labels)
+        labels = labels.numbered(1)
     match = labels.match(1, _squeezed(theirs, labels), "weights", needed, broadcast=True)
     return np.where(match.positions == ABSENT, np.nan, given.ravel()[match.positions])
 
@@ -104,15 +103,6 @@ def _by_position(given: np.ndarray, labels: Labels) -> np.ndarray:
             "for each column, or a DataArray over some of the columns' dimensions."
         )
     return given
-
-
-def _numbered(labels: Labels) -> Labels:
-    """Columns that have no coordinate at all are labelled by their numbers."""
-    dims = labels.column_dims
-    if len(dims) > 1 or labels.side(1).other_names or dims[0] in labels.coords.indexes:
-        return labels
-    numbers = {dims[0]: np.arange(labels.size_of(1))}
-    return replace(labels, coords=labels.coords.assign_coords(numbers))
 
 
 def _squeezed(theirs: Side, labels: Labels) -> Side:

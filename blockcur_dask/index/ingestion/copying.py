@@ -3,11 +3,12 @@
 import hashlib
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from zarr.storage import MemoryStore
 
 from blockcur_dask.execution.engine import Engine
@@ -17,7 +18,13 @@ from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.passes.tile_writing import Destination, require_room, writer_for
 from blockcur_dask.index.building import index_bytes, index_files, index_pass
 from blockcur_dask.index.finding import matrix_record
-from blockcur_dask.index.ingestion.rechunking import Copy, copies, target_chunks
+from blockcur_dask.index.ingestion.rechunking import (
+    Copy,
+    banding,
+    copies,
+    has_regions,
+    target_chunks,
+)
 from blockcur_dask.index.ingestion.region_array import RegionArray
 from blockcur_dask.index.row_index import index_name
 from blockcur_dask.maths.arrays import Values
@@ -29,11 +36,12 @@ from blockcur_dask.readers.blocking import blocked
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import Writing, writing
-from blockcur_dask.storage.records.label_store import pack_labels
+from blockcur_dask.storage.records.label_store import pack_labels, to_json
 from blockcur_dask.storage.records.parts import written_by_us
 from blockcur_dask.storage.records.records import EXTRAS, LargeArray, group_files, new_record
 
 SCRATCH = f"{EXTRAS}/scratch"
+BANDS = f"{SCRATCH}/bands"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +56,7 @@ class _Stage:
     @classmethod
     def of(cls, matrix: Matrix, name: str, copy: Copy) -> "_Stage":
         rows, columns = map(regular_edges, matrix.shape, copy.tile)
-        if name == SCRATCH or matrix.columns.order is None:
+        if name or not has_regions(matrix):
             chunks = copy.chunks if matrix.axis == 1 else copy.chunks[::-1]
             array = LargeArray(name, matrix.user_shape, chunks, matrix.dtype)
             return cls(array, matrix.axis, Grid(rows, columns))
@@ -77,10 +85,14 @@ def write_matrix(
     matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
 ) -> None:
     engine = writer_for(place, engine)
-    passes = copies(matrix, target_chunks(matrix))
-    stages = [_Stage.of(matrix, SCRATCH, copy) for copy in passes[:-1]]
-    last = _Stage.of(matrix, "", passes[-1])
-    _require_memory(matrix, passes, last, index_rows, engine)
+    first = banding(matrix)
+    bands = first and _Stage.of(matrix.as_stored, BANDS, first)
+    sortable = matrix if bands is None else _sorted(bands.written(place), matrix)
+    passes = copies(sortable, target_chunks(matrix))
+    stages = [_Stage.of(sortable, SCRATCH, copy) for copy in passes[:-1]]
+    last = _Stage.of(sortable, "", passes[-1])
+    passes = passes if first is None else [first, *passes]
+    _require_memory(matrix if first is None else matrix.as_stored, passes, last, index_rows, engine)
     share = 0 if index_rows is None else len(index_rows) / matrix.shape[0]
     require_room(place, engine, matrix, passes[-1].chunks, len(passes) + share)
     job = _job(matrix, passes)
@@ -92,15 +104,28 @@ def write_matrix(
         store.delete(key for key in store.written if key.startswith(index))
         source = matrix
         whole = (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
+        is_copied = bool(store.written) and last.keys(*whole) <= store.written
+        if bands is not None:
+            if not is_copied:
+                _copy(matrix.as_stored, bands, store, None, engine, "cutting bands")
+            source = _sorted(bands.written(store.place), matrix)
         for stage in stages:
-            if not (store.written and last.keys(*whole) <= store.written):
+            if not is_copied:
                 _copy(source, stage, store, None, engine, "splitting rows")
             source = stage.written(store.place)
         summary = _copy(source, last, store, index_rows, engine, "writing blocks")
-        if stages:
+        if stages or bands:
             scratch = store.place.child(SCRATCH).listing()
             store.delete(written_by_us((f"{SCRATCH}/{key}" for key in scratch), [EXTRAS]))
         store.finish(_small_files(matrix, last, store.place, index_rows, summary), [last.array])
+
+
+def _sorted(copy: Matrix, matrix: Matrix) -> Matrix:
+    """A copy of `matrix.as_stored`, with the order and the blocks of `matrix`."""
+    columns = replace(copy.columns, user_positions=matrix.as_stored.columns.order)
+    ordered = copy.with_columns(columns.in_order(matrix.columns.order), matrix.block_edges)
+    about = {name: getattr(matrix, name) for name in ("labels", "region", "block_names")}
+    return replace(ordered, **about)
 
 
 def _require_memory(
@@ -128,7 +153,15 @@ def _job(matrix: Matrix, passes: list[Copy]) -> str | None:
         passes,
     )
     about += (matrix.region, matrix.provenance.decoding and matrix.provenance.decoding.record)
-    return hashlib.sha1(repr(about).encode(), usedforsecurity=False).hexdigest()
+    digest = hashlib.sha1(repr(about).encode(), usedforsecurity=False)
+    if (order := _group_order(matrix)) is not None:
+        digest.update(order.tobytes())
+    return digest.hexdigest()
+
+
+def _group_order(matrix: Matrix) -> np.ndarray | None:
+    """The user's position of each of the copy's, where groups make those differ."""
+    return None if matrix.block_names is None else matrix.columns.order
 
 
 def _copy(
@@ -183,12 +216,24 @@ def _small_files(
         files.update({f"{EXTRAS}/labels/{key}": data for key, data in label_files.items()})
     widths = np.diff(matrix.block_edges)
     regular = np.array_equal(matrix.block_edges, regular_edges(matrix.shape[1], widths[0]))
-    # Version 0.1.0 would take the further dimensions of a store of regions for a mistake.
-    region = {"region": matrix.region} if isinstance(last.array, RegionArray) else {}
+    version = 1
+    extra: dict[str, Any] = {}
+    if isinstance(last.array, RegionArray):
+        version = 2  # A reader of format 1 would take the further dimensions for a mistake.
+        extra["region"] = matrix.region
+    if matrix.block_names is not None:
+        regular = False  # With every width on record, a later change of size is noticed.
+        extra["block_names"] = to_json(list(matrix.block_names))
+    if (order := _group_order(matrix)) is not None:
+        order_files = group_files(xr.Dataset({"order": ("position", order)}), [])
+        files.update({f"{EXTRAS}/order/{key}": data for key, data in order_files.items()})
+        extra["order_files"] = sorted(order_files)
+    if order is not None or matrix.eligible_count < matrix.block_count:
+        version = 3
     record = new_record(
         "matrix",
-        2 if region else 1,
-        **region,
+        version,
+        **extra,
         axis=matrix.axis,
         block_widths=int(widths[0]) if regular else widths.tolist(),
         density=matrix.density,

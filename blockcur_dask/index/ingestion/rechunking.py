@@ -33,13 +33,18 @@ def _up_to_multiple(size: int, step: int) -> int:
     return math.ceil(size / step) * step
 
 
+def has_regions(matrix: Matrix) -> bool:
+    """Whether the copy keeps the field's dimensions, to have one region in each chunk."""
+    return matrix.columns.order is not None and matrix.block_names is None
+
+
 def target_chunks(matrix: Matrix) -> Shape:
     """One block wide, and as tall as fits a task. Unequal blocks span a few narrower chunks."""
     m = matrix.shape[0]
     widths = np.diff(matrix.block_edges)
     regular = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
     width = int(widths[0]) if regular else max(1, int(np.median(widths)) // 4)
-    if matrix.columns.order is not None:
+    if has_regions(matrix):
         width = int(widths.max())  # A region is always one chunk.
     row_bytes = width * matrix.dtype.itemsize
     tallest = min(per_tile(width, matrix.dtype.itemsize), max(TALL_ENOUGH, (1 << 20) // row_bytes))
@@ -57,6 +62,21 @@ def _grown(matrix: Matrix, tile: Shape, step: Shape) -> Shape:
     entries = per_tile(1, matrix.dtype.itemsize)
     whole = _up_to_multiple(matrix.shape[1], step[1])
     return tile[0], min(whole, max(tile[1], entries // tile[0] // step[1] * step[1]))
+
+
+def banding(matrix: Matrix) -> Copy | None:
+    """A first copy of `matrix.as_stored` in shorter chunks, if its own are too tall to be sorted.
+
+    Scattered groups can be sorted only where a task holds whole rows.
+    """
+    height, width = _unit(matrix)
+    stored_width = _unit(matrix.as_stored)[1]
+    if width <= 2 * stored_width or height * width * matrix.entry_bytes <= bytes_of_tiles(2.5):
+        return None
+    short = math.ceil(height / math.ceil(height / per_tile(width, matrix.dtype.itemsize)))
+    if short == height:
+        return None
+    return Copy((_up_to_multiple(height, short), stored_width), (short, stored_width))
 
 
 def copies(matrix: Matrix, chunks: Shape) -> list[Copy]:

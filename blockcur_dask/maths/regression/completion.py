@@ -20,6 +20,7 @@ from blockcur_dask.maths.regression.core import NewRowRidge
 from blockcur_dask.maths.regression.folds import Fold
 from blockcur_dask.maths.regression.greedy import LOWEST_PENALTY, choose_blocks
 from blockcur_dask.maths.regression.pools import ColumnPool, GramPool
+from blockcur_dask.maths.regression.purpose import Purpose
 from blockcur_dask.maths.regression.ridge import narrowed
 from blockcur_dask.maths.spectrum import triangle_by_qr
 
@@ -83,13 +84,14 @@ def fold_errors(
     scores: np.ndarray,
     sizes: tuple[int, int],
     start: np.ndarray,
+    purpose: Purpose,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """One fold of a pilot, in which the training rows choose their own blocks.
 
     Entry i is the test rows' squared error with the first `block_counts(g)[i]` blocks, and one more
     entry is their squared norm. `blocks` are the columns of each block that may be chosen, and
-    `sizes` are (r, g). `scores` and `start` are as in `choose_blocks`.
+    `sizes` are (r, g). `scores`, `start` and `purpose` are as in `choose_blocks`.
     """
     r, g = sizes
     train, test = fold
@@ -103,7 +105,8 @@ def fold_errors(
     if pool.width == len(F):
         grams = np.array([*map(pool.gram, range(len(blocks)))])
         pool = GramPool([slice(0, len(blocks))], [grams], slice(None))
-    order = choose_blocks(pool, F, np.ones(len(F)), scores, g, start, rng, row_constraints)
+    rest = (scores, g, start, rng, row_constraints, purpose.of_rows(train))
+    order = choose_blocks(pool, F, np.ones(len(F)), *rest)
     R = own.Z
     errors = []
     if r < len(R):

@@ -4,10 +4,14 @@ Trying every block at every step costs G r^3. Instead cheap guesses at each bloc
 shortlist, whose length follows a fixed budget of arithmetic, and only that is tried exactly.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from blockcur_dask.maths.arrays import adjoint, energy
 from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool, is_narrow
+from blockcur_dask.maths.regression.purpose import ONLY_TO_REBUILD, Purpose
 from blockcur_dask.maths.regression.ridge import RidgePath, least_left_out_errors, narrowed
 from blockcur_dask.maths.regression.row_constraints import free_effects
 from blockcur_dask.maths.sampling import first_of_each, ranking
@@ -31,6 +35,7 @@ def choose_blocks(
     start: np.ndarray,
     rng: np.random.Generator,
     row_constraints: np.ndarray | None = None,
+    purpose: Purpose = ONLY_TO_REBUILD,
 ) -> np.ndarray:
     """The numbers of `count` of the pool's blocks, in the order chosen, beginning with `start`.
 
@@ -40,43 +45,126 @@ def choose_blocks(
 
     To choose for new rows, give the `row_constraints` (p, q). With few rows, the leading blocks of
     each step are then compared at their own best penalties.
+
+    With costs, each step takes the most gain for its cost, and there are fewer blocks if no more
+    can be afforded. Cheap blocks can crowd out a dear one that is worth them all, so a limited
+    choice is also made by gain alone, and the better of the two stands (Khuller, Moss and Naor).
     """
-    r = len(targets)
-    if not is_narrow(pool.width, r):  # Trying a narrow block costs little, whatever the targets.
+    if purpose.target is not None:
+        targets, row_constraints = purpose.mixed(targets, row_constraints)
+    if not is_narrow(pool.width, len(targets)):  # A narrow block is cheap to try on any targets.
         targets = narrowed(targets, rng)
-    negligible = 1e-12 * float(energy(targets) @ (1 + unsampled_per_row))
-    length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * pool.width * (r + targets.shape[1]))))
-    by_score = ranking(scores)
-    chosen = [int(block) for block in start]
+    search = _Search(pool, targets, unsampled_per_row, scores, count, rng, row_constraints, purpose)
+    costs = purpose.relative_costs
+    choices = [search.in_turn(start, costs)]
+    if costs is None or purpose.max_cost == np.inf:
+        return choices[0]
+    choices.append(search.in_turn(start, None))
+    return min(choices, key=search.error)
 
-    def best_penalty(K: np.ndarray) -> float:
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The arguments of `choose_blocks`."""
+
+    pool: ColumnPool | GramPool
+    targets: np.ndarray
+    unsampled_per_row: np.ndarray
+    scores: np.ndarray
+    count: int
+    rng: np.random.Generator
+    row_constraints: np.ndarray | None
+    purpose: Purpose
+
+    def in_turn(self, start: np.ndarray, costs: np.ndarray | None) -> np.ndarray:
+        """Add to `start` the block of greatest gain, or gain over its cost, again and again."""
+        pool = self.pool
+        chosen = [int(block) for block in start]
+        K = self._gram(chosen)
+        tuned_at = 0
+        while len(chosen) < self.count:
+            free = self._by_score[~np.isin(self._by_score, chosen)]
+            free = self.purpose.affordable(chosen, free)
+            if not len(free):
+                break
+            if not chosen:
+                penalty = self._tuned(K + pool.gram(free[0]))[1]
+                tuned_at = 1
+            elif len(K) <= MOST_ROWS_TO_RETUNE or len(chosen) >= GROWTH_TO_RETUNE * tuned_at:
+                penalty = self._tuned(K)[1]
+                tuned_at = len(chosen)
+            current = CurrentFit(K, penalty, self.targets, self.unsampled_per_row)
+            if chosen and current.error <= self._negligible:
+                return self._filled(chosen, free)
+            chosen.append(self._best(self._shortlist(free, current, costs), current, costs))
+            K = K + pool.gram(chosen[-1])
+        return np.array(chosen)
+
+    def error(self, chosen: np.ndarray) -> float:
+        """The expected squared error with these blocks, at their best penalty."""
+        path, penalty = self._tuned(self._gram(chosen.tolist()))
+        return path.error(penalty)
+
+    @cached_property
+    def _by_score(self) -> np.ndarray:
+        return ranking(self.scores)
+
+    @cached_property
+    def _negligible(self) -> float:
+        return 1e-12 * float(energy(self.targets) @ (1 + self.unsampled_per_row))
+
+    def _gram(self, chosen: list[int]) -> np.ndarray:
+        """W W^H for these blocks and the free effects."""
+        r = len(self.targets)
+        K = sum(map(self.pool.gram, chosen), np.zeros((r, r), self.targets.dtype))
+        if self.row_constraints is None:
+            return K
+        fitted_energy = self.count * self.pool.gram(self._by_score[0]).trace().real
+        effects = free_effects(self.row_constraints, fitted_energy)
+        return K + effects @ adjoint(effects)
+
+    def _tuned(self, K: np.ndarray) -> tuple[RidgePath, float]:
         squares, basis = np.linalg.eigh(K)
-        path = RidgePath(basis, np.maximum(squares, 0), targets, unsampled_per_row)
-        return path.best_penalty(LOWEST_PENALTY, finest=0.5)
+        path = RidgePath(basis, np.maximum(squares, 0), self.targets, self.unsampled_per_row)
+        return path, path.best_penalty(LOWEST_PENALTY, finest=0.5)
 
-    K = sum((pool.gram(b) for b in chosen), np.zeros((r, r), targets.dtype))
-    if row_constraints is not None:
-        effects = free_effects(row_constraints, count * pool.gram(by_score[0]).trace().real)
-        K = K + effects @ adjoint(effects)
-    tuned_at = 0
-    while len(chosen) < count:
-        free = by_score[~np.isin(by_score, chosen)]
-        if not chosen:
-            penalty = best_penalty(K + pool.gram(free[0]))
-            tuned_at = 1
-        elif r <= MOST_ROWS_TO_RETUNE or len(chosen) >= GROWTH_TO_RETUNE * tuned_at:
-            penalty = best_penalty(K)
-            tuned_at = len(chosen)
-        current = CurrentFit(K, penalty, targets, unsampled_per_row)
-        if chosen and current.error <= negligible:
-            return np.array([*chosen, *free[: count - len(chosen)]])
-        if len(free) > length:
-            turns = np.column_stack([ranking(guess[free]) for guess in pool.guesses(current, rng)])
-            free = free[np.sort(first_of_each(turns[:length].ravel())[:length])]
-        errors = pool.errors(free, current)
-        if row_constraints is not None and r <= MOST_ROWS_TO_RETUNE:
+    def _shortlist(
+        self, free: np.ndarray, current: CurrentFit, costs: np.ndarray | None
+    ) -> np.ndarray:
+        r, t = self.targets.shape
+        length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * self.pool.width * (r + t))))
+        if len(free) <= length:
+            return free
+        guesses = self.pool.guesses(current, self.rng)
+        if costs is not None:
+            guesses = [guess / costs for guess in guesses]
+        turns = np.column_stack([ranking(guess[free]) for guess in guesses])
+        return free[np.sort(first_of_each(turns[:length].ravel())[:length])]
+
+    def _best(self, free: np.ndarray, current: CurrentFit, costs: np.ndarray | None) -> int:
+        errors = self.pool.errors(free, current)
+        if costs is not None:
+            errors = _for_cost(errors, current.error, costs[free])
+        if self.row_constraints is not None and len(current.K) <= MOST_ROWS_TO_RETUNE:
             free = free[np.sort(np.argsort(errors, kind="stable")[:RETUNED])]
-            errors = least_left_out_errors(np.array([K + pool.gram(b) for b in free]), targets)
-        chosen.append(int(free[np.argmax(errors <= errors.min() * (1 + 1e-5) + negligible)]))
-        K = K + pool.gram(chosen[-1])
-    return np.array(chosen)
+            grams = np.array([current.K + self.pool.gram(b) for b in free])
+            errors = least_left_out_errors(grams, self.targets)
+            if costs is not None:
+                before = least_left_out_errors(current.K[None], self.targets)[0]
+                errors = _for_cost(errors, before, costs[free])
+        if costs is not None:
+            return int(free[np.argmin(errors)])
+        return int(free[np.argmax(errors <= errors.min() * (1 + 1e-5) + self._negligible)])
+
+    def _filled(self, chosen: list[int], free: np.ndarray) -> np.ndarray:
+        """With nothing left to explain, the rest are the first that can be afforded."""
+        while len(free) and len(chosen) < self.count:
+            chosen.append(int(free[0]))
+            free = self.purpose.affordable(chosen, free[1:])
+        return np.array(chosen)
+
+
+def _for_cost(errors: np.ndarray, before: float, costs: np.ndarray) -> np.ndarray:
+    """A figure that is lowest for the most gain per cost; if none gains, for the least loss."""
+    change = errors - before
+    return np.where(change < 0, change / costs, change)

@@ -28,7 +28,7 @@ _HEAD_LINES = 200
 MOST_COLUMNS = 5_000_000
 LONGEST_PREAMBLE = 100_000
 _HEAD_CHARACTERS = 2**18
-_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
+SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
 # A spreadsheet's error value, such as #N/A, starts a row and not a comment.
 COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z]+[!?]|DIV/0!)|%(\s|%|$))")
 _WORD = re.compile(r'"((?:[^"]++|"")*+)"(?![^ \t\n])|([^ \t\n]+)')
@@ -127,7 +127,7 @@ def head_lines(path: str, lines: Iterable[Line]) -> list[Line]:
 
 def find_splitter(path: str, head: list[Line], options: TextOptions) -> Splitter:
     """The delimiter given, or declared for Excel, or under which most lines are numbers."""
-    declared = _SEP_LINE.fullmatch(head[0][1]) if head else None
+    declared = SEP_LINE.fullmatch(head[0][1]) if head else None
     given = options.delimiter or (declared[1] if declared else None)
     delimiters = [given] if given else [d for d in _DELIMITERS if d != options.decimal] + [","]
     trials = {d: _trial(Splitter(path, d), head) for d in dict.fromkeys(delimiters)}

@@ -49,9 +49,12 @@ def choose_variable(candidates: Shapes, variable: str | None, where: str) -> str
         for name in (variable, variable.strip("/")):
             if name in candidates:
                 return name
+        cure = "Name one of them with variable= or --variable."
+        if set(variable.split(",")) <= set(candidates):
+            cure = "For several, give variable= a list, or repeat --variable."
         raise InputError(
             f"{where} has no numeric array named {variable!r}. It holds {_listed(candidates)}. "
-            "Name one of them with variable= or --variable."
+            + cure
         )
     matrices = {name: shape for name, shape in candidates.items() if len(shape) >= 2}
     if parts := _sparse_parts(candidates):

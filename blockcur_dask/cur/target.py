@@ -1,0 +1,120 @@
+"""`target`: what the blocks should predict, as standardised columns with a value for each row."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.labels import Labels, label_text
+from blockcur_dask.readers.side_values import looked_up, side_values
+from blockcur_dask.readers.source_array import Annotations
+
+MOST_CLASSES = 1000
+FEW_VALUES = 20
+"""Whole numbers that take no more values than this may be meant as classes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Each column that the user gave has equal weight: a number, or a set of classes."""
+
+    name: str
+    parts: list[np.ndarray]
+    """(m,) each: standardised numbers as floats, or the numbers of classes as integers."""
+    notes: tuple[str, ...]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """(len(rows), t), with a column for each class."""
+        return np.column_stack([_columns(part, rows) for part in self.parts])
+
+
+def _columns(part: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if part.dtype.kind == "f":
+        return part[rows]
+    shares = np.bincount(part) / len(part)
+    return (part[rows, None] == np.arange(len(shares))) / np.sqrt(1 - shares @ shares)
+
+
+def checked_target(given: Any, matrix: Matrix, annotations: Annotations | None) -> Target:
+    if matrix.axis == 0:
+        raise InputError(
+            "target has a value for each row, to be predicted from blocks of columns, so it "
+            "cannot go with axis=0. Leave one out."
+        )
+    labels = matrix.labels or Labels.bare(matrix.user_shape)
+    if isinstance(given, str | os.PathLike):
+        labels = labels.numbered(0)  # A file's first column then holds the rows' numbers.
+    given = looked_up(given, labels, 0, "target", annotations)
+    columns = [side_values(each, labels, 0, "target") for each in _split(given, labels)]
+    if not columns:
+        raise InputError("target has no columns. Give it at least one.")
+    notes: list[str] = []
+    parts = [_encoded(column, labels, notes) for column in columns]
+    name = columns[0].name if len(columns) == 1 else f"{len(columns)} targets"
+    return Target("given" if name is None else str(name), parts, tuple(notes))
+
+
+def _split(given: Any, labels: Labels) -> list[Any]:
+    """Each of several targets alone."""
+    if isinstance(given, pd.DataFrame):
+        return [given.iloc[:, j] for j in range(given.shape[1])]
+    if isinstance(given, xr.Dataset):
+        return [part for array in given.values() for part in _split(array, labels)]
+    if isinstance(given, xr.DataArray):
+        others = [dim for dim in given.dims if dim not in labels.row_dims]
+        if len(others) != 1 or given.ndim == 1:
+            return [given]
+        return [given.isel({others[0]: j}, drop=True) for j in range(given.sizes[others[0]])]
+    if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | dict):
+        return [given]
+    array = np.array(given, object) if isinstance(given, list | tuple) else np.asanyarray(given)
+    if array.shape[:-1] in (labels.shape_of(0), (labels.size_of(0),)):
+        return list(np.moveaxis(array, -1, 0))
+    return [array]
+
+
+def _encoded(values: pd.Series, labels: Labels, notes: list[str]) -> np.ndarray:
+    name = "target" if values.name is None else f"The target {values.name!r}"
+    if values.dtype.kind in "cmM":
+        raise InputError(f"{name} holds {values.dtype}. Pass real numbers, or class labels.")
+    is_numeric = values.dtype.kind in "iuf"
+    gaps = values.isna().to_numpy()
+    if is_numeric:
+        gaps = ~np.isfinite(values.to_numpy(np.float64, na_value=np.nan))
+    if gaps.any():
+        raise InputError(
+            f"{name} is NaN, infinite or missing for {labels.describe(0, int(gaps.argmax()))} "
+            f"({gaps.sum():,} in all). Fill it in, or leave those rows out of the matrix."
+        )
+    codes, distinct = pd.factorize(values)
+    if len(distinct) == 1:
+        raise InputError(
+            f"{name} is {label_text(distinct[0])} in every row, so there is nothing to predict. "
+            "Leave it out."
+        )
+    if not is_numeric:
+        _check_classes(name, distinct, len(values))
+        return codes
+    numbers = values.to_numpy(np.float64)
+    if 2 < len(distinct) <= min(FEW_VALUES, len(values) // 4) and not (numbers % 1).any():
+        notes.append(
+            f"{name} takes {len(distinct)} whole values, which count as numbers. If they are "
+            "classes, pass them as text or as a Categorical."
+        )
+    numbers = numbers / np.abs(numbers).max()
+    return (numbers - numbers.mean()) / numbers.std()
+
+
+def _check_classes(name: str, classes: pd.Index, m: int) -> None:
+    if len(classes) > min(MOST_CLASSES, m / 2):
+        words = classes[pd.isna(pd.to_numeric(np.asarray(classes, object), errors="coerce"))]
+        example = label_text((words if len(words) else classes)[0])
+        raise InputError(
+            f"{name} is not numeric (it holds {example!r}), and has {len(classes):,} classes in "
+            f"{m:,} rows. Pass numbers, or at most {MOST_CLASSES:,} classes that each recur."
+        )
