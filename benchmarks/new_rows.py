@@ -32,8 +32,8 @@ def pysensors(pilot, new, count, seed, optimizer=None, costs=None, max_cost=None
     """PySensors' completed rows, and the `count` single points that it chose.
 
     Its default fit smooths far too much. It gets whichever of four numbers of modes, and of a
-    plain and a lightly regularised fit, does best on the new rows themselves. With `costs`, it keeps
-    the first points that `max_cost` buys.
+    plain and a lightly regularised fit, does best on the new rows themselves. With `costs`, it
+    keeps the first points that `max_cost` buys.
     """
     tries = []
     most_modes = min(count, len(pilot) - 1)

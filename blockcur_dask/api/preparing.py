@@ -2,22 +2,28 @@
 
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
 import zarr
 
 from blockcur_dask.api.arguments import Options, Source, checked_keywords
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.index.building import index_rows_for, verify_index, write_index
+from blockcur_dask.index.building import index_draw, verify_index, write_index
 from blockcur_dask.index.finding import find_index, place_to_build
 from blockcur_dask.index.ingestion.copying import write_matrix
 from blockcur_dask.index.ingestion.description import matrix_to_ingest
+from blockcur_dask.index.ingestion.extending import Archive, append_rows
+from blockcur_dask.index.ingestion.new_rows import NewRows
+from blockcur_dask.index.updating import update_index
+from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
 from blockcur_dask.readers.files.streaming import is_large
+from blockcur_dask.readers.new_data import find_new
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import check_destination
-from blockcur_dask.validation import checked_seed
+from blockcur_dask.validation import checked_seed, flag
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,6 +42,7 @@ def ingest(
     sample_dims: SampleDims = None,
     seed: int = 0,
     overwrite: bool = False,
+    append: bool = False,
     client: "Client | None" = None,
     storage_options: Options = None,
     read_options: Options = None,
@@ -48,16 +55,61 @@ def ingest(
     the groups' names. `index_rows` is the size of the index, and 0 leaves it out; `seed` picks its
     rows. Running the same ingest again resumes one that was interrupted. Returns the array,
     read-only; `bc.open` gives it with its labels, and in the source's order.
+
+    With `append=True`, the source's rows are added to the matrix that is in `store`, and to its
+    labels and its index. Columns are matched by label, and rows that it already has are refused.
     """
     place = Place.of(store, storage_options)
-    check_destination(place, overwrite)
-    with engine_for(client, progress) as engine:
-        found = find(source, variable, storage_options, read_options)
-        matrix = matrix_to_ingest(found, block_size, groups, axis, sample_dims)
-        rows = None if index_rows == 0 else index_rows_for(matrix, index_rows, checked_seed(seed))
-        write_matrix(matrix, place, rows, overwrite, engine)
+    seed = checked_seed(seed)
+    if flag("append", append):
+        _refuse_both("append", overwrite)
+        archive = Archive.at(place)
+        _check_same_blocks(archive, block_size, groups, axis, index_rows)
+        with engine_for(client, progress) as engine:
+            usual = _stored_variable(archive.matrix.labels)
+            found = find_new(source, variable, storage_options, read_options, usual)
+            append_rows(archive, NewRows.matched(found, archive.matrix, sample_dims), seed, engine)
+    else:
+        check_destination(place, overwrite)
+        with engine_for(client, progress) as engine:
+            found = find(source, variable, storage_options, read_options)
+            matrix = matrix_to_ingest(found, block_size, groups, axis, sample_dims)
+            draw = None if index_rows == 0 else index_draw(matrix, index_rows, seed)
+            write_matrix(matrix, place, draw, overwrite, engine)
     with place.guarded("open"):
         return zarr.open_array(place.store, path=place.prefix, mode="r", zarr_format=3)
+
+
+def _refuse_both(adding: str, overwrite: bool) -> None:
+    if overwrite:
+        raise InputError(f"{adding} keeps what is there, and overwrite replaces it. Leave one out.")
+
+
+def _stored_variable(labels: Labels | None) -> Variable:
+    """What to take from a container of new rows for a matrix with these labels."""
+    if labels is None:
+        return None
+    return list(labels.variables) or (labels.name if isinstance(labels.name, str) else None)
+
+
+def _check_same_blocks(
+    archive: Archive, block_size: BlockSize, groups: Any, axis: int | None, index_rows: int | None
+) -> None:
+    """The arguments of the first ingest may be repeated for an append, but not changed."""
+    old = archive.matrix
+    is_same = axis in (None, 1)
+    if is_same and (block_size is not None or groups is not None):
+        asked = matrix_to_ingest(archive.found, block_size, groups, 1, None)
+        orders = [each.user_columns(np.arange(old.shape[1])) for each in (old, asked)]
+        is_same = np.array_equal(old.block_edges, asked.block_edges) and np.array_equal(*orders)
+    if is_same and index_rows is not None:
+        index = find_index(old, None)
+        is_same = index_rows == (0 if index is None else len(index.rows))
+    if not is_same:
+        raise InputError(
+            f"An append keeps the blocks, the axis and the size of index that {old.name} has. "
+            "Leave out block_size, groups, axis and index_rows, or ingest all the data again."
+        )
 
 
 @checked_keywords
@@ -68,6 +120,7 @@ def build_index(
     index_rows: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    update: bool = False,
     client: "Client | None" = None,
     progress: bool | None = None,
     **source: Unpack[Source],
@@ -77,7 +130,17 @@ def build_index(
     It goes to `path`, or beside A's store, where `decompose` finds it. By default it holds 5% of
     the rows, at least 160 and at most 2,048. It serves any `block_size` and any `groups`. Returns
     its location.
+
+    With `update=True`, an existing index takes in the rows that were since appended to A, and
+    reads only those.
     """
+    if flag("update", update):
+        _refuse_both("update", overwrite)
+        if index_rows is not None:
+            raise InputError(
+                "An index that is updated keeps its size. Leave out index_rows, or rebuild it with "
+                "overwrite=True in place of update."
+            )
     matrix = open_matrix(A, **source, needs_blocks=False).as_stored
     place = place_to_build(matrix, path, source.get("storage_options"))
     if matrix.shape[1] == 1:
@@ -88,8 +151,11 @@ def build_index(
     if matrix.chunked and len(matrix.columns.chunk_sizes) == 1 and is_large(matrix.nbytes):
         warn(f"An index saves little here. {wide_chunks_advice(matrix)}")
     with engine_for(client, progress) as engine:
-        rows = index_rows_for(matrix, index_rows, checked_seed(seed))
-        write_index(matrix, place, rows, overwrite, engine)
+        if update:
+            update_index(matrix, place, checked_seed(seed), engine)
+        else:
+            draw = index_draw(matrix, index_rows, checked_seed(seed))
+            write_index(matrix, place, draw, overwrite, engine)
     return str(place)
 
 

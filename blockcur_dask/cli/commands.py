@@ -112,10 +112,12 @@ def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
 @_subcommand(
     "blockcur ingest data.csv data.zarr --block-size 100",
     "blockcur ingest sst_*.nc sst.zarr --block-size latitude=6,longitude=12",
+    "blockcur ingest sst_2026-11.nc sst.zarr --append",
 )
 @click.argument("source", nargs=-1, metavar="SOURCE...")
 @click.argument("store")
 @flags.groups
+@click.option("--append", is_flag=True, help="Add the rows of SOURCE to those in STORE.")
 @flags.indexing
 @flags.overwrite
 @flags.source
@@ -137,12 +139,14 @@ def ingest(source: tuple[str, ...], store: str, as_json: bool, **given: Any) -> 
 
 @_subcommand(
     "blockcur index big.zarr",
+    "blockcur index big.zarr --update",
     "blockcur index big.zarr --check",
     "blockcur index s3://bucket/big.zarr --path big-index",
 )
 @_SOURCE
 @click.option("--path", "--out", metavar="PATH", help="Where the index is. [default: beside it]")
 @click.option("--check", is_flag=True, help="Compare the existing index with the matrix, in full.")
+@click.option("--update", is_flag=True, help="Take in the rows that were appended since.")
 @flags.indexing
 @flags.overwrite
 @flags.source
@@ -153,9 +157,11 @@ def index(source: tuple[str, ...], check: bool, as_json: bool, **given: Any) -> 
     One pass stores a sample of the rows, and a summary that gives means and error estimates.
     """
     arguments = library_arguments(given)
+    if check and arguments["update"]:
+        raise click.UsageError("--check changes nothing, and --update does. Run one at a time.")
     with cluster(given):
         if check:
-            building = ("index_rows", "seed", "overwrite")
+            building = ("index_rows", "seed", "overwrite", "update")
             bc.check_index(
                 _one(source), **{k: v for k, v in arguments.items() if k not in building}
             )

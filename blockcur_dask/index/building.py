@@ -1,16 +1,19 @@
 """Building a row index in one pass, and checking one in full."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import inline, read, task, values_of
+from blockcur_dask.execution.graph import Node, inline, read, task, values_of
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.passes.summary import (
     Summary,
+    SummaryTasks,
     Visit,
     summarise,
     summary_bytes,
@@ -31,10 +34,11 @@ from blockcur_dask.index.row_index import (
     default_size,
     index_array,
     moments_table,
+    present_array,
     summary_arrays,
 )
 from blockcur_dask.maths.arrays import EPS, dense
-from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.gaps import Gaps, Position
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -49,12 +53,24 @@ from blockcur_dask.storage.records.records import (
 )
 from blockcur_dask.validation import whole_number
 
+FOLDERS = ("values", "rows", "moments", "sketch", "present")
+"""Those of an index."""
 
-def index_rows_for(matrix: Matrix, index_rows: Any, seed: int) -> np.ndarray:
+
+class IndexDraw(NamedTuple):
+    """What is random in an index."""
+
+    rows: np.ndarray
+    seed: int
+    """That of the sketch. It does not depend on the matrix, so one that grows keeps it."""
+
+
+def index_draw(matrix: Matrix, index_rows: Any, seed: int) -> IndexDraw:
     m = matrix.shape[0]
     size = default_size(m) if index_rows is None else index_rows
     size = whole_number("index_rows", size, m, "rows" if matrix.axis else "columns")
-    return uniform_order(m, size, stream(seed, "index"))
+    rows = uniform_order(m, size, stream(seed, "index"))
+    return IndexDraw(rows, int(stream(seed, "index summary").integers(1 << 24)))
 
 
 def index_bytes(matrix: Matrix, rows: np.ndarray, grid: Grid) -> float:
@@ -67,33 +83,48 @@ def index_pass(
     sweep: Sweep,
     stage: str,
     grid: Grid,
-    rows: np.ndarray,
+    draw: IndexDraw,
     destination: Destination,
     visit: Visit | None = None,
 ) -> Summary | None:
     """Write the index's large arrays, in one pass over the tiles of `grid`."""
     matrix = sweep.matrix
-    ascending = np.sort(rows)
-    # The first row is random, so indexes built with other seeds get independent sketches.
-    seed = int(rows[0]) if worth_summarising(matrix) else None
+    ascending = np.sort(draw.rows)
+    seed = draw.seed if worth_summarising(matrix) else None
     tasks, sample = summarise(sweep, grid, seed, ascending, visit)
-    shuffle = np.searchsorted(ascending, rows)
-    writes = write_nodes(sample, index_array(matrix, len(rows)), destination, shuffle)
+    shuffle = np.searchsorted(ascending, draw.rows)
+    writes = write_nodes(sample, index_array(matrix, len(shuffle)), destination, shuffle)
+    return run_with_summary(sweep, stage, writes, tasks, destination)
+
+
+def run_with_summary(
+    sweep: Sweep, stage: str, writes: list[Node], tasks: SummaryTasks | None, to: Destination
+) -> Summary | None:
+    """Run the pass and these `writes`, and write the large arrays of its summary, if it has one."""
     if tasks is None:
         sweep.run(stage, writes)
         return None
-    moments_array, sketch_array = summary_arrays(matrix)
+    assert tasks.present is not None
+    held, present = tasks.present
+    moments_array, sketch_array = summary_arrays(sweep.matrix)
     tables = [inline(moments_table, node) for node in tasks.moments]
     height = moments_array.shape[0]
     table = Tiled([tables], np.array([0, height]), tasks.sketch.column_edges, moments_array.dtype)
-    writes += write_nodes(table, moments_array, destination)
-    writes += write_nodes(tasks.sketch, sketch_array, destination)
-    return tasks.finish(sweep.run(stage, tasks.fetch + writes)[: len(tasks.fetch)])
+    writes = writes + write_nodes(table, moments_array, to)
+    writes += write_nodes(tasks.sketch, sketch_array, to)
+    summary = tasks.finish(sweep.run(stage, tasks.fetch + writes, held)[: len(tasks.fetch)])
+    if _needs_present(sweep.matrix, summary):
+        sweep.engine.run(stage, write_nodes(present, present_array(sweep.matrix), to))
+    return summary
 
 
-def write_index(
-    matrix: Matrix, place: Place, rows: np.ndarray, overwrite: bool, engine: Engine
-) -> None:
+def _needs_present(matrix: Matrix, summary: Summary) -> bool:
+    """Whether adding rows to this summary will take its `present`."""
+    return matrix.axis == 1 and len(summary.gappy_columns) > 0
+
+
+def guarded_source(matrix: Matrix, place: Place) -> Origins:
+    """What writing the matrix's index at `place` must not replace."""
     source = matrix.provenance.origins()
     ours = matrix.stored is not None and matrix.stored.complete
     if matrix.stored is not None and not ours:
@@ -102,50 +133,72 @@ def write_index(
         raise InputError(
             f"The index would be written over or into its matrix, at {place}. Choose another path."
         )
-    engine = writer_for(place, engine)
-    grid = summary_grid(matrix)
-    each = max(reading_bytes(matrix), index_bytes(matrix, rows, grid))
+    return source
+
+
+def require_resources(matrix: Matrix, place: Place, rows: np.ndarray, engine: Engine) -> None:
+    """Refuse an index of these rows, if there is too little memory or disk for it."""
+    each = max(reading_bytes(matrix), index_bytes(matrix, rows, summary_grid(matrix)))
     cure = "Lower index_rows, use fewer threads, or rewrite the matrix with bc.ingest."
     require_memory(peak_bytes(engine.resources, each), engine.resources, "The index", cure)
     chunks = index_array(matrix, len(rows)).chunks
     require_room(place, engine, matrix, chunks, len(rows) / matrix.shape[0])
+
+
+def write_index(
+    matrix: Matrix, place: Place, draw: IndexDraw, overwrite: bool, engine: Engine
+) -> None:
+    source = guarded_source(matrix, place)
+    engine = writer_for(place, engine)
+    require_resources(matrix, place, draw.rows, engine)
     described = matrix_record(matrix)
     sweep = Sweep(matrix, engine, Gaps("keep"))
-    folders = ("values", "rows", "moments", "sketch")
-    with writing(place, overwrite, folders, source, "index") as store:
-        summary = index_pass(sweep, "building the index", grid, rows, Destination(store))
-        store.finish(
-            index_files(matrix, rows, described, summary), [index_array(matrix, len(rows))]
-        )
+    grid = summary_grid(matrix)
+    with writing(place, overwrite, FOLDERS, source, "index") as store:
+        summary = index_pass(sweep, "building the index", grid, draw, Destination(store))
+        files = index_files(matrix, draw.rows, described, summary)
+        store.finish(files, [index_array(matrix, len(draw.rows))])
     sweep.warn_of_absent_chunks()
 
 
 def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
-    """In one pass, compare every entry of the index, and each column's moments, with the matrix."""
+    """In one pass, compare every entry of the index, and each column's moments, with the matrix.
+
+    Rows that were added to it since the index was built are left out.
+    """
     sweep = Sweep(matrix, engine, Gaps("keep"))
-    shuffle = np.argsort(index.rows)
     seed = None if index.summary is None else 0
-    tasks, sample = summarise(sweep, summary_grid(matrix), seed, index.rows[shuffle])
-    panels = plan_tiles(index.values, 1, len(shuffle), entry_bytes=8).panels
-    checks = [
-        task(
-            "check-index",
-            _first_difference,
-            sample.select(None, panel),
-            read(index.values.reader.request(slice(0, len(shuffle)), panel)),
-            shuffle,
-        )
-        for panel in panels
-    ]
+    grid = summary_grid(matrix).within(slice(0, index.record["matrix"]["shape"][0]))
+    positions = np.argsort(index.rows)
+    tasks, sample = summarise(sweep, grid, seed, index.rows[positions])
+    checks = row_checks(index, positions, partial(sample.select, None))
     results = sweep.run("checking the index", checks + ([] if tasks is None else tasks.fetch))
-    for panel, found in zip(panels, results, strict=False):
-        if found is not None:
-            where = matrix.position(int(index.rows[shuffle[found[0]]]), panel.start + found[1])
-            raise index.stale(matrix, f"they differ at {where}")
+    refuse_differences(matrix, index, results[: len(checks)])
     if tasks is not None:
         stored = index.summary_tasks(engine)
         then = stored.finish(engine.run("reading the summary", stored.fetch))
         _compare_moments(matrix, index, tasks.finish(results[len(checks) :]), then)
+
+
+def row_checks(index: RowIndex, positions: np.ndarray, now: Callable[[slice], Node]) -> list[Node]:
+    """Tasks that compare the index's rows at `positions` with what `now` gives, panel by panel."""
+    return [
+        task(
+            "check-index",
+            _first_difference,
+            now(panel),
+            read(index.values.reader.request(positions, panel)),
+            index.rows[positions],
+            panel.start,
+        )
+        for panel in plan_tiles(index.values, 1, len(positions), entry_bytes=8).panels
+    ]
+
+
+def refuse_differences(matrix: Matrix, index: RowIndex, found: list[Position | None]) -> None:
+    """`found` is what `row_checks` gave."""
+    if (position := next(filter(None, found), None)) is not None:
+        raise index.stale(matrix, f"they differ at {matrix.position(*position)}")
 
 
 def _compare_moments(matrix: Matrix, index: RowIndex, now: Summary, then: Summary) -> None:
@@ -159,11 +212,12 @@ def _compare_moments(matrix: Matrix, index: RowIndex, now: Summary, then: Summar
         raise index.stale(matrix, f"column {column} has changed outside the index's rows")
 
 
-def _first_difference(now: Any, stored: Any, shuffle: np.ndarray) -> tuple[int, int] | None:
-    now = dense(now)
-    then = dense(values_of(stored))[shuffle]
+def _first_difference(now: Any, stored: Any, rows: np.ndarray, start: int) -> Position | None:
+    now = dense(values_of(now))
+    then = dense(values_of(stored))
     differs = (now != then) & ((now == now) | (then == then))
-    return divmod(int(np.argmax(differs)), now.shape[1]) if differs.any() else None
+    i, j = divmod(int(np.argmax(differs)), now.shape[1])
+    return (int(rows[i]), start + j) if differs.any() else None
 
 
 def index_files(
@@ -171,15 +225,18 @@ def index_files(
 ) -> dict[str, bytes]:
     """Every file of an index except its large arrays' chunks. `described` is `matrix_record`."""
     arrays = [index_array(matrix, len(rows))]
-    about = None
+    about: dict[str, Any] | None = None
     if summary is not None:
         arrays += summary_arrays(matrix)
         about = {
-            "seed": int(rows[0]),
+            "seed": summary.seed,
             "ones": summary.ones.tolist(),
             "live_rows": summary.live_rows,
             "infinite": summary.infinite,
         }
+        if _needs_present(matrix, summary):
+            arrays.append(present_array(matrix))
+            about["present"] = True
     # All that a run needs is in the record, so opening an index is one request.
     record = new_record(
         "index",

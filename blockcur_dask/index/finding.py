@@ -9,14 +9,14 @@ import numpy as np
 from blockcur_dask.errors import InputError, NotFoundError, warn
 from blockcur_dask.index.column_order import UnknownOrderError, columns_in_index, order_record
 from blockcur_dask.index.freshness import Doubt, check_unchanged, content_record
-from blockcur_dask.index.row_index import RowIndex, index_name, stale_error
+from blockcur_dask.index.row_index import REBUILD, RowIndex, index_name, stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.reading import DaskReader
 from blockcur_dask.readers.zarr_groups import store_root
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.records.commit import find_committed
-from blockcur_dask.storage.records.records import EXTRAS, our_record
+from blockcur_dask.storage.records.records import our_record
 from blockcur_dask.storage.stored_array import attributes
 from blockcur_dask.storage.stored_reader import StoredReader
 
@@ -39,7 +39,7 @@ def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
     if origin is None:
         return None, "/".join([*path, name])
     if matrix.stored is not None and matrix.stored.complete:
-        return origin.child(EXTRAS), name
+        return origin.child(matrix.provenance.extras), name
     root = origin
     if matrix.stored is not None:
         root, path = store_root(origin)
@@ -96,17 +96,14 @@ def find_index(
     now = _description(matrix)
     if index is None and _differ(then, now, "row_dims"):
         return None
-    # An index of 0.1.0 holds values as xarray decodes them, and is mended as it is read.
-    mend = "decoding" not in then and matrix.provenance.decoding is not None
-    for key in ("shape", "axis", "row_dims", "chunks", *(() if mend else ("dtype",))):
-        if _differ(then, now, key):
-            raise stale_error(place, matrix, f"{key} was {then[key]} and is now {now[key]}")
-    if (
-        matrix.provenance.place is not None
-        and record.get("content")
-        and _differ(then, now, "decoding")
-    ):
-        raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
+    if _has_grown(then, now):
+        raise InputError(
+            f"The index at {place} no longer matches {matrix.name}: its shape was {then['shape']} "
+            f"and is now {now['shape']}. If rows were only added, take them in with "
+            "bc.build_index(..., update=True) (`blockcur index --update`). If not, it is stale. "
+            f"{REBUILD}, or pass index=False."
+        )
+    _refuse_other_layout(place, record, matrix, now)
     try:
         columns = columns_in_index(then, matrix)
     except UnknownOrderError:
@@ -121,8 +118,47 @@ def find_index(
         return None
     doubt = _doubt(place, record, matrix, checking)
     notes = () if doubt is None or checking else _tell(doubt, place, matrix)
-    opened = (_mended if mend else RowIndex.opened)(place, record, matrix, columns)
-    return replace(opened, notes=notes)
+    return replace(_opened(place, record, matrix, columns), notes=notes)
+
+
+def find_outgrown_index(matrix: Matrix, place: Place) -> RowIndex:
+    """The index at `place`, which may cover only the matrix's first rows. No content is checked."""
+    found = _locate(matrix, place, None)
+    assert found is not None
+    place, record = found
+    then = record["matrix"]
+    now = _description(matrix)
+    if _has_grown(then, now):
+        now["shape"] = then["shape"]
+    _refuse_other_layout(place, record, matrix, now)
+    try:
+        return _opened(place, record, matrix, columns_in_index(then, matrix))
+    except UnknownOrderError:
+        raise stale_error(place, matrix, "it does not record the size of its regions") from None
+
+
+def _has_grown(then: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Whether the matrix has more rows than it had, and the same columns."""
+    by_rows = then["axis"] == now["axis"] == 1
+    return by_rows and then["shape"][0] < now["shape"][0] and then["shape"][1] == now["shape"][1]
+
+
+def _needs_mending(record: Mapping[str, Any], matrix: Matrix) -> bool:
+    """An index of 0.1.0 holds values as xarray decodes them, and is mended as it is read."""
+    return "decoding" not in record["matrix"] and matrix.provenance.decoding is not None
+
+
+def _refuse_other_layout(
+    place: Place, record: dict[str, Any], matrix: Matrix, now: dict[str, Any]
+) -> None:
+    then = record["matrix"]
+    dtype = () if _needs_mending(record, matrix) else ("dtype",)
+    for key in ("shape", "axis", "row_dims", "chunks", *dtype):
+        if _differ(then, now, key):
+            raise stale_error(place, matrix, f"{key} was {then[key]} and is now {now[key]}")
+    is_stored = matrix.provenance.place is not None and record.get("content")
+    if is_stored and _differ(then, now, "decoding"):
+        raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
 
 
 def _tell(doubt: Doubt, place: Place, matrix: Matrix) -> tuple[str, ...]:
@@ -191,9 +227,11 @@ def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: boo
     return check_unchanged(place, record, matrix, sizes_only)
 
 
-def _mended(
+def _opened(
     place: Place, record: Mapping[str, Any], matrix: Matrix, columns: np.ndarray | None
 ) -> RowIndex:
+    if not _needs_mending(record, matrix):
+        return RowIndex.opened(place, record, matrix, columns)
     assert matrix.provenance.decoding is not None
     as_indexed = replace(matrix, dtype=np.dtype(record["matrix"]["dtype"]))
     index = RowIndex.opened(place, record, as_indexed, columns)

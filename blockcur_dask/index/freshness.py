@@ -13,7 +13,7 @@ import math
 import os
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,14 @@ from blockcur_dask.index.row_index import stale_error
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.storage.folder import change_mark
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.stored_array import StoredArray, missing_chunk
+from blockcur_dask.storage.records.claim import CLAIMS
+from blockcur_dask.storage.records.records import extras_of
+from blockcur_dask.storage.stored_array import (
+    StoredArray,
+    attributes,
+    missing_chunk,
+    read_documents,
+)
 
 CHECKED_CHUNKS = 2048
 WHOLE_DIGEST_BYTES = 64 << 20
@@ -88,6 +95,112 @@ def check_unchanged(
     place: Place, record: Mapping[str, Any], matrix: Matrix, sizes_only: bool
 ) -> Doubt | None:
     """Raise if the matrix has changed. If that cannot be told, say why."""
+    try:
+        doubt = _compare_all(place, record, matrix, sizes_only)
+    except InputError:
+        if not _is_being_appended(matrix):
+            raise
+    else:
+        if doubt is None or doubt.unchecked or not _is_being_appended(matrix):
+            return doubt
+    # An append rewrites the last band of chunks, and keeps what they held.
+    doubt = check_old_rows(place, record, matrix, appending=True)
+    return None if doubt is None or doubt.unchecked else doubt
+
+
+def _is_being_appended(matrix: Matrix) -> bool:
+    """Whether an append to this ingested matrix is unfinished, or ended after it was opened."""
+    array = matrix.stored
+    if array is None or not array.complete or array.place.zipped or array.place.on_web:
+        return False
+    if array.shape[0] % array.chunks[0] == 0:
+        return False
+    if array.place.child(CLAIMS).listing():
+        return True
+    record = attributes(read_documents(array.place), array.place).get("blockcur", {})
+    return extras_of(record, array.place) != matrix.provenance.extras
+
+
+def first_shared_row(matrix: Matrix, before: int) -> int:
+    """The first of the matrix's first `before` rows to share a stored chunk with a later one."""
+    array = matrix.stored
+    if array is None:
+        return before
+    step = array.files[matrix.rows.dims[0]] * math.prod(matrix.rows.shape[1:])
+    return before // step * step
+
+
+def check_old_rows(
+    place: Place, record: Mapping[str, Any], matrix: Matrix, appending: bool = False
+) -> Doubt | None:
+    """As `check_unchanged`, for the chunks or files that held the rows which the index covers.
+
+    Those that also hold later rows have been rewritten, and are left out.
+    """
+    before = record["matrix"]["shape"][0]
+    if before == matrix.shape[0] and not appending:
+        return check_unchanged(place, record, matrix, False)
+    content = record.get("content") or {}
+    sizes = content.get("sizes", record["stored_sizes"])
+    now, kept = _old_parts(place, matrix, before, len(sizes or ()))
+    if sizes is None or now is None or content.get("zipped") or _zipped(matrix):
+        return Doubt(_why_no_parts(matrix, "it has no record of their stored bytes"), True)
+    if matrix.stored is None and len(now.sizes) == len(sizes) and now.sizes[-1] > sizes[-1]:
+        kept[-1] = False
+    # What is left out counts as it was recorded.
+    earlier = (
+        matrix if matrix.stored is None else replace(matrix, stored=_as_it_was(matrix, before))
+    )
+    _compare_sizes(place, earlier, sizes, _where(kept, now.sizes, sizes))
+    if matrix.stored is None and not kept.all():
+        return Doubt("they share a file with the new ones", unchecked=True)
+    marks = content.get("marks", [0] * len(sizes))
+    moved = (np.array(marks) != now.marks)[kept & (np.array(sizes) >= 0)]
+    if not moved.any() and any(marks):
+        return None
+    if content.get("digest") and now.paths and kept.all():
+        if content["digest"] != now.digest():
+            raise stale_error(place, matrix, "its content has changed, though its size has not")
+        if now.digest_is_whole:
+            return None
+    if moved.any() and not moved.all():
+        return Doubt("some of the chunks or files that hold its old rows were written again")
+    if now.checksummed or _sizes_show_changes(matrix, now):
+        return None
+    return Doubt("their size cannot show a change", unchecked=True)
+
+
+def _where(kept: np.ndarray, now: list[int], then: list[int]) -> list[int]:
+    return np.where(kept, now, then).tolist() if len(now) == len(then) else now
+
+
+def _as_it_was(matrix: Matrix, before: int) -> StoredArray:
+    """The stored array, cut back to so many rows."""
+    assert matrix.stored is not None
+    shape = list(matrix.stored.shape)
+    shape[matrix.rows.dims[0]] = before // math.prod(matrix.rows.shape[1:])
+    return replace(matrix.stored, shape=tuple(shape))
+
+
+def _old_parts(
+    place: Place, matrix: Matrix, before: int, count: int
+) -> tuple[_Parts | None, np.ndarray]:
+    """The parts that the index recorded, as they are now, and which hold only old rows."""
+    if matrix.stored is None or _zipped(matrix):
+        now = _parts(matrix)
+        now = now and _Parts(now.sizes[:count], now.marks[:count], now.paths[:count])
+        return now, np.ones(count, bool)
+    if before % math.prod(matrix.rows.shape[1:]):
+        raise stale_error(place, matrix, "it has grown along another dimension than its first")
+    array = _as_it_was(matrix, before)
+    dim = matrix.rows.dims[0]
+    bands = np.unravel_index(_checked_numbers(array), array.grid)[dim]
+    return _parts(replace(matrix, stored=array)), bands < array.shape[dim] // array.files[dim]
+
+
+def _compare_all(
+    place: Place, record: Mapping[str, Any], matrix: Matrix, sizes_only: bool
+) -> Doubt | None:
     content = record.get("content")
     if "content" in record and content is None:
         reason = "it holds no record of the stored bytes, which rebuilding it may add"
@@ -144,10 +257,13 @@ def _zipped(matrix: Matrix) -> bool:
     return matrix.stored is not None and matrix.stored.place.zipped
 
 
-def _checked_keys(array: StoredArray) -> list[str]:
+def _checked_numbers(array: StoredArray) -> np.ndarray:
     count = math.prod(array.grid)
-    evenly = np.linspace(0, count - 1, min(count, CHECKED_CHUNKS)).astype(np.int64)
-    return array.keys(np.unique(evenly))
+    return np.unique(np.linspace(0, count - 1, min(count, CHECKED_CHUNKS)).astype(np.int64))
+
+
+def _checked_keys(array: StoredArray) -> list[str]:
+    return array.keys(_checked_numbers(array))
 
 
 def _parts(matrix: Matrix) -> _Parts | None:

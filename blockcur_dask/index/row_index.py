@@ -5,7 +5,7 @@ docs/formats.md describes the layout.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import scipy.sparse
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import inline, read, task
-from blockcur_dask.execution.passes.summary import Summary, SummaryTasks
+from blockcur_dask.execution.passes.summary import PRESENT_DTYPE, Summary, SummaryTasks
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.maths.statistics.moments import Moments
@@ -61,6 +61,11 @@ def summary_arrays(matrix: Matrix) -> tuple[LargeArray, LargeArray]:
     return table, array("sketch", SKETCH_ROWS, sketch_dtype(matrix.dtype))
 
 
+def present_array(matrix: Matrix) -> LargeArray:
+    """The array that stores `Summary.present`, for a matrix that has gaps."""
+    return replace(summary_arrays(matrix)[1], name="present", dtype=PRESENT_DTYPE)
+
+
 def moments_table(moments: Moments) -> np.ndarray:
     """(3, n): the moments as they are stored."""
     return np.array([moments.count, moments.mean, moments.spread])
@@ -86,7 +91,7 @@ class RowIndex:
     """The summary's two arrays and its record; None in an index that was built without one."""
     notes: tuple[str, ...] = ()
     """What the report of a run that uses it should say of it."""
-    axis: int = 1
+    record: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def opened(
@@ -104,10 +109,13 @@ class RowIndex:
         values = stored_matrix(array, finish)
         if columns is not None:
             values = values.with_columns(values.columns.in_order(columns))
-        return cls(place, rows, values, summary, axis=matrix.axis)
+        return cls(place, rows, values, summary, record=record)
 
-    def summary_tasks(self, engine: Engine) -> SummaryTasks:
-        """The reads of the summary: its table is fetched, and its sketch is held."""
+    def summary_tasks(self, engine: Engine, present: LargeArray | None = None) -> SummaryTasks:
+        """The reads of the summary: its table is fetched, and its sketch is held.
+
+        If the array of its `present` is given, that is read where it is used.
+        """
         assert self.summary is not None
         *arrays, record = self.summary
 
@@ -128,12 +136,14 @@ class RowIndex:
             stats = sum([*map(stats_of, pieces), *counted], ReadStats())
             moments = Moments.side_by_side([_stored_moments(piece) for piece in pieces])
             ones = np.array(record["ones"])
-            return Summary(moments, sketch, ones, record["live_rows"], record["infinite"], stats)
+            about = {key: record[key] for key in ("live_rows", "infinite", "seed")}
+            stored = present and tiled(stored_matrix(present.opened(self.place)), read)
+            return Summary(moments, sketch, ones, **about, present=stored, stats=stats)
 
         moments = [inline(_stored_moments, node) for node in table.flat]
         counts = [task("count-reads", stats_of, node) for node in sketch.flat]
         tasks = SummaryTasks([*table.flat, *counts], moments, sketch, finish)
-        return tasks.finishing_for(self.values, self.axis)
+        return tasks.finishing_for(self.values, self.record["matrix"]["axis"])
 
     @property
     def group_rows(self) -> int:
@@ -156,8 +166,11 @@ class RowIndex:
         return stale_error(self.place, matrix, why)
 
 
+REBUILD = "Rebuild it with bc.build_index(..., overwrite=True) (`blockcur index --overwrite`)"
+
+
 def stale_error(place: Place, matrix: Matrix, why: str) -> InputError:
     return InputError(
-        f"The index at {place} no longer matches {matrix.name}: {why}. Rebuild it with "
-        "bc.build_index(..., overwrite=True) (`blockcur index --overwrite`), or pass index=False."
+        f"The index at {place} no longer matches {matrix.name}: {why}. {REBUILD}, or pass "
+        "index=False."
     )

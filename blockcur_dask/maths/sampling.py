@@ -16,6 +16,7 @@ _STREAMS = (
     "folds",
     "greedy rows",
     "profile",
+    "index summary",
 )
 
 
@@ -69,6 +70,21 @@ def uniform_order(size: int, count: int, rng: np.random.Generator) -> np.ndarray
         order[place] = moved.get(pick, pick)
         moved[pick] = moved.get(place, place)
     return order
+
+
+def grown_sample(
+    sample: np.ndarray, before: int, now: int, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A uniform, shuffled sample of range(now), from such a `sample` of range(before).
+
+    This is reservoir sampling, a batch at a time: the new items get their chance share of the
+    places, and the others stay as they are. No old item can join, so the sample grows to `size`
+    only if it holds them all.
+    """
+    if len(sample) == before and size > before:
+        return uniform_order(now, size, rng)
+    drawn = uniform_order(now, len(sample), rng)
+    return np.where(drawn >= before, drawn, sample)
 
 
 def ranking(values: np.ndarray) -> np.ndarray:

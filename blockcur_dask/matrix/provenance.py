@@ -27,6 +27,8 @@ class Provenance:
     """The name that the user asked for."""
     files: tuple[str, ...] = ()
     """The local files that hold the values. `place` is the first of them, or their folder."""
+    extras: str = ""
+    """For an ingested store, the folder in it that holds its labels and its index."""
     decoding: Decoding | None = None
     """How stored numbers become values."""
     version: Callable[[], str | None] = unknown_version

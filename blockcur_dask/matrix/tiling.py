@@ -33,6 +33,11 @@ class Grid(NamedTuple):
     def panels(self) -> list[slice]:
         return spans_of(self.column_edges)
 
+    def within(self, rows: slice) -> "Grid":
+        """The part of the grid that covers these rows."""
+        inside = self.row_edges[(self.row_edges > rows.start) & (self.row_edges < rows.stop)]
+        return Grid(np.r_[rows.start, inside, rows.stop], self.column_edges)
+
     def longest(self, axis: int) -> int:
         """The greatest height (0) or width (1) of a tile."""
         return int(np.diff(self[axis]).max())

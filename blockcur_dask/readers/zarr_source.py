@@ -20,7 +20,7 @@ from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.zarr_groups import is_group, open_dataset, open_group
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.label_store import unpack_labels
-from blockcur_dask.storage.records.records import EXTRAS, our_record, read_small_arrays
+from blockcur_dask.storage.records.records import EXTRAS, extras_of, our_record, read_small_arrays
 from blockcur_dask.storage.stored_array import (
     StoredArray,
     attributes,
@@ -76,14 +76,15 @@ def _member(
 def unlabelled_array(place: Place, documents: dict[str, bytes]) -> SourceArray:
     """The array whose metadata is `documents`, with its packing. Nothing more is read."""
     attrs = attributes(documents, place)
-    if "blockcur" in attrs:
-        our_record(attrs, "matrix", place)
+    extras = extras_of(our_record(attrs, "matrix", place), place) if "blockcur" in attrs else ""
     array = StoredArray.open(place, documents, complete="blockcur" in attrs)
     if "_ARRAY_DIMENSIONS" in attrs and "zarr.json" not in documents:
         # In format 2, xarray keeps _FillValue in the array's own fill value.
         attrs = {"_FillValue": array.metadata.fill_value, **attrs}
     packing = Packing.of(attrs, array.dtype)
-    provenance = Provenance(place, decoding=packing, version=partial(_version, array))
+    provenance = Provenance(
+        place, extras=extras, decoding=packing, version=partial(_version, array)
+    )
     return SourceArray(array, provenance=provenance)
 
 
@@ -117,7 +118,9 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
 def _ingested_labels(place: Place, record: dict[str, Any]) -> Labels | None:
     if record["labels"] is None:
         return None
-    dataset = read_small_arrays(place.child(f"{EXTRAS}/labels"), record["label_files"])
+    dataset = read_small_arrays(
+        place.child(f"{extras_of(record, place)}/labels"), record["label_files"]
+    )
     return unpack_labels(dataset, record["labels"])
 
 
@@ -143,7 +146,8 @@ def _check_unresized(
         return
     raise InputError(
         f"{place} was resized after it was ingested: it is {now[0]} x {now[1]}, but {what}. Ingest "
-        "all the data again, or pass dask.array.from_zarr(path) to take it without them."
+        "all the data again and add rows with append=True, or "
+        "pass dask.array.from_zarr(path) to take it without them."
     )
 
 

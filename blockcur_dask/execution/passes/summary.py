@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.execution.graph import Node, inline, reduced, task
+from blockcur_dask.execution.graph import Node, inline, reduced, task, values
 from blockcur_dask.execution.memory import reading_bytes
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, wide
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype, sketch_of_ones
+from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, Sketch, sketch_dtype, sketch_of_ones
 from blockcur_dask.maths.statistics.summary_parts import Parts, joined_parts, merged_parts, parts_of
 from blockcur_dask.matrix.axes import expanded, inverse, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -31,6 +31,8 @@ from blockcur_dask.sizes import SIZES, per_tile
 
 Visit = Callable[[slice, slice], tuple[Callable[[Values], None] | None, Matrix | None]]
 """For a tile: something else to do with its values, and a copy to read it from."""
+PRESENT_DTYPE = np.dtype(np.float32)
+"""It holds sums of signs exactly, as they stay far below 2^24."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,11 @@ class Summary:
     """How many rows are not all NaN."""
     infinite: int | None
     """A column that holds inf."""
+    seed: int
+    """It picks the sketch's signs."""
+    present: Tiled | None = None
+    """(SKETCH_ROWS, n): the sketch of 1 for a value and 0 for a gap, which is read only to add
+    rows. None where an index has not stored it; without `gappy_columns`, `ones` tells it."""
     stats: ReadStats = field(default_factory=ReadStats)
     """What it cost to read from an index."""
 
@@ -55,14 +62,26 @@ class Summary:
 
     def reordered(self, columns: np.ndarray) -> "Summary":
         """The summary of the matrix whose column j is this one's `columns[j]`."""
-        moments = self.moments
-        sketch = self.sketch
+
+        def moved(tiled: Tiled) -> Tiled:
+            return tiled.regrid(tiled.row_edges, tiled.column_edges, columns=columns)
+
         return replace(
             self,
-            moments=Moments(moments.count[columns], moments.mean[columns], moments.spread[columns]),
-            sketch=sketch.regrid(sketch.row_edges, sketch.column_edges, columns=columns),
+            moments=self.moments.at(columns),
+            sketch=moved(self.sketch),
+            present=self.present and moved(self.present),
             infinite=None if self.infinite is None else int(inverse(columns)[self.infinite]),
         )
+
+    def parts(self, columns: slice) -> Node:
+        """The `Parts` of these columns, to be merged with those of further rows."""
+        moments = self.moments.at(columns)
+        present: Any = self.ones[:, None]
+        if self.present is not None:
+            present = self.present.select(None, columns)
+        infinite = expanded(columns) == self.infinite
+        return inline(_as_parts, moments, self.sketch.select(None, columns), present, infinite)
 
     def column_norms(self, preprocessing: Preprocessing) -> np.ndarray:
         """(n,): the norms of the preprocessed columns."""
@@ -79,6 +98,19 @@ class Summary:
             return inline(_unscaled, stored, spread[columns], self.ones, level[columns])
 
         return at
+
+
+def _as_parts(
+    moments: Moments, sketch: np.ndarray, present: np.ndarray, infinite: np.ndarray
+) -> Parts:
+    if not moments.count.all():
+        present = present * (moments.count > 0)
+    return {
+        "moments": moments,
+        "sketch": Sketch(moments, sketch, present),
+        "empty_rows": np.zeros(0, np.int64),
+        "infinite": infinite,
+    }
 
 
 def _unscaled(
@@ -99,6 +131,8 @@ class SummaryTasks:
     """The `Moments` of each of the sketch's panels."""
     sketch: Tiled
     finish: Callable[[Sequence[Any]], Summary]
+    present: tuple[list[Node], Tiled] | None = None
+    """For an index that is being built: the nodes to hold, and the `Summary.present` in them."""
 
     def finishing_for(self, matrix: Matrix, axis: int) -> "SummaryTasks":
         """From tasks on `matrix.as_stored`, those whose summary is in the order of `matrix`."""
@@ -146,11 +180,13 @@ def summarise(
     rows: np.ndarray | None = None,
     visit: Visit | None = None,
     columns: np.ndarray | None = None,
+    earlier: Summary | None = None,
 ) -> tuple[SummaryTasks | None, Tiled]:
     """The tasks of one pass that gives the summary and, on the way, some of the matrix.
 
     That is its values in the sorted `rows`, or else in the sorted `columns`. `seed` picks the
-    sketch; with None there is no summary.
+    sketch; with None there is no summary. It is that of the rows which `grid` covers, together with
+    those that an `earlier` one of the same seed does.
     """
     matrix = sweep.matrix
     along = 0 if columns is None else 1
@@ -180,9 +216,11 @@ def summarise(
     sample = Tiled(picked, edges[0], edges[1], matrix.dtype, matrix.density is not None)
     if seed is None:
         return None, sample
+    if earlier is not None:
+        parts.insert(0, [earlier.parts(panel) for panel in grid.panels])
     panels = zip(*parts, strict=True) if matrix.axis else parts
     merged = [reduced("merge-moments", merged_parts, list(panel)) for panel in panels]
-    return _tasks(sweep, merged, grid[matrix.axis], seed), sample
+    return _tasks(sweep, merged, grid, seed, earlier), sample
 
 
 def _summarised(
@@ -202,15 +240,25 @@ def _summarised(
     return parts_of(turned, expanded(numbers), seed), tile[wanted]
 
 
-def _tasks(sweep: Sweep, panels: list[Node], edges: np.ndarray, seed: int) -> SummaryTasks:
+def _tasks(
+    sweep: Sweep, panels: list[Node], grid: Grid, seed: int, earlier: Summary | None
+) -> SummaryTasks:
     """From the `Parts` of whole panels. The sketch is held where it is made, the rest fetched."""
     matrix = sweep.matrix
     fetch = [task("moments", _without_sketch, panel) for panel in panels]
     moments = [inline(itemgetter("moments"), node) for node in fetch]
+    edges = (np.array([0, SKETCH_ROWS]), grid[matrix.axis])
     held = [sweep.engine.made_to_hold("sketch", _sketch, panel) for panel in panels]
-    sketch = Tiled([held], np.array([0, SKETCH_ROWS]), edges, sketch_dtype(matrix.dtype))
-    finish = partial(_finished, sketch, matrix.user_shape[0], seed)
-    return SummaryTasks(fetch, moments, sketch, finish)
+    sketch = Tiled([held], *edges, sketch_dtype(matrix.dtype))
+    counted = [sweep.engine.made_to_hold("sketch", _present, panel) for panel in panels]
+    widened = [
+        inline(np.broadcast_to, values(node), (SKETCH_ROWS, width))
+        for node, width in zip(counted, np.diff(edges[1]).tolist(), strict=True)
+    ]
+    present = Tiled([widened], *edges, PRESENT_DTYPE)
+    rows = slice(*grid[1 - matrix.axis][[0, -1]].tolist())
+    finish = partial(_finished, sketch, rows, seed, earlier)
+    return SummaryTasks(fetch, moments, sketch, finish, (counted, present))
 
 
 def _without_sketch(parts: Parts) -> Parts:
@@ -221,14 +269,25 @@ def _sketch(parts: Parts) -> Piece:
     return Piece(parts["sketch"].values, ReadStats())
 
 
-def _finished(sketch: Tiled, m: int, seed: int, panels: Sequence[Parts]) -> Summary:
+def _present(parts: Parts) -> Piece:
+    return Piece(parts["sketch"].present.astype(PRESENT_DTYPE), ReadStats())
+
+
+def _finished(
+    sketch: Tiled,
+    rows: slice,
+    seed: int,
+    earlier: Summary | None,
+    panels: Sequence[Parts],
+) -> Summary:
     parts = dict(joined_parts(list(panels)))
-    live = np.delete(np.arange(m), parts.pop("empty_rows"))
+    live = np.delete(expanded(rows), parts.pop("empty_rows") - rows.start)
     infinite = np.flatnonzero(parts.pop("infinite"))
     return Summary(
         sketch=sketch,
-        ones=sketch_of_ones(live, seed),
-        live_rows=len(live),
+        ones=sketch_of_ones(live, seed) + (earlier.ones if earlier else 0),
+        live_rows=len(live) + (earlier.live_rows if earlier else 0),
         infinite=int(infinite[0]) if len(infinite) else None,
+        seed=seed,
         **parts,
     )

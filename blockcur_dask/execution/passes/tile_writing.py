@@ -39,7 +39,10 @@ class Destination:
 
     def write(self, array: LargeArray, rows: slice, columns: slice, values: Values) -> None:
         for batch in array.encoded(rows, columns, values):
-            self.claim.apply(Step(put={self.start + key: data for key, data in batch.items()}))
+            self.put(batch)
+
+    def put(self, chunks: Mapping[str, bytes]) -> None:
+        self.claim.apply(Step(put={self.start + key: data for key, data in chunks.items()}))
 
 
 def writer_for(place: Place, engine: Engine) -> Engine:

@@ -16,7 +16,7 @@ from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_me
 from blockcur_dask.execution.passes.summary import Summary
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.passes.tile_writing import Destination, require_room, writer_for
-from blockcur_dask.index.building import index_bytes, index_files, index_pass
+from blockcur_dask.index.building import IndexDraw, index_bytes, index_files, index_pass
 from blockcur_dask.index.finding import matrix_record
 from blockcur_dask.index.ingestion.rechunking import (
     Copy,
@@ -81,19 +81,62 @@ class _Stage:
             to.write(self.array, columns, rows, tile.T)
 
 
+@dataclass(frozen=True, eq=False)
+class Route:
+    """The passes that copy a matrix into chunks that are blocks: some through scratch space."""
+
+    matrix: Matrix
+    passes: list[Copy]
+    bands: _Stage | None
+    """See `banding`."""
+    splits: list[_Stage]
+    last: _Stage
+
+    @classmethod
+    def of(cls, matrix: Matrix, place: Place, name: str = "") -> "Route":
+        """To the array of this `name` at `place`, by default its root."""
+        first = banding(matrix)
+        bands = first and _Stage.of(matrix.as_stored, BANDS, first)
+        sortable = matrix if bands is None else _sorted(bands.written(place), matrix)
+        passes = copies(sortable, target_chunks(matrix))
+        splits = [_Stage.of(sortable, SCRATCH, copy) for copy in passes[:-1]]
+        last = _Stage.of(sortable, name, passes[-1])
+        return cls(matrix, passes if first is None else [first, *passes], bands, splits, last)
+
+    def require_memory(self, draw: IndexDraw | None, engine: Engine) -> None:
+        matrix = self.matrix if self.bands is None else self.matrix.as_stored
+        tiles = [np.minimum(copy.tile, matrix.shape).prod() for copy in self.passes]
+        chunk = np.minimum(self.passes[-1].chunks, matrix.shape).prod() * matrix.dtype.itemsize
+        each = reading_bytes(matrix, max(tiles) * matrix.entry_bytes) + 2 * chunk
+        if draw is not None:
+            each = max(each, index_bytes(matrix, draw.rows, self.last.grid))
+        cure = "The source's chunks are too large: open it in smaller ones, or use fewer threads."
+        require_memory(peak_bytes(engine.resources, each), engine.resources, "Ingesting", cure)
+
+    def follow(self, store: Writing, draw: IndexDraw | None, engine: Engine) -> Summary | None:
+        """Write what is not yet in `store`. With a `draw`, build the index on the way."""
+        source = self.matrix
+        whole = (slice(0, source.shape[0]), slice(0, source.shape[1]))
+        is_copied = bool(store.written) and self.last.keys(*whole) <= store.written
+        if self.bands is not None:
+            if not is_copied:
+                _copy(source.as_stored, self.bands, store, None, engine, "cutting bands")
+            source = _sorted(self.bands.written(store.place), source)
+        for stage in self.splits:
+            if not is_copied:
+                _copy(source, stage, store, None, engine, "splitting rows")
+            source = stage.written(store.place)
+        return _copy(source, self.last, store, draw, engine, "writing blocks")
+
+
 def write_matrix(
-    matrix: Matrix, place: Place, index_rows: np.ndarray | None, overwrite: bool, engine: Engine
+    matrix: Matrix, place: Place, draw: IndexDraw | None, overwrite: bool, engine: Engine
 ) -> None:
     engine = writer_for(place, engine)
-    first = banding(matrix)
-    bands = first and _Stage.of(matrix.as_stored, BANDS, first)
-    sortable = matrix if bands is None else _sorted(bands.written(place), matrix)
-    passes = copies(sortable, target_chunks(matrix))
-    stages = [_Stage.of(sortable, SCRATCH, copy) for copy in passes[:-1]]
-    last = _Stage.of(sortable, "", passes[-1])
-    passes = passes if first is None else [first, *passes]
-    _require_memory(matrix if first is None else matrix.as_stored, passes, last, index_rows, engine)
-    share = 0 if index_rows is None else len(index_rows) / matrix.shape[0]
+    route = Route.of(matrix, place)
+    passes = route.passes
+    route.require_memory(draw, engine)
+    share = 0 if draw is None else len(draw.rows) / matrix.shape[0]
     require_room(place, engine, matrix, passes[-1].chunks, len(passes) + share)
     job = _job(matrix, passes)
     with writing(
@@ -102,22 +145,12 @@ def write_matrix(
         # An interrupted attempt may have been given other index rows.
         index = f"{EXTRAS}/{index_name(matrix.axis)}/"
         store.delete(key for key in store.written if key.startswith(index))
-        source = matrix
-        whole = (slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
-        is_copied = bool(store.written) and last.keys(*whole) <= store.written
-        if bands is not None:
-            if not is_copied:
-                _copy(matrix.as_stored, bands, store, None, engine, "cutting bands")
-            source = _sorted(bands.written(store.place), matrix)
-        for stage in stages:
-            if not is_copied:
-                _copy(source, stage, store, None, engine, "splitting rows")
-            source = stage.written(store.place)
-        summary = _copy(source, last, store, index_rows, engine, "writing blocks")
-        if stages or bands:
+        summary = route.follow(store, draw, engine)
+        if len(passes) > 1:
             scratch = store.place.child(SCRATCH).listing()
             store.delete(written_by_us((f"{SCRATCH}/{key}" for key in scratch), [EXTRAS]))
-        store.finish(_small_files(matrix, last, store.place, index_rows, summary), [last.array])
+        files = _small_files(matrix, route.last, store.place, draw, summary)
+        store.finish(files, [route.last.array])
 
 
 def _sorted(copy: Matrix, matrix: Matrix) -> Matrix:
@@ -126,18 +159,6 @@ def _sorted(copy: Matrix, matrix: Matrix) -> Matrix:
     ordered = copy.with_columns(columns.in_order(matrix.columns.order), matrix.block_edges)
     about = {name: getattr(matrix, name) for name in ("labels", "region", "block_names")}
     return replace(ordered, **about)
-
-
-def _require_memory(
-    matrix: Matrix, passes: list[Copy], last: _Stage, index_rows: np.ndarray | None, engine: Engine
-) -> None:
-    tiles = [np.minimum(copy.tile, matrix.shape).prod() * matrix.entry_bytes for copy in passes]
-    chunk = np.minimum(passes[-1].chunks, matrix.shape).prod() * matrix.dtype.itemsize
-    each = reading_bytes(matrix, max(tiles)) + 2 * chunk
-    if index_rows is not None:
-        each = max(each, index_bytes(matrix, index_rows, last.grid))
-    cure = "The source's chunks are too large: open it in smaller ones, or use fewer threads."
-    require_memory(peak_bytes(engine.resources, each), engine.resources, "Ingesting", cure)
 
 
 def _job(matrix: Matrix, passes: list[Copy]) -> str | None:
@@ -168,11 +189,11 @@ def _copy(
     source: Matrix,
     stage: _Stage,
     store: Writing,
-    index_rows: np.ndarray | None,
+    draw: IndexDraw | None,
     engine: Engine,
     title: str,
 ) -> Summary | None:
-    """Copy the tiles that are not yet there. With `index_rows`, build the index on the way."""
+    """Copy the tiles that are not yet there. With a `draw`, build the index on the way."""
     to = Destination(store)
     done = stage.written(store.place)
     grid = stage.grid
@@ -184,9 +205,9 @@ def _copy(
             return None, done
         return partial(stage.write, to, rows, columns), None
 
-    if index_rows is not None:
+    if draw is not None:
         folder = Destination(store, f"{EXTRAS}/{index_name(stage.axis)}")
-        summary = index_pass(sweep, title, grid, index_rows, folder, visit)
+        summary = index_pass(sweep, title, grid, draw, folder, visit)
     else:
         for rows, columns in itertools.product(*map(spans_of, grid)):
             if (write := visit(rows, columns)[0]) is not None:
@@ -200,15 +221,15 @@ def _small_files(
     matrix: Matrix,
     last: _Stage,
     place: Place,
-    index_rows: np.ndarray | None,
+    draw: IndexDraw | None,
     summary: Summary | None,
 ) -> dict[str, bytes]:
     files = {}
     labels = None
     label_files = {}
-    if index_rows is not None:
+    if draw is not None:
         written = last.written(place)
-        for key, data in index_files(written, index_rows, matrix_record(written), summary).items():
+        for key, data in index_files(written, draw.rows, matrix_record(written), summary).items():
             files[f"{EXTRAS}/{index_name(matrix.axis)}/{key}"] = data
     if matrix.labels is not None:
         coords, labels = pack_labels(matrix.labels)

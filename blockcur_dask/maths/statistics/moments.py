@@ -26,6 +26,9 @@ class Moments:
         between = np.abs(step) * np.sqrt(self.count * share)
         return Moments(count, self.mean + step * share, np.hypot(within, between))
 
+    def at(self, columns: slice | np.ndarray) -> "Moments":
+        return Moments(self.count[columns], self.mean[columns], self.spread[columns])
+
     @classmethod
     def side_by_side(cls, parts: Sequence["Moments"]) -> "Moments":
         """The moments of all the parts' columns."""

@@ -68,6 +68,8 @@ class Claim:
     place: Place
     folders: frozenset[str]
     name: str
+    harmless: bool = False
+    """Whether a change that lands after the claim is lost can do no harm; see `appending`."""
 
     @classmethod
     def take(cls, place: Place, folders: Collection[str], also: Mapping[str, bytes]) -> "Claim":
@@ -172,7 +174,7 @@ class Claim:
     def _give_way(self, unchecked: Sequence[Step]) -> None:
         """Stop, since the claim is lost. The `unchecked` steps may have landed after that."""
         keys = self.place.listing()
-        if late := self._still_showing(unchecked, keys):
+        if not self.harmless and (late := self._still_showing(unchecked, keys)):
             self._spoil(late, keys)
         if self.others(keys):
             raise self._overtaken()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.records import EXTRAS
+from blockcur_dask.storage.records.records import EXTRAS, GENERATION
 
 ROOT = "zarr.json"
 NODES = (ROOT, ".zarray", ".zgroup")
@@ -43,7 +43,10 @@ def store_parts(place: Place, keys: Collection[str]) -> set[str]:
     for path in sorted(nodes, key=len):
         if not path or _is_member(path, nodes, members):
             members[path] = _chunk_pattern(nodes[path])
-    return {key for key in keys if _is_part(key, members)}
+    # An interrupted append leaves files whose metadata it had not yet written.
+    appended = written_by_us(filter(GENERATION.match, keys), [EXTRAS])
+    appended = appended if _is_ours(nodes.get("", {})) else set()
+    return appended | {key for key in keys if _is_part(key, members)}
 
 
 def _parsed(data: bytes | None) -> dict[str, Any]:

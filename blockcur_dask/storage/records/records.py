@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,9 +18,19 @@ from blockcur_dask.storage.codecs import encode, memory_store, our_compressors
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, without_remarks
 
-VERSIONS = {"matrix": 3, "index": 1, "result": 3, "components": 1}
+VERSIONS = {"matrix": 4, "index": 1, "result": 3, "components": 1}
 EXTRAS = "blockcur"
 """The folder inside an ingested array that holds its index and labels."""
+GENERATION = re.compile(rf"{EXTRAS}/appended-[0-9a-f]{{16}}")
+"""The folder that takes its place after an append. Each append makes one of a new name."""
+
+
+def extras_of(record: Mapping[str, Any], where: object) -> str:
+    """The folder of the index and labels of the ingested matrix that has this record."""
+    folder = record.get("extras", EXTRAS)
+    if folder != EXTRAS and not GENERATION.fullmatch(str(folder)):
+        raise StorageError(f"The metadata of {where} is damaged. Restore it, or write it again.")
+    return str(folder)
 
 
 def new_record(kind: str, version: int = 1, **fields: Any) -> dict[str, Any]:

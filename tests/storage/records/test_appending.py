@@ -1,0 +1,162 @@
+"""An append that is interrupted, read or raced leaves the old matrix or the new."""
+
+import contextlib
+import itertools
+import resource
+import signal
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import blockcur_dask as bc
+from blockcur_dask.storage.folder import Folder
+from blockcur_dask.storage.records import claim
+from blockcur_dask.storage.records.appending import Appending
+from tests.helpers import die, in_child
+from tests.storage.records.test_interruptions import after_chunks, states_during
+from tests.support import dense, low_rank
+
+pytestmark = pytest.mark.filterwarnings("error::blockcur_dask.BlockCURWarning")
+ALL = pd.DataFrame(low_rank(30, 4), [f"r{i}" for i in range(30)], list("abcd"))
+OLD = ALL[:12]
+NEW = ALL[12:19]
+OTHER = ALL[19:]
+BOTH = ALL[:19]
+
+
+def begun(store, **access):
+    """A store whose last band is partly filled."""
+    bc.ingest(OLD[:8], store, block_size=2, index_rows=6, **access)
+    bc.ingest(OLD[8:], store, append=True, **access)
+    return store
+
+
+def held(store, **access):
+    """What a store holds, once its index has been found to agree."""
+    frame = bc.open(store, **access).to_pandas()
+    cur = bc.decompose(store, n_rows=3, n_blocks=1, center=True, index=True, **access)
+    np.testing.assert_array_equal(dense(cur.R), frame.values[cur.rows])
+    np.testing.assert_allclose(cur.mean, frame.mean())
+    np.testing.assert_array_equal(frame, ALL.loc[frame.index])
+    return list(frame.index)
+
+
+def finish(store, **access):
+    """Which matrix the store holds, before the job is run again."""
+    is_new = held(store, **access) != list(OLD.index)
+    refused = pytest.raises(bc.BlockCURError, match="already in")
+    with refused if is_new else contextlib.nullcontext():
+        bc.ingest(NEW, store, append=True, **access)
+    assert held(store, **access) == list(BOTH.index)
+    return "new" if is_new else "old"
+
+
+def test_after_every_write_on_disk(tmp_path):
+    path = begun(tmp_path / "a")
+    states = states_during(lambda: bc.ingest(NEW, path, append=True), path, tmp_path)
+    seen = [finish(state) for state in states]
+    assert [outcome for outcome, _ in itertools.groupby(seen)] == ["old", "new"]
+    for state in states[:: len(states) // 4]:
+        bc.ingest(OTHER, state, append=True)
+        assert len(Folder(state).listing()) == len(Folder(states[0]).listing())
+
+
+def test_after_every_write_on_s3(s3, bucket, tmp_path):
+    """The server's keys are copied to disk before each write, and those copies are judged."""
+    access = {"storage_options": s3.options}
+    store = begun(f"{bucket}/a", **access)
+    states = []
+
+    def snapshot(request):
+        if request.method in ("PUT", "DELETE", "POST"):
+            states.append({key: s3.read(bucket, key) for key in s3.keys(bucket)})
+
+    s3.fault = snapshot
+    with dask.config.set({"scheduler": "synchronous", "blockcur.storage.requests": 1}):
+        bc.ingest(NEW, store, append=True, **access)
+    s3.fault = lambda request: None
+    seen = []
+    for i, state in enumerate(states):
+        Folder(tmp_path / str(i)).put_many(state)
+        seen.append(finish(tmp_path / str(i) / "a"))
+    assert [outcome for outcome, _ in itertools.groupby(seen)] == ["old", "new"]
+
+
+@pytest.mark.parametrize("allowed", [2, 22, 34])
+def test_a_bucket_that_stops_taking_writes(s3, bucket, allowed):
+    access = {"storage_options": s3.options}
+    store = begun(f"{bucket}/a", **access)
+    writes = itertools.count()
+    s3.fault = lambda r: (
+        403 if r.method not in ("GET", "HEAD") and next(writes) >= allowed else None
+    )
+    with pytest.raises(bc.BlockCURError):
+        bc.ingest(NEW, store, append=True, **access)
+    s3.fault = lambda request: None
+    assert finish(store, **access) == "old"
+
+
+def killed(path):
+    after_chunks(pytest.MonkeyPatch(), 3, die)
+    bc.ingest(NEW, path, append=True)
+
+
+def on_a_full_disk(path):
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1500, resource.RLIM_INFINITY))
+    with pytest.raises(bc.BlockCURError, match="Free some space"):
+        bc.ingest(NEW, path, append=True)
+
+
+@pytest.mark.parametrize(("fate", "status"), [(killed, -signal.SIGKILL), (on_a_full_disk, 0)])
+def test_a_process_that_fails(tmp_path, fate, status):
+    assert in_child(fate, begun(tmp_path / "a")) == status
+    assert finish(tmp_path / "a") == "old"
+
+
+def test_an_interrupted_append_does_not_stand_in_the_way_of_overwriting(tmp_path):
+    path = begun(tmp_path / "a")
+    for state in states_during(lambda: bc.ingest(NEW, path, append=True), path, tmp_path)[::5]:
+        bc.ingest(ALL, state, overwrite=True, block_size=2)
+        assert not [key for key in Folder(state).listing() if "appended" in key]
+
+
+def test_a_reader_that_began_before_sees_the_old_matrix(tmp_path):
+    opened = bc.open(path := begun(tmp_path / "a"))
+    bc.ingest(NEW, path, append=True)
+    assert held(opened) == list(OLD.index)
+
+
+@pytest.mark.parametrize("where", ["disk", "s3"])
+@pytest.mark.parametrize("paused_in", ["folder", "publish", "commit"])
+@pytest.mark.parametrize("checks", [True, False], ids=["checking", "blind"])
+def test_of_two_appends_the_earlier_gives_way(request, tmp_path, where, paused_in, checks):
+    """One that is `blind` was paused just after it had found that it still held its claim."""
+    access = {}
+    store = tmp_path / "a"
+    if where == "s3":
+        access = {"storage_options": request.getfixturevalue("s3").options}
+        store = f"{request.getfixturevalue('bucket')}/a"
+    begun(store, **access)
+    step = getattr(Appending, paused_in)
+
+    def overtaken(*arguments):
+        patch.undo()
+        bc.ingest(OTHER, store, append=True, **access)
+        if not checks:
+            real = claim.Claim._confirm
+            skipped = iter([True])
+            patch.setattr(
+                claim.Claim, "_confirm", lambda *each: next(skipped, False) or real(*each)
+            )
+        return step(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Appending, paused_in, overtaken)
+        with pytest.raises(bc.BlockCURError):
+            bc.ingest(NEW, store, append=True, **access)
+    assert held(store, **access) == [*OLD.index, *OTHER.index]
+    bc.ingest(NEW, store, append=True, **access)
+    assert held(store, **access) == [*OLD.index, *OTHER.index, *NEW.index]
