@@ -1,4 +1,4 @@
-"""Adding 1% to the reference: the time and reads of an update, beside those of doing it all again."""
+"""Adding 1% to the reference: an update's time and reads, beside doing it all again."""
 
 import argparse
 import shutil

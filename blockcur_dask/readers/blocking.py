@@ -193,8 +193,8 @@ def _warn_of_tiny_chunks(found: SourceArray) -> None:
             f"The Dask array has {data.npartitions:,} chunks of about {format_bytes(each)}, so "
             "scheduling them will take far longer than the work. xarray's groupby arithmetic "
             "leaves such chunks, and rechunking afterwards does not help: subtract a climatology "
-            "with map_blocks instead, as the climate guide shows. Otherwise open the source in "
-            "larger chunks."
+            "with map_blocks instead, as in the manual's 'Anomalies without a second copy'. "
+            "Otherwise open the source in larger chunks."
         )
 
 

@@ -9,9 +9,11 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+import xarray as xr
 
 import blockcur_dask as bc
 from tests.examples.pages import BLOCK, PAGES, ROOT, run_page
+from tests.support import RecordingStore
 
 TEXTS = {page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8") for page in PAGES}
 TOUR = ROOT / "examples/tour.ipynb"
@@ -71,7 +73,26 @@ def test_the_scenes_guide_beats_the_simple_answers(ran):
 def test_the_genotype_guide_finds_what_it_planted(ran):
     printed, names = ran("docs/guides/genotypes.md")
     assert names["cur"].blocks.tolist() == [11]
-    assert printed[-1][1].endswith("gene20 gene140 gene260\n")
+    assert names["markers"].columns.tolist() == [20, 140, 260]
+    assert names["explained"](names["cur"].columns) > 0.8
+    assert printed[-1][1] == "[ 2 14 26] csr_array 3 of 30 chunks read\n"
+
+
+def test_the_recipe_for_anomalies_reads_only_the_chosen_chunks(ran, tmp_path):
+    names = ran("docs/storage.md")[1]
+    field = names["field"]
+    field.chunk(y=5, x=10).to_zarr(tmp_path / "a", consolidated=False)
+    store = RecordingStore.at(tmp_path / "a")
+    stored = xr.open_zarr(store, consolidated=False).t
+    anomalies = stored.map_blocks(names["without_seasons"], template=stored)
+    bc.build_index(anomalies, tmp_path / "index")
+    store.reads.clear()
+    cur = bc.decompose(anomalies, n_rows=10, n_blocks=2, index=tmp_path / "index")
+    assert len(store.chunk_reads("t/c/")) == 2
+    expected = field.groupby("time.month") - field.groupby("time.month").mean()
+    np.testing.assert_allclose(cur.reconstruct(), expected, atol=1e-6)
+    with pytest.warns(bc.BlockCURWarning, match="14,400 chunks.*map_blocks"):
+        bc.plan(stored.groupby("time.month") - names["seasons"])
 
 
 def test_the_cluster_guide_saves_a_good_answer_from_few_reads(ran):

@@ -84,7 +84,7 @@ def test_the_rows_of_updated_indexes_are_uniform(tmp_path):
 def test_only_the_new_rows_and_their_band_are_read(tmp_path, large):
     store = RecordingStore.at(grown(tmp_path / "a"))
     index = tmp_path / "a.blockcur-index" / "rows"
-    with pytest.raises(bc.BlockCURError, match="update=True.*--update"):
+    with pytest.raises(bc.BlockCURError, match=r"update=True.*--update"):
         bc.decompose(tmp_path / "a")
     bc.build_index(store, index, update=True)
     assert {key.split("/")[1] for key, _ in store.chunk_reads()} == {"7", "8"}
@@ -144,7 +144,7 @@ def test_changed_old_rows_are_refused(tmp_path, request, options, where, is_larg
         request.getfixturevalue("large")
     path = grown(tmp_path / "a", **options)
     zarr.open_array(path)[where, 3] = 0
-    with pytest.raises(bc.BlockCURError, match="no longer matches.*overwrite=True"):
+    with pytest.raises(bc.BlockCURError, match=r"no longer matches.*overwrite=True"):
         bc.build_index(path, update=True)
 
 
@@ -155,7 +155,7 @@ def test_a_file_that_was_saved_again_longer_cannot_be_vouched_for(tmp_path, larg
     with pytest.raises(bc.BlockCURError, match="they differ at row"):
         bc.build_index(path, update=True)
     np.save(path, A)
-    with pytest.warns(bc.BlockCURWarning, match="could not all be checked.*check_index"):
+    with pytest.warns(bc.BlockCURWarning, match=r"could not all be checked.*check_index"):
         bc.build_index(path, update=True)
     assert_decomposes(path, A)
 
@@ -185,7 +185,7 @@ def test_released_indexes(tmp_path):
         shutil.unpack_archive(FIXTURES / name, tmp_path)
     array = zarr.open_array(path := tmp_path / "foreign.zarr")
     array.append(array[:5] + 1)
-    with pytest.warns(bc.BlockCURWarning, match="has no summary.*overwrite=True"):
+    with pytest.warns(bc.BlockCURWarning, match=r"has no summary.*overwrite=True"):
         bc.build_index(path, update=True)
     bc.check_index(path)
     field = bc.open(path := tmp_path / "field.zarr").compute()
@@ -200,7 +200,7 @@ def test_a_released_summary_of_gaps_names_the_rebuild(tmp_path):
     document = json.loads(root.read_text())
     del document["attributes"]["blockcur"]["summary"]["present"]
     root.write_text(json.dumps(document))
-    with pytest.raises(bc.BlockCURError, match="where the gaps lie.*overwrite=True"):
+    with pytest.raises(bc.BlockCURError, match=r"where the gaps lie.*overwrite=True"):
         bc.build_index(X, tmp_path / "a", update=True)
 
 
