@@ -56,10 +56,10 @@ def _places(described: Mapping[str, Any], matrix: Matrix) -> np.ndarray | None:
     if described.get("cuts"):
         return _region_by_region(tuple(map(np.array, described["cuts"])))
     by_chunk = _region_by_region(matrix.columns.cuts)
-    # Version 0.1.0 knew no other regions than the chunks.
+    # The first release knew no other regions than the chunks.
     if by_chunk is not None and described.get("order") in (None, _digest(by_chunk)):
         return by_chunk
-    # Version 0.2.0 recorded only a digest of the order.
+    # The second recorded only a digest of the order.
     tries = MOST_TRIED_POSITIONS // (matrix.shape[1] + 5000) if "order" in described else 0
     for cuts in itertools.islice(_regular_cuts(matrix), tries):
         if _digest(places := _region_by_region(cuts)) == described["order"]:

@@ -69,7 +69,7 @@ def test_an_index_of_columns_serves_groups_of_rows(tmp_path):
 
 @pytest.fixture
 def released(tmp_path):
-    """A field whose index version 0.2.0 built for regions of 3 x 5, of which it kept a digest."""
+    """A field whose index version 0.1.0 built for regions of 3 x 5, of which it kept a digest."""
     with zipfile.ZipFile(FIXTURES / "index-1-regions.zip") as archive:
         archive.extractall(tmp_path)
     return tmp_path / "field.zarr"
