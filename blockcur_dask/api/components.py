@@ -96,7 +96,7 @@ def pca(
     True
     """
     passes = None if passes is None else whole_number("passes", passes, least=0)
-    settings = {
+    settings: dict[str, Any] = {
         "n_components": whole_number("n_components", n_components),
         "passes": passes,
         "missing": one_of("missing", missing, ("raise", "mean")),

@@ -1,5 +1,6 @@
 """A Dask array that is quick to compute: its tiles are held, so joining them is the whole cost."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -11,6 +12,7 @@ from blockcur_dask.execution.graph import UniqueGraph
 from blockcur_dask.execution.local import local_threads
 from blockcur_dask.maths.arrays import spans
 from blockcur_dask.matrix.axes import edges_of, spans_of
+from blockcur_dask.sizes import bytes_of_tiles
 
 STRIP_BYTES = 2 << 20
 """Tiles are copied in strips of rows this large, so that each page is filled while in cache."""
@@ -35,7 +37,18 @@ class DenseFactor(FactorArray):
         join, arguments = self.__dask_postcompute__()
         keys = self.__dask_keys__()
         graph = self.__dask_optimize__(self.__dask_graph__(), keys)
-        return join(client.get(UniqueGraph(graph), keys, direct=_direct(client)), *arguments)
+        futures = client.get(UniqueGraph(graph), keys, sync=False)
+        tile_bytes = int(math.prod(self.chunksize)) * self.itemsize
+        return join(_gathered(client, futures, tile_bytes), *arguments)
+
+
+def _gathered(client: Any, bands: list[list[Any]], tile_bytes: int) -> list[list[Any]]:
+    """The tiles, a few at a time: a worker loads all that one request asks for, even from disk."""
+    futures = [future for band in bands for future in band]
+    tiles = []
+    for batch in spans(len(futures), max(1, int(bytes_of_tiles(3) // max(1, tile_bytes)))):
+        tiles += client.gather(futures[batch], direct=_direct(client))
+    return [tiles[band] for band in spans(len(tiles), len(bands[0]))]
 
 
 def _direct(client: Any) -> bool | None:

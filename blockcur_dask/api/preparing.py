@@ -100,8 +100,9 @@ def _check_same_blocks(
     is_same = axis in (None, 1)
     if is_same and (block_size is not None or groups is not None):
         asked = matrix_to_ingest(archive.found, block_size, groups, 1, None)
-        orders = [each.user_columns(np.arange(old.shape[1])) for each in (old, asked)]
-        is_same = np.array_equal(old.block_edges, asked.block_edges) and np.array_equal(*orders)
+        columns = np.arange(old.shape[1])
+        same_order = np.array_equal(old.user_columns(columns), asked.user_columns(columns))
+        is_same = same_order and np.array_equal(old.block_edges, asked.block_edges)
     if is_same and index_rows is not None:
         index = find_index(old, None)
         is_same = index_rows == (0 if index is None else len(index.rows))

@@ -28,7 +28,7 @@ def matched_scores(
         source = source.expand_dims(dim)
     rows = {name: labels.sizes[name] for name in labels.row_dims}
     ours = Labels({**rows, dim: k}, labels.row_dims, xr.Dataset(coords={dim: np.arange(1, k + 1)}))
-    found = find_new(source, **options, usual_variable="scores")
+    found = find_new(source, **options, usual="scores")
     dims = found.dims or ()
     by_position = len(dims) > 1 and dim not in dims and dims[-1] not in rows
     by_position |= isinstance(source, pd.DataFrame)

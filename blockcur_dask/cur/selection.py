@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
-from blockcur_dask.cur.rows.row_spectrum import ROUGH_SCORE_WIDTH, RowSpectrum
+from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
 from blockcur_dask.cur.settings import Settings, mean_width
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, task
@@ -21,6 +21,8 @@ from blockcur_dask.sizes import SIZES
 
 GREEDY_ROWS = 256
 """The most rows that the greedy choice of blocks looks at. More cost much, and gain little."""
+SCREENING_PENALTY = 1e-3
+"""Of the rows' mean squared norm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +153,7 @@ def _greedy(
     blocks = constant(np.flatnonzero(usable))
     if crowded:
         arguments = (usable, widths, len(used), count, kept, rng.spawn(1)[0])
-        promise = _promise(spectrum, scores, purpose, rng)
+        promise = _promise(spectrum, scores, purpose)
         blocks = task("pool-blocks", _competing, promise, *arguments)
     pool = spectrum.pool(blocks if crowded or not usable.all() else None, crowded)
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
@@ -180,30 +182,30 @@ def _within_reach(usable: np.ndarray, kept: np.ndarray, purpose: Purpose) -> np.
     return within
 
 
-def _promise(
-    spectrum: RowSpectrum,
-    scores: Node,
-    purpose: Purpose,
-    rng: np.random.Generator,
-) -> Node:
-    """What decides which blocks compete: their scores, their likeness to a target, their costs."""
+def _promise(spectrum: RowSpectrum, scores: Node, purpose: Purpose) -> Node:
+    """What decides which blocks compete: their scores, their part in a target, their costs.
+
+    That part is the size of their coefficients in a ridge fit of the target to all columns. Unlike
+    a correlation, it is not drowned by what the columns share (Wang and Leng).
+    """
     if purpose.target is not None:
-        centred = purpose.target - purpose.target.mean(axis=0)
-        probes = rng.standard_normal((ROUGH_SCORE_WIDTH, len(centred)))
-        along = spectrum.block_energies(adjoint(centred))
-        overall = spectrum.block_energies(probes - probes.mean(axis=1, keepdims=True))
-        scores = task("block-scores", _with_likeness, scores, along, overall, purpose.mixing)
+        K = spectrum.targets @ adjoint(spectrum.targets)
+        K += (SCREENING_PENALTY * K.trace().real / len(K) or 1.0) * np.eye(len(K))
+        duals = np.linalg.solve(K, purpose.target - purpose.target.mean(axis=0))
+        parts = spectrum.block_energies(adjoint(duals))
+        scores = task("block-scores", _better_claim, scores, parts, purpose.mixing)
     costs = purpose.relative_costs
     return scores if costs is None else task("block-scores", np.divide, scores, costs)
 
 
-def _with_likeness(
-    scores: np.ndarray, along: np.ndarray, overall: np.ndarray, mixing: float
-) -> np.ndarray:
-    """Each block's better claim: its score, or the share of it that lies along the target."""
-    likeness = along / np.where(overall > 0, overall, np.inf)
-    for_target = (1 - mixing) * likeness / (likeness.max() or 1.0)
-    return np.maximum(mixing * scores / (scores.max() or 1.0), for_target)
+def _better_claim(scores: np.ndarray, parts: np.ndarray, mixing: float) -> np.ndarray:
+    """One over each block's better place: by its score, or by its part in the target.
+
+    The places are stretched so that each order gets its share, by `mixing`, of the leading ones.
+    """
+    own = parts / np.where(scores > 0, scores, np.inf)
+    by_score, by_part = (1 + np.argsort(ranking(each)) for each in (scores, own))
+    return np.maximum(mixing / by_score, (1 - mixing) / by_part)
 
 
 def _all_by_score(scores: np.ndarray, usable: np.ndarray, kept: np.ndarray) -> np.ndarray:

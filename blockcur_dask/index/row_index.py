@@ -137,7 +137,9 @@ class RowIndex:
             moments = Moments.side_by_side([_stored_moments(piece) for piece in pieces])
             ones = np.array(record["ones"])
             about = {key: record[key] for key in ("live_rows", "infinite", "seed")}
-            stored = present and tiled(stored_matrix(present.opened(self.place)), read)
+            stored = None
+            if present is not None:
+                stored = tiled(stored_matrix(present.opened(self.place)), read)
             return Summary(moments, sketch, ones, **about, present=stored, stats=stats)
 
         moments = [inline(_stored_moments, node) for node in table.flat]

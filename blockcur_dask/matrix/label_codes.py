@@ -41,6 +41,8 @@ def is_numbering(labels: pd.Index) -> bool:
 
 def _plain(labels: pd.Index) -> pd.Index:
     """The labels in a NumPy dtype, with bytes as text, and dates that have a zone in UTC."""
+    if isinstance(labels, pd.MultiIndex) or labels.inferred_type == "mixed":
+        labels = pd.Index([_tuple_as_text(label) for label in labels], dtype=object)
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))
     if labels.dtype == object:
@@ -53,6 +55,10 @@ def _plain(labels: pd.Index) -> pd.Index:
     if values.dtype.kind in "OS" and len(values) and isinstance(values[0], bytes):
         values = np.char.decode(values.astype(bytes), errors="replace").astype(object)
     return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
+
+
+def _tuple_as_text(label: object) -> object:
+    return str(tuple(map(str, label))) if isinstance(label, tuple) else label
 
 
 def _comparable(ours: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:

@@ -149,8 +149,8 @@ def _positions(groups: Mapping[Hashable, Any], labels: Labels, axis: int) -> lis
     count = labels.size_of(axis) // cell_size
     found = {}
     listed = {}
-    for name, members in groups.items():
-        members = range(count)[members] if isinstance(members, slice) else members
+    for name, given in groups.items():
+        members: Any = range(count)[given] if isinstance(given, slice) else given
         members = members if pd.api.types.is_list_like(members) else [members]
         is_labelled = isinstance(members, xr.DataArray | pd.Series | np.ndarray)
         members = members if is_labelled else pd.Index(list(members), tupleize_cols=False)
@@ -175,7 +175,7 @@ def _cells(
     owner = np.repeat(np.arange(len(listed)), [len(each) for each in listed.values()])
     if index is None or (members.dtype.kind in "iu" and index.dtype.kind not in "iuf"):
         index = pd.RangeIndex(count)
-    ours, theirs = common_codes(index.to_flat_index(), members)
+    ours, theirs = common_codes(index, members)
     if len(unknown := np.flatnonzero(~np.isin(theirs, ours))):
         what = "column" if axis else "row"
         name = list(listed)[owner[unknown[0]]]

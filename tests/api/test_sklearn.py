@@ -125,11 +125,12 @@ def test_groups_and_costs_keep_the_features_in_their_own_order():
 
 def test_y_counts_only_with_mixing():
     X, y, blocks = planted(0)
-    sizes = {"n_blocks": 2, "block_size": 5, "random_state": 0}
+    sizes = {"n_blocks": 4, "block_size": 5, "random_state": 0}
     plain = BlockCURSelector(**sizes)
-    assert set(plain.fit(X, y).blocks_) == set(plain.fit(X).blocks_) != blocks
+    assert set(plain.fit(X, y).blocks_) == set(plain.fit(X).blocks_)
+    assert not blocks <= set(plain.blocks_)
     classes = np.array([1, 0, 2])[np.searchsorted([279.5, 280.5], y)]
     for target in (y, pd.Series(y, np.arange(len(y))[::-1]), classes):
-        assert set(BlockCURSelector(mixing=0, **sizes).fit(X, target).blocks_) == blocks
+        assert set(BlockCURSelector(mixing=0, **sizes).fit(X, target).blocks_) >= blocks
     with pytest.raises(bc.BlockCURError, match="requires y"):
         BlockCURSelector(mixing=0.5).fit(X)

@@ -108,7 +108,8 @@ def test_cells_in_no_group_are_rebuilt_and_never_chosen(chunks):
     assert sorted(cur.columns) == np.flatnonzero(mask.notnull()).tolist()
     assert relative_error(field.values, cur.reconstruct().values) < 0.15
     assert "16 columns: rebuilt, but never chosen" in repr(cur)
-    assert bc.decompose(source, groups=mask, tol=1e-9, budget=1, seed=0).block_names == (10, 20, 30)
+    with pytest.warns(bc.BlockCURWarning, match="not reached"):
+        assert bc.decompose(source, groups=mask, tol=1e-9, budget=1).block_names == (10, 20, 30)
     with pytest.raises(bc.BlockCURError, match="only 3 blocks"):
         bc.decompose(source, groups=mask, n_blocks=4)
 

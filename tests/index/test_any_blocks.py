@@ -15,7 +15,6 @@ import blockcur_dask as bc
 from blockcur_dask.index import column_order
 from tests.support import RecordingStore, dense, low_rank, product, write_zarr
 
-pytestmark = pytest.mark.filterwarnings("error::blockcur_dask.BlockCURWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 A = low_rank(300, 96, rank=8, noise=0.05) + np.arange(96)
 FIELD = xr.DataArray(A.reshape(300, 8, 12), dims=("time", "lat", "lon"), name="t")

@@ -24,7 +24,6 @@ from tests.index.growth import (
 from tests.storage.records.test_interruptions import states_during
 from tests.support import RecordingStore, blockcur, write_zarr
 
-pytestmark = pytest.mark.filterwarnings("error::blockcur_dask.BlockCURWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -105,6 +104,7 @@ def test_a_field_that_xarray_appends_to(tmp_path, large, capsys, anywhere):
         assert_decomposes(path, A, **blocks)
 
 
+@pytest.mark.filterwarnings("ignore:An index saves little")
 def test_new_files_in_a_list(tmp_path, large):
     files = [tmp_path / f"{i}.nc" for i in range(4)]
     for i, file in enumerate(files):

@@ -96,7 +96,7 @@ class Route:
     def of(cls, matrix: Matrix, place: Place, name: str = "") -> "Route":
         """To the array of this `name` at `place`, by default its root."""
         first = banding(matrix)
-        bands = first and _Stage.of(matrix.as_stored, BANDS, first)
+        bands = None if first is None else _Stage.of(matrix.as_stored, BANDS, first)
         sortable = matrix if bands is None else _sorted(bands.written(place), matrix)
         passes = copies(sortable, target_chunks(matrix))
         splits = [_Stage.of(sortable, SCRATCH, copy) for copy in passes[:-1]]

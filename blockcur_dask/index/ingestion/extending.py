@@ -95,7 +95,7 @@ def append_rows(archive: Archive, new: NewRows, seed: int, engine: Engine) -> No
         refuse_repeat(new.matrix, old, archive.record.get("appended_rows"), engine)
     grown = replace(archive.grown(count), labels=new.labels)
     index = find_index(old, None)
-    update = index and IndexUpdate.planned(index, grown, seed, engine)
+    update = None if index is None else IndexUpdate.planned(index, grown, seed, engine)
     route = Route.of(new.matrix, place, f"{SCRATCH}/rows")
     route.require_memory(None, engine)
     require_room(place, engine, new.matrix, route.passes[-1].chunks, len(route.passes) + 1)

@@ -84,7 +84,7 @@ def _joined_labels(ours: Labels, new: NewData, name: str) -> tuple[Labels, bool]
                 f"The rows of {name} are labelled by {key!r}, and the new rows are not. Pass them "
                 "with those labels, as in a DataArray or a DataFrame."
             )
-    for key in theirs.coords.keys() - along:
+    for key in set(map(str, theirs.coords)) - set(along):
         is_default = key in theirs.indexes and is_numbering(theirs.indexes[key])
         if dim in theirs[key].dims and not is_default:
             warn(f"The rows of {name} have no {key!r}, so that of the new rows is not kept.")
@@ -140,7 +140,7 @@ def _dims_of(labels: Labels, key: Any) -> tuple[Any, ...]:
 
 
 def _refuse_known(old: pd.Index, new: pd.Index, name: str) -> None:
-    ours, theirs = common_codes(old.to_flat_index(), new.to_flat_index())
+    ours, theirs = common_codes(old, new)
     known = np.isin(theirs, ours)
     if not known.any():
         return

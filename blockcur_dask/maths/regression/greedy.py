@@ -22,6 +22,8 @@ RETUNED = 32
 MOST_ROWS_TO_RETUNE = 64
 GROWTH_TO_RETUNE = 2
 """With more rows, the penalty is tuned only when the blocks have grown by this factor."""
+MOST_EXCHANGES = 16
+"""How many are tried. Each costs about as much as three steps of the choice."""
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
 
@@ -49,6 +51,7 @@ def choose_blocks(
     With costs, each step takes the most gain for its cost, and there are fewer blocks if no more
     can be afforded. Cheap blocks can crowd out a dear one that is worth them all, so a limited
     choice is also made by gain alone, and the better of the two stands (Khuller, Moss and Naor).
+    Some of its blocks are then exchanged, as the last to fit is seldom the best use of the rest.
     """
     if purpose.target is not None:
         targets, row_constraints = purpose.mixed(targets, row_constraints)
@@ -56,11 +59,10 @@ def choose_blocks(
         targets = narrowed(targets, rng)
     search = _Search(pool, targets, unsampled_per_row, scores, count, rng, row_constraints, purpose)
     costs = purpose.relative_costs
-    choices = [search.in_turn(start, costs)]
     if costs is None or purpose.max_cost == np.inf:
-        return choices[0]
-    choices.append(search.in_turn(start, None))
-    return min(choices, key=search.error)
+        return search.in_turn(start, costs)
+    better = min(search.in_turn(start, costs), search.in_turn(start, None), key=search.error)
+    return search.exchanged(better, len(start))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +78,14 @@ class _Search:
     row_constraints: np.ndarray | None
     purpose: Purpose
 
-    def in_turn(self, start: np.ndarray, costs: np.ndarray | None) -> np.ndarray:
+    def in_turn(self, start: np.ndarray, costs: np.ndarray | None, barred: int = -1) -> np.ndarray:
         """Add to `start` the block of greatest gain, or gain over its cost, again and again."""
         pool = self.pool
         chosen = [int(block) for block in start]
         K = self._gram(chosen)
         tuned_at = 0
         while len(chosen) < self.count:
-            free = self._by_score[~np.isin(self._by_score, chosen)]
+            free = self._by_score[~np.isin(self._by_score, [*chosen, barred])]
             free = self.purpose.affordable(chosen, free)
             if not len(free):
                 break
@@ -93,12 +95,31 @@ class _Search:
             elif len(K) <= MOST_ROWS_TO_RETUNE or len(chosen) >= GROWTH_TO_RETUNE * tuned_at:
                 penalty = self._tuned(K)[1]
                 tuned_at = len(chosen)
+            penalty = min(penalty, self._highest_penalty)
             current = CurrentFit(K, penalty, self.targets, self.unsampled_per_row)
             if chosen and current.error <= self._negligible:
                 return self._filled(chosen, free)
             chosen.append(self._best(self._shortlist(free, current, costs), current, costs))
             K = K + pool.gram(chosen[-1])
-        return np.array(chosen)
+        return np.array(chosen, np.int64)
+
+    def exchanged(self, chosen: np.ndarray, fixed: int) -> np.ndarray:
+        """Give up one block after another for what else its cost buys, wherever that is better.
+
+        The first `fixed` blocks stay.
+        """
+        least = self.error(chosen)
+        untried = chosen[fixed:].tolist()
+        for _ in range(MOST_EXCHANGES):
+            if not untried or least <= self._negligible:
+                break
+            block = untried.pop()
+            other = self.in_turn(chosen[chosen != block], None, barred=block)
+            if len(other) and (error := self.error(other)) < 0.999 * least:
+                chosen = self.in_turn(other, None)
+                least = error
+                untried = chosen[fixed:].tolist()
+        return chosen
 
     def error(self, chosen: np.ndarray) -> float:
         """The expected squared error with these blocks, at their best penalty."""
@@ -112,6 +133,18 @@ class _Search:
     @cached_property
     def _negligible(self) -> float:
         return 1e-12 * float(energy(self.targets) @ (1 + self.unsampled_per_row))
+
+    @cached_property
+    def _highest_penalty(self) -> float:
+        """Blocks that say nothing of a target call for a penalty under which none would gain.
+
+        So with a target, it stays under the squared norm of a column of the leading block.
+        """
+        if self.purpose.target is None:
+            return np.inf
+        leading = self.pool.gram(self._by_score[0])
+        varying = leading.trace().real - leading.sum().real / len(leading)
+        return varying / self.pool.width if varying > 0 else np.inf
 
     def _gram(self, chosen: list[int]) -> np.ndarray:
         """W W^H for these blocks and the free effects."""

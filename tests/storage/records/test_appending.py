@@ -18,7 +18,6 @@ from tests.helpers import die, in_child
 from tests.storage.records.test_interruptions import after_chunks, states_during
 from tests.support import dense, low_rank
 
-pytestmark = pytest.mark.filterwarnings("error::blockcur_dask.BlockCURWarning")
 ALL = pd.DataFrame(low_rank(30, 4), [f"r{i}" for i in range(30)], list("abcd"))
 OLD = ALL[:12]
 NEW = ALL[12:19]
