@@ -55,7 +55,7 @@ def checked_target(given: Any, matrix: Matrix, annotations: Annotations | None) 
         raise InputError("target has no columns. Give it at least one.")
     notes: list[str] = []
     parts = [_encoded(column, labels, notes) for column in columns]
-    name = columns[0].name if len(columns) == 1 else f"{len(columns)} targets"
+    name = columns[0].name if len(columns) == 1 else f"{len(columns)} columns"
     return Target("given" if name is None else str(name), parts, tuple(notes))
 
 
