@@ -111,10 +111,15 @@ def _encoded(values: pd.Series, labels: Labels, notes: list[str]) -> np.ndarray:
 
 
 def _check_classes(name: str, classes: pd.Index, m: int) -> None:
-    if len(classes) > min(MOST_CLASSES, m / 2):
-        words = classes[pd.isna(pd.to_numeric(np.asarray(classes, object), errors="coerce"))]
-        example = label_text((words if len(words) else classes)[0])
+    texts = np.array([label_text(each) for each in classes], object)
+    words = texts[pd.isna(pd.to_numeric(texts, errors="coerce"))]
+    if 0 < 2 * len(words) < len(classes) and not isinstance(classes, pd.CategoricalIndex):
         raise InputError(
-            f"{name} is not numeric (it holds {example!r}), and has {len(classes):,} classes in "
+            f"{name} holds {words[0]!r} among numbers. Correct it; or, if these are classes, pass "
+            "them as a Categorical."
+        )
+    if len(classes) > min(MOST_CLASSES, m / 2):
+        raise InputError(
+            f"{name} is not numeric (it holds {texts[0]!r}), and has {len(classes):,} classes in "
             f"{m:,} rows. Pass numbers, or at most {MOST_CLASSES:,} classes that each recur."
         )

@@ -57,7 +57,8 @@ def _coordinate(side: Side, name: str) -> pd.Index | None:
 def _from_file(path: str, side: Side, argument: str) -> Any:
     if is_lookup_table(path):
         keys = [key.labels for key in side.keys.values()]
-        return read_lookup_table(path, keys[0] if len(keys) == 1 else None, side.size)
+        known = keys[0] if len(keys) == 1 else None
+        return read_lookup_table(path, known, side.size, of_names=argument == "groups")
     if path.lower().endswith(".npy"):
         return load_npy(path, argument)
     found = find(path)

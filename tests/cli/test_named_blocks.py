@@ -54,6 +54,13 @@ def test_groups_are_ingested_and_listed(capsys):
     assert "2: c" in blockcur(capsys, "decompose", "a.zarr", "--blocks", "c").out
 
 
+def test_names_and_labels_stay_as_they_were_meant():
+    frame = FRAME.iloc[:, :4].set_axis(["é", "b", "c", "d"], axis=1)
+    Path("groups.csv").write_text("e\u0301,,1.1\nb,,1.10\nc,,1.1\nd,,NA\n", "utf-8")
+    cur = bc.decompose(frame, groups="groups.csv", n_blocks=2)
+    assert cur.block_names == ("1.1", "1.10") and cur.columns.tolist() == [0, 2, 1]
+
+
 def test_a_mask_in_a_netcdf_or_npy_file():
     field = xr.DataArray(X.reshape(200, 5, 8), {"x": np.arange(8.0)}, ("time", "y", "x"))
     mask = (field[0] * 0 + field.x // 4).rename("basin")

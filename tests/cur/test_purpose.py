@@ -114,6 +114,7 @@ def test_a_pilot_is_cross_validated_within_the_cost():
         ({"target": ["a", None, "b"] * 100}, "missing for row 1"),
         ({"target": np.ones(300)}, "nothing to predict"),
         ({"target": [f"id{i}" for i in range(300)]}, "300 classes in 300 rows"),
+        ({"target": ["1", "2", "3", "#DIV/0!"] * 75}, "'#DIV/0!' among numbers"),
         ({"target": A[:, 0] * 1j}, "real numbers"),
         ({"target": "age"}, "no such annotation"),
         ({"target": A[:, 0], "mixing": 1.5}, "from 0 to 1"),

@@ -6,6 +6,7 @@ one column goes by position, and has a header if it has one row too many.
 
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -27,25 +28,40 @@ def is_lookup_table(path: str) -> bool:
     return path.lower().endswith(_SUFFIXES)
 
 
-def read_lookup_table(path: str, known: pd.Index | None, size: int) -> pd.DataFrame | pd.Index:
-    """The table by label; or its one column, for `size` positions. `known` are their labels."""
+def read_lookup_table(
+    path: str, known: pd.Index | None, size: int, of_names: bool = False
+) -> pd.DataFrame | pd.Index:
+    """The table by label; or its one column, for `size` positions. `known` are their labels.
+
+    In a table `of_names`, only whole numbers count as numbers: 1.1 and 1.10 are two names.
+    """
     rows = _rows(path)
     if len(rows[0].cells) == 1:
         name = rows.pop(0).cells[0] if len(rows) == size + 1 else None
-        return pd.Index(_column(path, rows, 0), name=name)
+        return pd.Index(_column(path, rows, 0, of_names), name=name)
     if known is None:
         raise InputError(
             f"{path} gives values by one label, but the matrix has no one label to match them "
             "with. Give a single column in the matrix's order, or a NetCDF file on its grid."
         )
     names = [f"column {j + 2}" for j in range(len(rows[0].cells) - 1)]
-    if not _is_known(rows[0].cells[0], known):
+    labels = _as_spelled_in(known, [row.cells[0] for row in rows])
+    if not _is_known(labels[0], known):
         names = rows.pop(0).cells[1:]
+        del labels[0]
     if not rows:
         raise InputError(f"{path} has a header and no rows. Add a row for each label.")
-    columns = [_column(path, rows, j + 1) for j in range(len(names))]
-    table = pd.DataFrame(dict(enumerate(columns)), pd.Index([row.cells[0] for row in rows], object))
+    columns = [_column(path, rows, j + 1, of_names) for j in range(len(names))]
+    table = pd.DataFrame(dict(enumerate(columns)), pd.Index(labels, object))
     return table.set_axis(names, axis=1)
+
+
+def _as_spelled_in(known: pd.Index, labels: list[str]) -> list[str]:
+    """An accent can be stored as one character or as two. These get the form that is known."""
+    if all(map(str.isascii, labels)):
+        return labels
+    spellings = {normalize("NFC", each): each for each in known if isinstance(each, str)}
+    return [spellings.get(normalize("NFC", label), label) for label in labels]
 
 
 def _is_known(label: str, known: pd.Index) -> bool:
@@ -80,7 +96,9 @@ def _rows(path: str) -> list[Row]:
                 f"{rows[0].line} has {width}. Remove any title, name every column, and put quotes "
                 "round cells that hold the delimiter."
             )
-    return [Row(row.line, [*row.cells, *[""] * width][:width]) for row in rows]
+    rows = [Row(row.line, [*row.cells, *[""] * width]) for row in rows]
+    filled = [j for j in range(width) if any(row.cells[j] for row in rows)]
+    return [Row(row.line, [row.cells[j] for j in filled]) for row in rows]
 
 
 def _delimiter(lines: list[Line]) -> str:
@@ -90,11 +108,12 @@ def _delimiter(lines: list[Line]) -> str:
     return next(usual, ",")
 
 
-def _column(path: str, rows: list[Row], j: int) -> list[float] | list[str | None]:
+def _column(path: str, rows: list[Row], j: int, of_names: bool) -> list[float] | list[str | None]:
     """Numbers, if that is what the column holds, and else text."""
     cells = [row.cells[j] for row in rows]
     texts = [None if is_missing(cell) else cell for cell in cells]
-    if any(map(_CODE.fullmatch, cells)):
+    are_whole = all(text is None or text.isdecimal() for text in texts)
+    if any(map(_CODE.fullmatch, cells)) or (of_names and not are_whole):
         return texts
     with_point = POINT.numbers(cells)
     with_comma = COMMA.numbers(cells)
