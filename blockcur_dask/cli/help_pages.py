@@ -10,9 +10,10 @@ from blockcur_dask.cur.options import RunOptions
 HEADINGS = {
     "Size of the result": "rank tol budget n_rows n_blocks n_components passes",
     "Centring, scaling and gaps": "center scale weights missing",
-    "Blocks": "block_size axis blocks exclude_blocks",
-    "Output": "out scores overwrite exact_error as_json",
-    "Index": "path index_rows check index no_index",
+    "Blocks": "block_size groups axis blocks exclude_blocks",
+    "Costs and targets": "costs max_cost target mixing",
+    "Output": "out scores overwrite append exact_error as_json",
+    "Index": "path index_rows update check index no_index",
     "Method": "selection row_selection row_pool rows core replace trials seed",
     "Source": "variable sample_dims storage_options",
     "Text files and tables": "delimiter decimal thousands encoding header label_column "

@@ -82,7 +82,6 @@ def blocked(
     if as_ingested:
         block_size = _ingested_blocks(found, ingested)
     check_shape(found)
-    _warn_of_tiny_chunks(found)
     row_dims, notes = _row_dims(found, sample_dims)
     column_dims = tuple(dim for dim in range(len(found.data.shape)) if dim not in row_dims)
     flatten = Flattening(row_dims, column_dims) if axis == 1 else Flattening(column_dims, row_dims)
@@ -107,6 +106,7 @@ def blocked(
         provenance=provenance,
         region=region,
     )
+    _warn_of_tiny_chunks(matrix)
     if regions is None and block_size is not None:
         cell_size = 1 if as_ingested or labels is None else labels.cell_size(axis)
         matrix = replace(matrix, block_edges=given_edges(block_size, matrix, cell_size))
@@ -182,13 +182,14 @@ def check_shape(found: SourceArray) -> None:
         check_sparse_shape("The array", shape, data.nnz)
 
 
-def _warn_of_tiny_chunks(found: SourceArray) -> None:
+def _warn_of_tiny_chunks(matrix: Matrix) -> None:
     """Dask takes about a millisecond for each task, which is the time to read a megabyte."""
-    data = found.data
-    if not isinstance(data, da.Array) or data.npartitions < MANY_CHUNKS:
+    reader = matrix.reader
+    if not isinstance(reader, DaskReader) or reader.array.npartitions < MANY_CHUNKS:
         return
+    data = reader.array
     each = data.nbytes // data.npartitions
-    if each < TINY_CHUNK_BYTES:
+    if each < TINY_CHUNK_BYTES and reader.mixes_chunks:
         warn(
             f"The Dask array has {data.npartitions:,} chunks of about {format_bytes(each)}, so "
             "scheduling them will take far longer than the work. xarray's groupby arithmetic "

@@ -66,7 +66,7 @@ def _field(name: str, part: SourceArray) -> xr.DataArray:
             f"{name!r} has a dimension or coordinate named {VARIABLE!r}, which is where several "
             "variables are joined. Rename it."
         )
-    return xr.DataArray(values, part.coords.coords, part.dims)
+    return xr.DataArray(values, part.coords.coords or None, part.dims)
 
 
 def _check_grid(first_name: str, first: xr.DataArray, name: str, field: xr.DataArray) -> None:

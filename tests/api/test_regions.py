@@ -105,14 +105,9 @@ def test_tiles_are_still_ingested_as_strips_unless_regions_are_asked_for(tmp_pat
         assert array.shape == A.shape and array.attrs["blockcur"]["format"] == 1
 
 
-def test_an_index_serves_only_the_column_order_that_built_it(tmp_path):
-    bc.build_index(path := stored(tmp_path / "a.zarr", lat=2, lon=4), block_size=REGION)
+def test_an_index_serves_other_regions_than_those_that_it_was_built_for(tmp_path):
+    bc.build_index(path := stored(tmp_path / "a.zarr", lat=2, lon=4), block_size={"lat": 4})
     assert_regions(bc.decompose(path, block_size=REGION, index=True, **SIZES))
-    for other in (None, 14, {"lat": 4, "lon": 7}):
-        with pytest.warns(bc.BlockCURWarning, match="another order"):
-            assert bc.plan(path, block_size=other, **SIZES).index is None
-        with pytest.raises(bc.BlockCURError, match="another order"):
-            bc.plan(path, block_size=other, index=True, **SIZES)
 
 
 @pytest.mark.parametrize(

@@ -128,4 +128,4 @@ def test_units_that_swamp_earn_a_warning(call, recwarn):
 
 def test_tiny_chunks_earn_a_warning_at_once():
     with pytest.warns(bc.BlockCURWarning, match="6,000 chunks of about 400 B.*map_blocks"):
-        bc.plan(da.zeros((600, 500), chunks=(1, 50)))
+        bc.plan(da.zeros((600, 500), chunks=50).rechunk((1, 50))[::-1])

@@ -138,7 +138,9 @@ def test_every_container_lists_its_arrays_and_wants_one_name(tmp_path, name):
     with pytest.raises(InputError, match="several arrays") as caught:
         find(source)
     assert pickle.loads(pickle.dumps(caught.value)).arrays == {"u": (30, 20), "v": (5, 20)}
-    for wrong in (["u", "v"], 0, b"u"):
+    with pytest.raises(InputError, match="'u' and 'v' are on different grids"):
+        find(source, ["u", "v"])
+    for wrong in (["u", 1], 0, b"u"):
         with pytest.raises(InputTypeError, match="the name of one array"):
             bc.decompose(source, variable=wrong)
 
