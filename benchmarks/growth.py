@@ -1,6 +1,7 @@
 """Adding 1% to the reference: an update's time and reads, beside doing it all again."""
 
 import argparse
+import os
 import shutil
 import statistics
 import time
@@ -37,6 +38,7 @@ def of_an_index(A, new, folder, height):
     array = zarr.create_array(path, shape=A.shape, chunks=(height, A.chunksize[1]), dtype=A.dtype)
     da.store(A, array, lock=False)
     index = bc.build_index(path)
+    os.sync()  # So that writing the old rows to disk is not timed.
     rounds = []
     for i in range(ROUNDS):
         bands = array.shape[0] // height
@@ -52,6 +54,7 @@ def of_a_store(source, new, folder):
     """Rows are appended to an ingested store, and the same matrix is ingested again."""
     path = folder / "ingested.zarr"
     array = bc.ingest(source, path)
+    os.sync()
     rounds = []
     for i in range(ROUNDS):
         append = seconds(bc.ingest, new + i, path, append=True)
@@ -80,10 +83,18 @@ def main():
     for name, case in cases.items():
         shutil.rmtree(folder, ignore_errors=True)
         rounds, read = case()
-        part, whole = map(statistics.median, zip(*rounds, strict=True))
-        rows.append([name, f"{part:.2f}", f"{whole:.2f}", f"{whole / part:.1f}x", read])
+        (first, *later), wholes = zip(*rounds, strict=True)
+        whole = statistics.median(wholes)
+        cells = [f"{each:.2f} ({whole / each:.1f}x)" for each in (first, statistics.median(later))]
+        rows.append([name, f"{whole:.2f}", *cells, read])
     shutil.rmtree(folder)
-    header = ["call", "s", "s to do it all again", "gain", "old chunks read outside the last band"]
+    header = [
+        "call",
+        "s to do it all again",
+        "s, the first 1%",
+        "s, each later 1%",
+        "old chunks read",
+    ]
     publish(options.page, "growth", table(header, rows))
 
 

@@ -33,8 +33,10 @@ from blockcur_dask.index.row_index import (
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import grown_sample
-from blockcur_dask.matrix.axes import regular_edges, spans_of
+from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS
+from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.tiling import Grid
 from blockcur_dask.sizes import SIZES, per_tile
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.claim import Step
@@ -128,7 +130,7 @@ class IndexUpdate:
         """
         before = self.index.record["matrix"]["shape"][0]
         sweep = Sweep(grown, self.engine, Gaps("keep"))
-        grid = summary_grid(grown).within(slice(before, grown.shape[0]))
+        grid = _grid_of_new_rows(grown, before)
         fresh = np.sort(self.rows[self.rows >= before])
         seed = None if self.summary is None else self.summary.seed
         tasks, sample = summarise(sweep, grid, seed, fresh, earlier=self.summary)
@@ -174,6 +176,13 @@ class IndexUpdate:
             tile = inline(_interleaved, is_fresh, kept, new, array.dtype)
             writes.append(task("write", _write_bands, to, array, bands, panel, tile))
         return writes
+
+
+def _grid_of_new_rows(grown: Matrix, before: int) -> Grid:
+    """A few new rows make short tiles, so panels are joined, down to about eight tasks."""
+    grid = summary_grid(grown).within(slice(before, grown.shape[0]))
+    fitting = per_tile(max(grid.longest(0), 2 * SKETCH_ROWS), grown.dtype.itemsize)
+    return Grid(grid.row_edges, coarsened(grid.column_edges, min(fitting, grown.shape[1] / 8)))
 
 
 def _earlier_summary(index: RowIndex, grown: Matrix, engine: Engine) -> Summary:

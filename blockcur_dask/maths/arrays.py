@@ -149,21 +149,27 @@ def assemble(
     """An array from (rows, columns, values) parts that cover it; sparse if any part is."""
     result = None
     entries = []
+    sparse_places = []
     for rows, columns, part in parts:
         if part.shape == shape and isinstance(rows, slice) and isinstance(columns, slice):
             return part.astype(dtype, copy=False)
         if not isinstance(part, np.ndarray):
             part = part.tocoo()
             entries.append((part.data, _at(rows, part.row), _at(columns, part.col)))
+            sparse_places.append((rows, columns, part.shape))
             continue
         if result is None:
-            result = np.zeros(shape, dtype)
+            result = np.empty(shape, dtype)
         _put(result, rows, columns, part)
     if not entries:
         return np.zeros(shape, dtype) if result is None else result
     data, i, j = (np.concatenate(each) for each in zip(*entries, strict=True))
     sparse = scipy.sparse.csr_array((data, (i, j)), shape=shape, dtype=dtype)
-    return sparse if result is None else sparse + scipy.sparse.csr_array(result)
+    if result is None:
+        return sparse
+    for rows, columns, size in sparse_places:
+        _put(result, rows, columns, np.broadcast_to(np.zeros((), dtype), size))
+    return sparse + scipy.sparse.csr_array(result)
 
 
 def _put(

@@ -69,11 +69,12 @@ class Folder:
 
     def listing(self) -> list[str]:
         """Every file, and every link to a folder, through which a write would reach other data."""
-        return [
-            Path(parent, name).relative_to(self.path).as_posix()
-            for parent, folders, names in os.walk(self.path, onerror=_unless_absent)
-            for name in names + [each for each in folders if Path(parent, each).is_symlink()]
-        ]
+        keys = []
+        for parent, folders, names in os.walk(self.path, onerror=_unless_absent):
+            start = "".join(f"{part}/" for part in Path(parent).relative_to(self.path).parts)
+            links = [name for name in folders if os.path.islink(os.path.join(parent, name))]
+            keys += [start + name for name in names + links]
+        return keys
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:

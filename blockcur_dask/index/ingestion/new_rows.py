@@ -1,6 +1,7 @@
 """Rows that are to be added to an ingested matrix: matched with it, and refused if unfit."""
 
 import contextlib
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, read, task, values
 from blockcur_dask.maths.arrays import Values, dense
+from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.label_codes import as_numbers, common_codes, is_numbering
 from blockcur_dask.matrix.labels import Labels, label_text
@@ -222,16 +224,20 @@ def refuse_repeat(new: Matrix, old: Matrix, last_count: int | None, engine: Engi
     if count != last_count:
         return
     start = old.shape[0] - count
-    grid = plan_tiles(new)
-    checks = []
-    for band in grid.bands:
-        for panel in grid.panels:
+
+    def are_equal(bands: list[slice], panels: list[slice]) -> bool:
+        checks = []
+        for band, panel in itertools.product(bands, panels):
             stored = old.reader.request(slice(start + band.start, start + band.stop), panel)
             pair = (values(read(each)) for each in (new.reader.request(band, panel), stored))
             checks.append(task("check-repeat", _are_equal, *pair))
-    if all(engine.run("checking the rows", checks[:1])) and all(
-        engine.run("checking the rows", checks)
-    ):
+        return all(engine.run("checking the rows", checks))
+
+    # The middle chunk alone tells most rows apart, at little cost.
+    chunks = spans_of(old.columns.edges)
+    grid = plan_tiles(new)
+    middle = chunks[len(chunks) // 2]
+    if are_equal(grid.bands[:1], [middle]) and are_equal(grid.bands, grid.panels):
         raise InputError(
             f"These {count:,} rows are already in {old.name}: the last append added them, so "
             "nothing was added now. To hold equal rows twice, give the rows labels."
