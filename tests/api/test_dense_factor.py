@@ -47,3 +47,21 @@ def test_a_factor_mixes_with_other_dask_arrays_in_xarray_and_dask():
     for total in (added, other + cur.C, cur.C + other, np.add(other, cur.C)):
         np.testing.assert_allclose(total.compute(), 3 * C)
     np.testing.assert_array_equal(np.concatenate([other, cur.C]).compute(), np.r_[2 * C, C])
+
+
+@pytest.mark.parametrize("chunks", [(7, 5), (30, 4), (4, 23)])
+def test_a_clusters_tiles_come_a_few_at_a_time_and_in_order(client, set_sizes, monkeypatch, chunks):
+    A = np.random.default_rng(0).random((30, 23))
+    factor = DenseFactor.of(da.from_array(A, chunks=chunks).persist())
+    set_sizes(tile_bytes=8 * chunks[0] * chunks[1])
+    asked = []
+    gather = client.gather
+
+    def counting(futures, **options):
+        asked.append(len(futures))
+        return gather(futures, **options)
+
+    monkeypatch.setattr(client, "gather", counting)
+    np.testing.assert_array_equal(factor.compute(), A)
+    assert max(asked) == 3
+    assert sum(asked) == factor.npartitions
