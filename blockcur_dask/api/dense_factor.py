@@ -2,11 +2,13 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from blockcur_dask.api.factor_array import FactorArray
+from blockcur_dask.execution.clients import choose_client
 from blockcur_dask.execution.dask_internals import current_client, in_task
 from blockcur_dask.execution.graph import UniqueGraph
 from blockcur_dask.execution.local import local_threads
@@ -37,9 +39,12 @@ class DenseFactor(FactorArray):
         join, arguments = self.__dask_postcompute__()
         keys = self.__dask_keys__()
         graph = self.__dask_optimize__(self.__dask_graph__(), keys)
-        futures = client.get(UniqueGraph(graph), keys, sync=False)
         tile_bytes = int(math.prod(self.chunksize)) * self.itemsize
-        return join(_gathered(client, futures, tile_bytes), *arguments)
+        with ExitStack() as stack:
+            client = choose_client(client, stack)  # In a task, this frees the worker's thread.
+            futures = client.get(UniqueGraph(graph), keys, sync=False)
+            tiles = _gathered(client, futures, tile_bytes)
+        return join(tiles, *arguments)
 
 
 def _gathered(client: Any, bands: list[list[Any]], tile_bytes: int) -> list[list[Any]]:
