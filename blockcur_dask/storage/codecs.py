@@ -7,7 +7,7 @@ about half a millisecond a chunk and an extra copy. Any other codec goes through
 import json
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ import google_crc32c
 import numcodecs
 import numpy as np
 import zarr
+import zstandard
 from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.registry import get_codec_class
@@ -26,6 +27,7 @@ from blockcur_dask.storage.buffers import LARGE_BYTES, large_buffer
 
 _DIRECT = {"zstd", "blosc", "gzip", "crc32c"}
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_ZSTD_LARGEST_WINDOW = 1 << 31
 _CRC_OF_INTACT_DATA = 0x48674BC7
 """CRC-32C of any bytes followed by their own checksum, so checking needs no copy."""
 
@@ -129,12 +131,35 @@ class Decoder:
             raise ValueError(f"it holds {flat.size} values, not {math.prod(self.shape)}")
         return flat.reshape([self.shape[dim] for dim in order]).transpose(inverse)
 
+    def inside(self, data: bytes, extent: Sequence[int]) -> np.ndarray:
+        """At least the part of a chunk that lies inside its array, whose shape is `extent`.
+
+        The last chunks of a growing array can be nearly all padding. Zstandard can stop before
+        that, unless the stream ends in a checksum.
+        """
+        if self._recipe is None or not self._is_only_zstd:
+            return self(data)
+        _, dtype, order, inverse = self._recipe
+        outermost, *others = order
+        size = math.prod(self.shape) * dtype.itemsize
+        is_worth_it = size >= LARGE_BYTES and 2 * extent[outermost] <= self.shape[outermost]
+        if not is_worth_it or _declared_size("zstd", data) != size:
+            return self(data)
+        if zstandard.get_frame_parameters(data).has_checksum:
+            return self(data)
+        start = np.empty([extent[outermost], *(self.shape[dim] for dim in others)], dtype)
+        decompressor = zstandard.ZstdDecompressor(max_window_size=_ZSTD_LARGEST_WINDOW)
+        with decompressor.stream_reader(data) as stream:
+            if stream.readinto(start.reshape(-1).view(np.uint8)) != start.nbytes:
+                raise ValueError("it is shorter than its header says")
+        return start.transpose(inverse)
+
     def many(self, streams: list[Any]) -> np.ndarray | None:
         """Several chunks stacked, from one call; None where each must be decoded alone.
 
         Zstandard frames can be joined, and a call costs more than decoding a small chunk does.
         """
-        if self._recipe is None or [name for name, _ in self._recipe[0]] != ["zstd"]:
+        if self._recipe is None or not self._is_only_zstd:
             return None
         ((_, codec),), dtype, order, inverse = self._recipe
         try:
@@ -143,6 +168,10 @@ class Decoder:
         except (RuntimeError, ValueError):
             return None
         return stack.transpose([0, *(dim + 1 for dim in inverse)])
+
+    @cached_property
+    def _is_only_zstd(self) -> bool:
+        return self._recipe is not None and [name for name, _ in self._recipe[0]] == ["zstd"]
 
     @cached_property
     def _recipe(self) -> tuple[list[tuple[str, Any]], np.dtype, list[int], list[int]] | None:

@@ -179,10 +179,14 @@ class StoredArray:
                 stats.absent += 1
                 chunk = np.broadcast_to(self._fill, self.chunks)
             if any(map(operator.ge, coords, whole)):
-                bounds = zip(coords, self.chunks, self.shape, strict=True)
-                chunk = chunk[tuple(slice(size - at * step) for at, step, size in bounds)]
+                chunk = chunk[tuple(map(slice, self._extent(coords)))]
             stats.chunks += 1
             yield coords, chunk
+
+    def _extent(self, coords: Coords) -> list[int]:
+        """The shape of the part of this chunk that lies inside the array."""
+        bounds = zip(coords, self.chunks, self.shape, strict=True)
+        return [min(step, size - at * step) for at, step, size in bounds]
 
     def _decoded_chunks(
         self, wanted: Sequence[Coords], stats: ReadStats
@@ -199,7 +203,7 @@ class StoredArray:
                 elif data is None:
                     yield coords, key, None
                 else:
-                    yield coords, key, self._decoded(self.decoder, data, key)
+                    yield coords, key, self._decoded(self.decoder, data, key, self._extent(coords))
 
     @property
     def _fill(self) -> np.ndarray:
@@ -215,9 +219,11 @@ class StoredArray:
         if self.complete:
             raise missing_chunk(key, self.place)
 
-    def _decoded(self, decoder: Decoder, data: Any, key: str) -> np.ndarray:
+    def _decoded(
+        self, decoder: Decoder, data: Any, key: str, extent: Sequence[int] | None = None
+    ) -> np.ndarray:
         try:
-            return decoder(data)
+            return decoder(data) if extent is None else decoder.inside(data, extent)
         except MemoryError:
             raise
         except Exception as error:  # Each codec has errors of its own.

@@ -130,3 +130,40 @@ def test_metadata_of_the_wrong_form_is_named(tmp_path, field):
     file.write_text(json.dumps({**json.loads(file.read_text()), field: "wrong"}))
     with pytest.raises(StorageError, match=r"is damaged|Could not open"):
         open_matrix(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"compressors": ZstdCodec(checksum=True)},
+        {"filters": TransposeCodec(order=(1, 0)), "serializer": BytesCodec(endian="big")},
+        {"shards": (4096, 512)},
+        {"zarr_format": 2, "order": "F", "compressors": numcodecs.Zstd()},
+    ],
+)
+def test_large_chunks_that_are_mostly_padding(tmp_path, options):
+    values = low_rank(2048 + 70, 512 + 30, 5, dtype="f4")
+    zarr.create_array(tmp_path, data=values, chunks=(2048, 512), **options)
+    matrix = open_matrix(tmp_path)
+    np.testing.assert_array_equal(read(matrix, slice(0, 2118), slice(0, 542)), values)
+    rows = np.array([3, 2048, 2117])
+    np.testing.assert_array_equal(read(matrix, rows, slice(500, 542)), values[rows, 500:])
+
+
+@pytest.mark.parametrize("fault", ["truncated", "of another shape", "a flipped bit"])
+def test_damage_before_a_chunks_padding_is_refused(tmp_path, fault):
+    values = np.random.default_rng(0).random((300, 512), dtype="f4")
+    codec = ZstdCodec(checksum=fault == "a flipped bit")
+    zarr.create_array(tmp_path, data=values, chunks=(2048, 512), compressors=codec)
+    path = tmp_path / "c" / "0" / "0"
+    data = bytearray(path.read_bytes())
+    if fault == "truncated":
+        data = data[: len(data) // 2]
+    elif fault == "of another shape":
+        data = numcodecs.Zstd().encode(np.ones((2048, 513), "f4"))
+    else:
+        data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(StorageError, match="c/0/0"):
+        read(open_matrix(tmp_path, block_size=100), slice(0, 300), slice(0, 512))
