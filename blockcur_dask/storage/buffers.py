@@ -12,8 +12,9 @@ from contextvars import ContextVar
 
 import numpy as np
 
-LARGE_BYTES = 4 << 20
-"""From this size NumPy asks for huge pages, which fill several times faster than new `bytes`."""
+LARGE_BYTES = 256 << 10
+"""From about this size the allocator no longer keeps what was freed."""
+_CACHE_LINE = 64
 _SLACK = 1.125
 """Compressed chunks differ in size, so a buffer gets this much room. Unused pages cost nothing."""
 
@@ -36,7 +37,7 @@ def large_buffer(size: int) -> np.ndarray:
     """`size` bytes of no particular value. They are used again once no view of them is left."""
     spare = _spare.get()
     if spare is None:
-        return np.empty(size, np.uint8)
+        return _aligned(size)
     memory = _taken(spare, size)
     # Through a memoryview, so that NumPy makes this array the base of every view of it.
     buffer = np.frombuffer(memory.data, np.uint8, size)
@@ -51,7 +52,17 @@ def _taken(spare: deque[np.ndarray], size: int) -> np.ndarray:
             if size <= len(memory) <= size * _SLACK**2:
                 return memory
             spare.append(memory)
-    return np.empty(int(size * _SLACK), np.uint8)
+    return _aligned(int(size * _SLACK))
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Bytes that begin on a cache line.
+
+    NumPy's begin 16 bytes into a page, and there some processors read a file five times slower.
+    """
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size]
 
 
 def _give_back(spare: weakref.ref[deque[np.ndarray]], memory: np.ndarray) -> None:

@@ -21,3 +21,12 @@ def test_a_buffer_returns_once_its_last_view_is_gone():
         again = [large_buffer(1000), large_buffer(990)]
         assert first in map(address, again)
         assert [len(each) for each in again] == [1000, 990]
+
+
+def test_buffers_begin_on_a_cache_line():
+    sizes = [1000, 300_001, 5 << 20]
+    buffers = [large_buffer(size) for size in sizes]
+    with reusing_buffers(2):
+        buffers += [large_buffer(size) for size in sizes]
+    assert [address(each) % 64 for each in buffers] == [0] * 6
+    assert [len(each) for each in buffers] == 2 * sizes
