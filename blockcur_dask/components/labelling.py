@@ -30,12 +30,13 @@ def along(
     dims = labels.dims_of(axis)
     shape = labels.shape_of(axis)
     coords = labels.coords_within(dims).coords
+    # The constructor would copy coordinates of text one string at a time.
     if dim is None:
-        return xr.DataArray(values.reshape(shape), coords, dims, name)
+        return xr.DataArray(values.reshape(shape), dims=dims, name=name).assign_coords(coords)
     k = values.shape[1 - axis]
     dims = (dim, *dims) if axis else (*dims, dim)
     shape = (k, *shape) if axis else (*shape, k)
-    array = xr.DataArray(values.reshape(shape), coords, dims, name)
+    array = xr.DataArray(values.reshape(shape), dims=dims, name=name).assign_coords(coords)
     return array.assign_coords({dim: np.arange(1, k + 1)})
 
 
