@@ -1,4 +1,4 @@
-"""Large buffers for reading and decoding, which one graph's tasks use again.
+"""Large buffers for reading and decoding, which a task, or a local graph's tasks, use again.
 
 The C allocator hands a freed buffer of this size back to the system, and filling fresh pages can
 cost as much as decoding into them.

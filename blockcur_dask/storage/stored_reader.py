@@ -1,5 +1,6 @@
 """Reading a matrix from a Zarr array, chunk by chunk."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -15,7 +16,11 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
 from blockcur_dask.matrix.reading import Flattening, working_dtype
+from blockcur_dask.storage.buffers import reusing_buffers
 from blockcur_dask.storage.stored_array import StoredArray
+
+_SPARE_BUFFERS = 4
+"""Enough for a batch of stored bytes and a decoded chunk."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,9 @@ def _read_stored(
                 part = part.copy()  # A view would keep the whole chunk alive.
             yield row.where, column.where, finish(part) if finish else part
 
-    return Piece(assemble(parts(), shape, dtype), stats)
+    # A cluster's workers keep no buffers between tasks, so one that reads many chunks has its own.
+    with reusing_buffers(_SPARE_BUFFERS) if len(wanted) > 1 else contextlib.nullcontext():
+        return Piece(assemble(parts(), shape, dtype), stats)
 
 
 def stored_matrix(array: StoredArray, finish: Any = None) -> Matrix:
