@@ -46,7 +46,7 @@ class Deviations:
     def times(self, P: np.ndarray, about: np.ndarray) -> np.ndarray:
         """(tile - about) @ P, (h, k), for P (w, k) and `about` (w,), with 0 in the gaps."""
         offsets = np.where(self.moments.count > 0, self.shift - about, 0)
-        result = self.values @ P.astype(self.values.dtype, copy=False)
+        result = _thin_product(self.values, P.astype(self.values.dtype, copy=False))
         np.add(result, (offsets @ P).astype(result.dtype), out=result)
         if self.gaps is not None:
             result -= self.gaps @ (offsets[:, None] * P)
@@ -56,7 +56,7 @@ class Deviations:
     def adjoint_times(self, W: np.ndarray, about: np.ndarray) -> np.ndarray:
         """(tile - about)^H @ W, (w, k), for W (h, k) and `about` (w,), with 0 in the gaps."""
         W = W.astype(self.values.dtype, copy=False)
-        result = (self.values.T @ W.conj()).conj()
+        result = _thin_product(self.values.T, W.conj()).conj()
         offsets = np.where(self.moments.count > 0, self.shift - about, 0).conj().astype(W.dtype)
         sums = self.live.astype(W.dtype) @ W
         for span in spans(len(result), 1 << 10):  # In slabs, to need no second array of this size.
@@ -68,6 +68,11 @@ class Deviations:
         """For each of these columns, the sum of the rows of W (h, k) in which it has a value."""
         found = np.outer(self.moments.count[columns] > 0, self.live @ W)
         return found if self.gaps is None else found - self.gaps[:, columns].T @ W
+
+
+def _thin_product(X: Values, P: np.ndarray) -> np.ndarray:
+    """X @ P for a P of few columns. OpenBLAS forms its transpose about a fifth sooner."""
+    return X @ P if scipy.sparse.issparse(X) else (P.T @ X.T).T
 
 
 def _bytes_of(X: Values) -> int:
