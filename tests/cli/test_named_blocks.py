@@ -61,6 +61,12 @@ def test_names_and_labels_stay_as_they_were_meant():
     assert cur.block_names == ("1.1", "1.10") and cur.columns.tolist() == [0, 2, 1]
 
 
+def test_a_table_that_only_numbers_its_rows_goes_by_position():
+    frame = FRAME.iloc[:, :4]
+    pd.Series(list("xyyx"), name="group").to_csv("groups.csv")
+    assert bc.decompose(frame, groups="groups.csv", blocks=["x"]).columns.tolist() == [0, 3]
+
+
 def test_a_mask_in_a_netcdf_or_npy_file():
     field = xr.DataArray(X.reshape(200, 5, 8), {"x": np.arange(8.0)}, ("time", "y", "x"))
     mask = (field[0] * 0 + field.x // 4).rename("basin")
@@ -78,6 +84,7 @@ def test_a_mask_in_a_netcdf_or_npy_file():
         ("Prices\nc,1\nd,2\n", "line 2 has 2 cells"),
         ("c;1,500\nd;2\n", "decimal mark or a thousands mark"),
         ("c,1\nc,2\n", "names 'c' twice"),
+        ("cost,name\n1.5,c\n2.5,d\n", "holds '1.5' and the like, where labels such as"),
         ("".join(f'"{name}",cheap\n' for name in NAMES), "must be numbers"),
     ],
 )

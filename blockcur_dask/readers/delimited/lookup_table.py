@@ -8,10 +8,12 @@ import re
 from pathlib import Path
 from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, warn
-from blockcur_dask.matrix.label_codes import common_codes
+from blockcur_dask.matrix.label_codes import common_codes, is_numbering
+from blockcur_dask.matrix.labels import label_text
 from blockcur_dask.readers.delimited.cells import COMMA, POINT, filled_width, is_missing
 from blockcur_dask.readers.delimited.decoding import Line, open_text_file
 from blockcur_dask.readers.delimited.options import TextOptions
@@ -46,13 +48,19 @@ def read_lookup_table(
         )
     names = [f"column {j + 2}" for j in range(len(rows[0].cells) - 1)]
     labels = _as_spelled_in(known, [row.cells[0] for row in rows])
-    if not _is_known(labels[0], known):
+    if not _any_known(labels[:1], known):
         names = rows.pop(0).cells[1:]
         del labels[0]
     if not rows:
         raise InputError(f"{path} has a header and no rows. Add a row for each label.")
+    index = pd.Index(labels, object)
+    if not _any_known(labels, known) and not is_numbering(index):
+        raise InputError(
+            f"The first column of {path} holds {labels[0]!r} and the like, where labels such as "
+            f"{label_text(known[0])!r} belong. Put the labels first, and check their spelling."
+        )
     columns = [_column(path, rows, j + 1, of_names) for j in range(len(names))]
-    table = pd.DataFrame(dict(enumerate(columns)), pd.Index(labels, object))
+    table = pd.DataFrame(dict(enumerate(columns)), index)
     return table.set_axis(names, axis=1)
 
 
@@ -64,9 +72,10 @@ def _as_spelled_in(known: pd.Index, labels: list[str]) -> list[str]:
     return [spellings.get(normalize("NFC", label), label) for label in labels]
 
 
-def _is_known(label: str, known: pd.Index) -> bool:
-    ours, theirs = common_codes(known, pd.Index([label], object))
-    return bool(label) and theirs[0] in ours
+def _any_known(labels: list[str], known: pd.Index) -> bool:
+    ours, theirs = common_codes(known, pd.Index(labels, object))
+    filled = [bool(label) for label in labels]
+    return bool(np.isin(theirs[filled], ours).any())
 
 
 def _rows(path: str) -> list[Row]:
