@@ -60,10 +60,10 @@ class Answer:
         """R's rows, sorted."""
         return self.spectrum.numbers
 
-    def factors(self, blocks: Blocks, transformed: bool = True) -> Factors:
-        """C, U and R in the run's orientation. U is always for the preprocessed C and R."""
-        C = blocks.tiled(self.candidate.choice.columns, transformed)
-        return Factors(C, self.candidate.fit.U, blocks.sample.panels(self.row_numbers, transformed))
+    def factors(self, blocks: Blocks) -> Factors:
+        """The preprocessed C and R, and U, in the run's orientation."""
+        C = blocks.tiled(self.candidate.choice.columns)
+        return Factors(C, self.candidate.fit.U, blocks.sample.panels(self.row_numbers))
 
 
 def fit_errors_of(candidate: Candidate) -> FitErrors:

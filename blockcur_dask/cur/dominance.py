@@ -28,7 +28,7 @@ def dominance(sample: Sample) -> tuple[list[str], list[str]]:
     rows = live[: max(8, LOOKED_AT_ENTRIES // matrix.shape[1])]
     if sample.summary is None:
         unit = unit_for(sample.magnitude)
-        panels = sample.panels(rows, transformed=False).flat
+        panels = sample.as_read(rows).flat
         nodes = [task("check-norms", _moments, values(each), unit, matrix.axis) for each in panels]
         parts = sample.engine.run("checking the norm", nodes)
         count = len(rows) if matrix.axis else matrix.shape[1]

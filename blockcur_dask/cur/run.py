@@ -13,7 +13,7 @@ from blockcur_dask.cur.cross_validation import for_new_rows, pilot_rows
 from blockcur_dask.cur.lazy_blocks import LazyBlocks, obstacle_to_lazy
 from blockcur_dask.cur.optimal_core import optimal_core
 from blockcur_dask.cur.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
-from blockcur_dask.cur.result.factors import Decomposition, Report
+from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.cur.rows.row_sample import Sample
 from blockcur_dask.cur.rows.row_source import RowSource
@@ -108,7 +108,9 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
     candidate = answer.candidate
     orientation = Orientation(matrix.axis, matrix.columns.order)
     choice = candidate.choice
-    factors = answer.factors(blocks, transformed=False)
+    C = blocks.tiled(choice.columns, transformed=False)
+    R = sample.as_read(answer.row_numbers, orientation.run_positions)
+    factors = Factors(C, candidate.fit.U, R)
     r = answer.evidence.n_rows
     means = sample.masks.means if job.settings.missing == "mean" else None
     rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
@@ -116,7 +118,7 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
     errors = block_errors(blocks, answer)
     new_rows, blend = for_new_rows(answer, job.settings, pilot)
     result = Decomposition(
-        factors=orientation.turned(replace(factors, R=orientation.rows(factors.R))),
+        factors=orientation.turned(factors),
         rows=rows,
         columns=columns,
         labels=matrix.labels,

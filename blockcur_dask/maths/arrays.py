@@ -115,7 +115,14 @@ def take(X: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> Va
     """The intersection of some rows and columns; a view where both are slices."""
     if isinstance(rows, slice) or isinstance(columns, slice):
         return X[rows, columns]
-    return X[rows][:, columns] if scipy.sparse.issparse(X) else X[np.ix_(rows, columns)]
+    if scipy.sparse.issparse(X):
+        return X[rows][:, columns]
+    if len(columns) < _LONG_ROW or type(X) is not np.ndarray or X.strides[1] != X.itemsize:
+        return X[np.ix_(rows, columns)]
+    result = np.empty((len(rows), len(columns)), X.dtype)
+    for i, row in enumerate(rows):
+        result[i] = X[row].take(columns)
+    return result
 
 
 def join(parts: Sequence[Values], axis: int) -> Values:

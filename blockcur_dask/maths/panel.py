@@ -11,7 +11,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.maths.arrays import Values, is_moderate, scaled_as_stored, spans, take, wide
+from blockcur_dask.maths.arrays import (
+    Values,
+    dense,
+    is_moderate,
+    scaled_as_stored,
+    spans,
+    take,
+    wide,
+)
 from blockcur_dask.maths.statistics.transform import Transform
 
 CACHED_ENTRIES = 1 << 17
@@ -28,6 +36,8 @@ class Panel:
     rows: slice | np.ndarray | None = None
     """None for all."""
     transform: Transform = field(default_factory=Transform)
+    finite: bool = False
+    """Whether the values are known to hold no NaN, so that none is searched for."""
 
     def __post_init__(self) -> None:
         if scipy.sparse.issparse(self.values):  # Its slabs are cut by column.
@@ -56,18 +66,27 @@ class Panel:
     def slab(
         self, columns: slice | np.ndarray, dtype: np.dtype, room: np.ndarray | None = None
     ) -> Values:
-        """Z[:, columns]: a new array or, if it is dense and fits, the start of the 1-D `room`."""
+        """Z[:, columns], not to be written to. If dense, it may be made in the 1-D `room`."""
         part = take(self.values, self._rows, columns)
         # Single precision may lack the range for Z before it is divided, or digits for the values.
         in_place = is_moderate(self.unit) and np.can_cast(self.dtype, dtype)
         transform = self.transform.at(None, columns)
         if self.sparse or not in_place:
             return scaled_as_stored(transform(part, wide(dtype)), self.unit, dtype)
+        part = dense(part)
+        is_clean = self.finite or self.dtype.kind not in "fc"
+        if is_clean and part.dtype == dtype and not transform and self.unit == 1:
+            return np.broadcast_to(part, part.shape)  # A view that cannot be written to.
         size = math.prod(part.shape)
         Z = room[:size] if room is not None and len(room) >= size else np.empty(size, dtype)
         Z = Z.reshape(part.shape)
-        np.multiply(transform(part, dtype, Z), 1 / self.unit, out=Z, dtype=dtype)
-        if self.dtype.kind in "fc" and size and np.isnan(Z.max()):
+        if transform:
+            transform(part, dtype, Z)
+        else:
+            Z[:] = part
+        if self.unit != 1:
+            Z *= 1 / self.unit
+        if not is_clean and size and np.isnan(Z.max()):
             Z[np.isnan(Z)] = 0
         return Z
 

@@ -3,12 +3,14 @@ import pytest
 import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
+from blockcur_dask.maths.arrays import take
 from blockcur_dask.maths.estimation.profile import profile_part
 from blockcur_dask.maths.gram import block_grams, gram
 from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.regression.core import Intersection
 from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
 from blockcur_dask.maths.regression.ridge import narrowed
+from blockcur_dask.maths.statistics.transform import Transform
 from tests.support import low_rank
 
 
@@ -119,3 +121,34 @@ def test_a_profile_holds_the_probed_rows_and_their_energies(shape, order):
     for unit in (2.0, 2.0**100):
         part = profile_part(X * unit, probe, unit, X.dtype)
         np.testing.assert_allclose(part, np.c_[X @ probe, (X**2).sum(axis=1)], atol=1e-9)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("width", [5, 3000])
+def test_take_gives_the_intersection_in_the_order_asked_for(order, width):
+    rng = np.random.default_rng(0)
+    X = np.asarray(rng.normal(size=(9, 4000)), order=order)
+    rows = np.array([7, 0, 7, 3])
+    columns = rng.integers(4000, size=width)
+    np.testing.assert_array_equal(take(X, rows, columns), X[rows][:, columns])
+
+
+@pytest.mark.parametrize("stored", ["u1", "f4", "f8"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("unit", [1.0, 4.0])
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_slab_is_transformed_and_never_a_way_to_change_the_panel(stored, dtype, unit, centred):
+    X = np.random.default_rng(0).integers(200, size=(6, 20)).astype(stored)
+    mean = X.mean(axis=0, dtype=float) if centred else None
+    panel = Panel(X, unit, None, Transform(mean), finite=True)
+    slab = panel.slab(slice(3, 11), np.dtype(dtype))
+    expected = (X - mean if centred else X) / unit
+    assert slab.dtype == dtype
+    np.testing.assert_allclose(slab, expected[:, 3:11], atol=1e-5)
+    assert not (slab.flags.writeable and np.shares_memory(slab, X))
+
+
+def test_a_slab_has_zeros_for_gaps_and_leaves_them_in_the_panel():
+    X = np.array([[1.0, np.nan], [3.0, 4.0]])
+    np.testing.assert_array_equal(Panel(X).slab(slice(None), X.dtype), [[1, 0], [3, 4]])
+    assert np.isnan(X[0, 1])

@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import inverse, owners
 
@@ -24,8 +23,8 @@ class Orientation:
     """For regions and groups, the user's position of each of the run's columns."""
 
     @cached_property
-    def _inverse(self) -> np.ndarray | None:
-        """The run's position of each of the user's columns."""
+    def run_positions(self) -> np.ndarray | None:
+        """The run's position of each of the user's columns; None if they are the same."""
         return None if self.order is None else inverse(self.order)
 
     def pair(self, of_rows: Turnable, of_columns: Turnable) -> tuple[Turnable, Turnable]:
@@ -42,17 +41,11 @@ class Orientation:
 
     def values(self, of_columns: np.ndarray) -> np.ndarray:
         """One value for each of the run's columns, in the user's order."""
-        return of_columns if self.order is None else of_columns[self._inverse]
-
-    def rows(self, R: Tiled) -> Tiled:
-        """Whole rows of the run, with their columns in the user's order."""
-        if self.order is None:
-            return R
-        return R.regrid(R.row_edges, R.column_edges, None, self._inverse)
+        return of_columns if self.order is None else of_columns[self.run_positions]
 
     def transform(self, of_run: Transform) -> Transform:
         """The run's transform, for the user's matrix."""
-        return self.turned(of_run.at(None, self._inverse))
+        return self.turned(of_run.at(None, self.run_positions))
 
     def block_of(self, edges: np.ndarray) -> np.ndarray:
         """The block of each position along the user's blocked side."""

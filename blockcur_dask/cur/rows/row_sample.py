@@ -27,6 +27,8 @@ from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of
 
 LOOKED_AT_ENTRIES = 1 << 18
 """About how much of the sample is searched for entries that outweigh the rest."""
+ORDINARY_SIZE = 1 << 12
+"""From its inverse up to this, even single precision holds the squares of entries and errors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,7 @@ class Sample:
         self.peaks: Sequence[Peak] = ()
         """That of each panel of the first few rows."""
         self.sparse = False
+        self._finite = True
         self.summary: Summary | None = None
         self.summary_seed = int(stream(settings.seed, "summary").integers(1 << 24))
         self.transform = Transform(None, self.preprocessing.weights, self.matrix.axis)
@@ -105,11 +108,12 @@ class Sample:
     @property
     def unit(self) -> float:
         """A power of two near the size of the transformed entries. Dividing by it keeps their
-        squares in range."""
+        squares in range. Entries of an ordinary size need no dividing, and get 1."""
         gain = self.transform.gain
         moments = self.preprocessing.needs_moments
         seen = 0.0 if moments else self.magnitude * (1 if gain is None else gain.max())
-        return unit_for(max(seen, self._largest_rms))
+        unit = unit_for(max(seen, self._largest_rms))
+        return 1.0 if 1 / ORDINARY_SIZE <= unit <= ORDINARY_SIZE else unit
 
     @cached_property
     def column_norms(self) -> np.ndarray:
@@ -180,6 +184,7 @@ class Sample:
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
         gaps = [found.gaps for found in surveys if found.gaps is not None]
+        self._finite = self._finite and not gaps and self.masks.columns is None
         masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
         as_summarised = self._masks_follow_summary(numbers, sum(gaps), masked_rows, surveys)
         wants_means = gaps or self.masks.missing == "mean"
@@ -323,11 +328,14 @@ class Sample:
         edges = edges_of(self._heights)
         return Tiled(self._bands, edges, self.edges, self.matrix.dtype, self.sparse), at
 
-    def panels(self, rows: np.ndarray, transformed: bool = True) -> Tiled:
-        """These rows, in this order, as one band of panels."""
+    def as_read(self, rows: np.ndarray, columns: np.ndarray | None = None) -> Tiled:
+        """These rows, in this order, as one band of panels; `columns` reorders all the columns."""
         held, at = self._held(rows)
-        raw = held.regrid(np.array([0, len(rows)]), self.edges, rows=at)
-        return raw.transformed(self.transform.at(rows), 1) if transformed else raw
+        return held.regrid(np.array([0, len(rows)]), self.edges, at, columns)
+
+    def panels(self, rows: np.ndarray) -> Tiled:
+        """These rows of Z, in this order, as one band of panels."""
+        return self.as_read(rows).transformed(self.transform.at(rows), 1)
 
     def walkable(self, rows: np.ndarray, kept: Node | None = None) -> list[tuple[slice, Node]]:
         """These rows of Z / unit, in this order: each panel's columns, and its `Panel`.
@@ -343,7 +351,7 @@ class Sample:
         for j, span in enumerate(spans_of(self.edges)):
             source = values(self._bands[0][j]) if one_band else held.select(compact(at), span)
             transform = self.transform.at(rows, span)
-            found.append((span, inline(Panel, source, self.unit, order, transform)))
+            found.append((span, inline(Panel, source, self.unit, order, transform, self._finite)))
         return found
 
     def intersection(self, rows: np.ndarray, columns: np.ndarray, transformed: bool = True) -> Node:

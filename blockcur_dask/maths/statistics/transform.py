@@ -62,7 +62,11 @@ class Transform:
             return scipy.sparse.csr_array(X.multiply(self.gain.reshape(shape)), dtype=dtype)
         # In two parts, the mean comes off single-precision data with no loss of the anomalies.
         leading = np.zeros(1, dtype) if self.mean is None else self.mean.astype(dtype)
-        Z = np.subtract(dense(X), leading.reshape(shape), out, dtype=dtype)
+        X = dense(X)
+        if out is not None and X.dtype != dtype:  # Converting within a subtraction is slower.
+            out[:] = X
+            X = out
+        Z = np.subtract(X, leading.reshape(shape), out, dtype=dtype)
         if self.mean is not None and dtype != wide(dtype):
             Z -= (self.mean - leading).astype(dtype).reshape(shape)
         if self.gain is not None:
