@@ -68,7 +68,7 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
     penalty = 0.5
     W = R[:, :6]
     B = R[:, 40 : 40 + width]
-    now = CurrentFit(W @ W.conj().T, penalty, F, weights)
+    now = CurrentFit.of(W @ W.conj().T, penalty, F, weights)
     fresh = Intersection.of(np.hstack([W, B]), 1.0).ridge_path(F, weights).error(penalty)
     halves = [(half @ half.conj().T)[None] for half in (B[:, :2], B[:, 2:])]
     for pool in (
@@ -76,6 +76,26 @@ def test_errors_after_adding_a_block_equal_a_fresh_fit(width):
         GramPool([slice(0, 1)] * 2, halves, slice(None)),
     ):
         assert pool.errors(np.array([0]), now)[0] == pytest.approx(fresh)
+        assert pool.added(0, now).error == pytest.approx(fresh)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize(("noise", "exponent"), [(0.2, -2), (1e-4, -10), (0, -10)])
+def test_a_fit_updated_block_by_block_is_the_ridge_formula(dtype, noise, exponent):
+    R = low_rank(60, 200, 12, noise=noise, dtype=dtype)
+    W = R[:, :120].copy()
+    W[:, 4] = 0
+    W[:, 7] = W[:, 6]
+    left, values, _ = np.linalg.svd(W)
+    penalty = values[0] ** 2 * 10.0**exponent
+    pool = ColumnPool(W, np.arange(0, 121, 3))
+    fit = CurrentFit.of(np.zeros((60, 60), dtype), penalty, R, np.ones(60))
+    for block in range(40):
+        fit = pool.added(block, fit)
+    N = (left * (penalty / (values**2 + penalty))) @ left.conj().T
+    np.testing.assert_allclose(fit.root.conj().T @ fit.root, N, atol=1e-9)
+    np.testing.assert_allclose(fit.whitened, fit.root @ R, atol=1e-12 * values[0])
+    np.testing.assert_allclose(fit.residuals, N @ R, atol=1e-12 * values[0])
 
 
 def test_narrowed_targets_keep_the_rows_norms():

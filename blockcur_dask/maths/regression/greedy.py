@@ -84,6 +84,7 @@ class _Search:
         chosen = [int(block) for block in start]
         K = self._gram(chosen)
         tuned_at = 0
+        current = None
         while len(chosen) < self.count:
             free = self._by_score[~np.isin(self._by_score, [*chosen, barred])]
             free = self.purpose.affordable(chosen, free)
@@ -96,7 +97,10 @@ class _Search:
                 penalty = self._tuned(K)[1]
                 tuned_at = len(chosen)
             penalty = min(penalty, self._highest_penalty)
-            current = CurrentFit(K, penalty, self.targets, self.unsampled_per_row)
+            if current is not None and current.penalty == penalty:
+                current = pool.added(chosen[-1], current)
+            else:
+                current = CurrentFit.of(K, penalty, self.targets, self.unsampled_per_row)
             if chosen and current.error <= self._negligible:
                 return self._filled(chosen, free)
             chosen.append(self._best(self._shortlist(free, current, costs), current, costs))

@@ -6,7 +6,6 @@ column b alone would gain |F^H N b|^2 / (penalty + b^H N b); b^H N b is its nove
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -45,21 +44,44 @@ class CurrentFit:
     penalty: float
     targets: np.ndarray
     unsampled_per_row: np.ndarray
+    root: np.ndarray
+    """M (p, p) with M^H M = N."""
+    whitened: np.ndarray
+    """M times the targets."""
+    residuals: np.ndarray
+    """N times the targets."""
 
-    @cached_property
-    def root(self) -> np.ndarray:
-        """M (p, p) with M^H M = N."""
-        return _root_of_N(self.K, self.penalty)
+    @classmethod
+    def of(
+        cls, K: np.ndarray, penalty: float, targets: np.ndarray, unsampled_per_row: np.ndarray
+    ) -> "CurrentFit":
+        root = _root_of_N(K, penalty)
+        whitened = root @ targets
+        return cls(K, penalty, targets, unsampled_per_row, root, whitened, adjoint(root) @ whitened)
 
-    @cached_property
-    def whitened(self) -> np.ndarray:
-        """M times the targets."""
-        return self.root @ self.targets
+    def with_gram(self, added: np.ndarray) -> "CurrentFit":
+        """The fit with one more block B, given B B^H (p, p)."""
+        return self.of(self.K + added, self.penalty, self.targets, self.unsampled_per_row)
 
-    @cached_property
-    def residuals(self) -> np.ndarray:
-        """N times the targets."""
-        return adjoint(self.root) @ self.whitened
+    def with_columns(self, B: np.ndarray) -> "CurrentFit":
+        """The fit with one more block B (p, s), by Potter's square-root update of rank s.
+
+        M is multiplied by (I + V V^H / penalty)^(-1/2), where V = M B.
+        """
+        V = self.root @ B
+        squares, turn = np.linalg.eigh(adjoint(V) @ V)
+        V = V @ turn
+        growth = np.sqrt(1 + np.maximum(squares, 0) / self.penalty)
+        shrunk = V / (self.penalty * growth * (growth + 1))
+        seen = adjoint(V) @ self.root
+        along = adjoint(V) @ self.whitened
+        return replace(
+            self,
+            K=self.K + B @ adjoint(B),
+            root=self.root - shrunk @ seen,
+            whitened=self.whitened - shrunk @ along,
+            residuals=self.residuals - (adjoint(seen) / (self.penalty * growth**2)) @ along,
+        )
 
     @property
     def error(self) -> float:
@@ -70,7 +92,7 @@ class CurrentFit:
     def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
         """The expected squared error after adding each block B, given B B^H (p, p) for each."""
         if len(self.K) > _FEW_ROWS:
-            return np.array([replace(self, K=self.K + added).error for added in grams])
+            return np.array([self.with_gram(added).error for added in grams])
         # One call for all then costs less than one for each.
         before = self.K + self.penalty * np.eye(len(self.K))
         after = self.penalty * np.linalg.inv(before + np.array(list(grams)))
@@ -118,6 +140,13 @@ class ColumnPool:
         """B B^H (p, p) for block b."""
         B = self._block(b)
         return B @ adjoint(B)
+
+    def added(self, b: int, current: CurrentFit) -> CurrentFit:
+        """The current fit, with block b too."""
+        B = self._block(b)
+        if is_narrow(B.shape[1], len(B)):
+            return current.with_columns(B)
+        return current.with_gram(B @ adjoint(B))
 
     def errors(self, blocks: np.ndarray, current: CurrentFit) -> np.ndarray:
         """The expected squared error after adding each of these blocks to the current fit."""
@@ -170,6 +199,9 @@ class GramPool:
         pairs = zip(self.runs, self.stacks, strict=True)
         first, *others = (grams[b - run.start] for run, grams in pairs if run.start <= b < run.stop)
         return take(sum(others, first), self.rows, self.rows)
+
+    def added(self, b: int, current: CurrentFit) -> CurrentFit:
+        return current.with_gram(self.gram(b))
 
     def errors(self, blocks: np.ndarray, current: CurrentFit) -> np.ndarray:
         return current.errors_with_grams(map(self.gram, blocks))
