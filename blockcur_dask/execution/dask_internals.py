@@ -8,6 +8,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import dask.array as da
@@ -47,6 +48,17 @@ def local_scheduler() -> Callable[..., Any]:
     """The `get` function that Dask is configured with, or the threaded one in a cluster's place."""
     get = get_scheduler()
     return dask.threaded.get if get is None or current_client() is not None else get
+
+
+def thread_pool(threads: int) -> Executor:
+    """The pool of so many threads that Dask's threaded scheduler keeps for the calling thread."""
+    caller = threading.current_thread()
+    if caller is dask.threaded.main_thread and not dask.config.get("num_workers", None):
+        dask.threaded.get({}, [], callbacks=[])  # It makes a pool when it first needs one.
+        assert dask.threaded.default_pool is not None
+        return dask.threaded.default_pool
+    dask.threaded.get({}, [], num_workers=threads, callbacks=[])
+    return dask.threaded.pools[caller][threads]
 
 
 def callbacks_with(after_each_task: Callable[[], None]) -> list[Any]:

@@ -5,7 +5,7 @@ import contextvars
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, wait
 from typing import Any
 
 import dask
@@ -20,6 +20,7 @@ from blockcur_dask.execution.dask_internals import (
     cpu_count,
     local_scheduler,
     start_worker_process,
+    thread_pool,
 )
 from blockcur_dask.execution.dask_internals import current_client as current_client
 from blockcur_dask.execution.graph import GraphBuilder, Node
@@ -52,18 +53,29 @@ def process_pool() -> Iterator[Executor | None]:
         yield pool
 
 
-class _GraphThreads(ThreadPoolExecutor):
-    """Threads for one graph, whose running tasks end before its error is raised.
+class _GraphThreads(Executor):
+    """Dask's threads, lent to one graph, whose running tasks end before its error is raised.
 
-    On Dask's shared pool they would go on, writing to a store that the caller is clearing, or
-    reading through a library that is not thread-safe. Only an interrupt does not wait.
+    Dask would let them go on, writing to a store that the caller is clearing, or reading through a
+    library that is not thread-safe. Only an interrupt does not wait. Threads of our own would cost
+    memory, as the C allocator keeps freed memory for each thread.
     """
 
+    def __init__(self) -> None:
+        self._max_workers = local_threads()  # Dask submits so many tasks at once.
+        self._pool = thread_pool(self._max_workers)
+        self._unfinished: set[Future[Any]] = set()
+
     def submit(self, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return super().submit(contextvars.copy_context().run, call, *args, **kwargs)
+        future = self._pool.submit(contextvars.copy_context().run, call, *args, **kwargs)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
 
     def __exit__(self, kind: Any, *_: Any) -> None:
-        self.shutdown(wait=kind is None or issubclass(kind, Exception), cancel_futures=True)
+        running = [future for future in self._unfinished.copy() if not future.cancel()]
+        if kind is None or issubclass(kind, Exception):
+            wait(running)
 
 
 def compute_locally(
@@ -85,7 +97,7 @@ def compute_locally(
     with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
         stack.enter_context(reusing_buffers(max(2, local_threads())))
         if on_threads:
-            pool = stack.enter_context(_GraphThreads(local_threads()))
+            pool = stack.enter_context(_GraphThreads())
         options = {} if pool is None else {"pool": pool}
         callbacks = callbacks_with(lambda: update(next(done)))
         return get(graph, [node.key for node in nodes], callbacks=callbacks, **options)

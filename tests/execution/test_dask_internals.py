@@ -2,7 +2,8 @@
 
 import inspect
 import os
-from concurrent.futures import Executor
+import threading
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -55,6 +56,33 @@ def test_the_threaded_scheduler_keeps_its_pools_in_these_globals(name):
     assert name in inspect.unwrap(dask.threaded.get).__code__.co_names
     dask.threaded.get({"a": (abs, -1)}, "a")
     assert isinstance(dask.threaded.default_pool, Executor)
+
+
+def threads_of(pool, count):
+    """So many threads of a pool, which must all be able to run at once."""
+    together = threading.Barrier(count, timeout=30)
+
+    def meet(_):
+        together.wait()
+        return threading.current_thread()
+
+    return set(pool.map(meet, range(count)))
+
+
+@pytest.mark.parametrize("num_workers", [None, 3])
+def test_the_main_threads_pool_is_the_one_that_dask_computes_on(num_workers):
+    count = num_workers or internals.cpu_count()
+    with dask.config.set(num_workers=num_workers):
+        ours = threads_of(internals.thread_pool(count), count)
+        assert dask.threaded.get({"a": (threading.current_thread,)}, "a") in ours
+
+
+def test_another_thread_has_a_pool_of_its_own_and_keeps_it():
+    with ThreadPoolExecutor(1) as other:
+        first, second = other.map(internals.thread_pool, [40, 40])
+        assert first is second
+        assert first is not internals.thread_pool(40)
+        assert len(threads_of(first, 40)) == 40
 
 
 def test_a_client_is_found_by_its_get_method_and_among_the_instances(new_cluster):

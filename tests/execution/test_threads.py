@@ -188,6 +188,32 @@ def test_no_task_is_still_running_when_anothers_error_is_raised():
     assert ended
 
 
+def test_an_interrupt_does_not_wait_for_a_task_and_the_next_graph_runs():
+    started = threading.Event()
+    released = threading.Event()
+    ended = threading.Event()
+
+    def slow():
+        started.set()
+        released.wait(30)
+        ended.set()
+
+    def interrupt():
+        assert started.wait(30)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Engine().run("stage", [task("slow", slow), task("interrupt", interrupt)])
+    assert Engine().run("stage", [task("next", abs, -1)]) == [1]
+    assert not ended.is_set()
+    released.set()
+
+
+def test_graphs_share_dasks_threads():
+    found = {Engine().run("stage", [task("who", threading.current_thread)])[0] for _ in range(8)}
+    assert len(found) <= 3
+
+
 def test_factors_that_fit_neither_memory_nor_disk_are_refused_unread(
     tmp_path, set_sizes, monkeypatch
 ):
