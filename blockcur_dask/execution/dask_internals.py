@@ -61,6 +61,13 @@ def thread_pool(threads: int) -> Executor:
     return dask.threaded.pools[caller][threads]
 
 
+class SizedPool(Executor):
+    """A base for a `pool` of the threaded scheduler, which submits `threads` tasks at a time."""
+
+    def __init__(self, threads: int) -> None:
+        self._max_workers = threads
+
+
 def callbacks_with(after_each_task: Callable[[], None]) -> list[Any]:
     """The `callbacks` argument of a local `get`: the user's, and this one for that call alone.
 

@@ -16,6 +16,7 @@ from dask.task_spec import DataNode
 
 from blockcur_dask.errors import ignoring
 from blockcur_dask.execution.dask_internals import (
+    SizedPool,
     callbacks_with,
     cpu_count,
     local_scheduler,
@@ -53,7 +54,7 @@ def process_pool() -> Iterator[Executor | None]:
         yield pool
 
 
-class _GraphThreads(Executor):
+class _GraphThreads(SizedPool):
     """Dask's threads, lent to one graph, whose running tasks end before its error is raised.
 
     Dask would let them go on, writing to a store that the caller is clearing, or reading through a
@@ -61,9 +62,9 @@ class _GraphThreads(Executor):
     memory, as the C allocator keeps freed memory for each thread.
     """
 
-    def __init__(self) -> None:
-        self._max_workers = local_threads()  # Dask submits so many tasks at once.
-        self._pool = thread_pool(self._max_workers)
+    def __init__(self, threads: int) -> None:
+        super().__init__(threads)
+        self._pool = thread_pool(threads)
         self._unfinished: set[Future[Any]] = set()
 
     def submit(self, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -97,7 +98,7 @@ def compute_locally(
     with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
         stack.enter_context(reusing_buffers(max(2, local_threads())))
         if on_threads:
-            pool = stack.enter_context(_GraphThreads())
+            pool = stack.enter_context(_GraphThreads(local_threads()))
         options = {} if pool is None else {"pool": pool}
         callbacks = callbacks_with(lambda: update(next(done)))
         return get(graph, [node.key for node in nodes], callbacks=callbacks, **options)

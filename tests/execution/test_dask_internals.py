@@ -3,7 +3,7 @@
 import inspect
 import os
 import threading
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -83,6 +83,23 @@ def test_another_thread_has_a_pool_of_its_own_and_keeps_it():
         assert first is second
         assert first is not internals.thread_pool(40)
         assert len(threads_of(first, 40)) == 40
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_sized_pool_gets_so_many_tasks_at_a_time(threads):
+    events = []
+
+    class Recording(internals.SizedPool):
+        def submit(self, call, /, *args):
+            events.append("submitted")
+            future = Future()
+            future.set_result(call(*args))
+            return future
+
+    graph = {f"task-{number}": (abs, number) for number in range(8)}
+    callbacks = internals.callbacks_with(lambda: events.append("collected"))
+    dask.threaded.get(graph, list(graph), pool=Recording(threads), callbacks=callbacks)
+    assert events.index("collected") == threads
 
 
 def test_a_client_is_found_by_its_get_method_and_among_the_instances(new_cluster):
