@@ -124,16 +124,21 @@ def test_work_that_cannot_fit_is_refused_before_any_read(tmp_path):
     assert passes() == 0
 
 
-@pytest.mark.parametrize("passes", [None, 2])
-def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path, passes):
-    A = field("f4", noise=0.3)
+@pytest.mark.parametrize(("dtype", "passes"), [("f4", None), ("f4", 2), ("f8", 2)])
+def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(
+    new_cluster, tmp_path, dtype, passes
+):
+    # Some BLAS kernels round differently on a cluster. Iteration keeps directions as small as
+    # sqrt(eps), which scale that rounding up from eps to at most sqrt(eps).
+    rounding = np.sqrt(np.finfo(dtype).eps)
+    A = field(dtype, noise=0.3)
     sources = [A, chunked(A, "rows"), write_zarr(tmp_path / "a.zarr", A, (60, 24))]
     expected = [bc.pca(source, 3, passes=passes, seed=5) for source in sources]
     with Client(new_cluster(2), set_as_default=False) as client:
         for source, local in zip(sources, expected, strict=True):
             found = bc.pca(source, 3, passes=passes, seed=5, client=client)
-            np.testing.assert_allclose(found.components, local.components, atol=1e-6)
-            np.testing.assert_allclose(found.scores, local.scores, atol=1e-4)
+            assert relative_error(local.components, found.components) < rounding
+            assert relative_error(local.scores, found.scores) < rounding
     assert pickle.loads(pickle.dumps(found)).report.seed == 5
 
 
