@@ -139,6 +139,9 @@ def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(
             found = bc.pca(source, 3, passes=passes, seed=5, client=client)
             assert relative_error(local.components, found.components) < rounding
             assert relative_error(local.scores, found.scores) < rounding
+            if passes is None:  # The exact route does not scale rounding up.
+                np.testing.assert_allclose(found.components, local.components, atol=1e-6)
+                np.testing.assert_allclose(found.scores, local.scores, atol=1e-4)
     assert pickle.loads(pickle.dumps(found)).report.seed == 5
 
 
