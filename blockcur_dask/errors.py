@@ -40,7 +40,7 @@ class BlockCURError(Exception):
 
 
 class BlockCURWarning(UserWarning):
-    """The run went on, but its cost or its answer deserves a look."""
+    """The run is costly, or missed a goal. Whatever could make its answer wrong is an error."""
 
 
 class InputError(BlockCURError, ValueError):

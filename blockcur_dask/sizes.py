@@ -24,6 +24,8 @@ class Sizes:
     on any machine."""
     large_matrix_bytes: int = 100_000_000
     """From this size, reading most of a matrix to get a few rows earns a warning."""
+    cheap_pass_seconds: float = 1.0
+    """A pass that is projected to take no longer is made, for an estimate of every entry."""
     large_file_bytes: int = 64 << 20
     """A larger array is streamed from its file; a smaller one is read at once."""
     spill_share: float = 0.25

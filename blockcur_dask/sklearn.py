@@ -13,7 +13,6 @@ from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.cur.result.factors import Report
 from blockcur_dask.cur.result.new_rows import blended, completion_core
 from blockcur_dask.cur.run import MustReadBlocksError
-from blockcur_dask.cur.target import FEW_VALUES
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.execution.passes.weights import aligned_weights
@@ -26,7 +25,7 @@ from blockcur_dask.readers.grouping import group_codes
 from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.side_values import looked_up, side_values
-from blockcur_dask.readers.source_array import Annotations
+from blockcur_dask.readers.source_array import Annotations, NaValues
 from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.validation import whole_number
@@ -55,7 +54,9 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         Samples to learn from; all of them, if there are fewer.
     rank, tol, selection, core, row_selection, row_pool
         As in `decompose`.
-    center, scale, weights, groups, blocks, exclude_blocks, costs, max_cost
+    center
+        Subtract each feature's mean, so that features are kept for how they vary.
+    scale, weights, groups, blocks, exclude_blocks, costs, max_cost, na_values
         As in `decompose`.
     mixing
         If given, `y` is the `target` of `decompose`, and this is the weight of X against it.
@@ -98,8 +99,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         core: str = "ridge",
         row_selection: str | None = None,
         row_pool: int | None = None,
-        center: bool = False,
-        scale: bool = False,
+        center: bool = True,
+        scale: bool | None = None,
         weights: Any = None,
         groups: Any = None,
         blocks: Any = None,
@@ -107,6 +108,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         costs: Any = None,
         max_cost: float | None = None,
         mixing: float | None = None,
+        na_values: NaValues = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_blocks = n_blocks
@@ -127,6 +129,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         self.costs = costs
         self.max_cost = max_cost
         self.mixing = mixing
+        self.na_values = na_values
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -212,8 +215,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
             y = side_values(y, labels, 0, "y")
         is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
         y = np.asarray(y)
-        are_classes = y.dtype.kind in "iu" and 2 * len(np.unique(y)) <= min(len(y), 2 * FEW_VALUES)
-        if y.size == len(y) and (is_categorical or are_classes):
+        if y.size == len(y) and is_categorical:
             y = pd.Categorical(y.ravel())
         return {"target": y, "mixing": self.mixing}
 
@@ -299,7 +301,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """What an earlier release did not yet have gets the value that keeps its behaviour."""
-        state = BlockCURSelector().get_params() | state
+        state = BlockCURSelector(center=False).get_params() | state
         if isinstance(state.get("report_"), dict):
             state["report_"] = Report(**state["report_"])
         if "U_" in state:

@@ -38,7 +38,7 @@ def relative_error(A, B):
 
 
 def sampled_only(A, width):
-    """A as a source that a run cannot summarise for free, in blocks of this width."""
+    """A in blocks of this width, as a source whose sampled rows are no pass over it."""
     return da.from_array(A, (1, width), name=False)
 
 

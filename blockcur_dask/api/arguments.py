@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar, cast, get_args
 
 from blockcur_dask.errors import InputTypeError
 from blockcur_dask.readers.blocking import BlockSize, SampleDims
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import NaValues, Variable
 
 Options = Mapping[str, Any] | None
 
@@ -22,6 +22,7 @@ class Source(TypedDict, total=False):
     sample_dims: SampleDims
     storage_options: Options
     read_options: Options
+    na_values: NaValues
 
 
 _OUR_NAMES = {

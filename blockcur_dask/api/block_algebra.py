@@ -156,7 +156,4 @@ def _solve(
     checked = None if weights is None else _checked_weights(weights, operands[0].block_count)
     with engine_for(client, progress) as engine:
         A, B = (Sweep(matrix, engine, Gaps("refuse")) for matrix in operands)
-        result = method(A, B, count, checked, seed)
-    for sweep in (A, B):
-        sweep.warn_of_absent_chunks()
-    return result
+        return method(A, B, count, checked, seed)

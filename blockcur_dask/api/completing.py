@@ -19,8 +19,9 @@ from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.labels import table_labels
 from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
 from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import find_new, is_plain, open_new, usual_variable
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import SourceArray, Variable
 from blockcur_dask.readers.tables.frames import frame_values
 
 
@@ -113,6 +114,7 @@ def _whole_rows(result: Decomposition, observed: Any) -> da.Array:
             f"observed has shape {observed.shape}, but needs at least one row, and a value in each "
             f"of the {c} chosen columns. Pass new_rows[:, cur.columns]."
         )
+    observed = with_gaps(SourceArray(observed), result.report.settings.get("na_values")).data
     dtype = working_dtype(observed.dtype, np.ma.isMaskedArray(observed))
     if not isinstance(observed, da.Array):
         observed = plain(observed, dtype)

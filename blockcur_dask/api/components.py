@@ -30,9 +30,10 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.passes.weights import checked_preprocessing
 from blockcur_dask.readers.blocking import SampleDims, blocked
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import find_new, is_plain, usual_variable
 from blockcur_dask.readers.recognition import find, recorded_variable
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.validation import checked_seed, one_of, whole_number
 
@@ -45,11 +46,12 @@ def pca(
     A: Any,
     n_components: int,
     center: bool = True,
-    scale: bool = False,
+    scale: bool | None = None,
     weights: Any = None,
     passes: int | None = None,
     *,
     missing: Literal["raise", "mean"] = "raise",
+    na_values: NaValues = None,
     variable: Variable = None,
     sample_dims: SampleDims = None,
     seed: int | np.random.Generator | None = None,
@@ -68,7 +70,8 @@ def pca(
     n_components
         How many components to return.
     center, scale
-        Subtract each column's mean; divide each by its population standard deviation.
+        Subtract each column's mean; divide each by its population standard deviation. Variables
+        in different units are refused if `scale` and `weights` are left out.
     weights
         A factor for each column, from any source, matched by label; or "coslat", the square root of
         the cosine of latitude.
@@ -81,7 +84,7 @@ def pca(
     index
         None takes sampled rows from A's index if it has one, False declines; or its location.
         One that is stale is passed over.
-    variable, sample_dims, seed, client, storage_options, read_options, progress
+    na_values, variable, sample_dims, seed, client, storage_options, read_options, progress
         As for `decompose`.
 
     Examples
@@ -103,12 +106,13 @@ def pca(
         "seed": checked_seed(seed),
     }
     with engine_for(client, progress) as engine, single_threaded():
-        found = find(A, variable, storage_options, read_options)
+        found = with_gaps(find(A, variable, storage_options, read_options), na_values)
         matrix = blocked(found, None, 1, sample_dims)
         m, n = matrix.shape
         k = whole_number("n_components", n_components, min(m, n), "rows" if m < n else "columns")
         steps = checked_preprocessing(matrix, center, scale, weights)
         settings |= {**steps.record(), "variable": recorded_variable(variable)}
+        settings["na_values"] = matrix.recorded_na_values
         finder = index_finder(matrix, index, storage_options, is_answer=passes == 0)
         run = Analysis(matrix, finder, k, steps, settings, engine)
         model = first_look(run) if passes == 0 else components_of(run, passes)

@@ -10,8 +10,9 @@ from blockcur_dask.execution.graph import refuse_query_planning
 from blockcur_dask.readers.blocking import check_shape
 from blockcur_dask.readers.dask_source import tagged
 from blockcur_dask.readers.lazy_values import lazy_values
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import NaValues, Variable
 
 
 @checked_keywords
@@ -20,6 +21,7 @@ def open(
     source: Any,
     *,
     variable: Variable = None,
+    na_values: NaValues = None,
     storage_options: Options = None,
     read_options: Options = None,
 ) -> xr.DataArray:
@@ -34,7 +36,7 @@ def open(
     ----------
     source
         Anything that `decompose` takes.
-    variable, storage_options, read_options
+    variable, na_values, storage_options, read_options
         As for `decompose`.
 
     Examples
@@ -47,6 +49,7 @@ def open(
     refuse_query_planning()
     found = find(source, variable, storage_options, read_options)
     check_shape(found)
+    found = with_gaps(found, na_values)
     data = lazy_values(found)
     if found.labels is not None:
         array = found.labels.unflattened(data)

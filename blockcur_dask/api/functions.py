@@ -19,8 +19,9 @@ from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
 from blockcur_dask.readers.grouping import in_groups
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find, recorded_variable
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.download import download
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.destination import COMMIT_KEYS
@@ -38,8 +39,8 @@ def decompose(
     rank: int | None = None,
     tol: float | None = None,
     budget: float = 0.5,
-    center: bool = False,
-    scale: bool = False,
+    center: bool | None = None,
+    scale: bool | None = None,
     weights: Any = None,
     block_size: BlockSize = None,
     groups: Any = None,
@@ -58,6 +59,7 @@ def decompose(
     replace: bool = False,
     trials: int = 1,
     missing: Literal["raise", "mean"] = "raise",
+    na_values: NaValues = None,
     lazy: bool = False,
     variable: Variable = None,
     sample_dims: SampleDims = None,
@@ -83,7 +85,9 @@ def decompose(
         `budget` of the rows and of the blocks.
     center, scale
         Subtract each column's mean; divide by its standard deviation. Both come from the index, or
-        else from one pass. Errors and `tol` then refer to the transformed matrix.
+        else from one pass. Errors and `tol` then refer to the transformed matrix. Left out, they
+        are off; but if the means or a few columns then dominate, `tol` is refused, and so are
+        variables in different units.
     weights
         Multiply the columns: an array, a Series or DataArray that is aligned by label, or "coslat"
         for the square root of the cosine of latitude.
@@ -114,15 +118,19 @@ def decompose(
         by their gain for their cost, until no more can be afforded or there are `n_blocks`.
     target, mixing
         One or more numbers for each row, or class labels, matched by label; or the name of an
-        annotation or a file. Blocks are chosen to predict `mixing` parts A and the rest target.
+        annotation or a file. Integers are classes if they take at most 20 values, which recur.
+        Blocks are chosen to predict `mixing` parts A and the rest target.
         U still rebuilds A, and errors still refer to A.
     replace, trials
         Draw with replacement; keep the best of several draws, reading only its blocks.
     missing
         What to do with scattered NaN. Rows and columns that are all NaN are masked either way.
+    na_values
+        Numbers that stand for gaps, such as -9999, and become NaN. A value that recurs far outside
+        all others is refused, unless it is listed here or `()` says that there are none.
     lazy
         Do not read C: it is then a Dask array on A, which must stay as it is for as long as C is
-        used. This needs a summary: an index, an array in memory, or a run that reads all of A.
+        used. This needs a summary: an index, a small matrix, or a run that reads all of A.
     variable, sample_dims
         Which array of a group, file or Dataset, and which of its dimensions are the rows. A list
         of arrays on one grid gives blocks that hold them all, and fields that are Datasets.
@@ -151,7 +159,12 @@ def decompose(
     arguments = {name: value for name, value in locals().items() if name != "A"}
     with engine_for(client, progress) as engine:
         job = _job(A, arguments, engine)
-        about = {"axis": job.row_source.matrix.axis, "variable": recorded_variable(variable)}
+        matrix = job.row_source.matrix
+        about = {
+            "axis": matrix.axis,
+            "variable": recorded_variable(variable),
+            "na_values": matrix.recorded_na_values,
+        }
         return CUR(execute(job, engine, quiet_scan=index is False, about=about))
 
 
@@ -162,8 +175,9 @@ def plan(A: Any, **arguments: Any) -> Plan:
     with engine_for(arguments["client"], False) as engine:
         job = _job(A, arguments, engine)
     matrix = job.row_source.matrix
+    whole = job.whole_plan
     return Plan(
-        **{field.name: getattr(job.read_plan, field.name) for field in fields(job.read_plan)},
+        **{field.name: getattr(whole, field.name) for field in fields(whole)},
         axis=matrix.axis,
         dashboard=getattr(engine.client, "dashboard_link", None),
     )
@@ -173,13 +187,15 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     wanted = arguments["index"]
     storage_options = arguments["storage_options"]
     found = find(A, arguments["variable"], storage_options, arguments["read_options"])
+    found = with_gaps(found, arguments["na_values"])
     layout = (arguments["block_size"], arguments["axis"], arguments["sample_dims"])
     if arguments["groups"] is None:
         matrix = blocked(found, *layout, needs_blocks=True)
     else:
         matrix = in_groups(found, arguments["groups"], *layout)
     settings = resolve_settings(matrix, arguments, found.annotations)
-    job = prepare(matrix, find_index(matrix, wanted, storage_options), settings, engine)
+    index = find_index(matrix, wanted, storage_options)
+    job = prepare(matrix, index, settings, engine, only_index=wanted is True)
     if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(
             f"index=True, but the index's {len(known.rows)} rows are not all that this run "

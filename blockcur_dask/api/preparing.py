@@ -18,9 +18,10 @@ from blockcur_dask.index.updating import update_index
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
 from blockcur_dask.readers.files.streaming import is_large
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import find_new
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import check_destination
 from blockcur_dask.validation import checked_seed, flag
@@ -40,6 +41,7 @@ def ingest(
     index_rows: int | None = None,
     variable: Variable = None,
     sample_dims: SampleDims = None,
+    na_values: NaValues = None,
     seed: int = 0,
     overwrite: bool = False,
     append: bool = False,
@@ -54,7 +56,8 @@ def ingest(
     keeps those dimensions. With `groups`, as in `decompose`, it holds one group after another, and
     the groups' names. `index_rows` is the size of the index, and 0 leaves it out; `seed` picks its
     rows. Running the same ingest again resumes one that was interrupted. Returns the array,
-    read-only; `bc.open` gives it with its labels, and in the source's order.
+    read-only; `bc.open` gives it with its labels, and in the source's order. `na_values`, as in
+    `decompose`, are stored as NaN.
 
     With `append=True`, the source's rows are added to the matrix that is in `store`, and to its
     labels and its index. Columns are matched by label, and rows that it already has are refused.
@@ -68,11 +71,12 @@ def ingest(
         with engine_for(client, progress) as engine:
             usual = _stored_variable(archive.matrix.labels)
             found = find_new(source, variable, storage_options, read_options, usual)
+            found = with_gaps(found, na_values)
             append_rows(archive, NewRows.matched(found, archive.matrix, sample_dims), seed, engine)
     else:
         check_destination(place, overwrite)
         with engine_for(client, progress) as engine:
-            found = find(source, variable, storage_options, read_options)
+            found = with_gaps(find(source, variable, storage_options, read_options), na_values)
             matrix = matrix_to_ingest(found, block_size, groups, axis, sample_dims)
             draw = None if index_rows == 0 else index_draw(matrix, index_rows, seed)
             write_matrix(matrix, place, draw, overwrite, engine)

@@ -189,7 +189,6 @@ def _measure(
         sweep = Sweep(matrix, engine, Gaps("mask"))
         found = leading(sweep, rank, None if exact is None else bool(exact), seed)
         answer = quantity(found)
-    sweep.warn_of_absent_chunks()
     if exact is None and found.drift is not None:
         warn(
             f"The answer is approximate: {matrix.name} is too large for an exact SVD, so its "

@@ -63,6 +63,13 @@ def _costs(text: str) -> list[float] | str:
         return text
 
 
+def _codes(text: str) -> list[float]:
+    try:
+        return [] if text.lower() == "none" else [float(word) for word in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{text!r} is neither none nor numbers, such as -9,-99.") from None
+
+
 def _widths(text: str) -> int | list[int] | dict[str, int]:
     if "=" in text:
         pairs = [[word.strip() for word in pair.rpartition("=")[::2]] for pair in text.split(",")]
@@ -166,7 +173,9 @@ method = _together(
 )
 preprocessing = _together(
     click.option("--center/--no-center", default=None, help="Subtract each column's mean."),
-    click.option("--scale", is_flag=True, help="Divide each column by its standard deviation."),
+    click.option(
+        "--scale/--no-scale", default=None, help="Divide each column by its standard deviation."
+    ),
     click.option(
         "--weights",
         callback=_parsed(_weights),
@@ -183,6 +192,12 @@ reading = _together(
         "--variable", multiple=True, help="Which array of a group or file. Repeat it for several."
     ),
     click.option("--sample-dims", multiple=True, metavar="DIM[,...]", help="The rows' dimensions."),
+    click.option(
+        "--na-values",
+        callback=_parsed(_codes),
+        metavar="X,Y,...|none",
+        help="Numbers that stand for gaps, such as -9999.",
+    ),
     storage_options,
     click.option("--delimiter", help="What separates values."),
     click.option("--decimal", help="The decimal mark."),

@@ -9,7 +9,7 @@ from blockcur_dask.cur.options import RunOptions
 
 HEADINGS = {
     "Size of the result": "rank tol budget n_rows n_blocks n_components passes",
-    "Centring, scaling and gaps": "center scale weights missing",
+    "Centring, scaling and gaps": "center scale weights missing na_values",
     "Blocks": "block_size groups axis blocks exclude_blocks",
     "Costs and targets": "costs max_cost target mixing",
     "Output": "out scores overwrite append exact_error as_json",

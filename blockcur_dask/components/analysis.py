@@ -15,7 +15,7 @@ from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, task
 from blockcur_dask.execution.memory import peak_bytes, require_memory
-from blockcur_dask.execution.passes.sweep import Sweep, absence_warning
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.linalg.iteration import completed
 from blockcur_dask.linalg.power_pass import PowerPass
@@ -26,8 +26,7 @@ from blockcur_dask.maths.statistics.deviations import deviations_of
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.piece import ReadStats
-from blockcur_dask.matrix.swamping import swamping_warning
+from blockcur_dask.matrix.swamping import refuse_swamping
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
 _CURE = (
@@ -175,17 +174,12 @@ class Analysis:
                 f"What was read of {name} has no variance, so it has no components: every column "
                 "is constant, has weight 0, or is too small to square. Check the data."
             )
-        self._note_swamping((preprocessing or self.preprocessing), moments, rows)
-        return squared_norm
-
-    def _note_swamping(self, preprocessing: Preprocessing, moments: Any, rows: int) -> None:
+        steps = preprocessing or self.preprocessing
         A = self.matrix
-        if A.labels is None or not A.labels.variables or len(moments.count) != A.shape[1]:
-            return
-        squares = np.square(preprocessing.column_norms(moments, rows))
-        caution = swamping_warning(A.labels, squares, A.user_columns(np.arange(len(squares))))
-        if caution is not None and caution not in self.cautions:
-            self.cautions.append(caution)
+        if not steps.is_weighed and A.labels is not None and len(moments.count) == A.shape[1]:
+            squares = np.square(steps.column_norms(moments, rows))
+            refuse_swamping(A.labels, squares, A.user_columns(np.arange(len(squares))))
+        return squared_norm
 
     def model(self, solution: Solution, reason: str, passes: int) -> Model:
         """The result from X's leading triplets, and the `reason` for the route that found them."""
@@ -231,8 +225,6 @@ class Analysis:
         A = self.matrix
         reads = self.sweep.stats + self.sampler.stats
         none = np.zeros(0, int)
-        if reads.absent:
-            self.cautions.insert(0, absence_warning(A, self._one_read() if passes else reads))
         for caution in self.cautions:
             warn(caution)
         index_notes = self.index.notes if self.index_used and self.index else ()
@@ -253,11 +245,6 @@ class Analysis:
             notes=(*A.notes, *A.read_notes, *index_notes, *self.notes, *self.cautions),
             reason=reason,
         )
-
-    def _one_read(self) -> ReadStats:
-        """The chunks, and those of them that are absent, which each whole read has met."""
-        stats = self.sweep.stats
-        return ReadStats(chunks=stats.chunks // self.reads, absent=stats.absent // self.reads)
 
     def on(self, engine: Engine) -> "Analysis":
         """The same request, for a later run."""

@@ -87,7 +87,6 @@ def _scores_of_rows(
     found = sweep.run("transforming", bands)
     scores = np.concatenate([band_scores for band_scores, _ in found])
     shares = np.concatenate([band_gaps for _, band_gaps in found]) / used.sum()
-    sweep.warn_of_absent_chunks()
     masked = shares == 1
     if fits:
         _warn_of_undetermined(np.isnan(scores[:, 0]) & ~masked, A, k)

@@ -11,12 +11,14 @@ from blockcur_dask.cur.core_fit import Fit
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.selection import Choice
 from blockcur_dask.execution.graph import Node, summed, task, values, values_of
+from blockcur_dask.execution.passes.codes import CodeSearch
 from blockcur_dask.execution.passes.masks import Patch, surveyed
 from blockcur_dask.execution.passes.summary import summarise, summary_grid
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, dense, inexact, row_slabs, wide
 from blockcur_dask.maths.estimation.profile import profile_of, profile_part
+from blockcur_dask.maths.gap_codes import Extent
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.regression.fitting import FitErrors
 from blockcur_dask.maths.statistics.transform import Transform
@@ -67,18 +69,20 @@ class HeldBlocks:
         fresh = self._request(np.setdiff1d(choice.draw.items, self.numbers))
         masked = [self.sample.masks.masked(group) for group in self._groups[already_held:]]
         looks = [
-            task("check-blocks", _looked_at, node, columns)
+            task("check-blocks", _looked_at, node, columns, self.sample.code_search)
             for node, columns in zip(fresh, itertools.cycle(masked), strict=False)
         ]
         wanted = [fit.errors, *looks, *self._comparison(rows, choice)]
         fit_errors, *found = self.engine.run("reading blocks", wanted, [*fresh, *fit.nodes])
         seen = found[: len(looks)]
         agrees = found[len(looks) :]
-        self.stats = sum((stats for stats, _ in seen), self.stats)
-        if self._masked_rows is not None or not all(plain for _, plain in seen):
+        self.stats = sum((stats for stats, _, _ in seen), self.stats)
+        self.sample.refuse_codes([extent for _, extent, _ in seen], self.stats)
+        if self._masked_rows is not None or not all(plain for _, _, plain in seen):
             self._handle_gaps(already_held)
             if agrees:  # Filling may have changed the tiles.
                 agrees = self.engine.run("checking the index", self._comparison(rows, choice))
+        self.sample.refuse_unusable()
         index = self.sample.row_source.index
         if index is not None and not all(agrees):
             why = "its rows differ from the same rows in the chosen blocks"
@@ -188,29 +192,35 @@ class HeldBlocks:
             gaps = np.zeros(self.matrix.shape[0], np.int64)
             for patch, found in zip(patches, surveys, strict=True):
                 gaps[patch.rows] += 0 if found.gaps is None else found.gaps
-            summary = self.sample.summary
-            m = self.matrix.shape[0]
-            none_empty = summary is not None and self.matrix.axis == 1 and summary.live_rows == m
-            self._masked_rows = (gaps == len(first)) & (start == 0 and not none_empty)
-            self._masked_rows[np.setdiff1d(self.sample.numbers, self.sample.masked)] = False
+            self._masked_rows = np.zeros(len(gaps), bool)
+            if start == 0:  # Otherwise the earlier blocks held a value in every row.
+                suspects = np.flatnonzero(gaps == len(first))
+                self._masked_rows[self.sample.empty_rows_among(suspects)] = True
         if patches:
             masked = [self._masked_rows[patch.rows] for patch in patches]
-            nodes = iter(masks.handle_gaps(patches, masked, example_column=int(first[0])))
+            nodes = iter(masks.handle_gaps(patches, masked))
             for band in self._bands:
                 band[start:] = [next(nodes) for _ in groups]
 
 
-def _looked_at(piece: Piece, masked_columns: np.ndarray) -> tuple[ReadStats, bool]:
-    """What a tile cost to read, and whether it is NaN in masked columns and finite elsewhere."""
+def _looked_at(
+    piece: Piece, masked_columns: np.ndarray, search: CodeSearch
+) -> tuple[ReadStats, Extent, bool]:
+    """What a tile cost to read, its extent, and whether it is plain."""
     tile = values_of(piece)
+    return piece.stats, search(tile), _is_plain(tile, masked_columns)
+
+
+def _is_plain(tile: Values, masked_columns: np.ndarray) -> bool:
+    """Whether a tile is NaN in masked columns and finite elsewhere."""
     if tile.dtype.kind not in "fc":
-        return piece.stats, True
+        return True
     if scipy.sparse.issparse(tile):
-        return piece.stats, bool(np.isfinite(tile.data).all())
+        return bool(np.isfinite(tile.data).all())
     with np.errstate(over="ignore", invalid="ignore"):
         sums = np.ones(len(tile), tile.dtype) @ tile
     plain = np.isfinite(sums[~masked_columns]).all() and np.isnan(tile[:, masked_columns]).all()
-    return piece.stats, bool(plain)
+    return bool(plain)
 
 
 def _part(

@@ -1,60 +1,34 @@
-"""What a run must tell the user: warnings about its answer, and notes for its summary."""
+"""What a run must tell the user: warnings of goals that it missed, and notes for its summary."""
 
 import numpy as np
 
 from blockcur_dask.cur.assessment import Answer
-from blockcur_dask.cur.dominance import dominance
 from blockcur_dask.cur.rows.row_sample import Sample
 from blockcur_dask.cur.selection import usable_blocks
 from blockcur_dask.cur.settings import Settings
-from blockcur_dask.execution.passes.masks import hidden_warning
-from blockcur_dask.execution.passes.sweep import absence_warning
 from blockcur_dask.maths.estimation.profile import heavy_rows
-from blockcur_dask.matrix.piece import ReadStats
 
 
-def cautions(
-    sample: Sample, settings: Settings, answer: Answer, reads: ReadStats
-) -> tuple[list[str], list[str]]:
-    """Warnings, and notes."""
-    matrix = sample.matrix
-    summary = sample.summary
-    warnings, notes = dominance(sample)
-    notes += [] if settings.target is None else settings.target.notes
-    if reads.absent:
-        warnings.append(absence_warning(matrix, reads))
-    warnings += _heavy_rows(sample, settings, answer) + _missed_tol(sample, settings, answer)
-    warnings += _useless_blocks(sample, settings, answer)
-    if sample.masks.hidden is not None:
-        warnings.append(hidden_warning(matrix, *sample.masks.hidden))
-    live = answer.evidence.live_rows
-    if summary is not None and matrix.axis == 1 and live < summary.live_rows:
-        warnings.append(
-            f"{summary.live_rows - live:,} rows of {matrix.name} hold values, but none in the "
-            "chosen blocks, so they are masked and come back as NaN. Take more blocks, or fill the "
-            "gaps."
-        )
-    if settings.tol is not None and matrix.axis == 1 and answer.evidence.R_holds_every_row:
+def missed_goals(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
+    """Warnings that the answer, whose error is reported truthfully, is worse than was hoped."""
+    checks = (_heavy_rows, _missed_tol, _useless_blocks)
+    return [warning for check in checks for warning in check(sample, settings, answer)]
+
+
+def run_notes(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
+    notes = [] if settings.target is None else list(settings.target.notes)
+    if settings.tol is not None and sample.matrix.axis == 1 and answer.evidence.R_holds_every_row:
         notes.append(
             "tol is about the matrix's own rows, and R holds them all. To size a run for new rows, "
             "give n_blocks and look at completion_error, or at plot.error()."
         )
-    if summary is not None and summary.infinite is not None:
-        warnings.append(
-            f"{sample.column_name(summary.infinite)} holds inf outside what this run sampled. The "
-            "estimate takes it for the column's mean. Replace it with a number."
-        )
-    elif summary is not None and settings.missing != "mean" and len(summary.gappy_columns):
-        notes.append(
-            f"{sample.column_name(summary.gappy_columns[0])} holds NaN outside what this run "
-            "sampled. The estimate takes it for the column's mean, as missing='mean' would."
-        )
-    if summary is None and sample.row_source.index and answer.estimate.basis == "sampled rows":
+    is_sampled = answer.estimate.basis == "sampled rows"
+    if sample.summary is None and sample.row_source.index and is_sampled:
         notes.append(
             "The index has no summary. Rebuild it with bc.build_index(..., overwrite=True) "
             "(`blockcur index --overwrite`) for an estimate that covers every entry."
         )
-    return warnings, notes
+    return notes
 
 
 def _heavy_rows(sample: Sample, settings: Settings, answer: Answer) -> list[str]:
@@ -105,7 +79,7 @@ def _missed_tol(sample: Sample, settings: Settings, answer: Answer) -> list[str]
     if settings.max_cost is not None:
         cure += f", or max_cost (now {settings.max_cost:g})"
     if index is not None and r < settings.n_rows:
-        cure = f"The index has only {len(index.rows)} rows: enlarge it, or pass index=False"
+        cure = f"The index has only {len(index.rows)} rows: enlarge it, or leave out index=True"
     verdict = "was not reached"
     doubt = ""
     if estimate.value <= tol:

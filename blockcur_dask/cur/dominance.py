@@ -1,109 +1,128 @@
 """Noticing that a small relative error would say little about the data.
 
-Errors are relative to |A|. If a few columns, one repeated value or the column means make up nearly
-all of that, fitting them alone looks like a perfect fit. Identifiers taken for data and undeclared
-fill values do just this.
+Errors are relative to |A|. If the columns' means or a few columns make up nearly all of that,
+fitting them alone looks like a perfect fit. Unless the user has said whether to centre or to scale,
+the summary then leads with the error relative to the remainder, and `tol` is refused.
 """
 
-from dataclasses import replace
+import operator
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from blockcur_dask.cur.rows.row_sample import LOOKED_AT_ENTRIES, Sample
+from blockcur_dask.cur.rows.row_sample import Sample
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import task, values
-from blockcur_dask.maths.arrays import Values, energy, scaled, unit_for
-from blockcur_dask.maths.statistics.peak import Peak
-from blockcur_dask.matrix.swamping import swamping_warning
+from blockcur_dask.execution.passes.lines import moments_along
+from blockcur_dask.maths.arrays import energy
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.matrix.swamping import refuse_swamping
 
 NEARLY_ALL = 0.99
 MEAN_SHARE = 0.9
+"""From this share of the squared norm, an error looks three times smaller than it is."""
 MOST_COLUMNS = 10
+LOOKED_AT_ENTRIES = 1 << 18
+"""About how much of the sample gives the norms, where there is no summary."""
 
 
-def dominance(sample: Sample) -> tuple[list[str], list[str]]:
-    """Warnings, and notes for the summary."""
+@dataclass(frozen=True)
+class Dominance:
+    """A part of the matrix that holds nearly all of its norm."""
+
+    remainder: float
+    """The norm of the rest, over that of the whole."""
+    rest: str
+    """That rest, in words."""
+    finding: str
+    cure: str
+
+
+def dominance(sample: Sample) -> Dominance | None:
+    """What dominates the matrix, if anything does that the user has not spoken of."""
     matrix = sample.matrix
-    transform = sample.transform
+    steps = sample.preprocessing
+    if steps.center_given and steps.is_weighed:
+        return None
+    moments, columns, rows = _moments(sample)
+    steps = steps.at(columns)
+    norms = steps.column_norms(moments, rows)
+    unit = norms.max() or 1.0
+    whole = float(energy(norms / unit))
+    squares = np.square(replace(steps, center=True).column_norms(moments, rows) / unit)
+    by_means = not steps.center_given and rows >= 8 and 0 < squares.sum() < (1 - MEAN_SHARE) * whole
+    squares = squares if by_means else np.square(norms / unit)
+    positions = matrix.user_columns(columns) if matrix.axis else columns
+    few = np.zeros(0, np.int64)
+    if not steps.is_weighed:
+        refuse_swamping(matrix.labels, squares, positions)
+        few = _few_columns(squares, 4 if sample.summary is not None else 8)
+    remainder = float(np.sqrt(np.delete(squares, few).sum() / (whole or 1.0)))
+    if not remainder or not (by_means or len(few)):
+        return None
+    parts = []
+    cures = []
+    rest = "the other columns"
+    if by_means:
+        parts.append("the column means")
+        cures.append(_CENTRING)
+        rest = f"the variation of {rest}" if len(few) else "the variation about the column means"
+    if len(few):
+        parts.append(_named(sample, positions[few]))
+        cures.append(_SCALING)
+    share = 1 - remainder**2
+    percent = "Over 99.9%" if share > 0.999 else f"{share:.1%}"
+    finding = f"{percent} of the squared norm lies in {' and '.join(parts)}"
+    return Dominance(remainder, rest, finding, " ".join(cures))
+
+
+_CENTRING = (
+    "Pass center=True (--center) to approximate the anomalies, or center=False (--no-center) to "
+    "count the means too."
+)
+_SCALING = (
+    "Leave out identifiers and annotations. Pass scale=True (--scale) if the columns are in "
+    "different units, or scale=False (--no-scale) to take them as they are."
+)
+
+
+def refuse_unclear_tol(found: Dominance | None, tol: float) -> None:
+    if found is not None:
+        raise InputError(
+            f"{found.finding}, so tol={tol:g} would allow an error of {tol / found.remainder:.2g} "
+            f"relative to {found.rest}. {found.cure}"
+        )
+
+
+def _moments(sample: Sample) -> tuple[Moments, np.ndarray, int]:
+    """The moments of the user's columns that were seen, their numbers, and over how many rows."""
+    matrix = sample.matrix
+    if (summary := sample.summary) is not None:
+        return summary.moments, np.arange(len(summary.moments.count)), summary.live_rows
     live = sample.numbers[~np.isin(sample.numbers, sample.masked)]
     rows = live[: max(8, LOOKED_AT_ENTRIES // matrix.shape[1])]
-    if sample.summary is None:
-        unit = unit_for(sample.magnitude)
-        panels = sample.as_read(rows).flat
-        nodes = [task("check-norms", _moments, values(each), unit, matrix.axis) for each in panels]
-        parts = sample.engine.run("checking the norm", nodes)
-        count = len(rows) if matrix.axis else matrix.shape[1]
-        squares, sums = np.hstack(parts) if matrix.axis else np.sum(parts, axis=0)
-        gain = transform.at(rows).gain
-        gain = np.ones(1) if gain is None else gain / (gain.max() or 1.0)
-        squares = squares.real * gain**2
-        of_mean = np.abs(sums * gain) ** 2 / count
-        of_mean = of_mean.sum() * (count >= 8)
-    else:
-        largest = sample.column_norms.max() or 1.0
-        squares = np.square(sample.column_norms / largest)
-        spreads = sample.summary.column_norms(replace(sample.preprocessing, center=True))
-        of_mean = squares.sum() - energy(spreads / largest)
-    # With axis=0 and no summary, only the sampled columns of the user's have been seen.
-    columns = rows if sample.summary is None and not matrix.axis else np.arange(len(squares))
-    warning = _repeated_value(sample) or _few_columns(sample, squares, columns)
-    if not warning and matrix.labels is not None and matrix.labels.variables:
-        positions = matrix.user_columns(columns) if matrix.axis else columns
-        warning = swamping_warning(matrix.labels, squares, positions)
-    if warning:
-        return [warning], []
-    if transform.mean is None and (share := of_mean / (squares.sum() or np.inf)) > MEAN_SHARE:
-        return [], [
-            f"The column means hold {_percent(share)} of the squared norm, so errors look small. "
-            "Pass center=True (--center) to approximate the anomalies instead."
-        ]
-    return [], []
+    panels = sample.as_read(rows).flat
+    nodes = [task("check-norms", moments_along, values(each), matrix.axis) for each in panels]
+    parts = sample.engine.run("checking the norm", nodes)
+    if matrix.axis == 1:
+        return Moments.side_by_side(parts), np.arange(matrix.shape[1]), len(rows)
+    return reduce(operator.add, parts), rows, matrix.shape[1] - sample.masks.count
 
 
-def _percent(share: float) -> str:
-    return "over 99.9%" if share > 0.999 else f"{share:.1%}"
-
-
-def _moments(panel: Values, unit: float, axis: int) -> np.ndarray:
-    """The squared norms and the sums of the user's columns."""
-    X = scaled(panel if axis else panel.T, unit)
-    return np.array([energy(X, 0), X.sum(axis=0)])
-
-
-def _repeated_value(sample: Sample) -> str | None:
-    peak = Peak.of_all(sample.peaks)
-    # Data that is merely mostly one value has no other entries, or ones of a like size.
-    if peak.count < 2 or not peak.others or 100 * peak.rest > peak.others:
-        return None
-    if (share := peak.count / (peak.count + peak.rest)) < NEARLY_ALL:
-        return None
-    return (
-        f"The value {peak.value:.6g} holds {_percent(share)} of the squared norm of the rows "
-        f"sampled from {sample.matrix.name}, so the error says little about the rest. If it "
-        "marks missing data, replace it with NaN or declare it as _FillValue."
-    )
-
-
-def _few_columns(sample: Sample, squares: np.ndarray, columns: np.ndarray) -> str | None:
-    matrix = sample.matrix
+def _few_columns(squares: np.ndarray, fewest: int) -> np.ndarray:
+    """The few of at least `fewest` columns that hold nearly all of these squared norms, or none."""
     filled = int(np.count_nonzero(squares))
-    if filled < (4 if sample.summary is not None else 8):
-        return None
     most = np.clip(filled // 10, 1, MOST_COLUMNS)
-    if most * squares.max() < NEARLY_ALL * squares.sum():
-        return None
+    if filled < fewest or most * squares.max() < NEARLY_ALL * squares.sum():
+        return np.zeros(0, np.int64)
     top = np.argsort(-squares, kind="stable")[:most]
-    shares = np.cumsum(squares[top]) / squares.sum()
-    if not shares[-1] >= NEARLY_ALL:
-        return None
-    count = int(np.argmax(shares >= NEARLY_ALL)) + 1
-    named = columns[top[: min(count, 3)]]
-    named = matrix.user_columns(named) if matrix.axis else named
-    labels = matrix.labels
-    names = "; ".join(f"column {j}" if labels is None else labels.describe(1, j) for j in named)
-    what = "One column" if count == 1 else f"{count} columns"
-    return (
-        f"{what} of {matrix.name} ({names}{'; ...' * (count > 3)}) hold{'s' * (count == 1)} "
-        f"{_percent(shares[count - 1])} of the squared norm, so the error says little about the "
-        "others. Leave out identifiers and annotations, or pass scale=True (--scale) if the "
-        "columns are in different units."
-    )
+    enough = np.cumsum(squares[top]) >= NEARLY_ALL * squares.sum()
+    return top[: np.argmax(enough) + 1] if enough.any() else top[:0]
+
+
+def _named(sample: Sample, columns: np.ndarray) -> str:
+    labels = sample.matrix.labels
+    names = [f"column {j}" if labels is None else labels.describe(1, j) for j in columns[:3]]
+    what = "one column" if len(columns) == 1 else f"{len(columns)} columns"
+    return f"{what} ({'; '.join(names)}{'; ...' * (len(columns) > 3)})"

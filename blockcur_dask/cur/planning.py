@@ -1,7 +1,7 @@
 """What a run will read and how much memory it needs, from metadata alone."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,23 @@ class ReadPlan:
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "fits": self.fits}
+
+    def followed_by(self, other: "ReadPlan") -> "ReadPlan":
+        """The most that is read if, after all of this, the run starts again by the `other`."""
+        further = [
+            replace(step, name=f"{step.name}, if the index falls short") for step in other.steps
+        ]
+        return replace(
+            self,
+            n_rows=max(self.n_rows, other.n_rows),
+            steps=(*self.steps, *further),
+            chunks_read=self.chunks_read + other.chunks_read,
+            index_chunks_read=self.index_chunks_read + other.index_chunks_read,
+            decoded_bytes=self.decoded_bytes + other.decoded_bytes,
+            share_read=self.share_read + other.share_read,
+            factor_bytes=max(self.factor_bytes, other.factor_bytes),
+            peak_memory=max(self.peak_memory, other.peak_memory),
+        )
 
 
 def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) -> ReadPlan:
@@ -243,7 +260,7 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
     matrix = row_source.matrix
     index = row_source.known_index
     share = next(s for s in steps if s.name.startswith("rows")).decoded_bytes / matrix.nbytes
-    if matrix.nbytes < SIZES.large_matrix_bytes:
+    if matrix.nbytes < SIZES.large_matrix_bytes or row_source.pass_is_cheap:
         return None
     if row_source.index is not None and row_source.summary == "pass":
         return (

@@ -8,8 +8,9 @@ from typing import Any
 from blockcur_dask.cur.algorithm import block_cur
 from blockcur_dask.cur.assessment import Answer, Blocks, block_errors
 from blockcur_dask.cur.blocks import HeldBlocks
-from blockcur_dask.cur.cautions import cautions
+from blockcur_dask.cur.cautions import missed_goals, run_notes
 from blockcur_dask.cur.cross_validation import for_new_rows, pilot_rows
+from blockcur_dask.cur.dominance import dominance
 from blockcur_dask.cur.lazy_blocks import LazyBlocks, obstacle_to_lazy
 from blockcur_dask.cur.optimal_core import optimal_core
 from blockcur_dask.cur.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
@@ -41,11 +42,34 @@ class Job:
     row_source: RowSource
     settings: Settings
     read_plan: ReadPlan
+    fallback: "Job | None" = None
+    """The same run on the matrix's own rows, in case those of the index do not reach `tol`."""
+    spent: tuple[ReadStats, ReadStats] | None = None
+    """What the attempt before this fallback read: of the matrix, and of the index."""
+
+    @property
+    def whole_plan(self) -> ReadPlan:
+        if self.fallback is None:
+            return self.read_plan
+        return self.read_plan.followed_by(self.fallback.read_plan)
 
 
-def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine) -> Job:
-    """Decide where the rows and the summary come from, and shrink default sizes to fit memory."""
-    source = RowSource.serving(matrix, index, settings)
+def prepare(
+    matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine, only_index: bool
+) -> Job:
+    """Decide where the rows come from. With `only_index`, never from the matrix as a fallback."""
+    job = _sized(RowSource.serving(matrix, index, settings), settings, engine)
+    source = job.row_source
+    if settings.tol is None or source.index is None or only_index:
+        return job
+    if source.capacity >= min(matrix.shape[0], settings.n_rows + settings.n_held_out):
+        return job
+    fallback = _sized(replace(source, index=None), settings, engine)
+    return replace(job, fallback=fallback) if fallback.read_plan.fits else job
+
+
+def _sized(source: RowSource, settings: Settings, engine: Engine) -> Job:
+    """Decide where the summary comes from, and shrink default sizes to fit memory."""
     asked = settings
     own_pool = settings.row_selection == "greedy" and not (settings.row_pool or settings.tol)
     if own_pool:
@@ -69,13 +93,15 @@ def prepare(matrix: Matrix, index: RowIndex | None, settings: Settings, engine: 
 
 
 @single_threaded()
-def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -> Decomposition:
-    """Run a job.
+def execute(
+    job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any], started: float | None = None
+) -> Decomposition:
+    """Run a job, which may have `started` as another.
 
     `about` joins the settings that the report records. `quiet_scan` drops the advice to build an
     index, for a user who has declined one.
     """
-    started = time.perf_counter()
+    started = started or time.perf_counter()
     settings = job.settings
     read_plan = job.read_plan
     cure = (
@@ -88,7 +114,15 @@ def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -
     engine.expect_to_hold(read_plan.factor_bytes)
     sample = Sample(job.row_source, engine, settings)
     blocks = LazyBlocks(sample) if settings.lazy else HeldBlocks(sample)
-    answer = (block_cur if settings.tol is None else grow)(sample, blocks, settings)
+    if settings.tol is None:
+        answer = block_cur(sample, blocks, settings)
+    elif (grown := grow(sample, blocks, settings, is_final=job.fallback is None)) is not None:
+        answer = grown
+    else:
+        assert job.fallback is not None
+        fallback = replace(job.fallback, spent=_reads(job, blocks))
+        del sample, blocks
+        return execute(fallback, engine, quiet_scan, about, started)
     if settings.core == "optimal":
         assert isinstance(blocks, HeldBlocks)
         answer = optimal_core(blocks, answer)
@@ -146,6 +180,18 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
     return result.with_core(factors.U)
 
 
+def _reads(job: Job, blocks: Blocks) -> tuple[ReadStats, ReadStats]:
+    """What was read of the matrix, whole passes aside, and what of the index."""
+    sample = blocks.sample
+    reads, from_index = job.spent or (ReadStats(), ReadStats())
+    reads += blocks.stats
+    if sample.summary is not None:
+        from_index += sample.summary.stats
+    if job.row_source.index is None:
+        return reads + sample.stats, from_index
+    return reads, from_index + sample.stats
+
+
 def _report(
     job: Job, blocks: Blocks, answer: Answer, orientation: Orientation, about: dict[str, Any]
 ) -> Report:
@@ -154,13 +200,12 @@ def _report(
     matrix = blocks.matrix
     candidate = answer.candidate
     settings = job.settings
-    reads = blocks.stats + sample.engine.passes
-    from_index = ReadStats() if sample.summary is None else sample.summary.stats
-    if job.row_source.index is None:
-        reads += sample.stats
-    else:
-        from_index += sample.stats
-    warnings, notes = cautions(sample, settings, answer, reads)
+    reads, from_index = _reads(job, blocks)
+    reads += sample.engine.passes
+    notes = run_notes(sample, settings, answer)
+    if (dominant := dominance(sample)) is not None:
+        notes.append(f"{dominant.finding}. {dominant.cure}")
+    warnings = missed_goals(sample, settings, answer)
     for message in warnings:
         warn(message)
     masked_rows, masked_columns = orientation.pair(
@@ -194,4 +239,5 @@ def _report(
         settings={**settings.record(), **(grown if settings.tol else {}), **about},
         notes=(*job.read_plan.notes, *notes, *warnings),
         estimate_from=answer.estimate.basis,
+        remainder=None if dominant is None else (dominant.remainder, dominant.rest),
     )

@@ -16,7 +16,7 @@ from blockcur_dask.readers.source_array import Annotations
 
 MOST_CLASSES = 1000
 FEW_VALUES = 20
-"""Whole numbers that take no more values than this may be meant as classes."""
+"""Integers that take no more values than this, and recur, are classes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +100,11 @@ def _encoded(values: pd.Series, labels: Labels, notes: list[str]) -> np.ndarray:
     if not is_numeric:
         _check_classes(name, distinct, len(values))
         return codes
+    if values.dtype.kind in "iu" and len(distinct) <= min(FEW_VALUES, len(values) // 2):
+        if len(distinct) > 2:
+            notes.append(f"{name} counts as {len(distinct)} classes. For a quantity, pass floats.")
+        return codes
     numbers = values.to_numpy(np.float64)
-    if 2 < len(distinct) <= min(FEW_VALUES, len(values) // 4) and not (numbers % 1).any():
-        notes.append(
-            f"{name} takes {len(distinct)} whole values, which count as numbers. If they are "
-            "classes, pass them as text or as a Categorical."
-        )
     numbers = numbers / np.abs(numbers).max()
     return (numbers - numbers.mean()) / numbers.std()
 

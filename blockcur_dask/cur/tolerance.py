@@ -7,6 +7,7 @@ import numpy as np
 from blockcur_dask.cur.algorithm import algorithm_1, read_blocks
 from blockcur_dask.cur.assessment import Answer, Blocks, Candidate, fit_errors_of, sampled_error
 from blockcur_dask.cur.core_fit import fit_core
+from blockcur_dask.cur.dominance import dominance, refuse_unclear_tol
 from blockcur_dask.cur.rows.drawing import with_adaptive_rows
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.selection import choose
@@ -27,8 +28,12 @@ def meets(estimate: Estimate, tol: float) -> bool:
     return estimate.value <= tol and estimate.high <= 1.15 * tol
 
 
-def grow(sample: Sample, blocks: Blocks, settings: Settings) -> Answer:
-    """Sizes are tried on the held-out rows first. Blocks are read once those meet the tolerance."""
+def grow(sample: Sample, blocks: Blocks, settings: Settings, is_final: bool) -> Answer | None:
+    """Sizes are tried on the held-out rows first. Blocks are read once those meet the tolerance.
+
+    If the largest sizes miss it, they are the answer of an attempt that `is_final`. Any other
+    attempt then has none.
+    """
     assert settings.tol is not None
     tol = settings.tol
     m = sample.matrix.shape[0]
@@ -62,16 +67,20 @@ def grow(sample: Sample, blocks: Blocks, settings: Settings) -> Answer:
             drawn, held_out = held_out, drawn
         return Rows.uniform(drawn, held_out, sample.most_live_rows, keep=keep)
 
-    candidate = algorithm_1(sample, drawn_rows(r), settings, g)
+    rows = drawn_rows(r)
+    refuse_unclear_tol(dominance(sample), tol)
+    candidate = algorithm_1(sample, rows, settings, g)
     among = None
     while True:
         error = sampled_error(candidate, fit_errors_of(candidate))
         answer = None
         last = r >= most_rows and g >= settings.n_blocks
-        if error <= tol or last or adaptive:
+        if error <= tol or (last and is_final) or adaptive:
             answer = read_blocks(blocks, candidate, settings)
-            if meets(answer.estimate, tol) or last:
+            if meets(answer.estimate, tol):
                 return answer
+        if last:
+            return answer if is_final else None
         more_rows, more_blocks = _shortage(candidate, error, tol, m)
         if answer is not None and answer.estimate.basis == "sketch" and answer.estimate.low > error:
             more_rows = more_blocks = True  # The sampled rows miss what causes the error.

@@ -64,7 +64,7 @@ def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
     """The error and where its figure comes from, with the `exact` error if it was measured.
 
     Where R holds every row, the error over A says nothing of how well the blocks serve, so the
-    error on new rows comes first.
+    error on new rows comes first. Where a part of A dominates, so does the error against the rest.
     """
     estimate = result.estimate
     value, low, high = (f"{each:.3g}" for each in (estimate.value, estimate.low, estimate.high))
@@ -72,15 +72,25 @@ def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
         value += f" (90% interval {low} to {high})"
     relative = f"relative to {_what_is_approximated(result.report.settings)}"
     measured = [] if exact is None else [("exact error", f"{exact:.3g}")]
+
+    def lines(name: str, error: float, words: str) -> Lines:
+        if result.report.remainder is None:
+            return [(name, words)]
+        share, rest = result.report.remainder
+        return [(name, f"{error / share:.3g}, relative to {rest}"), ("", words)]
+
     if not result.holds_every_row:
-        return [("estimated error", f"{value}, {relative}"), ("", basis_text(result)), *measured]
+        first = lines("estimated error", estimate.value, f"{value}, {relative}")
+        return [*first, ("", basis_text(result)), *measured]
+    own = [("estimated error", f"{value} on these rows, which R holds; {basis_text(result)}")]
     new = "not saved with this result; plot.error() estimates it"
     if not result.new_rows.is_known:
         new = "not yet worked out; completion_error cross-validates it"
     elif result.completion_errors is not None:
-        new = f"{result.completion_errors[-1]:.3g} for complete(), cross-validated, {relative}"
-    own = f"{value} on these rows, which R holds; {basis_text(result)}"
-    return [("error on new rows", new), ("estimated error", own), *measured]
+        error = result.completion_errors[-1]
+        new = f"{error:.3g} for complete(), cross-validated, {relative}"
+        return [*lines("error on new rows", error, new), *own, *measured]
+    return [("error on new rows", new), *own, *measured]
 
 
 def _what_is_approximated(settings: Any) -> str:

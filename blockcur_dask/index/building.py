@@ -158,7 +158,6 @@ def write_index(
         summary = index_pass(sweep, "building the index", grid, draw, Destination(store))
         files = index_files(matrix, draw.rows, described, summary)
         store.finish(files, [index_array(matrix, len(draw.rows))])
-    sweep.warn_of_absent_chunks()
 
 
 def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:

@@ -143,7 +143,6 @@ class IndexUpdate:
             bands = [band for band in bands if (self.rows[band] >= before).any()]
         writes = self._writes(array, bands, fresh, sample, to) if bands else []
         summary = building.run_with_summary(sweep, "updating the index", writes, tasks, to)
-        sweep.warn_of_absent_chunks()
         return summary
 
     def _has_same_layout(self, array: LargeArray) -> bool:

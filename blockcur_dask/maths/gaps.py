@@ -63,6 +63,8 @@ class Survey:
     sparse: bool
     infinite: Position | None = None
     gaps: np.ndarray | None = None
+    ends: tuple[float, float] | None = None
+    """Its least and greatest value, if they are real and none is NaN or inf."""
 
 
 def _first(X: Values, flagged: np.ndarray) -> Position | None:
@@ -77,10 +79,13 @@ def _first(X: Values, flagged: np.ndarray) -> Position | None:
 
 def survey(X: Values, ignored_columns: np.ndarray | None = None) -> Survey:
     sparse = scipy.sparse.issparse(X)
-    magnitude = largest(X)
-    if np.isfinite(magnitude):
-        return Survey(magnitude, sparse)
     entries = X.data if sparse else X
+    if entries.size and entries.dtype.kind != "c":
+        low = float(entries.min())
+        if np.isfinite(low) and np.isfinite(high := float(entries.max())):
+            return Survey(max(high, -low), sparse, ends=(low, high))
+    elif np.isfinite(magnitude := largest(X)):
+        return Survey(magnitude, sparse)
     magnitude = largest(entries[np.isfinite(entries)])
     missing = np.isnan(entries)
     if ignored_columns is not None and not sparse:
@@ -105,13 +110,6 @@ def column_means(X: Values, live_rows: np.ndarray) -> np.ndarray:
 def first_gap(X: Values, gaps: Gaps) -> Position | None:
     """The first NaN outside the masks."""
     return _first(X, np.isnan(X.data) if scipy.sparse.issparse(X) else np.isnan(X) & ~gaps.mask())
-
-
-def first_hidden(X: Values, gaps: Gaps) -> Position | None:
-    """The first value inside the masks."""
-    if scipy.sparse.issparse(X) or not (mask := gaps.mask()).any():
-        return None
-    return _first(X, mask & ~np.isnan(X))
 
 
 def filled(X: Values, gaps: Gaps) -> Values:

@@ -44,6 +44,10 @@ class Matrix:
     """A block's size along each dimension of a field, where `block_size` gave one."""
     block_names: tuple[Hashable, ...] | None = None
     """Where blocks are groups. A last name of None is for the columns that are in no group."""
+    na_values: tuple[float, ...] = ()
+    """The numbers that have been made gaps."""
+    may_hold_codes: bool = False
+    """Whether a run must refuse a number that seems to stand for gaps."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,6 +56,11 @@ class Matrix:
     @property
     def user_shape(self) -> tuple[int, int]:
         return self.shape if self.axis == 1 else (self.columns.size, self.rows.size)
+
+    @property
+    def recorded_na_values(self) -> list[float] | None:
+        """`na_values` as a report holds it, to read the same source or new rows in the same way."""
+        return None if self.may_hold_codes and not self.na_values else list(self.na_values)
 
     @property
     def nbytes(self) -> int:

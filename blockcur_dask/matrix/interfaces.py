@@ -29,7 +29,13 @@ class Seekable(ABC):
 
 
 class Decoding(Protocol):
-    """How a source's stored numbers become values, by the CF conventions."""
+    """How a source's stored numbers become values: by the CF conventions, or by `na_values`."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Stored numbers as values, with NaN in the gaps."""
 
     @property
     def record(self) -> str:

@@ -15,6 +15,8 @@ class ReadStats:
     stored_bytes: int = 0
     decoded_bytes: int = 0
     absent: int = 0
+    holding_fill: int = 0
+    """Reads in which a stored chunk was seen to hold the value that an absent one reads as."""
 
     def __add__(self, other: "ReadStats") -> "ReadStats":
         return ReadStats(*(count + getattr(other, name) for name, count in vars(self).items()))

@@ -1,24 +1,44 @@
-"""Noticing that one of several variables outweighs the others, as their units differ."""
+"""Refusing several variables that cannot be added up, as their units differ."""
 
 import numpy as np
 
+from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.labels import Labels
 
 SWAMPING_SHARE = 0.95
+_CURE = (
+    "Pass scale=True (--scale), or weights along the dimension 'variable'; or scale=False "
+    "(--no-scale) to take the numbers as they are."
+)
 
 
-def swamping_warning(labels: Labels | None, squares: np.ndarray, columns: np.ndarray) -> str | None:
-    """`squares` are the squared norms of these of the user's `columns`, after preprocessing."""
-    names = [] if labels is None else list(labels.variables)
-    if len(names) < 2:
-        return None
-    counts = np.bincount(columns % len(names), minlength=len(names))
-    totals = np.bincount(columns % len(names), squares, len(names))
-    if not counts.all() or not totals.max() > SWAMPING_SHARE * totals.sum():
-        return None
-    share = min(totals.max() / totals.sum(), 0.999)
-    return (
-        f"The variable {names[totals.argmax()]!r} holds {'over ' * (share == 0.999)}{share:.1%} of "
-        "the squared norm, so its units swamp the others, which barely count. Pass scale=True "
-        "(--scale), or weights along the dimension 'variable'."
-    )
+def _declared_units(labels: Labels | None) -> dict[str, str | None]:
+    variables = {} if labels is None else labels.variables
+    return {name: attrs.get("units") or None for name, attrs in variables.items()}
+
+
+def refuse_mixed_units(labels: Labels | None) -> None:
+    units = {name: unit for name, unit in _declared_units(labels).items() if unit is not None}
+    if len(set(units.values())) > 1:
+        listed = ", ".join(f"{name!r} in {unit}" for name, unit in units.items())
+        raise InputError(
+            f"The variables are in different units ({listed}), so the choice of units would decide "
+            f"how much each counts. {_CURE}"
+        )
+
+
+def refuse_swamping(labels: Labels | None, squares: np.ndarray, columns: np.ndarray) -> None:
+    """Where units are not declared, one variable that outweighs the others shows that they differ.
+
+    `squares` are the squared norms of these of the user's `columns`, after preprocessing.
+    """
+    units = _declared_units(labels)
+    if len(units) < 2 or None not in units.values():
+        return
+    counts = np.bincount(columns % len(units), minlength=len(units))
+    totals = np.bincount(columns % len(units), squares, len(units))
+    if counts.all() and totals.max() > SWAMPING_SHARE * totals.sum():
+        raise InputError(
+            f"The variable {list(units)[totals.argmax()]!r} holds over {SWAMPING_SHARE:.0%} of the "
+            f"squared norm, so its units swamp the others, which would barely count. {_CURE}"
+        )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -15,7 +16,7 @@ from blockcur_dask.errors import InputError, warn
 from blockcur_dask.matrix.axes import Axis, edges_of, regular_edges
 from blockcur_dask.matrix.block_sizes import default_edges, given_edges, region_shape
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.interfaces import Seekable
+from blockcur_dask.matrix.interfaces import Decoding, Seekable
 from blockcur_dask.matrix.labels import VARIABLE, Labels, joined_variables
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import (
@@ -31,9 +32,9 @@ from blockcur_dask.matrix.size_limits import check_grid, check_size
 from blockcur_dask.readers.dask_source import meta_of
 from blockcur_dask.readers.files.limits import check_sparse_shape
 from blockcur_dask.readers.lazy_values import lazy_values
-from blockcur_dask.readers.packing import Packing
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import SourceArray, Variable
+from blockcur_dask.readers.source_array import NaValues, SourceArray, Variable
 from blockcur_dask.storage.records.label_store import from_json
 from blockcur_dask.storage.stored_array import StoredArray
 from blockcur_dask.storage.stored_reader import StoredReader
@@ -56,10 +57,11 @@ def open_matrix(
     sample_dims: SampleDims = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
+    na_values: NaValues = None,
     needs_blocks: bool = True,
 ) -> Matrix:
     """Open any source from its metadata. With `needs_blocks`, a single block is refused."""
-    found = find(source, variable, storage_options, read_options)
+    found = with_gaps(find(source, variable, storage_options, read_options), na_values)
     return blocked(found, block_size, axis, sample_dims, needs_blocks)
 
 
@@ -73,7 +75,7 @@ def blocked(
     """Build the matrix: flatten `found` to rows and columns, and cut it into blocks."""
     wanted = _listed(sample_dims)
     if found.unflattened and found.labels and wanted not in (None, found.labels.row_dims):
-        found = found.unflattened
+        found = replace(found.unflattened, may_hold_codes=found.may_hold_codes)
     ingested = found.ingested or {}
     axis = ingested.get("axis", 1) if axis is None else axis
     if isinstance(axis, bool) or axis not in (0, 1):
@@ -105,6 +107,8 @@ def blocked(
         notes=(*found.notes, *decoding_notes, *notes),
         provenance=provenance,
         region=region,
+        na_values=found.na_values,
+        may_hold_codes=found.may_hold_codes,
     )
     _warn_of_tiny_chunks(matrix)
     if regions is None and block_size is not None:
@@ -289,15 +293,18 @@ def _readable(
         stored = data
         density = (found.ingested or {}).get("density")
         finish: Any = None if density is None else scipy.sparse.csr_array
-        decoding = found.provenance.decoding
-        if isinstance(decoding, Packing):
+        if (decoding := found.provenance.decoding) is not None:
             dtype = decoding.dtype
-            finish = decoding
+            finish = decoding if density is None else partial(_as_sparse, decoding)
         reader = StoredReader(data, rows, columns, dtype, finish)
     else:
         reader = DaskReader(data, rows, columns, dtype)
         density = 0.01 if is_sparse(meta_of(data)) else None
     return Matrix(reader, rows, columns, dtype, edges, density=density, stored=stored)
+
+
+def _as_sparse(decoding: Decoding, stored: np.ndarray) -> Any:
+    return scipy.sparse.csr_array(decoding(stored))
 
 
 def _direct(data: Any, flatten: Flattening, regions: Cuts | None) -> Matrix:

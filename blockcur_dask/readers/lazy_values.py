@@ -15,7 +15,6 @@ from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
 from blockcur_dask.readers.dask_source import meta_of
 from blockcur_dask.readers.files.streaming import piece_shape
-from blockcur_dask.readers.packing import Packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.stored_array import StoredArray
 
@@ -25,7 +24,7 @@ def lazy_values(found: SourceArray) -> da.Array:
     data = found.data
     masked = np.ma.isMaskedArray(meta_of(data))
     dtype = working_dtype(np.dtype(data.dtype), masked)
-    if isinstance(data, StoredArray) and isinstance(found.provenance.decoding, Packing):
+    if isinstance(data, StoredArray) and found.provenance.decoding is not None:
         dtype = found.provenance.decoding.dtype
     meta = np.empty((0,) * len(data.shape), dtype)
     if isinstance(data, da.Array):

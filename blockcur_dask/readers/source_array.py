@@ -1,6 +1,6 @@
 """An array as it was found, before its dimensions become rows and columns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from blockcur_dask.storage.stored_array import StoredArray
 
 Variable = str | Sequence[str] | None
 """The name of one array in a container, or of several that share a grid."""
+NaValues = float | Collection[float] | None
+"""Numbers that stand for gaps; none if it is empty. With None, a suspect number is refused."""
 Annotations = Callable[[int], pd.DataFrame]
 """Gives the table that a source keeps about its rows (0) or its columns (1)."""
 
@@ -45,6 +47,10 @@ class SourceArray:
     user_positions: np.ndarray | None = None
     """For a store that was ingested in groups: the user's position of each along its block axis."""
     annotations: Annotations | None = None
+    na_values: tuple[float, ...] = ()
+    """The numbers that have been made gaps."""
+    may_hold_codes: bool = True
+    """False once the user has said that no number in it stands for a gap."""
 
     def with_provenance(self, **changes: Any) -> "SourceArray":
         """A copy in which these fields of `provenance` are replaced."""

@@ -172,14 +172,18 @@ class StoredArray:
         checked = False
         whole = [size // step for size, step in zip(self.shape, self.chunks, strict=True)]
         for coords, key, chunk in self._decoded_chunks(wanted, stats):
+            is_stored = chunk is not None
             if chunk is None:
                 if not checked:
                     self._allow_absence(key)
                 checked = True
                 stats.absent += 1
-                chunk = np.broadcast_to(self._fill, self.chunks)
+                chunk = np.broadcast_to(self.fill, self.chunks)
             if any(map(operator.ge, coords, whole)):
                 chunk = chunk[tuple(map(slice, self._extent(coords)))]
+            if is_stored and not (self.complete or stats.holding_fill):
+                # A value that fills whole chunks is common, so a few hundred entries show it.
+                stats.holding_fill += int(self.fill in chunk.flat[:: chunk.size // 256 | 1])
             stats.chunks += 1
             yield coords, chunk
 
@@ -206,7 +210,8 @@ class StoredArray:
                     yield coords, key, self._decoded(self.decoder, data, key, self._extent(coords))
 
     @property
-    def _fill(self) -> np.ndarray:
+    def fill(self) -> np.ndarray:
+        """What an absent chunk reads as."""
         fill = self.metadata.fill_value
         return np.array(0 if fill is None else fill, self.dtype)
 

@@ -1,5 +1,3 @@
-import contextlib
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -59,22 +57,15 @@ def test_a_bad_entry_is_named_wherever_it_is_read(value, word, container):
         A[i, j] = value
         return container(A), f"{word}.* row {i}, column {j}\\b"
 
-    for A, message in (spoilt(cur.rows[2], unread_column), spoilt(unread_row, cur.columns[5])):
-        with pytest.raises(ValueError, match=message):
-            bc.decompose(A, **SIZES)
+    A, message = spoilt(cur.rows[2], unread_column)
+    with pytest.raises(ValueError, match=message):
+        bc.decompose(A, **SIZES)
     A, message = spoilt(unread_row, unread_column)
-    seen = f"Column {unread_column} of the matrix holds {word} outside"
-    with (
-        pytest.warns(bc.BlockCURWarning, match=seen) if word == "inf" else contextlib.nullcontext()
-    ):
-        cur = bc.decompose(A, **SIZES)
-    assert any(seen in note for note in cur.report.notes)
     with pytest.raises(ValueError, match=message):
         cur.error(A)
-    with pytest.raises(ValueError, match=f"Column {unread_column} .*{word}"):
-        bc.decompose(A, center=True, **SIZES)
-    with pytest.raises(ValueError, match=message):
-        bc.decompose(A, core="optimal", **SIZES)
+    for how in ({}, {"center": True}, {"core": "optimal"}, {"lazy": True}):
+        with pytest.raises(ValueError, match=f"Column {unread_column} .*{word}"):
+            bc.decompose(A, **how, **SIZES)
 
 
 def test_a_column_that_is_nan_only_in_the_sample_is_not_masked_silently():
@@ -112,12 +103,46 @@ def test_a_matrix_of_nan_is_refused():
         bc.decompose(np.full((30, 40), np.nan), rank=2)
 
 
-def test_values_that_a_mask_hides_are_reported_and_count_as_error():
+def test_a_gap_in_the_blocks_is_named_where_there_is_no_summary(set_sizes):
+    set_sizes(cheap_pass_seconds=0)
+    A = low_rank(200, 120, 4, noise=0.1)
+    cur = bc.decompose(sampled_only(A, 10), **SIZES)
+    row = np.setdiff1d(np.arange(200), cur._result.evidence.sampled)[3]
+    A[row, cur.columns[5]] = np.nan
+    with pytest.raises(ValueError, match=f"NaN.* row {row}, column {cur.columns[5]}\\b"):
+        bc.decompose(sampled_only(A, 10), **SIZES)
+
+
+@pytest.mark.parametrize("seconds", [0, 1])
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("chunks", [(1, 30), (7, 240), (600, 1)])
+def test_only_what_holds_no_value_comes_back_as_nan(seconds, axis, chunks, set_sizes):
+    set_sizes(cheap_pass_seconds=seconds)
     A = low_rank(600, 240, 3)
-    A[:-3, ::4] = np.nan
-    with pytest.warns(bc.BlockCURWarning, match="holds a value at row 597"):
-        cur = bc.decompose(
-            sampled_only(A, 60), missing="mean", n_rows=12, n_blocks=1, seed=1, row_pool=12
-        )
-    with pytest.warns(bc.BlockCURWarning, match="count in full"):
-        assert cur.error(A) == pytest.approx(relative_error(A, np.nan_to_num(product(cur))))
+    A[:-2, 70:73] = np.nan  # Stations that opened late.
+    A[400:404, :60] = np.nan  # Days on which the chosen blocks failed.
+    A[[50, 51]] = A[:, 200:205] = np.nan
+    empty = np.isnan(A).all(axis=0) | np.isnan(A).all(axis=1)[:, None]
+    source = da.from_array(A, chunks) if axis else da.from_array(A.T, chunks[::-1])
+    how = {"axis": axis, "block_size": 30, "blocks": [0, 1], "n_rows": 8, "seed": 1}
+    with pytest.raises(ValueError, match="missing='mean'"):
+        bc.decompose(source, **how)
+    whole = dense(bc.decompose(source, missing="mean", **how).reconstruct())
+    np.testing.assert_array_equal(np.isnan(whole if axis else whole.T), empty)
+
+
+def test_a_lazy_result_masks_only_what_holds_no_value():
+    A = low_rank(600, 240, 3)
+    A[400:404, :60] = np.nan
+    A[50] = np.nan
+    how = {"block_size": 30, "missing": "mean", "lazy": True, "seed": 0}
+    with pytest.raises(ValueError, match="Leave out lazy"):
+        bc.decompose(A, blocks=[0, 1], **how)
+    whole = dense(bc.decompose(A, blocks=[1, 2], **how).reconstruct())
+    assert np.flatnonzero(np.isnan(whole).any(axis=1)).tolist() == [50]
+
+
+def test_a_value_where_the_result_is_masked_counts_as_error():
+    A = low_rank(100, 60, 3)
+    cur = bc.decompose(np.where(np.arange(60) % 4, A, np.nan), rank=3, seed=0)
+    assert cur.error(A) == pytest.approx(relative_error(A, np.nan_to_num(product(cur))))

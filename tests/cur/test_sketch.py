@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import blockcur_dask as bc
-from tests.support import low_rank, sampled_only, write_zarr
+from tests.support import low_rank, relative_error, sampled_only, write_zarr
 
 SIZES = {"n_rows": 12, "n_blocks": 3, "row_pool": 24}
 
@@ -107,3 +107,24 @@ def test_a_tight_tol_is_met_on_exact_integers():
     A = (rng.integers(-9, 9, (600, 3)) @ rng.integers(-9, 9, (3, 400))).astype("i2")
     cur = bc.decompose(A, tol=1e-8, seed=0)
     assert len(cur.rows) == 32 and cur.error(A) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["npy", "zarr", "dask"])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_cheap_pass_sees_an_event_outside_the_rows_and_the_blocks(kind, axis, tmp_path):
+    A = low_rank(900, 300, 4, noise=0.01)
+    A[611, 140:146] += np.linspace(200, 300, 6)
+    np.save(tmp_path / "a.npy", A)
+    sources = {
+        "npy": tmp_path / "a.npy",
+        "zarr": write_zarr(tmp_path / "a.zarr", A, (10, 30)),
+        "dask": da.from_array(A, (10, 30)),
+    }
+    cur = bc.decompose(sources[kind], axis=axis, block_size=30, blocks=[0], rows=range(8), seed=0)
+    assert cur.report.estimate_from == "sketch"
+    assert cur.error_interval[0] <= relative_error(A, cur.reconstruct()) <= cur.error_interval[1]
+
+
+def test_a_dear_pass_is_not_made():
+    large = da.zeros((40_000, 20_000), chunks=(20, 2000))
+    assert bc.plan(large, n_rows=10, n_blocks=1, seed=0).share_read < 0.5

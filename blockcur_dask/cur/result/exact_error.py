@@ -7,10 +7,8 @@ import scipy.sparse
 
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.cur.result.products import masked_rows, times
-from blockcur_dask.errors import warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.passes.masks import hidden_warning
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.maths.arrays import (
     Values,
@@ -37,7 +35,7 @@ SLAB_SIDE = 512
 def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
     """|Z - its approximation| / |Z|, for `matrix` in the user's orientation.
 
-    Masked entries are left out, and gaps are filled as the run filled them.
+    Gaps are filled as the run filled them. A value where the result is masked counts in full.
     """
     factors = result.transformed(wide(result.factors.C.dtype))
     transform = result.transform
@@ -58,9 +56,6 @@ def exact_error(result: Decomposition, matrix: Matrix, engine: Engine) -> float:
         for panel, R in zip(panels, right, strict=True)
     ]
     errors, norms, units = np.array(sweep.run("exact error", nodes)).T
-    if sweep.hidden is not None:
-        warn(f"{hidden_warning(matrix, *sweep.hidden)} Such values count in full as error.")
-    sweep.warn_of_absent_chunks()
     weights = (units / (units.max() or 1.0)) ** 2
     error = errors @ weights
     norm = norms @ weights

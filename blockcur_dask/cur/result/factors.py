@@ -55,6 +55,9 @@ class Report:
     notes: tuple[str, ...]
     estimate_from: str = "sampled rows"
     """Either "exact"; "sketch", which sees every entry; or "sampled rows", which do not."""
+    remainder: tuple[float, str] | None = None
+    """If the means or a few columns hold nearly all of the norm, and neither `center` nor `scale`
+    settles that: the norm of the rest over that of the whole, and the rest in words."""
 
     @property
     def seed(self) -> int:

@@ -12,21 +12,21 @@ from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, read, task, values, values_of
+from blockcur_dask.execution.passes.codes import CodeSearch, refuse_codes
+from blockcur_dask.execution.passes.lines import moments_of_lines
 from blockcur_dask.execution.passes.masks import Masks, Patch, gap_cure
 from blockcur_dask.execution.passes.summary import Summary, summarise, summary_grid
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import unit_for
+from blockcur_dask.maths.gap_codes import Extent
 from blockcur_dask.maths.gaps import Gaps, Survey, column_means, survey
 from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.statistics.peak import Peak
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of
 
-LOOKED_AT_ENTRIES = 1 << 18
-"""About how much of the sample is searched for entries that outweigh the rest."""
 ORDINARY_SIZE = 1 << 12
 """From its inverse up to this, even single precision holds the squares of entries and errors."""
 
@@ -94,8 +94,7 @@ class Sample:
         self.numbers = self.masked = np.zeros(0, np.int64)
         self.stats = ReadStats()
         self.magnitude = 0.0
-        self.peaks: Sequence[Peak] = ()
-        """That of each panel of the first few rows."""
+        self.extent = Extent()
         self.sparse = False
         self._finite = True
         self.summary: Summary | None = None
@@ -178,32 +177,53 @@ class Sample:
         self.numbers = np.r_[self.numbers, numbers]
         self._bands.append(nodes)
         self._heights.append(len(numbers))
-        surveys, counted, peaks = zip(*found, strict=True)
-        self.peaks = self.peaks or peaks
+        surveys, counted, extents = zip(*found, strict=True)
         self.stats = sum(counted, self.stats)
+        self.refuse_codes(extents, ReadStats())
         self.magnitude = max(self.magnitude, *(found.magnitude for found in surveys))
         self.sparse = self.sparse or any(found.sparse for found in surveys)
         gaps = [found.gaps for found in surveys if found.gaps is not None]
         self._finite = self._finite and not gaps and self.masks.columns is None
         masked_rows = np.broadcast_to(sum(gaps) == self.matrix.shape[1], len(numbers))
-        as_summarised = self._masks_follow_summary(numbers, sum(gaps), masked_rows, surveys)
+        as_summarised = self._masks_follow_summary(sum(gaps), masked_rows, surveys)
         wants_means = gaps or self.masks.missing == "mean"
         if len(self._bands) == 1 and wants_means and not as_summarised:
             self._learn_means(nodes, numbers, masked_rows)
         if (gaps or self.masks.columns is not None) and not as_summarised:
             patches = [Patch(n, numbers, expanded(p)) for n, p in zip(nodes, panels, strict=True)]
             self.masks.refuse_infinite(patches, surveys)
-            self._bands[-1] = self.masks.handle_gaps(
-                patches, [masked_rows] * len(nodes), example_column=0
-            )
+            self._bands[-1] = self.masks.handle_gaps(patches, [masked_rows] * len(nodes))
         self.masked = np.r_[self.masked, numbers[masked_rows]]
+        self.refuse_unusable()
+
+    @property
+    def code_search(self) -> CodeSearch:
+        """For the rows and blocks that are read. A pass of this run searches everything itself."""
+        in_a_pass = self.row_source.summary in ("memory", "pass", "blocks")
+        return CodeSearch(False) if in_a_pass else CodeSearch.of(self.matrix)
+
+    def refuse_codes(self, extents: Sequence[Extent], block_reads: ReadStats) -> None:
+        """Judge all that has been read, once further tiles have shown these extents."""
+        self.extent = Extent.of_all([self.extent, *extents])
+        if self.code_search.wanted:
+            refuse_codes(self.matrix, self.extent, self.stats + block_reads)
+
+    def empty_rows_among(self, suspects: np.ndarray) -> np.ndarray:
+        """Those of these sorted rows, which are NaN in all of C, that hold no value at all."""
+        summary = self.summary
+        if summary is not None and self.matrix.axis == 0:
+            return suspects[summary.moments.count[suspects] == 0]
+        if summary is not None and summary.live_rows == self.matrix.shape[0]:
+            return suspects[:0]
+        if summary is not None and summary.live_rows == self.matrix.shape[0] - len(suspects):
+            return suspects
+        unread = np.setdiff1d(suspects, self.numbers)
+        if len(unread):
+            unread = unread[moments_of_lines(self.matrix, self.engine, 0, unread).count == 0]
+        return np.union1d(self.masked, unread)
 
     def _masks_follow_summary(
-        self,
-        numbers: np.ndarray,
-        gap_counts: Any,
-        masked_rows: np.ndarray,
-        surveys: Sequence[Survey],
+        self, gap_counts: Any, masked_rows: np.ndarray, surveys: Sequence[Survey]
     ) -> bool:
         """Take the masks from the summary, if it has no other gaps and these rows bear that out."""
         summary = self.summary
@@ -217,7 +237,6 @@ class Sample:
         if empty.any() or self.masks.missing == "mean":
             self.masks.columns = empty
             self.masks.means = summary.moments.mean_or_nan
-            self.masks.example_row = int(numbers[~masked_rows][0])
         return True
 
     def read_with_summary(self, positions: np.ndarray) -> tuple[list[Node], list[Any]]:
@@ -253,8 +272,7 @@ class Sample:
                 picked = sample
                 run = sweep.run
         nodes = self._panels_to_hold(positions, picked) if len(positions) else []
-        searched = 0 if self.peaks else max(2, LOOKED_AT_ENTRIES // self.matrix.shape[1])
-        looks = [task("check-rows", _looked_at, node, searched) for node in nodes]
+        looks = [task("check-rows", _looked_at, node, self.code_search) for node in nodes]
         if tasks is None:
             return nodes, run("reading rows", looks, nodes) if nodes else []
         results = run("reading rows", looks + tasks.fetch, nodes + tasks.sketch.flat)
@@ -285,13 +303,16 @@ class Sample:
         if summary.live_rows == 0 and summary.infinite is None:
             problem = f"Every row of {self.matrix.name} is entirely NaN. Check the data."
             raise InputError(self.matrix.provenance.explained(problem))
-        if self.preprocessing.needs_moments:
-            self._refuse_unusable(summary)
         self.summary = summary
+        if self.preprocessing.needs_moments:
+            self.refuse_unusable()
         self.transform = self.preprocessing.transform(summary.moments, self.matrix.axis)
         self._largest_rms = self.column_norms.max() / np.sqrt(summary.live_rows or 1)
 
-    def _refuse_unusable(self, summary: Summary) -> None:
+    def refuse_unusable(self) -> None:
+        """Refuse inf or gaps that the summary shows, wherever they lie."""
+        if (summary := self.summary) is None:
+            return
         if summary.infinite is not None:
             raise InputError(
                 f"{self.column_name(summary.infinite)} holds inf. Replace it with a number, or "
@@ -314,12 +335,24 @@ class Sample:
         means = [task("column-means", column_means, values(node), ~masked_rows) for node in nodes]
         self.masks.means = np.concatenate(self.engine.run("checking gaps", means))
         self.masks.columns = np.isnan(self.masks.means)
-        if self.summary is not None and self._fills_from_summary and self.masks.missing == "mean":
-            self.masks.means = self.summary.moments.mean_or_nan
+        summary = self.summary
+        if summary is not None and self.matrix.axis == 1 and not self.sparse:
+            self.masks.columns = summary.moments.count == 0
+        elif self._may_hide_values(suspects := np.flatnonzero(self.masks.columns)):
+            whole = moments_of_lines(self.matrix, self.engine, 1, suspects)
+            self.masks.means[suspects] = whole.mean_or_nan
+            self.masks.columns[suspects] = whole.count == 0
+        if summary is not None and self._fills_from_summary and self.masks.missing == "mean":
+            self.masks.means = summary.moments.mean_or_nan
             self.masks.fill_axis = self.matrix.axis
-            if self.matrix.axis == 1 and not self.sparse:
-                self.masks.columns = self.summary.moments.count == 0
-        self.masks.example_row = int(numbers[~masked_rows][0])
+
+    def _may_hide_values(self, columns: np.ndarray) -> bool:
+        """Whether only a read can tell if these columns, NaN in the sample, are empty."""
+        if not len(columns) or len(self.numbers) == self.matrix.shape[0]:
+            return False
+        if self.masks.missing != "mean" and self.row_source.summary is not None:
+            return False  # The summary will refuse any that is not.
+        return self.summary is None or self.summary.live_rows > self.matrix.shape[1] - len(columns)
 
     def _held(self, rows: np.ndarray) -> tuple[Tiled, np.ndarray]:
         """All held rows as one matrix, and the positions of these rows in it."""
@@ -361,8 +394,8 @@ class Sample:
         return inline(self.transform.at(rows, columns), raw) if transformed else raw
 
 
-def _looked_at(piece: Piece, searched: int) -> tuple[Survey, ReadStats, Peak]:
-    """A panel's gaps, what it cost to read, and the peak of its first `searched` rows."""
+def _looked_at(piece: Piece, search: CodeSearch) -> tuple[Survey, ReadStats, Extent]:
+    """A panel's gaps, what it cost to read, and its extent."""
     panel = values_of(piece)
     found = survey(panel)
-    return found, piece.stats, Peak.of(panel[:searched], found.magnitude)
+    return found, piece.stats, search(panel, found.ends)

@@ -17,12 +17,16 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.reading import DirectReader
 from blockcur_dask.matrix.tiling import plan_tiles
-from blockcur_dask.sizes import bytes_of_tiles
+from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
 LARGEST_POOL = 1024
 """Fitting costs the cube of the pool, so a default pool passes this only to stay 1.5 times R."""
 POOL_FLOPS = 8e9
 """A pool from the matrix itself passes twice R only while factoring and fitting it cost so much."""
+LOCAL_RATES = (300e6, 2000)
+"""Bytes and chunks that a summary's pass takes in a second, from compressed Zarr on two cores."""
+REMOTE_RATES = (50e6, 200)
+"""The same from a bucket, over a link of 400 Mbit/s."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,8 @@ class RowSource:
     summary: Literal["index", "memory", "pass", "blocks"] | None = None
     """Stored in the index; made from an array in memory; made in a pass that also gets the rows,
     unless the index does; or made while the blocks are read, where that reads everything."""
+    pass_is_cheap: bool = False
+    """Whether the summary's pass is made only because it costs so little."""
 
     @classmethod
     def serving(cls, matrix: Matrix, index: RowIndex | None, settings: Settings) -> "RowSource":
@@ -53,7 +59,7 @@ class RowSource:
         return cls(matrix, index if serves else None, settings.seed, index)
 
     def with_summary(self, settings: Settings, resources: Resources) -> "RowSource":
-        """A summary is made if centring or scaling needs it, or if it costs no further reading."""
+        """A summary is made if centring or scaling needs it, or if it costs little more reading."""
         matrix = self.matrix.as_stored
         needed = settings.preprocessing.needs_moments
         first = self.first_read(settings)
@@ -70,10 +76,15 @@ class RowSource:
         touched = len(matrix.rows.chunks_holding(first)) if self.scans else 0
         by_rows = touched == len(matrix.rows.chunk_sizes)
         by_blocks = matrix.chunked and len(matrix.columns.chunk_sizes) == 1
-        if (by_rows or by_blocks) and worth_summarising(matrix):
+        is_cheap = not (by_rows or by_blocks) and _pass_seconds(matrix) <= SIZES.cheap_pass_seconds
+        if (by_rows or by_blocks or is_cheap) and worth_summarising(matrix):
             needs = peak_bytes(resources, summary_bytes(matrix, summary_grid(matrix)))
             if needs <= resources.memory:
-                return replace(self, summary="pass" if by_rows else "blocks")
+                return replace(
+                    self,
+                    summary="pass" if by_rows or is_cheap else "blocks",
+                    pass_is_cheap=is_cheap,
+                )
         return replace(self, summary=None)
 
     @property
@@ -184,6 +195,15 @@ def uniform_share(settings: Settings) -> int:
 def _held_out_sets(settings: Settings) -> int:
     """Trials are compared on a second set of held-out rows, so the first can give the estimate."""
     return 1 if settings.trials == 1 else 2
+
+
+def _pass_seconds(matrix: Matrix) -> float:
+    """About how long a summary's pass takes. It follows from metadata, so a seed repeats a run."""
+    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
+    is_remote = matrix.stored is not None and matrix.stored.place.remote
+    bytes_per_second, chunks_per_second = REMOTE_RATES if is_remote else LOCAL_RATES
+    size = matrix.shape[0] * matrix.shape[1] * matrix.entry_bytes
+    return size / bytes_per_second + chunks / chunks_per_second
 
 
 def _in_memory(matrix: Matrix) -> bool:

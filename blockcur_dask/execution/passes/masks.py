@@ -1,7 +1,7 @@
 """Gaps in what is read: all-NaN rows and columns are masked, other NaN is refused or filled.
 
-Nothing is read to look for gaps. A column is masked if it is NaN in all of the first rows that
-are sampled, and a row if it is NaN in all of the first columns that are read of it.
+A row or column that is NaN in all that was sampled of it may hold values elsewhere. It is masked
+only once the summary, or a read of all of it, has shown that it holds none.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, task, values, values_of
-from blockcur_dask.maths.gaps import Gaps, Survey, filled, first_gap, first_hidden, survey
+from blockcur_dask.maths.gaps import Gaps, Survey, filled, first_gap, survey
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import Piece, ReadStats
 
@@ -49,14 +49,6 @@ def gap_cure(matrix: Matrix) -> str:
     return matrix.provenance.explained("Fill such gaps, or pass missing='mean' (--missing mean).")
 
 
-def hidden_warning(matrix: Matrix, row: int, column: int) -> str:
-    return (
-        f"{matrix.name} holds a value at {matrix.position(row, column)}, but all that was sampled "
-        "of that row or column is NaN, so it is masked and comes back as NaN. Sample more rows "
-        "and blocks, or fill the gaps first."
-    )
-
-
 @dataclass
 class Masks:
     """The masks of a run, and its treatment of gaps in the tiles that it holds."""
@@ -69,10 +61,6 @@ class Masks:
     means: np.ndarray | None = None
     """What fills gaps: a value for each column, or with `fill_axis=0` for each row."""
     fill_axis: int = 1
-    example_row: int = 0
-    """A row of the first sample, where every masked column is NaN."""
-    hidden: tuple[int, int] | None = None
-    """A value that was read, and then masked with the rest of its row or column."""
 
     @property
     def count(self) -> int:
@@ -98,44 +86,24 @@ class Masks:
                 raise infinite_error(self.matrix, int(patch.rows[i]), int(patch.columns[j]))
 
     def handle_gaps(
-        self, patches: Sequence[Patch], masked_rows: Sequence[np.ndarray], example_column: int
+        self, patches: Sequence[Patch], masked_rows: Sequence[np.ndarray]
     ) -> list[Node]:
-        """The patches' nodes, with NaN outside the masks filled; or an error that locates one.
-
-        `example_column` is a column in which every masked row is NaN, for the message.
-        """
-        rules = [
-            replace(self.gaps().at(patch.rows, patch.columns), masked_rows=rows)
+        """The patches' nodes, with NaN outside the masks filled; or an error that locates one."""
+        pairs = [
+            (patch, replace(self.gaps().at(patch.rows, patch.columns), masked_rows=rows))
             for patch, rows in zip(patches, masked_rows, strict=True)
         ]
-        pairs = list(zip(patches, rules, strict=True))
-        nodes = [patch.node for patch in patches]
-        checks = [task("check-gaps", _misfits, values(patch.node), rule) for patch, rule in pairs]
         if self.missing == "mean":
             hold = self.engine.made_to_hold
             nodes = [hold("fill-gaps", _filled, values(patch.node), rule) for patch, rule in pairs]
-        found = list(zip(pairs, self.engine.run("checking gaps", checks, nodes), strict=True))
-        for (patch, _), (gap, _) in found:
+            self.engine.run("filling gaps", [], nodes)
+            return nodes
+        checks = [task("check-gaps", first_gap, values(patch.node), rule) for patch, rule in pairs]
+        for patch, gap in zip(patches, self.engine.run("checking gaps", checks), strict=True):
             if gap is not None:
                 raise gap_error(self.matrix, int(patch.rows[gap[0]]), int(patch.columns[gap[1]]))
-        for (patch, rule), (_, hidden) in found:
-            if hidden is not None:
-                row = int(patch.rows[hidden[0]])
-                column = int(patch.columns[hidden[1]])
-                if self.missing != "mean":  # That row or column holds both a value and NaN.
-                    in_masked_row = rule.masked_rows is not None and rule.masked_rows[hidden[0]]
-                    at = (row, example_column) if in_masked_row else (self.example_row, column)
-                    raise gap_error(self.matrix, *at)
-                self.hidden = self.hidden or (row, column)
-        return nodes
-
-
-def _misfits(tile: Any, gaps: Gaps) -> tuple[Any, Any]:
-    return None if gaps.rule == "fill" else first_gap(tile, gaps), first_hidden(tile, gaps)
+        return [patch.node for patch in patches]
 
 
 def _filled(tile: Any, gaps: Gaps) -> Piece:
-    tile = filled(tile, gaps)
-    if isinstance(tile, np.ndarray) and (mask := gaps.mask()).any():
-        tile = np.where(mask, np.nan, tile)
-    return Piece(tile, ReadStats())
+    return Piece(filled(tile, gaps), ReadStats())

@@ -1,4 +1,4 @@
-"""One pass over a matrix: every tile is read once, counted, and checked for NaN and inf."""
+"""One pass over a matrix: every tile is read once, counted, and checked for gaps and inf."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, read, task, values
+from blockcur_dask.execution.passes.codes import CodeSearch, refuse_codes
 from blockcur_dask.execution.passes.masks import gap_error, infinite_error
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values
-from blockcur_dask.maths.gaps import Gaps, Position, filled, first_gap, first_hidden, survey
+from blockcur_dask.maths.gap_codes import Extent
+from blockcur_dask.maths.gaps import Gaps, Position, filled, first_gap, survey
 from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -33,10 +35,9 @@ class _Findings:
     """What reading one tile showed."""
 
     stats: ReadStats
+    extent: Extent
     gap_counts: tuple[np.ndarray, np.ndarray] | None = None
     """Under the rule "mask", how many NaN are in each row and each column, if it has any."""
-    hidden: Position | None = None
-    """A value in a masked row or column."""
 
 
 class Sweep:
@@ -57,8 +58,7 @@ class Sweep:
         self.masked_rows = np.zeros(matrix.shape[0], bool)
         """Under the rule "mask", the rows that the last run found to be all NaN."""
         self.masked_columns = np.zeros(matrix.shape[1], bool)
-        self.hidden: Position | None = None
-        """A value that was met in a row or column that `gaps` masks."""
+        self.extent = Extent()
         self._pending: list[tuple[Selection, Selection, Node]] = []
 
     def map(
@@ -73,7 +73,9 @@ class Sweep:
         """`call(tile, *args)`. The tile is read from `copy` if one is given."""
         piece = read((copy or self.matrix).reader.request(rows, columns))
         gaps = self.gaps.at(rows, columns)
-        both = task(name, _checked_call, piece, rows, columns, gaps, call, *args)
+        is_first_read = self.stats.decoded_bytes < self.matrix.nbytes
+        search = CodeSearch.of(self.matrix) if is_first_read else CodeSearch(False)
+        both = task(name, _checked_call, piece, rows, columns, gaps, search, call, *args)
         self._pending.append((rows, columns, task("check", itemgetter(1), both)))
         return inline(itemgetter(0), both)
 
@@ -109,14 +111,11 @@ class Sweep:
         stats = sum((each.stats for each in findings), ReadStats())
         self.stats += stats
         self.engine.passes += stats
-        self.hidden = next((each.hidden for each in findings if each.hidden), self.hidden)
+        self.extent = Extent.of_all([self.extent, *(each.extent for each in findings)])
+        refuse_codes(self.matrix, self.extent, self.stats)
         if any(each.gap_counts is not None for each in findings):
             self._find_masks([each[:2] for each in pending], findings)
         return results[: len(fetch)]
-
-    def warn_of_absent_chunks(self) -> None:
-        if self.stats.absent:
-            warn(absence_warning(self.matrix, self.stats))
 
     def _find_masks(
         self, places: list[tuple[Selection, Selection]], findings: list[_Findings]
@@ -155,6 +154,7 @@ def _checked_call(
     rows: Selection,
     columns: Selection,
     gaps: Gaps,
+    search: CodeSearch,
     call: Callable[..., Any],
     *args: Any,
 ) -> tuple[Any, _Findings]:
@@ -163,19 +163,19 @@ def _checked_call(
 
     tile = piece.values
     counts = None
-    hidden = None
+    ends = None
     if gaps.rule != "keep":
         found = survey(tile)
+        ends = found.ends
         if found.infinite is not None:
             raise _Unusable(*placed(found.infinite), True)
-        hidden = first_hidden(tile, gaps)
         if found.gaps is not None and gaps.rule == "mask":
             counts = _gap_counts(tile)
         elif found.gaps is not None and gaps.rule == "fill":
             tile = filled(tile, gaps)
         elif found.gaps is not None and gaps.rule == "refuse" and (at := first_gap(tile, gaps)):
             raise _Unusable(*placed(at), False)
-    return call(tile, *args), _Findings(piece.stats, counts, hidden and placed(hidden))
+    return call(tile, *args), _Findings(piece.stats, search(piece.values, ends), counts)
 
 
 def _gap_counts(tile: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -185,11 +185,3 @@ def _gap_counts(tile: Values) -> tuple[np.ndarray, np.ndarray]:
     else:
         missing = np.isnan(tile)
     return missing.sum(axis=1), missing.sum(axis=0)
-
-
-def absence_warning(matrix: Matrix, reads: ReadStats) -> str:
-    return (
-        f"{reads.absent} of the {reads.chunks} chunks read from {matrix.name} are not in the store "
-        "and were taken as its fill value. Zarr leaves out chunks that hold nothing else; "
-        "if the matrix has none such, the store is incomplete."
-    )

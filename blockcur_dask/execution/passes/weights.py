@@ -1,5 +1,6 @@
 """`weights` as one number for each column: matched by label, or made from the latitude."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.latitude import root_cosine
 from blockcur_dask.matrix.matching import ABSENT, Side
+from blockcur_dask.matrix.swamping import refuse_mixed_units
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.readers.blocking import whole_array
 from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain
@@ -26,15 +28,21 @@ _ROWS_LOOKED_AT = 16
 
 
 def checked_preprocessing(matrix: Matrix, center: Any, scale: Any, weights: Any) -> Preprocessing:
-    center = flag("center", center)
-    scale = flag("scale", scale)
+    steps = Preprocessing(
+        center=center is not None and flag("center", center),
+        scale=scale is not None and flag("scale", scale),
+        center_given=center is not None,
+        scale_given=scale is not None,
+    )
+    by_latitude = isinstance(weights, str) and weights == "coslat"
+    if scale is None and (weights is None or by_latitude):
+        refuse_mixed_units(matrix.labels)
     if weights is None:
-        return Preprocessing(center, scale)
+        return steps
     aligned = _checked_weights(weights, matrix)
     if matrix.axis == 1:
         aligned = aligned[matrix.user_columns(np.arange(len(aligned)))]
-    by_latitude = isinstance(weights, str) and weights == "coslat"
-    return Preprocessing(center, scale, aligned, "coslat" if by_latitude else "given")
+    return replace(steps, weights=aligned, weights_from="coslat" if by_latitude else "given")
 
 
 def _checked_weights(weights: Any, matrix: Matrix) -> np.ndarray:

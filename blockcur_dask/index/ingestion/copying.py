@@ -213,7 +213,6 @@ def _copy(
             if (write := visit(rows, columns)[0]) is not None:
                 sweep.map("ingest", rows, columns, write)
         sweep.run(title)
-    sweep.warn_of_absent_chunks()
     return summary
 
 

@@ -20,6 +20,14 @@ class Preprocessing:
     """(n,): one for each of the user's columns, in the order of the matrix's summary."""
     weights_from: str | None = None
     """What the report says of them: "coslat" or "given"."""
+    center_given: bool = True
+    """False if the user left `center` out, and so may not know that the means count."""
+    scale_given: bool = True
+
+    @property
+    def is_weighed(self) -> bool:
+        """Whether the user has said how much each column counts. Areas say nothing of units."""
+        return self.scale_given or self.weights_from == "given"
 
     @property
     def needs_moments(self) -> bool:

@@ -1,0 +1,128 @@
+"""`na_values`: numbers that stand for gaps, made NaN in any source as it is read."""
+
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+
+from blockcur_dask.errors import InputError, InputTypeError
+from blockcur_dask.matrix.interfaces import Decoding, Seekable, Selection
+from blockcur_dask.matrix.reading import is_sparse, plain, working_dtype
+from blockcur_dask.readers.dask_source import meta_of
+from blockcur_dask.readers.files.streaming import is_large
+from blockcur_dask.readers.lazy_values import lazy_values
+from blockcur_dask.readers.source_array import NaValues, SourceArray
+from blockcur_dask.storage.stored_array import StoredArray
+
+
+def with_gaps(found: SourceArray, na_values: NaValues) -> SourceArray:
+    """`found`, with NaN for these values. They are compared after any unpacking."""
+    if na_values is None:
+        return found
+    codes = _checked(na_values)
+    if not codes:
+        return replace(found, may_hold_codes=False)
+    data = found.data
+    earlier = found.provenance.decoding
+    is_stored = isinstance(data, StoredArray)
+    dtype = earlier.dtype if is_stored and earlier else working_dtype(np.dtype(data.dtype))
+    coding = _Coding(codes, np.result_type(dtype, np.float16 if dtype.kind == "f" else np.float32))
+    found = replace(
+        found,
+        data=data if is_stored else _decoded(found, coding),
+        na_values=tuple(sorted({*codes, *found.na_values})),
+        unflattened=found.unflattened and with_gaps(found.unflattened, codes),
+        natural_blocks=found.natural_blocks and not isinstance(data, np.ndarray),
+    )
+    return found.with_provenance(
+        decoding=replace(coding, earlier=earlier),
+        version=partial(_version, found.provenance.version, codes),
+    )
+
+
+def _checked(na_values: Any) -> tuple[float, ...]:
+    given = np.ravel(list(na_values) if isinstance(na_values, set | frozenset) else na_values)
+    if given.dtype.kind not in "iuf":
+        raise InputTypeError(
+            f"na_values is {reprlib.repr(na_values)}. Give a number or a list of numbers, such as "
+            "-9999, or () if no number stands for a gap."
+        )
+    return tuple(float(code) for code in np.unique(given) if not np.isnan(code))
+
+
+def _decoded(found: SourceArray, coding: "_Coding") -> Any:
+    """The data with its gaps. What is not in memory, or is large, stays lazy."""
+    data = found.data
+    sparse = is_sparse(meta_of(data)) and len(data.shape) == 2
+    if sparse and 0 in coding.codes:
+        raise InputError(
+            "na_values holds 0, but a sparse matrix does not store its zeros. Pass it as a dense "
+            "array, or leave 0 out."
+        )
+    if isinstance(data, Seekable):
+        return _CodedFile(data, coding)
+    if not isinstance(data, da.Array) and (sparse or not is_large(data.nbytes)):
+        return coding(data if sparse or isinstance(data, np.ndarray) else data.todense())
+    empty = np.empty((0,) * len(data.shape), coding.dtype)
+    meta = scipy.sparse.csr_array(empty) if sparse else empty
+    lazy = data if sparse else lazy_values(found)
+    return lazy.map_blocks(coding, meta=meta, token="na-values")
+
+
+def _version(earlier: Callable[[], str | None], codes: tuple[float, ...]) -> str | None:
+    version = earlier()
+    return None if version is None else repr((version, codes))
+
+
+@dataclass(frozen=True)
+class _Coding:
+    """A `Decoding` that makes gaps of `codes`, after any `earlier` one."""
+
+    codes: tuple[float, ...]
+    dtype: np.dtype
+    earlier: Decoding | None = None
+
+    def __call__(self, values: Any) -> Any:
+        return self._with_nan(self.earlier(values) if self.earlier else values)
+
+    def masked(self, values: np.ndarray) -> np.ndarray:
+        return self._with_nan(self.earlier.masked(values) if self.earlier else values)
+
+    def _with_nan(self, values: Any) -> Any:
+        values = plain(values.astype(self.dtype), self.dtype)
+        entries = values.data if scipy.sparse.issparse(values) else values
+        with np.errstate(over="ignore"):  # A code is meant as the data's precision holds it.
+            codes = np.array(self.codes).astype(self.dtype)
+        entries[np.isin(entries, codes)] = np.nan
+        return values
+
+    @property
+    def record(self) -> str:
+        return f"{self.earlier.record if self.earlier else ''} na_values={list(self.codes)}"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.earlier.notes if self.earlier else ()
+
+    @property
+    def gap_cause(self) -> str:
+        listed = ", ".join(f"{code:.9g}" for code in self.codes)
+        earlier = self.earlier.gap_cause if self.earlier else ""
+        return f"na_values makes gaps of {listed}. {earlier}".strip()
+
+
+class _CodedFile(Seekable):
+    def __init__(self, file: Seekable, coding: _Coding) -> None:
+        self.file = file
+        self.coding = coding
+        self.shape = file.shape
+        self.dtype = coding.dtype
+        self.column_major = file.column_major
+
+    def read(self, rows: Selection, columns: Selection) -> np.ndarray:
+        return self.coding(self.file.read(rows, columns))
