@@ -173,8 +173,8 @@ def test_a_result_never_replaces_the_store_behind_an_object(tmp_path):
 
 @pytest.mark.parametrize("part", ["X/data", "obs/_index"])
 def test_a_missing_codec_is_named(tmp_path, part):
-    with anndata.settings.override(zarr_write_format=2, auto_shard_zarr_v3=False):
-        annotated(scipy.sparse.csr_matrix(X)).write_zarr(tmp_path / "a.zarr")
+    root = zarr.open_group(tmp_path / "a.zarr", mode="w", zarr_format=2)
+    anndata.io.write_elem(root, "/", annotated(scipy.sparse.csr_matrix(X)))
     (document, *_) = (tmp_path / "a.zarr" / part).rglob(".zarray")
     document.write_text(document.read_text().replace('"blosc"', '"exotic"'))
     with pytest.raises(bc.BlockCURError, match="exotic") as caught:
