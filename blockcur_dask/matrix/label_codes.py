@@ -20,6 +20,11 @@ def common_codes(ours: pd.Index, theirs: pd.Index) -> tuple[np.ndarray, np.ndarr
     return codes[: len(ours)], codes[len(ours) :]
 
 
+def as_index(values: np.ndarray) -> pd.Index:
+    """Labels in this machine's byte order, which is the only one that pandas can look up."""
+    return pd.Index(values.astype(values.dtype.newbyteorder("=")), tupleize_cols=False)
+
+
 def as_numbers(labels: pd.Index) -> pd.Index | None:
     """The labels as numbers, or None unless all are numbers or the text of numbers."""
     labels = _plain(labels)

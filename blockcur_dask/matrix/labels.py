@@ -242,6 +242,17 @@ def _number_text(value: Any, among: np.ndarray) -> str:
     return f"{value + 0:.{digits}g}"
 
 
+def flat_values(array: xr.DataArray) -> Any:
+    """An array's values in C order. A Categorical stays one, as `values` would lose its order."""
+    # A level of a MultiIndex declares a NumPy dtype, whatever it holds.
+    in_pandas = isinstance(array.variable, xr.IndexVariable) or not isinstance(
+        array.dtype, np.dtype
+    )
+    if in_pandas and array.ndim == 1:
+        return array.to_index().to_flat_index().array
+    return array.values.ravel()
+
+
 def coords_of(array: xr.DataArray) -> xr.Dataset:
     """An array's coordinates in memory, without the encoding that would corrupt them if saved."""
     return array.coords.to_dataset().drop_encoding().compute()

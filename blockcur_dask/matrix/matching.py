@@ -17,7 +17,7 @@ import xarray as xr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix import genotypes
-from blockcur_dask.matrix.label_codes import as_numbers, common_codes, is_numbering
+from blockcur_dask.matrix.label_codes import as_index, as_numbers, common_codes, is_numbering
 
 ABSENT = -1
 _REPEATED = -2
@@ -67,7 +67,7 @@ class Side:
         if name in self.keys:
             return self.keys[name]
         coord = self.coords[name]
-        return Key(name, tuple(map(str, coord.dims)), pd.Index(coord.values.ravel()))
+        return Key(name, tuple(map(str, coord.dims)), as_index(coord.values.ravel()))
 
     def spread(self, key: Key, values: np.ndarray) -> np.ndarray:
         """(size,) from one value for each of a key's labels."""
@@ -185,7 +185,8 @@ class Matcher:
         if all(map(self._fits, bare)):
             positions = self._looked_up(pairs)
             ours, theirs = self._joint_codes(shared)
-            if (ours == theirs[np.maximum(positions, 0)])[self.needed].all():
+            agree = ours == theirs[np.maximum(positions, 0)]
+            if agree[self.needed if len(self.needed) else positions >= 0].all():
                 return positions
         placed = bare_dims & {dim for key, _ in shared for dim in key.dims}
         return self._looked_up([pair for pair in pairs if pair[0].dims[0] not in placed] + shared)

@@ -11,7 +11,7 @@ import xarray as xr
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.axes import edges_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.label_codes import common_codes
+from blockcur_dask.matrix.label_codes import as_index, common_codes
 from blockcur_dask.matrix.labels import Labels, label_text
 from blockcur_dask.matrix.size_limits import check_blocks, check_regions
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
@@ -158,7 +158,7 @@ def _positions(groups: Mapping[Hashable, Any], labels: Labels, axis: int) -> lis
             mask = side_values(members, labels, axis, f"The mask of {name!r}", may_lack=True)
             found[name] = np.flatnonzero(mask.isin([True]))
         else:
-            listed[name] = pd.Index(np.ravel(members), tupleize_cols=False)
+            listed[name] = as_index(np.ravel(members))
     for name, cells in _cells(listed, _index(labels, axis), count, axis).items():
         found[name] = (cells[:, None] * cell_size + np.arange(cell_size)).ravel()
     return [found[name] for name in groups]

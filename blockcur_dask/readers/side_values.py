@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.errors import InputError, warn
-from blockcur_dask.matrix.labels import Labels, coords_of, table_labels
+from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.labels import Labels, coords_of, flat_values, table_labels
 from blockcur_dask.matrix.matching import ABSENT, Side
 from blockcur_dask.readers.blocking import whole_array
 from blockcur_dask.readers.delimited.lookup_table import is_lookup_table, read_lookup_table
@@ -51,7 +52,9 @@ def _coordinate(side: Side, name: str) -> pd.Index | None:
         coord = side.coords[name]
     except (KeyError, AttributeError, TypeError):
         return None
-    return pd.Index(coord.variable.set_dims(side.sizes).values.ravel(), name=name)
+    numbers = xr.Variable(coord.dims, np.arange(coord.size).reshape(coord.shape))
+    spread = numbers.set_dims(side.sizes).values.ravel()
+    return pd.Index(_series(flat_values(coord)).take(spread), name=name)
 
 
 def _from_file(path: str, side: Side, argument: str) -> Any:
@@ -85,7 +88,8 @@ def side_values(
     """A value for each row (0) or column (1) in their order, under the name of what was `given`.
 
     Labelled values are matched by label, and broadcast. An error calls them `argument`. With
-    `may_lack`, a position for which they have no entry gets NaN.
+    `may_lack`, a position for which they have no entry gets NaN, provided that every entry of
+    theirs has a position: else the two are likely one label, spelt in two ways.
     """
     if isinstance(given, Mapping):
         given = pd.Series(given)
@@ -93,11 +97,11 @@ def side_values(
         given = given.iloc[:, 0]
     if isinstance(given, pd.Series):
         theirs = table_labels((len(given), 1), given.index, None).side(0)
-        values = given.reset_index(drop=True)
+        values = _series(given).reset_index(drop=True)
     elif isinstance(given, xr.DataArray):
         given = _without_spare_dims(given, labels, axis, argument)
         theirs = Side({str(dim): size for dim, size in given.sizes.items()}, coords_of(given))
-        values = pd.Series(given.values.ravel(), name=given.name)
+        values = _series(flat_values(given)).rename(given.name)
     else:
         return _by_position(given, labels, axis, argument)
     needed = np.arange(0) if may_lack else None
@@ -105,15 +109,34 @@ def side_values(
     lacking = match.positions == ABSENT
     if lacking.all():  # Without `needed` this is an error, which names a label.
         labels.match(axis, theirs, argument, broadcast=True, ignore_numbering=True)
-    unused = len(values) - len(np.unique(match.positions[~lacking]))
-    if lacking.any() and unused:
-        what = "columns" if axis else "rows"
-        warn(
-            f"{argument} has no entry for {lacking.sum():,} {what}, such as "
-            f"{labels.describe(axis, int(lacking.argmax()))}, while {unused:,} of its entries "
-            f"match none. Check that its labels are those of the {what}."
+    unused = np.setdiff1d(np.arange(len(values)), match.positions) if lacking.any() else ()
+    if len(unused):
+        what = "column" if axis else "row"
+        stray = Labels(theirs.sizes, (), theirs.coords).describe(1, int(unused[0]))
+        raise InputError(
+            f"{argument} has no entry for {lacking.sum():,} of the {what}s, such as "
+            f"{labels.describe(axis, int(lacking.argmax()))}, while {len(unused):,} of its entries "
+            f"match no {what}, such as {stray}. Correct its labels, or drop those entries."
         )
     return values.reindex(match.positions).reset_index(drop=True)
+
+
+def _series(values: Any) -> pd.Series:
+    """Values of any library and byte order, as NumPy's own types or as a Categorical."""
+    if isinstance(values, pd.arrays.NumpyExtensionArray):
+        values = values.to_numpy()
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        # pandas can neither count nor index numbers of another byte order, or of half precision.
+        native = dtype.newbyteorder("=")
+        return pd.Series(values.astype(np.float32 if native == np.float16 else native))
+    series = pd.Series(values)
+    if not isinstance(series.dtype, pd.ArrowDtype):
+        return series
+    arrow = series.array.__arrow_array__()
+    if series.dtype.type is Decimal:
+        arrow = arrow.cast("float64")
+    return arrow.to_pandas().rename(series.name)
 
 
 def _without_spare_dims(
@@ -129,20 +152,29 @@ def _without_spare_dims(
     return given
 
 
+def _categories_kept(given: Any) -> Any:
+    """A Polars Enum or an Arrow dictionary as a Categorical. NumPy would lose their order."""
+    if type(getattr(given, "dtype", None)).__name__ == "Enum":
+        return pd.Categorical(given.to_list(), given.dtype.categories.to_list())
+    return pd.arrays.ArrowExtensionArray(given) if hasattr(given, "type") else given
+
+
 def _by_position(given: Any, labels: Labels, axis: int, argument: str) -> pd.Series:
     size = labels.size_of(axis)
     grid = labels.shape_of(axis)
     cell_size = labels.cell_size(axis)
+    if type(given).__module__.startswith(("polars.series", "pyarrow")):
+        given = _categories_kept(given)
     is_pandas = isinstance(given, pd.Index | pd.api.extensions.ExtensionArray)
     is_flat_list = isinstance(given, list | tuple) and not any(
         map(pd.api.types.is_list_like, given)
     )
     if is_pandas or is_flat_list:
-        values = pd.Series(given)
+        values = _series(given)
         shape = values.shape
     else:
         array = np.array(given, object) if isinstance(given, list | tuple) else np.asanyarray(given)
-        values = pd.Series(array.ravel()).infer_objects()
+        values = _series(array.ravel()).infer_objects()
         shape = array.shape
     if cell_size > 1 and shape in ((size // cell_size,), grid[:-1]):
         return values.repeat(cell_size).reset_index(drop=True)

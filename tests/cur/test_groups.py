@@ -163,10 +163,15 @@ def test_bad_groups(arguments, message):
         bc.decompose(FRAME, **arguments)
 
 
-def test_labels_that_partly_miss_earn_a_warning():
+def test_labels_that_partly_miss_are_refused_and_the_cure_works():
     shifted = pd.Series(GROUPS, [f"c{j + 40}" for j in range(96)])
-    with pytest.warns(bc.BlockCURWarning, match="no entry for 40 columns.*40 of its entries"):
-        bc.decompose(FRAME, groups=shifted, **SIZES)
+    message = "no entry for 40 of the columns, such as column c0, while 40 .* such as row c96"
+    for groups in (shifted, {"x": shifted == GROUPS[0], "y": shifted != GROUPS[0]}):
+        with pytest.raises(bc.BlockCURError, match=message):
+            bc.decompose(FRAME, groups=groups, **SIZES)
+    cur = bc.decompose(FRAME, groups=shifted[:56], **SIZES)
+    chosen = np.flatnonzero(np.isin(GROUPS[:56], cur.block_names)) + 40
+    np.testing.assert_array_equal(np.sort(cur.columns), chosen)
 
 
 def test_gaps_and_masks_follow_their_columns(tmp_path):
