@@ -32,8 +32,6 @@ class LocalFiles:
     """One or more files on disk."""
 
     paths: list[Path]
-    by_pattern: bool
-    """Whether a glob pattern found any of them. If not, the user named each one."""
 
 
 @dataclass(frozen=True)
@@ -77,15 +75,14 @@ def _listed_files(names: Sequence["str | os.PathLike[str]"]) -> Location:
     paths = [path for name in names for path in _expand(name)]
     if len(paths) == 1 and (Place(paths[0]).zipped or (paths[0] / "zarr.json").exists()):
         return _locate(Place.of(paths[0]))
-    by_pattern = not all(local_path(name).exists() for name in names)
-    return LocalFiles(paths, by_pattern)
+    return LocalFiles(paths)
 
 
 def _locate(place: Place) -> Location:
     if isinstance(place.base, Path) and not (place.prefix or place.is_zip):
         paths = _expand(place.base)
         if len(paths) > 1 or not (paths[0].is_dir() or Place(paths[0]).zipped):
-            return LocalFiles(paths, by_pattern=paths != [place.base])
+            return LocalFiles(paths)
         place = Place(paths[0])
     url = place.base if isinstance(place.base, str) and not place.prefix else ""
     node = None if "?" in url else find_source(place)

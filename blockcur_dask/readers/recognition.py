@@ -29,7 +29,7 @@ from blockcur_dask.readers.several_variables import joined
 from blockcur_dask.readers.source_array import SourceArray, Variable
 from blockcur_dask.readers.tables.frames import is_frame, open_frame
 from blockcur_dask.readers.tables.parquet import is_parquet, parquet_parts
-from blockcur_dask.readers.tables.versioned import refuse_versioned
+from blockcur_dask.readers.tables.versioned import live_files
 from blockcur_dask.readers.zarr_source import find_in_zarr
 from blockcur_dask.storage.folder import change_mark
 from blockcur_dask.storage.origins import Origins
@@ -153,8 +153,8 @@ def _in_files(
     files: LocalFiles, variable: str | None, read_options: Mapping[str, Any] | None
 ) -> SourceArray:
     paths = files.paths
-    if files.by_pattern and len(paths) > 1 and is_parquet(paths[0]):
-        refuse_versioned(path.parent for path in paths)
+    if len(paths) > 1 and is_parquet(paths[-1]):
+        paths = live_files(paths)
     loaded = open_files([str(path) for path in paths], variable, read_options)
     return _located(loaded, paths[0], paths, variable, read_options)
 

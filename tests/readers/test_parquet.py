@@ -155,7 +155,7 @@ def test_a_column_that_only_shares_its_name_with_a_folder_is_data(tmp_path):
         (["schema/schema-0", "snapshot/snapshot-1"], "Paimon"),
     ],
 )
-def test_a_table_that_keeps_old_files_is_refused_unless_they_are_listed(tmp_path, records, name):
+def test_a_table_that_keeps_old_files_is_refused(tmp_path, records, name):
     table = tmp_path / "table"
     parts = [table / "data" / "old.parquet", table / "data" / "new.parquet"]
     for path in [*parts, *(table / record for record in records)]:
@@ -164,12 +164,10 @@ def test_a_table_that_keeps_old_files_is_refused_unless_they_are_listed(tmp_path
     for part in parts:
         pd.DataFrame(A).to_parquet(part)
     pattern = table / "data" / "*.parquet"
-    for source in (tmp_path, table, table / "data", pattern, [pattern], [parts[0], pattern]):
+    for source in (tmp_path, table, table / "data", pattern, [pattern], [parts[0], pattern], parts):
         with pytest.raises(InputError, match=f"{name} table"):
             bc.open(source)
     assert_array_equal(bc.open(parts[1]).values, A)
-    assert_array_equal(bc.open(parts).values, np.vstack([A, A]))
-    assert f"{name} table. The files listed were taken" in " ".join(find(parts).notes)
 
 
 def test_a_folder_of_other_metadata_is_no_iceberg_table(tmp_path):

@@ -25,7 +25,7 @@ from blockcur_dask.readers.tables.columns import (
     row_index,
     sampled,
 )
-from blockcur_dask.readers.tables.versioned import live_files_notes, refuse_versioned
+from blockcur_dask.readers.tables.versioned import live_files
 from blockcur_dask.sizes import per_tile
 
 Group = tuple[Stamp, int]
@@ -33,7 +33,7 @@ Group = tuple[Stamp, int]
 
 
 def parquet_parts(folder: Path) -> list[Path]:
-    """Every Parquet file under a folder, with part 2 before part 10.
+    """Every live Parquet file under a folder, with part 2 before part 10.
 
     Names that start with a dot or an underscore are the writer's own records, and not data.
     """
@@ -42,7 +42,7 @@ def parquet_parts(folder: Path) -> list[Path]:
         folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
         paths = (Path(parent, name) for name in files if name[0] not in "._")
         parts += filter(is_parquet, paths)
-    refuse_versioned([folder, *(part.parent for part in parts)])
+    parts = live_files(parts)
     return sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.as_posix()))
 
 
@@ -90,7 +90,6 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     elif rows is not None and not labels:
         notes.append("The pandas index was taken as the row labels.")
     if len(paths) > 1:
-        notes += live_files_notes(Path(path).parent for path in paths)
         first = os.path.relpath(paths[0], root)
         last = os.path.relpath(paths[-1], root)
         notes.append(f"The rows of {len(paths)} files were joined, from {first} to {last}.")
