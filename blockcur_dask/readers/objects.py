@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.errors import InputError, InputTypeError, warn
+from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.maths.arrays import row_slabs
 from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.labels import coords_of, table_labels
@@ -25,11 +25,11 @@ from blockcur_dask.readers.containers.netcdf import open_netcdf
 from blockcur_dask.readers.dask_source import meta_of, safely_read, tag_of
 from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.streaming import is_large
-from blockcur_dask.readers.packing import XARRAY_KEYS, Packing, without_packing
+from blockcur_dask.readers.packing import XARRAY_KEYS, Packing, unless_unpacked, without_packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.tables.frames import is_frame, open_frame
 from blockcur_dask.readers.tracing import packed_alike, traced
-from blockcur_dask.readers.valid_range import without_stale_range
+from blockcur_dask.readers.valid_range import with_settled_range
 from blockcur_dask.readers.xarray_internals import XARRAY_LOCK, unread
 from blockcur_dask.storage.stored_array import StoredArray
 
@@ -56,9 +56,7 @@ def from_file_array(loaded: FileArray) -> SourceArray:
 def from_object(source: Any) -> SourceArray:
     """An array or a frame of any library, with its labels."""
     if isinstance(source, xr.DataArray):
-        source, notes = without_stale_range(source)
-        labelled = _from_data_array(source)
-        return replace(labelled, notes=(*notes, *labelled.notes))
+        return _from_data_array(with_settled_range(unless_unpacked(source)))
     if is_frame(source):
         return from_file_array(open_frame(source))
     if isinstance(source, da.Array) and (found := traced(source, None)) is not None:
@@ -170,19 +168,6 @@ def _decoded(array: xr.DataArray) -> SourceArray:
     if packing is None or not (pending or packed_alike(found.data)):
         return found
     data = found.data
-    if pending:
-        _warn_if_unpacked_by_hand(array, packing)
     if pending or packing.adds_to_xarray:
         data, packing = packing.applied(data, after_xarray=not pending)
     return replace(found, data=data).with_provenance(decoding=packing)
-
-
-def _warn_if_unpacked_by_hand(array: xr.DataArray, packing: Packing) -> None:
-    """Arithmetic keeps `scale_factor` among the attributes, even where it has applied it."""
-    rescales = packing.scale not in (None, 1) or packing.offset not in (None, 0)
-    stored = np.dtype(array.encoding.get("dtype", int))
-    if rescales and array.dtype.kind == "f" and stored.kind != "f":
-        warn(
-            "The array's scale_factor and add_offset are applied, though its values are no longer "
-            "stored integers. If they are unpacked already, delete both from its attrs."
-        )

@@ -1,7 +1,7 @@
 """The CF conventions that turn stored numbers into values: packing, fill values, valid ranges.
 
-Gaps are those that the netCDF4 library masks, except under a valid range in unpacked units. Types
-and rounding are xarray's.
+Gaps are those that the netCDF4 library masks, except that a valid range also holds where it is in
+unpacked units or of another type. Types and rounding are xarray's.
 """
 
 import base64
@@ -20,6 +20,7 @@ from blockcur_dask.readers.unpacked_range import RANGE_KEYS, with_stored_range
 
 XARRAY_KEYS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 """The attributes that xarray applies."""
+_FACTORS = XARRAY_KEYS[:2]
 PACKING_KEYS = (*XARRAY_KEYS, *RANGE_KEYS)
 _DEFAULT_FILLS = {
     "i2": -32767,
@@ -47,8 +48,6 @@ class Packing:
     default_fill: Any = None
     low: Any = None
     high: Any = None
-    ignored: tuple[str, ...] = ()
-    """Attributes whose values the stored type cannot hold."""
     converted: tuple[str, ...] = ()
     """Range attributes that were given in unpacked units."""
 
@@ -61,17 +60,18 @@ class Packing:
         raw = np.dtype(dtype).newbyteorder("=")
         if raw.kind not in "iuf":
             return None
-        stored = _with_sign(raw, attrs.get("_Unsigned"))
+        stored = _with_sign(raw, attrs)
         scale = _factor(attrs, "scale_factor")
         offset = _factor(attrs, "add_offset")
         attrs, converted = with_stored_range(attrs, stored, scale, offset)
-        fills, low, high, ignored = _gaps(attrs, raw, stored)
+        fills = _fills(attrs, raw, stored)
+        low, high = _bounds(attrs, raw, stored)
         default = None
         if netcdf and attrs.get("_FillValue") is None and raw.str[1:] in _DEFAULT_FILLS:
             default = _held(_DEFAULT_FILLS[raw.str[1:]], raw, stored)
         gaps = bool(fills) or low is not None or high is not None
         decoded = _decoded_dtype(stored, scale, offset, gaps)
-        found = cls(stored, decoded, scale, offset, fills, default, low, high, ignored, converted)
+        found = cls(stored, decoded, scale, offset, fills, default, low, high, converted)
         return None if found == cls(raw, raw) else found
 
     @classmethod
@@ -82,7 +82,7 @@ class Packing:
         applied = {key: encoding[key] for key in XARRAY_KEYS if key in encoding.keys() - attrs}
         netcdf = "original_shape" in encoding  # Readers of other formats set "source" too.
         if attrs.keys() & XARRAY_KEYS:
-            if applied.keys() & {"scale_factor", "add_offset"}:
+            if applied.keys() & _FACTORS:
                 # The range is in stored units, and these values no longer are.
                 return cls.of({key: attrs.get(key) for key in XARRAY_KEYS}, array.dtype)
             return cls.of(attrs, array.dtype, netcdf and "_FillValue" not in applied)
@@ -111,15 +111,15 @@ class Packing:
         )
 
     def out_of_range(self, values: np.ndarray, after_xarray: bool) -> np.ndarray:
-        """The distinct values that only the valid range makes gaps of."""
+        """The values outside the valid range, other than the declared fill values."""
         if after_xarray:
-            outside = _outside(values, (), *self._unpacked_range())
-            fills = [self._unpacked(fill) for fill in self._all_fills]
+            outside = values[_outside(values, (), *self._unpacked_range())]
+            fills = [self._unpacked(fill) for fill in self.fills]
         else:
             values = values.astype(self.stored, copy=False)
-            outside = _outside(values, (), self.low, self.high)
-            fills = list(self._all_fills)
-        return np.setdiff1d(values[outside], np.array(fills, values.dtype))
+            outside = values[_outside(values, (), self.low, self.high)]
+            fills = list(self.fills)
+        return outside[~_outside(outside, tuple(fills), None, None)] if fills else outside
 
     def applied(self, data: Any, after_xarray: bool = False) -> tuple[Any, "Packing"]:
         """A NumPy or Dask array decoded, and the packing that did it.
@@ -151,11 +151,8 @@ class Packing:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the summary says of the attributes that made gaps, or could not."""
+        """What the summary says of the attributes that made gaps."""
         notes = [f"Stored numbers {rule} are gaps."] if (rule := self._rule(None)) else []
-        if self.ignored:
-            names = " and ".join(self.ignored)
-            notes.append(f"{names} was ignored, because {self.stored} cannot hold its value.")
         if self.converted:
             notes.append(f"{' and '.join(self.converted)} was taken to be in unpacked units.")
         return tuple(notes)
@@ -218,9 +215,52 @@ class Packing:
         return values
 
 
+def unless_unpacked(array: xr.DataArray) -> xr.DataArray:
+    """A DataArray without the packing in its `attrs`, if arithmetic has applied that already.
+
+    Stored numbers are of the stored type, or at least whole. Whole numbers that were computed
+    could be either, and are refused.
+    """
+    packing = Packing.of(array.attrs, array.dtype) if array.attrs.keys() & _FACTORS else None
+    if packing is None or np.dtype(array.encoding.get("dtype", "O")).kind == array.dtype.kind:
+        return array
+    scale = 1 if packing.scale is None else packing.scale
+    offset = packing.offset or 0
+    keeps_integers = scale % 1 == offset % 1 == 0
+    if (scale, offset) == (1, 0) or (array.dtype.kind != "f" and not keeps_integers):
+        return array
+    samples = list(chunk_samples(array.data)) if array.chunks else [array.values]
+    if not any((each != each.round())[np.isfinite(each)].any() for each in samples):
+        raise InputError(
+            "The array has scale_factor or add_offset in its attrs, but its whole numbers are not "
+            "as they were read, so they may be unpacked already. If so, delete both from its "
+            "attrs. If not, pass xarray.decode_cf(array.to_dataset())."
+        )
+    unpacked = array.copy(deep=False).drop_encoding()
+    unpacked.attrs = {key: value for key, value in array.attrs.items() if key not in _FACTORS}
+    low = min(np.fmin.reduce(each, axis=None) for each in samples)
+    high = max(np.fmax.reduce(each, axis=None) for each in samples)
+    step = abs(scale) / 2
+    for code in (fill * scale + offset for fill in packing.fills):
+        # The fill value was unpacked with the rest. Amid the values, it is not the fill value.
+        if not low + step < code < high - step:
+            unpacked = unpacked.copy(data=unpacked.where(abs(unpacked - code) > step).data)
+    return unpacked
+
+
 def without_packing(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """The attributes that still hold once the values are decoded."""
     return {key: value for key, value in attrs.items() if key not in PACKING_KEYS}
+
+
+def with_zarr_2_fill(attrs: Mapping[str, Any], fill_value: Any) -> dict[str, Any]:
+    """The attributes of a Zarr 2 array, whose own fill value is where xarray keeps `_FillValue`.
+
+    Zarr sets it to 0 unasked, so 0 marks gaps only in packed data, whose writer knew CF.
+    """
+    if fill_value == 0 and not attrs.keys() & _FACTORS:
+        return dict(attrs)
+    return {"_FillValue": fill_value, **attrs}
 
 
 def _outside(values: np.ndarray, fills: tuple[Any, ...], low: Any, high: Any) -> np.ndarray:
@@ -234,31 +274,38 @@ def _outside(values: np.ndarray, fills: tuple[Any, ...], low: Any, high: Any) ->
     return gaps
 
 
-def _with_sign(raw: np.dtype, unsigned: Any) -> np.dtype:
+def _with_sign(raw: np.dtype, attrs: Mapping[str, Any]) -> np.dtype:
+    unsigned = attrs.get("_Unsigned")
     word = (unsigned.decode() if isinstance(unsigned, bytes) else str(unsigned)).lower()
+    # Before _Unsigned, NetCDF told unsigned bytes by a range of a wider type.
+    if unsigned is None and raw == np.int8 and _numbers(attrs.get("valid_range")) == [0, 255]:
+        word = "true"
     kind = {"true": "u", "false": "i"}.get(word)
     return np.dtype(f"{kind}{raw.itemsize}") if kind and raw.kind in "iu" else raw
 
 
-def _gaps(
-    attrs: Mapping[str, Any], raw: np.dtype, stored: np.dtype
-) -> tuple[tuple[Any, ...], Any, Any, tuple[str, ...]]:
-    """The fill values, the least and greatest valid value, and the unusable attributes' names."""
-    found: dict[str, list[Any]] = {}
-    ignored = []
-    for key in ("_FillValue", "missing_value", *RANGE_KEYS):
-        numbers = _numbers(attrs.get(key))
-        if key in RANGE_KEYS:
-            held = [_held(number, raw, stored) for number in numbers]
-        else:
-            # A double 1e20 on single-precision data means the single that was stored for it.
-            held = [_held(each, raw, stored, rounding=True) for each in numbers if each == each]
-        if None in held or (key in RANGE_KEYS and len(held) not in (0, 1 + (key == "valid_range"))):
-            ignored.append(key)
-            held = [] if key in RANGE_KEYS else [each for each in held if each is not None]
-        found[key] = held
-    low, high = found["valid_range"] or [next(iter(found[key]), None) for key in RANGE_KEYS[1:]]
-    return tuple(sorted({*found["_FillValue"], *found["missing_value"]})), low, high, tuple(ignored)
+def _fills(attrs: Mapping[str, Any], raw: np.dtype, stored: np.dtype) -> tuple[Any, ...]:
+    """The fill values. One that the stored type cannot hold cannot occur, and is left out."""
+    numbers = _numbers(attrs.get("_FillValue")) + _numbers(attrs.get("missing_value"))
+    held = {_held(number, raw, stored) for number in numbers}
+    return tuple(sorted(held - {None}))
+
+
+def _bounds(attrs: Mapping[str, Any], raw: np.dtype, stored: np.dtype) -> list[Any]:
+    """The least and the greatest valid stored number, each None if there is no such bound."""
+    given = {key: _numbers(attrs.get(key)) for key in RANGE_KEYS}
+    for key, numbers in given.items():
+        if None in numbers or len(numbers) not in (0, 2 if key == "valid_range" else 1):
+            raise InputError(
+                f"{key} is {attrs[key]!r}, which does not say which numbers are valid. Open the "
+                "variable with xarray, and correct or delete that entry of its attrs."
+            )
+    ends = given["valid_range"] or [next(iter(given[key]), np.nan) for key in RANGE_KEYS[1:]]
+    bounds = []
+    for end, inwards in zip(ends, (np.ceil, np.floor), strict=True):
+        is_fraction = stored.kind != "f" and isinstance(end, float)
+        bounds.append(_held(inwards(end) if is_fraction else end, raw, stored))
+    return bounds
 
 
 def _numbers(value: Any) -> list[Any]:
@@ -281,14 +328,15 @@ def _parsed(text: str | bytes) -> float | None:
         return None
 
 
-def _held(number: Any, raw: np.dtype, stored: np.dtype, rounding: bool = False) -> Any:
+def _held(number: Any, raw: np.dtype, stored: np.dtype) -> Any:
     """`number` as the stored type holds it, or None if it cannot."""
     if not isinstance(number, int | float | np.integer | np.floating):
         return None
     if stored.kind == "f":
+        # A double 1e20 on single-precision data means the single that was stored for it.
         with np.errstate(over="ignore"):
             held = float(stored.type(number))
-        return held if held == number or (rounding and np.isfinite(held)) else None
+        return held if held == number or np.isfinite(held) else None
     for kind in (stored, raw):
         if np.iinfo(kind).min <= number <= np.iinfo(kind).max and number == int(number):
             return int(np.array(int(number), kind).astype(stored))

@@ -51,6 +51,11 @@ class Backend:
         """The attributes as they are stored."""
         return self.array.attrs if isinstance(self.array, zarr.Array) else self.array.raw.attrs
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the stored numbers."""
+        return self.array.dtype if isinstance(self.array, zarr.Array) else self.array.raw.dtype
+
 
 def unread(variable: xr.Variable) -> Any:
     """The chain of a variable that is neither in memory nor a Dask array; else None."""

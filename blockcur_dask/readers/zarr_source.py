@@ -15,7 +15,7 @@ from blockcur_dask.matrix.labels import Labels, coords_of
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.size_limits import check_size
 from blockcur_dask.readers.files.variables import choose_variable, dataset_variable, taken
-from blockcur_dask.readers.packing import Packing, without_packing
+from blockcur_dask.readers.packing import Packing, with_zarr_2_fill, without_packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.zarr_groups import is_group, open_dataset, open_group
 from blockcur_dask.storage.place import Place
@@ -79,8 +79,7 @@ def unlabelled_array(place: Place, documents: dict[str, bytes]) -> SourceArray:
     extras = extras_of(our_record(attrs, "matrix", place), place) if "blockcur" in attrs else ""
     array = StoredArray.open(place, documents, complete="blockcur" in attrs)
     if "_ARRAY_DIMENSIONS" in attrs and "zarr.json" not in documents:
-        # In format 2, xarray keeps _FillValue in the array's own fill value.
-        attrs = {"_FillValue": array.metadata.fill_value, **attrs}
+        attrs = with_zarr_2_fill(attrs, array.metadata.fill_value)
     packing = Packing.of(attrs, array.dtype)
     provenance = Provenance(
         place, extras=extras, decoding=packing, version=partial(_version, array)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import h5py
 import netCDF4
 import numpy as np
@@ -153,3 +156,29 @@ def test_a_filter_that_netcdf_lacks_is_read_through_h5py_or_named(tmp_path):
     assert_array_equal(open_files([path], "u").data, np.ones((12, 4)))
     with pytest.raises(ImportError, match="filter 32123"):
         open_files([path], "w").data.compute(scheduler="synchronous")
+
+
+HELD_OPEN = """
+import sys
+import numpy as np
+import xarray as xr
+import blockcur_dask as bc
+
+path = sys.argv[1]
+held = xr.open_dataset(path)
+expected = np.where(np.eye(12, 4), np.nan, 1)
+for source in [path, held.flow.compute(), [path]] * 4:
+    opened = bc.open(source)
+    np.testing.assert_array_equal(opened.values, expected)
+    assert opened.river.values.tolist() == ["Aare", "Elbe", "Oder", "Po"]
+xr.open_dataset(path).load()
+held.load()
+"""
+
+
+@pytest.mark.slow
+def test_a_file_with_text_labels_may_be_open_in_xarray(tmp_path):
+    coords = {"river": np.array(["Aare", "Elbe", "Oder", "Po"], object)}
+    values = np.where(np.eye(12, 4), -5.0, 1)
+    flow = xr.DataArray(values, coords, ("time", "river"), "flow", {"valid_min": 0.0})
+    subprocess.run([sys.executable, "-c", HELD_OPEN, *write(tmp_path, [flow])], check=True)

@@ -35,7 +35,6 @@ DECLARED = {
     "negative scale": ("i2", {"scale_factor": -0.1, "valid_max": i2(60)}, [60, 61]),
     "unsigned": ("i1", {"_Unsigned": "true", "_FillValue": i1(-1)}, [-1, -2, -128]),
     "unsigned range": ("i1", {"_Unsigned": "true", "valid_range": i1([1, -6])}, [0, -6, -5]),
-    "range of another type": ("i2", {"valid_min": 0.5, "_FillValue": i2(-9)}, [0, -9]),
 }
 DEFAULTS = {
     f"default {name}": (dtype, attrs, [netCDF4.default_fillvals[dtype]])
@@ -102,6 +101,28 @@ def test_hdf5_equals_netcdf4(tmp_path, case):
     assert_reads(tmp_path / "a.h5", expected)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "attrs", "stored", "expected"),
+    [
+        ("i2", {"valid_min": 0.5}, [0, 1], [np.nan, 1]),
+        ("i2", {"valid_range": [0.0, 60.5]}, [-1, 60, 61], [np.nan, 60, np.nan]),
+        ("i2", {"valid_range": [0, 10**6]}, [-1, 32767], [np.nan, 32767]),
+        ("f4", {"valid_range": [0.1, 60.1]}, [0, 0.1, 60.1, 61], [np.nan, 0.1, 60.1, np.nan]),
+        ("i1", {"valid_range": i2([0, 255])}, [-2, 3], [254, 3]),
+    ],
+)
+def test_a_range_of_another_type_holds(tmp_path, dtype, attrs, stored, expected):
+    xr.DataArray(np.array([stored] * 2, dtype), attrs=attrs).to_netcdf(tmp_path / "a.nc")
+    assert_reads(tmp_path / "a.nc", [expected] * 2)
+
+
+@pytest.mark.parametrize("attrs", [{"valid_range": "low to high"}, {"valid_range": [0, 1, 2]}])
+def test_a_range_that_is_no_range_is_refused(tmp_path, attrs):
+    xr.DataArray(np.ones((2, 2)), attrs=attrs).to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(bc.BlockCURError, match="which numbers are valid"):
+        bc.open(tmp_path / "a.nc")
+
+
 def test_a_double_fill_value_on_single_data_is_a_gap(tmp_path):
     write_netcdf(path := tmp_path / "a.nc", "f4", {"missing_value": 1e20}, [1e20])
     for source in (path, xr.load_dataarray(path)):
@@ -131,7 +152,6 @@ def test_a_range_is_not_applied_to_anomalies(tmp_path):
         anomalies = opened - 280
     cur = bc.decompose(anomalies, rank=2, seed=0)
     assert_array_equal(dense(cur.R), anomalies.values[cur.rows])
-    assert "valid_range was not applied" in cur.report.notes[0]
 
 
 def test_files_packed_differently_do_not_share_a_range(tmp_path):
@@ -144,10 +164,30 @@ def test_files_packed_differently_do_not_share_a_range(tmp_path):
         assert_reads(dataset.v, np.vstack(expected))
 
 
+@pytest.mark.parametrize("dtype", ["i4", "u1", "f4"])
+def test_the_zeros_of_a_zarr_2_array_are_data(tmp_path, dtype):
+    counts = np.random.default_rng(0).poisson(1, (40, 20)).astype(dtype)
+    attrs = {"_ARRAY_DIMENSIONS": ["cell", "gene"]}
+    group = zarr.open_group(path := tmp_path / "a.zarr", mode="w", zarr_format=2)
+    array = group.create_array("n", data=counts, chunks=(40, 4), attributes=attrs)
+    bc.ingest(path, tmp_path / "copy.zarr")
+    for source in (path, array, tmp_path / "copy.zarr"):
+        assert_array_equal(bc.open(source).values, counts, strict=True)
+    expected = np.linalg.svd(counts - counts.mean(axis=0), compute_uv=False)
+    assert_allclose(bc.pca(path, 2, missing="mean").singular_values, expected[:2], rtol=1e-5)
+
+
+def test_zero_is_a_gap_in_a_packed_zarr_2_array(tmp_path):
+    values = np.array([[0.25, np.nan], [0.5, 1]])
+    encoding = {"v": {"dtype": "u2", "scale_factor": 0.25, "_FillValue": 0}}
+    xr.DataArray(values, name="v").to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding=encoding)
+    assert_reads(tmp_path / "a.zarr", values)
+
+
 def test_a_fill_value_of_zero_is_named_and_can_be_turned_off(tmp_path):
     counts = np.random.default_rng(0).poisson(1, (40, 20)).astype("i4")
     path = tmp_path / "a.zarr"
-    attrs = {"_ARRAY_DIMENSIONS": ["cell", "gene"]}
+    attrs = {"_ARRAY_DIMENSIONS": ["cell", "gene"], "_FillValue": 0}
     zarr.create_array(path, data=counts, chunks=(40, 4), zarr_format=2, attributes=attrs)
     with pytest.raises(bc.BlockCURError, match=r"fill value 0.*from_zarr"):
         bc.decompose(path, rank=2, seed=0)

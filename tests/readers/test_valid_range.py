@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import blockcur_dask as bc
-from blockcur_dask.readers.recognition import find
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::xarray.SerializationWarning"),
@@ -59,19 +58,23 @@ CHANGES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The array has values outside its valid range")
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("options", [{}, {"chunks": {"x": 3}}, {"mask_and_scale": False}], ids=str)
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_changed_values_never_become_gaps(tmp_path, name, options, change):
     with xr.open_dataset(saved(tmp_path / name, KELVIN), **options) as dataset:
         changed = CHANGES[change](dataset)
-        assert "was not applied" in find(changed).notes[0]
+        # Values that were loaded from Zarr do not lead back to their store.
+        loaded = not options.get("chunks") or change == "then persisted"
+        if name == "a.zarr" and (loaded or change == "copy of another variable"):
+            with pytest.raises(bc.BlockCURError, match="outside its valid range"):
+                bc.open(changed)
+            changed = changed.drop_attrs()
         assert_array_equal(bc.open(changed).values, changed.values)
 
 
 @pytest.mark.parametrize("attrs", [RANGE, {"valid_min": 0.0}, {"valid_range": np.int16([0, 4000])}])
-def test_the_file_shows_that_values_were_changed_so_nothing_warns(tmp_path, attrs):
+def test_the_file_shows_that_values_were_changed_so_they_are_data(tmp_path, attrs):
     path = saved(tmp_path / "a.nc", KELVIN, attrs, dtype="i2", scale_factor=0.1, _FillValue=-9)
     changed = in_place(xr.load_dataset(path))
     assert_allclose(bc.open(changed).values, KELVIN - 273.15)
@@ -102,13 +105,68 @@ def test_a_lazy_selection_keeps_its_range_without_a_look_at_the_values(tmp_path,
     assert_array_equal(bc.open(moved).values, MASKED[[5, 1, 2, 3]].T)
 
 
-def test_values_that_may_be_gaps_are_kept_with_a_warning(tmp_path):
+def test_values_that_may_be_gaps_are_refused(tmp_path):
     changed = in_place(xr.load_dataset(saved(tmp_path / "a.nc", SPOILED)))
     orphan = xr.load_dataset(saved(tmp_path / "b.nc", SPOILED)).t
     (tmp_path / "b.nc").unlink()
     for array in (changed, orphan):
-        with pytest.warns(bc.BlockCURWarning, match="outside its valid range.*kept as data"):
-            assert_array_equal(bc.open(array).values, array.values)
+        with pytest.raises(bc.BlockCURError, match=r"outside its valid range.*delete valid_range"):
+            bc.open(array)
+        assert_array_equal(bc.open(array.drop_attrs()).values, array.values)
+
+
+ARITHMETIC = {
+    "Fahrenheit": lambda t: (t - 273.15) * 1.8 + 32,
+    "thousandths": lambda t: t / 1000,
+    "anomalies": lambda t: t - t.mean("time"),
+    "squares": lambda t: t**2,
+}
+PACKED = {"dtype": "i2", "scale_factor": 0.1, "_FillValue": -9}
+
+
+@pytest.mark.parametrize("arithmetic", ARITHMETIC)
+@pytest.mark.parametrize("chunks", [None, {"x": 3}], ids=str)
+@pytest.mark.parametrize("name", ["a.nc", "a.zarr", "packed.nc"])
+def test_arithmetic_is_refused_only_if_invalid_values_went_in(tmp_path, name, chunks, arithmetic):
+    def computed(values):
+        attrs = {"valid_range": np.int16([0, 4000])} if name == "packed.nc" else RANGE
+        encoding = PACKED if name == "packed.nc" else {}
+        path = saved(tmp_path / f"{values[0, 0]}{name}", values, attrs, **encoding)
+        with xr.open_dataset(path, chunks=chunks) as dataset, xr.set_options(keep_attrs=True):
+            return path, ARITHMETIC[arithmetic](dataset.t)
+
+    def expected(values):
+        return ARITHMETIC[arithmetic](xr.DataArray(values, dims=("time", "x"))).values
+
+    assert_allclose(bc.open(computed(KELVIN)[1]).values, expected(KELVIN), atol=1e-9)
+    path, spoiled = computed(SPOILED)
+    with pytest.raises(bc.BlockCURError, match=r"outside its valid range.*bc\.open"):
+        bc.open(spoiled).compute(scheduler="synchronous")
+    cured = ARITHMETIC[arithmetic](bc.open(path, variable="t"))
+    assert_allclose(bc.open(cured).values, expected(MASKED), atol=1e-9)
+
+
+def test_a_clean_file_does_not_vouch_for_one_that_is_joined_to_it(tmp_path):
+    first = xr.load_dataset(saved(tmp_path / "a.nc", KELVIN)).t
+    second = xr.load_dataset(saved(tmp_path / "b.nc", SPOILED)).t
+    joined = xr.concat([first, second.assign_coords(time=second.time + 8)], "time")
+    with pytest.raises(bc.BlockCURError, match="such as -999"):
+        bc.open(joined)
+
+
+def test_an_invalid_value_that_the_first_look_misses_is_refused(tiny_pieces):
+    values = np.tile(KELVIN, (5, 1))
+    values[9, 2] = 401
+    array = xr.DataArray(values, attrs=RANGE).chunk(dim_0=8)
+    with pytest.raises(bc.BlockCURError, match="such as 401"):
+        bc.open(array).compute(scheduler="synchronous")
+
+
+def test_a_result_never_replaces_the_store_behind_checked_values(tmp_path):
+    with xr.set_options(keep_attrs=True):
+        celsius = xr.open_zarr(path := saved(tmp_path / "a.zarr", KELVIN, chunks=(8, 2))).t - 273.15
+    with pytest.raises(bc.BlockCURError, match="never replaced"):
+        bc.decompose(celsius, rank=1, center=True, seed=0).save(path, overwrite=True)
 
 
 def test_wider_integers_are_not_cast_to_the_stored_type(tmp_path):
@@ -125,11 +183,34 @@ def test_attributes_set_after_decoding_apply_to_the_decoded_values(tmp_path):
         assert_array_equal(opened.values, np.where(KELVIN.round() == gap, np.nan, KELVIN.round()))
 
 
-def test_values_unpacked_by_hand_are_not_silently_unpacked_again(tmp_path):
-    path = saved(tmp_path / "a.nc", KELVIN, {}, dtype="i2", scale_factor=0.1, _FillValue=-9)
-    raw = xr.load_dataset(path, mask_and_scale=False).t
-    with pytest.warns(bc.BlockCURWarning, match="unpacked already"):
-        bc.open(raw.copy(data=raw.values * 0.1))
+BY_HAND = {
+    "product": lambda raw: raw * 0.1 + 250,
+    "quotient": lambda raw: raw / 10 + 250,
+    "single precision": lambda raw: raw.astype("f4") * 0.1 + 250,
+    "copy": lambda raw: raw.copy(data=raw.data * 0.1 + 250),
+    "masked first": lambda raw: raw.where(raw != -30000) * 0.1 + 250,
+}
+
+
+def stored_numbers(path, values, chunks=None):
+    saved(path, values, {}, dtype="i2", scale_factor=0.1, add_offset=250, _FillValue=-30000)
+    return xr.open_dataset(path, mask_and_scale=False, chunks=chunks).t
+
+
+@pytest.mark.parametrize("way", BY_HAND)
+@pytest.mark.parametrize("chunks", [None, {"x": 3}], ids=str)
+def test_values_unpacked_by_hand_are_not_unpacked_again(tmp_path, way, chunks):
+    with stored_numbers(tmp_path / "a.nc", MASKED, chunks) as raw, xr.set_options(keep_attrs=True):
+        assert_allclose(bc.open(BY_HAND[way](raw)).values, MASKED, rtol=1e-6)
+        assert_allclose(bc.open(raw + 0).values, MASKED)
+
+
+def test_whole_numbers_that_may_be_unpacked_are_refused(tmp_path):
+    with stored_numbers(tmp_path / "a.nc", MASKED) as raw, xr.set_options(keep_attrs=True):
+        floats = raw.astype(float)
+    with pytest.raises(bc.BlockCURError, match=r"unpacked already.*decode_cf"):
+        bc.open(floats)
+    assert_allclose(bc.open(xr.decode_cf(floats.to_dataset())).values, MASKED)
 
 
 WIND = np.array([[-124.5, -3.25, 0, 17.5], [160, 160.5, 300, -125]])

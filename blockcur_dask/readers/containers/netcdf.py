@@ -1,9 +1,11 @@
 """One variable of a NetCDF file, in any of its groups, decoded by the CF conventions."""
 
 import math
+import mmap
 import os
 import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -66,27 +68,34 @@ def open_netcdf(path: str, variable: str | None) -> FileArray:
     """`variable` is a name, or a path such as 'product/sst' for a variable in a group."""
     check_complete(path)
     # xarray's warnings remark on the file's attributes, which the user can seldom change.
-    with _LIBRARY, ignoring(xr.SerializationWarning):
-        member = _choose(path, variable)
+    with ignoring(xr.SerializationWarning), _unshared(path) as file:
+        member = _choose(file, path, variable)
         group, _, name = member.rpartition("/")
-        with _open_undecoded(path, group) as dataset:
-            stored = dataset.variables[name]
-            chunks = stored.encoding.get("chunksizes")
-            dtype = stored.dtype.newbyteorder("=")
-            values = _StoredVariable(Stamp.of(path), member, stored.shape, dtype)
-            check_backed(path, stored.shape, dtype.itemsize, values.file.size)
-            packing = Packing.of(stored.attrs, dtype, netcdf=True)
-            data, packing = stored_pieces(values, chunks, packing)
-            bare = xr.Variable(stored.dims, data, without_packing(stored.attrs))
-            array, notes = _with_coordinates(dataset.assign({name: bare}), name)
+        dataset = _undecoded(file, group)
+        stored = dataset.variables[name]
+        chunks = stored.encoding.get("chunksizes")
+        dtype = stored.dtype.newbyteorder("=")
+        values = _StoredVariable(Stamp.of(path), member, stored.shape, dtype)
+        check_backed(path, stored.shape, dtype.itemsize, values.file.size)
+        packing = Packing.of(stored.attrs, dtype, netcdf=True)
+        data, packing = stored_pieces(values, chunks, packing)
+        bare = xr.Variable(stored.dims, data, without_packing(stored.attrs))
+        array, notes = _with_coordinates(dataset.assign({name: bare}), name)
         while group:
             group = group.rpartition("/")[0]
-            array = _inheriting(array, path, group)
+            array = _inheriting(array, _undecoded(file, group))
     unindexed = [dim for dim in array.dims if dim in array.coords and dim not in array.xindexes]
     array = array.assign_coords({dim: array[dim].variable for dim in unindexed})
     notes = (taken(member), *notes)
     provenance = Provenance(member=member, decoding=packing)
     return FileArray(array, stored_chunks=chunks is not None, notes=notes, provenance=provenance)
+
+
+@contextmanager
+def undecoded_root(path: str) -> Iterator[xr.Dataset]:
+    """A file's root group, unread. Unlike `xarray.open_dataset`, this is safe if it is open."""
+    with _unshared(path) as file:
+        yield _undecoded(file, "")
 
 
 def stored_pieces(
@@ -115,29 +124,45 @@ def _netcdf4() -> Any:
     return require("netCDF4", "netcdf", "Reading NetCDF")
 
 
-def _open_undecoded(path: str, group: str) -> xr.Dataset:
-    _netcdf4()
-    return xr.open_dataset(
-        path,
-        group=group or None,
-        engine="netcdf4",
-        decode_cf=False,
-        cache=False,
-        create_default_indexes=False,
-    )
+@contextmanager
+def _unshared(path: str) -> Iterator[Any]:
+    """The open file, sharing nothing with any other handle that this process has on it.
+
+    HDF5 gives all handles on one file the same variables, and a variable of strings points to the
+    handle that last read it. Once that is closed, the next opening crashes the process. To HDF5, a
+    file that is mapped to memory is another file.
+    """
+    image = None
+    with open(path, "rb") as stream:
+        if stream.read(3) != b"CDF":  # The classic formats are not built on HDF5.
+            image = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    with _LIBRARY:
+        with XARRAY_LOCK:
+            file = _netcdf4().Dataset(path, memory=image)
+        try:
+            yield file
+        finally:
+            with XARRAY_LOCK:
+                if file.isopen():  # xarray closes a file that it fails to read.
+                    file.close()
 
 
-def _choose(path: str, variable: str | None) -> str:
+def _undecoded(file: Any, group: str) -> xr.Dataset:
+    """A group of an open file. It can be read until the file is closed."""
+    store = xr.backends.NetCDF4DataStore(file, group or None)
+    return xr.open_dataset(store, decode_cf=False, cache=False, create_default_indexes=False)
+
+
+def _choose(file: Any, path: str, variable: str | None) -> str:
     """The path of the variable that is meant. The root group's comes first, if it has one."""
-    members = _members(path, "")
+    members = _members(file, path, "")
     try:
         return dataset_variable(members, variable, path)
     except InputError:
-        with _netcdf4().Dataset(path) as file:
-            groups = list(_groups(file))
-        if not groups:
+        if not file.groups:
             raise
-    members = xr.merge([members, *(_members(path, group) for group in groups)], compat="override")
+    inner = [_members(file, path, group) for group in _groups(file)]
+    members = xr.merge([members, *inner], compat="override")
     same_name = [str(name) for name in members if str(name).rpartition("/")[2] == variable]
     return dataset_variable(members, same_name[0] if len(same_name) == 1 else variable, path)
 
@@ -148,12 +173,12 @@ def _groups(parent: Any) -> Iterator[str]:
         yield from _groups(group)
 
 
-def _members(path: str, group: str) -> xr.Dataset:
+def _members(file: Any, path: str, group: str) -> xr.Dataset:
     """A group's variables and dimensions, unread, each named by its path from the root."""
-    with _open_undecoded(path, group) as dataset:
-        for dim in dataset.coords:
-            check_backed(path, dataset.variables[dim].shape, 8, os.path.getsize(path))
-        decoded = _decode(dataset)[0]
+    dataset = _undecoded(file, group)
+    for dim in dataset.coords:
+        check_backed(path, dataset.variables[dim].shape, 8, os.path.getsize(path))
+    decoded = _decode(dataset)[0]
     names = {*decoded.variables, *decoded.dims} if group else ()
     return decoded.rename({name: f"{group}/{name}" for name in names})
 
@@ -176,13 +201,12 @@ def _with_coordinates(dataset: xr.Dataset, name: str) -> tuple[xr.DataArray, tup
     return array, notes
 
 
-def _inheriting(array: xr.DataArray, path: str, group: str) -> xr.DataArray:
+def _inheriting(array: xr.DataArray, group: xr.Dataset) -> xr.DataArray:
     """`array` with the coordinates that an enclosing group has for its bare dimensions."""
-    with _open_undecoded(path, group) as dataset:
-        wanted = [
-            dim
-            for dim, size in array.sizes.items()
-            if dim not in array.coords and dim in dataset.coords and dataset[dim].shape == (size,)
-        ]
-        coords = _decode(dataset[wanted])[0].load()
+    wanted = [
+        dim
+        for dim, size in array.sizes.items()
+        if dim not in array.coords and dim in group.coords and group[dim].shape == (size,)
+    ]
+    coords = _decode(group[wanted])[0].load()
     return array.assign_coords({dim: coords[dim].variable for dim in wanted})
