@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from blockcur_dask.components.standardised import Standardised
+from blockcur_dask.linalg.eigen import leading_by_lanczos, leading_eigenvectors
 from blockcur_dask.linalg.tall import thin_svd
-from blockcur_dask.maths.arrays import Values, adjoint, spans
+from blockcur_dask.maths.arrays import Values, adjoint
 from blockcur_dask.maths.spectrum import gram_is_accurate, gram_may_pay
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
@@ -28,7 +27,7 @@ class Triplets:
 
 
 def leading_triplets(
-    matrix: Values, preprocessing: Preprocessing, count: int, tol: float = 1e-10
+    matrix: Values, preprocessing: Preprocessing, count: int, tol: float = 1e-8
 ) -> Triplets:
     """At most `count` of X's singular triplets. `tol` is ARPACK's, for a sparse matrix."""
     X = Standardised.of(matrix, preprocessing)
@@ -51,15 +50,6 @@ def leading_triplets(
     return Triplets(short, s, long, moments, live)
 
 
-def leading_eigenvectors(K: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` largest eigenvalues of a Gram matrix in rising order, and their vectors.
-
-    K (side, side) is overwritten.
-    """
-    side = len(K)
-    return scipy.linalg.eigh(K, subset_by_index=(side - count, side - 1), overwrite_a=True)
-
-
 def _dense_short_side(X: Standardised, count: int) -> np.ndarray:
     """X's leading singular vectors along its shorter side, (min(m, n), count)."""
     m, n = X.tile.values.shape
@@ -79,16 +69,9 @@ def _dense_short_side(X: Standardised, count: int) -> np.ndarray:
 def _sparse_short_side(X: Standardised, squared_norm: float, count: int, tol: float) -> np.ndarray:
     """The same as the eigenvectors of X^H X or X X^H, so that X stays sparse."""
     m, n = X.tile.values.shape
-    dtype = X.tile.values.dtype
     side = min(m, n)
-
-    def gram_times(V: np.ndarray) -> np.ndarray:
-        V = V.reshape(side, -1) / squared_norm
-        return X.adjoint_times(X.times(V)) if n < m else X.times(X.adjoint_times(V))
-
+    times = X.sparse_gram_product(int(m <= n), squared_norm)
     if side <= 4 * count + 64:
-        K = np.hstack([gram_times(np.eye(side)[:, span]) for span in spans(side, count)])
+        K = np.column_stack([times(unit) for unit in np.eye(side)])
         return leading_eigenvectors(K, count)[1]
-    start = np.random.default_rng(0).standard_normal(side).astype(dtype)
-    operator = LinearOperator((side, side), gram_times, dtype=dtype)
-    return np.linalg.qr(eigsh(operator, count, v0=start, tol=tol)[1]).Q
+    return leading_by_lanczos(times, side, X.tile.values.dtype, count, tol)

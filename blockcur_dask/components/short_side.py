@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from blockcur_dask.components.analysis import Analysis, Solution
-from blockcur_dask.components.in_memory import Triplets, leading_eigenvectors
+from blockcur_dask.components.in_memory import Triplets
 from blockcur_dask.components.standardised import Standardised
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes
 from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.linalg.eigen import leading_eigenvectors
 from blockcur_dask.linalg.power_pass import PowerPass
 from blockcur_dask.linalg.singular import long_axis
 from blockcur_dask.linalg.stripes import Stripes, one_task_bytes

@@ -1,6 +1,6 @@
 """A tile or a whole matrix after preprocessing, and the two ways to square it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse
@@ -48,6 +48,30 @@ class Standardised:
         """X^H @ W, (n, k), for W (m, k)."""
         kept = np.outer(self.level.conj(), self.tile.live @ W)
         return self.gain[:, None] * (self.tile.adjoint_times(W, self.moments.mean) + kept)
+
+    def sparse_gram_product(self, axis: int, divisor: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The function v -> Y Y^H v / divisor of one vector, for a sparse tile.
+
+        X is (S + live offsets^T) diag(gain), with S sparse. Lanczos asks for hundreds of products,
+        so those parts are made once here, where `times` makes them in each call.
+        """
+        offsets = self._offsets()
+        S = self.tile.values
+        if self.tile.gaps is not None:
+            S = S + self.tile.gaps.multiply(self.level - offsets)
+        transposed = S.T
+        live = self.tile.live.astype(float)
+
+        def times(v: np.ndarray) -> np.ndarray:
+            v = self.gain * v
+            return S @ v + (offsets @ v) * live
+
+        def adjoint_times(w: np.ndarray) -> np.ndarray:
+            w = w.conj()
+            return self.gain * (transposed @ w + (live @ w) * offsets).conj()
+
+        first, second = (adjoint_times, times) if axis else (times, adjoint_times)
+        return lambda v: second(first(v / divisor))
 
     @np.errstate(over="ignore", invalid="ignore")
     def gram(self, axis: int, dtype: np.dtype) -> np.ndarray:
