@@ -14,7 +14,7 @@ from benchmarks.selection import in_turn, parser_for
 from benchmarks.support import lacking, table
 from benchmarks.verdict import Verdict, ratios_of, verdicts
 
-LAST_RELEASE = "96e05e6"
+LAST_RELEASE = "3f4bdf9"
 HEADER = ["workload", "pairs", "base, s", "tree, s", "time", "memory", "error", "verdict"]
 PATIENCE = 8
 """An unclear workload gets this many times the usual seconds, and at least this many pairs."""

@@ -18,4 +18,6 @@ INPUTS = {
     "sparse": scipy.sparse.csr_array(np.where(_A > 2, _A, 0)),
     "smooth": np.sin(np.arange(200) * (0.02 + _rows[:6] / 30) + _rows[:6] ** 2),
     "field": xr.DataArray(_field, _coords, name="t"),
+    "gaps": np.where((_rows + 3 * _columns) % 23 == 0, np.nan, _A),
+    "grid": xr.DataArray(_A.reshape(24, 4, 4), _coords, name="t"),
 }

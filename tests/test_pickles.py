@@ -26,6 +26,11 @@ SELECTORS = ["selector-array", "selector-table", "selector-sparse"]
 PICKLED = {
     "ef54233": SELECTORS,
     "96e05e6": [*SELECTORS, "selector-smooth", "pca-array", "pca-table", "pca-field"],
+    "3f4bdf9": [
+        *SELECTORS,
+        *("selector-smooth", "selector-grid"),
+        *("pca-array", "pca-table", "pca-field", "pca-gaps"),
+    ],
 }
 CASES = [(release, name) for release, names in PICKLED.items() for name in names]
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+import zarr
 
 import blockcur_dask as bc
 from tests.support import dense, product
@@ -108,6 +109,34 @@ def test_index_1_with_a_summary(v2):
     np.testing.assert_allclose(cur.mean, TALL.mean(axis=0))
     assert cur.report.estimate_from == "sketch" and cur.report.chunks_read == 2
     assert cur.error_estimate == pytest.approx(cur.error(TALL), rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["matrix.zarr", "foreign.zarr"])
+def test_index_1_with_gaps_serves_and_grows(tmp_path, name):
+    shutil.unpack_archive(FIXTURES / "index-1-gaps.zip", tmp_path)
+    path = tmp_path / name
+    i, j = np.ogrid[:96, :20]
+    gappy = np.where(((i + 5 * j) % 37 == 0) | (i == 11) | (j == 6), np.nan, TALL)
+
+    def assert_serves(matrix):
+        np.testing.assert_array_equal(bc.open(path), matrix)
+        bc.check_index(path)
+        sizes = {"n_rows": 2, "n_blocks": 2, "seed": 0}
+        cur = bc.decompose(path, center=True, missing="mean", index=True, **sizes)
+        mean = np.ma.masked_invalid(matrix).mean(axis=0).filled(np.nan)
+        np.testing.assert_allclose(np.delete(cur.mean, 6), np.delete(mean, 6))
+        rows = matrix[cur.rows]
+        np.testing.assert_allclose(dense(cur.R), np.where(np.isnan(rows), mean, rows))
+        assert cur.error_estimate == pytest.approx(cur.error(matrix), rel=0.25)
+
+    assert_serves(gappy)
+    more = gappy[:8] + 3  # Moving the means takes the part that says where the gaps lie.
+    if name == "matrix.zarr":
+        bc.ingest(more, path, append=True)
+    else:
+        zarr.open_array(path).append(more)
+        bc.build_index(path, update=True)
+    assert_serves(np.vstack([gappy, more]))
 
 
 @pytest.mark.parametrize(("how", "number"), [({}, 1), ({"center": True}, 2), ({"scale": True}, 2)])
