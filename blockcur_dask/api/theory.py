@@ -9,7 +9,7 @@ import numpy as np
 
 from blockcur_dask.api.arguments import Source, checked_keywords
 from blockcur_dask.cur.settings import checked_rank
-from blockcur_dask.errors import InputError, InputTypeError, warn
+from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg import quantities
@@ -51,7 +51,8 @@ def block_leverage_scores(
     exact
         True takes one or two passes, by QR of A's short side. False takes four, by subspace
         iteration, or seven if memory is short, and is approximate. By default it is exact if the
-        short side is at most 4,096 and the work fits in memory, and otherwise warns that it is not.
+        short side is at most 4,096 and the work fits in memory. Otherwise it iterates, and refuses
+        an answer that has not converged.
     seed
         Where the iteration starts.
 
@@ -188,12 +189,12 @@ def _measure(
     with engine_for(client, progress) as engine:
         sweep = Sweep(matrix, engine, Gaps("mask"))
         found = leading(sweep, rank, None if exact is None else bool(exact), seed)
+        if exact is None and not found.converged:
+            raise InputError(
+                f"{matrix.name} is too large for an exact SVD by default, and its singular values "
+                f"near number {rank} lie too close together for subspace iteration to converge. "
+                "Pass exact=True to take the SVD anyway, or exact=False to accept an approximate "
+                "answer."
+            )
         answer = quantity(found)
-    if exact is None and found.drift is not None:
-        warn(
-            f"The answer is approximate: {matrix.name} is too large for an exact SVD, so its "
-            "singular vectors come from subspace iteration, whose last step turned them by "
-            f"{math.degrees(math.asin(min(1, found.drift))):.2g} degrees. Pass exact=False to "
-            "accept that, or exact=True to insist."
-        )
     return answer

@@ -8,17 +8,18 @@ from functools import reduce
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.errors import warn
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, reduced, task, total, values
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.linalg.singular import spectrum_of, whitened
+from blockcur_dask.linalg.singular import Leading, spectrum_of, whitened
 from blockcur_dask.linalg.subspace import leading
 from blockcur_dask.maths.arrays import Values, adjoint, dense, precision, scaled, wide
 from blockcur_dask.maths.bounds import column_norms
 from blockcur_dask.maths.gram import gram
 from blockcur_dask.maths.sampling import draw, stream
+from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.matrix.axes import members, spans_of
 from blockcur_dask.matrix.tiling import limited, plan_columns
 from blockcur_dask.sizes import per_tile, tile_side
@@ -45,13 +46,12 @@ def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, se
     """
     r, n = B.matrix.shape
     resources = B.engine.resources
-    rank = min(r, n)
     needed = peak_bytes(resources, 12 * r * min(r, n) * 8)
     require_memory(needed, resources, f"Least squares on {r} rows", "Use fewer rows in B.")
+    found = None
     if weights is None:
-        found = leading(B, rank, True, seed)
+        found = leading(B, min(r, n), True, seed)
         scores = found.scores(1)[A.matrix.user_columns(np.arange(n))]
-        rank = found.rank
         weights = np.add.reduceat(scores, A.matrix.block_edges[:-1])
     columns, scales = _sampling(A, weights, count, seed)
     C = _held(A, columns)
@@ -62,12 +62,21 @@ def least_squares(A: Sweep, B: Sweep, count: int, weights: np.ndarray | None, se
         for span in spans_of(edges)
     ]
     inverse, kept = _transposed_pseudoinverse(B, panels)
-    if kept < rank:
-        warn(
-            f"The sampled blocks of B have rank {kept}, and B's own may be {rank}. If it is "
-            f"over {kept}, X is far from the optimum: raise n_blocks."
-        )
+    if kept < min(r, n):
+        _require_rank(found or leading(B, min(r, n), True, seed), kept)
     return _product(C, Tiled([inverse], np.array([0, r]), edges, wide(W.dtype)), scales)
+
+
+def _require_rank(whole: Leading, kept: int) -> None:
+    """Refuse a sample of rank `kept` if that is less than the rank of the `whole` of B."""
+    B = whole.sweep.matrix
+    # Values within a hundredfold of rounding can fall on either side of the sample's own cut.
+    rank = numerical_rank(whole.spectrum.values, 100 * max(B.shape), 100 * precision(B.dtype))
+    if kept < rank:
+        raise InputError(
+            f"The sampled blocks of B have rank {kept}, and B has rank {rank}, so they do not "
+            "determine X. Raise n_blocks."
+        )
 
 
 def _sampling(

@@ -43,6 +43,8 @@ from blockcur_dask.sizes import per_tile
 LONGEST_EXACT_SIDE = 4096
 """Past this, QR costs far more than the iteration's extra passes."""
 ITERATIONS = 3
+_CONVERGED = 0.01
+"""The sine of an angle between subspaces. No leverage score differs by more between the two."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +59,8 @@ class Leading:
     spectrum: Spectrum
     """Left singular vectors and singular values of panels / unit."""
     unit: float
-    drift: float | None = None
-    """If iterated, the sine of the angle by which the last step turned the subspace."""
+    converged: bool = True
+    """False if an iteration may have left the subspace over `_CONVERGED` from the exact one."""
 
     @property
     def rank(self) -> int:
@@ -195,7 +197,8 @@ def by_iteration(sweep: Sweep, rank: int, seed: int) -> Leading:
     triangle = merge_triangles([factor])
     spectrum, unit = _spectrum_of_triangle(sweep, triangle, precision(matrix.dtype))
     short = basis @ spectrum.left[:, : min(rank, spectrum.rank)]
-    return Leading(sweep, short, lambda: panels, spectrum, unit, _drift(before, short))
+    converged = _has_converged(before, short, spectrum.values)
+    return Leading(sweep, short, lambda: panels, spectrum, unit, converged)
 
 
 class _ExtremeScale(Exception):
@@ -222,9 +225,17 @@ def _iterated(power_pass: PowerPass, rank: int) -> tuple[np.ndarray, np.ndarray]
     return completed(basis, stripes.width, np.ones(stripes.length, bool), rng), before
 
 
-def _drift(before: np.ndarray, after: np.ndarray) -> float:
-    """The sine of the largest angle from the span of `after` to that of as many of `before`."""
-    if after.size == 0:
-        return 0.0
-    before = before[:, : after.shape[1]]
-    return float(np.linalg.norm(after - before @ (adjoint(before) @ after), 2))
+def _has_converged(before: np.ndarray, after: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the span of `after` (short side, k) is near the exact one, from the step `before`.
+
+    `values` are the singular values of all the iterated vectors. A step multiplies the error by
+    about q = (values[-1] / values[k - 1])^2. So if the last one turned the span by d, later ones
+    would add d (q + q^2 + ...) = d q / (1 - q). On a flat spectrum even a small turn is too much.
+    """
+    side, k = after.shape
+    if k == 0 or len(values) == side:
+        return True
+    before = before[:, :k]
+    turn = np.linalg.norm(after - before @ (adjoint(before) @ after), 2)
+    q = (values[-1] / values[k - 1]) ** 2
+    return bool(turn * q <= _CONVERGED * (1 - q) + 1e3 * EPS)

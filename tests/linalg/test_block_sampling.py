@@ -91,9 +91,14 @@ def test_lstsq_is_accurate_for_ill_conditioned_rows():
     assert relative_error(X, bc.block_lstsq(X @ B, B, 6, block_size=WIDTHS, seed=0)) < 1e-4
 
 
-def test_lstsq_warns_when_the_sample_cannot_determine_x():
-    with pytest.warns(bc.BlockCURWarning, match="rank 2.*raise n_blocks"):
-        bc.block_lstsq(MATRICES["tall"], MATRICES["wide"], 1, block_size=2, seed=0)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_lstsq_refuses_a_sample_that_cannot_determine_x(weighted):
+    B = low_rank(6, 40, 4)
+    A = low_rank(3, 6, seed=1) @ B
+    how = {"block_size": 2, "seed": 0, "weights": np.ones(20) if weighted else None}
+    with pytest.raises(bc.BlockCURError, match=r"rank 2, and B has rank 4.*Raise n_blocks"):
+        bc.block_lstsq(A, B, 1, **how)
+    np.testing.assert_allclose(bc.block_lstsq(A, B, 8, **how), A @ np.linalg.pinv(B, 1e-10))
 
 
 def test_zero_operands_give_zero():

@@ -1,7 +1,5 @@
 """Subspace iteration for leverage scores, against NumPy's SVD."""
 
-import re
-
 import dask
 import dask.array as da
 import numpy as np
@@ -105,13 +103,15 @@ def test_a_dask_array_whose_one_stripe_exceeds_memory_is_computed_twice_a_step()
     assert sum(made) == 7 * 2000
 
 
-def test_the_warning_tells_a_flat_spectrum_from_a_steep_one(monkeypatch):
+@pytest.mark.parametrize("decay", [0.5, 0.8, 0.9, 0.95, 0.995, 0.99999])
+def test_by_default_an_iterated_answer_is_right_or_refused(monkeypatch, decay):
     monkeypatch.setattr(singular, "LONGEST_EXACT_SIDE", 10)
-
-    def degrees(values):
-        with pytest.warns(bc.BlockCURWarning, match="approximate") as caught:
-            bc.incoherence(with_spectrum((60, 90), values), 3)
-        return float(re.search(r"by (\S+) degrees", str(caught[0].message))[1])
-
-    assert degrees(0.5 ** np.arange(60)) < 1e-6
-    assert degrees(0.995 ** np.arange(60)) > 5
+    A = with_spectrum((60, 90), decay ** np.arange(60))
+    if decay > 0.9:
+        with pytest.raises(bc.BlockCURError, match=r"exact=True.*exact=False"):
+            bc.block_leverage_scores(A, 3, block_size=1, seed=0)
+        assert bc.block_leverage_scores(A, 3, block_size=1, exact=False).sum() == pytest.approx(3)
+    else:
+        expected = np.square(np.linalg.svd(A).Vh[:3]).sum(axis=0)
+        found = bc.block_leverage_scores(A, 3, block_size=1, seed=0)
+        np.testing.assert_allclose(found, expected, atol=1e-3)

@@ -97,14 +97,13 @@ def test_passes_are_as_documented(tmp_path, small_tiles, name, exact, passes):
         assert len(store.chunk_reads()) == 6 * expected
 
 
-def test_beyond_memory_the_answer_says_that_it_is_approximate():
+def test_beyond_memory_an_iteration_that_converges_gives_the_answer():
     rng = np.random.default_rng(0)
     left = rng.normal(size=(1800, 3))
     right = rng.normal(size=(3, 2000))
     A = da.from_array(left, (600, 3)) @ da.from_array(right, (3, 500))
     with dask.config.set({"blockcur.memory-limit": "320 MB", "num_workers": 1}):
-        with pytest.warns(bc.BlockCURWarning, match="approximate"):
-            found = bc.block_leverage_scores(A, 3)
+        found = bc.block_leverage_scores(A, 3)
         with pytest.raises(MemoryError, match="exact SVD"):
             bc.block_leverage_scores(A, 3, exact=True)
     np.testing.assert_allclose(found, paper.scores(right, 3, np.arange(0, 2001, 500)))
