@@ -155,7 +155,7 @@ class PCA:
 
     @property
     def scores(self) -> Any:
-        """(m, k): each row's coordinates along the components."""
+        """(m, k): each row's coordinates along the components; fitted, where it has gaps."""
         return self._along(0, self._model.scores, "scores")
 
     @property
@@ -167,7 +167,7 @@ class PCA:
 
     @property
     def singular_values(self) -> np.ndarray:
-        """(k,): the norm of each component's scores."""
+        """(k,): the norm of each component's scores, with any gaps filled with means."""
         return self._model.singular_values
 
     @property
@@ -209,9 +209,10 @@ class PCA:
     ) -> Any:
         """The scores of new rows, from any source, in one pass. Columns are matched by label.
 
-        `missing` says what to do with scattered NaN, by default as in `pca`. "fit" finds each
-        row's scores by least squares on its observed entries. "mean" fills the gaps with the
-        columns' means, which shrinks the scores.
+        A row with scattered NaN gets the scores that fit its observed entries, by least squares;
+        NaN if those do not determine them. Where the analysed matrix had no gaps, such rows are
+        read twice, unless `missing` is "fit". "raise" refuses them, and "mean" gives the scores of
+        the row with the columns' means in its gaps, which are smaller.
         """
         if missing is not None:
             one_of("missing", missing, ("raise", "mean", "fit"))

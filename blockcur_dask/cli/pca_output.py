@@ -32,10 +32,12 @@ class Outputs:
     overwrite: bool
 
     @classmethod
-    def checked(cls, out: str | None, scores: str | None, overwrite: bool) -> "Outputs":
+    def checked(
+        cls, out: str | None, scores: str | None, overwrite: bool, scores_flag: str = "--scores"
+    ) -> "Outputs":
         """Refuse, before any work is done, an output that cannot be written."""
         out_path = _path("--out", out, ".nc", ".zarr")
-        scores_path = _path("--scores", scores, ".csv")
+        scores_path = _path(scores_flag, scores, ".csv")
         if out_path is not None:
             saving.checked_destination(out_path, overwrite)
         if scores_path is not None:
@@ -65,7 +67,10 @@ class Outputs:
 def _path(flag: str, given: str | None, *endings: str) -> Path | None:
     if given is None:
         return None
-    path = output_path(given)
+    try:
+        path = output_path(given)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
     if path.suffix.lower() not in endings:
         raise InputError(f"{flag} is {path}; give a local path ending in {' or '.join(endings)}.")
     return path

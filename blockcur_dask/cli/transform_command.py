@@ -13,7 +13,7 @@ from blockcur_dask.display.printing import one_line, show
     cls=Command,
     epilog=examples(
         "blockcur transform eofs.nc sst_2025.nc --scores 2025.csv",
-        "blockcur transform panel.zarr study.bed --missing fit --scores study.csv",
+        "blockcur transform panel.zarr study.bed --scores study.csv",
     ),
 )
 @click.argument("result")
@@ -21,16 +21,21 @@ from blockcur_dask.display.printing import one_line, show
 @click.option(
     "--missing",
     type=click.Choice(["raise", "mean", "fit"]),
-    help="What to do with scattered NaN: fit uses the observed entries. [default: as in RESULT]",
+    help="What to do with scattered NaN: fit uses the observed entries. [default: fit]",
 )
-@click.option(
-    "--scores", "--out", metavar="FILE", required=True, help="Write the scores here, as CSV."
-)
+@click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
+@click.option("--out", metavar="FILE", help="The same as --scores. One of the two is required.")
 @flags.overwrite
 @flags.reading
 @flags.running
 def transform(
-    result: str, source: tuple[str, ...], scores: str, overwrite: bool, as_json: bool, **given: Any
+    result: str,
+    source: tuple[str, ...],
+    scores: str | None,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
 ) -> None:
     """Project the rows of SOURCE on the components that `blockcur pca` saved in RESULT."""
     from blockcur_dask.api.components import PCA
@@ -45,8 +50,11 @@ def transform(
     from blockcur_dask.storage.origins import Origins
     from blockcur_dask.storage.place import Place
 
+    path = scores if out is None else out
+    if path is None or None not in (scores, out):
+        raise click.UsageError("Name the file for the scores once, with --scores or --out.")
     arguments = flags.library_arguments(given)
-    outputs = Outputs.checked(None, scores, overwrite)
+    outputs = Outputs.checked(None, path, overwrite, "--scores" if out is None else "--out")
     saved = load(result, storage_options=arguments.get("storage_options"))
     if not isinstance(saved, PCA):
         raise InputError(
@@ -62,5 +70,5 @@ def transform(
         sample_dims = arguments.get("sample_dims")
         values, new = projected(model, opened, sample_dims, arguments.get("missing"), engine)
     outputs.write_scores(values, new.labels, origins)
-    text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(scores)}"
-    show((text, {"shape": values.shape, "scores": scores}), as_json)
+    text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
+    show((text, {"shape": values.shape, "scores": path}), as_json)

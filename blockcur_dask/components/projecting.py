@@ -1,13 +1,12 @@
 """Scores of new rows, and rows from scores."""
 
-import math
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from blockcur_dask.components.labelling import labels_or_numbers
-from blockcur_dask.components.model import MANY_GAPS, Model
+from blockcur_dask.components.model import Model
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import constant, reduced, task
@@ -19,13 +18,12 @@ from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.statistics.deviations import Deviations, added, deviations_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.matching import ABSENT
-from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.matrix.tiling import Grid, limited, plan_tiles
 from blockcur_dask.readers.blocking import SampleDims
 from blockcur_dask.readers.new_data import NewData, open_new
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.sizes import per_tile, tile_side
 
-_MANY_GAPS_IN_A_ROW = 0.25
 _UNDETERMINED = 1e-10
 """A row's observed entries do not fix a score if they hold less than this of its component."""
 
@@ -40,6 +38,15 @@ class _Panel(NamedTuple):
     used: np.ndarray
 
 
+class _Scores(NamedTuple):
+    """What a pass found of h rows."""
+
+    values: np.ndarray
+    """(h, k)."""
+    gaps: np.ndarray
+    """(h,): each row's count of gaps in the columns that the model uses."""
+
+
 def projected(
     model: Model, found: SourceArray, sample_dims: SampleDims, missing: str | None, engine: Engine
 ) -> tuple[np.ndarray, NewData]:
@@ -48,77 +55,102 @@ def projected(
     new = open_new(found, ours, 1, sample_dims)
     used = np.flatnonzero(~np.isnan(model.loadings.mean))
     match = ours.match(1, new.labels.side(1), "X", used)
-    matrix = new.matrix.flipped(1, match.flipped)
-    width = matrix.shape[1]
-    columns = match.inverse(width)[matrix.user_columns(np.arange(width))]
-    missing = missing or model.report.settings["missing"]
-    return _scores_of_rows(model, matrix, columns, missing, engine), new
+    A = new.matrix.flipped(1, match.flipped)
+    m, n = A.shape
+    k = len(model.singular_values)
+    require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
+    columns = match.inverse(n)[A.user_columns(np.arange(n))]
+    sweep = Sweep(A, engine, Gaps("zero"))
+    if missing is None and model.report.settings["missing"] == "mean":
+        missing = "fit"
+    # A fit takes k times the memory of a projection, so unless gaps are expected it waits for one.
+    scores, gaps = _scores_of_rows(model, sweep, columns, fits=missing == "fit")
+    gappy = (gaps > 0) & (gaps < len(used))
+    if gappy.any() and missing is None:
+        scores[gappy] = _scores_of_rows(model, sweep, columns, fits=True, wanted=gappy).values[
+            gappy
+        ]
+    elif gappy.any():
+        _check_gaps(model, A, gappy, missing)
+    _warn_of_undetermined(gappy & np.isnan(scores[:, 0]), A, k)
+    scores[gaps == len(used)] = np.nan
+    return scores.astype(np.result_type(inexact(A.dtype), model.loadings.components.dtype)), new
+
+
+def fit_own_scores(model: Model, sweep: Sweep) -> None:
+    """Fit the scores of the analysed rows that have gaps, in one pass over that matrix.
+
+    The analysis took a gap for its column's mean, which draws a row towards the origin by about its
+    share of gaps. A row that cannot be fitted keeps those scores.
+    """
+    A = sweep.matrix
+    scores, gaps = _scores_of_rows(model, sweep, A.user_columns(np.arange(A.shape[1])), fits=True)
+    fitted = (gaps > 0) & ~np.isnan(scores[:, 0])
+    model.scores[fitted] = scores[fitted]
 
 
 def _scores_of_rows(
-    model: Model, A: Matrix, columns: np.ndarray, missing: str, engine: Engine
-) -> np.ndarray:
-    """(rows of A, k), in one pass. A's column j is the model's `columns[j]`, or is ABSENT."""
+    model: Model, sweep: Sweep, columns: np.ndarray, fits: bool, wanted: np.ndarray | None = None
+) -> _Scores:
+    """Of the sweep's matrix, in one pass. Its column j is the model's `columns[j]`, or is ABSENT.
+
+    Gaps count as the mean unless it `fits`. Bands without a `wanted` row are left unread, as 0.
+    """
+    A = sweep.matrix
     loadings = model.loadings
-    m = A.shape[0]
     k = len(model.singular_values)
-    require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
     used = (columns != ABSENT) & ~np.isnan(loadings.mean[columns])
     vectors = np.where(used[:, None], adjoint(loadings.components)[columns], 0)
     whole = _Panel(vectors, loadings.gain[columns], np.where(used, loadings.mean[columns], 0), used)
     dtype = wide(np.result_type(A.dtype, vectors.dtype))
     center = model.report.settings["center"]
-    fits = missing == "fit"
-    grid = plan_tiles(A, longest=per_tile(k * k) if fits else math.inf)
-    if fits:  # Each row of a band has k x k normal equations.
-        needed = peak_bytes(engine.resources, 6 * grid.longest(0) * k * k * dtype.itemsize)
-        cure = "Use chunks of fewer rows, or fewer components."
-        require_memory(needed, engine.resources, "Fitting the scores", cure)
-    sweep = Sweep(A, engine, Gaps("zero"))
+    grid = _grid_for_fits(sweep, k, dtype) if fits else plan_tiles(A)
     panels = [panel for panel in grid.panels if used[panel].any()]
     shared = [constant(_Panel(*(each[panel] for each in whole))) for panel in panels]
-    bands = []
-    for band in grid.bands:
+    bands = [band for band in grid.bands if wanted is None or wanted[band].any()]
+    noise = _noise_over_signal(model, int(used.sum()))
+    nodes = []
+    for band in bands:
         parts = [
             sweep.map("project", band, panel, _part, known, dtype, center, fits)
             for panel, known in zip(panels, shared, strict=True)
         ]
-        bands.append(task("scores", _band_scores, reduced("sum", added, parts)))
-    found = sweep.run("transforming", bands)
-    scores = np.concatenate([band_scores for band_scores, _ in found])
-    shares = np.concatenate([band_gaps for _, band_gaps in found]) / used.sum()
-    masked = shares == 1
-    if fits:
-        _warn_of_undetermined(np.isnan(scores[:, 0]) & ~masked, A, k)
-    else:
-        _check_gaps(model, A, shares, missing)
-    scores[masked] = np.nan
-    return scores.astype(np.result_type(inexact(A.dtype), loadings.components.dtype))
+        nodes.append(task("scores", _band_scores, reduced("sum", added, parts), noise))
+    found = _Scores(np.zeros((A.shape[0], k), dtype), np.zeros(A.shape[0]))
+    stage = "fitting scores" if fits else "transforming"
+    for band, (values, gaps) in zip(bands, sweep.run(stage, nodes), strict=True):
+        found.values[band] = values
+        found.gaps[band] = gaps
+    return found
 
 
-def _check_gaps(model: Model, A: Matrix, shares: np.ndarray, missing: str) -> None:
-    """Refuse gaps, or warn if many were filled. `shares` (rows,) are each row's share of them."""
-    gappy = (shares > 0) & (shares < 1)
-    if not gappy.any():
-        return
+def _grid_for_fits(sweep: Sweep, k: int, dtype: np.dtype) -> Grid:
+    """Tiles whose rows' k x k normal equations fit in memory, even if that cuts tall chunks."""
+    resources = sweep.engine.resources
+    grid = plan_tiles(sweep.matrix, longest=per_tile(k * k))
+    row_bytes = 6 * k * k * dtype.itemsize
+    height = grid.longest(0)
+    while height > per_tile(k * k) and peak_bytes(resources, height * row_bytes) > resources.memory:
+        height //= 2
+    return Grid(limited(grid.row_edges, height), grid.column_edges)
+
+
+def _noise_over_signal(model: Model, columns: int) -> float:
+    """The variance of each direction that the components leave out, over that of all scores."""
+    explained = float(model.explained_variance_ratio.sum())
+    directions = max(1, columns - len(model.singular_values))
+    return max(0.0, 1 - explained) / directions / explained
+
+
+def _check_gaps(model: Model, A: Matrix, gappy: np.ndarray, missing: str | None) -> None:
+    """Refuse the `gappy` rows if that was asked for, or if they cannot be filled."""
     where = f"Row {np.argmax(gappy)} of {A.name} holds NaN in a column that the components use."
+    cure = "Pass missing='fit' (--missing fit) to fit the observed entries."
     if missing == "raise":
+        raise InputError(f"{where} {cure}")
+    if missing == "mean" and model.report.settings.get("lacks_means"):
         raise InputError(
-            f"{where} Pass missing='fit' (--missing fit) to fit the observed entries, or "
-            "missing='mean' to fill the gaps."
-        )
-    if model.report.settings.get("lacks_means"):
-        raise InputError(
-            f"{where} These components were saved without the means that would fill it. Pass "
-            "missing='fit' (--missing fit)."
-        )
-    overall = shares[shares < 1].mean()
-    worst = shares[gappy].max()
-    if overall > MANY_GAPS or worst > _MANY_GAPS_IN_A_ROW:
-        warn(
-            f"Gaps were filled with means: {overall:.1%} of the entries of {A.name}, and up to "
-            f"{worst:.0%} of a row. That shrinks a row's scores by about its share of gaps. Pass "
-            "missing='fit' (--missing fit) to fit the observed entries instead."
+            f"{where} These components were saved without the means that would fill it. {cure}"
         )
 
 
@@ -166,15 +198,23 @@ def _normal_matrices(tile: Deviations, vectors: np.ndarray) -> np.ndarray:
     return normal.reshape(-1, k, k)
 
 
-def _band_scores(sums: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The scores and the gap counts of a band, from the sum of its tiles' parts."""
+def _band_scores(sums: tuple[np.ndarray, ...], noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The scores and the gap counts of a band, from the sum of its tiles' parts.
+
+    Least squares with the normal matrix G leaves errors of covariance v G^-1 in a row's scores,
+    where v is the variance of the noise. A whole row has G = I, so gaps add v (trace G^-1 - k).
+    Where that exceeds the scores' own variance, a fit is worse than no fit, and the scores are NaN.
+    `noise` is v over that variance.
+    """
     projections, gaps, *normal = sums
     if not normal:
         return projections, gaps
     scores = projections.copy()
     gappy = np.flatnonzero(gaps)
     G = normal[0][gappy]
-    determined = np.linalg.eigvalsh(G)[:, 0] > _UNDETERMINED
+    shares = np.maximum(np.linalg.eigvalsh(G), _UNDETERMINED)
+    added_error = noise * (1 / shares - 1).sum(axis=1)
+    determined = (shares[:, 0] > _UNDETERMINED) & (added_error < 1)
     scores[gappy[~determined]] = np.nan
     rows = gappy[determined]
     scores[rows] = np.linalg.solve(G[determined], projections[rows, :, None])[..., 0]

@@ -1,6 +1,7 @@
 """Which route finds the components: exact in one task, exact by the short side, or iteration."""
 
 import math
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +11,16 @@ from blockcur_dask.components.analysis import Analysis, Solution, numbers_text
 from blockcur_dask.components.in_memory import leading_triplets
 from blockcur_dask.components.iterated import iterate, solution_of
 from blockcur_dask.components.model import Model
+from blockcur_dask.components.projecting import fit_own_scores
 from blockcur_dask.components.short_side import ShortSide
 from blockcur_dask.execution.graph import inline, task
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes
+from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg.iteration import Step
 from blockcur_dask.linalg.settling import SETTLED
 from blockcur_dask.linalg.singular import LONGEST_EXACT_SIDE
 from blockcur_dask.linalg.stripes import PROBES, Stripes, double_bytes, one_task_bytes
-from blockcur_dask.maths.arrays import EPS, join, precision
+from blockcur_dask.maths.arrays import EPS, adjoint, join, precision
 
 MOST_READS = 4
 _STEPS_IN_MEMORY = 8
@@ -26,12 +29,14 @@ _ENOUGH = SETTLED / 2
 _DEAR_IN_STEPS = 32
 _DEAR_IN_OPERATIONS = 2e12
 """Past both of these, as for a very sparse matrix, a Gram matrix is not worth its time."""
+_NEGLIGIBLE_SHRINKAGE = 0.01
+"""Gaps that can take no more than this share from any row's scores are not worth a read."""
 
 
 def components_of(run: Analysis, passes: int | None) -> Model:
     """The components by at most so many passes, or with None by the route that suits the matrix."""
     if _fits_one_task(run):
-        return run.model(_in_one_task(run), "the matrix is small", 1)
+        return _model(run, _in_one_task(run), "the matrix is small", 1)
     stripes = Stripes.best(run.matrix, run.k)
     if passes is None:
         return _by_default(run, stripes)
@@ -39,6 +44,29 @@ def components_of(run: Analysis, passes: int | None) -> Model:
     only_rounding = precision(stripes.dtype) ** (2 / 3)
     step = iterate(run, run.power_pass(stripes), passes, only_rounding)
     return _iterated_model(run, step, stripes, f"passes={passes} asks for it", step.number)
+
+
+def _model(run: Analysis, solution: Solution, reason: str, passes: int) -> Model:
+    """The result. If gaps may have shrunk some rows' scores, one more read fits those."""
+    model = run.model(solution, reason, passes)
+    found = solution.triplets
+    counts = found.moments.count
+    # A row loses at most what a unit combination of the components has in columns with gaps.
+    in_gaps = found.right[(counts > 0) & (counts < found.live.sum())]
+    if not in_gaps.size or np.linalg.norm(adjoint(in_gaps) @ in_gaps, 2) <= _NEGLIGIBLE_SHRINKAGE:
+        return model
+    sweep = Sweep(run.matrix, run.engine, run.sweep.gaps)
+    fit_own_scores(model, sweep)
+    report = model.report
+    model.report = replace(
+        report,
+        passes=report.passes + 1,
+        chunks_read=report.chunks_read + sweep.stats.chunks,
+        bytes_read=report.bytes_read + sweep.stats.stored_bytes,
+        share_read=report.share_read + sweep.stats.decoded_bytes / run.matrix.nbytes,
+        seconds={**run.engine.seconds, "total": time.perf_counter() - run.started},
+    )
+    return model
 
 
 def _fits_one_task(run: Analysis) -> bool:
@@ -69,7 +97,7 @@ def _by_default(run: Analysis, stripes: Stripes) -> Model:
     cost = _steps_for_a_gram(stripes)
     plan, reason = _exact_plan(run, cost)
     if plan is not None and (cost <= MOST_READS or not run.has_memory_for(stripes)):
-        return run.model(short_side.solve(run, plan), reason, run.reads)
+        return _model(run, short_side.solve(run, plan), reason, run.reads)
     run.require_memory(stripes)
     if run.can_hold(stripes.matrix_bytes, stripes.pass_bytes(run.engine)):
         if plan is not None:  # With no reads to save and nothing to risk, thin steps cost least.
@@ -91,7 +119,7 @@ def _by_default(run: Analysis, stripes: Stripes) -> Model:
     held = None if power_pass.in_memory is None else power_pass
     del step, power_pass
     solution = short_side.solve(run, plan, held, known, span)
-    return run.model(solution, f"{reason}, and iteration did not settle", run.reads)
+    return _model(run, solution, f"{reason}, and iteration did not settle", run.reads)
 
 
 def _steps_for_a_gram(stripes: Stripes) -> float:
@@ -133,7 +161,7 @@ def _iterated_model(run: Analysis, step: Step, stripes: Stripes, reason: str, pa
     solution = solution_of(run, step, stripes.axis)
     if not solution.settled.all():
         run.cautions.append(_unsettled_warning(solution.settled, step.number))
-    return run.model(solution, reason, passes)
+    return _model(run, solution, reason, passes)
 
 
 def _unsettled_warning(settled: np.ndarray, passes: int) -> str:

@@ -78,12 +78,25 @@ def test_a_new_file_is_projected_on_a_saved_result(capsys, out):
     new[0, :9] = np.nan
     xr.Dataset({"sst": new}).to_netcdf("new.nc")
     command = "transform", out, "new.nc", "--scores", "new.csv"
-    assert "--missing fit" in blockcur(capsys, *command, status=1).err
-    assert "5 rows" in blockcur(capsys, *command, "--missing", "fit").out
-    assert "--overwrite" in blockcur(capsys, *command, "--missing", "fit", status=1).err
+    assert "--missing fit" in blockcur(capsys, *command, "--missing", "raise", status=1).err
+    assert "5 rows" in blockcur(capsys, *command).out
+    assert "--overwrite" in blockcur(capsys, *command, status=1).err
     scores = pd.read_csv("new.csv", index_col="time", parse_dates=True)
     assert (scores.index == new.indexes["time"]).all()
     np.testing.assert_allclose(scores, bc.pca(ocean(), 2).transform(new, missing="fit"))
+
+
+@pytest.mark.parametrize(("flag", "other"), [("--out", "--scores"), ("--scores", "--out")])
+@pytest.mark.parametrize("path", ["scores.zarr", "absent/scores.csv", "memory://scores.csv"])
+def test_transform_names_the_flag_that_was_typed(capsys, flag, other, path):
+    message = blockcur(capsys, "transform", "eofs.nc", "sst.nc", flag, path, status=1).err
+    assert flag in message and other not in message
+
+
+@pytest.mark.parametrize("given", [(), ("--out", "a.csv", "--scores", "b.csv")])
+def test_transform_wants_one_file_for_the_scores(capsys, given):
+    message = blockcur(capsys, "transform", "eofs.nc", "sst.nc", *given, status=2).err
+    assert "--scores or --out" in message
 
 
 def test_transform_keeps_both_tables_and_wants_components(capsys):

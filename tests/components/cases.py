@@ -57,8 +57,20 @@ def correlations(found, X):
     return np.abs(np.vecdot(np.linalg.svd(X, full_matrices=False)[2][: len(V)], V))
 
 
-def assert_exact(found, X, tolerance=1e-6):
-    """The triplets are X's leading ones, with the stated signs."""
+def fitted(components, X, A):
+    """Each row's least-squares scores, from the entries of X at which A has values."""
+    V = np.nan_to_num(components)
+    seen = ~np.isnan(dense(A))
+    return np.array(
+        [np.linalg.lstsq(V[:, at].T, row[at])[0] for row, at in zip(X, seen, strict=True)]
+    )
+
+
+def assert_exact(found, X, tolerance=1e-6, gaps_of=None):
+    """The triplets are X's leading ones, with the stated signs.
+
+    The scores are those that fit the values of `gaps_of`, if X is that matrix with its gaps filled.
+    """
     U, s, Vh = np.linalg.svd(X, full_matrices=False)
     k = len(found.singular_values)
     signs = np.sign(Vh[np.arange(k), np.abs(Vh[:k]).argmax(axis=1)])
@@ -67,4 +79,7 @@ def assert_exact(found, X, tolerance=1e-6):
     np.testing.assert_allclose(found.singular_values, s[:k], rtol=tolerance)
     np.testing.assert_allclose(found.explained_variance_ratio, s[:k] ** 2 / (s @ s), 2 * tolerance)
     np.testing.assert_allclose(components, Vh[:k] / signs[:, None], atol=tolerance)
-    np.testing.assert_allclose(scores / s[:k], U[:, :k] * signs, atol=tolerance)
+    expected = U[:, :k] * signs
+    if gaps_of is not None:
+        expected = fitted(Vh[:k] / signs[:, None], X, gaps_of) / s[:k]
+    np.testing.assert_allclose(scores / s[:k], expected, atol=tolerance)

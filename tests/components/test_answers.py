@@ -8,6 +8,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
 
 import blockcur_dask as bc
+from blockcur_dask.components import routes
 from tests.components.cases import (
     LAYOUTS,
     SMALL_TILES,
@@ -60,7 +61,8 @@ def test_every_layout_and_scaling_converges(route, how, dtype):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_one_pass_explains_exactly_the_variance_that_it_states(large, layout):
+def test_one_pass_explains_exactly_the_variance_that_it_states(large, layout, monkeypatch):
+    monkeypatch.setattr(routes, "fit_own_scores", lambda *_: None)  # The filled matrix's scores.
     A = field(noise=0.3)
     A[np.random.default_rng(0).random(A.shape) < 0.05] = np.nan
     X = analysed(A, scale=True)
@@ -84,7 +86,7 @@ def test_masks_and_gaps(route, missing, center):
         A[3:, 200] = np.nan
     A[:, 24:70] = A[:, 101] = A[30:43] = A[77] = np.nan
     found = bc.pca(route(A), 2, center=center, missing=missing, passes=4, seed=0)
-    assert_exact(found, analysed(A, center), 1e-3)
+    assert_exact(found, analysed(A, center), 1e-3, gaps_of=A)
     assert (np.isnan(found.components) == np.isnan(A).all(axis=0)).all()
     assert (np.isnan(A).all(axis=1) == np.isnan(found.scores).T).all()
     assert (found.report.masked_rows, found.report.masked_columns) == (14, 47)
@@ -112,7 +114,7 @@ def test_sparse_counts_are_centred_without_being_made_dense(route, scale, monkey
     for kind in (scipy.sparse.csr_array, scipy.sparse.csc_array):
         monkeypatch.setattr(kind, "toarray", None, raising=False)
     found = bc.pca(source, 2, scale=scale, missing="mean", passes=6, seed=0)
-    assert_exact(found, analysed(counts, scale=scale), 1e-3)
+    assert_exact(found, analysed(counts, scale=scale), 1e-3, gaps_of=counts)
 
 
 @pytest.mark.parametrize("factor", [1e-25, 1e25])

@@ -61,7 +61,7 @@ def test_transform_and_its_inverse_agree_with_scikit_learn():
     np.testing.assert_allclose(found.inverse_transform(scores), theirs.inverse_transform(scores))
     new[3, 4] = np.nan
     with pytest.raises(bc.BlockCURError, match="Row 3"):
-        found.transform(new)
+        found.transform(new, missing="raise")
     with pytest.raises(bc.BlockCURError, match="at most 4"):
         found.inverse_transform(np.ones((2, 5)))
 

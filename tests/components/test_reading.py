@@ -38,14 +38,18 @@ def recorded(path, A, chunks):
 
 
 @pytest.mark.parametrize("chunks", [*LAYOUTS.values(), (1, 360), (40, 12), (30, 360)])
-def test_any_chunks_cost_little_over_a_pass_even_with_scaling_and_gaps(tmp_path, chunks):
+@pytest.mark.parametrize(("column", "reads"), [(np.argmin, 1), (np.argmax, 2)])
+def test_any_chunks_cost_little_over_a_pass_and_one_more_for_a_gap_that_matters(
+    tmp_path, chunks, column, reads
+):
     A = field()
-    A[5, 7] = np.nan
+    leverage = np.square(np.linalg.svd(analysed(A, scale=True)).Vh[:3]).sum(axis=0)
+    A[5, column(leverage)] = np.nan
     array, passes = recorded(tmp_path, A, chunks)
     found = bc.pca(array, 3, scale=True, missing="mean", passes=1, seed=0)
-    assert 1 < passes() <= 1.15
+    assert reads < passes() <= reads + 0.15
     assert found.report.share_read == pytest.approx(passes())
-    assert_exact(found, analysed(A, scale=True), 1e-3)
+    assert_exact(found, analysed(A, scale=True), 1e-3, gaps_of=A)
 
 
 def test_each_further_pass_is_one_read_and_none_follows_convergence(tmp_path):

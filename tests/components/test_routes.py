@@ -68,7 +68,7 @@ def test_a_short_side_is_exact_even_in_noise(layout, dtype, how):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("missing", ["raise", "mean"])
-def test_masks_and_gaps_take_at_most_four_reads(tmp_path, nothing_spare, layout, center, missing):
+def test_gaps_add_one_read_to_at_most_four(tmp_path, nothing_spare, layout, center, missing):
     shape, chunks = LAYOUTS[layout]
     A = field("f4", 0.3, *shape)
     if missing == "mean":
@@ -77,9 +77,9 @@ def test_masks_and_gaps_take_at_most_four_reads(tmp_path, nothing_spare, layout,
     A[:, 20:23] = A[30:33] = np.nan
     store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A, chunks, compressors=None))
     found = bc.pca(zarr.open_array(store, mode="r"), 3, center=center, missing=missing)
-    assert_exact(found, analysed(A, center), 1e-4)
+    assert_exact(found, analysed(A, center), 1e-4, gaps_of=A)
     reads = sum(size for _, size in store.chunk_reads()) / A.nbytes
-    assert reads == found.report.passes <= (2 if center and missing == "raise" else 4)
+    assert reads == found.report.passes <= (5 if missing == "mean" else 2 if center else 4)
     assert (found.report.masked_rows, found.report.masked_columns) == (3, 3)
 
 
