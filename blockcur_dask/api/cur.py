@@ -74,7 +74,13 @@ class CUR:
                 "This result is held on a cluster, so it cannot be pickled or returned from a "
                 "task. Save it, and open it with bc.load where it is needed."
             )
-        return CUR, (self._result,)
+        return CUR, (saving.in_memory(self._result),)
+
+    def __copy__(self) -> "CUR":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CUR":
+        return self
 
     def __repr__(self) -> str:
         return result_text(self._result)

@@ -12,14 +12,14 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 
 
 def index_finder(
-    matrix: Matrix, index: Any, storage_options: Any, is_answer: bool
+    matrix: Matrix, index: Any, storage_options: Any, is_answer: bool, trust_index: bool = False
 ) -> Callable[[list[str]], RowIndex | None]:
     """A function that gives the index, or adds to a list of notes why the run goes without it.
 
-    `is_answer` says that the sample is all that the run reads. Otherwise it is only a start, which
-    the passes correct, so a doubt about the index needs no warning.
+    `is_answer` says that the sample is all that the run reads. Otherwise it is only a start, and
+    going without the index costs too little for a warning.
     """
-    finder = partial(_usable_index, matrix, index, storage_options, is_answer)
+    finder = partial(_usable_index, matrix, index, storage_options, is_answer, trust_index)
     if index is None:
         return finder
     # One that was asked for is looked for at once, as a wrong path is an error on any route.
@@ -34,11 +34,16 @@ def index_finder(
 
 
 def _usable_index(
-    matrix: Matrix, index: Any, storage_options: Any, is_answer: bool, notes: list[str]
+    matrix: Matrix,
+    index: Any,
+    storage_options: Any,
+    is_answer: bool,
+    trust_index: bool,
+    notes: list[str],
 ) -> RowIndex | None:
     try:
         with contextlib.nullcontext() if is_answer else ignoring(BlockCURWarning):
-            return find_index(matrix, index, storage_options)
+            return find_index(matrix, index, storage_options, trust_index=trust_index)
     except (InputError, StorageError) as fault:
         notes.append(f"This run went without the index. {fault}")
         return None

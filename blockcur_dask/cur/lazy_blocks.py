@@ -14,12 +14,16 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, inline, keyed, read, reduced, task, values
 from blockcur_dask.execution.passes.masks import gap_cure
 from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.index.freshness import Fingerprint
+from blockcur_dask.index.verification import changed_columns
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps, filled
 from blockcur_dask.maths.regression.fitting import FitErrors
-from blockcur_dask.matrix.axes import compact
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.statistics.summary_parts import Parts, merged_parts, parts_of
+from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.piece import ReadStats
-from blockcur_dask.matrix.tiling import plan_columns
+from blockcur_dask.matrix.tiling import Grid, plan_columns
 
 
 def obstacle_to_lazy(source: RowSource, settings: Settings) -> str | None:
@@ -47,6 +51,8 @@ class LazyBlocks:
         self.matrix = sample.matrix
         self.stats = ReadStats()
         self.numbers = np.zeros(0, np.int64)
+        index = sample.row_source.known_index
+        self.fingerprint = Fingerprint.of(self.matrix) if index is None else index.fingerprint
 
     @property
     def live_rows(self) -> int:
@@ -72,11 +78,13 @@ class LazyBlocks:
         return self.engine.run("fitting the core", [fit.errors], fit.nodes)[0]
 
     def tiled(self, columns: np.ndarray, transformed: bool = True) -> Tiled:
-        """C. Each tile is compared with the sampled rows as it is read."""
+        """C. No tile is given out unless the source is still what was decomposed."""
         sample = self.sample
         grid = plan_columns(self.matrix, columns, tasks=8)
         sampled = np.sort(sample.numbers[~np.isin(sample.numbers, sample.masked)])
         W = keyed("cut", sample.intersection(sampled, columns, transformed=False))
+        checks = self._checks(grid, columns)
+        name = self.matrix.name
         nodes = []
         for band in grid.bands:
             inside = slice(*np.searchsorted(sampled, [band.start, band.stop]))
@@ -84,12 +92,33 @@ class LazyBlocks:
             tiles = self._band(band, [columns[panel] for panel in grid.panels])
             nodes.append(
                 [
-                    task("read-blocks", _unchanged, tile, rows, W, inside, panel, self.matrix.name)
-                    for tile, panel in zip(tiles, grid.panels, strict=True)
+                    task("read-blocks", _unchanged, tile, rows, W, inside, panel, name, check)
+                    for tile, panel, check in zip(tiles, grid.panels, checks, strict=True)
                 ]
             )
         C = Tiled(nodes, *grid, self.matrix.dtype, sample.sparse)
         return C.transformed(sample.transform.at(None, columns), 0) if transformed else C
+
+    def _checks(self, grid: Grid, columns: np.ndarray) -> list[Node]:
+        """For each panel, a task that fails if its columns may have changed."""
+        fingerprint = self.fingerprint
+        if fingerprint is None or not fingerprint.shows_changes:
+            return [self._check_by_value(grid, columns[panel]) for panel in grid.panels]
+        check = task("check-source", _require_same_source, fingerprint, self.matrix.name)
+        check.portable = all(array.place.portable for array in fingerprint.sources.arrays)
+        return [check] * len(grid.panels)
+
+    def _check_by_value(self, grid: Grid, columns: np.ndarray) -> Node:
+        """Where the source shows no changes, the columns are read and compared with the summary."""
+        summary = self.sample.summary
+        assert summary is not None
+        parts = []
+        for band in grid.bands:
+            tile = values(read(self.matrix.reader.request(band, compact(columns))))
+            parts.append(task("check-source", _parts, tile, band, summary.seed))
+        now = reduced("check-source", merged_parts, parts)
+        then = (summary.moments.at(columns), summary.sketch.select(None, columns))
+        return task("check-source", _require_same_columns, now, *then, self.matrix.name)
 
     def _band(self, band: slice, panels: list[np.ndarray]) -> list[Node]:
         """The tiles of these rows, with their gaps filled."""
@@ -118,16 +147,40 @@ def _filled(tile: Values, masked_rows: np.ndarray | None, means: np.ndarray) -> 
     return filled(tile, Gaps("fill", masked_rows, None, means))
 
 
+def _parts(tile: Values, band: slice, seed: int) -> Parts:
+    return parts_of(tile, expanded(band), seed)
+
+
+def _require_same_source(fingerprint: Fingerprint, name: str) -> None:
+    if (doubt := fingerprint.doubt()) is not None:
+        raise _changed(name, doubt.reason)
+
+
+def _require_same_columns(now: Parts, moments: Moments, sketch: np.ndarray, name: str) -> None:
+    if changed_columns(now["moments"], now["sketch"].values, moments, sketch).any():
+        raise _changed(name, "the chosen blocks hold other values")
+
+
+def _changed(name: str, reason: str) -> InputError:
+    return InputError(
+        f"{name} has changed since it was decomposed with lazy=True, or since its index was built "
+        f"({reason}), so C may not go with U and R. Rebuild any index, and decompose it again."
+    )
+
+
 def _unchanged(
-    tile: Values, rows: np.ndarray, W: Values, inside: slice, panel: slice, name: str
+    tile: Values,
+    rows: np.ndarray,
+    W: Values,
+    inside: slice,
+    panel: slice,
+    name: str,
+    checked: None = None,
 ) -> Values:
-    """The tile, if its sampled `rows` are still W[inside, panel]."""
+    """The tile, if its sampled `rows` are still W[inside, panel]. It waits for `checked`."""
     now = dense(tile[rows])
     # A sampled row that has no value in C is masked there, though W has its gaps filled.
     known = ~np.isnan(now).all(axis=1)
     if not np.array_equal(now[known], dense(W[inside, panel])[known]):
-        raise InputError(
-            f"{name} has changed since it was decomposed with lazy=True, or since its index was "
-            "built, so C no longer goes with U and R. Rebuild any index, and decompose it again."
-        )
+        raise _changed(name, "the sampled rows hold other values")
     return tile

@@ -1,15 +1,16 @@
 """Building a row index in one pass, and checking one in full."""
 
-from collections.abc import Callable
-from functools import partial
+import contextlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from blockcur_dask.errors import InputError
+from blockcur_dask.errors import InputError, StorageError, warn
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, read, task, values_of
+from blockcur_dask.execution.graph import Node, inline
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.passes.summary import (
     Summary,
@@ -28,7 +29,8 @@ from blockcur_dask.execution.passes.tile_writing import (
     writer_for,
 )
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.index.finding import matrix_record
+from blockcur_dask.index.finding import is_cheap_to_verify, matrix_record
+from blockcur_dask.index.freshness import fingerprint_record
 from blockcur_dask.index.row_index import (
     RowIndex,
     default_size,
@@ -37,20 +39,23 @@ from blockcur_dask.index.row_index import (
     present_array,
     summary_arrays,
 )
-from blockcur_dask.maths.arrays import EPS, dense
-from blockcur_dask.maths.gaps import Gaps, Position
+from blockcur_dask.index.verification import compare_values
+from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import stream, uniform_order
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.tiling import Grid, plan_tiles
+from blockcur_dask.matrix.tiling import Grid
+from blockcur_dask.readers.tracing import sources_of
 from blockcur_dask.readers.zarr_groups import store_root
+from blockcur_dask.storage.addresses import is_path
 from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.commit import writing
+from blockcur_dask.storage.records.commit import Writing, amend_record, writing
 from blockcur_dask.storage.records.records import (
     group_files,
     new_record,
 )
+from blockcur_dask.storage.stored_array import DOCUMENTS
 from blockcur_dask.validation import whole_number
 
 FOLDERS = ("values", "rows", "moments", "sketch", "present")
@@ -145,6 +150,27 @@ def require_resources(matrix: Matrix, place: Place, rows: np.ndarray, engine: En
     require_room(place, engine, matrix, chunks, len(rows) / matrix.shape[0])
 
 
+def writing_index(
+    matrix: Matrix, place: Place, overwrite: bool, source: Origins
+) -> contextlib.AbstractContextManager[Writing]:
+    """An index holds whole rows, so on disk nobody may read it who may not read its matrix."""
+    limit = None
+    if isinstance(place.base, Path):
+        limit = Permissions.for_copy(_local_files(matrix), place.folder or place.base)
+    return writing(place, overwrite, FOLDERS, source, "index", limit=limit)
+
+
+def _local_files(matrix: Matrix) -> Iterator[Path]:
+    for path in map(Path, filter(is_path, matrix.provenance.origins().addresses)):
+        yield from [path / name for name in DOCUMENTS] if path.is_dir() else [path]
+    if (sources := sources_of(matrix)) is None:
+        return
+    yield from sources.files
+    for array in sources.arrays:
+        if (folder := array.place.unwrapped.folder) is not None:
+            yield from (folder / key for key in (*DOCUMENTS, *array.keys()))
+
+
 def write_index(
     matrix: Matrix, place: Place, draw: IndexDraw, overwrite: bool, engine: Engine
 ) -> None:
@@ -154,69 +180,31 @@ def write_index(
     described = matrix_record(matrix)
     sweep = Sweep(matrix, engine, Gaps("keep"))
     grid = summary_grid(matrix)
-    with writing(place, overwrite, FOLDERS, source, "index") as store:
+    with writing_index(matrix, place, overwrite, source) as store:
         summary = index_pass(sweep, "building the index", grid, draw, Destination(store))
         files = index_files(matrix, draw.rows, described, summary)
         store.finish(files, [index_array(matrix, len(draw.rows))])
 
 
 def verify_index(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
-    """In one pass, compare every entry of the index, and each column's moments, with the matrix.
-
-    Rows that were added to it since the index was built are left out.
-    """
-    sweep = Sweep(matrix, engine, Gaps("keep"))
-    seed = None if index.summary is None else 0
-    grid = summary_grid(matrix).within(slice(0, index.record["matrix"]["shape"][0]))
-    positions = np.argsort(index.rows)
-    tasks, sample = summarise(sweep, grid, seed, index.rows[positions])
-    checks = row_checks(index, positions, partial(sample.select, None))
-    results = sweep.run("checking the index", checks + ([] if tasks is None else tasks.fetch))
-    refuse_differences(matrix, index, results[: len(checks)])
-    if tasks is not None:
-        stored = index.summary_tasks(engine)
-        then = stored.finish(engine.run("reading the summary", stored.fetch))
-        _compare_moments(matrix, index, tasks.finish(results[len(checks) :]), then)
+    """Compare the index with the matrix in one pass, and record that it was found to be fresh."""
+    state = fingerprint_record(matrix)
+    compare_values(matrix, index, engine)
+    record_state(matrix, index, state)
 
 
-def row_checks(index: RowIndex, positions: np.ndarray, now: Callable[[slice], Node]) -> list[Node]:
-    """Tasks that compare the index's rows at `positions` with what `now` gives, panel by panel."""
-    return [
-        task(
-            "check-index",
-            _first_difference,
-            now(panel),
-            read(index.values.reader.request(positions, panel)),
-            index.rows[positions],
-            panel.start,
-        )
-        for panel in plan_tiles(index.values, 1, len(positions), entry_bytes=8).panels
-    ]
-
-
-def refuse_differences(matrix: Matrix, index: RowIndex, found: list[Position | None]) -> None:
-    """`found` is what `row_checks` gave."""
-    if (position := next(filter(None, found), None)) is not None:
-        raise index.stale(matrix, f"they differ at {matrix.position(*position)}")
-
-
-def _compare_moments(matrix: Matrix, index: RowIndex, now: Summary, then: Summary) -> None:
-    new = now.moments
-    old = then.moments
-    shift = np.abs(new.mean - old.mean) * np.sqrt(new.count)
-    change = np.hypot(shift, new.spread - old.spread)
-    rounding = 1e-4 * new.spread + 8 * EPS * now.column_norms(Preprocessing())
-    if len(changed := np.flatnonzero((new.count != old.count) | (change > rounding))):
-        column = matrix.user_columns(changed)[0] if matrix.axis else changed[0]
-        raise index.stale(matrix, f"column {column} has changed outside the index's rows")
-
-
-def _first_difference(now: Any, stored: Any, rows: np.ndarray, start: int) -> Position | None:
-    now = dense(values_of(now))
-    then = dense(values_of(stored))
-    differs = (now != then) & ((now == now) | (then == then))
-    i, j = divmod(int(np.argmax(differs)), now.shape[1])
-    return (int(rows[i]), start + j) if differs.any() else None
+def record_state(matrix: Matrix, index: RowIndex, state: Mapping[str, Any]) -> None:
+    """Put a `fingerprint_record`, taken before the index was verified, in the index's record."""
+    if state["fingerprint"] in (None, index.record.get("fingerprint")):
+        return
+    try:
+        amend_record(index.place, index.record, state)
+    except (InputError, StorageError) as error:
+        if not is_cheap_to_verify(matrix):
+            warn(
+                f"The index matches {matrix.name}, but that could not be recorded: {error} Pass "
+                "trust_index=True (--trust-index) to any run that asks for this check again."
+            )
 
 
 def index_files(

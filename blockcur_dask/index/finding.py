@@ -1,5 +1,6 @@
 """Where a matrix's index lies, and whether it was built for this matrix."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from blockcur_dask.errors import InputError, NotFoundError, warn
+from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.column_order import UnknownOrderError, columns_in_index, order_record
-from blockcur_dask.index.freshness import Doubt, check_unchanged, content_record
+from blockcur_dask.index.freshness import Doubt, Fingerprint, fingerprint_record, recorded
 from blockcur_dask.index.row_index import REBUILD, RowIndex, index_name, stale_error
+from blockcur_dask.index.verification import compare_values
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.reading import DaskReader
+from blockcur_dask.matrix.interfaces import Seekable
+from blockcur_dask.matrix.reading import DirectReader
+from blockcur_dask.readers.files.streaming import is_large
 from blockcur_dask.readers.zarr_groups import store_root
-from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.records.commit import find_committed
 from blockcur_dask.storage.records.records import our_record
@@ -65,9 +69,13 @@ def place_to_build(matrix: Matrix, path: Any, storage_options: Any = None) -> Pl
     return folder.child(inside)
 
 
-def matrix_record(matrix: Matrix) -> dict[str, Any]:
-    """All that an index records of its matrix. Take it before the pass that builds the index."""
-    return {"matrix": _description(matrix) | order_record(matrix), **content_record(matrix)}
+def matrix_record(matrix: Matrix, earlier: Fingerprint | None = None) -> dict[str, Any]:
+    """All that an index records of its matrix. Take it before the pass that builds the index.
+
+    `earlier` is the fingerprint of the matrix's first rows, if those are known to be unchanged.
+    """
+    described = _description(matrix) | order_record(matrix)
+    return {"matrix": described, **fingerprint_record(matrix, earlier)}
 
 
 def _description(matrix: Matrix) -> dict[str, Any]:
@@ -82,12 +90,18 @@ def _description(matrix: Matrix) -> dict[str, Any]:
 
 
 def find_index(
-    matrix: Matrix, index: Any, storage_options: Any = None, checking: bool = False
+    matrix: Matrix,
+    index: Any,
+    storage_options: Any = None,
+    checking: bool = False,
+    *,
+    trust_index: bool = False,
+    engine: Engine | None = None,
 ) -> RowIndex | None:
     """`index` is None to use one if there is one, True to insist, False for none, or its place.
 
-    One that is known to be stale is refused, and one that may be earns a warning. If the caller is
-    `checking` it against the values, only sizes are compared here.
+    It is returned only if it is known to be fresh. With `trust_index`, or if the caller is itself
+    `checking` the values, only the layout is compared. `engine` makes any pass that is needed.
     """
     if index is False or (found := _locate(matrix, index, storage_options)) is None:
         return None
@@ -116,9 +130,54 @@ def find_index(
             raise InputError(f"{problem}.") from None
         warn(f"{problem}. This run goes without it, as with index=False.")
         return None
-    doubt = _doubt(place, record, matrix, checking)
-    notes = () if doubt is None or checking else _tell(doubt, place, matrix)
-    return replace(_opened(place, record, matrix, columns), notes=notes)
+    opened = _opened(place, record, matrix, columns)
+    return opened if trust_index or checking else _fresh(opened, matrix, engine)
+
+
+def _fresh(index: RowIndex, matrix: Matrix, engine: Engine | None) -> RowIndex:
+    """The index, once its fingerprint or a cheap pass has shown it to be fresh."""
+    then = recorded(index.record, matrix)
+    doubt = then if isinstance(then, Doubt) else then.doubt()
+    if doubt is None:
+        assert isinstance(then, Fingerprint)
+        return replace(index, fingerprint=then)
+    if doubt.is_certain:
+        raise index.stale(matrix, doubt.reason)
+    now = Fingerprint.of(matrix)
+    # An append that was interrupted must not keep an archive from being read, or appended to.
+    if not (doubt.from_append or is_cheap_to_verify(matrix)):
+        raise _unproven(index, matrix, doubt, now)
+    stored = matrix.as_stored
+    columns = columns_in_index(index.record["matrix"], stored)
+    with engine_for() if engine is None else contextlib.nullcontext(engine) as running:
+        # On an engine of its own, so that the run's report counts only the run's reads.
+        apart = Engine(running.client, running.progress)
+        compare_values(stored, _opened(index.place, index.record, stored, columns), apart)
+    note = f"The index was first compared with the matrix, in one pass, as {doubt.reason}."
+    return replace(index, notes=(note,), fingerprint=now)
+
+
+def is_cheap_to_verify(matrix: Matrix) -> bool:
+    """Whether the matrix is small, or all of it has been loaded or downloaded anyway."""
+    reader = matrix.reader
+    place = matrix.provenance.place
+    is_loaded = isinstance(reader, DirectReader) and not isinstance(reader.data, Seekable)
+    is_downloaded = place is not None and place.remote and bool(matrix.provenance.files)
+    return is_loaded or is_downloaded or not is_large(matrix.nbytes)
+
+
+def _unproven(index: RowIndex, matrix: Matrix, doubt: Doubt, now: Fingerprint | None) -> InputError:
+    cure = "If it is unchanged, pass trust_index=True (--trust-index)"
+    if now is not None and (now.shows_changes or (matrix.stored and matrix.stored.complete)):
+        cure = (
+            "Run bc.check_index (`blockcur index --check`) once: it compares the two in one pass, "
+            "and later runs then take the index. If you know that the matrix is unchanged, pass "
+            "trust_index=True (--trust-index)"
+        )
+    return InputError(
+        f"The index at {index.place} may no longer match {matrix.name}: {doubt.reason}. {cure}. "
+        f"Otherwise: {REBUILD}, or pass index=False."
+    )
 
 
 def find_outgrown_index(matrix: Matrix, place: Place) -> RowIndex:
@@ -156,35 +215,10 @@ def _refuse_other_layout(
     for key in ("shape", "axis", "row_dims", "chunks", *dtype):
         if _differ(then, now, key):
             raise stale_error(place, matrix, f"{key} was {then[key]} and is now {now[key]}")
-    is_stored = matrix.provenance.place is not None and record.get("content")
-    if is_stored and _differ(then, now, "decoding"):
+    was_stored = record.get("fingerprint") or record.get("content")
+    is_stored = matrix.provenance.place is not None or matrix.stored is not None
+    if was_stored and is_stored and _differ(then, now, "decoding"):
         raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
-
-
-def _tell(doubt: Doubt, place: Place, matrix: Matrix) -> tuple[str, ...]:
-    """Warn of a doubt, or return it as a note for the report.
-
-    A note does for an unchecked index that was ingested with its matrix, or named for an array
-    that has no store: no other program is expected to have changed the matrix.
-    """
-    if not doubt.unchecked:
-        warn(
-            f"The index at {place} may not match {matrix.name}: {doubt.reason}. If it does not, R "
-            "and the error estimate are wrong. Rebuild it with bc.build_index(..., overwrite=True) "
-            "(`blockcur index --overwrite`), or pass index=False."
-        )
-        return ()
-    message = (
-        f"The index at {place} could not be checked against {matrix.name}: {doubt.reason}. If the "
-        "matrix has changed since it was indexed, R and the error estimate are wrong. "
-        "bc.check_index (`blockcur index --check`) compares the two in one pass."
-    )
-    array = matrix.stored
-    ingested = array is not None and array.complete and Origins.at(array.place).around(place)
-    if ingested or matrix.provenance.place is None:
-        return (message,)
-    warn(message)
-    return ()
 
 
 def _locate(matrix: Matrix, index: Any, storage_options: Any) -> tuple[Place, Any] | None:
@@ -210,21 +244,6 @@ def _locate(matrix: Matrix, index: Any, storage_options: Any) -> tuple[Place, An
 
 def _differ(then: dict[str, Any], now: dict[str, Any], key: str) -> bool:
     return then.get(key) is not None and now[key] is not None and then[key] != now[key]
-
-
-def _doubt(place: Place, record: dict[str, Any], matrix: Matrix, sizes_only: bool) -> Doubt | None:
-    """Why the index may be of other values than the matrix's, if it may."""
-    then = record["matrix"]
-    if matrix.provenance.place is None and (then["chunks"] is not None or record.get("content")):
-        if isinstance(matrix.reader, DaskReader):
-            return Doubt(
-                "it was built from a stored array, and this one is sliced, masked or computed"
-            )
-        if matrix.stored is not None and _differ(then, _description(matrix), "decoding"):
-            raise stale_error(place, matrix, "it holds values that were decoded in another way")
-    if (then["chunks"] is None) != (matrix.stored is None):
-        return Doubt("it was built from the matrix in another form", unchecked=True)
-    return check_unchanged(place, record, matrix, sizes_only)
 
 
 def _opened(

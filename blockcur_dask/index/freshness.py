@@ -1,352 +1,276 @@
-"""Whether a matrix's stored bytes are still those that its index was built from.
+"""Whether the chunks and files behind a matrix are as they were, told without a pass over them.
 
-Three things are recorded of up to 2,048 of its chunks, or of its files:
+One rule serves runs, updates, appends and lazy results: a chunk or file is unchanged if its size
+and mark of last change are as recorded, or else if its checksum is. Two kinds have a checksum:
 
-- sizes, which survive a copy, and change with the content only if it is compressed;
-- marks of the last change (times, or ETags), which a copy alters too;
-- a digest of some or all of their bytes, which is read again only once the marks differ.
+- a chunk in a last, partly filled band, which an append rewrites: that of the values it then held;
+- any other chunk of an ingested matrix, which a copy gives a new mark: the one that it ends in.
+
+Whatever this leaves in doubt is settled by values, in `verification`, or refused.
 """
 
-import hashlib
-import json
+import base64
 import math
-import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from blockcur_dask.errors import InputError
-from blockcur_dask.index.row_index import stale_error
+from blockcur_dask.maths.arrays import spans
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.storage.folder import change_mark
+from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.readers.tracing import Sources, sources_of
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.claim import CLAIMS
-from blockcur_dask.storage.records.records import extras_of
-from blockcur_dask.storage.stored_array import (
-    StoredArray,
-    attributes,
-    missing_chunk,
-    read_documents,
-)
+from blockcur_dask.storage.stored_array import StoredArray, missing_chunk
 
-CHECKED_CHUNKS = 2048
-WHOLE_DIGEST_BYTES = 64 << 20
-"""Up to this size the digest covers every byte. This and the next two are part of the format."""
-SAMPLES = 2048
-SAMPLE_BYTES = 64
-_COMPRESSORS = ("zstd", "blosc", "zlib", "gzip", "lz4", "bz2", "lzma", "zfp", "pcodec")
+ROW = np.dtype([("size", "<u4"), ("mark", "<u4"), ("checksum", "<u4")])
+"""What is recorded of one chunk or file. A mark or checksum of 0 is unknown."""
+ABSENT = 0xFFFFFFFF
+"""The size of a chunk that is not stored: -1, modulo 2^32 as every size is."""
+LARGEST_OPEN_SHARE = 1 / 8
+"""A last band that is more of its array gets no checksums. Taking them would slow a build by as
+much, and without them an update reads at most eight times the band that it must read anyway."""
+CHECKSUM_THREADS = 4
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """Why an index may be of other values than its matrix's."""
+    """Why a matrix may not hold the values that it did."""
 
     reason: str
-    unchecked: bool = False
-    """Whether nothing could be compared, so that nothing points to a change either."""
+    is_certain: bool = False
+    from_append: bool = False
+    """Whether an append to an ingested matrix, under way or interrupted, would explain it."""
 
 
-@dataclass(frozen=True)
-class _Parts:
-    """The chunks or files that are checked. `paths` is empty unless they are on a local disk."""
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """The state of `sources`: a table of `ROW` for each of its arrays, then one for its files."""
 
-    sizes: list[int]
-    marks: list[int]
-    paths: list[Path]
-    checksummed: bool = False
-    """Whether each ends in a checksum of the rest."""
+    sources: Sources
+    tables: list[np.ndarray]
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Fingerprint | None":
+        """Sizes and marks as they are now. None if the matrix is not known to be stored."""
+        if (sources := sources_of(matrix)) is None:
+            return None
+        return cls(sources, [*map(_chunk_table, sources.arrays), _file_table(sources.files)])
+
+    def with_checksums(self, earlier: "Fingerprint | None" = None) -> "Fingerprint":
+        """With all the checksums that can be had. Those that `earlier` knows are not read again."""
+        tables = [table.copy() for table in self.tables]
+        dim = self.sources.row_dim
+        for at, array in enumerate(self.sources.arrays):
+            table = tables[at]
+            if earlier is not None:
+                _inherit(table, array, earlier.tables[at], earlier.sources.arrays[at], dim)
+            is_open = _in_open_band(array, dim)
+            is_worthwhile = _open_share(array, dim) <= LARGEST_OPEN_SHARE
+            wanted = np.where(is_open, is_worthwhile, array.complete)
+            numbers = np.flatnonzero(wanted & (table["checksum"] == 0))
+            table["checksum"][numbers] = _checksums(array, numbers, is_open[numbers])
+        return replace(self, tables=tables)
 
     @property
-    def digest_is_whole(self) -> bool:
-        return bool(self.paths) and (self.checksummed or sum(self.sizes) <= WHOLE_DIGEST_BYTES)
+    def shows_changes(self) -> bool:
+        """Whether every chunk and file has a mark or a checksum."""
+        return all((_is_marked(table) | (table["checksum"] != 0)).all() for table in self.tables)
 
-    def digest(self) -> str | None:
-        if not self.paths:
-            return None
-        digest = hashlib.sha1(usedforsecurity=False)
-        each = max(1, SAMPLES // len(self.paths))
-        for path, size in zip(self.paths, self.sizes, strict=True):
-            if size < 0:
-                continue
-            with Place(path).guarded("read"), open(path, "rb", buffering=0) as file:
-                if self.digest_is_whole and not self.checksummed:
-                    digest.update(file.read())
-                    continue
-                for i in range(1 if self.checksummed else each):
-                    file.seek(max(0, size - SAMPLE_BYTES - i * (size // each)))
-                    digest.update(file.read(SAMPLE_BYTES))
-        return digest.hexdigest()
+    def doubt(self) -> Doubt | None:
+        """Look at every chunk and file again. None if all are shown to be unchanged."""
+        doubts = [
+            _array_doubt(array, table, self.sources.row_dim)
+            for array, table in zip(self.sources.arrays, self.tables, strict=False)
+        ]
+        files = self.sources.files
+        if not (same := _same_marks(self.tables[-1], _file_table(files))).all():
+            doubts.append(Doubt(f"{files[np.argmin(same)]} has been written or copied since"))
+        return next(filter(None, doubts), None)
 
-
-def content_record(matrix: Matrix) -> dict[str, Any]:
-    """The fields of an index's record that `check_unchanged` reads."""
-    if (parts := _parts(matrix)) is None:
-        return {"stored_sizes": None, "content": None}
-    content: dict[str, Any] = {"sizes": parts.sizes, "marks": parts.marks, "digest": parts.digest()}
-    content["zipped"] = _zipped(matrix)
-    return {"stored_sizes": _released_sizes(matrix, parts), "content": content}
+    def record(self) -> dict[str, Any]:
+        return {
+            "recipe": self.sources.recipe,
+            "shapes": [list(array.shape) for array in self.sources.arrays],
+            "tables": [base64.b64encode(zlib.compress(t.tobytes())).decode() for t in self.tables],
+        }
 
 
-def check_unchanged(
-    place: Place, record: Mapping[str, Any], matrix: Matrix, sizes_only: bool
-) -> Doubt | None:
-    """Raise if the matrix has changed. If that cannot be told, say why."""
-    try:
-        doubt = _compare_all(place, record, matrix, sizes_only)
-    except InputError:
-        if not _is_being_appended(matrix):
-            raise
-    else:
-        if doubt is None or doubt.unchecked or not _is_being_appended(matrix):
-            return doubt
-    # An append rewrites the last band of chunks, and keeps what they held.
-    doubt = check_old_rows(place, record, matrix, appending=True)
-    return None if doubt is None or doubt.unchecked else doubt
+def fingerprint_record(matrix: Matrix, earlier: Fingerprint | None = None) -> dict[str, Any]:
+    """The fields of an index's record that `recorded` reads."""
+    found = Fingerprint.of(matrix)
+    record = None if found is None else found.with_checksums(earlier).record()
+    # Earlier releases read the other two, and take null to mean that they have nothing to compare.
+    return {"fingerprint": record, "stored_sizes": None, "content": None}
 
 
-def _is_being_appended(matrix: Matrix) -> bool:
-    """Whether an append to this ingested matrix is unfinished, or ended after it was opened."""
-    array = matrix.stored
-    if array is None or not array.complete or array.place.zipped or array.place.on_web:
-        return False
-    if array.shape[0] % array.chunks[0] == 0:
-        return False
-    if array.place.child(CLAIMS).listing():
-        return True
-    record = attributes(read_documents(array.place), array.place).get("blockcur", {})
-    return extras_of(record, array.place) != matrix.provenance.extras
+def recorded(record: Mapping[str, Any], matrix: Matrix) -> Fingerprint | Doubt:
+    """What an index recorded of the sources that held its rows, or why that is of no use."""
+    if (sources := sources_of(matrix)) is None:
+        return Doubt("it is in memory, or is computed from something other than stores and files")
+    if (found := record.get("fingerprint")) is None:
+        return _recorded_by_earlier_release(record, matrix, sources)
+    if found["recipe"] != sources.recipe:
+        return Doubt("it is read or computed in another way than when it was indexed")
+    tables = [np.frombuffer(zlib.decompress(base64.b64decode(t)), ROW) for t in found["tables"]]
+    return _of_old_rows(sources, found["shapes"], tables, record["matrix"]["shape"], matrix)
 
 
-def first_shared_row(matrix: Matrix, before: int) -> int:
-    """The first of the matrix's first `before` rows to share a stored chunk with a later one."""
-    array = matrix.stored
-    if array is None:
-        return before
-    step = array.files[matrix.rows.dims[0]] * math.prod(matrix.rows.shape[1:])
-    return before // step * step
-
-
-def check_old_rows(
-    place: Place, record: Mapping[str, Any], matrix: Matrix, appending: bool = False
-) -> Doubt | None:
-    """As `check_unchanged`, for the chunks or files that held the rows which the index covers.
-
-    Those that also hold later rows have been rewritten, and are left out.
-    """
-    before = record["matrix"]["shape"][0]
-    if before == matrix.shape[0] and not appending:
-        return check_unchanged(place, record, matrix, False)
-    content = record.get("content") or {}
-    sizes = content.get("sizes", record["stored_sizes"])
-    now, kept = _old_parts(place, matrix, before, len(sizes or ()))
-    if sizes is None or now is None or content.get("zipped") or _zipped(matrix):
-        return Doubt(_why_no_parts(matrix, "it has no record of their stored bytes"), True)
-    if matrix.stored is None and len(now.sizes) == len(sizes) and now.sizes[-1] > sizes[-1]:
-        kept[-1] = False
-    # What is left out counts as it was recorded.
-    earlier = (
-        matrix if matrix.stored is None else replace(matrix, stored=_as_it_was(matrix, before))
-    )
-    _compare_sizes(place, earlier, sizes, _where(kept, now.sizes, sizes))
-    if matrix.stored is None and not kept.all():
-        return Doubt("they share a file with the new ones", unchecked=True)
-    marks = content.get("marks", [0] * len(sizes))
-    moved = (np.array(marks) != now.marks)[kept & (np.array(sizes) >= 0)]
-    if not moved.any() and any(marks):
-        return None
-    if content.get("digest") and now.paths and kept.all():
-        if content["digest"] != now.digest():
-            raise stale_error(place, matrix, "its content has changed, though its size has not")
-        if now.digest_is_whole:
-            return None
-    if moved.any() and not moved.all():
-        return Doubt("some of the chunks or files that hold its old rows were written again")
-    if now.checksummed or _sizes_show_changes(matrix, now):
-        return None
-    return Doubt("their size cannot show a change", unchecked=True)
-
-
-def _where(kept: np.ndarray, now: list[int], then: list[int]) -> list[int]:
-    return np.where(kept, now, then).tolist() if len(now) == len(then) else now
-
-
-def _as_it_was(matrix: Matrix, before: int) -> StoredArray:
-    """The stored array, cut back to so many rows."""
-    assert matrix.stored is not None
-    shape = list(matrix.stored.shape)
-    shape[matrix.rows.dims[0]] = before // math.prod(matrix.rows.shape[1:])
-    return replace(matrix.stored, shape=tuple(shape))
-
-
-def _old_parts(
-    place: Place, matrix: Matrix, before: int, count: int
-) -> tuple[_Parts | None, np.ndarray]:
-    """The parts that the index recorded, as they are now, and which hold only old rows."""
-    if matrix.stored is None or _zipped(matrix):
-        now = _parts(matrix)
-        now = now and _Parts(now.sizes[:count], now.marks[:count], now.paths[:count])
-        return now, np.ones(count, bool)
-    if before % math.prod(matrix.rows.shape[1:]):
-        raise stale_error(place, matrix, "it has grown along another dimension than its first")
-    array = _as_it_was(matrix, before)
-    dim = matrix.rows.dims[0]
-    bands = np.unravel_index(_checked_numbers(array), array.grid)[dim]
-    return _parts(replace(matrix, stored=array)), bands < array.shape[dim] // array.files[dim]
-
-
-def _compare_all(
-    place: Place, record: Mapping[str, Any], matrix: Matrix, sizes_only: bool
-) -> Doubt | None:
+def _recorded_by_earlier_release(
+    record: Mapping[str, Any], matrix: Matrix, sources: Sources
+) -> Fingerprint | Doubt:
+    """Those recorded sizes and marks too, but of 2,048 chunks at most."""
     content = record.get("content")
-    if "content" in record and content is None:
-        reason = "it holds no record of the stored bytes, which rebuilding it may add"
-        return Doubt(_why_no_parts(matrix, reason), unchecked=True)
-    if (now := _parts(matrix)) is None:
-        return Doubt(
-            _why_no_parts(matrix, "the sizes of its chunks cannot be listed"), unchecked=True
-        )
-    if content is None:
-        if record["stored_sizes"] is not None:
-            _compare_sizes(place, matrix, record["stored_sizes"], _released_sizes(matrix, now))
-        hidden = not _sizes_show_changes(matrix, now) and _written_after(now, place)
-        return Doubt("the matrix was written or copied after the index") if hidden else None
-    if content["zipped"] != _zipped(matrix):
-        # What was recorded of its chunks says nothing of an archive of them.
-        packed_together = place.zipped and place.base in now.paths
-        return None if packed_together else Doubt("it was zipped or unzipped since", unchecked=True)
-    _compare_sizes(place, matrix, content["sizes"], now.sizes)
-    if sizes_only:
-        return None
-    if content["marks"] == now.marks:
-        if any(now.marks) or (max(now.sizes) >= 0 and _sizes_show_changes(matrix, now)):
-            return None
-        return Doubt("its store tells only sizes, and they cannot show a change", unchecked=True)
-    if content["digest"] is not None and now.paths:
-        if content["digest"] != now.digest():
-            raise stale_error(place, matrix, "its content has changed, though its size has not")
-        if now.digest_is_whole:
-            return None
-    marks = zip(content["marks"], now.marks, now.sizes, strict=True)
-    copied = all(old != new or size < 0 for old, new, size in marks)
-    if copied and (now.checksummed or _sizes_show_changes(matrix, now)):
-        return None
-    return Doubt("the matrix has been written or copied since, and its size cannot show a change")
-
-
-def _why_no_parts(matrix: Matrix, otherwise: str) -> str:
-    array = matrix.stored
-    if array is None and matrix.provenance.place is None:
-        return "the matrix is in memory or computed"
-    if array is not None and array.place.on_web:
-        return "a web server does not list its files"
-    if array is not None and _too_long_to_list(array):
-        return "it has too many chunks to list in each run"
-    return otherwise
-
-
-def _too_long_to_list(array: StoredArray) -> bool:
-    """Whether the listing would take longer than the run."""
-    return array.place.remote and math.prod(array.grid) > 4 * CHECKED_CHUNKS
-
-
-def _zipped(matrix: Matrix) -> bool:
-    return matrix.stored is not None and matrix.stored.place.zipped
-
-
-def _checked_numbers(array: StoredArray) -> np.ndarray:
-    count = math.prod(array.grid)
-    return np.unique(np.linspace(0, count - 1, min(count, CHECKED_CHUNKS)).astype(np.int64))
-
-
-def _checked_keys(array: StoredArray) -> list[str]:
-    return array.keys(_checked_numbers(array))
-
-
-def _parts(matrix: Matrix) -> _Parts | None:
-    array = matrix.stored
-    if array is None or array.place.zipped:
-        paths = _files(matrix)
-        with Place.of(matrix.provenance.place or os.curdir).guarded("list"):
-            stats: Any = [((status := path.stat()).st_size, change_mark(status)) for path in paths]
-    elif _too_long_to_list(array):
-        return None
-    else:
-        keys = _checked_keys(array)
-        folder = array.place.unwrapped.folder
-        stats = array.place.stats(keys)
-        paths = [folder / key for key in keys] if folder else []
-    if not stats:
-        return None
-    sizes = [size for size, _ in stats]
-    marks = [zlib.crc32(mark.encode()) for _, mark in stats]
-    ours = array is not None and array.complete and not array.place.zipped
-    return _Parts(sizes, marks, paths, checksummed=ours)
-
-
-def _files(matrix: Matrix) -> list[Path]:
-    """The local files that a matrix is read from: one, several, a download, or a folder's."""
-    origin = matrix.provenance.place
-    if origin is None:
-        return []
-    if matrix.provenance.files:
-        return [Path(each) for each in matrix.provenance.files]
-    if matrix.stored is not None:
-        origin = matrix.stored.place
-    if not isinstance(origin.base, Path):
-        return []
-    if origin.folder is None or not origin.folder.is_dir():
-        return [origin.folder or origin.base]
-    found = (path for path in origin.folder.rglob("[!._]*") if path.is_file())
-    paths = sorted(path for path in found if ".blockcur-index" not in str(path))
-    return paths[:: math.ceil(len(paths) / CHECKED_CHUNKS) or 1]
-
-
-def _released_sizes(matrix: Matrix, parts: _Parts) -> list[int] | None:
-    """The sizes as 0.1.0 records and compares them: of the chunks, or of the first file."""
-    if matrix.stored is not None:
-        return None if matrix.stored.place.zipped else parts.sizes
-    place = matrix.provenance.place
-    path = None if place is None else place.folder
-    return [path.stat().st_size] if path is not None and path.is_file() else None
-
-
-def _sizes_show_changes(matrix: Matrix, parts: _Parts) -> bool:
-    """Whether the chunks are compressed. Nothing is known of how a file's size follows its data."""
+    if not content or matrix.provenance.place is None or (sources.arrays and not matrix.stored):
+        return Doubt("the index does not record when its chunks or files were written")
+    table = _table(content["sizes"], content["marks"])
+    then = record["matrix"]["shape"]
     if matrix.stored is None:
-        return False
-    metadata = matrix.stored.metadata.to_dict()
-    codecs = json.dumps(
-        [metadata.get(key) for key in ("codecs", "compressor", "filters")], default=str
-    )
-    return any(name in codecs.lower() for name in _COMPRESSORS)
+        return _of_old_rows(sources, [], [table], then, matrix)
+    shape = list(matrix.stored.shape)
+    shape[sources.row_dim] = then[0] // math.prod(matrix.rows.shape[1:])
+    return _of_old_rows(sources, [shape], [table, table[:0]], then, matrix)
 
 
-def _written_after(parts: _Parts, index: Place) -> bool:
-    """For an index that has no marks, its own age stands in."""
-    if index.folder is None:
-        return False
-    built = (index.folder / "zarr.json").stat().st_mtime_ns
-    present = (path for path, size in zip(parts.paths, parts.sizes, strict=False) if size >= 0)
-    return any(path.stat().st_mtime_ns > built for path in present)
+def _of_old_rows(
+    sources: Sources,
+    shapes: Sequence[Sequence[int]],
+    tables: list[np.ndarray],
+    old_shape: Sequence[int],
+    matrix: Matrix,
+) -> Fingerprint | Doubt:
+    """The recorded tables, with the sources cut back to what they then were."""
+    pairs = zip(sources.arrays, shapes, strict=False)
+    arrays = tuple(replace(array, shape=tuple(shape)) for array, shape in pairs)
+    has_grown = old_shape[0] < matrix.shape[0]
+    files = sources.files[: len(tables[-1])] if has_grown else sources.files
+    counts = [*(math.prod(array.grid) for array in arrays), len(files)]
+    if counts != [len(table) for table in tables]:
+        return Doubt("the index does not record all of its chunks or files")
+    # Growth in any other dimension would put other values in the old rows.
+    for now, then in zip(sources.arrays, arrays, strict=True):
+        resized = set(np.flatnonzero(np.not_equal(now.shape, then.shape)).tolist())
+        if not resized <= ({sources.row_dim} if has_grown else set()):
+            return Doubt(f"{now.place} has been resized since")
+    return Fingerprint(replace(sources, arrays=arrays, files=files), tables)
 
 
-def _compare_sizes(place: Place, matrix: Matrix, then: list[int], now: list[int] | None) -> None:
-    if now is None or then == now:
-        return
-    if matrix.stored is None or _zipped(matrix) or len(then) != len(now):
-        raise stale_error(place, matrix, "the file has changed size")
-    first = int(np.argmax(np.array(then) != np.array(now)))
-    key = _checked_keys(matrix.stored)[first]
-    if matrix.stored.complete and now[first] < 0:
-        raise missing_chunk(key, matrix.stored.place)
-    if matrix.stored.complete:
-        raise InputError(
-            f"Chunk {key} of {matrix.name} is truncated, or was rewritten since the index was "
-            "built. Restore it; or, if the change was meant, rebuild the index with "
-            "bc.build_index(..., overwrite=True) (`blockcur index --overwrite`)."
-        )
-    raise stale_error(place, matrix, f"chunk {key} was rewritten, truncated or removed")
+def _table(sizes: Sequence[int], marks: Sequence[int]) -> np.ndarray:
+    table = np.zeros(len(sizes), ROW)
+    table["size"] = np.array(sizes, np.int64) & ABSENT
+    table["mark"] = marks
+    return table
+
+
+def _table_of(stats: Sequence[tuple[int, str]]) -> np.ndarray:
+    return _table([size for size, _ in stats], [zlib.crc32(mark.encode()) for _, mark in stats])
+
+
+def _file_table(files: Sequence[Path]) -> np.ndarray:
+    return _table_of([stat for path in files for stat in Place(path.parent).stats([path.name])])
+
+
+def _chunk_table(array: StoredArray) -> np.ndarray:
+    count = math.prod(array.grid)
+    # A web server's marks cost a request each, as checksums do, and those also survive a copy.
+    if array.complete and array.place.on_web:
+        return np.zeros(count, ROW)
+    table = _table_of(array.place.stats(array.keys()))
+    # If nothing is there, a wrapper store may keep the chunks under other keys.
+    return np.zeros(count, ROW) if (table["size"] == ABSENT).all() else table
+
+
+def _is_marked(table: np.ndarray) -> np.ndarray:
+    return (table["mark"] != 0) | (table["size"] == ABSENT)
+
+
+def _same_marks(then: np.ndarray, now: np.ndarray) -> np.ndarray:
+    return _is_marked(then) & (then["size"] == now["size"]) & (then["mark"] == now["mark"])
+
+
+def _array_doubt(array: StoredArray, then: np.ndarray, dim: int) -> Doubt | None:
+    now = _chunk_table(array)
+    touched = np.flatnonzero(~_same_marks(then, now))
+    if not len(touched):
+        return None
+
+    def key(numbers: np.ndarray) -> str:
+        return array.keys(numbers[:1])[0]
+
+    if array.complete and len(lost := np.flatnonzero(now["size"] == ABSENT)):
+        raise missing_chunk(key(lost), array.place)
+    is_open = _in_open_band(array, dim)
+    summed = touched[then["checksum"][touched] != 0]
+    checksums = _checksums(array, summed, is_open[summed])
+    if len(changed := summed[checksums != then["checksum"][summed]]):
+        fate = "is truncated, or was rewritten" if array.complete else "was rewritten"
+        return Doubt(f"chunk {key(changed)} {fate}", is_certain=True)
+    if not len(unknown := np.setdiff1d(touched, summed)):
+        return None
+    if not _is_marked(now)[unknown].all():
+        return Doubt(f"{array.place} does not tell when its chunks were written")
+    reason = f"chunk {key(unknown)} of {array.place} has been written or copied since"
+    return Doubt(reason, from_append=array.complete and bool(is_open[unknown].all()))
+
+
+def _open_share(array: StoredArray, dim: int) -> float:
+    """The share of the array that lies in a last, partly filled band along `dim`."""
+    if dim >= len(array.shape):
+        return 0.0
+    return array.shape[dim] % array.files[dim] / max(1, array.shape[dim])
+
+
+def _in_open_band(array: StoredArray, dim: int) -> np.ndarray:
+    """Which of the array's chunks, in C order, lie in that band."""
+    is_open = np.zeros(array.grid, bool)
+    if _open_share(array, dim):
+        np.moveaxis(is_open, dim, 0)[-1] = True
+    return is_open.ravel()
+
+
+def _inherit(
+    table: np.ndarray, array: StoredArray, old_table: np.ndarray, old: StoredArray, dim: int
+) -> None:
+    """Give `table` the checksums of the chunks that were full before the array grew."""
+    full = tuple(slice(0, count) for count in old.grid)
+    checksums = np.where(_in_open_band(old, dim), 0, old_table["checksum"])
+    table.reshape(array.grid)["checksum"][full] = checksums.reshape(old.grid)
+
+
+def _checksums(array: StoredArray, numbers: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    checksums = np.zeros(len(numbers), np.uint32)
+    keys = array.keys(numbers[~is_open])
+    for at, key, tail in zip(np.flatnonzero(~is_open), keys, array.place.tails(keys), strict=True):
+        if tail is None:
+            raise missing_chunk(key, array.place)
+        checksums[at] = int.from_bytes(tail, "little")
+    opened = numbers[is_open]
+    step = per_tile(math.prod(array.files), array.dtype.itemsize)
+    batches = [opened[span] for span in spans(len(opened), step)]
+    with ThreadPoolExecutor(CHECKSUM_THREADS) as pool:
+        found = pool.map(partial(_value_checksums, array), batches)
+        checksums[is_open] = [checksum for batch in found for checksum in batch]
+    return checksums
+
+
+def _value_checksums(array: StoredArray, numbers: np.ndarray) -> list[int]:
+    """For each of these chunks or shards, that of its values within the array's bounds."""
+    per_file = np.floor_divide(array.files, array.chunks)
+    counts = -np.floor_divide(np.negative(array.shape), array.chunks)
+    owners: dict[tuple[int, ...], int] = {}
+    for at, file in enumerate(np.transpose(np.unravel_index(numbers, array.grid))):
+        first = file * per_file
+        for inside in np.ndindex(*np.minimum(per_file, counts - first)):
+            owners[tuple((first + inside).tolist())] = at
+    # A shard's chunks come in any order, so each checksum covers its chunk's place, and they add.
+    checksums = [0] * len(numbers)
+    for coords, chunk in array.read(list(owners), ReadStats()):
+        place = zlib.crc32(repr(tuple(map(int, coords))).encode())
+        checksums[owners[coords]] += zlib.crc32(chunk.tobytes(), place)
+    return [checksum & ABSENT for checksum in checksums]

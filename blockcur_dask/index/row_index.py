@@ -16,6 +16,7 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import inline, read, task
 from blockcur_dask.execution.passes.summary import PRESENT_DTYPE, Summary, SummaryTasks
 from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.index.freshness import Fingerprint
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype
@@ -92,6 +93,8 @@ class RowIndex:
     notes: tuple[str, ...] = ()
     """What the report of a run that uses it should say of it."""
     record: Mapping[str, Any] = field(default_factory=dict)
+    fingerprint: Fingerprint | None = None
+    """The state of the matrix's sources for which the index is known to be right."""
 
     @classmethod
     def opened(

@@ -22,7 +22,7 @@ from blockcur_dask.execution.passes.tile_writing import Destination, writer_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index import building
 from blockcur_dask.index.finding import find_outgrown_index, matrix_record
-from blockcur_dask.index.freshness import check_old_rows, first_shared_row
+from blockcur_dask.index.freshness import Doubt, Fingerprint, recorded
 from blockcur_dask.index.row_index import (
     REBUILD,
     RowIndex,
@@ -30,6 +30,7 @@ from blockcur_dask.index.row_index import (
     index_array,
     present_array,
 )
+from blockcur_dask.index.verification import compare_values
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import grown_sample
@@ -37,10 +38,9 @@ from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS
 from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import Grid
-from blockcur_dask.sizes import SIZES, per_tile
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.claim import Step
-from blockcur_dask.storage.records.commit import writing
 from blockcur_dask.storage.records.records import LargeArray
 
 
@@ -52,14 +52,22 @@ def update_index(matrix: Matrix, place: Place, seed: int, engine: Engine) -> Non
         )
     index = find_outgrown_index(matrix, place)
     source = building.guarded_source(matrix, place)
-    described = matrix_record(matrix)
+    then = recorded(index.record, matrix)
+    # Taken first, so that a change during the checks below shows in the next run.
+    described = matrix_record(matrix, then if isinstance(then, Fingerprint) else None)
     engine = writer_for(place, engine)
-    _check_old_rows(matrix, index, engine)
+    doubt = then if isinstance(then, Doubt) else then.doubt()
+    if doubt is not None and doubt.is_certain:
+        raise index.stale(matrix, doubt.reason)
+    if doubt is not None:
+        compare_values(matrix, index, engine)
     if index.record["matrix"]["shape"][0] == matrix.shape[0]:
+        if doubt is not None:
+            building.record_state(matrix, index, {**described, "matrix": index.record["matrix"]})
         return
     update = IndexUpdate.planned(index, matrix, seed, engine)
     building.require_resources(matrix, place, update.rows, engine)
-    with writing(place, True, building.FOLDERS, source, "index") as store:
+    with building.writing_index(matrix, place, True, source) as store:
         # Claiming the place finishes any interrupted replacement, which moves the index's files.
         current = find_outgrown_index(matrix, place)
         if current.record != index.record:
@@ -68,30 +76,6 @@ def update_index(matrix: Matrix, place: Place, seed: int, engine: Engine) -> Non
         summary = replace(update, index=current).write(matrix, Destination(store), old_folder)
         files = building.index_files(matrix, update.rows, described, summary)
         store.finish(files, [index_array(matrix, len(update.rows))])
-
-
-def _check_old_rows(matrix: Matrix, index: RowIndex, engine: Engine) -> None:
-    """Refuse if the rows that the index covers have changed, as far as is cheap to see."""
-    before = index.record["matrix"]["shape"][0]
-    doubt = check_old_rows(index.place, index.record, matrix)
-    shared = first_shared_row(matrix, before)
-    is_small = before * matrix.shape[1] * matrix.entry_bytes <= SIZES.large_file_bytes
-    if shared == 0 or (doubt is not None and is_small):
-        building.verify_index(matrix, index, engine)
-        return
-    if doubt is not None and not doubt.unchecked:
-        raise index.stale(matrix, doubt.reason)
-    first = 0 if doubt is not None and not matrix.chunked else shared
-    if len(positions := np.flatnonzero(index.rows >= first)):
-        rows = index.rows[positions]
-        checks = building.row_checks(index, positions, lambda at: _rows(matrix, rows, at))
-        building.refuse_differences(matrix, index, engine.run("checking the index", checks))
-    if doubt is not None:
-        warn(
-            f"The old rows of {matrix.name} could not all be checked against the index: "
-            f"{doubt.reason}. If they have changed, R and the error estimate are wrong. "
-            "bc.check_index (`blockcur index --check`) compares the two in one pass."
-        )
 
 
 def _rows(matrix: Matrix, rows: np.ndarray, columns: slice) -> Node:

@@ -25,6 +25,8 @@ class Provenance:
     """The array's name within `place`, whatever the user has renamed it to."""
     variable: str | None = None
     """The name that the user asked for."""
+    read_options: str = ""
+    """The options with which a table was read, as text."""
     files: tuple[str, ...] = ()
     """The local files that hold the values. `place` is the first of them, or their folder."""
     extras: str = ""

@@ -1,7 +1,7 @@
 """Looking inside a Dask array's graph. All of our input code's use of its layout is here."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import dask.array as da
@@ -12,8 +12,10 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from zarr.abc.store import Store
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
+from blockcur_dask.readers.xarray_internals import backend_of
 from blockcur_dask.sizes import SIZES
 from blockcur_dask.storage.codecs import is_intact
+from blockcur_dask.storage.origins import held_by
 from blockcur_dask.storage.place import Place, local_path
 from blockcur_dask.storage.stored_array import damaged_chunk, missing_chunk
 
@@ -65,6 +67,33 @@ def rearranged_sources(array: da.Array) -> list[Any]:
         if not rearranges and _WRAPPED + name not in sources:
             return []
     return list(sources.values())
+
+
+def inputs_of(array: da.Array, kinds: tuple[type, ...]) -> list[Any] | None:
+    """The objects of these kinds in the graph, and xarray's unread variables.
+
+    None if the graph may also start from something else, other than values that it holds.
+    """
+    graph = array.__dask_graph__()
+    if not isinstance(graph, HighLevelGraph):
+        return None
+    wrapped = wrapped_arrays(array)
+    inputs = []
+    for name, layer in graph.layers.items():
+        if (backend := backend_of(wrapped.get(name))) is not None:
+            inputs.append(backend.array)
+            continue
+        found, is_seen = held_by(layer, kinds)
+        is_derived = bool(graph.dependencies[name])
+        if not (is_seen and (found or is_derived or _holds_its_values(layer))):
+            return None
+        inputs += found
+    return inputs
+
+
+def _holds_its_values(layer: Mapping[Any, Any]) -> bool:
+    """Dask names such a layer after its values, or at random. A memory map is named otherwise."""
+    return all(type(value) in (np.ndarray, _Tag) for value in layer.values())
 
 
 class _Tag:

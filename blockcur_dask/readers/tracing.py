@@ -1,11 +1,13 @@
-"""Recognising a lazy array that is a whole stored variable, so that it is read as its path is.
+"""The stores and files behind a matrix, and recognising a lazy array that is all of one of them.
 
-Only such an array has a `place` in its provenance, and only a place leads to an index.
+Only such an array is read as its path is and has a `place`, and only a place leads to an index.
 """
 
+import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -14,19 +16,92 @@ import xarray as xr
 import zarr
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.provenance import Provenance, unknown_version
+from blockcur_dask.matrix.reading import DaskReader
 from blockcur_dask.readers.containers.netcdf import stored_pieces
-from blockcur_dask.readers.dask_source import unmodified_source, wrapped_arrays
+from blockcur_dask.readers.dask_source import inputs_of, unmodified_source, wrapped_arrays
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.limits import check_backed
+from blockcur_dask.readers.files.streaming import Stamp
 from blockcur_dask.readers.packing import XARRAY_KEYS, Packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.xarray_internals import Backend, NetcdfVariable, backend_of
 from blockcur_dask.readers.zarr_source import unlabelled_array
+from blockcur_dask.storage.addresses import address_of
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.stored_array import is_array, read_documents
+from blockcur_dask.storage.stored_array import StoredArray, is_array, read_documents
 
 Chunks = tuple[tuple[int, ...], ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """All that is stored of a matrix. While these and the `recipe` stay the same, so does it."""
+
+    arrays: tuple[StoredArray, ...]
+    files: tuple[Path, ...]
+    recipe: str
+    """A digest of how stored numbers become the matrix's values."""
+    row_dim: int
+    """The dimension of the `arrays` along which rows are added."""
+
+
+def sources_of(matrix: Matrix) -> Sources | None:
+    """None for a matrix in memory, or one that is computed from something that cannot be seen."""
+    provenance = matrix.provenance
+    place = provenance.place
+    steps = [provenance.decoding.record if provenance.decoding else "", provenance.read_options]
+    inputs: Sequence[Any] | None = None
+    if matrix.stored is not None:
+        inputs = [matrix.stored]
+    elif place is not None and provenance.files:
+        inputs = [Path(each) for each in provenance.files]
+    elif place is not None and place.folder is not None and place.folder.is_file():
+        inputs = [place.folder]
+    elif isinstance(matrix.reader, DaskReader):
+        inputs = _graph_inputs(matrix.reader.array)
+        # Dask's name for an array is a hash of its functions and their arguments, or is random.
+        steps.append(matrix.reader.array.name if place is None else "")
+    if not inputs:
+        return None
+    if matrix.stored is None and place is not None:
+        steps.append(str(provenance.member))
+    stored = (each for each in inputs if isinstance(each, StoredArray))
+    arrays = tuple({address_of(array.place).text: array for array in stored}.values())
+    files = tuple(dict.fromkeys(each for each in inputs if isinstance(each, Path)))
+    steps += [each.record for each in inputs if isinstance(each, Packing)]
+    steps += [f"{array.dtype.str} {array.files} {array.metadata.fill_value}" for array in arrays]
+    recipe = hashlib.sha1("\n".join(steps).encode(), usedforsecurity=False).hexdigest()
+    return Sources(arrays, files, recipe, matrix.rows.dims[0]) if arrays or files else None
+
+
+def _graph_inputs(array: da.Array) -> list[StoredArray | Path | Packing] | None:
+    found = inputs_of(array, (StoredArray, zarr.Array, Stamp, _OpenVariable, Packing))
+    inputs: list[StoredArray | Path | Packing] = []
+    for each in found or ():
+        if isinstance(each, StoredArray | Packing):
+            inputs.append(each)
+        elif not isinstance(each, zarr.Array):
+            inputs.append(Path(each.path).absolute())
+        elif (opened := _opened(each)) is not None:
+            inputs.append(opened.data)
+        else:
+            return None
+    return inputs
+
+
+def _opened(array: zarr.Array) -> SourceArray | None:
+    """The array as its path gives it; None if that is another by now, or one that we refuse."""
+    place = Place.of(array.store_path)
+    if not is_array(documents := read_documents(place), place):
+        return None
+    try:
+        by_path = unlabelled_array(place, documents)
+    except InputError:  # Zarr reads some arrays that we do not.
+        return None
+    is_same = (by_path.data.shape, by_path.data.dtype) == (array.shape, array.dtype)
+    return by_path if is_same else None
 
 
 def traced(lazy: Any, attrs: Mapping[str, Any] | None) -> SourceArray | None:
@@ -61,16 +136,9 @@ def _in_zarr(
     record: Any = array.attrs.get("blockcur")
     if isinstance(record, dict) and "order_files" in record:
         return None  # To Zarr its columns are in the stored order, and to its index the user's.
-    place = Place.of(array.store_path)
-    if not is_array(documents := read_documents(place), place):
-        return None
-    try:
-        by_path = unlabelled_array(place, documents)
-    except InputError:  # Zarr reads some arrays that we do not.
+    if (by_path := _opened(array)) is None:
         return None
     stored = by_path.data
-    if (stored.shape, stored.dtype) != (array.shape, array.dtype):
-        return None
     own = chunks is None or any(_are(chunks, each) for each in (stored.chunks, stored.files))
     packing = Packing.of({**(attrs or {}), **applied}, stored.dtype)
     found = by_path.with_provenance(decoding=packing)

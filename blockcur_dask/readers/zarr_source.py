@@ -152,7 +152,7 @@ def _check_unresized(
 
 def _version(array: StoredArray) -> str | None:
     stats = array.place.stats(array.keys())
-    if stats is None or not all(mark or size < 0 for size, mark in stats):
+    if not all(mark or size < 0 for size, mark in stats):
         return None
     about = repr((str(array.place), read_documents(array.place), stats))
     return hashlib.sha1(about.encode(), usedforsecurity=False).hexdigest()

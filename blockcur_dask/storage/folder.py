@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from blockcur_dask.storage.buffers import LARGE_BYTES, large_buffer
+from blockcur_dask.storage.permissions import Permissions
 
 ByteRange = tuple[int, int] | int | None
 """(start, stop), or so many bytes from the end, or all."""
@@ -28,6 +29,8 @@ class Folder:
 
     path: Path
     fence: Path | None = None
+    permissions: Permissions | None = None
+    """Those of what is written; by default, the umask's."""
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
         return self._get(wanted, BufferedReader.read)
@@ -55,10 +58,17 @@ class Folder:
     def replacing(self, key: str) -> Iterator[Path]:
         """A new file to fill, which then takes the key's place."""
         path = self.path / key
-        path.parent.mkdir(parents=True, exist_ok=True)
+        permissions = self.permissions
         unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}{UNFINISHED}")
         try:
-            yield unfinished
+            if permissions is None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                yield unfinished
+            else:
+                permissions.make_folders(path.parent)
+                permissions.make_file(unfinished)
+                yield unfinished
+                permissions.finish_file(unfinished)
             unfinished = self._through_fence(unfinished)
             unfinished.replace(path)
         finally:
@@ -97,8 +107,10 @@ class Folder:
         for old, new in pairs:
             with self.replacing(new) as unfinished:
                 try:
+                    unfinished.unlink(missing_ok=True)
                     os.link(self.path / old, unfinished)
                 except OSError:
+                    unfinished.touch((self.path / old).stat().st_mode)
                     shutil.copyfile(self.path / old, unfinished)
 
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]]:

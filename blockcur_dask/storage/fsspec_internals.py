@@ -8,6 +8,8 @@ import atexit
 import contextlib
 import json
 import os
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import Any
 
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
@@ -19,6 +21,8 @@ from blockcur_dask.storage.zarr_internals import on_zarr_loop
 Listing = dict[str, tuple[int, str]]
 """Each file's size, and a mark of its last change."""
 
+KEYS_A_LISTING = 1000
+"""The most that S3 gives in one answer."""
 _CHANGE_MARKS = ("ETag", "etag", "generation", "mtime")
 _connected: dict[tuple[Any, ...], "Backend"] = {}
 
@@ -56,6 +60,14 @@ class Backend:
             name: (int(entry["size"] or 0), "".join(str(entry.get(k) or "") for k in _CHANGE_MARKS))
             for name, entry in found.items()
         }
+
+    def listings(self, folder: str, paths: Sequence[str]) -> list[Callable[[], Awaitable[Listing]]]:
+        """Requests that can be made side by side, and together list these paths in `folder`."""
+        return [partial(self.listing, folder)]
+
+    async def stat(self, path: str) -> tuple[int, str]:
+        """One file's entry in a listing, for where listing is refused."""
+        raise NotImplementedError
 
     async def copy(self, old: str, new: str) -> None:
         await self.system._cp_file(old, new)
@@ -120,7 +132,26 @@ class S3(Direct):
         """botocore raises an error that S3 reports in the body of a 200."""
         await self.system._copy_basic(old, new)
 
-    async def listing(self, path: str, **more: str) -> Listing:
+    def listings(self, folder: str, paths: Sequence[str]) -> list[Callable[[], Awaitable[Listing]]]:
+        """S3 lists in order, from any key, so each page can be asked for without the one before."""
+        if self.system.split_path(folder)[0].endswith("--x-s3"):  # A directory bucket does not.
+            return super().listings(folder, paths)
+        keys = sorted(self.system.split_path(path)[1] for path in paths)
+        starts = [keys[0][:-1], *keys[KEYS_A_LISTING - 1 : -1 : KEYS_A_LISTING]]
+        return [
+            partial(self.listing, folder, last, StartAfter=start)
+            for start, last in zip(starts, [*starts[1:], keys[-1]], strict=True)
+        ]
+
+    async def stat(self, path: str) -> tuple[int, str]:
+        try:
+            found = await self._call("head_object", path)
+        except FileNotFoundError:
+            return -1, ""
+        return found["ContentLength"], found.get("ETag", "")
+
+    async def listing(self, path: str, last: str | None = None, **more: str) -> Listing:
+        """All that lies under `path`, or at least that up to the key `last`."""
         bucket = self.system.split_path(path)[0]
         found = {}
         with contextlib.suppress(FileNotFoundError):
@@ -131,6 +162,8 @@ class S3(Direct):
                 for each in page.get("CommonPrefixes", ()):
                     found[f"{bucket}/{each['Prefix']}"] = (0, "")
                 if not page.get("IsTruncated"):
+                    break
+                if last and any(each["Key"] >= last for each in page.get("Contents", ())):
                     break
                 more["ContinuationToken"] = page["NextContinuationToken"]
         return found
@@ -159,6 +192,21 @@ class Web(Direct):
             response.raise_for_status()
             data = bytes(await response.read())
         return data if response.status == 206 else cut_to(data, span)
+
+    def listings(self, folder: str, paths: Sequence[str]) -> list[Callable[[], Awaitable[Listing]]]:
+        raise NotImplementedError
+
+    async def stat(self, path: str) -> tuple[int, str]:
+        session = await self.system.set_session()
+        options = {"allow_redirects": True, **self.system.kwargs}
+        async with session.head(self.system.encode_url(path), **options) as response:
+            if response.status == 404:
+                return -1, ""
+            if response.status in (401, 403, 405, 501):
+                raise NotImplementedError
+            response.raise_for_status()
+            mark = response.headers.get("ETag") or response.headers.get("Last-Modified", "")
+            return response.content_length or 0, mark
 
     async def close(self) -> None:
         await self.system._session.close()

@@ -61,20 +61,29 @@ class Origins:
 
 
 class _Inspector(cloudpickle.Pickler):
-    """Visits everything that an object refers to, as pickling does, and notes the stores."""
+    """Visits everything that an object refers to, as pickling does, and notes some kinds."""
 
-    def __init__(self) -> None:
+    def __init__(self, kinds: tuple[type, ...]) -> None:
         super().__init__(io.BytesIO())
-        self.places: list[Place] = []
+        self.kinds = kinds
+        self.found: list[Any] = []
 
     def reducer_override(self, item: Any) -> Any:
-        if isinstance(item, zarr.Array | zarr.Group):
-            item = item.store_path
-        if isinstance(item, StorePath | Store | Place):
-            self.places.append(Place.of(item))
+        if isinstance(item, self.kinds):
+            self.found.append(item)
         elif not isinstance(item, np.ndarray):
             return super().reducer_override(item)
         return tuple, ()
+
+
+def held_by(holder: object, kinds: tuple[type, ...]) -> tuple[list[Any], bool]:
+    """The objects of these kinds that `holder` refers to, and whether all of it could be seen."""
+    inspector = _Inspector(kinds)
+    try:
+        inspector.dump(holder)
+    except Exception:  # An open file or a lock; each refuses in a way of its own.
+        return inspector.found, False
+    return inspector.found, True
 
 
 def origins_of(array: da.Array) -> Origins:
@@ -88,12 +97,8 @@ def origins_of(array: da.Array) -> Origins:
     places: list[Place] = []
     complete = True
     for name, layer in layers.items():
-        inspector = _Inspector()
-        try:
-            inspector.dump(layer)
-        except Exception:  # An open file or a lock; each refuses in a way of its own.
-            complete = False
-        places += inspector.places
-        if not (needs.get(name) or inspector.places):
+        found, is_seen = held_by(layer, (zarr.Array, zarr.Group, StorePath, Store, Place))
+        places += [Place.of(getattr(each, "store_path", each)) for each in found]
+        if not (is_seen and (needs.get(name) or found)):
             complete = False
     return Origins.at(*places) | Origins(complete=complete)

@@ -22,7 +22,9 @@ from blockcur_dask.storage.locations import local_path as local_path
 from blockcur_dask.storage.secrets import without_secrets
 from blockcur_dask.storage.store_keys import StoreKeys
 from blockcur_dask.storage.zarr_internals import innermost
+from blockcur_dask.storage.zips import zip_stats, zip_tails
 
+TAIL_BYTES = 4
 WEB_REQUESTS = 32
 """The default for a plain web server, which may queue only a few new connections."""
 _NOT_THREAD_SAFE = ("filecache:", "blockcache:", "cached:")
@@ -283,13 +285,24 @@ class Place:
         with self.guarded("clear"):
             self.keys.delete(keys)
 
-    def stats(self, keys: Sequence[str]) -> list[tuple[int, str]] | None:
+    def stats(self, keys: Sequence[str]) -> list[tuple[int, str]]:
         """Each key's size (-1 if absent) and a mark of its last change, without reading it.
 
-        None where the store cannot tell. A mark is empty where it can tell only the size.
+        The mark is empty where the store cannot tell.
         """
+        inner = self.unwrapped
         with self.guarded("list"):
-            return self.unwrapped.keys.stats(keys)
+            if inner.zipped:
+                return zip_stats(Path(str(inner.base)), [inner._key(key) for key in keys])
+            return inner.keys.stats(keys) or [(0, "")] * len(keys)
+
+    def tails(self, keys: Sequence[str]) -> Sequence[bytes | None]:
+        """The last four bytes of each key, which in a chunk of ours are its checksum."""
+        inner = self.unwrapped
+        if not inner.zipped:
+            return inner.get_many([(key, TAIL_BYTES) for key in keys]) if keys else []
+        with self.guarded("read"):
+            return zip_tails(Path(str(inner.base)), [inner._key(key) for key in keys], TAIL_BYTES)
 
 
 def _store_name(store: Store) -> str:

@@ -1,5 +1,6 @@
 """Keys in a Zarr store: in a bucket, behind a web server, in a zip or in memory."""
 
+import contextlib
 import zlib
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,6 @@ from blockcur_dask.storage.fsspec_internals import (
     Backend,
     Direct,
     Listing,
-    Web,
     backend_for,
     cut_to,
     speaks,
@@ -181,6 +181,7 @@ class StoreKeys:
             await self._put(new, data)
 
     def stats(self, keys: Sequence[str]) -> list[tuple[int, str]] | None:
+        """As `Place.stats`; None where the store tells no marks."""
         store = self.store
         if isinstance(store, MemoryStore):
             found = self.get_many([(key, None) for key in keys])
@@ -189,24 +190,22 @@ class StoreKeys:
             ]
         if isinstance(store, LocalStore):
             return Folder(store.root / self.start).stats(keys)
-        try:
-            if isinstance(store, FsspecStore):
+        if isinstance(store, ObjectStore):
+            return self._obstore_stats(store, keys)
+        if isinstance(store, FsspecStore):
+            with contextlib.suppress(PermissionError, NotImplementedError):
                 return self._fsspec_stats(backend_for(store.fs, self.limits), keys)
-            if isinstance(store, ObjectStore):
-                return self._obstore_stats(store, keys)
-            if type(store).getsize is Store.getsize:  # Zarr's default reads the whole value.
-                return None
-            return [
-                (size, "") for size in self.run([Call(partial(self._size, key)) for key in keys])
-            ]
-        except (PermissionError, NotImplementedError):
-            return None
+        return None
 
-    def _fsspec_stats(self, backend: Backend, keys: Sequence[str]) -> list[tuple[int, str]] | None:
-        if isinstance(backend, Web):
-            return None
-        (listing,) = self.run([Call(partial(backend.listing, self._path("")))])
-        return [listing.get(self._path(key), (-1, "")) for key in keys]
+    def _fsspec_stats(self, backend: Backend, keys: Sequence[str]) -> list[tuple[int, str]]:
+        """From a listing; where there is none to be had, by asking for each key."""
+        paths = [self._path(key) for key in keys]
+        try:
+            pages = self.run([Call(each) for each in backend.listings(self._path(""), paths)])
+        except (PermissionError, NotImplementedError):
+            return self.run([Call(partial(backend.stat, path)) for path in paths])
+        listing = {path: stat for page in pages for path, stat in page.items()}
+        return [listing.get(path, (-1, "")) for path in paths]
 
     def _obstore_stats(self, store: Store, keys: Sequence[str]) -> list[tuple[int, str]] | None:
         (listing,) = self.run([Call(partial(_obstore_listing, store, self.start))])

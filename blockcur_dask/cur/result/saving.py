@@ -1,5 +1,6 @@
 """A result as a Zarr group that xarray opens, and back. docs/formats.md describes the layout."""
 
+import math
 import os
 import uuid
 from dataclasses import asdict, replace
@@ -14,8 +15,9 @@ from blockcur_dask.cur.result.deferred import Deferred
 from blockcur_dask.cur.result.factors import Decomposition, Factors, NewRowErrors, Report
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.errors import NotFoundError, StorageError
-from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, keyed, read, task, values
+from blockcur_dask.execution.engine import Engine, engine_for
+from blockcur_dask.execution.graph import Node, constant, inline, keyed, read, task, values
+from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.passes.tile_writing import write_group, writer_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, dense, wide
@@ -134,6 +136,29 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
     arrays = [array for _, array in stored]
     files = group_files(dataset, arrays, record)
     write_group(place, overwrite, result.origins, "result", files, stored, engine, "saving")
+
+
+def in_memory(result: Decomposition) -> Decomposition:
+    """The result with its factors' values, in place of the reads that give them.
+
+    A read holds the credentials of its store, or any function of the user's, so none is pickled.
+    """
+    C = result.factors.C
+    R = result.factors.R
+    nodes = [*C.flat, result.factors.U, *R.flat]
+    with engine_for(None, False) as engine:
+        size = sum(
+            math.prod(each.shape) * each.dtype.itemsize for each in (C, R) if not each.sparse
+        )
+        cure = "Save it, and open it with bc.load where it is needed."
+        require_memory(2 * size, Engine().resources, "Pickling this result", cure)
+        found = engine.run("reading the factors", [values(node) for node in nodes])
+    held = dict(zip(nodes, map(constant, found), strict=True))
+
+    def of_values(tiled: Tiled) -> Tiled:
+        return replace(tiled, nodes=[[held[node] for node in band] for band in tiled.nodes])
+
+    return replace(result, factors=Factors(of_values(C), held[result.factors.U], of_values(R)))
 
 
 def _format(result: Decomposition) -> int:

@@ -28,6 +28,7 @@ from blockcur_dask.readers.zarr_source import find_in_zarr
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.appending import STAGED, Appending, appending
+from blockcur_dask.storage.records.claim import overtaken_append
 from blockcur_dask.storage.records.commit import check_destination, find_committed
 from blockcur_dask.storage.records.guard import protect_source
 from blockcur_dask.storage.records.label_store import pack_labels
@@ -85,6 +86,16 @@ class Archive:
 
 def append_rows(archive: Archive, new: NewRows, seed: int, engine: Engine) -> None:
     """All that can be refused is, before anything is written."""
+    try:
+        _append(archive, new, seed, engine)
+    except NotFoundError:
+        # Later appends remove the index that this one reads, and that is no damage.
+        if archive.place.get(ROOT) not in (None, archive.root):
+            raise overtaken_append(archive.place) from None
+        raise
+
+
+def _append(archive: Archive, new: NewRows, seed: int, engine: Engine) -> None:
     place = archive.place
     old = archive.matrix
     count = new.matrix.shape[0]
@@ -94,7 +105,7 @@ def append_rows(archive: Archive, new: NewRows, seed: int, engine: Engine) -> No
     if not new.have_own_labels:
         refuse_repeat(new.matrix, old, archive.record.get("appended_rows"), engine)
     grown = replace(archive.grown(count), labels=new.labels)
-    index = find_index(old, None)
+    index = find_index(old, None, engine=engine)
     update = None if index is None else IndexUpdate.planned(index, grown, seed, engine)
     route = Route.of(new.matrix, place, f"{SCRATCH}/rows")
     route.require_memory(None, engine)
@@ -110,12 +121,13 @@ def append_rows(archive: Archive, new: NewRows, seed: int, engine: Engine) -> No
         stacked = replace(grown, reader=reader)
         keys = _stage_chunks(stacked, old.shape[0], Destination(staged), engine)
         files = {}
-        if update is None:
+        if index is None or update is None:
             work.publish(keys)
         else:
             summary = update.write(stacked, Destination(work.folder(_INDEX)), f"{extras}/{_INDEX}/")
             work.publish(keys)
-            small = index_files(grown, update.rows, matrix_record(grown), summary)
+            described = matrix_record(grown, index.fingerprint)
+            small = index_files(grown, update.rows, described, summary)
             files = {f"{_INDEX}/{key}": data for key, data in small.items()}
         _commit(archive, new, work, files)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, read, task, values
 from blockcur_dask.maths.arrays import Values, dense
@@ -89,7 +89,10 @@ def _joined_labels(ours: Labels, new: NewData, name: str) -> tuple[Labels, bool]
     for key in set(map(str, theirs.coords)) - set(along):
         is_default = key in theirs.indexes and is_numbering(theirs.indexes[key])
         if dim in theirs[key].dims and not is_default:
-            warn(f"The rows of {name} have no {key!r}, so that of the new rows is not kept.")
+            raise InputError(
+                f"The new rows are labelled by {key!r}, and those of {name} are not, so it would "
+                f"be lost. Append bc.open(new).drop_vars({key!r}), or ingest all the data again."
+            )
     if has_labels:
         _refuse_known(index, theirs.indexes[dim], name)
     for other in inner:

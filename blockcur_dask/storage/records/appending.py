@@ -13,12 +13,12 @@ import contextlib
 import time
 import uuid
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from blockcur_dask.errors import BlockCURError, StorageError
+from blockcur_dask.errors import BlockCURError
 from blockcur_dask.storage.folder import UNFINISHED
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.claim import Claim, Step
+from blockcur_dask.storage.records.claim import Claim, Step, overtaken_append
 from blockcur_dask.storage.records.commit import Writing
 from blockcur_dask.storage.records.parts import ROOT, written_by_us
 from blockcur_dask.storage.records.records import EXTRAS, GENERATION
@@ -48,11 +48,13 @@ class Appending:
         self.claim.apply(Step(put={**last, staged_root: root}))
         try:
             self.claim.apply(Step(copy=[(staged_root, ROOT)]))
+        except BlockCURError:
+            if self.claim.place.get(ROOT) != root:  # Otherwise only the check after it has failed.
+                raise
+        # The rows are in, so nothing may now tell the user to add them again.
+        with contextlib.suppress(BlockCURError):
             self.claim.apply(Step(delete=[staged_root]))
             self.claim.release()
-        except BlockCURError:
-            if self.claim.place.get(ROOT) != root:  # Otherwise only the tidying up has failed.
-                raise
 
 
 @contextlib.contextmanager
@@ -64,7 +66,10 @@ def appending(
     That folder outlasts the append, for readers that are under way. Older generations are deleted,
     and with them the `replaced` folders of the first.
     """
-    claim = replace(Claim.take(place, ("c", EXTRAS), {}), harmless=True)
+    # An append that is already out of date must not stop one that is not.
+    if place.get(ROOT) != root:
+        raise overtaken_append(place)
+    claim = Claim.take(place, ("c", EXTRAS), {}, in_place=True)
     keys = place.listing()
     if others := claim.others(keys):
         claim.take_over(others)
@@ -74,9 +79,7 @@ def appending(
     claim.apply(Step(delete=staged))
     if place.get(ROOT) != root:
         claim.release()
-        raise StorageError(
-            f"Another run has just written {place}, so nothing was added. Run again."
-        )
+        raise overtaken_append(place)
     first = () if extras == EXTRAS else tuple(f"{EXTRAS}/{name}/" for name in replaced)
     unused = [key for key in ours if _generation_of(key) not in (None, extras)]
     unused += [key for key in ours if key.startswith(first) or key.endswith(UNFINISHED)]
@@ -85,7 +88,7 @@ def appending(
     try:
         yield work
     except BlockCURError:
-        # This frees a disk that has filled. The claim stays, to say that chunks were rewritten.
+        # This frees a disk that has filled.
         with contextlib.suppress(BlockCURError):
             work.folder(STAGED).delete(work.folder(STAGED).place.listing())
         raise

@@ -16,8 +16,9 @@ from pathlib import Path
 
 from blockcur_dask.errors import InputError, NotFoundError, StorageError
 from blockcur_dask.storage.folder import Folder
+from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import OutageError, Place, RefusedError
-from blockcur_dask.storage.records.parts import ROOT, top_folders, written_by_us
+from blockcur_dask.storage.records.parts import NODES, ROOT, top_folders, written_by_us
 
 CLAIMS = ".blockcur-claims/"
 STAGING = ".blockcur-new/"
@@ -48,6 +49,13 @@ def needing_our_keys(place: Place) -> Iterator[None]:
         ) from error
 
 
+def overtaken_append(place: Place) -> StorageError:
+    return StorageError(
+        f"Another run has written {place} since this append began, so nothing was added. Run this "
+        "append again once that one has finished."
+    )
+
+
 @dataclass(frozen=True)
 class Step:
     """Changes to different keys, which may land in any order: one round trip."""
@@ -68,15 +76,31 @@ class Claim:
     place: Place
     folders: frozenset[str]
     name: str
-    harmless: bool = False
-    """Whether a change that lands after the claim is lost can do no harm; see `appending`."""
+    in_place: bool = False
+    """Whether it adds to a store, so that no change that lands late does harm; see `appending`."""
+    permissions: Permissions | None = None
+    """Those of the files that it writes on disk."""
 
     @classmethod
-    def take(cls, place: Place, folders: Collection[str], also: Mapping[str, bytes]) -> "Claim":
-        """Write the claim, and `also` with it. It is exclusive once others are revoked."""
+    def take(
+        cls,
+        place: Place,
+        folders: Collection[str],
+        also: Mapping[str, bytes],
+        in_place: bool = False,
+        limit: Permissions | None = None,
+    ) -> "Claim":
+        """Write the claim, and `also` with it. It is exclusive once others are revoked.
+
+        Files get the permissions of the store that is there, as far as `limit` allows.
+        """
         # Names sort by age, so two writers that start together agree on which is the later.
         name = f"{CLAIMS}{time.time_ns():016x}{uuid.uuid4().hex[:16]}"
-        claim = cls(place, frozenset(folders), name)
+        folder = place.folder
+        roots = [] if folder is None else [folder / root for root in (*NODES, STAGING + ROOT)]
+        kept = Permissions.of(*roots)
+        permissions = limit if kept is None else kept.within(limit)
+        claim = cls(place, frozenset(folders), name, in_place, permissions)
         try:
             with needing_our_keys(place):
                 place.put_many({**also, claim.key: b"{}"})
@@ -128,7 +152,7 @@ class Claim:
         for step in (step for step in steps if step.changed):
             if self.place.folder is not None:
                 with self.fence() as fence:
-                    folder = Folder(self.place.folder, fence)
+                    folder = Folder(self.place.folder, fence, self.permissions)
                     folder.delete(step.delete)
                     folder.copy(step.copy)
                     folder.put_many(step.put)
@@ -174,9 +198,9 @@ class Claim:
     def _give_way(self, unchecked: Sequence[Step]) -> None:
         """Stop, since the claim is lost. The `unchecked` steps may have landed after that."""
         keys = self.place.listing()
-        if not self.harmless and (late := self._still_showing(unchecked, keys)):
+        if not self.in_place and (late := self._still_showing(unchecked, keys)):
             self._spoil(late, keys)
-        if self.others(keys):
+        if self.others(keys) or (self.in_place and ROOT in keys):
             raise self._overtaken()
         raise NotFoundError(
             f"Another run has written or removed {self.place}, so this one stops. If there is no "
@@ -185,6 +209,8 @@ class Claim:
         )
 
     def _overtaken(self) -> StorageError:
+        if self.in_place:
+            return overtaken_append(self.place)
         return StorageError(
             f"Another run has begun to write {self.place}, so this one stops. "
             "Give each its own path."

@@ -14,12 +14,14 @@ import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from zarr.abc.store import Store
 
-from blockcur_dask.errors import ExistsError, StorageError
-from blockcur_dask.storage.folder import UNFINISHED
+from blockcur_dask.errors import ExistsError, InputError, StorageError
+from blockcur_dask.storage.folder import UNFINISHED, Folder
 from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.claim import CLAIMS, MARKER, STAGING, Claim, Step, marker
 from blockcur_dask.storage.records.destination import (
@@ -97,10 +99,12 @@ def writing(
     source: Origins,
     kind: Kind,
     job: str | None = None,
+    limit: Permissions | None = None,
 ) -> Iterator[Writing]:
     """Write a store of this `kind` whose files, but for its root, lie in top-level `folders`.
 
-    An interrupted attempt at the same `job` is resumed; any other is cleared.
+    An interrupted attempt at the same `job` is resumed; any other is cleared. On disk, a store that
+    is replaced keeps its permissions, and none has more than `limit`.
     """
 
     def checked() -> Place:
@@ -111,10 +115,10 @@ def writing(
     place = place.afresh
     seen = checked()
     if place.zipped:
-        with _zipping(place, checked, folders, job) as store:
+        with _zipping(place, checked, folders, job, limit) as store:
             yield store
         return
-    store = _begin(seen, folders, job, overwrite)
+    store = _begin(seen, folders, job, overwrite, limit)
     yield store
     claim = store.claim
     start = store.start
@@ -132,7 +136,28 @@ def writing(
     claim.release()
 
 
-def _begin(seen: Place, folders: Collection[str], job: str | None, overwrite: bool) -> Writing:
+def amend_record(place: Place, record: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    """Change some fields of a store's `record`, unless another run is writing that store."""
+    if place.zipped or place.on_web:
+        raise InputError(f"{place} is read-only.")
+    claim = Claim.take(place, (), {}, in_place=True)
+    try:
+        root = json.loads(place.get(ROOT) or b"{}")
+        if claim.others(place.listing()) or root.get("attributes", {}).get("blockcur") != record:
+            raise StorageError(f"Another run has begun to write {place}.")
+        root["attributes"]["blockcur"].update(changes)
+        claim.apply(Step(put={ROOT: json.dumps(root, indent=2).encode()}))
+    finally:
+        claim.revoke([claim.name])
+
+
+def _begin(
+    seen: Place,
+    folders: Collection[str],
+    job: str | None,
+    overwrite: bool,
+    limit: Permissions | None,
+) -> Writing:
     """Claim the place, and clear what an interrupted attempt left unless it can be resumed.
 
     `seen` is the place as it was when it was found fit to write to.
@@ -143,7 +168,7 @@ def _begin(seen: Place, folders: Collection[str], job: str | None, overwrite: bo
     earlier = set() if start else _earlier_folders(seen, folders)
     if not holds_store(keys):
         refuse_clashes(place, set(keys) - written_by_us(keys, earlier), folders)
-    claim = Claim.take(place, folders, {} if start else marker({*earlier, *folders}))
+    claim = Claim.take(place, folders, {} if start else marker({*earlier, *folders}), limit=limit)
     checked_at = time.time()
     seen = place.look_ahead([EVERYTHING, *node_files(keys) * bool(start)])
     keys = seen.listing()
@@ -241,7 +266,11 @@ def _outermost_first(keys: Iterable[str], start: str = "") -> list[list[str]]:
 
 @contextlib.contextmanager
 def _zipping(
-    place: Place, check: Callable[[], object], folders: Collection[str], job: str | None
+    place: Place,
+    check: Callable[[], object],
+    folders: Collection[str],
+    job: str | None,
+    limit: Permissions | None,
 ) -> Iterator[Writing]:
     """Write a store in a folder beside the zip, and pack it.
 
@@ -250,12 +279,15 @@ def _zipping(
     """
     path = Path(str(place.base))
     folder = zip_workspace(path)
-    store = _begin(Place(folder), folders, job, True)
+    kept = Permissions.of(path)
+    permissions = limit if kept is None else kept.within(limit)
+    store = _begin(Place(folder), folders, job, True, permissions)
     resumable = job is not None
     try:
         yield store
         with store.claim.fence() as fence:
-            with zipfile.ZipFile(fence / "zip", "w") as archive:
+            packing = Folder(fence, permissions=permissions).replacing("zip")
+            with packing as unfinished, zipfile.ZipFile(unfinished, "w") as archive:
                 for key in sorted(written_by_us(store.place.listing(), folders)):
                     archive.write(folder / store.start / key, key)
                 for key, data in store.last.items():

@@ -31,4 +31,4 @@ def leftover_bytes(place: Place) -> int:
     place = place.unwrapped
     folder = place.folder or zip_workspace(Path(str(place.base)))
     left = Place(folder if os.path.exists(folder / MARKER) else folder / STAGING)
-    return sum(max(0, size) for size, _ in left.stats(left.listing()) or ())
+    return sum(max(0, size) for size, _ in left.stats(left.listing()))

@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 from blockcur_dask.errors import ExistsError, InputError
 from blockcur_dask.storage.folder import Folder
 from blockcur_dask.storage.origins import Origins
+from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import Place, is_url, local_path
 from blockcur_dask.storage.records.destination import already_exists
 from blockcur_dask.storage.records.guard import protect_source
@@ -37,10 +37,9 @@ def check_file(path: Path, overwrite: bool) -> None:
 def writing_file(path: Path, overwrite: bool, source: Origins, kind: Kind) -> Iterator[Path]:
     """Yield a new file to fill, which then takes the place of `path`."""
     place = Place(path)
-    with place.guarded("write"), Folder(path.parent).replacing(path.name) as unfinished:
+    folder = Folder(path.parent, permissions=Permissions.of(path))
+    with place.guarded("write"), folder.replacing(path.name) as unfinished:
         yield unfinished
         # These come last, so that they also cover a file that has appeared meanwhile.
         check_file(path, overwrite)
         protect_source(place, source, kind)
-        if path.exists():
-            shutil.copymode(path, unfinished)

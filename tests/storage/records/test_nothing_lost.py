@@ -187,7 +187,8 @@ def test_a_late_chunk_in_an_object_store_keeps_it_from_opening(tmp_path):
                 await asyncio.to_thread(bc.ingest, B, tmp_path, block_size=20)
             await self._store.set(key, value)
 
-    with pytest.raises(bc.BlockCURError, match="Two runs wrote"):
+    # Either task may stop first: the late one, or another that finds the claim gone.
+    with pytest.raises(bc.BlockCURError, match=r"Two runs wrote|Another run has"):
         bc.ingest(A, Late(LocalStore(tmp_path)), block_size=20)
     with pytest.raises(bc.BlockCURError, match="incomplete"):
         bc.decompose(tmp_path)
