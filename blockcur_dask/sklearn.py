@@ -10,9 +10,9 @@ import xarray as xr
 
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import decompose, plan
+from blockcur_dask.cur.lazy_blocks import MustReadBlocksError
 from blockcur_dask.cur.result.factors import Report
 from blockcur_dask.cur.result.new_rows import blended, completion_core
-from blockcur_dask.cur.run import MustReadBlocksError
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.execution.passes.weights import aligned_weights

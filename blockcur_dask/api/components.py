@@ -35,7 +35,7 @@ from blockcur_dask.readers.new_data import find_new, is_plain, usual_variable
 from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.readers.tables.frames import is_frame
-from blockcur_dask.validation import checked_seed, one_of, whole_number
+from blockcur_dask.validation import checked_seed, flag, one_of, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -56,6 +56,7 @@ def pca(
     sample_dims: SampleDims = None,
     seed: int | np.random.Generator | None = None,
     index: Any = None,
+    trust_index: bool = False,
     client: "Client | None" = None,
     storage_options: Options = None,
     read_options: Options = None,
@@ -84,8 +85,8 @@ def pca(
     index
         None takes sampled rows from A's index if it has one, False declines; or its location.
         One that is stale is passed over.
-    na_values, variable, sample_dims, seed, client, storage_options, read_options, progress
-        As for `decompose`.
+    na_values, variable, sample_dims, seed, trust_index, client, storage_options, read_options
+        As for `decompose`, and so is `progress`.
 
     Examples
     --------
@@ -113,7 +114,8 @@ def pca(
         steps = checked_preprocessing(matrix, center, scale, weights)
         settings |= {**steps.record(), "variable": recorded_variable(variable)}
         settings["na_values"] = matrix.recorded_na_values
-        finder = index_finder(matrix, index, storage_options, is_answer=passes == 0)
+        trust_index = flag("trust_index", trust_index)
+        finder = index_finder(matrix, index, storage_options, passes == 0, trust_index)
         run = Analysis(matrix, finder, k, steps, settings, engine)
         model = first_look(run) if passes == 0 else components_of(run, passes)
     model.annotations = found.annotations
@@ -200,6 +202,7 @@ class PCA:
         X: Any,
         *,
         missing: Literal["raise", "mean", "fit"] | None = None,
+        na_values: NaValues = None,
         variable: Variable = None,
         sample_dims: SampleDims = None,
         client: "Client | None" = None,
@@ -212,7 +215,8 @@ class PCA:
         A row with scattered NaN gets the scores that fit its observed entries, by least squares;
         NaN if those do not determine them. Where the analysed matrix had no gaps, such rows are
         read twice, unless `missing` is "fit". "raise" refuses them, and "mean" gives the scores of
-        the row with the columns' means in its gaps, which are smaller.
+        the row with the columns' means in its gaps, which are smaller. `na_values` are by default
+        those of the analysis.
         """
         if missing is not None:
             one_of("missing", missing, ("raise", "mean", "fit"))
@@ -221,7 +225,7 @@ class PCA:
         scores: Any
         with engine_for(client, progress) as engine:
             found = find_new(X, variable, storage_options, read_options, recorded)
-            scores, new = projected(model, found, sample_dims, missing, engine)
+            scores, new = projected(model, found, sample_dims, missing, na_values, engine)
         if new.has_names:
             scores = along(new.labels, 0, scores, "scores", component_dim(labels_or_numbers(model)))
         return scores[0] if new.is_one_row else scores

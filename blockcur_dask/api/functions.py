@@ -25,6 +25,7 @@ from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.download import download
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.destination import COMMIT_KEYS
+from blockcur_dask.validation import flag
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -65,6 +66,7 @@ def decompose(
     sample_dims: SampleDims = None,
     seed: int | np.random.Generator | None = None,
     index: Any = None,
+    trust_index: bool = False,
     client: "Client | None" = None,
     storage_options: Options = None,
     read_options: Options = None,
@@ -138,6 +140,8 @@ def decompose(
         If left out, one is drawn and recorded in the report.
     index
         None uses the matrix's index if it has one, True insists, False declines; or its location.
+    trust_index
+        Use the index without checking that the matrix is unchanged since it was built.
     client
         A `distributed` client; by default the current one, or threads if there is none.
     storage_options, read_options
@@ -194,7 +198,8 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
     else:
         matrix = in_groups(found, arguments["groups"], *layout)
     settings = resolve_settings(matrix, arguments, found.annotations)
-    index = find_index(matrix, wanted, storage_options)
+    trust_index = flag("trust_index", arguments["trust_index"])
+    index = find_index(matrix, wanted, storage_options, trust_index=trust_index, engine=engine)
     job = prepare(matrix, index, settings, engine, only_index=wanted is True)
     if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(

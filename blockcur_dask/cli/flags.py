@@ -166,10 +166,14 @@ groups = click.option(
     metavar="NAME|FILE",
     help="Each column's group, in place of --block-size: a coordinate, an annotation or a table.",
 )
+trust_index = click.option(
+    "--trust-index", is_flag=True, default=None, help="Use the index without checking it."
+)
 method = _together(
     *map(_flag_for, fields(RunOptions)),
     click.option("--index", metavar="PATH", help="An index that is not beside its matrix."),
     click.option("--no-index", is_flag=True, help="Take rows from the matrix itself."),
+    trust_index,
 )
 preprocessing = _together(
     click.option("--center/--no-center", default=None, help="Subtract each column's mean."),

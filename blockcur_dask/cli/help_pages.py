@@ -13,7 +13,7 @@ HEADINGS = {
     "Blocks": "block_size groups axis blocks exclude_blocks",
     "Costs and targets": "costs max_cost target mixing",
     "Output": "out scores overwrite append exact_error as_json",
-    "Index": "path index_rows update check index no_index",
+    "Index": "path index_rows update check index no_index trust_index",
     "Method": "selection row_selection row_pool rows core replace trials seed",
     "Source": "variable sample_dims storage_options",
     "Text files and tables": "delimiter decimal thousands encoding header label_column "

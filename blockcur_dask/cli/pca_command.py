@@ -34,6 +34,7 @@ from blockcur_dask.display.printing import show
 @click.option("--seed", type=int, help="By default one is drawn and reported.")
 @click.option("--index", metavar="PATH", help="An index that is not beside its matrix.")
 @click.option("--no-index", is_flag=True, help="Sample rows from the matrix itself.")
+@flags.trust_index
 @click.option("--out", metavar="PATH", help="Save the result here, as .nc or .zarr.")
 @click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
 @flags.overwrite

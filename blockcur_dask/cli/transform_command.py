@@ -68,7 +68,9 @@ def transform(
         origins |= Origins.at(Place.of(result)) | model.origins.still_there()
         outputs.protect(origins)
         sample_dims = arguments.get("sample_dims")
-        values, new = projected(model, opened, sample_dims, arguments.get("missing"), engine)
+        missing = arguments.get("missing")
+        na_values = arguments.get("na_values")
+        values, new = projected(model, opened, sample_dims, missing, na_values, engine)
     outputs.write_scores(values, new.labels, origins)
     text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
     show((text, {"shape": values.shape, "scores": path}), as_json)

@@ -10,7 +10,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.components.in_memory import Triplets
-from blockcur_dask.components.model import MANY_GAPS, Loadings, Model, PCAReport, scores_of
+from blockcur_dask.components.model import Loadings, Model, PCAReport, scores_of
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, inline, task
@@ -29,6 +29,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.swamping import refuse_swamping
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
+_MANY_GAPS = 0.1
 _CURE = (
     "Ask for fewer components, use fewer threads or more memory, or rewrite the matrix in smaller "
     "chunks with bc.ingest."
@@ -198,11 +199,10 @@ class Analysis:
         if rank < k and solution.settled[rank:].all():
             self.notes.append(f"The matrix has rank {rank}, so later components explain nothing.")
         counts = moments.count[moments.count > 0]
-        if (filled := 1 - counts.mean() / found.live.sum()) > MANY_GAPS:
-            self.cautions.append(
-                f"{filled:.0%} of the entries are gaps. Filling them with means shrinks the scores "
-                "and the variances. transform(A, missing='fit') gives scores that are fitted to "
-                "the observed entries."
+        if (filled := 1 - counts.mean() / found.live.sum()) > _MANY_GAPS:
+            self.notes.append(
+                f"{filled:.0%} of the entries are gaps. The variances are those of the matrix with "
+                "means in their place."
             )
         masked = (int((~found.live).sum()), len(moments.count) - len(counts))
         return Model(

@@ -17,8 +17,6 @@ from blockcur_dask.storage.origins import Origins
 
 PICKLE_FORMAT = 1
 UNKNOWN_ORIGINS = Origins(complete=False)
-MANY_GAPS = 0.1
-"""The share of entries from which filling them with means earns a warning."""
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,9 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.matching import ABSENT
 from blockcur_dask.matrix.tiling import Grid, limited, plan_tiles
 from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import NewData, open_new
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.source_array import NaValues, SourceArray
 from blockcur_dask.sizes import per_tile, tile_side
 
 _UNDETERMINED = 1e-10
@@ -48,11 +49,18 @@ class _Scores(NamedTuple):
 
 
 def projected(
-    model: Model, found: SourceArray, sample_dims: SampleDims, missing: str | None, engine: Engine
+    model: Model,
+    found: SourceArray,
+    sample_dims: SampleDims,
+    missing: str | None,
+    na_values: NaValues,
+    engine: Engine,
 ) -> tuple[np.ndarray, NewData]:
     """The scores (rows, k) of a source whose columns are matched by label, and that source."""
     ours = labels_or_numbers(model)
-    new = open_new(found, ours, 1, sample_dims)
+    if na_values is None:
+        na_values = model.report.settings.get("na_values")
+    new = open_new(with_gaps(found, na_values), ours, 1, sample_dims)
     used = np.flatnonzero(~np.isnan(model.loadings.mean))
     match = ours.match(1, new.labels.side(1), "X", used)
     A = new.matrix.flipped(1, match.flipped)
@@ -67,9 +75,8 @@ def projected(
     scores, gaps = _scores_of_rows(model, sweep, columns, fits=missing == "fit")
     gappy = (gaps > 0) & (gaps < len(used))
     if gappy.any() and missing is None:
-        scores[gappy] = _scores_of_rows(model, sweep, columns, fits=True, wanted=gappy).values[
-            gappy
-        ]
+        fitted = _scores_of_rows(model, sweep, columns, fits=True, wanted=gappy)
+        scores[gappy] = fitted.values[gappy]
     elif gappy.any():
         _check_gaps(model, A, gappy, missing)
     _warn_of_undetermined(gappy & np.isnan(scores[:, 0]), A, k)

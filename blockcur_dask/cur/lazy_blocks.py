@@ -12,7 +12,6 @@ from blockcur_dask.cur.selection import Choice
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, inline, keyed, read, reduced, task, values
-from blockcur_dask.execution.passes.masks import gap_cure
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index.freshness import Fingerprint
 from blockcur_dask.index.verification import changed_columns
@@ -24,6 +23,10 @@ from blockcur_dask.maths.statistics.summary_parts import Parts, merged_parts, pa
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.matrix.tiling import Grid, plan_columns
+
+
+class MustReadBlocksError(InputError):
+    """A run cannot be lazy."""
 
 
 def obstacle_to_lazy(source: RowSource, settings: Settings) -> str | None:
@@ -60,19 +63,15 @@ class LazyBlocks:
         return self.sample.summary.live_rows
 
     def read(self, rows: Rows, choice: Choice, fit: Fit) -> FitErrors:
-        """Fit the core, unless the chosen blocks hold what reading them would refuse."""
-        sample = self.sample
-        summary = sample.summary
+        """Fit the core, unless C alone could not tell which of its rows are masked."""
+        summary = self.sample.summary
         assert summary is not None
-        if summary.infinite is not None and summary.infinite in choice.columns:
-            raise InputError(
-                f"{sample.column_name(summary.infinite)} holds inf. Replace it with a number."
-            )
-        gappy = np.intersect1d(summary.gappy_columns, choice.columns)
-        if len(gappy) and sample.masks.missing != "mean":
-            raise InputError(
-                f"{sample.column_name(gappy[0])} holds NaN (or masked entries) beside values. "
-                f"{gap_cure(self.matrix)}"
+        live = self.sample.masks.live(choice.columns)
+        has_masked_rows = summary.live_rows < self.matrix.shape[0]
+        if has_masked_rows and np.isin(live, summary.gappy_columns).all():
+            raise MustReadBlocksError(
+                "lazy=True leaves C unread, but every chosen column has gaps, so only reading them "
+                "tells a masked row from one with gaps to fill. Leave out lazy."
             )
         self.numbers = np.union1d(self.numbers, choice.draw.items)
         return self.engine.run("fitting the core", [fit.errors], fit.nodes)[0]

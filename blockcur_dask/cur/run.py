@@ -11,7 +11,7 @@ from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.cur.cautions import missed_goals, run_notes
 from blockcur_dask.cur.cross_validation import for_new_rows, pilot_rows
 from blockcur_dask.cur.dominance import dominance
-from blockcur_dask.cur.lazy_blocks import LazyBlocks, obstacle_to_lazy
+from blockcur_dask.cur.lazy_blocks import LazyBlocks, MustReadBlocksError, obstacle_to_lazy
 from blockcur_dask.cur.optimal_core import optimal_core
 from blockcur_dask.cur.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
 from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
@@ -20,7 +20,7 @@ from blockcur_dask.cur.rows.row_sample import Sample
 from blockcur_dask.cur.rows.row_source import RowSource
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.cur.tolerance import grow
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import warn
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.dask_internals import in_task
 from blockcur_dask.execution.engine import Engine
@@ -29,10 +29,6 @@ from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.sizes import SIZES
-
-
-class MustReadBlocksError(InputError):
-    """A run cannot be lazy."""
 
 
 @dataclass(frozen=True, eq=False)

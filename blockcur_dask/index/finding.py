@@ -117,6 +117,12 @@ def find_index(
             "bc.build_index(..., update=True) (`blockcur index --update`). If not, it is stale. "
             f"{REBUILD}, or pass index=False."
         )
+    if _codes_of(then) != _codes_of(now):
+        problem = (
+            f"The index at {place} was built with other na_values. Pass those that it was built "
+            "with, which for an ingested store are none, or rebuild it with these"
+        )
+        return _go_without(problem, index)
     _refuse_other_layout(place, record, matrix, now)
     try:
         columns = columns_in_index(then, matrix)
@@ -126,12 +132,21 @@ def find_index(
             "record their size. Leave block_size and the chunks as they were, or rebuild it once, "
             "for all blocks, with bc.build_index(..., overwrite=True)"
         )
-        if index is not None:
-            raise InputError(f"{problem}.") from None
-        warn(f"{problem}. This run goes without it, as with index=False.")
-        return None
+        return _go_without(problem, index)
     opened = _opened(place, record, matrix, columns)
     return opened if trust_index or checking else _fresh(opened, matrix, engine)
+
+
+def _codes_of(description: Mapping[str, Any]) -> str:
+    return str(description.get("decoding", "")).partition("na_values=")[2]
+
+
+def _go_without(problem: str, index: Any) -> RowIndex | None:
+    """No index, unless the user asked for this one."""
+    if index is not None:
+        raise InputError(f"{problem}.") from None
+    warn(f"{problem}. This run goes without it, as with index=False.")
+    return None
 
 
 def _fresh(index: RowIndex, matrix: Matrix, engine: Engine | None) -> RowIndex:

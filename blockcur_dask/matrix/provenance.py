@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from blockcur_dask.matrix.interfaces import Decoding
 
 if TYPE_CHECKING:
@@ -33,6 +35,8 @@ class Provenance:
     """For an ingested store, the folder in it that holds its labels and its index."""
     decoding: Decoding | None = None
     """How stored numbers become values."""
+    unwritten: np.ndarray | None = None
+    """If a file's writer left chunks out, the stored number that they read as."""
     version: Callable[[], str | None] = unknown_version
     """Gives text that changes whenever the data does, or None if there is no telling."""
     find_origins: "Callable[[], Origins] | None" = None

@@ -47,6 +47,7 @@ def from_file_array(loaded: FileArray) -> SourceArray:
         decoding=loaded.provenance.decoding or found.provenance.decoding,
         member=loaded.provenance.member,
         files=loaded.provenance.files,
+        unwritten=loaded.provenance.unwritten,
     )
     return replace(
         found, natural_blocks=loaded.stored_chunks, notes=loaded.notes, provenance=provenance

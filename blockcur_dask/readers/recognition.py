@@ -170,11 +170,16 @@ def _located(
     paths = list(dict.fromkeys([*paths, *map(Path, loaded.provenance.files)]))
     files = loaded.provenance.files or tuple(map(str, paths))
     marks = [_file_mark(path) for path in paths]
-    version = repr((marks, variable, sorted((read_options or {}).items())))
+    options = repr(sorted(read_options.items())) if read_options else ""
+    version = repr((marks, variable, options))
     origins = Origins.at(*map(Place, [origin, *paths, *_label_files(origin)]))
     found = from_file_array(loaded).with_origins(origins)
     return found.with_provenance(
-        place=Place(origin), variable=variable, files=files, version=lambda: version
+        place=Place(origin),
+        variable=variable,
+        read_options=options,
+        files=files,
+        version=lambda: version,
     )
 
 

@@ -10,6 +10,7 @@ from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.blocking import SampleDims, blocked
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import find_new, open_new, usual_variable
 from blockcur_dask.readers.source_array import SourceArray, Variable
 
@@ -57,7 +58,8 @@ def open_original(
 ) -> Original:
     recorded = usual_variable(result.labels, result.report.settings)
     found = find_new(A, variable, storage_options, read_options, recorded)
-    matrix = _flattened(result, found, sample_dims)
+    found = with_gaps(found, result.report.settings.get("na_values"))
+    matrix = replace(_flattened(result, found, sample_dims), may_hold_codes=False)
     if matrix.user_shape != result.shape:
         raise InputError(
             f"This approximates a matrix of shape {result.shape}, but {matrix.name} has shape "

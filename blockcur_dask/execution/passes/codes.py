@@ -40,22 +40,19 @@ def refuse_codes(matrix: Matrix, extent: Extent, reads: ReadStats) -> None:
             f"{matrix.name} holds {text} again and again, far outside its other values, which lie "
             f"from {others[0]:.4g} to {others[-1]:.4g}. {code_cure(text, matrix.na_values)}"
         )
-    if reads.absent and not reads.holding_fill and (fill := _absent_value(matrix)) is not None:
-        # Zarr leaves out a chunk of nothing but the fill value. If that were data, as the zeros of
-        # rain or counts are, the stored chunks would hold it too.
-        text = number_text(fill, matrix.dtype)
+    fill = matrix.provenance.unwritten
+    # Zarr leaves out a chunk of nothing but the fill value. If that were data, as the zeros of rain
+    # or counts are, the stored chunks would hold it too.
+    if matrix.stored is not None and reads.absent and not reads.holding_fill:
+        fill = matrix.stored.fill
+    if fill is None:
+        return
+    decoding = matrix.provenance.decoding
+    fill = fill.reshape(1, 1)
+    value = (decoding(fill) if decoding else fill).real.item()
+    if not np.isnan(value):
+        text = number_text(value, matrix.dtype)
         raise InputError(
-            f"Some chunks of {matrix.name} are not in the store, and read as {text}, which the "
-            "stored ones do not hold. The store may be incomplete. "
+            f"Some chunks of {matrix.name} were never written, or are lost, and read as {text}. "
             f"{code_cure(text, matrix.na_values)}"
         )
-
-
-def _absent_value(matrix: Matrix) -> float | None:
-    """What an absent chunk reads as; None if that is a gap."""
-    if matrix.stored is None:
-        return None
-    fill = matrix.stored.fill.reshape(1, 1)
-    decoding = matrix.provenance.decoding
-    value = (decoding(fill) if decoding else fill).real.item()
-    return None if np.isnan(value) else value

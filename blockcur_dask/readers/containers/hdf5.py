@@ -15,7 +15,7 @@ from blockcur_dask.readers.containers.hdf5_arrays import (
     hdf5_file,
     in_memory_or_pieces,
     text,
-    unwritten_notes,
+    unwritten_fill,
     value_dtype,
 )
 from blockcur_dask.readers.containers.sparse_groups import sparse_data, sparse_layout, sparse_shape
@@ -41,10 +41,11 @@ def open_hdf5(path: str, variable: str | None) -> FileArray:
         else:
             # MATLAB writes its column-major arrays with the dimensions reversed.
             data = dataset_data(node, transposed="MATLAB_class" in node.attrs)
-        notes = (taken(name), *unwritten_notes(node))
         files = (path, *files_behind(node))
-        provenance = Provenance(decoding=packing, files=tuple(dict.fromkeys(files)))
-        return FileArray(data, notes=notes, provenance=provenance)
+        provenance = Provenance(
+            decoding=packing, files=tuple(dict.fromkeys(files)), unwritten=unwritten_fill(node)
+        )
+        return FileArray(data, notes=(taken(name),), provenance=provenance)
 
 
 def _is_netcdf(dataset: Any) -> bool:

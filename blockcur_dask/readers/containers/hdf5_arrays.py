@@ -98,14 +98,12 @@ def in_memory_or_pieces(dataset: Any) -> Any:
     return dense_pieces(array, piece_shape(array.shape, array.dtype.itemsize, dataset.chunks))
 
 
-def unwritten_notes(dataset: Any) -> tuple[str, ...]:
-    """A note if some chunks were never written: HDF5 reads them as the fill value, silently."""
-    if not getattr(dataset, "chunks", None):
-        return ()
+def unwritten_fill(dataset: Any) -> np.ndarray | None:
+    """If some chunks were never written, the stored number that HDF5 silently reads them as."""
+    if not getattr(dataset, "chunks", None) or dataset.dtype.names:
+        return None
     count = math.prod(-(-a // b) for a, b in zip(dataset.shape, dataset.chunks, strict=True))
-    absent = count - dataset.id.get_num_chunks()
-    note = f"{absent:,} of its {count:,} chunks were never written, and read as"
-    return (f"{note} {dataset.fillvalue}.",) if absent > 0 else ()
+    return np.array(dataset.fillvalue) if dataset.id.get_num_chunks() < count else None
 
 
 def labels(dataset: Any, count: int, name: str | None = None) -> pd.Index:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.readers.containers.hdf5_arrays import dataset_data, hdf5_file, unwritten_notes
+from blockcur_dask.matrix.provenance import Provenance
+from blockcur_dask.readers.containers.hdf5_arrays import dataset_data, hdf5_file, unwritten_fill
 from blockcur_dask.readers.containers.sparse_groups import (
     sparse_data,
     sparse_layout,
@@ -115,14 +116,14 @@ def _open(root: Any, variable: str | None, where: str, place: Place | None) -> F
         )
     name = choose_matrix(_matrices(root, variable), variable, where)
     node = root[name]
-    notes = [taken(name)]
+    unwritten = None
     if _is_table(node):
         return table_matrix(read_elem(node), name, where)
     if sparse_layout(node.attrs):
         data = sparse_data(node, place and place.child(name))
     elif place is None:
         data = dataset_data(node)
-        notes += unwritten_notes(node)
+        unwritten = unwritten_fill(node)
     else:
         data = stored_array(place.child(name))
 
@@ -139,7 +140,13 @@ def _open(root: Any, variable: str | None, where: str, place: Place | None) -> F
         return pd.Index(values, name=None if key == "_index" else key)
 
     rows, columns = map(names, label_tables(name, data.shape), data.shape)
-    return FileArray(data, row_labels=rows, column_labels=columns, notes=tuple(notes))
+    return FileArray(
+        data,
+        row_labels=rows,
+        column_labels=columns,
+        notes=(taken(name),),
+        provenance=Provenance(unwritten=unwritten),
+    )
 
 
 def _matrices(root: Any, variable: str | None) -> dict[str, tuple[int, ...]]:
