@@ -35,8 +35,9 @@ def market(path):
 SOURCES = [
     *(
         (f"matrices/{name}.npz", "", lambda path: np.load(path)["A"])
-        for name in ("arcene", "eda_films", "eda_films_phasic", "air_a1b", "hapmap3")
+        for name in ("arcene", "eda_films", "eda_films_phasic", "air_a1b")
     ),
+    ("matrices/hapmap3.npz", "--na-values none", lambda path: np.load(path)["A"]),
     ("files/A1B_north_america.nc", "", field("air_temperature")),
     ("files/ostia_monthly.nc", "", field("surface_temperature")),
     ("files/sst_ndjfm_anom.nc", "", field("sst")),

@@ -85,7 +85,7 @@ def test_a_result_reads_its_matrix_and_new_rows_with_the_same_codes(tmp_path):
     mean = FILLED.mean(axis=0)
     expected = relative_error(FILLED - mean, dense(cur.reconstruct()) - mean)
     assert cur.error(CODED) == pytest.approx(expected, rel=1e-3)
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match="holds nan"):
         cur.complete(CODED)
     found = bc.pca(CODED, 3, na_values=-99.9, missing="mean")
     np.testing.assert_allclose(found.transform(CODED), found.transform(GAPPY), atol=1e-3)
@@ -118,8 +118,8 @@ def test_an_index_serves_only_the_codes_that_it_was_built_with(tmp_path):
     with pytest.raises(ValueError, match=REFUSAL):
         bc.build_index(store)
     bc.build_index(store, na_values=())
-    with pytest.raises(ValueError, match="na_values"):
-        bc.decompose(store, na_values=-99.9, **how)
+    with pytest.warns(bc.BlockCURWarning, match="other na_values.*goes without"):
+        assert bc.decompose(store, na_values=-99.9, **how).report.index is None
     bc.build_index(store, na_values=-99.9, overwrite=True)
     cur = bc.decompose(store, na_values=-99.9, index=True, **how)
     np.testing.assert_allclose(cur.mean, FILLED.mean(axis=0), rtol=1e-6)

@@ -55,11 +55,11 @@ def test_docstring_example():
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csc_matrix, da.from_array])
 def test_it_is_decompose(container):
     fitted = selector().fit(container(X))
-    cur = bc.decompose(X, n_blocks=2, block_size=5, seed=0)
+    cur = bc.decompose(X, n_blocks=2, block_size=5, center=True, seed=0)
     np.testing.assert_array_equal(fitted.get_support(indices=True), cur.columns)
     kept = fitted.transform(container(X))
-    np.testing.assert_array_equal(dense(kept), dense(cur.C))
-    np.testing.assert_allclose(fitted.inverse_transform(kept), cur.complete(cur.C), atol=1e-8)
+    np.testing.assert_array_equal(dense(kept), X[:, cur.columns])
+    np.testing.assert_allclose(fitted.inverse_transform(kept), cur.complete(X), atol=1e-8)
 
 
 def test_defaults_keep_at_most_half_and_tol_sets_its_own_size():

@@ -116,8 +116,8 @@ def test_a_fit_that_would_only_magnify_noise_is_nan():
 
 
 def test_an_analysis_that_fills_many_gaps_says_so():
-    with pytest.warns(bc.BlockCURWarning, match="30% of the entries are gaps"):
-        found = bc.pca(with_gaps(field(), 0.3), 2, missing="mean")
+    found = bc.pca(with_gaps(field(), 0.3), 2, missing="mean")
+    assert "30% of the entries are gaps" in str(found)
     with pytest.raises(bc.BlockCURError, match="Row 0"):
         found.transform(with_gaps(field(), 0.3), missing="raise")
 

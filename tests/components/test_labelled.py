@@ -107,6 +107,10 @@ def test_the_dataset_survives_netcdf_and_zarr(tmp_path, name):
 @pytest.mark.parametrize("name", ["arcene", "eda_films", "eda_films_phasic", "air_a1b", "hapmap3"])
 def test_real_matrices(data_dir, name):
     A = np.load(data_dir / "matrices" / f"{name}.npz")["A"]
+    if name == "hapmap3":
+        with pytest.raises(bc.BlockCURError, match="na_values=-1"):
+            bc.pca(A, 5)
+        A = np.maximum(A, 0)
     found = bc.pca(A, 5)
     X = analysed(A)
     theirs = PCA(5, svd_solver="arpack", random_state=0).fit(X)

@@ -149,10 +149,10 @@ def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(
     assert pickle.loads(pickle.dumps(found)).report.seed == 5
 
 
-def test_absent_chunks_earn_a_warning(tmp_path):
+def test_absent_chunks_are_refused(tmp_path):
     write_zarr(tmp_path / "a.zarr", field(), LAYOUTS["columns"])
     (tmp_path / "a.zarr/c/0/3").unlink()
-    with pytest.warns(bc.BlockCURWarning, match="1 of the 30 chunks"):
+    with pytest.raises(bc.BlockCURError, match="na_values=0"):
         bc.pca(tmp_path / "a.zarr", 2, seed=0)
 
 

@@ -241,8 +241,8 @@ def test_a_row_with_values_outside_C_is_filled_and_not_masked():
     cur = bc.decompose(data, blocks=[0, 1], block_size=10, n_rows=5, missing="mean", seed=0)
     assert cur.report.masked_rows == 0
     data[3] = np.nan
-    with pytest.warns(bc.BlockCURWarning, match="hold values, but none in the chosen blocks"):
-        bc.decompose(data, blocks=[0, 1], block_size=10, n_rows=5, missing="mean", seed=0)
+    cur = bc.decompose(data, blocks=[0, 1], block_size=10, n_rows=5, missing="mean", seed=0)
+    assert np.flatnonzero(np.isnan(dense(cur.reconstruct())).any(axis=1)).tolist() == [3]
 
 
 @pytest.mark.parametrize("cause", ["weight", "constant"])

@@ -207,7 +207,7 @@ def test_interpolation_is_added_only_where_it_helps(tmp_path):
     assert relative_error(new, whole) < 1.1 * relative_error(new, np.array(plain))
     assert np.linalg.matrix_rank(whole) > 12
     assert cur.completion_error == pytest.approx(relative_error(new, whole), rel=0.3)
-    selector = BlockCURSelector(random_state=0, **sizes).fit(pilot)
+    selector = BlockCURSelector(center=False, random_state=0, **sizes).fit(pilot)
     np.testing.assert_allclose(selector.inverse_transform(observed), whole)
     shuffled = walks[:, rng.permutation(600)] - walks.mean(axis=1, keepdims=True)
     whole = dense(bc.decompose(shuffled[:12], seed=0, **sizes).complete(shuffled[12:]))

@@ -48,12 +48,14 @@ def test_an_index_beside_the_store_is_found_also_after_a_copy(tmp_path):
     bc.build_index(path)
     assert sorted(path.rglob("*")) == before
     shutil.copytree(tmp_path / "here", tmp_path / "there", copy_function=shutil.copy)
+    bc.check_index(tmp_path / "there" / "a.zarr")
     store = RecordingStore.at(tmp_path / "there" / "a.zarr")
     bc.decompose(zarr.open_array(store, mode="r"), **SIZES)
     assert len(store.chunk_reads()) == 3
 
 
-def test_without_an_index_only_chunks_that_hold_sampled_rows_are_read(tmp_path):
+def test_without_an_index_only_chunks_that_hold_sampled_rows_are_read(tmp_path, set_sizes):
+    set_sizes(cheap_pass_seconds=0)
     store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A, (4, 100)))
     plan = bc.plan(store, **SIZES)
     cur = bc.decompose(store, **SIZES)
@@ -82,7 +84,8 @@ def test_blocks_that_share_a_chunk_read_it_once(tmp_path):
     assert plan.chunks_read == 2 and not plan.exact
 
 
-def test_a_dask_array_computes_only_the_chunks_that_are_needed():
+def test_a_dask_array_computes_only_the_chunks_that_are_needed(set_sizes):
+    set_sizes(cheap_pass_seconds=0)
     computed = []
 
     def note(chunk, block_id=None):

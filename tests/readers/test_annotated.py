@@ -139,8 +139,7 @@ def remove_a_chunk(folder):
 def test_an_absent_chunk_of_a_dense_x_is_counted(tmp_path):
     annotated(X).write_zarr(tmp_path / "a.zarr", chunks=(10, 20))
     remove_a_chunk(tmp_path / "a.zarr/X")
-    with pytest.warns(bc.BlockCURWarning, match="not in the store"):
-        assert bc.decompose(tmp_path / "a.zarr", rank=2, seed=0).report.absent_chunks
+    assert bc.decompose(tmp_path / "a.zarr", rank=2, na_values=(), seed=0).report.absent_chunks
 
 
 @pytest.mark.parametrize("part", ["data", "indices", "indptr"])

@@ -103,7 +103,7 @@ def test_values_in_another_file_are_read_or_missed(tmp_path, virtual):
     bc.build_index(path)
     with h5py.File(tmp_path / "b.h5", "r+") as file:
         file["d"][...] = 2 * A
-    with pytest.raises(InputError, match="content has changed"):
+    with pytest.raises(InputError, match="no longer matches"):
         bc.decompose(path, rank=2)
     (tmp_path / "b.h5").unlink()
     for variable in (None, "v"):
@@ -122,13 +122,6 @@ def test_a_sparse_group_is_an_array_like_another(tmp_path, large, dense, layout)
     with pytest.raises(InputError, match=r"S \(20 x 30\), pca"):
         open_files([path])
     assert_array_equal(dense(open_files([path], "S").data), S.toarray())
-
-
-def test_chunks_never_written_are_counted(tmp_path):
-    path = str(tmp_path / "a.h5")
-    with h5py.File(path, "w") as file:
-        file.create_dataset("a", A.shape, "f8", chunks=(5, 30))[:15] = A[:15]
-    assert "1 of its 4 chunks were never written" in open_files([path]).notes[-1]
 
 
 def test_a_missing_filter_is_named(tmp_path, large, dense):

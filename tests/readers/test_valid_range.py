@@ -65,7 +65,7 @@ def test_changed_values_never_become_gaps(tmp_path, name, options, change):
     with xr.open_dataset(saved(tmp_path / name, KELVIN), **options) as dataset:
         changed = CHANGES[change](dataset)
         # Values that were loaded from Zarr do not lead back to their store.
-        loaded = not options.get("chunks") or change == "then persisted"
+        loaded = not options.get("chunks") or change in ("values", "then persisted")
         if name == "a.zarr" and (loaded or change == "copy of another variable"):
             with pytest.raises(bc.BlockCURError, match="outside its valid range"):
                 bc.open(changed)
@@ -138,7 +138,13 @@ def test_arithmetic_is_refused_only_if_invalid_values_went_in(tmp_path, name, ch
     def expected(values):
         return ARITHMETIC[arithmetic](xr.DataArray(values, dims=("time", "x"))).values
 
-    assert_allclose(bc.open(computed(KELVIN)[1]).values, expected(KELVIN), atol=1e-9)
+    clean = computed(KELVIN)[1]
+    if (name, chunks, arithmetic) == ("a.zarr", None, "Fahrenheit"):
+        # A few values fall below the range, and nothing leads back to the store to clear them.
+        with pytest.raises(bc.BlockCURError, match="outside its valid range"):
+            bc.open(clean)
+        clean = clean.drop_attrs()
+    assert_allclose(bc.open(clean).values, expected(KELVIN), atol=1e-9)
     path, spoiled = computed(SPOILED)
     with pytest.raises(bc.BlockCURError, match=r"outside its valid range.*bc\.open"):
         bc.open(spoiled).compute(scheduler="synchronous")
