@@ -152,22 +152,7 @@ def _with_purpose(matrix: Matrix, settings: Settings, annotations: Annotations |
 
 
 def _most_affordable(settings: Settings) -> int:
-    """How many blocks `max_cost` buys: those that must be in C, and then the cheapest."""
-    purpose = settings.purpose
-    spent = settings.costs[settings.blocks].sum()
-    if not purpose.affords(spent):
-        raise InputError(
-            f"max_cost is {settings.max_cost:g}, but those named in blocks cost {spent:g}. Raise "
-            "it, or give those that are paid for a cost of 0."
-        )
-    others = np.sort(np.delete(settings.costs, np.r_[settings.blocks, settings.exclude_blocks]))
-    count = len(settings.blocks) + int(purpose.affords(spent + np.cumsum(others)).sum())
-    if not count:
-        raise InputError(
-            f"max_cost is {settings.max_cost:g}, but the cheapest block costs {others[0]:g}, so "
-            "nothing is affordable. Raise it."
-        )
-    return count
+    return settings.purpose.most_affordable(settings.blocks, settings.exclude_blocks)
 
 
 def _with_budget(matrix: Matrix, settings: Settings) -> Settings:

@@ -40,7 +40,9 @@ def owners(edges: np.ndarray, positions: "np.ndarray | int") -> np.ndarray:
 
 def members(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """All positions in these spans."""
-    return np.concatenate([np.arange(edges[part], edges[part + 1]) for part in parts])
+    starts = edges[parts]
+    widths = edges[np.add(parts, 1)] - starts
+    return np.repeat(starts - edges_of(widths)[:-1], widths) + np.arange(widths.sum())
 
 
 def coarsened(edges: np.ndarray, width: float) -> np.ndarray:

@@ -49,7 +49,8 @@ def test_result_shows_shapes_error_and_blocks():
 
 
 @pytest.mark.parametrize("axis", [0, 1])
-def test_map_is_the_chunks_that_the_store_served(tmp_path, axis):
+def test_map_is_the_chunks_that_the_store_served(tmp_path, axis, set_sizes):
+    set_sizes(cheap_pass_seconds=0)
     chunks = (2, 30) if axis else (30, 2)
     store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", low_rank(150, 180), chunks))
     cur = bc.decompose(store, n_rows=8, n_blocks=2, axis=axis, seed=0)

@@ -42,7 +42,7 @@ def test_the_error_against_cost():
 
 
 def test_each_variable_gets_a_map():
-    found = bc.pca(WIND, 2, variable=BOTH)
+    found = bc.pca(WIND, 2, scale=False, variable=BOTH)
     for ax, name in zip(found.plot.component(2), BOTH, strict=True):
         np.testing.assert_allclose(shown(ax), found.components[name][1])
         assert ax.get_title("left").endswith(name)

@@ -125,7 +125,8 @@ def test_a_result_of_format_1_draws_all_but_block_errors(tmp_path):
         cur.plot.block_errors(ax=axes())
 
 
-def test_an_estimate_from_sampled_rows_says_what_it_cannot_see(tmp_path):
+def test_an_estimate_from_sampled_rows_says_what_it_cannot_see(tmp_path, set_sizes):
+    set_sizes(cheap_pass_seconds=0)
     cur = decomposed(write_zarr(tmp_path / "a.zarr", A, (1, 6)), row_pool=8)
     assert cur.report.estimate_from == "sampled rows"
     for draw in (cur.plot.error, cur.plot.block_errors, cur.plot.scores):

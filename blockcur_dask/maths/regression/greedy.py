@@ -6,6 +6,7 @@ shortlist, whose length follows a fixed budget of arithmetic, and only that is t
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -22,7 +23,7 @@ RETUNED = 32
 MOST_ROWS_TO_RETUNE = 64
 GROWTH_TO_RETUNE = 2
 """With more rows, the penalty is tuned only when the blocks have grown by this factor."""
-MOST_EXCHANGES = 16
+MOST_TRADES = 16
 """How many are tried. Each costs about as much as three steps of the choice."""
 LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
@@ -38,6 +39,7 @@ def choose_blocks(
     rng: np.random.Generator,
     row_constraints: np.ndarray | None = None,
     purpose: Purpose = ONLY_TO_REBUILD,
+    exchanges: int = 0,
 ) -> np.ndarray:
     """The numbers of `count` of the pool's blocks, in the order chosen, beginning with `start`.
 
@@ -48,21 +50,78 @@ def choose_blocks(
     To choose for new rows, give the `row_constraints` (p, q). With few rows, the leading blocks of
     each step are then compared at their own best penalties.
 
-    With costs, each step takes the most gain for its cost, and there are fewer blocks if no more
-    can be afforded. Cheap blocks can crowd out a dear one that is worth them all, so a limited
-    choice is also made by gain alone, and the better of the two stands (Khuller, Moss and Naor).
-    Some of its blocks are then exchanged, as the last to fit is seldom the best use of the rest.
+    Costs and `exchanges` are as in `best_choice`.
     """
     if purpose.target is not None:
         targets, row_constraints = purpose.mixed(targets, row_constraints)
     if not is_narrow(pool.width, len(targets)):  # A narrow block is cheap to try on any targets.
         targets = narrowed(targets, rng)
     search = _Search(pool, targets, unsampled_per_row, scores, count, rng, row_constraints, purpose)
+    return best_choice(search, start, exchanges)
+
+
+class Search(Protocol):
+    """A way to add the best block, and to judge a set of them."""
+
+    @property
+    def purpose(self) -> Purpose: ...
+
+    def in_turn(
+        self, start: np.ndarray, costs: np.ndarray | None, barred: int = -1
+    ) -> np.ndarray: ...
+
+    def error(self, chosen: np.ndarray) -> float: ...
+
+
+def best_choice(search: Search, start: np.ndarray, exchanges: int) -> np.ndarray:
+    """The greedy choice from `start`. Then up to `exchanges` times, a block yields to the best one.
+
+    With costs, each step takes the most gain for its cost, and there are fewer blocks if no more
+    can be afforded. Cheap blocks can crowd out a dear one that is worth them all, so a limited
+    choice is also made by gain alone, and the better of the two stands (Khuller, Moss and Naor).
+    """
+    purpose = search.purpose
     costs = purpose.relative_costs
-    if costs is None or purpose.max_cost == np.inf:
-        return search.in_turn(start, costs)
-    better = min(search.in_turn(start, costs), search.in_turn(start, None), key=search.error)
-    return search.exchanged(better, len(start))
+    chosen = search.in_turn(start, costs)
+    if costs is not None and purpose.max_cost < np.inf:
+        chosen = min(chosen, search.in_turn(start, None), key=search.error)
+        chosen = _traded(search, chosen, len(start))
+        costs = None
+    settled = 0
+    for _ in range(exchanges):
+        if settled >= len(chosen) - len(start):
+            break
+        # Each block in turn goes to the back, where it or a better one is chosen again.
+        block = chosen[len(start)]
+        rest = chosen[chosen != block]
+        other = search.in_turn(rest, costs)
+        is_dearer = costs is not None and costs[other].sum() > costs[chosen].sum()
+        chosen = np.r_[rest, block]
+        settled += 1
+        is_new = not np.array_equal(other, chosen)
+        if is_new and not is_dearer and search.error(other) < (1 - 1e-6) * search.error(chosen):
+            chosen = other
+            settled = 1
+    return chosen
+
+
+def _traded(search: Search, chosen: np.ndarray, fixed: int) -> np.ndarray:
+    """Give up one block after another for what else its cost buys, wherever that is better.
+
+    The last block to fit is seldom the best use of the rest of a budget. The first `fixed` stay.
+    """
+    least = search.error(chosen)
+    untried = chosen[fixed:].tolist()
+    for _ in range(MOST_TRADES):
+        if not untried:
+            break
+        block = untried.pop()
+        other = search.in_turn(chosen[chosen != block], None, barred=block)
+        if len(other) and (error := search.error(other)) < 0.999 * least:
+            chosen = search.in_turn(other, None)
+            least = error
+            untried = chosen[fixed:].tolist()
+    return chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,28 +166,10 @@ class _Search:
             K = K + pool.gram(chosen[-1])
         return np.array(chosen, np.int64)
 
-    def exchanged(self, chosen: np.ndarray, fixed: int) -> np.ndarray:
-        """Give up one block after another for what else its cost buys, wherever that is better.
-
-        The first `fixed` blocks stay.
-        """
-        least = self.error(chosen)
-        untried = chosen[fixed:].tolist()
-        for _ in range(MOST_EXCHANGES):
-            if not untried or least <= self._negligible:
-                break
-            block = untried.pop()
-            other = self.in_turn(chosen[chosen != block], None, barred=block)
-            if len(other) and (error := self.error(other)) < 0.999 * least:
-                chosen = self.in_turn(other, None)
-                least = error
-                untried = chosen[fixed:].tolist()
-        return chosen
-
     def error(self, chosen: np.ndarray) -> float:
         """The expected squared error with these blocks, at their best penalty."""
         path, penalty = self._tuned(self._gram(chosen.tolist()))
-        return path.error(penalty)
+        return max(path.error(penalty), self._negligible)
 
     @cached_property
     def _by_score(self) -> np.ndarray:
@@ -163,7 +204,7 @@ class _Search:
     def _tuned(self, K: np.ndarray) -> tuple[RidgePath, float]:
         squares, basis = np.linalg.eigh(K)
         path = RidgePath(basis, np.maximum(squares, 0), self.targets, self.unsampled_per_row)
-        return path, path.best_penalty(LOWEST_PENALTY, finest=0.5)
+        return path, path.best_penalty(LOWEST_PENALTY, finest=0.5) + self.purpose.least_penalty
 
     def _shortlist(
         self, free: np.ndarray, current: CurrentFit, costs: np.ndarray | None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import adjoint
 
 ROWS_FOR_A_TARGET = 512
@@ -22,6 +23,8 @@ class Purpose:
     """(p, t): its values in each row; or anything that gives those of some rows when indexed."""
     mixing: float = 1.0
     """The weight of A, as in principal covariates regression. The target has the rest."""
+    least_penalty: float = 0.0
+    """What noise on the readings adds to the ridge penalty."""
 
     def of_rows(self, rows: np.ndarray) -> "Purpose":
         return self if self.target is None else replace(self, target=self.target[rows])
@@ -38,6 +41,24 @@ class Purpose:
         if self.costs is None:
             return free
         return free[self.affords(self.costs[chosen].sum() + self.costs[free])]
+
+    def most_affordable(self, given: np.ndarray, excluded: np.ndarray) -> int:
+        """How many blocks `max_cost` buys: those that are `given`, and then the cheapest."""
+        assert self.costs is not None
+        spent = self.costs[given].sum()
+        if not self.affords(spent):
+            raise InputError(
+                f"max_cost is {self.max_cost:g}, but those named in blocks cost {spent:g}. Raise "
+                "it, or give those that are paid for a cost of 0."
+            )
+        others = np.sort(np.delete(self.costs, np.r_[given, excluded]))
+        count = len(given) + int(self.affords(spent + np.cumsum(others)).sum())
+        if not count:
+            raise InputError(
+                f"max_cost is {self.max_cost:g}, but the cheapest block costs {others[0]:g}, so "
+                "nothing is affordable. Raise it."
+            )
+        return count
 
     @property
     def relative_costs(self) -> np.ndarray | None:

@@ -5,6 +5,7 @@ M = (W W^H + penalty I)^-1 and F holding R's rows in any orthonormal basis, row 
 residual penalty (M F)[i] when it is in R, and (M F)[i] / M[i, i] had it been left out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -103,22 +104,29 @@ class RidgePath:
 
     def best_penalty(self, lowest: int, finest: float = 0.25) -> float:
         """The best penalty from 10^lowest to 100 times W's largest squared singular value."""
-        errors: dict[float, float] = {}
+        return self.penalty_at(
+            best_exponent(lambda exponent: self.error(self.penalty_at(exponent)), lowest, finest)
+        )
 
-        def best_of(exponents: list[float]) -> float:
-            for exponent in exponents:
-                if exponent not in errors and lowest <= exponent <= 2:
-                    errors[exponent] = self.error(self.penalty_at(exponent))
-            # A plateau is common; taking its upper end keeps rounding from deciding.
-            good = min(errors.values()) * (1 + 1e-6)
-            return max(exponent for exponent, error in errors.items() if error <= good)
 
-        best = best_of([*range(0, lowest, -2), lowest])
-        step = 1.0
-        while step >= finest:
-            best = best_of([best - step, best + step])
-            step = step / 2
-        return self.penalty_at(best)
+def best_exponent(error_at: Callable[[float], float], lowest: int, finest: float) -> float:
+    """The one from `lowest` to 2 with the least error: in steps of 2, and then by halving."""
+    errors: dict[float, float] = {}
+
+    def best_of(exponents: list[float]) -> float:
+        for exponent in exponents:
+            if exponent not in errors and lowest <= exponent <= 2:
+                errors[exponent] = error_at(exponent)
+        # A plateau is common; taking its upper end keeps rounding from deciding.
+        good = min(errors.values()) * (1 + 1e-6)
+        return max(exponent for exponent, error in errors.items() if error <= good)
+
+    best = best_of([*range(0, lowest, -2), lowest])
+    step = 1.0
+    while step >= finest:
+        best = best_of([best - step, best + step])
+        step = step / 2
+    return best
 
 
 def least_left_out_errors(K: np.ndarray, targets: np.ndarray) -> np.ndarray:

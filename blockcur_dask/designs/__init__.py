@@ -1,0 +1,1 @@
+"""What to measure, and the rest of each row from that: `bc.design`."""

@@ -1,0 +1,409 @@
+"""Choosing a design's blocks from its rows, and how many meet a tolerance.
+
+The search itself runs in this process, on a *pool* of blocks. Where not all fit in it, the workers
+screen every block of their own panels against what has been chosen so far, three times over, and
+the most promising join the pool.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from blockcur_dask.designs.rows import Sample, compacted
+from blockcur_dask.errors import InputError
+from blockcur_dask.execution.graph import constant, task
+from blockcur_dask.maths.arrays import adjoint, energy
+from blockcur_dask.maths.regression.elimination import Elimination
+from blockcur_dask.maths.regression.greedy import best_choice, choose_blocks
+from blockcur_dask.maths.regression.pools import GramPool
+from blockcur_dask.maths.regression.prediction import (
+    Examples,
+    Expectation,
+    Fit,
+    Readings,
+    error_curves,
+    evenly,
+    expected,
+    fitted,
+    without,
+)
+from blockcur_dask.maths.regression.purpose import Purpose
+from blockcur_dask.maths.regression.ridge import narrowed
+from blockcur_dask.maths.regression.row_constraints import constraints_among
+from blockcur_dask.maths.sampling import first_of_each, ranking, stream, weighted_order
+from blockcur_dask.matrix.axes import edges_of, members, owners, spans_of
+from blockcur_dask.sizes import SIZES
+
+WIDEST_NARROW = 128
+"""Blocks that are wider, or over a quarter as wide as there are rows, nearly fit any rows. They are
+judged by rows that are left out, through their Gram matrices."""
+ROWS_FOR_WIDE_BLOCKS = 256
+"""Trying such a block costs the cube of the rows that judge it."""
+PLENTY = 20
+"""With so many rows for each chosen column, the choice needs no penalty."""
+SCREENINGS = 3
+PROBES = 32
+"""So many combinations of the rows stand for the targets when blocks are screened."""
+EXCHANGE_ENTRIES = 2e9
+"""An exchange takes a few passes over c x n entries; all together get about so many, or 10 s."""
+MOST_CONSTRAINED_ROWS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Blocks, the fit to them, and its error on new rows."""
+
+    order: np.ndarray
+    """(g,): those that were given, and then each that adds most to those before it."""
+    examples: Examples
+    fit: Fit
+    expectation: Expectation
+    readings_of: list[np.ndarray]
+    """For each block in `order`, its positions among the fit's readings."""
+
+    @property
+    def error(self) -> float:
+        return self.expectation.error
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    """Blocks that compete: narrow ones by their columns, wide ones by their Gram matrices."""
+
+    blocks: np.ndarray
+    """Sorted."""
+    values: np.ndarray
+    """The columns (p, width), or the Gram matrices (blocks, judges, judges)."""
+
+
+class Chooser:
+    """Chooses among the blocks of one sample. Block numbers are the matrix's."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        given: np.ndarray,
+        excluded: np.ndarray,
+        purpose: Purpose,
+        noise: np.ndarray,
+        seed: int,
+    ) -> None:
+        """`noise` (n,) is the standard deviation of each reading's error, in the matrix's units."""
+        self.sample = sample
+        self.edges = sample.matrix.block_edges
+        self.given = given
+        self.seed = seed
+        self.noise = np.square(noise * sample.gain)
+        self.purpose = purpose.of_rows(sample.numbers)
+        if purpose.target is not None:
+            self.purpose = replace(purpose, target=self.purpose.target * sample.roots[:, None])
+        self.usable = self._usable(excluded)
+        self.examples = sample.examples(stream(seed, "sketch"))
+        p = len(sample.numbers)
+        self.widths = np.diff(self.edges)
+        self.is_wide = self.widths[self.usable].max() > min(max(1, p // 4), WIDEST_NARROW)
+        self.judges = evenly(p, ROWS_FOR_WIDE_BLOCKS)
+
+    def _usable(self, excluded: np.ndarray) -> np.ndarray:
+        matrix = self.sample.matrix
+        is_usable = np.logical_or.reduceat(self.sample.live, self.edges[:-1])
+        if len(empty := self.given[~is_usable[self.given]]):
+            raise InputError(
+                f"blocks names {matrix.block_text(empty[0])}, which is NaN in every row that was "
+                "read. Leave it out."
+            )
+        is_usable[excluded] = False
+        others = np.setdiff1d(np.flatnonzero(is_usable), self.given, assume_unique=True)
+        usable = np.union1d(self.given, self.purpose.affordable(self.given, others))
+        if not len(usable):
+            raise InputError(
+                "Every block that is neither excluded nor too dear is all NaN. Exclude fewer, or "
+                "raise max_cost."
+            )
+        return usable
+
+    def choice(self, count: int, exchanging: bool = True) -> Choice:
+        """The best `count` blocks, or fewer if no more can be had or afforded."""
+        count = min(count, len(self.usable))
+        p = len(self.sample.numbers)
+        pool = self._screened(count)
+        order = self._searched(pool, np.arange(p), self.examples, count, self.purpose, exchanging)
+        readings = self._readings(order)
+        examples = self.examples
+        if 4 * readings.W.shape[1] > p and p <= MOST_CONSTRAINED_ROWS:
+            examples = replace(examples, effects=self._constraints)
+
+        def choose(rows: np.ndarray, training: Examples) -> Readings:
+            blocks = self._searched(pool, rows, training, count, self.purpose, exchanging, False)
+            return self._readings(blocks)
+
+        fit = fitted(examples, readings)
+        is_free = len(self.given) < len(order) < len(self.usable)
+        rng = stream(self.seed, "folds")
+        expectation = expected(examples, fit, choose if is_free else None, rng)
+        block_of = owners(self.edges, readings.positions)
+        places = [np.arange(*np.searchsorted(block_of, [block, block + 1])) for block in order]
+        return Choice(order, examples, fit, expectation, places)
+
+    @cached_property
+    def _constraints(self) -> np.ndarray:
+        """Many readings could rebuild a left-out row through these relations, as no new one."""
+        effects = self.examples.effects
+        found = constraints_among(compacted(self.examples.targets), False)
+        both = np.hstack([effects, found])
+        return scipy.linalg.orth(both, 0.2) if found.size else effects
+
+    def _readings(self, blocks: np.ndarray) -> Readings:
+        columns = self._columns_of(np.sort(blocks))
+        columns = columns[self.sample.live[columns]]
+        return Readings(self.sample.columns(columns), self.noise[columns], columns)
+
+    def _searched(
+        self,
+        pool: _Pool,
+        rows: np.ndarray,
+        examples: Examples,
+        count: int,
+        purpose: Purpose,
+        exchanging: bool,
+        in_order: bool = True,
+    ) -> np.ndarray:
+        """The blocks of the pool that these `rows`, which are the `examples`, choose."""
+        targets = compacted(examples.targets)
+        effects = examples.effects
+        purpose = purpose.of_rows(rows)
+        if purpose.target is not None:
+            targets, effects = purpose.mixed(targets, effects)
+        aim = _Aim(rows, Examples(targets, effects), replace(purpose, target=None))
+        search = self._among_wide if self.is_wide else self._among_narrow
+        order = search(pool, aim, count, exchanging)
+        if exchanging and in_order and len(order) > len(self.given) + 1:
+            order = search(self._part_of(pool, np.sort(order)), aim, len(order), False)
+        return order
+
+    def _part_of(self, pool: _Pool, blocks: np.ndarray) -> _Pool:
+        at = np.searchsorted(pool.blocks, blocks)
+        if self.is_wide:
+            return _Pool(blocks, pool.values[at])
+        return _Pool(blocks, pool.values[:, members(edges_of(self.widths[pool.blocks]), at)])
+
+    def _among_narrow(self, pool: _Pool, aim: "_Aim", count: int, exchanging: bool) -> np.ndarray:
+        p = len(aim.rows)
+        X = pool.values
+        if p < len(X) or self.purpose.target is not None:
+            X = without(aim.examples.effects, X[aim.rows])
+        edges = edges_of(self.widths[pool.blocks])
+        start = np.searchsorted(pool.blocks, self.given)
+        purpose = aim.purpose.of_blocks(pool.blocks)
+        noise = self.noise[self._columns_of(pool.blocks)]
+
+        def searched(penalty: float, exchanges: int) -> np.ndarray:
+            penalties = penalty + p * noise
+            search = Elimination(X, edges, aim.examples.targets, penalties, count, purpose)
+            return best_choice(search, start, exchanges)
+
+        c = min(count * edges[-1] / len(pool.blocks), edges[-1])
+        penalty = 0.0
+        if p < PLENTY * c and len(first := searched(0.0, 0)):
+            columns = members(edges, first)
+            readings = Readings(X[:, columns], np.zeros(len(columns)), columns)
+            penalty = float(fitted(aim.examples, readings).ridge.penalties[0])
+        exchanges = min(2 * count, int(EXCHANGE_ENTRIES / (c * edges[-1]))) * exchanging
+        return pool.blocks[searched(penalty, exchanges)]
+
+    def _columns_of(self, blocks: np.ndarray) -> np.ndarray:
+        return members(self.edges, blocks)
+
+    def _among_wide(self, pool: _Pool, aim: "_Aim", count: int, exchanging: bool) -> np.ndarray:
+        _, in_aim, in_pool = np.intersect1d(aim.rows, self.judges, return_indices=True)
+        is_all = len(in_pool) == len(self.judges)
+        grams = GramPool(
+            [slice(0, len(pool.blocks))], [pool.values], slice(None) if is_all else in_pool
+        )
+        effects = aim.examples.effects[in_aim]
+        order = choose_blocks(
+            grams,
+            aim.examples.targets[in_aim],
+            np.full(len(in_aim), 1e6),  # Only the error on new rows counts.
+            np.einsum("bii->b", pool.values).real,
+            count,
+            np.searchsorted(pool.blocks, self.given),
+            stream(self.seed, "blocks"),
+            scipy.linalg.orth(effects, 1e-2) if effects.size else effects,
+            replace(aim.purpose.of_blocks(pool.blocks), least_penalty=self._least_penalty),
+            exchanges=2 * count * exchanging,
+        )
+        return pool.blocks[order]
+
+    @cached_property
+    def _least_penalty(self) -> float:
+        """What the least noisy reading calls for among the judges; see `_pool` for the others."""
+        return len(self.judges) * float(self.noise[self._columns_of(self.usable)].min())
+
+    def _pool(self, blocks: np.ndarray) -> _Pool:
+        sample = self.sample
+        columns = self._columns_of(blocks)
+        if not self.is_wide:
+            return _Pool(blocks, sample.columns(columns))
+        # Wide blocks share one penalty, which is near a column's squared norm. A noisier column is
+        # made smaller instead of getting a larger one.
+        p = len(self.judges)
+        usual = sample.squares.mean() * p / len(sample.numbers)
+        nodes = []
+        for at, node in sample.parts(columns):
+            factors = np.sqrt((usual + self._least_penalty) / (usual + p * self.noise[at]))
+            widths = self.widths[np.unique(owners(self.edges, at))]
+            nodes.append(task("block-grams", _block_grams, node, self.judges, factors, widths))
+        return _Pool(blocks, np.concatenate(sample.engine.run("squaring blocks", nodes)))
+
+    def _joined(self, one: _Pool, other: _Pool) -> _Pool:
+        """The blocks of both. None is in both."""
+        blocks = np.r_[one.blocks, other.blocks]
+        order = np.argsort(blocks)
+        if self.is_wide:
+            return _Pool(blocks[order], np.concatenate([one.values, other.values])[order])
+        columns = np.r_[self._columns_of(one.blocks), self._columns_of(other.blocks)]
+        return _Pool(blocks[order], np.hstack([one.values, other.values])[:, np.argsort(columns)])
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """The entries that each block takes in a pool."""
+        if self.is_wide:
+            return np.full(len(self.widths), len(self.judges) ** 2)
+        return self.widths * len(self.sample.numbers)
+
+    @cached_property
+    def _everything(self) -> _Pool:
+        return self._pool(self.usable)
+
+    def _screened(self, count: int) -> _Pool:
+        """A pool from which to choose so many blocks."""
+        if count <= len(self.given):
+            return self._pool(self.given)
+        if self._sizes[self.usable].sum() <= SIZES.pool_entries:
+            return self._everything
+        purpose = self.purpose
+        spent = 0.0 if purpose.costs is None else float(purpose.costs[self.given].sum())
+        rows = np.arange(len(self.sample.numbers))
+        chosen = self.given
+        pool = None
+        for done in range(1, SCREENINGS + 1):
+            held = self.given[:0] if pool is None else pool.blocks
+            if len(nominees := self._nominees(chosen, held, count)):
+                fresh = self._pool(nominees)
+                pool = fresh if pool is None else self._joined(pool, fresh)
+            assert pool is not None
+            if done < SCREENINGS:
+                share = done / SCREENINGS
+                so_far = len(self.given) + math.ceil(share * (count - len(self.given)))
+                part = replace(purpose, max_cost=spent + share * (purpose.max_cost - spent))
+                chosen = self._searched(pool, rows, self.examples, so_far, part, False)
+        assert pool is not None
+        return pool
+
+    def _nominees(self, chosen: np.ndarray, held: np.ndarray, count: int) -> np.ndarray:
+        """The sorted blocks, other than those `held`, that promise most beside the `chosen` ones.
+
+        They are taken in turn from several rankings, and from a draw for variety: on a smooth
+        field the leading blocks are all neighbours.
+        """
+        rng = stream(self.seed, "scores", len(held))
+        free = np.setdiff1d(self.usable, held, assume_unique=True)
+        guesses = [each[free] for each in self._guesses(chosen, rng)]
+        if (costs := self.purpose.relative_costs) is not None:
+            guesses += [each / costs[free] for each in guesses[:2]]
+        orders = [*map(ranking, guesses), weighted_order(guesses[0] + 1e-300, rng)]
+        turns = free[np.column_stack(orders)[: SIZES.pool_entries // self._sizes.min() + count]]
+        turns = first_of_each(np.r_[np.setdiff1d(self.given, held), turns.ravel()])
+        fitting = np.searchsorted(np.cumsum(self._sizes[turns]), SIZES.pool_entries / SCREENINGS)
+        return np.sort(turns[: max(int(fitting), count)])
+
+    def _guesses(self, chosen: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """Each block's gain if its columns are unrelated, its gain if they are alike; its novelty.
+
+        With N the map from a column to its residual in the present fit, adding the column x gains
+        |T^H N x|^2 / (penalty + x^H N x), and x^H N x is its novelty.
+        """
+        sample = self.sample
+        p = len(sample.numbers)
+        targets = compacted(self.examples.targets)
+        effects = self.examples.effects
+        if self.purpose.target is not None:
+            targets, effects = self.purpose.mixed(targets, effects)
+        ridge = fitted(Examples(targets, effects), self._readings(chosen)).ridge
+        U = ridge.left
+        missed = narrowed(targets - U * ridge.shrinkage @ (adjoint(U) @ targets), rng, 2 * PROBES)
+        if self.is_wide:
+            # Over a block's many columns, the errors of a random projection cancel.
+            probes = without(effects, rng.standard_normal((p, PROBES // 2))) / (PROBES // 2) ** 0.5
+            probes = probes - U * (1 - np.sqrt(1 - ridge.shrinkage)) @ (adjoint(U) @ probes)
+        else:
+            probes = np.hstack([U * np.sqrt(ridge.shrinkage), effects])
+        both = constant(adjoint(np.hstack([missed / (np.linalg.norm(missed) or 1), probes])))
+        nodes = sample.map("screen-blocks", _seen, both, missed.shape[1])
+        gain, novelty = np.hstack(sample.engine.run("screening blocks", nodes))
+        if not self.is_wide:
+            novelty = np.maximum(sample.squares - novelty, 0)
+        # The last term is the rounding of single precision.
+        penalty = ridge.penalties.min(initial=np.inf) if len(chosen) else 0.0
+        penalty = penalty + p * self.noise + 1e-5 * sample.squares + 1e-300
+        starts = self.edges[:-1]
+        whole = np.add.reduceat(novelty, starts)
+        return [
+            np.add.reduceat(gain / (penalty + novelty), starts),
+            np.add.reduceat(gain, starts) / (np.maximum.reduceat(penalty, starts) + whole),
+            whole,
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Aim:
+    """What some rows of the sample ask of the blocks."""
+
+    rows: np.ndarray
+    examples: Examples
+    """With any target mixed in."""
+    purpose: Purpose
+
+
+def _seen(Z: np.ndarray, span: slice, probes: np.ndarray, first: int) -> np.ndarray:
+    """(2, w): each column's squared norm along the `first` of the probes, and along the others."""
+    seen = probes.astype(Z.dtype) @ Z
+    return np.array([energy(seen[:first], 0), energy(seen[first:], 0)], float)
+
+
+def _block_grams(
+    Z: np.ndarray, rows: np.ndarray, factors: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    Z = Z[rows] * factors
+    return np.array([Z[:, block] @ adjoint(Z[:, block]) for block in spans_of(edges_of(widths))])
+
+
+def fewest_blocks(chooser: Chooser, tol: float, most: int) -> Choice:
+    """The fewest blocks, of at most `most`, whose error on new rows is under `tol`.
+
+    The count is doubled until it suffices. Each choice's error curve then tells which smaller one
+    to try, until that fails.
+    """
+    least = max(1, len(chooser.given))
+    count = least if chooser.is_wide else min(most, max(least, 4))
+    while (best := chooser.choice(count, exchanging=False)).error > tol:
+        if count >= most or len(best.order) < count:
+            return chooser.choice(count)
+        count = min(most, 2 * count)
+    failed = least - 1
+    untried = True
+    while (step := max(1, len(best.order) // 32)) + failed < len(best.order) + untried:
+        curve = error_curves(best.fit, best.error, best.readings_of, with_failures=False)[0]
+        count = min(int(np.argmax(curve <= tol)) + 1, len(best.order) - step * (not untried))
+        count = max(count, failed + 1, (failed + len(best.order)) // 2 if failed >= least else 0)
+        found = chooser.choice(count)
+        if found.error <= tol:
+            best = found
+            untried = False
+        else:
+            failed = count
+    return best

@@ -1,0 +1,1 @@
+"""What decompositions and designs share: what is asked of the blocks, and their predictor."""
