@@ -76,12 +76,6 @@ class CUR:
             )
         return CUR, (saving.in_memory(self._result),)
 
-    def __copy__(self) -> "CUR":
-        return self
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "CUR":
-        return self
-
     def __repr__(self) -> str:
         return result_text(self._result)
 

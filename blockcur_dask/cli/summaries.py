@@ -111,10 +111,11 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
     index = None
     about = "none; `blockcur index` builds one"
     try:
-        if (index := find_index(matrix, None)) is not None:
+        if (index := find_index(matrix, None, long_pass=False)) is not None:
             about = (
                 f"{counted(len(index.rows), 'row' if matrix.axis else 'column')}, at {index.place}"
             )
+            about += "" if index.doubt is None else "; not known to match the matrix"
     except InputError as stale:
         about = str(stale)
     widths = np.diff(matrix.block_edges)[: matrix.eligible_count]
@@ -147,6 +148,7 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
         "chunks": chunks,
         "index": None if index is None else str(index.place),
         "index_rows": 0 if index is None else len(index.rows),
+        "index_fresh": index is not None and index.doubt is None,
         "index_summary": index is not None and index.summary is not None,
         "notes": notes,
     }

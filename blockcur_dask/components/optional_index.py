@@ -43,7 +43,15 @@ def _usable_index(
 ) -> RowIndex | None:
     try:
         with contextlib.nullcontext() if is_answer else ignoring(BlockCURWarning):
-            return find_index(matrix, index, storage_options, trust_index=trust_index)
+            found = find_index(
+                matrix, index, storage_options, trust_index=trust_index, long_pass=False
+            )
     except (InputError, StorageError) as fault:
         notes.append(f"This run went without the index. {fault}")
         return None
+    if found is not None and found.doubt is not None:
+        notes.append(
+            f"This run went without the index, which would take a pass to check: {found.doubt}."
+        )
+        return None
+    return found

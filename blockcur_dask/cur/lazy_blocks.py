@@ -13,8 +13,7 @@ from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, inline, keyed, read, reduced, task, values
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.index.freshness import Fingerprint
-from blockcur_dask.index.verification import changed_columns
+from blockcur_dask.index.freshness import Fingerprint, changed_columns
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps, filled
 from blockcur_dask.maths.regression.fitting import FitErrors

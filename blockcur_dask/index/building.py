@@ -29,8 +29,8 @@ from blockcur_dask.execution.passes.tile_writing import (
     writer_for,
 )
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.index.finding import is_cheap_to_verify, matrix_record
-from blockcur_dask.index.freshness import fingerprint_record
+from blockcur_dask.index.finding import matrix_record, na_values_of
+from blockcur_dask.index.freshness import Doubt, compare_values, fingerprint_record, judge
 from blockcur_dask.index.row_index import (
     RowIndex,
     default_size,
@@ -39,16 +39,16 @@ from blockcur_dask.index.row_index import (
     present_array,
     summary_arrays,
 )
-from blockcur_dask.index.verification import compare_values
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import Grid
+from blockcur_dask.readers.files.streaming import is_large
 from blockcur_dask.readers.tracing import sources_of
 from blockcur_dask.readers.zarr_groups import store_root
 from blockcur_dask.storage.addresses import is_path
+from blockcur_dask.storage.folder import Permissions
 from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import Writing, amend_record, writing
 from blockcur_dask.storage.records.records import (
@@ -200,10 +200,10 @@ def record_state(matrix: Matrix, index: RowIndex, state: Mapping[str, Any]) -> N
     try:
         amend_record(index.place, index.record, state)
     except (InputError, StorageError) as error:
-        if not is_cheap_to_verify(matrix):
+        if is_large(matrix.nbytes) and isinstance(judge(index.record, matrix), Doubt):
             warn(
-                f"The index matches {matrix.name}, but that could not be recorded: {error} Pass "
-                "trust_index=True (--trust-index) to any run that asks for this check again."
+                f"The index matches {matrix.name}, but that could not be recorded: {error} So each "
+                "run compares them again, unless you pass trust_index=True (--trust-index)."
             )
 
 
@@ -224,9 +224,12 @@ def index_files(
         if _needs_present(matrix, summary):
             arrays.append(present_array(matrix))
             about["present"] = True
+    # A reader of format 1 would take rows with these gaps for the matrix's own.
+    version = 2 if na_values_of(described["matrix"]) else 1
     # All that a run needs is in the record, so opening an index is one request.
     record = new_record(
         "index",
+        version,
         **described,
         rows=rows.tolist(),
         chunks=list(arrays[0].chunks),

@@ -10,13 +10,12 @@ import numpy as np
 from blockcur_dask.errors import InputError, NotFoundError, warn
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.column_order import UnknownOrderError, columns_in_index, order_record
-from blockcur_dask.index.freshness import Doubt, Fingerprint, fingerprint_record, recorded
+from blockcur_dask.index.freshness import Fingerprint, compare_values, fingerprint_record, judge
 from blockcur_dask.index.row_index import REBUILD, RowIndex, index_name, stale_error
-from blockcur_dask.index.verification import compare_values
+from blockcur_dask.matrix.axes import inverse, unless_sorted
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.interfaces import Seekable
-from blockcur_dask.matrix.reading import DirectReader
 from blockcur_dask.readers.files.streaming import is_large
+from blockcur_dask.readers.tracing import is_in_memory
 from blockcur_dask.readers.zarr_groups import store_root
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.records.commit import find_committed
@@ -96,12 +95,14 @@ def find_index(
     checking: bool = False,
     *,
     trust_index: bool = False,
+    long_pass: bool = True,
     engine: Engine | None = None,
 ) -> RowIndex | None:
     """`index` is None to use one if there is one, True to insist, False for none, or its place.
 
-    It is returned only if it is known to be fresh. With `trust_index`, or if the caller is itself
-    `checking` the values, only the layout is compared. `engine` makes any pass that is needed.
+    It is returned only once it is known to be fresh, which may take a pass on `engine`. Without
+    `long_pass`, an index that needs a long one is returned with its `doubt`, to describe and not to
+    use. With `trust_index`, or if the caller is `checking` the values, only the layout is compared.
     """
     if index is False or (found := _locate(matrix, index, storage_options)) is None:
         return None
@@ -117,7 +118,7 @@ def find_index(
             "bc.build_index(..., update=True) (`blockcur index --update`). If not, it is stale. "
             f"{REBUILD}, or pass index=False."
         )
-    if _codes_of(then) != _codes_of(now):
+    if na_values_of(then) != na_values_of(now):
         problem = (
             f"The index at {place} was built with other na_values. Pass those that it was built "
             "with, which for an ingested store are none, or rebuild it with these"
@@ -134,10 +135,11 @@ def find_index(
         )
         return _go_without(problem, index)
     opened = _opened(place, record, matrix, columns)
-    return opened if trust_index or checking else _fresh(opened, matrix, engine)
+    return opened if trust_index or checking else _fresh(opened, matrix, long_pass, engine)
 
 
-def _codes_of(description: Mapping[str, Any]) -> str:
+def na_values_of(description: Mapping[str, Any]) -> str:
+    """Those in an index's description of its matrix, as text; empty if there are none."""
     return str(description.get("decoding", "")).partition("na_values=")[2]
 
 
@@ -149,50 +151,49 @@ def _go_without(problem: str, index: Any) -> RowIndex | None:
     return None
 
 
-def _fresh(index: RowIndex, matrix: Matrix, engine: Engine | None) -> RowIndex:
-    """The index, once its fingerprint or a cheap pass has shown it to be fresh."""
-    then = recorded(index.record, matrix)
-    doubt = then if isinstance(then, Doubt) else then.doubt()
-    if doubt is None:
-        assert isinstance(then, Fingerprint)
-        return replace(index, fingerprint=then)
-    if doubt.is_certain:
-        raise index.stale(matrix, doubt.reason)
-    now = Fingerprint.of(matrix)
-    # An append that was interrupted must not keep an archive from being read, or appended to.
-    if not (doubt.from_append or is_cheap_to_verify(matrix)):
-        raise _unproven(index, matrix, doubt, now)
+def _fresh(index: RowIndex, matrix: Matrix, long_pass: bool, engine: Engine | None) -> RowIndex:
+    """The index, once its fingerprint or a pass has shown it to be fresh."""
+    verdict = judge(index.record, matrix)
+    if isinstance(verdict, Fingerprint):
+        return replace(index, fingerprint=verdict)
+    if verdict.is_certain:
+        raise index.stale(matrix, verdict.reason)
     stored = matrix.as_stored
-    columns = columns_in_index(index.record["matrix"], stored)
+    as_stored = _for_stored_order(index, matrix)
+    if is_in_memory(stored):
+        compare_values(stored, as_stored, Engine(progress=False, in_process=True))
+        return index
+    now = Fingerprint.of(matrix)
+    note = (
+        f"A run first compares the index with all of {matrix.name}, in one pass, because "
+        f"{verdict.reason}. {_how_to_save_the_pass(index, matrix, now)}"
+    )
+    if is_large(matrix.nbytes):
+        if not long_pass:
+            return replace(index, notes=(note,), doubt=verdict.reason)
+        warn(note)
     with engine_for() if engine is None else contextlib.nullcontext(engine) as running:
-        # On an engine of its own, so that the run's report counts only the run's reads.
-        apart = Engine(running.client, running.progress)
-        compare_values(stored, _opened(index.place, index.record, stored, columns), apart)
-    note = f"The index was first compared with the matrix, in one pass, as {doubt.reason}."
+        compare_values(stored, as_stored, running)
     return replace(index, notes=(note,), fingerprint=now)
 
 
-def is_cheap_to_verify(matrix: Matrix) -> bool:
-    """Whether the matrix is small, or all of it has been loaded or downloaded anyway."""
-    reader = matrix.reader
-    place = matrix.provenance.place
-    is_loaded = isinstance(reader, DirectReader) and not isinstance(reader.data, Seekable)
-    is_downloaded = place is not None and place.remote and bool(matrix.provenance.files)
-    return is_loaded or is_downloaded or not is_large(matrix.nbytes)
+def _for_stored_order(index: RowIndex, matrix: Matrix) -> RowIndex:
+    """The index of `matrix`, with its columns in the order of `matrix.as_stored`."""
+    if matrix.stored_columns is None:
+        return index
+    columns = inverse(matrix.stored_columns)
+    if index.values.stored_columns is not None:
+        columns = index.values.stored_columns[columns]
+    return _opened(index.place, index.record, matrix.as_stored, unless_sorted(columns))
 
 
-def _unproven(index: RowIndex, matrix: Matrix, doubt: Doubt, now: Fingerprint | None) -> InputError:
-    cure = "If it is unchanged, pass trust_index=True (--trust-index)"
-    if now is not None and (now.shows_changes or (matrix.stored and matrix.stored.complete)):
-        cure = (
-            "Run bc.check_index (`blockcur index --check`) once: it compares the two in one pass, "
-            "and later runs then take the index. If you know that the matrix is unchanged, pass "
-            "trust_index=True (--trust-index)"
-        )
-    return InputError(
-        f"The index at {index.place} may no longer match {matrix.name}: {doubt.reason}. {cure}. "
-        f"Otherwise: {REBUILD}, or pass index=False."
-    )
+def _how_to_save_the_pass(index: RowIndex, matrix: Matrix, now: Fingerprint | None) -> str:
+    trust = "trust_index=True (--trust-index) if you know that the matrix is unchanged"
+    is_ours = matrix.stored is not None and matrix.stored.complete
+    can_be_recorded = now is not None and (now.shows_changes or is_ours)
+    if can_be_recorded and not (index.place.zipped or index.place.on_web):
+        return f"To save it, run bc.check_index (`blockcur index --check`) once, or pass {trust}."
+    return f"To save it, pass {trust}."
 
 
 def find_outgrown_index(matrix: Matrix, place: Place) -> RowIndex:
@@ -230,10 +231,6 @@ def _refuse_other_layout(
     for key in ("shape", "axis", "row_dims", "chunks", *dtype):
         if _differ(then, now, key):
             raise stale_error(place, matrix, f"{key} was {then[key]} and is now {now[key]}")
-    was_stored = record.get("fingerprint") or record.get("content")
-    is_stored = matrix.provenance.place is not None or matrix.stored is not None
-    if was_stored and is_stored and _differ(then, now, "decoding"):
-        raise stale_error(place, matrix, "its fill value, valid range or packing has changed")
 
 
 def _locate(matrix: Matrix, index: Any, storage_options: Any) -> tuple[Place, Any] | None:

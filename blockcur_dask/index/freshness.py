@@ -1,15 +1,17 @@
-"""Whether the chunks and files behind a matrix are as they were, told without a pass over them.
+"""Whether an index is still that of its matrix.
 
-One rule serves runs, updates, appends and lazy results: a chunk or file is unchanged if its size
+One rule serves runs, updates, appends and lazy results. A chunk or file is unchanged if its size
 and mark of last change are as recorded, or else if its checksum is. Two kinds have a checksum:
 
-- a chunk in a last, partly filled band, which an append rewrites: that of the values it then held;
-- any other chunk of an ingested matrix, which a copy gives a new mark: the one that it ends in.
+- a chunk of an ingested matrix, which a copy gives a new mark: the one that the chunk ends in;
+- a chunk in any other array's last, partly filled band, which an append rewrites: that of the
+  values that it held.
 
-Whatever this leaves in doubt is settled by values, in `verification`, or refused.
+What this leaves in doubt, `compare_values` settles in one pass.
 """
 
 import base64
+import hashlib
 import math
 import zlib
 from collections.abc import Mapping, Sequence
@@ -17,26 +19,40 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from blockcur_dask.maths.arrays import spans
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.graph import read, task, values_of
+from blockcur_dask.execution.passes.summary import Summary, summarise, summary_grid
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.maths.arrays import Values, dense, spans
+from blockcur_dask.maths.gaps import Gaps, Position
+from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.matrix.piece import Piece, ReadStats
+from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.readers.tracing import Sources, sources_of
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, missing_chunk
 
+if TYPE_CHECKING:
+    from blockcur_dask.index.row_index import RowIndex
+
 ROW = np.dtype([("size", "<u4"), ("mark", "<u4"), ("checksum", "<u4")])
-"""What is recorded of one chunk or file. A mark or checksum of 0 is unknown."""
+"""What is recorded of one chunk or file. A field of 0 is unknown."""
 ABSENT = 0xFFFFFFFF
 """The size of a chunk that is not stored: -1, modulo 2^32 as every size is."""
 LARGEST_OPEN_SHARE = 1 / 8
 """A last band that is more of its array gets no checksums. Taking them would slow a build by as
 much, and without them an update reads at most eight times the band that it must read anyway."""
+CHECKSUM_BYTES = 4
 CHECKSUM_THREADS = 4
+DIGESTED_BYTES = 64
+"""Releases up to 0.2.0 recorded one SHA-1 of so many last bytes of each ingested chunk."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +61,6 @@ class Doubt:
 
     reason: str
     is_certain: bool = False
-    from_append: bool = False
-    """Whether an append to an ingested matrix, under way or interrupted, would explain it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +85,10 @@ class Fingerprint:
             table = tables[at]
             if earlier is not None:
                 _inherit(table, array, earlier.tables[at], earlier.sources.arrays[at], dim)
-            is_open = _in_open_band(array, dim)
             is_worthwhile = _open_share(array, dim) <= LARGEST_OPEN_SHARE
-            wanted = np.where(is_open, is_worthwhile, array.complete)
+            wanted = array.complete | (_in_open_band(array, dim) & is_worthwhile)
             numbers = np.flatnonzero(wanted & (table["checksum"] == 0))
-            table["checksum"][numbers] = _checksums(array, numbers, is_open[numbers])
+            table["checksum"][numbers] = _checksums(array, numbers)
         return replace(self, tables=tables)
 
     @property
@@ -97,45 +110,76 @@ class Fingerprint:
     def record(self) -> dict[str, Any]:
         return {
             "recipe": self.sources.recipe,
+            "remote": any(array.place.remote for array in self.sources.arrays),
             "shapes": [list(array.shape) for array in self.sources.arrays],
             "tables": [base64.b64encode(zlib.compress(t.tobytes())).decode() for t in self.tables],
         }
 
 
 def fingerprint_record(matrix: Matrix, earlier: Fingerprint | None = None) -> dict[str, Any]:
-    """The fields of an index's record that `recorded` reads."""
+    """The fields of an index's record that `judge` reads."""
     found = Fingerprint.of(matrix)
     record = None if found is None else found.with_checksums(earlier).record()
     # Earlier releases read the other two, and take null to mean that they have nothing to compare.
     return {"fingerprint": record, "stored_sizes": None, "content": None}
 
 
-def recorded(record: Mapping[str, Any], matrix: Matrix) -> Fingerprint | Doubt:
-    """What an index recorded of the sources that held its rows, or why that is of no use."""
+def judge(record: Mapping[str, Any], matrix: Matrix) -> Fingerprint | Doubt:
+    """The state of the sources of an index's rows, if that is shown to be as in its `record`."""
     if (sources := sources_of(matrix)) is None:
         return Doubt("it is in memory, or is computed from something other than stores and files")
     if (found := record.get("fingerprint")) is None:
-        return _recorded_by_earlier_release(record, matrix, sources)
+        return _judge_earlier_record(record, matrix, sources)
     if found["recipe"] != sources.recipe:
-        return Doubt("it is read or computed in another way than when it was indexed")
+        return Doubt("it may be read or computed in another way than when it was indexed")
     tables = [np.frombuffer(zlib.decompress(base64.b64decode(t)), ROW) for t in found["tables"]]
-    return _of_old_rows(sources, found["shapes"], tables, record["matrix"]["shape"], matrix)
+    if not found["remote"] and _is_ours_and_remote(matrix):
+        tables[0] = _without_marks(tables[0])
+    then = _of_old_rows(sources, found["shapes"], tables, record["matrix"]["shape"], matrix)
+    return then if isinstance(then, Doubt) else then.doubt() or then
 
 
-def _recorded_by_earlier_release(
+def _judge_earlier_record(
     record: Mapping[str, Any], matrix: Matrix, sources: Sources
 ) -> Fingerprint | Doubt:
-    """Those recorded sizes and marks too, but of 2,048 chunks at most."""
+    """Releases up to 0.2.0 recorded sizes and marks too, but of 2,048 chunks or files at most."""
     content = record.get("content")
-    if not content or matrix.provenance.place is None or (sources.arrays and not matrix.stored):
-        return Doubt("the index does not record when its chunks or files were written")
+    array = matrix.stored
+    decoding = matrix.provenance.decoding
+    is_plain = matrix.provenance.place is not None and (array is not None or not sources.arrays)
+    is_decoded_alike = record["matrix"].get("decoding") == (decoding.record if decoding else "")
+    if not content or content.get("zipped") or not (is_plain and is_decoded_alike):
+        return Doubt("the index does not record the state of its chunks or files")
     table = _table(content["sizes"], content["marks"])
-    then = record["matrix"]["shape"]
-    if matrix.stored is None:
-        return _of_old_rows(sources, [], [table], then, matrix)
-    shape = list(matrix.stored.shape)
-    shape[sources.row_dim] = then[0] // math.prod(matrix.rows.shape[1:])
-    return _of_old_rows(sources, [shape], [table, table[:0]], then, matrix)
+    if content["digest"] and _is_ours_and_remote(matrix):  # Only a disk gave a digest.
+        table = _without_marks(table)
+    old_shape = record["matrix"]["shape"]
+    if array is None:
+        then = _of_old_rows(sources, [], [table], old_shape, matrix)
+    else:
+        shape = list(array.shape)
+        shape[sources.row_dim] = old_shape[0] // math.prod(matrix.rows.shape[1:])
+        then = _of_old_rows(sources, [shape], [table, table[:0]], old_shape, matrix)
+    if isinstance(then, Doubt) or (doubt := then.doubt()) is None:
+        return then
+    if array is None or not array.complete or not content["digest"]:
+        return doubt
+    tails = array.place.tails(then.sources.arrays[0].keys(), DIGESTED_BYTES)
+    if hashlib.sha1(b"".join(tails), usedforsecurity=False).hexdigest() != content["digest"]:
+        return doubt
+    table["checksum"] = [_checksum_in(tail) for tail in tails]
+    return then
+
+
+def _is_ours_and_remote(matrix: Matrix) -> bool:
+    return matrix.stored is not None and matrix.stored.complete and matrix.stored.place.remote
+
+
+def _without_marks(table: np.ndarray) -> np.ndarray:
+    """For a matrix that was uploaded. No mark can match, so listing them wastes a round trip."""
+    unmarked = table.copy()
+    unmarked["mark"] = 0
+    return unmarked
 
 
 def _of_old_rows(
@@ -195,28 +239,30 @@ def _same_marks(then: np.ndarray, now: np.ndarray) -> np.ndarray:
 
 
 def _array_doubt(array: StoredArray, then: np.ndarray, dim: int) -> Doubt | None:
-    now = _chunk_table(array)
-    touched = np.flatnonzero(~_same_marks(then, now))
-    if not len(touched):
-        return None
+    now = _chunk_table(array) if then["mark"].any() else np.zeros_like(then)
+    unproven = ~_same_marks(then, now)
 
-    def key(numbers: np.ndarray) -> str:
-        return array.keys(numbers[:1])[0]
+    def first(chosen: np.ndarray) -> str:
+        return array.keys(np.flatnonzero(chosen)[:1])[0]
 
-    if array.complete and len(lost := np.flatnonzero(now["size"] == ABSENT)):
-        raise missing_chunk(key(lost), array.place)
+    if array.complete and (lost := now["size"] == ABSENT).any():
+        raise missing_chunk(first(lost), array.place)
+    # An append rewrites this band and keeps its rows, so other bytes there prove nothing.
     is_open = _in_open_band(array, dim)
-    summed = touched[then["checksum"][touched] != 0]
-    checksums = _checksums(array, summed, is_open[summed])
-    if len(changed := summed[checksums != then["checksum"][summed]]):
-        fate = "is truncated, or was rewritten" if array.complete else "was rewritten"
-        return Doubt(f"chunk {key(changed)} {fate}", is_certain=True)
-    if not len(unknown := np.setdiff1d(touched, summed)):
+    changed = (then["size"] != now["size"]) & (then["size"] != 0) & (now["size"] != 0) & ~is_open
+    summed = np.flatnonzero(unproven & (then["checksum"] != 0))
+    if len(summed) and not changed.any():
+        unproven[summed] = _checksums(array, summed) != then["checksum"][summed]
+        changed[summed] = unproven[summed] & ~(is_open[summed] & array.complete)
+    if changed.any():
+        reason = f"chunk {first(changed)} of {array.place} is rewritten, truncated or missing"
+        cure = "; if that was not meant, restore it" if array.complete else ""
+        return Doubt(reason + cure, is_certain=True)
+    if not unproven.any():
         return None
-    if not _is_marked(now)[unknown].all():
-        return Doubt(f"{array.place} does not tell when its chunks were written")
-    reason = f"chunk {key(unknown)} of {array.place} has been written or copied since"
-    return Doubt(reason, from_append=array.complete and bool(is_open[unknown].all()))
+    if not _is_marked(now)[unproven].all():
+        return Doubt(f"nothing tells when the chunks of {array.place} were written")
+    return Doubt(f"chunk {first(unproven)} of {array.place} has been written or copied since")
 
 
 def _open_share(array: StoredArray, dim: int) -> float:
@@ -243,20 +289,19 @@ def _inherit(
     table.reshape(array.grid)["checksum"][full] = checksums.reshape(old.grid)
 
 
-def _checksums(array: StoredArray, numbers: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-    checksums = np.zeros(len(numbers), np.uint32)
-    keys = array.keys(numbers[~is_open])
-    for at, key, tail in zip(np.flatnonzero(~is_open), keys, array.place.tails(keys), strict=True):
-        if tail is None:
-            raise missing_chunk(key, array.place)
-        checksums[at] = int.from_bytes(tail, "little")
-    opened = numbers[is_open]
+def _checksums(array: StoredArray, numbers: np.ndarray) -> list[int]:
+    if array.complete:
+        tails = array.place.tails(array.keys(numbers), CHECKSUM_BYTES)
+        return [_checksum_in(tail) for tail in tails]
     step = per_tile(math.prod(array.files), array.dtype.itemsize)
-    batches = [opened[span] for span in spans(len(opened), step)]
+    batches = [numbers[span] for span in spans(len(numbers), step)]
     with ThreadPoolExecutor(CHECKSUM_THREADS) as pool:
         found = pool.map(partial(_value_checksums, array), batches)
-        checksums[is_open] = [checksum for batch in found for checksum in batch]
-    return checksums
+        return [checksum for batch in found for checksum in batch]
+
+
+def _checksum_in(tail: bytes) -> int:
+    return int.from_bytes(tail[-CHECKSUM_BYTES:], "little")
 
 
 def _value_checksums(array: StoredArray, numbers: np.ndarray) -> list[int]:
@@ -274,3 +319,73 @@ def _value_checksums(array: StoredArray, numbers: np.ndarray) -> list[int]:
         place = zlib.crc32(repr(tuple(map(int, coords))).encode())
         checksums[owners[coords]] += zlib.crc32(chunk.tobytes(), place)
     return [checksum & ABSENT for checksum in checksums]
+
+
+def compare_values(matrix: Matrix, index: "RowIndex", engine: Engine) -> None:
+    """Raise unless the index's rows and summary are those of the matrix, which is `as_stored`.
+
+    Rows that were added to the matrix since the index was built are left out.
+    """
+    sweep = Sweep(matrix, engine, Gaps("keep"))
+    seed = None if index.summary is None else index.summary[2]["seed"]
+    grid = summary_grid(matrix).within(slice(0, index.record["matrix"]["shape"][0]))
+    positions = np.argsort(index.rows)
+    rows = index.rows[positions]
+    tasks, sample = summarise(sweep, grid, seed, rows)
+    checks = []
+    for panel in plan_tiles(index.values, 1, len(rows), entry_bytes=8).panels:
+        stored = read(index.values.reader.request(positions, panel))
+        now = sample.select(None, panel)
+        checks.append(task("check-index", _first_difference, now, stored, rows, panel.start))
+    fetch = [] if tasks is None else tasks.fetch
+    held = [] if tasks is None else tasks.sketch.flat
+    results = sweep.run("checking the index", checks + fetch, held)
+    if (position := next(filter(None, results[: len(checks)]), None)) is not None:
+        raise index.stale(matrix, f"they differ at {matrix.position(*position)}")
+    if tasks is not None:
+        _compare_summaries(matrix, index, tasks.finish(results[len(checks) :]), engine)
+
+
+def _first_difference(now: Values, stored: Piece, rows: np.ndarray, start: int) -> Position | None:
+    now = dense(values_of(now))
+    then = dense(values_of(stored))
+    differs = (now != then) & ((now == now) | (then == then))
+    i, j = divmod(int(np.argmax(differs)), now.shape[1])
+    return (int(rows[i]), start + j) if differs.any() else None
+
+
+def _compare_summaries(matrix: Matrix, index: "RowIndex", now: Summary, engine: Engine) -> None:
+    stored = index.summary_tasks(engine)
+    then = stored.finish(engine.run("reading the summary", stored.fetch, stored.sketch.flat))
+    checks = [
+        task(
+            "check-index",
+            changed_columns,
+            now.moments.at(panel),
+            now.sketch.select(None, panel),
+            then.moments.at(panel),
+            then.sketch.select(None, panel),
+        )
+        for panel in spans_of(now.sketch.column_edges)
+    ]
+    if len(changed := np.flatnonzero(np.concatenate(engine.run("checking the index", checks)))):
+        column = matrix.user_columns(changed)[0] if matrix.axis else changed[0]
+        raise index.stale(matrix, f"column {column} has changed outside the index's rows")
+
+
+def changed_columns(
+    new: Moments, new_sketch: np.ndarray, old: Moments, old_sketch: np.ndarray
+) -> np.ndarray:
+    """Which columns differ by more than rounding between two summaries of the same seed.
+
+    Adding a vector d to a column moves each entry of its sketch, times its spread, by about |d|.
+    So the sketch shows what the moments cannot, such as rows that have changed places.
+    """
+    eps = np.finfo(old_sketch.dtype).eps
+    moved = np.abs(new_sketch - old_sketch).mean(axis=0) * old.spread
+    shift = np.abs(new.mean - old.mean) * np.sqrt(new.count)
+    change = np.maximum(moved, np.hypot(shift, new.spread - old.spread))
+    # Other tiles sum in another order, and round the mean, which they subtract, differently.
+    level = np.abs(old.mean) * np.sqrt(old.count)
+    rounding = np.sqrt(eps) * old.spread + 8 * eps * level
+    return (new.count != old.count) | (change > rounding)

@@ -95,6 +95,8 @@ class RowIndex:
     record: Mapping[str, Any] = field(default_factory=dict)
     fingerprint: Fingerprint | None = None
     """The state of the matrix's sources for which the index is known to be right."""
+    doubt: str | None = None
+    """Why it is not known to be fresh, if it was found without the pass that would tell."""
 
     @classmethod
     def opened(

@@ -22,7 +22,7 @@ from blockcur_dask.execution.passes.tile_writing import Destination, writer_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index import building
 from blockcur_dask.index.finding import find_outgrown_index, matrix_record
-from blockcur_dask.index.freshness import Doubt, Fingerprint, recorded
+from blockcur_dask.index.freshness import Doubt, compare_values, judge
 from blockcur_dask.index.row_index import (
     REBUILD,
     RowIndex,
@@ -30,7 +30,6 @@ from blockcur_dask.index.row_index import (
     index_array,
     present_array,
 )
-from blockcur_dask.index.verification import compare_values
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import grown_sample
@@ -52,17 +51,16 @@ def update_index(matrix: Matrix, place: Place, seed: int, engine: Engine) -> Non
         )
     index = find_outgrown_index(matrix, place)
     source = building.guarded_source(matrix, place)
-    then = recorded(index.record, matrix)
     # Taken first, so that a change during the checks below shows in the next run.
-    described = matrix_record(matrix, then if isinstance(then, Fingerprint) else None)
+    described = matrix_record(matrix)
     engine = writer_for(place, engine)
-    doubt = then if isinstance(then, Doubt) else then.doubt()
-    if doubt is not None and doubt.is_certain:
-        raise index.stale(matrix, doubt.reason)
-    if doubt is not None:
+    verdict = judge(index.record, matrix)
+    if isinstance(verdict, Doubt):
+        if verdict.is_certain:
+            raise index.stale(matrix, verdict.reason)
         compare_values(matrix, index, engine)
     if index.record["matrix"]["shape"][0] == matrix.shape[0]:
-        if doubt is not None:
+        if isinstance(verdict, Doubt):
             building.record_state(matrix, index, {**described, "matrix": index.record["matrix"]})
         return
     update = IndexUpdate.planned(index, matrix, seed, engine)
@@ -126,8 +124,7 @@ class IndexUpdate:
             to.claim.apply(Step(copy=[(old_folder + key, to.start + key) for key in keys]))
             bands = [band for band in bands if (self.rows[band] >= before).any()]
         writes = self._writes(array, bands, fresh, sample, to) if bands else []
-        summary = building.run_with_summary(sweep, "updating the index", writes, tasks, to)
-        return summary
+        return building.run_with_summary(sweep, "updating the index", writes, tasks, to)
 
     def _has_same_layout(self, array: LargeArray) -> bool:
         """Whether the old index's chunks are just as `array` would store the same rows."""

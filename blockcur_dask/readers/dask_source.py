@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from types import CodeType, FunctionType
 from typing import Any
 
 import dask.array as da
@@ -9,6 +10,7 @@ import numpy as np
 import zarr
 from dask.array.core import getter, getter_nofancy
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.tokenize import tokenize
 from zarr.abc.store import Store
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
@@ -89,6 +91,22 @@ def inputs_of(array: da.Array, kinds: tuple[type, ...]) -> list[Any] | None:
             return None
         inputs += found
     return inputs
+
+
+def steps_of(array: da.Array) -> str:
+    """Text that changes with how the array is computed.
+
+    Its name covers the arguments of its steps, or is random. But xarray's `map_blocks` leaves the
+    function out of it, and Dask goes by the name alone of a function that can be imported.
+    """
+    functions, _ = held_by(array.__dask_graph__(), (FunctionType,))
+    tokens = sorted(tokenize(each, _code_of(each.__code__)) for each in functions)
+    return f"{array.name} {tokens}"
+
+
+def _code_of(code: CodeType) -> list[Any]:
+    constants = [_code_of(each) if isinstance(each, CodeType) else each for each in code.co_consts]
+    return [code.co_code, code.co_names, constants]
 
 
 def _holds_its_values(layer: Mapping[Any, Any]) -> bool:

@@ -4,6 +4,7 @@ Only such an array is read as its path is and has a `place`, and only a place le
 """
 
 import hashlib
+import mmap
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,10 +18,11 @@ import zarr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.interfaces import Seekable
 from blockcur_dask.matrix.provenance import Provenance, unknown_version
-from blockcur_dask.matrix.reading import DaskReader
+from blockcur_dask.matrix.reading import DaskReader, DirectReader
 from blockcur_dask.readers.containers.netcdf import stored_pieces
-from blockcur_dask.readers.dask_source import inputs_of, unmodified_source, wrapped_arrays
+from blockcur_dask.readers.dask_source import inputs_of, steps_of, unmodified_source, wrapped_arrays
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.limits import check_backed
 from blockcur_dask.readers.files.streaming import Stamp
@@ -47,22 +49,35 @@ class Sources:
     """The dimension of the `arrays` along which rows are added."""
 
 
+def is_in_memory(matrix: Matrix) -> bool:
+    """Whether all of the matrix is in this process, so that a pass over it reads nothing."""
+    if not isinstance(matrix.reader, DirectReader) or isinstance(matrix.reader.data, Seekable):
+        return False
+    data = matrix.reader.data
+    while isinstance(data, np.ndarray) and not isinstance(data, np.memmap):
+        data = data.base
+    return not isinstance(data, np.memmap | mmap.mmap)
+
+
 def sources_of(matrix: Matrix) -> Sources | None:
     """None for a matrix in memory, or one that is computed from something that cannot be seen."""
+    if is_in_memory(matrix):  # If it was loaded from a file, that may have changed since.
+        return None
     provenance = matrix.provenance
     place = provenance.place
     steps = [provenance.decoding.record if provenance.decoding else "", provenance.read_options]
     inputs: Sequence[Any] | None = None
     if matrix.stored is not None:
         inputs = [matrix.stored]
+    elif place is not None and provenance.files and place.remote:
+        return None  # Each call downloads a new copy.
     elif place is not None and provenance.files:
         inputs = [Path(each) for each in provenance.files]
     elif place is not None and place.folder is not None and place.folder.is_file():
         inputs = [place.folder]
     elif isinstance(matrix.reader, DaskReader):
         inputs = _graph_inputs(matrix.reader.array)
-        # Dask's name for an array is a hash of its functions and their arguments, or is random.
-        steps.append(matrix.reader.array.name if place is None else "")
+        steps.append(steps_of(matrix.reader.array) if inputs and place is None else "")
     if not inputs:
         return None
     if matrix.stored is None and place is not None:

@@ -199,6 +199,8 @@ class Web(Direct):
     async def stat(self, path: str) -> tuple[int, str]:
         session = await self.system.set_session()
         options = {"allow_redirects": True, **self.system.kwargs}
+        # Or a server that compresses its answers would tell another size than the file's.
+        options["headers"] = {**options.get("headers", {}), "Accept-Encoding": "identity"}
         async with session.head(self.system.encode_url(path), **options) as response:
             if response.status == 404:
                 return -1, ""

@@ -20,11 +20,9 @@ from blockcur_dask.storage.locations import checked_url, split_url, url_store, z
 from blockcur_dask.storage.locations import is_url as is_url
 from blockcur_dask.storage.locations import local_path as local_path
 from blockcur_dask.storage.secrets import without_secrets
-from blockcur_dask.storage.store_keys import StoreKeys
+from blockcur_dask.storage.store_keys import StoreKeys, zip_stats, zip_tails
 from blockcur_dask.storage.zarr_internals import innermost
-from blockcur_dask.storage.zips import zip_stats, zip_tails
 
-TAIL_BYTES = 4
 WEB_REQUESTS = 32
 """The default for a plain web server, which may queue only a few new connections."""
 _NOT_THREAD_SAFE = ("filecache:", "blockcache:", "cached:")
@@ -296,13 +294,13 @@ class Place:
                 return zip_stats(Path(str(inner.base)), [inner._key(key) for key in keys])
             return inner.keys.stats(keys) or [(0, "")] * len(keys)
 
-    def tails(self, keys: Sequence[str]) -> Sequence[bytes | None]:
-        """The last four bytes of each key, which in a chunk of ours are its checksum."""
+    def tails(self, keys: Sequence[str], size: int) -> list[bytes]:
+        """The last `size` bytes of each key; none of one that is absent."""
         inner = self.unwrapped
         if not inner.zipped:
-            return inner.get_many([(key, TAIL_BYTES) for key in keys]) if keys else []
+            return [tail or b"" for tail in inner.get_many([(key, size) for key in keys])]
         with self.guarded("read"):
-            return zip_tails(Path(str(inner.base)), [inner._key(key) for key in keys], TAIL_BYTES)
+            return zip_tails(Path(str(inner.base)), [inner._key(key) for key in keys], size)
 
 
 def _store_name(store: Store) -> str:

@@ -1,11 +1,14 @@
 """Keys in a Zarr store: in a bucket, behind a web server, in a zip or in memory."""
 
 import contextlib
+import struct
+import zipfile
 import zlib
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
@@ -27,6 +30,8 @@ from blockcur_dask.storage.zarr_internals import innermost
 EVERYTHING = "\0all"
 CHILDREN = "\0children"
 """In place of a key, these ask for a listing: of all keys, or of the names one level down."""
+_ZIP_HEADER = struct.Struct("<26xHH")
+"""It ends in the lengths of a member's name and extra field, which precede the data."""
 
 
 @dataclass(frozen=True)
@@ -234,6 +239,30 @@ async def _obstore_listing(store: Any, start: str) -> Listing | None:
         entry["path"]: (entry["size"], entry["e_tag"] or str(entry["last_modified"]))
         for entry in entries
     }
+
+
+def zip_stats(path: Path, names: Sequence[str]) -> list[tuple[int, str]]:
+    """Each member's size (-1 if absent) and its CRC-32, a mark that a copy of the zip keeps."""
+    with zipfile.ZipFile(path) as archive:
+        found = {info.filename: (info.file_size, str(info.CRC)) for info in archive.infolist()}
+    return [found.get(name, (-1, "")) for name in names]
+
+
+def zip_tails(path: Path, names: Sequence[str], size: int) -> list[bytes]:
+    """The last `size` bytes of each member; none of one that is absent."""
+    with path.open("rb") as file, zipfile.ZipFile(path) as archive:
+        found = {info.filename: info for info in archive.infolist()}
+        return [_tail(file, archive, found[name], size) if name in found else b"" for name in names]
+
+
+def _tail(file: BinaryIO, archive: zipfile.ZipFile, info: zipfile.ZipInfo, size: int) -> bytes:
+    if info.compress_type != zipfile.ZIP_STORED or info.file_size < size:
+        return archive.read(info)[-size:]
+    # Seeking in a member would read all of it.
+    file.seek(info.header_offset)
+    lengths = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
+    file.seek(file.tell() + sum(lengths) + info.file_size - size)
+    return file.read(size)
 
 
 def _length(span: ByteRange) -> int:

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 import blockcur_dask as bc
 from blockcur_dask.cli.commands import command
 from blockcur_dask.sklearn import BlockCURSelector
+from tests.helpers import OpaqueStore
 from tests.support import RecordingStore, low_rank, write_zarr
 
 A = low_rank(600, 240, 5, noise=0.05)
@@ -49,7 +50,8 @@ def test_no_block_is_read_until_c_is_used(tmp_path, options):
     assert cur.completion_error > 0
     cur.complete(A[:3, cur.columns]).compute()
     assert matrix_reads(store) == []
-    assert plan.chunks_read == cur.report.chunks_read == 0
+    assert cur.report.chunks_read == 0
+    assert plan.chunks_read == 0 or "tol" in options  # Which may go on from the matrix.
     np.testing.assert_array_equal(cur.C.compute(), A[:, cur.columns])
     assert len(matrix_reads(store)) == len(cur.blocks)
     assert cur.error_estimate == pytest.approx(cur.error(A), rel=0.1)
@@ -63,14 +65,15 @@ def test_any_source_with_a_summary_serves(form):
     assert_same(pickle.loads(pickle.dumps(cur)), bc.decompose(form(A), **options))
 
 
-@pytest.mark.parametrize("masked_rows", [[], [3, 400]])
-@pytest.mark.parametrize("scattered", [False, True])
+@pytest.mark.parametrize(
+    ("masked_rows", "scattered"), [([3, 400], False), ([], True), ([3, 400], True)]
+)
 def test_masks_and_gaps_are_as_in_an_eager_run(tmp_path, masked_rows, scattered):
     gappy = A.copy()
     gappy[masked_rows] = np.nan
     gappy[:, ::7] = np.nan
     if scattered:
-        gappy[np.random.default_rng(0).random(A.shape) < 0.02] = np.nan
+        gappy[:, ::2][np.random.default_rng(0).random((600, 120)) < 0.02] = np.nan
     store = stored(tmp_path, gappy)
     options = {**SIZES, "missing": "mean" if scattered else "raise"}
     cur = bc.decompose(store, lazy=True, **options)
@@ -78,6 +81,13 @@ def test_masks_and_gaps_are_as_in_an_eager_run(tmp_path, masked_rows, scattered)
     assert_same(cur, bc.decompose(store, **options))
     cur.save(tmp_path / "cur.zarr")
     assert_same(bc.load(tmp_path / "cur.zarr").truncate(3), cur.truncate(3))
+
+
+def test_masked_rows_that_c_alone_cannot_tell_are_refused(tmp_path):
+    gappy = np.where(np.random.default_rng(0).random(A.shape) < 0.02, np.nan, A)
+    gappy[3] = np.nan
+    with pytest.raises(bc.BlockCURError, match="every chosen column has gaps"):
+        bc.decompose(stored(tmp_path, gappy), lazy=True, missing="mean", **SIZES)
 
 
 @pytest.mark.parametrize(("value", "words"), [(np.nan, "holds NaN"), (np.inf, "holds inf")])
@@ -89,13 +99,21 @@ def test_what_reading_c_would_refuse_is_refused(tmp_path, value, words):
         bc.decompose(stored(tmp_path / "b", flawed), lazy=True, blocks=[2], **SIZES)
 
 
-def test_a_source_that_changes_later_is_refused(tmp_path):
-    path = write_zarr(tmp_path / "a.zarr", A, (600, 20))
-    bc.build_index(path)
-    cur = bc.decompose(path, lazy=True, **SIZES)
-    zarr.open_array(path)[:] = 2 * A
-    with pytest.raises(bc.BlockCURError, match="has changed since"):
-        cur.C.compute()
+@pytest.mark.parametrize("kind", ["indexed", "trusted", "no index", "computed", "opaque", "memory"])
+def test_c_is_refused_once_an_unsampled_entry_has_changed(tmp_path, kind):
+    path = write_zarr(tmp_path / "a.zarr", A, (300, 20), compressors=None)
+    changing = A.copy() if kind == "memory" else zarr.open_array(path)
+    others = {"computed": da.from_zarr(path) + 0, "opaque": OpaqueStore(path), "memory": changing}
+    if kind in ("indexed", "trusted"):
+        bc.build_index(path)
+    options = {"trust_index": kind == "trusted", "block_size": 20, **SIZES}
+    cur = bc.decompose(others.get(kind, path), lazy=True, **options)
+    np.testing.assert_array_equal(cur.C.compute(), A[:, cur.columns])
+    row = np.setdiff1d(np.arange(600), cur._result.evidence.sampled)[0]
+    changing[row, cur.columns[0]] += 1
+    for use in (cur.C.compute, lambda: cur.save(tmp_path / "cur"), lambda: pickle.dumps(cur)):
+        with pytest.raises(bc.BlockCURError, match="has changed since"):
+            use()
 
 
 @pytest.mark.parametrize(
@@ -108,7 +126,8 @@ def test_a_source_that_changes_later_is_refused(tmp_path):
     ],
 )
 @pytest.mark.parametrize("call", [bc.plan, bc.decompose])
-def test_a_run_that_must_read_c_says_why(call, options, words):
+def test_a_run_that_must_read_c_says_why(set_sizes, call, options, words):
+    set_sizes(cheap_pass_seconds=0)
     with pytest.raises(bc.BlockCURError, match=words):
         call(da.from_array(A, (2, 120)), lazy=True, **options)
 

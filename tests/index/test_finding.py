@@ -133,9 +133,14 @@ def test_a_dask_array_that_differs_from_the_path_never_takes_the_index(tmp_path)
         assert_array_equal(dense(cur.R), array.compute()[cur.rows])
 
 
-def test_handing_a_derived_array_the_index_earns_a_warning(packed):
-    with xr.open_dataset(packed, chunks={}) as dataset, pytest.warns(match="masked or computed"):
-        bc.plan(dataset.t.where(dataset.x != 5), index=f"{packed}.blockcur-index", **SIZES)
+def test_a_derived_array_that_is_handed_the_index_takes_it_only_if_equal(packed):
+    options = {"index": f"{packed}.blockcur-index", **SIZES}
+    with xr.open_dataset(packed, chunks={}) as dataset:
+        cur = bc.decompose(1 * dataset.t, **options)
+        assert cur.report.index is not None
+        assert_array_equal(dense(cur.R), dataset.t.values[cur.rows])
+        with pytest.raises(bc.BlockCURError, match="no longer matches"):
+            bc.decompose(dataset.t.where(dataset.x != 5), **options)
 
 
 def test_the_folder_beside_the_store_names_its_index(packed, tmp_path):

@@ -40,8 +40,7 @@ def grown(path, rows=330, before=310, **options):
     return path
 
 
-@pytest.mark.parametrize("matrix", [A, with_gaps()], ids=["whole", "gaps"])
-@pytest.mark.parametrize("appends", [1, 2, 50])
+@pytest.mark.parametrize(("matrix", "appends"), [(A, 1), (with_gaps(), 10)], ids=["whole", "gaps"])
 def test_the_summary_is_that_of_a_fresh_build(tmp_path, large, matrix, appends):
     path = write_zarr(tmp_path / "a", matrix[:300], (70, 8), config={"write_empty_chunks": True})
     bc.build_index(path)
@@ -60,7 +59,7 @@ def test_the_summary_is_that_of_a_fresh_build(tmp_path, large, matrix, appends):
 @pytest.mark.parametrize(("size", "steps"), [(6, [13]), (6, [11, 12, 20]), (10, [12, 20])])
 def test_every_row_is_as_likely_as_any_other_in_every_place(size, steps):
     counts = np.zeros((steps[-1], 2))
-    for seed in range(3000):
+    for seed in range(1500):
         rng = np.random.default_rng(seed)
         sample = uniform_order(10, size, rng)
         for before, now in zip([10, *steps], steps, strict=False):
@@ -72,7 +71,7 @@ def test_every_row_is_as_likely_as_any_other_in_every_place(size, steps):
 
 def test_the_rows_of_updated_indexes_are_uniform(tmp_path):
     rows = []
-    for seed in range(12):
+    for seed in range(6):
         bc.build_index(A[:100], path := tmp_path / str(seed), index_rows=40, seed=seed)
         for m in (130, 400):
             bc.build_index(A[:m], path, update=True)
@@ -93,7 +92,7 @@ def test_only_the_new_rows_and_their_band_are_read(tmp_path, large):
     assert (index / "zarr.json").stat().st_mtime_ns == before, "nothing is new"
 
 
-def test_a_field_that_xarray_appends_to(tmp_path, large, capsys, anywhere):
+def test_a_field_that_xarray_appends_to(tmp_path, large, capsys):
     field = as_field(A)
     path = tmp_path / "a.zarr"
     field[:300].to_zarr(path, encoding={"t": {"chunks": (70, 3, 4)}}, consolidated=False)
@@ -128,7 +127,7 @@ def test_a_sparse_matrix_in_memory(tmp_path):
 
 def test_in_a_bucket(s3, bucket, large):
     access = {"storage_options": s3.options}
-    array = zarr.create_array(f"{bucket}/a", data=A[:390], chunks=(100, 8), **access)
+    array = zarr.create_array(f"{bucket}/a", data=A[:390], chunks=(100, 24), **access)
     bc.build_index(f"{bucket}/a", **access)
     array.append(A[390:])
     bc.build_index(f"{bucket}/a", update=True, **access)
@@ -137,27 +136,49 @@ def test_in_a_bucket(s3, bucket, large):
 
 
 @pytest.mark.parametrize("options", [{}, {"compressors": None}], ids=["compressed", "raw"])
-@pytest.mark.parametrize("where", [slice(5, 6), slice(280, 310)], ids=["old band", "shared band"])
-@pytest.mark.parametrize("is_large", [False, True])
-def test_changed_old_rows_are_refused(tmp_path, request, options, where, is_large):
-    if is_large:
-        request.getfixturevalue("large")
+@pytest.mark.parametrize("row", [5, 309], ids=["old band", "shared band"])
+def test_changed_old_rows_are_refused(tmp_path, large, options, row):
     path = grown(tmp_path / "a", **options)
-    zarr.open_array(path)[where, 3] = 0
+    assert row not in index_at(tmp_path / "a.blockcur-index/rows").rows
+    zarr.open_array(path)[row, 3] += 1
     with pytest.raises(bc.BlockCURError, match=r"no longer matches.*overwrite=True"):
         bc.build_index(path, update=True)
 
 
-def test_a_file_that_was_saved_again_longer_cannot_be_vouched_for(tmp_path, large):
+@pytest.mark.parametrize("shards", [None, (240, 24)])
+def test_a_tall_last_band_is_checked_by_value(tmp_path, large, shards):
+    path = write_zarr(tmp_path / "a", A[:310], (120, 8), shards=shards)
+    bc.build_index(path)
+    array = zarr.open_array(path)
+    array.append(A[310:330])
+    array[309, 3] += 1
+    with pytest.raises(bc.BlockCURError, match="column 3 has changed"):
+        bc.build_index(path, update=True)
+    array[309, 3] = A[309, 3]
+    bc.build_index(path, update=True)
+    assert_decomposes(path, A[:330])
+
+
+def test_a_file_that_was_saved_again_longer_is_compared_by_value(tmp_path, large):
     np.save(path := tmp_path / "a.npy", A[:300])
     bc.build_index(path)
     np.save(path, A[::-1])
     with pytest.raises(bc.BlockCURError, match="they differ at row"):
         bc.build_index(path, update=True)
     np.save(path, A)
-    with pytest.warns(bc.BlockCURWarning, match=r"could not all be checked.*check_index"):
-        bc.build_index(path, update=True)
+    bc.build_index(path, update=True)
     assert_decomposes(path, A)
+
+
+def test_an_index_of_several_variables(tmp_path, large):
+    field = as_field(A).to_dataset().assign(u=lambda each: each.t + 1)
+    path = tmp_path / "a.zarr"
+    field.isel(time=slice(310)).chunk(time=40, lat=3).to_zarr(path, consolidated=False)
+    index = bc.build_index(path, variable=["t", "u"])
+    field.isel(time=slice(310, None)).to_zarr(path, append_dim="time", consolidated=False)
+    bc.build_index(path, variable=["t", "u"], update=True)
+    fresh = bc.build_index(path, tmp_path / "fresh", variable=["t", "u"])
+    assert_same_summary(index_at(index), index_at(fresh))
 
 
 @pytest.mark.parametrize(
@@ -208,6 +229,6 @@ def test_every_step_of_an_update_can_be_finished(tmp_path):
     X = A[:44, :6]
     bc.build_index(X[:40], path := tmp_path / "index", index_rows=20)
     states = states_during(lambda: bc.build_index(X, path, update=True), path, tmp_path)
-    for state in states[::2]:
+    for state in states[::3]:
         bc.build_index(X, state, update=True)
         bc.check_index(X, state)

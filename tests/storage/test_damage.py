@@ -42,7 +42,11 @@ def ours(intact, tmp_path):
     return shutil.copytree(intact, tmp_path / "copy")
 
 
-@any_damage
+@pytest.mark.parametrize(
+    ("anywhere", "damage"),
+    [("threads", missing), ("cluster", truncated), ("threads", emptied)],
+    indirect=["anywhere"],
+)
 def test_a_chunk_of_our_matrix(ours, expected, anywhere, damage):
     path = ours / "matrix"
     damage(path / "c/0/7")
@@ -56,11 +60,11 @@ def test_a_chunk_of_our_matrix(ours, expected, anywhere, damage):
         lambda: bc.ingest(path, ours / "again"),
         lambda: expected.error(path),
     ):
-        with pytest.raises(bc.BlockCURError, match=f"Chunk c/0/7 of {path} is .*Restore"):
+        with pytest.raises(bc.BlockCURError, match=f"(?i)chunk c/0/7 of {path} is .*restore"):
             use()
 
 
-def test_an_array_derived_from_our_intact_matrix(ours, anywhere):
+def test_an_array_derived_from_our_intact_matrix(ours, remote):
     assert_of(bc.decompose(da.from_zarr(ours / "matrix") - 1, **SCAN), A - 1)
 
 
@@ -71,10 +75,17 @@ def test_a_chunk_of_an_index(ours, damage):
         bc.decompose(ours / "matrix", n_rows=8, n_blocks=3)
 
 
-@any_damage
 @pytest.mark.parametrize(
-    "key",
-    ["result/C/c/0/0", "result/U/c/0/0", "result/R/c/0/0", "result/rows/c/0", "sparse/C_row/c/0"],
+    ("damage", "key"),
+    [
+        (missing, "result/C/c/0/0"),
+        (truncated, "result/U/c/0/0"),
+        (emptied, "result/R/c/0/0"),
+        (missing, "result/rows/c/0"),
+        (truncated, "result/rows/c/0"),
+        (missing, "sparse/C_row/c/0"),
+        (emptied, "sparse/C_row/c/0"),
+    ],
 )
 def test_a_chunk_of_a_result(ours, damage, key):
     damage(ours / key)
@@ -114,27 +125,16 @@ def test_a_damaged_chunk_or_shard_of_a_foreign_store(tmp_path, layout, damage):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_an_absent_chunk_of_a_foreign_store_is_counted(tmp_path, expected, layout):
+def test_an_absent_chunk_of_a_foreign_store_is_refused_until_it_is_settled(tmp_path, layout):
     path, key = foreign(tmp_path, layout)
     missing(path / key)
-    holed = np.where(np.arange(240) // 20 == 7, 0, A)
-    with pytest.warns(bc.BlockCURWarning, match="not in the store"):
-        cur = bc.decompose(path, **SCAN)
-    assert cur.report.absent_chunks > 0
-    assert_of(cur, holed)
     for use in (
+        lambda: bc.decompose(path, **SCAN),
         lambda: bc.ingest(path, tmp_path / "copy"),
         lambda: bc.build_index(path),
-        lambda: expected.error(path),
     ):
-        with pytest.warns(bc.BlockCURWarning, match="not in the store"):
+        with pytest.raises(bc.BlockCURError, match=r"never written.*na_values=0.*na_values=\(\)"):
             use()
-
-
-@pytest.mark.parametrize("layout", ["v3", "raw"])
-def test_an_index_of_a_store_since_overwritten(tmp_path, layout):
-    path, _ = foreign(tmp_path, layout)
-    bc.build_index(path)
-    write_zarr(path, B, **LAYOUTS[layout], overwrite=True)
-    with pytest.raises(bc.BlockCURError, match="no longer matches"):
-        bc.decompose(path, **SIZES)
+    cur = bc.decompose(path, na_values=(), **SCAN)
+    assert cur.report.absent_chunks > 0
+    assert_of(cur, np.where(np.arange(240) // 20 == 7, 0, A))

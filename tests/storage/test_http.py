@@ -40,6 +40,7 @@ class Site:
         if not path.is_file():
             return Response(status=404)
         response = Response(path.read_bytes())
+        response.add_etag()
         size = path.stat().st_size
         return response.make_conditional(request, True, size) if self.ranges else response
 

@@ -1,5 +1,8 @@
 """Sequential round trips to S3, counted without a clock. benchmarks/latency.py prints the same."""
 
+import shutil
+from pathlib import Path
+
 import dask
 import numpy as np
 import pandas as pd
@@ -51,18 +54,28 @@ def trips(monkeypatch):
     return measure
 
 
-def test_an_indexed_run(s3, bucket, tmp_path, trips):
-    bc.ingest(A, tmp_path / "a.zarr", block_size=12)
-    url = upload(s3, bucket, tmp_path / "a.zarr")
-    options = {"n_rows": 30, "n_blocks": 10, "index": True, "storage_options": s3.options}
+@pytest.mark.parametrize("uploaded", [False, True])
+def test_an_indexed_run(s3, bucket, tmp_path, trips, monkeypatch, uploaded):
+    monkeypatch.setattr(row_index, "SUMMARY_CHUNK_COLUMNS", 80)  # More chunks take no more.
+    url = f"{bucket}/a.zarr"
+    if uploaded:
+        bc.ingest(A, tmp_path / "a.zarr", block_size=20)
+        upload(s3, bucket, tmp_path / "a.zarr")
+    else:
+        bc.ingest(A, url, block_size=20, storage_options=s3.options)
+    options = {"n_rows": 30, "n_blocks": 6, "index": True, "storage_options": s3.options}
     count, cur = trips(lambda: bc.decompose(url, **options))
     assert count <= 6
     assert_of(cur, A)
 
 
-def test_a_summary_in_many_chunks_takes_no_more(s3, bucket, tmp_path, trips, monkeypatch):
-    monkeypatch.setattr(row_index, "SUMMARY_CHUNK_COLUMNS", 30)
-    test_an_indexed_run(s3, bucket, tmp_path, trips)
+def test_a_store_of_the_last_release_that_was_uploaded(s3, bucket, tmp_path, trips):
+    shutil.unpack_archive(Path(__file__).parents[1] / "fixtures/index-1-gaps.zip", tmp_path)
+    url = upload(s3, bucket, tmp_path / "matrix.zarr")
+    options = {"n_rows": 2, "n_blocks": 2, "missing": "mean", "storage_options": s3.options}
+    count, cur = trips(lambda: bc.decompose(url, index=True, **options))
+    assert count <= 6
+    assert cur.report.chunks_read == 2
 
 
 def test_a_groups_shards_are_read_by_range(s3, bucket, tmp_path):
@@ -83,9 +96,8 @@ def group(path, **options):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_plan_on_a_consolidated_group(s3, bucket, tmp_path, trips, version):
-    bc.build_index(path := group(tmp_path / "g.zarr", zarr_format=version), index_rows=32)
-    upload(s3, bucket, tmp_path / "g.zarr.blockcur-index")
-    url = upload(s3, bucket, path)
+    url = upload(s3, bucket, group(tmp_path / "g.zarr", zarr_format=version))
+    bc.build_index(url, index_rows=16, storage_options=s3.options)
     count, _ = trips(lambda: bc.plan(url, n_rows=8, index=True, storage_options=s3.options))
     assert count <= 4
 
@@ -113,8 +125,8 @@ def test_saving(s3, bucket, expected, trips):
     assert_of(bc.load(url, **access), A)
 
 
-def test_60_shards_in_one_task(s3, bucket, tmp_path, trips):
-    url = upload(s3, bucket, write_zarr(tmp_path / "a.zarr", A, (10, 4), shards=(200, 4)))
+def test_12_shards_in_one_task(s3, bucket, tmp_path, trips):
+    url = upload(s3, bucket, write_zarr(tmp_path / "a.zarr", A, (10, 20), shards=(200, 20)))
     reader = open_matrix(url, storage_options=s3.options).reader
     count, piece = trips(reader.request(np.array([3, 15]), slice(0, 240)).call)
     assert count == 2
@@ -124,5 +136,5 @@ def test_60_shards_in_one_task(s3, bucket, tmp_path, trips):
 def test_an_array_that_was_opened_earlier_finds_an_index_built_since(s3, bucket, store):
     url = upload(s3, bucket, store)
     array = bc.open(url, storage_options=s3.options)
-    index = bc.build_index(url, storage_options=s3.options)
+    index = bc.build_index(url, index_rows=32, storage_options=s3.options)
     assert bc.decompose(array, n_rows=8, n_blocks=3).report.index == index

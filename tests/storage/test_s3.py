@@ -4,6 +4,7 @@ import pickle
 import traceback
 from collections import Counter
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,6 +12,7 @@ import zarr
 
 import blockcur_dask as bc
 from blockcur_dask.cli.commands import main
+from blockcur_dask.sklearn import BlockCURSelector
 from blockcur_dask.storage.folder import Folder
 from blockcur_dask.storage.place import Place
 from tests.helpers import SCAN, SIZES, A, B, assert_of, assert_rows_read, assert_same
@@ -28,17 +30,17 @@ def assert_no_secret(text):
     assert [secret for secret in (KEY, SECRET, TOKEN) if secret in text] == []
 
 
-def test_source_index_and_result_with_overwriting(s3, bucket, anywhere):
+def test_source_index_and_result_with_overwriting(s3, bucket, remote):
     matrix = f"{bucket}/a[1].zarr"
     out = f"{bucket}/result"
     access = {"storage_options": s3.options}
-    for data, width in ((B, 40), (A, 60)):
+    for data, width in ((B, 60), (A, 120)):
         bc.ingest(data, matrix, block_size=width, index_rows=32, overwrite=True, **access)
-        cur = bc.decompose(matrix, **SIZES, index=True, **access)
+        cur = bc.decompose(matrix, n_rows=16, n_blocks=1, index=True, **access)
         cur.save(out, overwrite=True, **access)
         assert_of(bc.load(out, **access), data)
     keys = s3.keys(bucket)
-    assert sum(key.startswith("a[1].zarr/c/") for key in keys) == 4
+    assert sum(key.startswith("a[1].zarr/c/") for key in keys) == 2
     assert not [key for key in keys if "unfinished" in key or "blockcur-new" in key]
     with pytest.raises(FileExistsError, match="overwrite=True"):
         cur.save(out, **access)
@@ -86,7 +88,7 @@ def test_an_open_zarr_array_finds_its_index(s3, bucket, store):
     assert_same(cur, bc.decompose(url, **SIZES, storage_options=s3.options))
 
 
-def test_503_now_and_then(s3, bucket, anywhere, tmp_path):
+def test_503_now_and_then(s3, bucket, tmp_path):
     field = xr.DataArray(A, coords={"time": np.arange(200), "x": np.arange(240) + 0.5}, name="a")
     field.to_dataset().chunk(x=60).to_zarr(tmp_path / "field.zarr", consolidated=False)
     url = upload(s3, bucket, tmp_path / "field.zarr")
@@ -162,18 +164,19 @@ def test_plain_files_and_zips(s3, bucket, expected, tmp_path):
     assert_same(bc.load(f"{bucket}/result.zip", storage_options=s3.options), expected)
 
 
-def test_no_secret_is_shown_logged_or_saved(s3, bucket, store, deployed, anywhere, caplog, capfd):
+def test_no_secret_is_shown_logged_or_saved(s3, bucket, store, deployed, remote, caplog, capfd):
     caplog.set_level(logging.INFO)
     url = upload(s3, bucket, store)
     access = {"storage_options": s3.options}
     s3.admin.delete_object(Bucket=bucket[5:], Key="a.zarr/c/0/7")
-    with pytest.warns(bc.BlockCURWarning) as warned:
-        cur = bc.decompose(url, **SIZES, **access)
-        index = bc.build_index(url, index_rows=16, **access)
+    with pytest.raises(bc.BlockCURError, match="never written") as refused:
+        bc.decompose(url, **SIZES, **access)
+    cur = bc.decompose(url, na_values=(), **SIZES, **access)
+    index = bc.build_index(url, index_rows=16, na_values=(), **access)
     cur.save(f"{bucket}/result", **access)
     loaded = bc.load(f"{bucket}/result", **access)
     shown = [cur, cur.report, loaded, loaded.C, dict(loaded.C.dask), bc.plan(url, **access)]
-    shown += [index, *(each.message for each in warned)]
+    shown += [index, refused.value]
     shown += [s3.read(bucket, key) for key in s3.keys(bucket) if "/c/" not in key]
     array = zarr.open_array(url, mode="r", **access)
     s3.fault = lambda request: 403 if "/c/" in request.path else None
@@ -189,6 +192,22 @@ def test_no_secret_is_shown_logged_or_saved(s3, bucket, store, deployed, anywher
         shown += [caught.value.__context__]
     assert_no_secret(repr(shown) + caplog.text + repr(capfd.readouterr()))
     assert_no_secret(deployed.log.read_text())
+
+
+def test_no_pickle_holds_a_secret_or_needs_the_bucket(s3, bucket, store):
+    url = upload(s3, bucket, store)
+    access = {"storage_options": s3.options}
+    array = zarr.open_array(url, mode="r", **access)
+    eager = bc.decompose(array, **SIZES)
+    lazy = bc.decompose(da.from_zarr(array) + 0, lazy=True, **SIZES)
+    eager.save(f"{bucket}/result", **access)
+    results = [eager, lazy, bc.load(f"{bucket}/result", **access).truncate(5)]
+    others = [bc.pca(url, 2, **access), BlockCURSelector(2).fit(array), bc.plan(url, **access)]
+    pickles = [pickle.dumps(each) for each in results + others]
+    assert_no_secret(repr(pickles))
+    s3.fault = lambda request: 403
+    for data in pickles[: len(results)]:
+        assert_of(pickle.loads(data), A)
 
 
 def test_the_command_shows_no_secret(s3, bucket, capsys):

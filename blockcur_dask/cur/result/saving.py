@@ -15,7 +15,7 @@ from blockcur_dask.cur.result.deferred import Deferred
 from blockcur_dask.cur.result.factors import Decomposition, Factors, NewRowErrors, Report
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.errors import NotFoundError, StorageError
-from blockcur_dask.execution.engine import Engine, engine_for
+from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, inline, keyed, read, task, values
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.passes.tile_writing import write_group, writer_for
@@ -146,13 +146,12 @@ def in_memory(result: Decomposition) -> Decomposition:
     C = result.factors.C
     R = result.factors.R
     nodes = [*C.flat, result.factors.U, *R.flat]
-    with engine_for(None, False) as engine:
-        size = sum(
-            math.prod(each.shape) * each.dtype.itemsize for each in (C, R) if not each.sparse
-        )
-        cure = "Save it, and open it with bc.load where it is needed."
-        require_memory(2 * size, Engine().resources, "Pickling this result", cure)
-        found = engine.run("reading the factors", [values(node) for node in nodes])
+    # A cluster's client may be what is pickling it, and cannot compute meanwhile.
+    engine = Engine(progress=False, in_process=True)
+    size = sum(math.prod(each.shape) * each.dtype.itemsize for each in (C, R) if not each.sparse)
+    cure = "Save it, and open it with bc.load where it is needed."
+    require_memory(2 * size, engine.resources, "Pickling this result", cure)
+    found = engine.run("reading the factors", [values(node) for node in nodes])
     held = dict(zip(nodes, map(constant, found), strict=True))
 
     def of_values(tiled: Tiled) -> Tiled:

@@ -15,8 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from blockcur_dask.errors import InputError, NotFoundError, StorageError
-from blockcur_dask.storage.folder import Folder
-from blockcur_dask.storage.permissions import Permissions
+from blockcur_dask.storage.folder import Folder, Permissions
 from blockcur_dask.storage.place import OutageError, Place, RefusedError
 from blockcur_dask.storage.records.parts import NODES, ROOT, top_folders, written_by_us
 

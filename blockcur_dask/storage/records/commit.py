@@ -19,9 +19,8 @@ from typing import Any
 from zarr.abc.store import Store
 
 from blockcur_dask.errors import ExistsError, InputError, StorageError
-from blockcur_dask.storage.folder import UNFINISHED, Folder
+from blockcur_dask.storage.folder import UNFINISHED, Folder, Permissions
 from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.claim import CLAIMS, MARKER, STAGING, Claim, Step, marker
 from blockcur_dask.storage.records.destination import (

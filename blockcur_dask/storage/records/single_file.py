@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from blockcur_dask.errors import ExistsError, InputError
-from blockcur_dask.storage.folder import Folder
+from blockcur_dask.storage.folder import Folder, Permissions
 from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.permissions import Permissions
 from blockcur_dask.storage.place import Place, is_url, local_path
 from blockcur_dask.storage.records.destination import already_exists
 from blockcur_dask.storage.records.guard import protect_source

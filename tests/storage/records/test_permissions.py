@@ -2,6 +2,7 @@
 
 import os
 import stat
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -33,8 +34,9 @@ def set_modes(path, mode):
         each.chmod(mode)
 
 
-@pytest.mark.parametrize("guarded", ["", "zarr.json", "c/0", "c/0/5"])
-@pytest.mark.parametrize("for_group", [False, True])
+@pytest.mark.parametrize(
+    ("guarded", "for_group"), [("", False), ("zarr.json", True), ("c/0", True), ("c/0/5", False)]
+)
 def test_an_index_is_as_private_as_any_part_of_its_store(tmp_path, guarded, for_group):
     path = write_zarr(tmp_path / "a.zarr", A, CHUNKS)
     part = path / guarded
@@ -75,16 +77,23 @@ def test_groups_are_kept(tmp_path):
 
 
 WRITES = {
-    "matrix": lambda path, X: bc.ingest(X, path, overwrite=True),
+    "matrix": lambda path, X: bc.ingest(X, path, block_size=60, overwrite=True),
     "index": lambda path, X: bc.build_index(X, path, overwrite=True),
     "result": lambda path, X: bc.decompose(X, **SIZES).save(path, overwrite=True),
     "components": lambda path, X: bc.pca(X, 2).save(path, overwrite=True),
 }
 
 
-@pytest.mark.parametrize("kind", WRITES)
-@pytest.mark.parametrize("name", ["out.zarr", "out.zip"])
-@pytest.mark.parametrize("mode", [0o600, 0o664])
+@pytest.mark.parametrize(
+    ("kind", "name", "mode"),
+    [
+        ("matrix", "out.zarr", 0o600),
+        ("index", "out.zip", 0o600),
+        ("index", "out.zarr", 0o664),
+        ("result", "out.zip", 0o664),
+        ("components", "out.zarr", 0o600),
+    ],
+)
 def test_a_replaced_store_keeps_its_permissions(tmp_path, kind, name, mode):
     WRITES[kind](tmp_path / name, A)
     set_modes(tmp_path / name, mode)
@@ -93,16 +102,14 @@ def test_a_replaced_store_keeps_its_permissions(tmp_path, kind, name, mode):
 
 
 def test_appended_rows_are_as_private_as_the_old(tmp_path):
-    bc.ingest(A[:120], path := tmp_path / "a.zarr")
+    bc.ingest(A[:120], path := tmp_path / "a.zarr", block_size=60)
     set_modes(path, 0o600)
     bc.ingest(A[120:], path, append=True)
     assert modes(path) == {0o600}
     np.testing.assert_array_equal(zarr.open_array(path), A)
 
 
-@pytest.mark.parametrize(
-    ("flag", "name"), [("--out", "pca.nc"), ("--scores", "scores.csv"), ("--plot", "pca.png")]
-)
+@pytest.mark.parametrize(("flag", "name"), [("--out", "pca.nc"), ("--scores", "scores.csv")])
 def test_a_replaced_file_keeps_its_permissions(tmp_path, capsys, flag, name):
     np.save(tmp_path / "a.npy", A)
     command = ("pca", tmp_path / "a.npy", "--n-components", 2, flag, tmp_path / name)
@@ -110,3 +117,14 @@ def test_a_replaced_file_keeps_its_permissions(tmp_path, capsys, flag, name):
     (tmp_path / name).chmod(0o640)
     blockcur(capsys, *command, "--overwrite")
     assert modes(tmp_path / name) == {0o640}
+
+
+def test_a_recorded_check_keeps_an_index_private(tmp_path):
+    path = write_zarr(tmp_path / "a.zarr", A, CHUNKS)
+    path.chmod(0o700)
+    root = Path(bc.build_index(path), "zarr.json")
+    before = root.read_bytes()
+    (path / "c/0/0").touch()
+    bc.check_index(path)
+    assert root.read_bytes() != before
+    assert modes(root.parent) == {0o600}

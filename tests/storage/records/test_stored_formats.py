@@ -139,6 +139,19 @@ def test_index_1_with_gaps_serves_and_grows(tmp_path, name):
     assert_serves(np.vstack([gappy, more]))
 
 
+def test_index_2_has_gaps_for_na_values(tmp_path):
+    shutil.unpack_archive(FIXTURES / "index-2.zip", tmp_path)
+    path = tmp_path / "coded.zarr"
+    sizes = {"n_rows": 2, "n_blocks": 2, "center": True, "missing": "mean", "index": True}
+    cur = bc.decompose(path, na_values=-9999, **sizes)
+    np.testing.assert_allclose(cur.mean, np.mean(TALL, axis=0, where=(i + 5 * j) % 37 > 0))
+    with pytest.raises(bc.BlockCURError, match="other na_values"):
+        bc.decompose(path, na_values=(), **sizes)
+    for codes, number in ((-9999, 2), ((), 1)):
+        index = bc.build_index(path, na_values=codes, overwrite=True)
+        assert zarr.open_group(index).attrs["blockcur"]["format"] == number
+
+
 @pytest.mark.parametrize(("how", "number"), [({}, 1), ({"center": True}, 2), ({"scale": True}, 2)])
 def test_the_old_number_is_written_where_it_suffices(tmp_path, how, number):
     bc.decompose(A, n_rows=4, n_blocks=2, **how).save(tmp_path / "cur")

@@ -140,8 +140,8 @@ def test_of_two_writers_that_see_each_other_the_later_finishes(tmp_path, monkeyp
     together = threading.Barrier(2, timeout=60)
     names = {}
 
-    def taking(*args):
-        taken = take(*args)
+    def taking(*args, **options):
+        taken = take(*args, **options)
         names[threading.get_ident()] = taken.name
         together.wait()
         return taken
