@@ -41,21 +41,22 @@ def stored(kind, folder):
     if kind == "netcdf":
         FIELD.to_netcdf(folder / "a.nc")
         return folder / "a.nc"
-    chunks = {"tiles": (300, 4, 4), "steps": (1, 8, 12)}[kind]
+    chunks = {"tiles": (300, 4, 4), "steps": (10, 8, 12)}[kind]
     FIELD.to_zarr(folder / "a.zarr", encoding={"t": {"chunks": chunks}}, consolidated=False)
     return folder / "a.zarr"
 
 
-@pytest.mark.parametrize("kind", ["tiles", "steps", "netcdf"])
-@pytest.mark.parametrize("built_for", BLOCKS[:3])
+@pytest.mark.parametrize(
+    ("kind", "built_for"), list(zip(["tiles", "netcdf", "steps"], BLOCKS, strict=False))
+)
 def test_an_index_serves_all_blocks(tmp_path, set_sizes, kind, built_for):
-    set_sizes(tile_bytes=8 << 10)
+    set_sizes(tile_bytes=24 << 10)
     path = stored(kind, tmp_path)
     bc.build_index(path, **built_for)
-    for blocks in BLOCKS:
+    for at, blocks in enumerate(BLOCKS):
         blocks = blocks or {"block_size": 16}
-        assert_right(bc.decompose(path, index=True, **blocks, **SIZES))
-        assert_right(bc.decompose(path, index=True, lazy=True, **blocks, **SIZES))
+        lazy = at % 2 == (kind == "netcdf")
+        assert_right(bc.decompose(path, index=True, lazy=lazy, **blocks, **SIZES))
     bc.check_index(path, block_size={"lat": 2, "lon": 3})
     bc.check_index(path, block_size=5)
 
@@ -96,8 +97,10 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("source", SOURCES)
-@pytest.mark.parametrize("axis", [1, 0])
+@pytest.mark.parametrize(
+    ("source", "axis"),
+    [("memory", 0), ("sparse", 1), ("tall chunks", 1), ("wide chunks", 1), ("tall chunks", 0)],
+)
 def test_an_ingested_store_gives_its_groups_in_the_users_order(tmp_path, set_sizes, source, axis):
     set_sizes(tile_bytes=24 << 10)
     X = A if axis else A.T

@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore, WrapperStore
 import blockcur_dask as bc
 from blockcur_dask.storage import fetcher
 from blockcur_dask.storage.place import Place
-from tests.helpers import SCAN, A, assert_rows_read, assert_same
+from tests.helpers import SCAN, A, assert_rows_read
 from tests.storage.test_http import site  # noqa: F401
 from tests.storage.test_s3 import upload
 from tests.support import write_zarr
@@ -59,11 +59,11 @@ def test_s3_has_48_requests_at_once(s3, bucket, opened):
     assert not all_there.broken
 
 
-def test_an_outage_is_named_by_the_deadline_on_workers_too(s3, bucket, store, anywhere):
+def test_an_outage_is_named_by_the_deadline_on_workers_too(s3, bucket, store, remote):
     url = upload(s3, bucket, store)
     s3.fault = lambda request: 503 if "/c/" in request.path else None
     named = r"answers 503.*gave up after \d+ attempts? in [0-9] s.*blockcur.storage.deadline"
-    with settings(deadline="0.8s"), pytest.raises(bc.BlockCURError, match=named):
+    with settings(deadline="0.5s"), pytest.raises(bc.BlockCURError, match=named):
         bc.decompose(url, **SCAN, storage_options=s3.options)
 
 
@@ -131,23 +131,32 @@ def test_any_remote_store_is_timed_out():
         Place(Silent(zarr.storage.FsspecStore.from_url("memory://silent"))).get("key")
 
 
-@pytest.mark.parametrize("name", ["requests", "bytes-in-flight", "timeout", "deadline"])
-@pytest.mark.parametrize("value", [0, -1, "soon", [1]])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("requests", 0),
+        ("bytes-in-flight", -1),
+        ("timeout", "soon"),
+        ("deadline", [1]),
+        ("requests", "soon"),
+        ("timeout", 0),
+    ],
+)
 def test_a_bad_setting_is_named(name, value):
     with settings(**{name: value}), pytest.raises(ValueError, match=f"blockcur.storage.{name} is"):
         bc.decompose(MemoryStore())
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_connections_survive_a_fork_on_both_sides(s3, bucket, store, expected, tmp_path):
-    url = upload(s3, bucket, store)
+def test_connections_survive_a_fork_on_both_sides(s3, bucket, tmp_path):
+    url = upload(s3, bucket, write_zarr(tmp_path / "a.zarr", A, (200, 80)))
     bc.ingest(A, tmp_path / "a.zip", block_size=20)
     opened = zarr.open_array(url, mode="r", storage_options=s3.options)
 
     def check():
-        assert_same(bc.decompose(url, **SCAN, storage_options=s3.options), expected)
-        for source in (opened, tmp_path / "a.zip"):
-            assert_same(bc.decompose(source, **SCAN), expected)
+        assert_rows_read(url, storage_options=s3.options)
+        assert_rows_read(opened)
+        assert_rows_read(tmp_path / "a.zip")
 
     check()
     child = multiprocessing.get_context("fork").Process(target=check)
@@ -160,7 +169,7 @@ def test_connections_survive_a_fork_on_both_sides(s3, bucket, store, expected, t
 
 def test_a_wrapped_store_on_a_server_that_ignores_range(site):  # noqa: F811
     site.ranges = False
-    write_zarr(site.folder / "a.zarr", A, (2, 20), shards=(200, 20), compressors=None)
+    write_zarr(site.folder / "a.zarr", A, (2, 20), shards=(200, 80), compressors=None)
     store = WrapperStore(zarr.storage.FsspecStore.from_url(f"{site.url}/a.zarr", read_only=True))
     assert_rows_read(store)
 

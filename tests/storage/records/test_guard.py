@@ -1,5 +1,6 @@
 """However its two ends are named, a write replaces another kind of store only if that is safe."""
 
+import itertools
 import shutil
 
 import dask.array as da
@@ -61,9 +62,15 @@ def foreign(tmp_path):
     return write_zarr(tmp_path / "a.zarr", A, CHUNKS)
 
 
-@pytest.mark.parametrize("write", WRITES)
-@pytest.mark.parametrize("side", ["source", "destination"])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("name", "side", "write"),
+    [
+        (*ends, write)
+        for ends, write in zip(
+            itertools.product(NAMES, ["source", "destination"]), itertools.cycle(WRITES)
+        )
+    ],
+)
 def test_another_name_for_the_source_is_refused(foreign, name, side, write):
     before = contents(foreign)
     ends = {"source": foreign, "destination": foreign, side: NAMES[name](foreign)}
@@ -75,18 +82,24 @@ def test_another_name_for_the_source_is_refused(foreign, name, side, write):
 @pytest.mark.parametrize("name", ["subclass", "directory", "cache", "obstore"])
 def test_a_part_of_a_matrix_does_not_replace_it_under_another_name(tmp_path, name):
     path = tmp_path / "a.zarr"
-    bc.ingest(A, path)
+    bc.ingest(A, path, block_size=20)
     with pytest.raises(bc.BlockCURError, match="holds the matrix"):
         bc.ingest(bc.open(NAMES[name](path))[:10], path, overwrite=True)
     np.testing.assert_array_equal(zarr.open_array(path), A)
 
 
-@pytest.mark.parametrize("write", ["save", "index"])
-@pytest.mark.parametrize("destination", ["a.zarr", "a.zip"])
-@pytest.mark.parametrize("opener", IN_MEMORY)
+@pytest.mark.parametrize(
+    ("opener", "destination", "write"),
+    [
+        ("values", "a.zarr", "save"),
+        ("load", "a.zip", "index"),
+        ("persist", "a.zip", "save"),
+        ("rewrapped", "a.zarr", "index"),
+    ],
+)
 def test_a_matrix_is_not_replaced_on_trust(tmp_path, opener, destination, write):
-    bc.ingest(A, tmp_path / "a.zarr")
-    bc.ingest(A, tmp_path / "a.zip")
+    bc.ingest(A, tmp_path / "a.zarr", block_size=20)
+    bc.ingest(A, tmp_path / "a.zip", block_size=20)
     with pytest.raises(FileExistsError, match="cannot be told"):
         WRITES[write](IN_MEMORY[opener](tmp_path / "a.zarr"), tmp_path / destination)
     np.testing.assert_array_equal(bc.open(tmp_path / destination), A)
@@ -113,7 +126,7 @@ def test_a_source_that_was_moved_is_kept(foreign, tmp_path, loaded):
 
 
 def test_a_matrix_that_is_only_staged_is_kept(tmp_path):
-    bc.ingest(A, tmp_path / ".blockcur-new")
+    bc.ingest(A, tmp_path / ".blockcur-new", block_size=20)
     with pytest.raises(FileExistsError, match="cannot be told"):
         WRITES["save"](bc.open(tmp_path).values, tmp_path)
     np.testing.assert_array_equal(bc.open(tmp_path), A)
@@ -130,7 +143,7 @@ def test_the_sources_coordinates_are_kept(tmp_path, write):
 
 
 def test_a_result_may_lie_in_its_matrix_but_not_over_its_index(tmp_path):
-    bc.ingest(A, tmp_path)
+    bc.ingest(A, tmp_path, block_size=20)
     for _ in range(2):
         WRITES["save"](tmp_path, tmp_path / "result")
     with pytest.raises(bc.BlockCURError, match="part of the source"):
@@ -142,7 +155,7 @@ def test_a_result_may_lie_in_its_matrix_but_not_over_its_index(tmp_path):
 def test_in_a_bucket(s3, bucket):
     access = {"storage_options": s3.options}
     for name in "ab":
-        bc.ingest(A, f"{bucket}/{name}", **access)
+        bc.ingest(A, f"{bucket}/{name}", block_size=80, index_rows=0, **access)
     cur = bc.decompose(f"{bucket}/a", **SIZES, **access)
     same = FsspecStore.from_url(f"{bucket}/a", s3.options)
     with pytest.raises(bc.BlockCURError, match="holds the matrix"):

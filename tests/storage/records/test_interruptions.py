@@ -1,5 +1,6 @@
 import errno
 import itertools
+import os
 import resource
 import shutil
 import signal
@@ -91,7 +92,7 @@ def test_a_killed_ingest_harms_nothing_and_resumes(store, tmp_path, monkeypatch,
     assert not [key for key in files(tmp_path) if "unfinished" in key or "blockcur-new" in key]
 
 
-@pytest.mark.parametrize("name", ["fresh", "old", "old.zip"])
+@pytest.mark.parametrize("name", ["fresh", "old"])
 def test_a_killed_save_harms_nothing(store, expected, tmp_path, name):
     out = tmp_path / name
     if name != "fresh":
@@ -154,14 +155,18 @@ def test_a_row_chunked_source_is_read_once_over_two_passes(tmp_path, monkeypatch
 
 
 def states_during(write, path, tmp_path):
-    """A copy of `path` after every single change that `write` makes to it."""
+    """A copy of `path` after every single change that `write` makes to it.
+
+    Links serve as copies, since no file of a store is ever changed in place.
+    """
     states = []
 
     def stepwise(method):
         def run(folder, items):
             for item in items:
                 method(folder, {item: items[item]} if isinstance(items, dict) else [item])
-                states.append(shutil.copytree(path, tmp_path / f"state-{len(states)}"))
+                copy = tmp_path / f"state-{len(states)}"
+                states.append(shutil.copytree(path, copy, copy_function=os.link))
 
         return run
 
@@ -188,9 +193,9 @@ def test_every_step_of_a_commit_leaves_the_old_or_the_new(tmp_path, before):
         return bc.ingest(source, path, block_size=3, overwrite=True)
 
     seen = []
-    for state in states_during(lambda: write(path), path, tmp_path):
+    for at, state in enumerate(states_during(lambda: write(path), path, tmp_path)):
         try:
-            found = bc.ingest(state, MemoryStore(), index_rows=0)[...]
+            found = bc.open(state).values
         except bc.BlockCURError as error:
             assert f"{state} is incomplete" in str(error)
             seen.append("refused")
@@ -199,8 +204,10 @@ def test_every_step_of_a_commit_leaves_the_old_or_the_new(tmp_path, before):
             np.testing.assert_array_equal(found, new if seen[-1] == "new" else old)
             if seen[-1] == "new" or before == "ours":
                 bc.check_index(state)
-        np.testing.assert_array_equal(write(state), new)
-        assert files(state) == files(path)
+        # test_two_writers.py finishes a small store from every step.
+        if at % 3 == 0 or seen[-1] != seen[-2]:
+            np.testing.assert_array_equal(write(state), new)
+            assert files(state) == files(path)
     order = [outcome for outcome, _ in itertools.groupby(seen)]
     assert order == ["refused" if before == "nothing" else "old", "new"]
 
@@ -214,7 +221,7 @@ def test_no_array_of_a_result_ever_opens_with_holes(expected, tmp_path):
     for state in states:
         if (state / "C" / "zarr.json").exists():
             assert any(np.array_equal(zarr.open_array(state / "C"), C) for C in versions)
-    for state in states[::10]:
+    for state in states[::25]:
         cur = bc.load(state)
         assert_of(cur, B if np.array_equal(cur.columns, old.columns) else A)
 

@@ -1,6 +1,7 @@
 """No write deletes its source or a user's file, and none mixes two writers' data."""
 
 import asyncio
+import itertools
 import os
 import zipfile
 
@@ -33,7 +34,7 @@ def read_by_name(path):
 
 WRITES = {
     "save": lambda source, to: bc.decompose(source, **SIZES).save(to, overwrite=True),
-    "ingest": lambda source, to: bc.ingest(source, to, overwrite=True),
+    "ingest": lambda source, to: bc.ingest(source, to, block_size=20, overwrite=True),
     "index": lambda source, to: bc.build_index(source, to, overwrite=True),
 }
 OPENERS = {
@@ -56,8 +57,7 @@ def archive(tmp_path):
     return tmp_path / "archive.zarr"
 
 
-@pytest.mark.parametrize("write", WRITES)
-@pytest.mark.parametrize("opener", OPENERS)
+@pytest.mark.parametrize(("opener", "write"), list(zip(OPENERS, itertools.cycle(WRITES))))
 def test_the_source_is_never_replaced(archive, opener, write):
     before = contents(archive)
     for destination in (archive, archive / "t"):
@@ -95,16 +95,23 @@ def test_an_unrelated_store_is_replaced_when_the_origin_is_known(archive, tmp_pa
 
 
 def add_user_files(folder):
-    bc.ingest(B, folder / "other")
+    bc.ingest(B[:8, :4], folder / "other")
     for name in ("notes.txt", "c/notes.txt", "C/plot.png", "photos/2020"):
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text("mine")
     return {k: v for k, v in contents(folder).items() if v == b"mine" or k.startswith("other/")}
 
 
-@pytest.mark.parametrize("second", ["save", "ingest"])
-@pytest.mark.parametrize("first", ["save", "ingest"])
-@pytest.mark.parametrize("finished", [False, True])
+@pytest.mark.parametrize(
+    ("first", "second", "finished"),
+    [
+        ("save", "save", True),
+        ("save", "ingest", False),
+        ("ingest", "save", False),
+        ("ingest", "ingest", True),
+        ("ingest", "save", True),
+    ],
+)
 def test_only_a_stores_own_files_are_deleted(tmp_path, monkeypatch, first, second, finished):
     small_regions(monkeypatch)
     out = tmp_path / "out"

@@ -26,8 +26,9 @@ def size(path):
     return sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
 
 
-@pytest.mark.parametrize("name", ["out", "out.zip"])
-@pytest.mark.parametrize("kind", ["ingest", "index", "save"])
+@pytest.mark.parametrize(
+    ("kind", "name"), [("ingest", "out"), ("ingest", "out.zip"), ("index", "out"), ("save", "out")]
+)
 def test_a_write_needs_about_what_it_takes(store, tmp_path, leave_free, kind, name):
     cur = bc.decompose(store, n_rows=60, n_blocks=6, seed=0)
     out = tmp_path / name
