@@ -177,7 +177,7 @@ def decompose(
 def plan(A: Any, **arguments: Any) -> Plan:
     """What `decompose(A, **arguments)` will read, and its peak memory, from metadata alone."""
     with engine_for(arguments["client"], False) as engine:
-        job = _job(A, arguments, engine)
+        job = _job(A, arguments, engine, long_pass=False)
     matrix = job.row_source.matrix
     whole = job.whole_plan
     return Plan(
@@ -187,7 +187,7 @@ def plan(A: Any, **arguments: Any) -> Plan:
     )
 
 
-def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
+def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = True) -> Job:
     wanted = arguments["index"]
     storage_options = arguments["storage_options"]
     found = find(A, arguments["variable"], storage_options, arguments["read_options"])
@@ -199,7 +199,9 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine) -> Job:
         matrix = in_groups(found, arguments["groups"], *layout)
     settings = resolve_settings(matrix, arguments, found.annotations)
     trust_index = flag("trust_index", arguments["trust_index"])
-    index = find_index(matrix, wanted, storage_options, trust_index=trust_index, engine=engine)
+    index = find_index(
+        matrix, wanted, storage_options, trust_index=trust_index, long_pass=long_pass, engine=engine
+    )
     job = prepare(matrix, index, settings, engine, only_index=wanted is True)
     if wanted is True and (known := job.row_source.known_index) and job.row_source.index is None:
         raise InputError(

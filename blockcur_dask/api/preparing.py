@@ -108,7 +108,7 @@ def _check_same_blocks(
         same_order = np.array_equal(old.user_columns(columns), asked.user_columns(columns))
         is_same = same_order and np.array_equal(old.block_edges, asked.block_edges)
     if is_same and index_rows is not None:
-        index = find_index(old, None)
+        index = find_index(old, None, trust_index=True)
         is_same = index_rows == (0 if index is None else len(index.rows))
     if not is_same:
         raise InputError(
@@ -173,10 +173,13 @@ def check_index(
     progress: bool | None = None,
     **source: Unpack[Source],
 ) -> None:
-    """Compare every entry of A's index with A, in one pass, and raise where they differ."""
+    """Compare A's index with A, in one pass, and raise where they differ.
+
+    If they agree, the index records that, so later runs on a copied or touched matrix need no pass.
+    """
     matrix = open_matrix(A, **source, needs_blocks=False).as_stored
     wanted = True if path is None else path
-    index = find_index(matrix, wanted, source.get("storage_options"), checking=True)
+    index = find_index(matrix, wanted, source.get("storage_options"), trust_index=True)
     assert index is not None
     with engine_for(client, progress) as engine:
         verify_index(matrix, index, engine)

@@ -158,7 +158,7 @@ def index(source: tuple[str, ...], check: bool, as_json: bool, **given: Any) -> 
     """
     arguments = library_arguments(given)
     if check and arguments["update"]:
-        raise click.UsageError("--check changes nothing, and --update does. Run one at a time.")
+        raise click.UsageError("--check takes in no rows, and --update does. Run one at a time.")
     with cluster(given):
         if check:
             building = ("index_rows", "seed", "overwrite", "update")

@@ -92,7 +92,6 @@ def find_index(
     matrix: Matrix,
     index: Any,
     storage_options: Any = None,
-    checking: bool = False,
     *,
     trust_index: bool = False,
     long_pass: bool = True,
@@ -102,7 +101,7 @@ def find_index(
 
     It is returned only once it is known to be fresh, which may take a pass on `engine`. Without
     `long_pass`, an index that needs a long one is returned with its `doubt`, to describe and not to
-    use. With `trust_index`, or if the caller is `checking` the values, only the layout is compared.
+    use. With `trust_index`, only the layout is compared.
     """
     if index is False or (found := _locate(matrix, index, storage_options)) is None:
         return None
@@ -135,7 +134,7 @@ def find_index(
         )
         return _go_without(problem, index)
     opened = _opened(place, record, matrix, columns)
-    return opened if trust_index or checking else _fresh(opened, matrix, long_pass, engine)
+    return opened if trust_index else _fresh(opened, matrix, long_pass, engine)
 
 
 def na_values_of(description: Mapping[str, Any]) -> str:

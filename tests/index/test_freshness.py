@@ -362,7 +362,7 @@ def test_a_released_index_of_undecoded_gaps_is_mended(tmp_path, set_sizes, dtype
     assert_array_equal(dense(cur.R), values.astype("f4").filled(np.nan)[cur.rows])
 
 
-def test_info_and_pca_make_no_long_pass_for_an_index(tmp_path, capsys, monkeypatch, set_sizes):
+def test_info_plan_and_pca_make_no_long_pass_for_an_index(tmp_path, capsys, monkeypatch, set_sizes):
     X = low_rank(400, 800, 2)
     set_sizes(large_file_bytes=X.nbytes)
     bc.build_index(path := write_zarr(tmp_path / "data/a.zarr", X, (50, 800), compressors=None))
@@ -373,6 +373,7 @@ def test_info_and_pca_make_no_long_pass_for_an_index(tmp_path, capsys, monkeypat
     assert not json.loads(blockcur(capsys, "info", path, "--json").out)["index_fresh"]
     words = " ".join(blockcur(capsys, "info", path).out.split())
     assert "not known to match" in words and "blockcur index --check" in words
+    assert any("in one pass" in note for note in bc.plan(path, **SIZES).notes)
     found = bc.pca(path, 2, passes=1, index=True, seed=0)
     assert found.report.index is None
     assert any("would take a pass" in note for note in found.report.notes)

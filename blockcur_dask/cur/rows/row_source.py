@@ -1,6 +1,5 @@
 """Where a run's rows and its summary come from. Nothing here reads."""
 
-import mmap
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -14,9 +13,8 @@ from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.regression.purpose import ROWS_FOR_A_TARGET
 from blockcur_dask.maths.sampling import stream, uniform_order
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.interfaces import Seekable
-from blockcur_dask.matrix.reading import DirectReader
 from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.readers.tracing import is_in_memory
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
 LARGEST_POOL = 1024
@@ -69,7 +67,7 @@ class RowSource:
             return replace(self, summary=None)
         if self.known_index is not None and self.known_index.summary is not None:
             return replace(self, summary="index")
-        if _in_memory(matrix) and (needed or worth_summarising(matrix)):
+        if is_in_memory(matrix) and (needed or worth_summarising(matrix)):
             return replace(self, summary="memory")
         if needed:
             return replace(self, summary="pass")
@@ -204,12 +202,3 @@ def _pass_seconds(matrix: Matrix) -> float:
     bytes_per_second, chunks_per_second = REMOTE_RATES if is_remote else LOCAL_RATES
     size = matrix.shape[0] * matrix.shape[1] * matrix.entry_bytes
     return size / bytes_per_second + chunks / chunks_per_second
-
-
-def _in_memory(matrix: Matrix) -> bool:
-    if not isinstance(matrix.reader, DirectReader) or isinstance(matrix.reader.data, Seekable):
-        return False
-    data = matrix.reader.data
-    while isinstance(data, np.ndarray) and not isinstance(data, np.memmap):
-        data = data.base
-    return not isinstance(data, np.memmap | mmap.mmap)
