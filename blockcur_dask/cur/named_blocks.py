@@ -15,8 +15,8 @@ from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.label_codes import is_numbering
 from blockcur_dask.matrix.labels import Labels, label_text
-from blockcur_dask.readers.delimited.lookup_table import read_lookup_table
-from blockcur_dask.readers.side_values import load_npy, side_values
+from blockcur_dask.readers.delimited.options import Key, composed
+from blockcur_dask.readers.side_values import from_file, side_values
 
 
 def checked_blocks(blocks: Any, excluded: Any, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
@@ -85,10 +85,14 @@ def _touched(name: str, mask: xr.DataArray, matrix: Matrix) -> np.ndarray:
     return blocks[blocks < matrix.eligible_count]
 
 
+def _text(name: Any) -> str:
+    return composed(label_text(name))
+
+
 def _names(matrix: Matrix) -> list[str]:
     """The eligible blocks' names as text, or else their numbers."""
     names = matrix.block_names or range(matrix.block_count)
-    return [label_text(name) for name in names[: matrix.eligible_count]]
+    return [_text(name) for name in names[: matrix.eligible_count]]
 
 
 def _by_name(name: str, given: Any, matrix: Matrix) -> Any:
@@ -103,7 +107,7 @@ def _by_name(name: str, given: Any, matrix: Matrix) -> Any:
         return items[: len(numbered)] if len(items) == matrix.block_count else items
     found = []
     for item in items:
-        named = numbered.get(label_text(item))
+        named = numbered.get(_text(item))
         is_number = isinstance(item, numbers.Integral) and 0 <= int(item) < len(numbered)
         if named is None and not is_number:
             raise InputError(
@@ -121,7 +125,7 @@ def _by_name(name: str, given: Any, matrix: Matrix) -> Any:
 
 def _is_in_order(index: pd.Index, matrix: Matrix) -> bool:
     """Whether a Series has only the numbering that it gets by default, which names nothing."""
-    return is_numbering(index) and not set(_names(matrix)) <= set(map(label_text, index))
+    return is_numbering(index) and not set(_names(matrix)) <= set(map(_text, index))
 
 
 def checked_costs(given: Any, matrix: Matrix, excluded: np.ndarray) -> np.ndarray:
@@ -138,7 +142,7 @@ def checked_costs(given: Any, matrix: Matrix, excluded: np.ndarray) -> np.ndarra
     if isinstance(given, pd.Series) and _is_in_order(given.index, matrix):
         given = given.to_numpy()
     elif isinstance(given, pd.Series | Mapping):
-        keys = pd.Index([label_text(key) for key in given.keys()])  # noqa: SIM118
+        keys = pd.Index([_text(key) for key in given.keys()])  # noqa: SIM118
         if keys.has_duplicates:
             raise InputError(f"costs names {keys[keys.duplicated()][0]!r} twice. Keep one.")
         at = keys.get_indexer(names)
@@ -166,9 +170,16 @@ def checked_costs(given: Any, matrix: Matrix, excluded: np.ndarray) -> np.ndarra
 def _costs_from_file(path: str, names: list[str]) -> Any:
     if not os.path.exists(path):
         raise NotFoundError(f"costs is {path!r}, and there is no such file. Check the path.")
-    if path.lower().endswith(".npy"):
-        return load_npy(path, "costs")
-    return read_lookup_table(path, pd.Index(names, object), len(names))
+    given = from_file(path, (Key("block", pd.Index(names, object)),), len(names), "costs")
+    if not isinstance(given, pd.DataFrame) or given.shape[1] == 1:
+        return given
+    numbers = given.select_dtypes("number")
+    if numbers.shape[1] != 1:
+        raise InputError(
+            f"{path} has the columns {list(given.columns)}. Keep just one of numbers, the costs, "
+            "beside the blocks' names."
+        )
+    return numbers
 
 
 def _numbers(given: Any, count: int) -> np.ndarray:

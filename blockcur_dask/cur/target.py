@@ -11,7 +11,7 @@ import xarray as xr
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels, label_text
-from blockcur_dask.readers.side_values import looked_up, side_values
+from blockcur_dask.readers.side_values import looked_up, one_spelling, side_values
 from blockcur_dask.readers.source_array import Annotations
 
 MOST_CLASSES = 1000
@@ -91,7 +91,7 @@ def _encoded(values: pd.Series, labels: Labels, notes: list[str]) -> np.ndarray:
             f"{name} is NaN, infinite or missing for {labels.describe(0, int(gaps.argmax()))} "
             f"({gaps.sum():,} in all). Fill it in, or leave those rows out of the matrix."
         )
-    codes, distinct = pd.factorize(values)
+    codes, distinct = pd.factorize(one_spelling(values, name))
     if len(distinct) == 1:
         raise InputError(
             f"{name} is {label_text(distinct[0])} in every row, so there is nothing to predict. "

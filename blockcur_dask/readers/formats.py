@@ -59,7 +59,7 @@ class Format:
 
 def _open_delimited(path: str, options: TextOptions) -> FileArray:
     """A table of text, unless it looks like Matrix Market entries without their banner."""
-    if not options.given():
+    if not options.given() and not options.is_side_table:
         refuse_bare_entries(path)
     return open_text(path, options)
 
@@ -124,7 +124,6 @@ FORMATS: tuple[Format, ...] = (
         open_parquet,
         magic=rb"PAR1[\x00-\x08\x15]",
         suffixes=(".parquet",),
-        extra="parquet",
         is_table=True,
         join=open_parquet_files,
     ),

@@ -15,7 +15,8 @@ from blockcur_dask.matrix.label_codes import as_index, common_codes
 from blockcur_dask.matrix.labels import Labels, label_text
 from blockcur_dask.matrix.size_limits import check_blocks, check_regions
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
-from blockcur_dask.readers.side_values import looked_up, side_values
+from blockcur_dask.readers.delimited.options import composed
+from blockcur_dask.readers.side_values import looked_up, one_spelling, side_values
 from blockcur_dask.readers.source_array import Annotations, SourceArray
 
 UNGROUPED = -1
@@ -60,7 +61,7 @@ def group_codes(
     if not names:
         what = "column" if axis else "row"
         raise InputError(f"groups gives no {what} a group. Check its values.")
-    texts = pd.Index([label_text(name) for name in names])
+    texts = pd.Index([composed(label_text(name)) for name in names])
     if texts.has_duplicates:
         raise InputError(
             f"Two groups are both called {texts[texts.duplicated()][0]!r}. Rename one."
@@ -81,6 +82,7 @@ def _of_values(groups: Any, labels: Labels, axis: int) -> tuple[np.ndarray, list
         groups = _each_label_once(groups, labels, axis)
     values = side_values(groups, labels, axis, "groups", may_lack=True)
     try:
+        values = one_spelling(values, "groups")
         codes, distinct = pd.factorize(values.mask(values.isin([""])), sort=True)
     except TypeError:
         raise InputError(

@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.readers.delimited.options import Expected
 from blockcur_dask.readers.fetching import (
     Download,
     LocalFiles,
@@ -28,8 +30,7 @@ from blockcur_dask.readers.opening import open_files
 from blockcur_dask.readers.several_variables import joined
 from blockcur_dask.readers.source_array import SourceArray, Variable
 from blockcur_dask.readers.tables.frames import is_frame, open_frame
-from blockcur_dask.readers.tables.parquet import is_parquet, parquet_parts
-from blockcur_dask.readers.tables.versioned import live_files
+from blockcur_dask.readers.tables.parquet import is_parquet, live_files, parquet_parts
 from blockcur_dask.readers.zarr_source import find_in_zarr
 from blockcur_dask.storage.folder import change_mark
 from blockcur_dask.storage.origins import Origins
@@ -42,16 +43,22 @@ def find(
     variable: Variable = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
+    expected: Labels | None = None,
 ) -> SourceArray:
-    """The array that `source` holds or names, with its labels and where it came from."""
+    """The array that `source` holds or names, with its labels and where it came from.
+
+    If it is to match a matrix, that one's labels are `expected`: they show a table's reader which
+    line is the header, and which columns are data.
+    """
     _check_arguments(variable, read_options)
     if isinstance(source, SourceArray):
         return source
     fetched = fetch_metadata(source, storage_options)
+    like = Expected.like(expected)
     if isinstance(variable, str | None):
-        found = recognise(fetched, variable, read_options)
+        found = recognise(fetched, variable, read_options, like)
     else:
-        found = joined({name: recognise(fetched, name, read_options) for name in variable})
+        found = joined({name: recognise(fetched, name, read_options, like) for name in variable})
     if found.annotations is not None:
         return found
     return replace(found, annotations=annotation_reader(source, storage_options))
@@ -80,13 +87,13 @@ def _check_arguments(variable: Any, read_options: Any) -> None:
 
 
 def recognise(
-    source: Any, variable: str | None, read_options: Mapping[str, Any] | None
+    source: Any, variable: str | None, read_options: Mapping[str, Any] | None, expected: Expected
 ) -> SourceArray:
     """The array in what `fetch_metadata` returned: a `Location`, or an object of the user's."""
     if isinstance(source, Location):
-        return _at_location(source, variable, read_options)
-    if read_options and variable is None and is_frame(source):
-        return from_file_array(open_frame(source, read_options))
+        return _at_location(source, variable, read_options, expected)
+    if variable is None and is_frame(source):
+        return from_file_array(open_frame(source, read_options, expected))
     if read_options:
         raise InputError("read_options apply to delimited text and other tables. Leave them out.")
     if isinstance(source, xr.Dataset):
@@ -106,22 +113,25 @@ def recognise(
 
 
 def _at_location(
-    location: Location, variable: str | None, read_options: Mapping[str, Any] | None
+    location: Location,
+    variable: str | None,
+    read_options: Mapping[str, Any] | None,
+    expected: Expected,
 ) -> SourceArray:
     if isinstance(location, Download):
-        found = _at_location(location.copy, variable, read_options)
+        found = _at_location(location.copy, variable, read_options, expected)
         return found.with_provenance(place=location.url, find_origins=None)
     if isinstance(location, ZarrNode):
         if read_options:
             raise InputError(f"read_options apply to delimited text, but {location.place} is Zarr.")
         return _in_zarr(location.place, location.documents, variable)
     if isinstance(location, LocalFolder):
-        return _in_folder(location.path, variable, read_options)
-    return _in_files(location, variable, read_options)
+        return _in_folder(location.path, variable, read_options, expected)
+    return _in_files(location, variable, read_options, expected)
 
 
 def _in_folder(
-    folder: Path, variable: str | None, read_options: Mapping[str, Any] | None
+    folder: Path, variable: str | None, read_options: Mapping[str, Any] | None, expected: Expected
 ) -> SourceArray:
     """The matrix of a folder that is not Zarr: 10x counts, or a Parquet table."""
     if files := tenx_files(folder):
@@ -129,7 +139,7 @@ def _in_folder(
             raise InputError(f"read_options apply to tables, but {folder} is a 10x folder.")
         return _located(open_tenx_folder(files, variable), folder, files, variable, None)
     if files := parquet_parts(folder):
-        loaded = open_files([str(path) for path in files], variable, read_options)
+        loaded = open_files([str(path) for path in files], variable, read_options, expected)
         # The index of a lone part lies beside that file.
         origin = files[0] if len(files) == 1 else folder
         return _located(loaded, origin, files, variable, read_options)
@@ -150,12 +160,15 @@ def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) ->
 
 
 def _in_files(
-    files: LocalFiles, variable: str | None, read_options: Mapping[str, Any] | None
+    files: LocalFiles,
+    variable: str | None,
+    read_options: Mapping[str, Any] | None,
+    expected: Expected,
 ) -> SourceArray:
     paths = files.paths
     if len(paths) > 1 and is_parquet(paths[-1]):
         paths = live_files(paths)
-    loaded = open_files([str(path) for path in paths], variable, read_options)
+    loaded = open_files([str(path) for path in paths], variable, read_options, expected)
     return _located(loaded, paths[0], paths, variable, read_options)
 
 

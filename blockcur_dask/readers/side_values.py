@@ -1,29 +1,41 @@
 """One value for each row or column of a matrix, as a user gives it, names it or keeps it."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.labels import Labels, coords_of, flat_values, table_labels
+from blockcur_dask.matrix.label_codes import is_numbering
+from blockcur_dask.matrix.labels import Labels, coords_of, flat_values, label_text, table_labels
 from blockcur_dask.matrix.matching import ABSENT, Side
 from blockcur_dask.readers.blocking import whole_array
-from blockcur_dask.readers.delimited.lookup_table import is_lookup_table, read_lookup_table
+from blockcur_dask.readers.delimited.cells import is_missing
+from blockcur_dask.readers.delimited.labels import INTEGER, is_identifier, key_columns
+from blockcur_dask.readers.delimited.options import Expected, Key, composed, folded, keys_of
+from blockcur_dask.readers.fetching import LocalFiles, LocalFolder, fetch_metadata
+from blockcur_dask.readers.files.failures import reading
+from blockcur_dask.readers.opening import detect, open_files
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.source_array import Annotations
+from blockcur_dask.readers.tables.parquet import parquet_parts
 
 _MOST_LISTED = 12
+_REMARKS = re.compile(r"remarks?|comments?|notes?|description")
 
 
 def looked_up(
     given: Any, labels: Labels, axis: int, argument: str, annotations: Annotations | None
 ) -> Any:
     """The values that `given` stands for, if it is the name of an annotation or of a file."""
+    if isinstance(given, pd.DataFrame) and isinstance(given.index, pd.RangeIndex):
+        keys = [key for key in keys_of(labels, axis) if any(map(key.is_named, given.columns))]
+        return _by_label(given, keys, "The DataFrame") if keys and given.shape[1] > 1 else given
     if not isinstance(given, str | os.PathLike):
         return given
     side = labels.side(axis)
@@ -35,7 +47,7 @@ def looked_up(
         if given in table:
             return table[given]
     if os.path.exists(path := os.path.expanduser(given)):
-        return _from_file(path, labels.numbered(axis).side(axis), argument)
+        return from_file(path, keys_of(labels.numbered(axis), axis), side.size, argument)
     what = "column" if axis else "row"
     known = [*map(str, side.coords.coords), *map(str, table.columns)]
     listed = ", ".join(known[:_MOST_LISTED]) + ", ..." * (len(known) > _MOST_LISTED)
@@ -57,13 +69,16 @@ def _coordinate(side: Side, name: str) -> pd.Index | None:
     return pd.Index(_series(flat_values(coord)).take(spread), name=name)
 
 
-def _from_file(path: str, side: Side, argument: str) -> Any:
-    if is_lookup_table(path):
-        keys = [key.labels for key in side.keys.values()]
-        known = keys[0] if len(keys) == 1 else None
-        return read_lookup_table(path, known, side.size, of_names=argument == "groups")
+def from_file(path: str, keys: tuple[Key, ...], size: int, argument: str) -> Any:
+    """What a file gives for `size` positions, which have the labels in `keys`."""
     if path.lower().endswith(".npy"):
-        return load_npy(path, argument)
+        return _load_npy(path, argument)
+    holds: Literal["names", "values"] = "names" if argument == "groups" else "values"
+    if (table := _read_table(path, Expected(keys, holds=holds))) is not None:
+        table = _without_blanks(table)
+        if table.shape[1] == 1:
+            return _in_order(table.iloc[:, 0], size, path)
+        return _by_label(table, keys, path)
     found = find(path)
     values = np.asarray(whole_array(found))
     if found.dims is None:
@@ -71,7 +86,127 @@ def _from_file(path: str, side: Side, argument: str) -> Any:
     return xr.DataArray(values, found.coords.coords, found.dims, found.name)
 
 
-def load_npy(path: str, argument: str) -> np.ndarray:
+def _read_table(path: str, expected: Expected) -> pd.DataFrame | None:
+    """Every column of the table in a file or a Parquet folder. None if that is no table."""
+    location = fetch_metadata(path, None)
+    files = location.paths if isinstance(location, LocalFiles) else []
+    if isinstance(location, LocalFolder):
+        files = parquet_parts(location.path)
+    with reading(path, "a data file"):
+        if not files or not detect(str(files[0])).is_table:
+            return None
+    try:
+        return open_files(list(map(str, files)), expected=expected).data
+    except InputError as error:
+        sentences = re.split(r"(?<=\.) (?=[A-Z])", str(error))
+        # Options apply to the matrix alone, so they are no cure here.
+        kept = [each for each in sentences if not re.search("read_options|variable=", each)]
+        if kept == sentences:
+            raise
+        cure = "Correct the file, or read it with pandas and pass the Series."
+        raise InputError(" ".join([*kept, cure])) from None
+
+
+def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns that have no name and no values."""
+    unnamed = [j for j, name in enumerate(table.columns) if not isinstance(name, str) or not name]
+    blank = [j for j in unnamed if table.iloc[:, j].isin([""]).all()]
+    return table.iloc[:, [j for j in range(table.shape[1]) if j not in blank]]
+
+
+def _in_order(column: pd.Series, size: int, path: str) -> pd.Index:
+    """A single column, which may still have its header: only the number of rows can tell."""
+    name = column.name if isinstance(column.name, str) else None
+    if name is None and len(column) > 1:
+        alone = ~column.duplicated(keep=False).to_numpy() & (column.dtype == object)
+        first = column.iloc[0]
+        if len(column) == size + 1 and (alone[0] or first in (0, "0")):  # pandas' name for none.
+            name = str(first)
+            column = column[1:]
+        elif len(column) == size > 2 and alone[0] and not alone[1:].any():
+            raise InputError(
+                f"{path} starts with {first!r}, which no other row holds. If that is a header, a "
+                "value is missing below it. If it is a value, add a header."
+            )
+    return pd.Index(_typed(column), name=name)
+
+
+def _by_label(table: pd.DataFrame, keys: Sequence[Key], where: str) -> pd.DataFrame:
+    """The table's values, indexed by the columns that hold the `keys`."""
+    if not keys:
+        raise InputError(
+            f"{where} gives values by label, but the matrix has no labels to match them with. "
+            "Give a single column in the matrix's order, or a NetCDF file on its grid."
+        )
+    columns = [table.iloc[:, j].reset_index(drop=True) for j in range(table.shape[1])]
+    found = key_columns(list(table.columns), [column.tolist() for column in columns], keys)
+    if found:
+        levels = [key.spelled(columns[j].tolist()).rename(key.name) for j, key in found.items()]
+        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    elif is_numbering(pd.Index(columns[0])):
+        index = pd.RangeIndex(len(table))
+    else:
+        raise InputError(
+            f"{where} holds {label_text(columns[0].iloc[0])!r} and the like, where labels such as "
+            f"{label_text(keys[0].labels[0])!r} belong. Spell its labels as the matrix does."
+        )
+    others = [_typed(column) for j, column in enumerate(columns) if j not in (found or [0])]
+    values = [column for column in others if not _is_aside(column)] or others
+    frame = pd.concat(values, axis=1).set_axis(index)
+    # A footer is a label that matches nothing, and has no values.
+    is_known = np.all([key.find(columns[j].tolist()) >= 0 for j, key in found.items()], axis=0)
+    return frame[is_known | frame.notna().any(axis=1).to_numpy()]
+
+
+def _is_aside(column: pd.Series) -> bool:
+    """Whether a column is remarks, an identifier or pandas' numbering, and so is not the values."""
+    name = str(column.name)
+    if column.isna().all() or _REMARKS.fullmatch(folded(name)) or is_identifier(name):
+        return True
+    if column.dtype == object:
+        return column.nunique(dropna=False) == 1
+    return not name and column.dtype.kind == "i" and column.is_unique
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """Text with None for its gaps, and as integers if it is: 1.1 and 1.10 are two names."""
+    if column.dtype != object or pd.api.types.infer_dtype(column) != "string":
+        return column
+    texts = {text: None if is_missing(text) else text for text in column.dropna().unique()}
+    if all(INTEGER.fullmatch(text) for text in texts.values() if text is not None):
+        numbers = {text: int(text) for text, kept in texts.items() if kept is not None}
+        return column.map(numbers)
+    return column.map(texts)
+
+
+def one_spelling(values: pd.Series, argument: str) -> pd.Series:
+    """Names of groups or classes. Two that differ only in how an accent is stored become one.
+
+    Case may be a slip or may be meant, as in the genotypes AA and Aa, so that is refused.
+    """
+    if values.dtype.kind not in "OU":
+        return values
+    names = [name for name in values.dropna().unique() if isinstance(name, str)]
+    is_declared = isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered
+    spellings: dict[str, str] = {}
+    merged = {}
+    for name in names:
+        other = spellings.setdefault(
+            composed(name) if is_declared else folded(name).rstrip("."), name
+        )
+        if composed(other) != composed(name):
+            raise InputError(
+                f"{argument} holds both {other!r} and {name!r}. Spell them alike or, if they do "
+                "differ, pass a pandas.Categorical with ordered=True."
+            )
+        if other != name:
+            merged[name] = other
+    for name, other in merged.items():
+        values = values.mask(values == name, other)
+    return values
+
+
+def _load_npy(path: str, argument: str) -> np.ndarray:
     """A small array of numbers or of text."""
     try:
         return np.array(np.lib.format.open_memmap(path, "r"))
@@ -109,8 +244,8 @@ def side_values(
     lacking = match.positions == ABSENT
     if lacking.all():  # Without `needed` this is an error, which names a label.
         labels.match(axis, theirs, argument, broadcast=True, ignore_numbering=True)
-    unused = np.setdiff1d(np.arange(len(values)), match.positions) if lacking.any() else ()
-    if len(unused):
+    unused = np.setdiff1d(np.arange(len(values)), match.positions)
+    if lacking.any() and len(unused):
         what = "column" if axis else "row"
         stray = Labels(theirs.sizes, (), theirs.coords).describe(1, int(unused[0]))
         raise InputError(

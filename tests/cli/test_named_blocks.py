@@ -81,10 +81,13 @@ def test_a_mask_in_a_netcdf_or_npy_file():
     ("text", "message"),
     [
         ("", "is empty"),
-        ("Prices\nc,1\nd,2\n", "line 2 has 2 cells"),
-        ("c;1,500\nd;2\n", "decimal mark or a thousands mark"),
+        ("c,1\nd,2,3\ne,4\n", "line 2.* has 3 fields"),
+        ("c;1,500\nd;2\n", "line 1: '1,500' is 1500 if .* settles it. Correct the file"),
+        ("c;2.500\nd;700\n", "line 1: '2.500' is 2.500 if"),
+        ("c,1,5\nd,2,6\n", "Keep just one of numbers"),
+        ("c,1\nd,about 2\ne,3\n", "line 2, column 2: 'about 2'"),
         ("c,1\nc,2\n", "names 'c' twice"),
-        ("cost,name\n1.5,c\n2.5,d\n", "holds '1.5' and the like, where labels such as"),
+        ("name,cost\nx,1.5\ny,2.5\n", "holds 'x' and the like, where labels such as"),
         ("".join(f'"{name}",cheap\n' for name in NAMES), "must be numbers"),
     ],
 )

@@ -173,7 +173,8 @@ def test_classes_and_several_targets():
     for target in (classes, pd.Categorical(classes), y > 280, both, np.c_[y, -y], y.tolist()):
         assert set(bc.decompose(X, target=target, **sizes).blocks) >= blocks
     coded = bc.decompose(X, target=pd.factorize(classes)[0], **sizes)
-    assert any("3 whole values, which count as numbers" in note for note in coded.report.notes)
+    assert list(coded.blocks) == list(bc.decompose(X, target=classes, **sizes).blocks)
+    assert any("counts as 3 classes" in note for note in coded.report.notes)
 
 
 def test_a_target_is_aligned_by_label():

@@ -38,14 +38,24 @@ def test_missing_values_become_nan(kind):
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, *KINDS.values()])
-def test_identifiers_in_a_frame_stay_with_a_warning_whose_cures_work(make):
-    frame = make(pd.concat([pd.DataFrame({"gene_id": range(900, 940)}), FRAME], axis=1))
-    with pytest.warns(bc.BlockCURWarning, match="'gene_id'.*label_columns"):
-        assert open_frame(frame).data.shape == (40, 13)
-    assert open_frame(frame, {"label_column": False}).data.shape == (40, 13)
-    loaded = open_frame(frame, {"label_columns": ["gene_id"]})
+def test_identifiers_and_totals_in_a_frame_are_no_data(make):
+    frame = pd.concat([pd.DataFrame({"gene_id": range(900, 940)}), FRAME], axis=1)
+    frame = make(frame.assign(Total=A.sum(axis=1)))
+    assert open_frame(frame, {"label_column": False, "totals": False}).data.shape == (40, 14)
+    loaded = open_frame(frame)
     assert_array_equal(np.asarray(loaded.data), A)
     assert list(loaded.row_labels) == list(range(900, 940))
+
+
+@pytest.mark.parametrize(
+    "make", [pd.DataFrame, KINDS["dask"], lambda f: f.astype(pd.SparseDtype(float, 0))]
+)
+def test_the_margins_of_a_pivot_table_are_no_data(make, dense):
+    frame = FRAME.set_axis(NAMES)
+    frame.loc["All"] = frame.mean()
+    loaded = open_frame(make(frame.assign(All=frame.mean(axis=1))))
+    assert_array_equal(dense(loaded.data), A)
+    assert list(loaded.row_labels) == NAMES
 
 
 def test_pandas_text_is_a_label_only_if_named():

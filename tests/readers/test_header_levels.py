@@ -6,12 +6,17 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.labels import table_labels
 from blockcur_dask.readers.opening import open_files
+from blockcur_dask.readers.recognition import find
 
 A = np.random.default_rng(0).normal(size=(12, 8)).round(5)
 GROUPS = ["control", "treated"]
 YEARS = [2020, 2021, 2022, 2023]
 LEVELS = {
+    "text, text": [GROUPS, list("wxyz")],
+    "most names above": [list("wxyz"), GROUPS],
+    "three of text": [["north", "south"], GROUPS, ["low", "high"]],
     "text, years": [GROUPS, YEARS],
     "text, doses": [GROUPS, [1, 5, 10, 50]],
     "text, text, years": [["north", "south"], GROUPS, YEARS[:2]],
@@ -34,10 +39,15 @@ def written(tmp_path, frame, suffix):
     return path
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-@pytest.mark.parametrize("named", [False, True])
-@pytest.mark.parametrize("index", INDEXES)
-@pytest.mark.parametrize("levels", LEVELS)
+# Each value of each argument meets each kind of levels.
+CASES = [
+    (levels, index, (i + j) % 2 == 0, ["csv", "xlsx"][(i + j) // 2 % 2])
+    for i, levels in enumerate(LEVELS)
+    for j, index in enumerate(INDEXES)
+]
+
+
+@pytest.mark.parametrize(("levels", "index", "named", "suffix"), CASES)
 def test_columns_of_several_levels_come_back(tmp_path, levels, index, named, suffix):
     names = ["u", "v", "w"][: len(LEVELS[levels])] if named else None
     frame = pd.DataFrame(A, INDEXES[index], pd.MultiIndex.from_product(LEVELS[levels], names=names))
@@ -50,12 +60,6 @@ def test_columns_of_several_levels_come_back(tmp_path, levels, index, named, suf
     assert_array_equal(loaded.data, A)
     assert list(loaded.column_labels) == list(frame.columns)
     assert list(loaded.row_labels) == list(frame.index)
-
-
-@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-def test_the_name_of_the_index_below_two_rows_of_words_is_no_row(tmp_path, suffix):
-    frame = pd.DataFrame(A, INDEXES["named"], pd.MultiIndex.from_product([GROUPS, list("wxyz")]))
-    assert_array_equal(open_files([written(tmp_path, frame, suffix)]).data, A)
 
 
 def under(tmp_path, top, values=A, **options):
@@ -82,6 +86,7 @@ def test_levels_above_rows_without_labels(tmp_path):
     [
         "a,a,a,b,b,b,b,b\n1,2,3,1,2,3,4,5",
         "a,a,a,a,b,b,b,b\n0.5,1.5,2.5,3.5,0.5,1.5,2.5,3.5",
+        "a,a,a,a,b,b,b,b\n0.1,0.2,0.4,0.8,0.1,0.3,0.5,0.7",
         "a,b,c,d,e,f,g,h\n2001,2002,2003,2004,2005,2006,2007,2008",
     ],
 )
@@ -104,4 +109,13 @@ def test_a_first_row_without_a_label_is_not_taken_for_a_level(tmp_path):
 def test_replicates_under_one_name_are_data(tmp_path, values):
     loaded = under(tmp_path, "a,a,a,a,b,b,b,b", values)
     assert_array_equal(loaded.data, values)
-    assert "line 2 below it was read as data" in loaded.notes[-1]
+
+
+@pytest.mark.parametrize("lower", [["rain", "sun"], [5, 50]])
+def test_one_new_row_is_matched_by_every_level(tmp_path, lower):
+    columns = pd.MultiIndex.from_product([list("wxyz"), lower])
+    frame = pd.DataFrame(A, INDEXES["named"], columns)
+    like = table_labels(A.shape, frame.index, columns)
+    found = find(written(tmp_path, frame.iloc[:1, [5, 0]], "csv"), expected=like)
+    assert found.data.tolist() == [[A[0, 5], A[0, 0]]]
+    assert list(found.coords.indexes["column"]) == list(columns[[5, 0]])

@@ -105,7 +105,6 @@ def test_arguments_that_do_not_apply(tmp_path):
     [
         ("a.nc", "netCDF4", "netcdf"),
         ("a.h5", "h5py", "hdf5"),
-        ("a.parquet", "pyarrow.parquet", "parquet"),
     ],
 )
 def test_missing_library_names_its_extra(tmp_path, monkeypatch, name, module, extra):

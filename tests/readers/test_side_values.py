@@ -114,3 +114,106 @@ def test_a_misspelt_label_is_refused_in_every_argument():
     for name, given in arguments.items():
         with pytest.raises(bc.BlockCURError, match=f"{name} has .*no entry for"):
             bc.decompose(frame, n_blocks=3, seed=0, **given)
+
+
+SENSORS = ["Köln", "north gate", "#3", *(f"s{j}" for j in range(3, 9))]
+DAYS = pd.date_range("2021-03-01", periods=40, freq="6h", name="day")
+FRAME = pd.DataFrame(A, DAYS, SENSORS)
+TABLES = {
+    "groups": pd.DataFrame({"sensor": SENSORS, "season": list(SEASON)})[::-1],
+    "costs": pd.DataFrame({"season": SEASONS, "cost": [1200.5, 800, 2500]}),
+    "target": pd.DataFrame({"day": DAYS, "nitrate": A[:, 2]})[::-1],
+}
+
+
+def as_text(change=str, **style):
+    return lambda table, path: path.write_text(change(table.to_csv(index=False, **style)), "utf-8")
+
+
+FORMS = {
+    "Parquet": lambda table, path: table.to_parquet(path),
+    "Parquet with an index": lambda table, path: table.set_index(table.columns[0]).to_parquet(path),
+    "workbook": lambda table, path: table.to_excel(path, startrow=2, startcol=1, engine="openpyxl"),
+    "gzip": lambda table, path: table.to_csv(path, compression="gzip", encoding="cp1252"),
+    "labels last": lambda table, path: table.iloc[:, ::-1].to_csv(path, index=False),
+    "remarks": lambda table, path: table.assign(
+        by="Ana", Notes=list("ab" * 20)[: len(table)]
+    ).to_csv(path),
+    "spaces": as_text(sep=" ", header=False),
+    "decimal comma": as_text(sep=";", decimal=","),
+    "capitals": as_text(lambda text: text.replace("Köln", "KO\u0308LN").replace("day", "DAY")),
+    "title, units and footer": as_text(
+        lambda text: "Survey,\n,\n" + text.replace("\n", "\n,mg/l\n", 1) + "\nSource: us,\n"
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_side_tables_in_any_form(tmp_path, form):
+    for name, table in TABLES.items():
+        FORMS[form](table, tmp_path / name)
+    files = {name: tmp_path / name for name in TABLES}
+    cur = bc.decompose(FRAME, max_cost=2000, mixing=0, center=True, seed=0, **files)
+    assert (cur.block_names, cur.cost) == (("spring",), 800)
+    assert_array_equal(cur.columns, np.flatnonzero(CODES == 1))
+
+
+def chosen_for(source, target):
+    return bc.decompose(source, block_size=1, n_blocks=1, target=target, mixing=0, seed=0)
+
+
+@pytest.mark.parametrize("in_file", [True, False])
+def test_a_target_is_matched_by_several_columns(tmp_path, in_file):
+    rows = pd.MultiIndex.from_product([range(10, 20), list("wxyz")], names=["plot", "side"])
+    frame = FRAME.set_axis(rows)
+    target = frame.s5.swaplevel().sample(frac=1, random_state=0).reset_index()
+    target.to_csv(tmp_path / "y.csv", index=False)
+    assert chosen_for(frame, tmp_path / "y.csv" if in_file else target).columns.tolist() == [5]
+
+
+@pytest.mark.parametrize(("dtype", "are_classes"), [(int, True), (float, False)])
+def test_whole_numbers_in_a_file_mean_what_they_do_in_a_series(tmp_path, dtype, are_classes):
+    pd.Series(np.arange(40) % 4, DAYS, dtype).to_csv(tmp_path / "y.csv")
+    notes = " ".join(chosen_for(FRAME, tmp_path / "y.csv").report.notes)
+    assert ("4 classes" in notes) == are_classes
+
+
+def test_groups_on_a_grid_from_a_table(tmp_path):
+    field = xr.DataArray(A.reshape(40, 3, 3), {"y": [0.5, 1, 2], "x": [0, 1, 2]}, ("t", "y", "x"))
+    mask = field[0].copy(data=CODES.reshape(3, 3)).to_series()[::-1]
+    mask.rename("basin").to_csv(tmp_path / "mask.csv")
+    cur = bc.decompose(field, groups=tmp_path / "mask.csv", blocks=["1"], sample_dims="t", seed=0)
+    assert_array_equal(cur.columns, np.flatnonzero(CODES == 1))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Koln,a\n" + "".join(f"{name},a\n" for name in SENSORS[1:]), "match no column.*Koln"),
+        ("".join(f"x{j} a\n" for j in range(9)), "where labels such as"),
+        ("season\n" + "a\nb\n" * 4, "a value is missing"),
+        ("a\nb\n" * 5, r"shape \(10,\)"),
+    ],
+)
+def test_groups_that_would_slip_are_refused(tmp_path, text, message):
+    (tmp_path / "groups.txt").write_text(text, "utf-8")
+    with pytest.raises(bc.BlockCURError, match=message):
+        bc.decompose(FRAME, groups=tmp_path / "groups.txt", n_blocks=1)
+
+
+@pytest.mark.parametrize("kind", [list, pd.Categorical])
+def test_an_accent_stored_in_two_ways_is_one_group(kind):
+    groups = kind(["Ge\u0300ne", "Gène", "b"] * 3)
+    cur = bc.decompose(A, groups=groups, blocks=["Gène"], costs={"Gène": 2, "b": 1}, seed=0)
+    assert (cur.columns.tolist(), cur.cost) == ([0, 1, 3, 4, 6, 7], 2)
+
+
+@pytest.mark.parametrize("other", ["AA", "aa.", "\uff41a", "aa "])
+def test_names_that_nearly_agree_are_refused_unless_declared(other):
+    names = ["aa", other, "b"]
+    with pytest.raises(bc.BlockCURError, match="holds both 'aa' and"):
+        bc.decompose(A, groups=names * 3, n_blocks=1)
+    with pytest.raises(bc.BlockCURError, match="holds both 'aa' and"):
+        chosen_for(A, (names * 14)[:40])
+    cur = bc.decompose(A, groups=pd.Categorical(names * 3, ordered=True), blocks=[other], seed=0)
+    assert cur.columns.tolist() == [1, 4, 7]

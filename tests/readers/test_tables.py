@@ -6,12 +6,16 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError
+from blockcur_dask.matrix.labels import table_labels
 from blockcur_dask.readers.opening import open_files
+from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.tables.frames import open_frame
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(30, 12)).round(6)
@@ -21,16 +25,19 @@ SMALL = RNG.permutation(30)
 WORDS = [f"g{i}" for i in range(30)]
 
 
-@pytest.fixture(params=["csv", "tsv", "parquet", "xlsx"])
+@pytest.fixture(params=["csv", "frame", "parquet", "xlsx"])
 def read(request, tmp_path):
     def read(frame, **options):
         path = str(tmp_path / f"a.{request.param}")
+        if request.param == "frame":
+            has_text = (frame.dtypes == "O").any()
+            return open_frame(pl.from_pandas(frame) if has_text else frame, options)
         if request.param == "parquet":
             frame.to_parquet(path, index=False)
         elif request.param == "xlsx":
             frame.to_excel(path, index=False)
         else:
-            frame.to_csv(path, index=False, sep="," if request.param == "csv" else "\t")
+            frame.to_csv(path, index=False)
         return open_files([path], read_options=options)
 
     return read
@@ -72,32 +79,85 @@ def test_identifiers_and_annotations_become_labels(read, front, back):
 
 
 @pytest.mark.parametrize(
-    ("front", "noted"),
+    "front",
     [
-        ({"age": SMALL % 7}, False),
-        ({"length": SMALL % 5, "valid": SMALL % 2}, False),
-        ({"id_score": A[:, 0] + 1}, False),
-        ({"population": (10 ** np.linspace(3, 8, 30)).astype(int)[SMALL]}, True),
-        ({"lat": A[:, 0] + 50}, True),
+        {"age": SMALL % 7},
+        {"length": SMALL % 5, "valid": SMALL % 2},
+        {"id_score": A[:, 0] + 1},
+        {"population": (10 ** np.linspace(3, 8, 30)).astype(int)[SMALL]},
+        {"the": SMALL % 4, "id": SMALL // 25, "year": SMALL % 3},
     ],
 )
-def test_data_stay_data_until_named_as_labels(read, front, noted):
-    loaded = read(table(front))
-    assert_allclose(loaded.data, table(front).to_numpy(float), rtol=1e-14)
-    assert ("read as data" in " ".join(loaded.notes)) == noted
+def test_data_stay_data_until_named_as_labels(read, front):
+    assert_allclose(read(table(front)).data, table(front).to_numpy(float), rtol=1e-14)
     for option in (len(front), list(front)):
         assert_array_equal(read(table(front), label_columns=option).data, A)
 
 
-def test_the_option_that_a_note_names_keeps_the_other_labels(read):
-    frame = table({"gene_id": SMALL})
-    frame.insert(4, "plate id", SMALL % 4)
-    notes = " ".join(read(frame).notes)
-    assert "--label-columns 'gene_id,plate id'" in notes
-    assert_array_equal(read(frame, label_columns=["gene_id", "plate id"]).data, A)
-    partly = read(frame, label_columns="plate id")
-    assert partly.data.shape == (30, 13)
-    assert re.search("'gene_id' .* read as data", " ".join(partly.notes))
+@pytest.mark.parametrize(
+    "front", [{"who": np.sort(SMALL * 3)}, {"plot": SMALL + 40}, {"lat": A[:, 0], "lon": A[:, 1]}]
+)
+def test_what_may_be_labels_is_refused_with_cures_that_work(read, front):
+    with pytest.raises(InputError, match=f"--label-columns {len(front)}.*--label-columns 0"):
+        read(table(front))
+    assert_array_equal(read(table(front), label_columns=len(front)).data, A)
+    assert_allclose(read(table(front), label_columns=0).data, table(front).to_numpy(float))
+
+
+@pytest.mark.parametrize(("name", "cells"), [("plate id", SMALL % 4), ("year", 1990 + SMALL)])
+def test_an_identifier_among_the_data_is_a_label(read, name, cells):
+    frame = DATA.copy()
+    frame.insert(4, name, cells)
+    loaded = read(frame)
+    assert_array_equal(loaded.data, A)
+    assert list(loaded.row_labels) == list(cells)
+
+
+@pytest.mark.parametrize("place", [0, 5, 12])
+def test_totals_are_left_out_wherever_they_stand(read, place):
+    frame = DATA.copy()
+    frame.insert(place, "SUM", A.sum(axis=1).round(3))
+    frame["Mean"] = A.mean(axis=1)
+    totals = frame.sum().to_frame("Grand total").T
+    frame = pd.concat([frame[:place], totals, frame[place:]]).rename(index=str)
+    frame = frame.rename(index=dict(zip(map(str, range(30)), WORDS, strict=True)))
+    loaded = read(frame.reset_index(names="name"))
+    assert_array_equal(loaded.data, A)
+    assert (list(loaded.row_labels), list(loaded.column_labels)) == (WORDS, list(DATA))
+    assert read(frame.reset_index(names="name"), totals=False).data.shape == (31, 14)
+
+
+def test_a_column_that_is_only_called_a_total(read):
+    assert read(DATA.assign(total=A[::-1, 0], mean=A[::-1, 1])).data.shape == (30, 14)
+    frame = DATA.assign(total=abs(A).sum(axis=1))
+    with pytest.raises(InputError, match=r"'total' outweighs.*--totals.*--no-totals"):
+        read(frame)
+    assert_array_equal(read(frame, totals=True).data, A)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+@pytest.mark.parametrize("names", [[410, 530, 660], [0.5, 2.25, 1.5], ["Year", "Genève", "b"]])
+def test_new_rows_are_read_by_the_expected_labels(tmp_path, suffix, names):
+    like = table_labels((2, 3), pd.Index([1, 2], name="plot"), pd.Index(names))
+    written = [name.upper() if isinstance(name, str) else name for name in names]
+    frame = pd.DataFrame([[7, 1.5, 2], [3, 2.5, 4]], columns=written)
+    if isinstance(names[0], str):
+        frame = frame.assign(Plot=[8, 9], seen_by=["Ana", "Bo"])
+    getattr(frame, f"to_{suffix}".replace("xlsx", "excel"))(tmp_path / f"a.{suffix}", index=False)
+    found = find(tmp_path / f"a.{suffix}", expected=like)
+    assert found.data.tolist() == [[7, 1.5, 2], [3, 2.5, 4]]
+    assert list(found.coords.indexes["column"]) == names
+    if isinstance(names[0], str):
+        assert list(found.coords.indexes["plot"]) == [8, 9]
+
+
+def test_counts_are_not_taken_for_the_expected_numbers_of_columns(tmp_path):
+    like = table_labels((2, 9), None, pd.RangeIndex(9))
+    (path := tmp_path / "a.csv").write_text("4,1,7\n2,8,3\n")
+    assert find(path, expected=like).data.shape == (2, 3)
+    path.write_text("1,4,7\n2,8,3\n")
+    with pytest.raises(InputError, match="may be column names"):
+        find(path, expected=like)
 
 
 def test_a_text_column_among_the_numbers_is_a_label(read):
@@ -217,6 +277,11 @@ def test_a_sheet_with_a_title_a_margin_totals_and_a_footer(tmp_path):
     assert re.search("'data'.*Line 4 was taken as the header", " ".join(loaded.notes))
 
 
+def test_an_empty_row_above_a_footer_is_no_row(tmp_path):
+    cells = {"A1": 4, "B1": 2, "A2": 3, "B2": 5, "A4": "Source: a survey"}
+    assert open_files([saved_book(tmp_path / "a.xlsx", data=cells)]).data.shape == (2, 2)
+
+
 def test_sheets_are_chosen_by_name(tmp_path):
     path = saved_book(tmp_path / "a.xlsx", one={"A1": 1, "B1": 2}, two={"A1": 3, "B1": 5})
     with pytest.raises(InputError, match=r"one \(1 x 2\), two"):
@@ -284,13 +349,13 @@ def test_a_row_or_column_of_errors_keeps_its_place(tmp_path, where, header):
     assert_array_equal(open_files([path]).data, expected)
 
 
-def test_uncalculated_formulas_are_a_row_and_empty_cells_are_not(tmp_path):
+def test_uncalculated_formulas_and_empty_cells_are_missing_rows(tmp_path):
     cells = {"A1": 4, "B1": 2, "A2": "=A1", "B2": "=B1", "A4": 3, "B4": 5}
     loaded = open_files([saved_book(tmp_path / "a.xlsx", data=cells)])
-    assert_array_equal(loaded.data, [[4, 2], [np.nan, np.nan], [3, 5]])
+    assert_array_equal(loaded.data, [[4, 2], [np.nan, np.nan], [np.nan, np.nan], [3, 5]])
 
 
-def test_a_format_that_hides_errors_warns_of_an_empty_row(tmp_path):
+def test_a_row_of_errors_keeps_its_place_in_ods(tmp_path):
     number = '<table:table-cell office:value-type="float" office:value="{}"/>'
     error = '<table:table-cell office:value-type="string" office:string-value=""/>'
     rows = [number.format(4) * 2, error * 2, number.format(3) * 2]
@@ -299,8 +364,7 @@ def test_a_format_that_hides_errors_warns_of_an_empty_row(tmp_path):
         book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         book.writestr("META-INF/manifest.xml", "<manifest/>")
         book.writestr("content.xml", f'<table:table table:name="s">{table}</table:table>')
-    with pytest.warns(bc.BlockCURWarning, match=r"row 2 is skipped.*\.xlsx"):
-        assert open_files([path]).data.tolist() == [[4, 4], [3, 3]]
+    assert_array_equal(open_files([path]).data, [[4, 4], [np.nan, np.nan], [3, 3]])
 
 
 def test_a_sheet_is_never_advised_to_name_a_delimiter(tmp_path):

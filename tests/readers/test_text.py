@@ -2,7 +2,6 @@ import bz2
 import gzip
 import lzma
 import re
-import sys
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.interfaces import Seekable
-from blockcur_dask.readers.delimited import body, decoding, splitting
-from blockcur_dask.readers.delimited.clean_rows import CleanRows
+from blockcur_dask.readers.delimited import layout
+from blockcur_dask.readers.files import contents
 from blockcur_dask.readers.opening import open_files
 
 CLEAN = "town,a,bé,c\nZürich,1.5,-2.25,1234.5\nGenève,0.125,3,6\nBern,-7.5,1000,0.5\n"
@@ -82,7 +81,8 @@ def test_spellings_of_a_labelled_table(read, spelling):
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings_of_bare_numbers(read, spelling):
     loaded = read(SPELLINGS[spelling](BARE))
-    assert_array_equal(loaded.data, VALUES)
+    missing = [2] if spelling == "blank rows" else []
+    assert_array_equal(loaded.data, np.insert(VALUES, missing, nan, axis=0))
     assert loaded.row_labels is loaded.column_labels is None
 
 
@@ -114,9 +114,10 @@ def test_spellings_of_bare_numbers(read, spelling):
         (",2,1\n3.5,4,5\n1,7,8", [[nan, 2, 1], [3.5, 4, 5], [1, 7, 8]], None, None),
         ("Title,,\nYear,2024,\nn,a,b\nx,1,2", [[1, 2]], ["x"], ["a", "b"]),
         ("n,a,b\nx,1,2\ny,3,4\nTotal,4,6", [[1, 2], [3, 4]], ["x", "y"], ["a", "b"]),
-        ("n,a\nx,1\ny,3\nTotal,9", [[1], [3], [9]], ["x", "y", "Total"], ["a"]),
+        ("n,a\nx,1\ny,9\nTotal,3", [[1], [9], [3]], ["x", "y", "Total"], ["a"]),
         ("n,a\nsum,1\ny,3", [[1], [3]], ["sum", "y"], ["a"]),
         ("1,2\n3,4\nTotal,6", [[1, 2], [3, 4]], None, None),
+        ("Mine, run 2\n\nid,a\n5,10\n2,4", [[10], [4]], [5, 2], ["a"]),
         ("1.5\n2\n3", [[1.5], [2], [3]], None, None),
         ("1 2\t3\n4 5\t6", [[1, 2, 3], [4, 5, 6]], None, None),
         ("a,b\n-,-\n1,2", [[1, 2]], None, ["a", "b"]),
@@ -144,7 +145,7 @@ def test_layouts(read, text, values, rows, columns):
         ("1,2\n3,4\n5,7\nX,6", "line 4.*'X'.*--label-column", {"label_column": True}, [2]),
         ("2 3\n1 2 3\n4 5 6", "line 1.*--skip-rows 1", {"skip_rows": 1}, [1, 2, 3]),
         ("1:2\n3:4", "--delimiter", {"delimiter": ":"}, [1, 2]),
-        ("Москва,1\nx,2".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [1]),
+        ("n,a\nx,1\ny,3\nTotal,9", "'Total'.*--no-totals", {"totals": False}, [1]),
     ],
 )
 def test_the_named_option_settles_an_ambiguity(read, text, message, options, first_row):
@@ -170,6 +171,7 @@ def test_the_named_option_settles_an_ambiguity(read, text, message, options, fir
         ("n,d,a,b\nx,u,(1),2\ny,v,3,(4)", "line 2, column 3.*minus sign"),
         ('1,2\n"3,4\n5,6', "line 2: a quote"),
         ("a,b\n", "no numbers"),
+        ("n,a,b\nx,ND,ND\ny,3,4", "line 2, column 2: 'ND'"),
         ("x,y\n1,5,2,5\n3,5,4,5", "line 1.*contain commas"),
     ],
 )
@@ -211,7 +213,7 @@ def test_one_column_with_a_declared_decimal_comma(read):
 
 def test_notes_say_what_was_assumed(read):
     notes = " ".join(read("Survey\n" + german(CLEAN + "Total,-5.875,1000.75,1241\n")).notes)
-    for part in ("Line 2 was taken as the header", "first column", "comma", "'Survey'", "line 6"):
+    for part in ("Line 2 was taken as the header", "first column", "comma", "'Survey'", "'Total'"):
         assert part in notes
 
 
@@ -235,25 +237,66 @@ def test_frame_with_dates_comes_back(read, large, dense):
 def test_what_appears_only_after_the_first_lines(read):
     assert_array_equal(read("1;2;\n" * 500 + "1,5;2;3\n").data[-2:], [[1, 2, nan], [1.5, 2, 3]])
     assert_array_equal(read("nan nan\n" * 500 + "1 2\n").data[-2:], [[nan, nan], [1, 2]])
-    assert read(("x,1\n" * 5000 + "Zürich,2").encode("cp1252")).row_labels[-1] == "Zürich"
+
+
+@pytest.mark.parametrize("label", ["% ash", "#7", '"# nests"'])
+@pytest.mark.parametrize("place", range(3))
+def test_a_label_may_start_as_a_comment_does(read, label, place):
+    labels = ["x", "y"]
+    labels.insert(place, label)
+    loaded = read("# Made,2024\nn,a\n" + "".join(f"{n},{i}.5\n" for i, n in enumerate(labels)))
+    assert loaded.data.ravel().tolist() == [0.5, 1.5, 2.5]
+    assert loaded.row_labels[place] == label.strip('"')
+
+
+@pytest.mark.parametrize("line", ["# nests,4,5", "#Bern,4,5"])
+def test_a_comment_in_the_form_of_a_row_is_refused_until_settled(read, line):
+    text = f"n,a,b\nx,1,2\n{line}\ny,7,3"
+    with pytest.raises(InputError, match=r"line 3.*--comments.*--no-comments"):
+        read(text)
+    assert read(text, comments=True).data.tolist() == [[1, 2], [7, 3]]
+    assert read(text, comments=False).data.tolist() == [[1, 2], [4, 5], [7, 3]]
+
+
+def test_rows_that_all_start_as_comments_show_their_decimal_mark(read):
+    assert read("n;a\n#1;1,234\n#2;0,5").data.tolist() == [[1.234], [0.5]]
+
+
+def test_a_row_of_dates_can_be_commented_out(read):
+    loaded = read('day,a\n2024-01-01,1\n#2024-01-02,9\n# a,"b\n2024-01-03,3')
+    assert loaded.data.tolist() == [[1], [3]]
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("missing", [[0], [4], [2, 3]])
+def test_a_missing_row_without_a_label_keeps_its_place(read, header, width, missing):
+    values = np.random.default_rng(0).normal(size=(7, width))
+    values[missing] = nan
+    text = pd.DataFrame(values).add_prefix("c").to_csv(index=False, header=header)
+    assert_array_equal(read(text + ",,\n" * (width > 1)).data, values)
+
+
+@pytest.mark.parametrize("names", [[405, 532, 808], [88.1, 101.7, 94.3, 107.9], [12, 7, 31]])
+def test_a_first_row_unlike_the_rest_is_not_taken_for_data(read, names):
+    values = np.random.default_rng(0).normal(size=(20, len(names)))
+    text = pd.DataFrame(values, columns=names).to_csv(index=False)
+    with pytest.raises(InputError, match=r"line 1.*--header"):
+        read(text)
+    assert_array_equal(read(text, header=True).data, values)
 
 
 @pytest.mark.parametrize(
-    ("text", "note", "mended", "shape"),
+    ("text", "columns"),
     [
-        ("n,a\nx,1\n% fat,4\ny,7", r"Line 3 .*% fat.* quotes", ("% fat", '"% fat"'), (3, 1)),
-        ("n,a\nx,1\n# cells,4\ny,7", "Line 3 .* quotes", ("# cells", '"# cells"'), (3, 1)),
-        ("a,b\n,\n4,5\n,\n1,2", "2 rows of bare .* line 2 .* NaN", ("\n,", "\nNaN,NaN"), (4, 2)),
-        (",\n4,5\n1,2", "1 row of bare .* line 1 ", (",\n4", "NaN,NaN\n4"), (3, 2)),
-        ("who,a\n11,.5\n12,4\n15,2", "11, 12, 15.* --label-column", ("who", "id"), (3, 1)),
+        ("site,0412,0077\nx,1.5,2\ny,3,4", ["0412", "0077"]),
+        ("time,31,17\n2020-01-01,1.5,2\n2020-01-02,3,4", [31, 17]),
+        ("sample_id,31,17\n904,1.5,2\n377,3,4", [31, 17]),
     ],
 )
-def test_a_doubtful_reading_is_noted_with_a_cure_that_works(read, text, note, mended, shape):
-    doubtful = read(text)
-    cured = read(text.replace(*mended))
-    assert re.search(note, " ".join(doubtful.notes))
-    assert not re.search(note, " ".join(cured.notes))
-    assert doubtful.data.shape != cured.data.shape == shape
+def test_numbers_that_can_only_be_names(read, text, columns):
+    loaded = read(text)
+    assert (loaded.data.tolist(), list(loaded.column_labels)) == ([[1.5, 2], [3, 4]], columns)
 
 
 def test_a_clean_table_has_a_single_note(read):
@@ -289,72 +332,77 @@ def test_several_label_columns(read, text, values, rows):
 
 
 @pytest.fixture
-def parsed(monkeypatch):
-    """How many rows pyarrow parsed, in each call."""
-    counts = []
-    parse = CleanRows.parse
-
-    def counting(self, rows):
-        values = parse(self, rows)
-        counts.append(0 if values is None else len(values[1]))
-        return values
-
-    monkeypatch.setattr(CleanRows, "parse", counting)
-    monkeypatch.setattr(body, "_BATCH_CHARACTERS", 3000)
-    return counts
+def short_passages(monkeypatch):
+    monkeypatch.setattr(contents, "PASSAGE_CHARACTERS", 50)
 
 
 @pytest.mark.parametrize(
-    "style", [{}, {"sep": ";", "decimal": ","}, {"sep": " ", "na_rep": "NA"}, {"quoting": 2}]
+    "style", [{}, {"sep": ";", "decimal": ","}, {"sep": " ", "na_rep": "NA"}, {"quoting": 1}]
 )
-@pytest.mark.parametrize("pyarrow", [True, False])
-def test_clean_rows_go_to_pyarrow_and_keep_every_bit(read, parsed, monkeypatch, style, pyarrow):
+def test_every_bit_and_label_comes_back(read, short_passages, style):
     rng = np.random.default_rng(0)
-    values = rng.normal(size=(300, 5)) * 10.0 ** rng.integers(-320, 300, (300, 5))
+    values = rng.normal(size=(60, 5)) * 10.0 ** rng.integers(-320, 300, (60, 5))
     values[7, 2] = nan
     values[9, 4] = -np.inf
-    frame = pd.DataFrame(values, [f"a, b {i}" for i in range(300)], list("abcde"))
-    text = frame.assign(kind="x").to_csv(**style)
-    if not pyarrow:
-        monkeypatch.setitem(sys.modules, "pyarrow", None)
-    loaded = read(text)
+    labels = [f'a,  "b"; {i}' + "\nc" * (i % 3) for i in range(60)]
+    loaded = read(pd.DataFrame(values, labels, list("abcde")).assign(kind="x").to_csv(**style))
     assert_array_equal(loaded.data, values)
-    assert list(loaded.row_labels) == [(label, "x") for label in frame.index]
-    assert sum(parsed) > 250 if pyarrow else not any(parsed)
+    assert list(loaded.row_labels) == [(label, "x") for label in labels]
+
+
+AROUND = "n,a,b\n" + '"r\ns",0.5,2\n' * 150 + "{}\n" + "s,3,4.5\n" * 20
+ODD = {"1d3": 1000, "+2": 2, " 3 ": 3, "1e999": np.inf, " ": nan, "nOnE": nan, "\u22124": -4}
+ODD |= {'"5"': 5, ' "1,234.5"': 1234.5, "\uff11\uff12": 12, "2,": 2}
+
+
+@pytest.mark.parametrize("cell", ODD)
+def test_an_odd_number_far_down(read, cell):
+    assert_array_equal(read(AROUND.format(f"x,1,{cell}")).data[149:152, 1], [2, ODD[cell], 4.5])
 
 
 @pytest.mark.parametrize(
     "line",
     [
-        *(f"x,1,{cell}" for cell in ["1_0", "0x1F", "1d3", "+2", " 3 ", "1e999", "nan(1)", "true"]),
-        *(f"x,1,{cell}" for cell in ["", " ", "-", "1e", "\u22124", '"5"', '"1,234.5"', "1,2"]),
-        *["x,1", ",,", "", "# x,1,2", "Total,1,2", '"x\ny",1,2', '"x""y",1,2', "x,1,2,", '"x,1,2'],
+        *(f"x,1,{cell}" for cell in ["1_0", "0x1F", "nan(1)", "true", "1e", "+-2", "5²", "1,2"]),
+        *["x,1", "words", '"x,1,2', '"x,1,2\ny,3,4\n"z,5,6'],
     ],
 )
-def test_an_odd_line_among_clean_rows_reads_as_without_pyarrow(read, parsed, monkeypatch, line):
-    def outcome():
-        try:
-            loaded = read("n,a,b\n" + "r,0.5,2\n" * 700 + line + "\n" + "s,3,4.5\n" * 700)
-        except InputError as error:
-            return str(error)
-        return loaded.data.tobytes(), list(loaded.row_labels), loaded.notes
+def test_a_fault_far_down_is_named_by_its_line(read, short_passages, line):
+    with pytest.raises(InputError, match="line 302"):
+        read(AROUND.format(line))
 
-    quick = outcome()
-    assert sum(parsed)
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    assert quick == outcome()
+
+def test_a_large_table_without_its_totals_and_footer(read, short_passages, large, dense):
+    frame = pd.DataFrame(np.random.default_rng(0).poisson(9, (40, 3)), columns=list("abc"))
+    totals = frame.sum().to_frame("Total").T
+    whole = pd.concat([frame[:9], totals, frame[9:]]).rename_axis("id")
+    loaded = read(whole.to_csv() + ",,,\nSource: a survey,,,\nEnd\n")
+    assert_array_equal(dense(loaded.data), frame)
+    assert list(loaded.row_labels) == list(range(40))
 
 
 @pytest.mark.parametrize(
     ("module", "limit", "text", "message"),
     [
-        (decoding, "LONGEST_LINE", "1,2\n" + "1" * 101, "line 2.* 100 characters"),
-        (decoding, "MOST_BLANK_LINES", "1,2" + "\n" * 102, "100 blank lines"),
-        (splitting, "MOST_COLUMNS", "1," * 101, "more than 100 columns"),
+        (contents, "LONGEST_LINE", "1,2\n" + "1" * 201, "line 2.* 100 characters"),
+        (layout, "MOST_COLUMNS", "1," * 101, "more than 100 columns"),
     ],
-    ids=["line", "blank", "columns"],
+    ids=["line", "columns"],
 )
-def test_limits(read, monkeypatch, module, limit, text, message):
+def test_limits(read, monkeypatch, short_passages, module, limit, text, message):
     monkeypatch.setattr(module, limit, 100)
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_the_encoding_is_told_from_the_first_accent_however_late(read):
+    text = ("x" * 99 + ",1\n") * 11000 + "Zürich,2"
+    assert read(text.encode("cp1252")).row_labels[-1] == "Zürich"
+
+
+def test_another_code_page_is_noted_and_can_be_named(read):
+    content = "Москва,1\nx,2".encode("cp1251")
+    assert "--encoding" in read(content).notes[0]
+    assert read(content, encoding="cp1251").row_labels[0] == "Москва"
+    with pytest.raises(InputError, match="not valid utf-8"):
+        read(content, encoding="utf-8")

@@ -1,14 +1,21 @@
-"""The options that settle what a table leaves ambiguous."""
+"""What a table's reader is told: the user's options, and the labels that the caller expects."""
 
 import io
 import json
 import shlex
+import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
 
 from blockcur_dask.errors import InputError, InputTypeError
+from blockcur_dask.matrix.label_codes import common_codes
+from blockcur_dask.matrix.labels import Labels, label_text
 
 WHITESPACE = " "
 """The delimiter that stands for any run of spaces and tabs."""
@@ -22,9 +29,100 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "label_column": (bool, "True or False"),
     "label_columns": (Integral | str | list | tuple, "a count, a name or a list of names"),
     "skip_rows": (Integral, "a number of lines"),
+    "comments": (bool, "True or False"),
+    "totals": (bool, "True or False"),
 }
 # A tab is hard to type in a shell.
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
+# Beside a cell that is no number, long integers would otherwise be rounded to floats.
+_NULLABLE: dict[str, Any] = {"dtype_backend": "numpy_nullable"}
+
+
+def composed(name: str) -> str:
+    """macOS stores accents as separate characters, which would not match a typed name."""
+    return unicodedata.normalize("NFC", name)
+
+
+def folded(name: str) -> str:
+    """A name without what sets its spellings apart: case, spacing, and how accents are stored."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+@dataclass(frozen=True, eq=False)
+class Key:
+    """Labels that a table should hold: one level of a header, or one column."""
+
+    name: str
+    labels: pd.Index
+
+    def find(self, cells: Sequence[Any]) -> np.ndarray:
+        """The position of each cell among the labels, or -1."""
+        texts = [cell if isinstance(cell, str) else str(cell) for cell in cells]
+        if self.labels.dtype.kind == "M":
+            values = pd.to_datetime(
+                [text.strip() for text in texts], errors="coerce", format="ISO8601", utc=True
+            )
+        elif self.labels.dtype.kind in "iuf":
+            values = pd.to_numeric(pd.Index(texts, object), errors="coerce", **_NULLABLE)
+        else:
+            known = self._spellings
+            return np.array([known.get(t, known.get(folded(t), -1)) for t in texts], int)
+        found = np.full(len(texts), -1)
+        if (given := ~values.isna()).any():
+            ours, theirs = common_codes(self.labels, values[given])
+            positions = np.full(len(ours) + len(theirs), -1)
+            positions[ours] = np.arange(len(ours))
+            found[given] = positions[theirs]
+        return found
+
+    def count(self, cells: Sequence[Any]) -> int:
+        """How many different labels are among the cells."""
+        return len(set(self.find(cells)) - {-1})
+
+    def is_named(self, name: Any) -> bool:
+        return folded(str(name)) == folded(self.name.strip("_"))
+
+    def spelled(self, cells: Sequence[Any]) -> pd.Index:
+        """The cells, with each label as it is known."""
+        found = self.find(cells)
+        known = self.labels[found]
+        if (found >= 0).all():
+            return known
+        return pd.Index(np.where(found >= 0, known.astype(object), np.array(cells, object)))
+
+    @cached_property
+    def _spellings(self) -> dict[str, int]:
+        """A label is found as written, and when folded unless that would make two into one."""
+        exact = {label_text(label): i for i, label in enumerate(self.labels)}
+        loose: dict[str, int] = {}
+        for text, i in exact.items():
+            loose[folded(text)] = -1 if folded(text) in loose else i
+        return loose | exact
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The labels that a table should have, and what it holds beside them."""
+
+    rows: tuple[Key, ...] = ()
+    """Of a matrix's rows only the names count, since new rows have new labels."""
+    columns: tuple[Key, ...] = ()
+    holds: Literal["matrix", "names", "values"] = "matrix"
+    """A side table gives `rows` names, such as groups, or values, which may be numbers or text."""
+
+    @classmethod
+    def like(cls, labels: Labels | None) -> "Expected":
+        """Of more rows for a matrix that has these labels."""
+        return cls() if labels is None else cls(keys_of(labels, 0), keys_of(labels, 1))
+
+    def count_columns(self, cells: Sequence[str]) -> int:
+        """How many of the columns a row names."""
+        return max((key.count(cells) for key in self.columns), default=0)
+
+
+def keys_of(labels: Labels, axis: int) -> tuple[Key, ...]:
+    keys = labels.side(axis).keys.values()
+    return tuple(Key(key.name, key.labels) for key in keys if key.labels is not None)
 
 
 @dataclass(frozen=True)
@@ -39,9 +137,12 @@ class TextOptions:
     label_column: bool | None = None
     label_columns: int | str | Sequence[Any] | None = None
     skip_rows: int | None = None
+    comments: bool | None = None
+    totals: bool | None = None
+    expected: Expected = Expected()
 
     @classmethod
-    def from_mapping(cls, options: Mapping[str, Any]) -> "TextOptions":
+    def from_mapping(cls, options: Mapping[str, Any], expected: Expected | None) -> "TextOptions":
         if not isinstance(options, Mapping):
             raise InputTypeError(f"read_options must be a dict, not {options!r}.")
         for key, value in options.items():
@@ -52,7 +153,8 @@ class TextOptions:
             if value is not None and not fits:
                 raise InputTypeError(f"The option {key} must be {wording}, not {value!r}.")
         delimiter = options.get("delimiter")
-        return cls(**{**options, "delimiter": _DELIMITER_NAMES.get(delimiter or "", delimiter)})
+        options = {**options, "delimiter": _DELIMITER_NAMES.get(delimiter or "", delimiter)}
+        return cls(**options, expected=expected or Expected())
 
     def __post_init__(self) -> None:
         for key, mark in (("delimiter", self.delimiter), ("thousands", self.thousands or None)):
@@ -76,8 +178,12 @@ class TextOptions:
                 f"{self.encoding!r} is not a known encoding. Examples are utf-8, cp1252 and gbk."
             ) from None
 
+    @property
+    def is_side_table(self) -> bool:
+        return self.expected.holds != "matrix"
+
     def given(self) -> list[str]:
-        return [key for key, value in asdict(self).items() if value is not None]
+        return [key for key in _TYPES if getattr(self, key) is not None]
 
     def refuse_all_but(self, allowed: Sequence[str], what: str) -> None:
         if others := [key for key in self.given() if key not in allowed]:

@@ -1,13 +1,21 @@
-"""A file's bytes: its head, its decompressed contents, and the encoding that they show."""
+"""A file's contents: its head, its decompressed bytes, and its text."""
 
 import bz2
-import codecs
 import gzip
+import io
 import lzma
 import re
+from collections.abc import Iterator
 from typing import IO, cast
 
+from blockcur_dask.errors import InputError
+
 HEAD_BYTES = 4096
+LONGEST_LINE = 100_000_000
+PASSAGE_CHARACTERS = 2**19
+
+Passage = tuple[int, str]
+"""Whole lines that each end in a newline, and the first one's number as an editor shows it."""
 
 
 def read_head(path: str) -> bytes:
@@ -28,14 +36,53 @@ def open_bytes(path: str) -> IO[bytes]:
     return open(path, "rb")
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a byte-order mark or the zero bytes between digits show it."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even = head[::2].count(0)
-    odd = head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def encoding_of(content: bytes) -> str:
+    """That of the byte-order mark, or else the first of three that decodes `content`."""
+    if content.isascii():
+        return "utf-8"
+    from bs4.dammit import UnicodeDammit
+
+    # A sample may end inside a character of two or four bytes.
+    whole = content + bytes(-len(content) % 4)
+    found = UnicodeDammit(whole, user_encodings=["utf-8", "windows-1252", "latin-1"])
+    return str(found.original_encoding)
+
+
+def file_encoding(path: str) -> str:
+    """The encoding of a file's first lines that are not ASCII."""
+    with open_bytes(path) as stream:
+        while (piece := stream.read(2**20)) and piece.isascii():
+            pass
+        return encoding_of(piece + stream.readline(LONGEST_LINE))
+
+
+def head_text(head: bytes) -> str:
+    """A file's first bytes as text, to tell its format from."""
+    return _tidy(head.decode(encoding_of(head), errors="ignore"))
+
+
+def passages(path: str, encoding: str, errors: str = "strict") -> Iterator[Passage]:
+    """The file's text, a little at a time, whatever its line ends."""
+    number = 1
+    with io.TextIOWrapper(open_bytes(path), encoding, errors) as stream:
+        while text := stream.read(PASSAGE_CHARACTERS):
+            rest = stream.readline(LONGEST_LINE)
+            if len(rest) == LONGEST_LINE:
+                line = number + text.count("\n")
+                raise InputError(
+                    f"{path}, line {line}: a line may have {LONGEST_LINE:,} characters. Check the "
+                    "file's line ends, or save the matrix as .npy or Zarr."
+                )
+            text = _tidy(text + rest).removesuffix("\n") + "\n"
+            yield number, text
+            number += text.count("\n")
+
+
+def lines_of(text: Iterator[Passage]) -> Iterator[Passage]:
+    """Each line as a passage of its own."""
+    return (line for first, part in text for line in enumerate(io.StringIO(part), first))
+
+
+def _tidy(text: str) -> str:
+    """Joined files have marks in the middle, DOS ends with Ctrl-Z, and exports pad with NUL."""
+    return text.replace("\ufeff", "").replace("\x1a", "").replace("\0", "")

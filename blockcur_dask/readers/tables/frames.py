@@ -1,7 +1,8 @@
-"""pandas, Dask and Polars frames."""
+"""pandas, Dask and Polars frames, and how any typed table is divided into labels and numbers."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -10,17 +11,25 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, InputTypeError
-from blockcur_dask.readers.delimited.identifiers import named_columns
-from blockcur_dask.readers.delimited.options import TextOptions
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.tables.columns import (
-    LABEL_OPTIONS,
+from blockcur_dask.readers.delimited.cells import is_missing, is_word
+from blockcur_dask.readers.delimited.labels import (
     SAMPLE_ROWS,
-    choose_labels,
-    row_index,
-    sampled,
+    Roles,
+    as_expected,
+    column_roles,
+    is_summary,
+    labels_option,
+    listed,
+    named_columns,
+    total_rows,
+    watched,
 )
+from blockcur_dask.readers.delimited.options import Expected, TextOptions
+from blockcur_dask.readers.file_array import FileArray
 
+LABEL_OPTIONS = ("label_column", "label_columns", "totals")
+_WHERE = "The DataFrame"
+_NO_NAME = (None, "__null_dask_index__")
 _AS_FLOATS = ("Boolean", "Null", "Int128", "UInt128")
 """Polars types that NumPy lacks, or holds as objects if they have nulls."""
 
@@ -29,21 +38,28 @@ def is_frame(source: Any) -> bool:
     return _library(source) in ("pandas", "dask", "polars")
 
 
-def open_frame(frame: Any, read_options: Mapping[str, Any] | None = None) -> FileArray:
+def open_frame(
+    frame: Any, read_options: Mapping[str, Any] | None = None, expected: Expected | None = None
+) -> FileArray:
     """The numbers and labels of anything that `is_frame`. A Dask frame stays lazy."""
-    options = TextOptions.from_mapping(read_options or {})
+    options = TextOptions.from_mapping(read_options or {}, expected)
     options.refuse_all_but(LABEL_OPTIONS, "a DataFrame")
     if _library(frame) == "dask":
-        return _open_dask(frame.to_frame() if frame.ndim == 1 else frame, options)
-    if _library(frame) == "polars":
-        frame = _from_polars(frame)
+        table = _open_dask(frame.to_frame() if frame.ndim == 1 else frame, options)
+    elif _library(frame) == "polars":
+        table = _open_pandas(_from_polars(frame), options)
     else:
         # pandas has an index for labels, so text elsewhere is more likely a slip.
         named = named_columns(list(map(str, frame.columns)), frame.shape[1], options)
         _refuse_text(_without(frame.head(0), named))
-    labels, notes = _choose_labels(frame.head(SAMPLE_ROWS), options)
+        table = _open_pandas(frame, options)
+    return as_expected(without_total_rows(_WHERE, table, options), options.expected)
+
+
+def _open_pandas(frame: pd.DataFrame, options: TextOptions) -> FileArray:
+    labels, totals, notes = _roles(frame.head(SAMPLE_ROWS), options)
     rows = row_index([frame.iloc[:, labels]]) if labels else frame.index
-    numbers = _without(frame, labels)
+    numbers = _without(frame, labels + totals)
     return _labelled(frame_values(numbers), rows, numbers.columns, notes)
 
 
@@ -72,9 +88,10 @@ def _text_columns(frame: pd.DataFrame) -> list[int]:
     return [j for j, kind in enumerate(frame.dtypes) if kind.kind not in "biufc"]
 
 
-def _choose_labels(head: pd.DataFrame, options: TextOptions) -> tuple[list[int], list[str]]:
+def _roles(head: pd.DataFrame, options: TextOptions) -> Roles:
     text = _text_columns(head)
-    return choose_labels(head.columns, head.iloc[:, sampled(head.shape[1], text)], text, options)
+    sample = head.iloc[:, sampled(head.columns, text)]
+    return typed_roles(_WHERE, head.columns, sample, text, options)
 
 
 def _without(frame: pd.DataFrame, positions: list[int]) -> pd.DataFrame:
@@ -121,15 +138,15 @@ def _open_dask(frame: Any, options: TextOptions) -> FileArray:
     if sample is None:
         raise InputError("The DataFrame has no rows.")
     parts = [dask.delayed(_in_order)(part, sample.columns) for part in parts]
-    labels, notes = _choose_labels(sample, options)
-    numbers = _without(sample, labels)
+    labels, totals, notes = _roles(sample, options)
+    numbers = _without(sample, labels + totals)
     # Integers in one partition may be floats with gaps in the next.
     dtype = frame_values(numbers).dtype
     dtype = dtype if dtype.kind in "fc" else np.dtype(np.float64)
     found = dask.compute(*(dask.delayed(_label_part)(part, labels) for part in parts))
     pieces = [
         da.from_delayed(
-            dask.delayed(_numbers_part)(part, labels, _digest(seen), dtype),
+            dask.delayed(_numbers_part)(part, labels, totals, _digest(seen), dtype),
             (len(seen), numbers.shape[1]),
             dtype,
         )
@@ -167,11 +184,100 @@ def _digest(labels: pd.DataFrame) -> str:
     return hashlib.sha1(hashes.tobytes(), usedforsecurity=False).hexdigest()
 
 
-def _numbers_part(part: pd.DataFrame, labels: list[int], digest: str, dtype: np.dtype) -> Any:
+def _numbers_part(
+    part: pd.DataFrame, labels: list[int], totals: list[int], digest: str, dtype: np.dtype
+) -> Any:
     if _digest(part.iloc[:, labels]) != digest:
         raise InputError(
             "The Dask DataFrame gives other rows, or another order, each time it is computed, as "
             "after a shuffle. Call persist() on it first, or save it as Parquet."
         )
-    values = frame_values(_without(part, labels))
+    values = frame_values(_without(part, labels + totals))
     return np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype)
+
+
+def sampled(columns: pd.Index, text: Collection[int]) -> list[int]:
+    """Positions of the columns whose first rows `typed_roles` needs: all, to check a total."""
+    names = list(map(str, columns))
+    if any(map(is_summary, names)):
+        return list(range(len(names)))
+    return sorted({*watched(len(names), names), *text})
+
+
+def typed_roles(
+    where: str,
+    columns: pd.Index,
+    sample: pd.DataFrame,
+    text: Collection[int],
+    options: TextOptions,
+    keys: Collection[int] = (),
+) -> Roles:
+    """`column_roles`, from the first rows of the `sampled` columns."""
+    names = list(map(str, columns))
+    width = len(columns)
+    places = {j: i for i, j in enumerate(sampled(columns, text))}
+
+    def column(j: int) -> np.ndarray:
+        cells = sample.iloc[:, places[j]]
+        return _floats(cells.abs() if cells.dtype.kind == "c" else cells)
+
+    has_index = sample.index.dtype.kind != "i" or sample.index.name not in _NO_NAME
+    roles = column_roles(where, names, width, column, text, options, has_index, keys)
+    cure = labels_option(names, roles.labels)
+    for j in set(text) - {0, *keys, *named_columns(names, width, options)}:
+        _refuse_numbers_as_text(sample.iloc[:, places[j]], where, cure)
+    if roles.labels and len(roles.labels) == width:
+        raise InputTypeError(
+            f"{where} has no column of numbers, only {listed(names, roles.labels)}. If they hold "
+            "numbers, convert them to a numeric type."
+        )
+    if roles.labels:
+        roles.notes.insert(0, f"Row labels were taken from {listed(names, roles.labels)}.")
+    return roles
+
+
+def without_total_rows(where: str, table: FileArray, options: TextOptions) -> FileArray:
+    rows = table.row_labels
+    if rows is None:
+        return table
+    data = table.data.tocsr() if hasattr(table.data, "tocsr") else table.data
+    levels = [rows.get_level_values(i) for i in range(rows.nlevels)]
+    kept, notes = total_rows(where, levels, data, options)
+    if kept.all():
+        return table
+    rows = rows[kept]
+    # The word "Total" had made objects of the dates or numbers above it.
+    rows = rows.remove_unused_levels() if rows.nlevels > 1 else rows.infer_objects()
+    return replace(table, data=data[kept], row_labels=rows, notes=(*table.notes, *notes))
+
+
+def row_index(parts: Sequence[pd.DataFrame]) -> pd.Index | None:
+    """Row labels from the index and the label columns of each part of a table."""
+    frame = pd.concat([part for part in parts if len(part)] or parts)
+    if unnamed := all(name in _NO_NAME for name in frame.index.names):
+        frame.index.names = [None] * frame.index.nlevels
+    if frame.shape[1]:
+        numeric = all(kind.kind in "iuf" for kind in frame.dtypes)
+        keep = not unnamed or (numeric and frame.index.dtype.kind != "i")
+        return frame.set_index([frame.iloc[:, j] for j in range(frame.shape[1])], append=keep).index
+    counted = _is_default(frame.index) or all(_is_default(part.index) for part in parts)
+    return None if counted else frame.index
+
+
+def _is_default(index: pd.Index) -> bool:
+    return index.name in _NO_NAME and index.equals(pd.RangeIndex(len(index)))
+
+
+def _floats(cells: pd.Series) -> np.ndarray:
+    return cells.to_numpy(np.float64, na_value=np.nan) if cells.hasnans else cells.to_numpy(float)
+
+
+def _refuse_numbers_as_text(cells: pd.Series, where: str, cure: str) -> None:
+    """Measurements stored as strings would otherwise leave the matrix as labels."""
+    written = [cell for cell in map(str, cells.dropna()) if not is_missing(cell)]
+    numbers = [cell for cell in written if not is_word(cell)]
+    if 2 * len(numbers) > len(written) and not all(map(str.isdecimal, numbers)):
+        raise InputTypeError(
+            f"{where} holds numbers as text in column {cells.name!r}, such as {numbers[0]!r}. "
+            f"Convert it to a numeric type or, if it holds labels, pass {cure}."
+        )

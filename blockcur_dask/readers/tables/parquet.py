@@ -1,35 +1,41 @@
 """Parquet tables, in one file or many: numeric columns are the matrix, and the rest its labels."""
 
+import glob
+import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from blockcur_dask.errors import InputError, require
-from blockcur_dask.readers.delimited.label_cells import to_index
+from blockcur_dask.errors import InputError
+from blockcur_dask.readers.delimited.labels import SAMPLE_ROWS, to_index
 from blockcur_dask.readers.delimited.options import TextOptions
 from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.streaming import Stamp, grid_of_pieces, is_large, runs
-from blockcur_dask.readers.tables.columns import (
+from blockcur_dask.readers.tables.frames import (
     LABEL_OPTIONS,
-    SAMPLE_ROWS,
-    choose_labels,
     row_index,
     sampled,
+    typed_roles,
+    without_total_rows,
 )
-from blockcur_dask.readers.tables.versioned import live_files
 from blockcur_dask.sizes import per_tile
 
 Group = tuple[Stamp, int]
 """A row group: its file, and its number there."""
+_ICEBERG_METADATA = re.compile(r"(v\d+|\d+-.+?)(\.gz)?\.metadata\.json(\.gz)?")
+_DELTA = ("a Delta", "deltalake")
+_CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
+"""The name of a Delta checkpoint, with its version and, if it has several, its count of parts."""
 
 
 def parquet_parts(folder: Path) -> list[Path]:
@@ -58,7 +64,7 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
     types: dict[str, set[Any]] = {}
     heights: dict[Group, int] = {}
     for path in paths:
-        with reading(path, "Parquet"), _parquet().ParquetFile(path) as file:
+        with reading(path, "Parquet"), pq.ParquetFile(path) as file:
             _add_types(types, file.schema_arrow, path, paths[0])
             for i in range(file.num_row_groups):
                 if height := file.metadata.row_group(i).num_rows:
@@ -67,19 +73,25 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
         raise InputError(f"{root} has no rows or no columns. Export it again.")
     with reading(paths[0], "Parquet"):
         # pandas restores column names that were not strings.
-        columns = _parquet().read_schema(paths[0]).empty_table().to_pandas().columns
+        columns = pq.read_schema(paths[0]).empty_table().to_pandas().columns
     paths = list(dict.fromkeys(stamp.path for stamp, _ in heights))
+    stored = list(types)
+    if options.is_side_table:
+        parts = [_label_part(path, root, stored, stored) for path in paths]
+        index = row_index([part.iloc[:, :0] for part in parts])
+        frame = pd.concat(parts, ignore_index=True)
+        if index is not None:
+            names = [name or "" for name in index.names]
+            frame = frame.set_axis(index).reset_index(names=names, allow_duplicates=True)
+        return FileArray(frame)
     dtypes = [_common_dtype(kinds) for kinds in types.values()]
     text = [j for j, dtype in enumerate(dtypes) if dtype is None]
-    stored = list(types)
-    sample = _sample(paths[0], [stored[j] for j in sampled(len(stored), text)])
+    sample = _sample(paths[0], [stored[j] for j in sampled(columns, text)])
     stored_keys = _stored_keys(paths[0], stored)
-    labels, notes = choose_labels(columns, sample, text, options, root, stored_keys)
+    labels, totals, notes = typed_roles(root, columns, sample, text, options, stored_keys)
     label_names = [stored[j] for j in labels]
-    numbers = np.delete(np.arange(len(types)), labels)
-    names = [name for name in types if name not in label_names]
-    if not names:
-        raise InputError(f"{root} has only label columns. Name the labels in label_columns.")
+    numbers = np.delete(np.arange(len(types)), labels + totals)
+    names = [stored[j] for j in numbers]
     dtype = np.result_type(*{dtypes[j] for j in numbers})
     if dtype.kind != "f" and any(_has_nulls(path, set(names)) for path in paths):
         dtype = np.dtype(np.float64)
@@ -94,15 +106,8 @@ def open_parquet_files(paths: Sequence[str], options: TextOptions) -> FileArray:
         last = os.path.relpath(paths[-1], root)
         notes.append(f"The rows of {len(paths)} files were joined, from {first} to {last}.")
     data = _values(heights, names, dtype)
-    return FileArray(data, row_labels=rows, column_labels=columns[numbers], notes=tuple(notes))
-
-
-def _parquet() -> ModuleType:
-    return require("pyarrow.parquet", "parquet", "Reading Parquet")
-
-
-def _types() -> ModuleType:
-    return require("pyarrow.types", "parquet", "Reading Parquet")
+    table = FileArray(data, row_labels=rows, column_labels=columns[numbers], notes=tuple(notes))
+    return without_total_rows(root, table, options)
 
 
 def _unlisted(error: OSError) -> None:
@@ -131,14 +136,14 @@ def _add_types(types: dict[str, set[Any]], schema: Any, path: str, first: str) -
         )
     for name, declared in fields.items():
         kind = getattr(declared, "storage_type", declared)  # That of an extension type.
-        if _types().is_nested(kind):
+        if pa.types.is_nested(kind):
             raise InputError(
                 f"{path} needs one number a cell, but column {name!r} is {kind}. Read it with "
                 "pandas.read_parquet, keep the numeric columns and pass the DataFrame."
             )
         kinds = types.setdefault(name, set())
         kinds.add(kind)
-        if len({_numpy_dtype(k) is None for k in kinds if not _types().is_null(k)}) > 1:
+        if len({_numpy_dtype(k) is None for k in kinds if not pa.types.is_null(k)}) > 1:
             raise InputError(
                 f"Column {name!r} is {kind} in {path}, and holds numbers in only some of the "
                 "files. Write them all with one schema."
@@ -146,7 +151,7 @@ def _add_types(types: dict[str, set[Any]], schema: Any, path: str, first: str) -
 
 
 def _numpy_dtype(kind: Any) -> np.dtype | None:
-    types = _types()
+    types = pa.types
     if types.is_decimal(kind) or types.is_null(kind):
         return np.dtype(np.float64)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
@@ -161,14 +166,14 @@ def _common_dtype(kinds: set[Any]) -> np.dtype | None:
 
 def _sample(path: str, names: list[str]) -> pd.DataFrame:
     """The first rows of these columns, read a page at a time, as a row group may be huge."""
-    opened = partial(_parquet().ParquetFile, path, buffer_size=2**16, pre_buffer=False)
+    opened = partial(pq.ParquetFile, path, buffer_size=2**16, pre_buffer=False)
     with reading(path, "Parquet"), opened() as file:
         batches = file.iter_batches(SAMPLE_ROWS, columns=names, use_pandas_metadata=True)
         return next(batch for batch in batches if len(batch)).to_pandas()
 
 
 def _has_nulls(path: str, names: set[str]) -> bool:
-    with _parquet().ParquetFile(path) as file:
+    with pq.ParquetFile(path) as file:
         for group in range(file.num_row_groups):
             metadata = file.metadata.row_group(group)
             for column in map(metadata.column, range(metadata.num_columns)):
@@ -185,7 +190,7 @@ def _has_nulls(path: str, names: set[str]) -> bool:
 
 def _label_part(path: str, root: str, labels: list[str], stored: list[str]) -> pd.DataFrame:
     """A file's index and label columns, and a column for each folder such as year=2024 above it."""
-    with reading(path, "Parquet"), _parquet().ParquetFile(path) as file:
+    with reading(path, "Parquet"), pq.ParquetFile(path) as file:
         frame = file.read(labels, use_pandas_metadata=True).to_pandas()
         height = file.metadata.num_rows
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
@@ -238,9 +243,115 @@ def _read(groups: Sequence[Group], names: list[str], dtype: np.dtype) -> np.ndar
     for file in dict.fromkeys(file for file, _ in groups):
         with reading(file.path, "Parquet"):
             file.check()
-            with _parquet().ParquetFile(file.path) as parquet:
+            with pq.ParquetFile(file.path) as parquet:
                 table = parquet.read_row_groups([i for f, i in groups if f == file], names)
             parts.append(np.empty((table.num_rows, len(names)), dtype, order="F"))
             for position, name in enumerate(names):
                 parts[-1][:, position] = table.column(name).to_numpy()
     return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+
+# Table formats that keep the files of old versions beside those of the current one
+
+
+def live_files(paths: Sequence[Path]) -> list[Path]:
+    """These Parquet files, without those that a table around them no longer holds.
+
+    A Delta table's log tells which they are. A table of any other such format is refused.
+    """
+    folders = {folder: folder.resolve() for folder in {path.parent for path in paths}}
+    resolved = {path: folders[path.parent] / path.name for path in paths}
+    enclosing = {parent for folder in folders.values() for parent in (folder, *folder.parents)}
+    dead: set[Path] = set()
+    for root in sorted(enclosing):
+        if (kind := _table_format(root)) == _DELTA:
+            dead |= _dead_files(root, {f for f in resolved.values() if f.is_relative_to(root)})
+        elif kind is not None:
+            raise _refusal(root, kind, "its files include deleted and replaced rows")
+    return [path for path in paths if resolved[path] not in dead]
+
+
+def _refusal(root: Path, kind: tuple[str, str], cause: str) -> InputError:
+    table, package = kind
+    return InputError(
+        f"{root} is {table} table, and {cause}. Read it with the {package} package and pass the "
+        "DataFrame."
+    )
+
+
+def _table_format(folder: Path) -> tuple[str, str] | None:
+    """The format of the table whose root this is, and the package that reads it."""
+    if os.path.isdir(folder / "_delta_log"):
+        return _DELTA
+    if os.path.isdir(folder / ".hoodie"):
+        return "a Hudi", "hudi"
+    if any(map(_ICEBERG_METADATA.fullmatch, glob.iglob("*.json*", root_dir=folder / "metadata"))):
+        return "an Iceberg", "pyiceberg"
+    if os.path.isfile(folder / "schema" / "schema-0") and os.path.isdir(folder / "snapshot"):
+        return "a Paimon", "pypaimon"
+    if folder.name.endswith(".ducklake.files"):
+        return "a DuckLake", "duckdb"
+    return None
+
+
+def _dead_files(root: Path, given: set[Path]) -> set[Path]:
+    """Those of the `given` files that the latest version of a Delta table does not hold."""
+    with reading(str(root / "_delta_log"), "the log of a Delta table"):
+        live = _replayed(root)
+    if absent := [file for file in live if not file.is_file()]:
+        raise _refusal(root, _DELTA, f"its file {absent[0]} is not there")
+    if any(live[file].get("deletionVector") for file in given & live.keys()):
+        raise _refusal(root, _DELTA, "it marks rows as deleted within its files")
+    dead = given - live.keys()
+    # A pattern takes dead and live files alike. A list that prefers the dead is an older version.
+    folders = {file.parent for file in dead}
+    if dead == given or any(file.parent in folders for file in live.keys() - given):
+        raise _refusal(root, _DELTA, "these files are not those of its latest version")
+    return dead
+
+
+def _replayed(root: Path) -> dict[Path, dict[str, Any]]:
+    """The action that added each live file of a Delta table."""
+    live: dict[Path, dict[str, Any]] = {}
+    settings: dict[str, str] = {}
+    for actions in _versions(root):
+        # One version may remove a file and add it again, with other rows marked as deleted.
+        for action in actions:
+            if removed := action.get("remove"):
+                live.pop(root / unquote(removed["path"]), None)
+        for action in actions:
+            if added := action.get("add"):
+                live[root / unquote(added["path"])] = added
+            if metadata := action.get("metaData"):
+                settings = dict(metadata.get("configuration") or {})
+    if settings.get("delta.columnMapping.mode", "none") != "none":
+        raise _refusal(root, _DELTA, "only its log knows the names of its columns")
+    return live
+
+
+def _versions(root: Path) -> Iterator[list[dict[str, Any]]]:
+    """The actions of the last whole checkpoint, if any, and then those of each later version."""
+    log = root / "_delta_log"
+    start, parts = _last_checkpoint(log)
+    commits = [file for file in sorted(log.glob("[0-9]" * 20 + ".json")) if int(file.stem) > start]
+    numbers = [int(file.stem) for file in commits]
+    if not (parts or commits) or numbers != list(range(start + 1, start + 1 + len(numbers))):
+        raise _refusal(root, _DELTA, "its log cannot be followed to its latest version")
+    for part in parts:
+        with pq.ParquetFile(part) as file:
+            actions = file.read(["add", "metaData", "sidecar"]).to_pylist()
+        if any(action.get("sidecar") for action in actions):
+            raise _refusal(root, _DELTA, "its checkpoint has sidecar files")
+        yield actions
+    for commit in commits:
+        yield [json.loads(line) for line in commit.read_bytes().splitlines() if line.strip()]
+
+
+def _last_checkpoint(log: Path) -> tuple[int, list[Path]]:
+    """The version and the files of the last checkpoint that has all its parts; else -1 and none."""
+    found: dict[tuple[int, int], list[Path]] = {}
+    for file in log.iterdir():
+        if name := _CHECKPOINT.fullmatch(file.name):
+            found.setdefault((int(name[1]), int(name[2] or 1)), []).append(file)
+    whole = [(version, parts) for (version, count), parts in found.items() if len(parts) == count]
+    return max(whole, default=(-1, []))

@@ -9,16 +9,24 @@ from typing import IO, Any
 
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.readers.delimited.cells import is_number
-from blockcur_dask.readers.delimited.decoding import Line
 from blockcur_dask.readers.delimited.options import TextOptions
 from blockcur_dask.readers.delimited.table import read_table
 from blockcur_dask.readers.file_array import FileArray
+from blockcur_dask.readers.files.contents import Passage
 from blockcur_dask.readers.files.variables import choose_variable
-from blockcur_dask.readers.tables.error_cells import column_number, restore_errors
 
 MOST_CELLS = 50_000_000
 MOST_XML_BYTES = 1_000_000_000
-_OPTIONS = ("header", "label_column", "label_columns", "skip_rows", "decimal", "thousands")
+_OPTIONS = (
+    "header",
+    "label_column",
+    "label_columns",
+    "skip_rows",
+    "decimal",
+    "thousands",
+    "totals",
+)
+_ROWS_IN_A_PASSAGE = 100
 _FILLED_CELL = re.compile(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>')
 
 
@@ -38,24 +46,40 @@ def open_workbook(path: str, variable: str | None, options: TextOptions) -> File
             ) from error
     shown = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
     names = [variable] if variable and variable in book.sheet_names else shown
-    sheets = {name: s for name in names if _has_numbers(s := book.get_sheet_by_name(name))}
+    sheets = {name: book.get_sheet_by_name(name) for name in names}
+    sheets = {name: sheet for name, sheet in sheets.items() if sheet.start}
+    likely = {name: sheet for name, sheet in sheets.items() if _holds_table(sheet, options)}
+    sheets = (likely or sheets) if options.is_side_table else likely
     name = choose_variable({n: (s.height, s.width) for n, s in sheets.items()}, variable, path)
     rows = sheets[name].to_python()
-    restore_errors(path, name, rows, sheets[name].start)
+    _restore_last_column(rows)
     # Empty rows above the table count, so that a line's number is the row's on the screen.
     first = sheets[name].start[0] + 1
     decimal = options.decimal or ("," if options.thousands == "." else None)
     if not decimal and any(isinstance(cell, float) and cell % 1 for row in rows for cell in row):
         decimal = "."
 
-    def lines() -> Iterator[Line]:
-        for number, row in enumerate(rows, first):
-            if number > (options.skip_rows or 0):
-                yield number, "\t".join(_written(cell, decimal or ".") for cell in row) + "\n"
+    # So that an empty cell in a single column is a row, and not a blank line.
+    end = "\t\n" if len(rows[0]) == 1 else "\n"
+
+    def text() -> Iterator[Passage]:
+        for start in range(0, len(rows), _ROWS_IN_A_PASSAGE):
+            some = rows[start : start + _ROWS_IN_A_PASSAGE]
+            lines = ("\t".join(_written(cell, decimal or ".") for cell in row) for row in some)
+            yield first + start, end.join(lines) + end
 
     options = replace(options, delimiter="\t", decimal=decimal)
-    table = read_table(f"{path}, sheet {name!r}", lines, options)
+    # calamine gives an error such as #DIV/0! as empty, but ends a sheet at its last cell in use.
+    table = read_table(f"{path}, sheet {name!r}", text, options, first + len(rows) - 1)
     return replace(table, notes=(f"Sheet {name!r} was read.", *table.notes))
+
+
+def _restore_last_column(rows: list[list[Any]]) -> None:
+    """A last column that is in use and looks empty holds errors, and is missing data."""
+    if all(row[-1] == "" for row in rows):
+        for row in rows:
+            if any(isinstance(cell, int | float) for cell in row):
+                row[-1] = "#N/A"
 
 
 def _check_size(path: str) -> None:
@@ -82,12 +106,21 @@ def _cells_spanned(xml: IO[bytes]) -> int:
         if cells := _FILLED_CELL.findall(piece):
             height = max(height, int(cells[-1][1]))
             for name in {name for name, _ in cells}:
-                width = max(width, column_number(name))
+                width = max(width, _column_number(name))
     return height * width
 
 
-def _has_numbers(sheet: Any) -> bool:
-    cells = (cell for row in sheet.iter_rows() for cell in row) if sheet.start else ()
+def _column_number(letters: bytes) -> int:
+    """1 for column A, and 27 for AA."""
+    return sum((letter - ord("A") + 1) * 26**i for i, letter in enumerate(reversed(letters)))
+
+
+def _holds_table(sheet: Any, options: TextOptions) -> bool:
+    """Whether a sheet has numbers or, if a side table is wanted, its labels."""
+    cells = (cell for row in sheet.iter_rows() for cell in row)
+    if options.is_side_table:
+        texts = [_written(cell, ".") for cell in cells]
+        return any(key.count(texts) for key in options.expected.rows)
     return any(isinstance(c, int | float) or (isinstance(c, str) and is_number(c)) for c in cells)
 
 
