@@ -187,7 +187,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
             arguments["weights"] = aligned_weights(self.weights, labels)
         if labels is not None and self.groups is not None:
             codes, names = group_codes(self.groups, labels, 1, annotations)
-            arguments["groups"] = pd.Categorical.from_codes(codes, pd.Index(names, object))
+            arguments["groups"] = pd.Categorical.from_codes(codes, pd.Index(names, object), True)
         del arguments["mixing"]
         seed = arguments.pop("random_state")
         if not isinstance(seed, int | np.integer):

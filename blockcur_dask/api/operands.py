@@ -29,7 +29,9 @@ def operand(result: Decomposition, X: Any, axis: int) -> Any:
             raise InputTypeError(f"A CUR multiplies vectors and matrices, not shape {X.shape}.")
         return X if axis else X.T
     labels = labels_or_bare(result)
-    found = find_new(X)
+    # Every column of an operand is data, whatever it is called.
+    as_it_is = {"label_columns": 0, "totals": False} if is_frame(X) else None
+    found = find_new(X, read_options=as_it_is)
     dims = list(all_dimensions(found).sizes)
     is_series = is_frame(X) and getattr(X, "ndim", 2) == 1
     shared = None

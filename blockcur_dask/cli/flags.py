@@ -23,6 +23,8 @@ _TEXT = (
     "label_column",
     "label_columns",
     "skip_rows",
+    "comments",
+    "totals",
 )
 _CLUSTER = ("scheduler", "workers", "memory_limit")
 
@@ -220,6 +222,8 @@ reading = _together(
         help="How many columns at the left hold labels, or their names.",
     ),
     click.option("--skip-rows", type=int, help="Lines to skip at the top."),
+    click.option("--comments/--no-comments", default=None, help="Whether # and % start comments."),
+    click.option("--totals/--no-totals", default=None, help="Whether a Total is left out."),
 )
 source = _together(
     click.option(

@@ -17,7 +17,7 @@ HEADINGS = {
     "Method": "selection row_selection row_pool rows core replace trials seed",
     "Source": "variable sample_dims storage_options",
     "Text files and tables": "delimiter decimal thousands encoding header label_column "
-    "label_columns skip_rows",
+    "label_columns skip_rows comments totals",
     "Running": "scheduler workers memory_limit progress",
 }
 """The parameters under each heading, in the order shown. A run's other options join "Method", and
