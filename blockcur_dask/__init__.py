@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from blockcur_dask.api.components import PCA, pca
     from blockcur_dask.api.cur import CUR
     from blockcur_dask.api.data_array import open as open
+    from blockcur_dask.api.designs import Design, design, plan_design
     from blockcur_dask.api.functions import decompose, load, plan
     from blockcur_dask.api.plan import Plan
     from blockcur_dask.api.preparing import build_index, check_index, ingest
@@ -33,6 +34,7 @@ __all__ = [
     "PCA",
     "BlockCURError",
     "BlockCURWarning",
+    "Design",
     "Plan",
     "Report",
     "block_leverage_scores",
@@ -42,11 +44,13 @@ __all__ = [
     "build_index",
     "check_index",
     "decompose",
+    "design",
     "incoherence",
     "ingest",
     "load",
     "pca",
     "plan",
+    "plan_design",
     "sample_sizes",
     "select_blocks",
 ]
@@ -57,6 +61,7 @@ _HOMES = (
     "api.theory",
     "api.block_algebra",
     "api.components",
+    "api.designs",
 )
 
 

@@ -74,7 +74,7 @@ class CUR:
                 "This result is held on a cluster, so it cannot be pickled or returned from a "
                 "task. Save it, and open it with bc.load where it is needed."
             )
-        return CUR, (saving.in_memory(self._result),)
+        return CUR, (saving.with_values(self._result),)
 
     def __repr__(self) -> str:
         return result_text(self._result)
@@ -201,10 +201,9 @@ class CUR:
         """The relative error to expect of `complete` on new rows like A's.
 
         It is worked out when first asked for. None for a result saved without it. With `axis=0` it
-        is also None after `truncate`, or if the blocks hold most of the rows.
+        is also None if the blocks hold most of the rows.
         """
-        errors = self._result.completion_errors
-        return None if errors is None else float(errors[-1])
+        return self._result.completion_error
 
     @property
     def report(self) -> Report:

@@ -9,12 +9,14 @@ import numpy as np
 from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
 from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
+from blockcur_dask.api.designs import Design
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.components.loading import saved_components
 from blockcur_dask.cur.result import saving
 from blockcur_dask.cur.run import Job, execute, prepare
 from blockcur_dask.cur.settings import resolve_settings
-from blockcur_dask.errors import InputError, keeping_filters
+from blockcur_dask.designs.network import load_network
+from blockcur_dask.errors import InputError, NotFoundError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.finding import find_index
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
@@ -24,7 +26,9 @@ from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.download import download
 from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records.commit import find_committed
 from blockcur_dask.storage.records.destination import COMMIT_KEYS
+from blockcur_dask.storage.records.kinds import store_is
 from blockcur_dask.validation import flag
 
 if TYPE_CHECKING:
@@ -212,15 +216,20 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = Tr
 
 
 @keeping_filters()
-def load(path: Any, *, storage_options: Options = None) -> CUR | PCA:
-    """Open what `CUR.save`, `PCA.save` or a command's `--out` wrote.
+def load(path: Any, *, storage_options: Options = None) -> CUR | PCA | Design:
+    """Open what a result's `save`, or a command's `--out`, wrote.
 
-    A CUR's factors are read when they are used. A PCA is read whole.
+    A CUR's factors are read when they are used. A PCA is read whole, and so is a design that fits
+    in memory.
     """
     place = Place.of(path, storage_options)
     if isinstance(place.base, str) and str(place).lower().endswith((".zip", ".nc")):
         place = Place(download(place))
-    place = place.look_ahead(COMMIT_KEYS)  # One round trip then serves both kinds.
+    place = place.look_ahead(COMMIT_KEYS)  # One round trip then serves every kind.
     if (model := saved_components(place)) is not None:
         return PCA(model)
-    return CUR(saving.load(place))
+    if (found := find_committed(place)) is None:
+        raise NotFoundError(f"There is no saved result at {place}. Check the path.")
+    if store_is("design", *found):
+        return Design(load_network(*found))
+    return CUR(saving.load(*found))

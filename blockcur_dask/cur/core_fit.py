@@ -47,14 +47,7 @@ def fit_core(
         held_out = sample.intersection(rows.held_out, choice.columns)
     intersection = task("fit-core", Intersection.of, W, spectrum.unit)
     weights = (rows.weights, choice.column_weights) if settings.core == "pinv" else None
-    examples = examples_for(spectrum, rows, settings, kept)
+    per_row = rows.unsampled_per_row
+    examples = Examples(spectrum.F, spectrum.unit, per_row, settings.seed, rows.keep, kept)
     whole = task("fit-core", fitted, intersection, held_out, examples, weights, penalty)
     return Fit(intersection, task("core", itemgetter(0), whole), task("core", itemgetter(1), whole))
-
-
-def examples_for(
-    spectrum: RowSpectrum, rows: Rows, settings: Settings, kept: np.ndarray | None
-) -> Examples:
-    centred = spectrum.sample.centred
-    per_row = rows.unsampled_per_row
-    return Examples(spectrum.F, spectrum.unit, per_row, settings.seed, centred, rows.keep, kept)

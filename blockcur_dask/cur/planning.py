@@ -8,7 +8,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.cur.rows.drawing import as_scored
-from blockcur_dask.cur.rows.row_source import RowSource, uniform_share
+from blockcur_dask.cur.rows.row_source import RowSource, rare_rows, uniform_share
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes
@@ -106,11 +106,13 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     steps = _with_summary(steps, row_source, settings)
     if later:
         steps.append(_scattered_step("adaptive rows", row_source, later))
+    if rare := len(rare_rows(settings)):
+        steps.append(_scattered_step("rows of rare classes", row_source, rare))
     if settings.core == "optimal":
         steps.append(Step("optimal core", "matrix", *everything))
     decoded = sum(step.decoded_bytes for step in steps)
-    rows = min(row_source.capacity, len(first) + later)
-    columns = int(np.sort(_eligible_widths(matrix))[-settings.n_blocks :].sum())
+    rows = min(row_source.capacity, len(first) + later + rare)
+    columns = _most_columns(matrix, settings)
     drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
     advice = [scan_advice(row_source, steps), _scatter_advice(matrix, blocks, columns)]
     sketch = 0
@@ -128,7 +130,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
         n_blocks=settings.n_blocks,
         index=None if row_source.index is None else str(row_source.index.place),
         steps=tuple(steps),
-        exact=(alike or settings.lazy) and drawn_at_once and settings.tol is None,
+        exact=(alike or settings.lazy) and drawn_at_once and settings.tol is None and not rare,
         chunks_read=sum(step.chunks for step in steps if step.source == "matrix"),
         index_chunks_read=sum(step.chunks for step in steps if step.source == "index"),
         decoded_bytes=decoded,
@@ -216,8 +218,18 @@ def _blocks_step(matrix: Matrix, count: int) -> tuple[Step, bool]:
     return Step("blocks", "matrix", across * len(matrix.rows.chunk_sizes), size), bool(alike)
 
 
-def _eligible_widths(matrix: Matrix) -> np.ndarray:
-    return np.diff(matrix.block_edges)[: matrix.eligible_count]
+def _most_columns(matrix: Matrix, settings: Settings) -> int:
+    """The most that C can have: those of the widest blocks, or of the widest for their cost."""
+    widths = np.diff(matrix.block_edges)[: matrix.eligible_count]
+    widest = int(np.sort(widths)[-settings.n_blocks :].sum())
+    if settings.max_cost is None:
+        return widest
+    # No whole blocks hold more than the best mix that may end in a part of one (Dantzig).
+    costs = np.nan_to_num(settings.costs[: len(widths)], nan=np.inf)
+    order = np.argsort(costs / widths)[: np.isfinite(costs).sum()]
+    spent = np.r_[0, np.cumsum(costs[order])]
+    limit = settings.max_cost * (1 + 1e-9) + 1e-300
+    return min(widest, int(np.interp(limit, spent, np.r_[0, np.cumsum(widths[order])])))
 
 
 def _scatter_advice(matrix: Matrix, blocks: Step, columns: int) -> str | None:

@@ -54,6 +54,9 @@ def prepare(
     matrix: Matrix, index: RowIndex | None, settings: Settings, engine: Engine, only_index: bool
 ) -> Job:
     """Decide where the rows come from. With `only_index`, never from the matrix as a fallback."""
+    if index is not None and settings.fewest_rows is not None:
+        from_index = max(settings.fewest_rows, len(index.rows) // 2)
+        settings = replace(settings, n_rows=min(settings.n_rows, from_index))
     job = _sized(RowSource.serving(matrix, index, settings), settings, engine)
     source = job.row_source
     if settings.tol is None or source.index is None or only_index:
@@ -74,6 +77,9 @@ def _sized(source: RowSource, settings: Settings, engine: Engine) -> Job:
     while not (read_plan := plan_reads(source, settings, engine.resources)).fits:
         if own_pool and settings.pool > settings.n_rows:
             settings = replace(settings, row_pool=max(settings.n_rows, settings.pool * 3 // 4))
+        elif settings.n_rows > (settings.fewest_rows or settings.n_rows):
+            rows = max(settings.fewest_rows or 0, settings.n_rows * 3 // 4)
+            settings = replace(settings, n_rows=rows, row_pool=rows if own_pool else asked.row_pool)
         elif settings.tol and (
             settings.n_rows > 64 or settings.n_blocks > max(2, len(asked.blocks))
         ):
@@ -144,9 +150,10 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
     r = answer.evidence.n_rows
     means = sample.masks.means if job.settings.missing == "mean" else None
     rows, columns = orientation.pair(answer.row_numbers, orientation.positions(choice.columns))
-    pilot = pilot_rows(candidate, job.settings)
+    pilot = pilot_rows(candidate)
     errors = block_errors(blocks, answer)
-    new_rows, blend = for_new_rows(answer, job.settings, pilot)
+    others = answer.evidence.sampled[r:]
+    has_others = matrix.axis == 1 and len(others) > 0
     result = Decomposition(
         factors=orientation.turned(factors),
         rows=rows,
@@ -167,8 +174,8 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
         evidence=answer.evidence,
         sketch=answer.sketch,
         estimate=answer.estimate,
-        new_rows=new_rows,
-        blend=blend,
+        other_rows=sample.as_read(others, orientation.run_positions) if has_others else None,
+        new_rows=for_new_rows(answer, job.settings, pilot),
         report=_report(job, blocks, answer, orientation, about),
         origins=matrix.provenance.origins(),
         client=sample.engine.client,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
+from blockcur_dask.cur.rows.row_source import rare_rows
 from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
 from blockcur_dask.cur.settings import Settings, mean_width
 from blockcur_dask.errors import InputError
@@ -103,7 +104,8 @@ def _greedy_rows(spectrum: RowSpectrum, rows: Rows, settings: Settings) -> np.nd
     elif spectrum.has_wide_blocks and fitted_share(rows.unsampled_per_row) < MOST:
         # A wide block costs the cube of the rows to try, and a smaller sample guides as well.
         count = min(count, max(count // 2, rows.r))
-    return np.sort(stream(settings.seed, "greedy rows").permutation(len(rows.numbers))[:count])
+    drawn = stream(settings.seed, "greedy rows").permutation(len(rows.numbers))[:count]
+    return np.union1d(drawn, np.flatnonzero(np.isin(rows.numbers, rare_rows(settings))))
 
 
 def usable_blocks(sample: Sample, settings: Settings) -> np.ndarray:

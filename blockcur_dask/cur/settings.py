@@ -22,6 +22,8 @@ from blockcur_dask.validation import amount, checked_seed, flag, fraction, one_o
 DEFAULT_RANK = 10
 DEFAULT_MIXING = 0.5
 MOST_ROWS_FOR_TOL = 2048
+MOST_MATCHING_ROWS = 256
+"""Rows that follow from the blocks stop here. The fit costs the cube of their pool."""
 MOST_TRIALS = 1000
 MOST_DRAWS = 1_000_000
 
@@ -48,6 +50,8 @@ class Settings(RunOptions):
     """
 
     preprocessing: Preprocessing
+    fewest_rows: int | None = None
+    """If `n_rows` follows from the blocks, how far it may give way to the index or to memory."""
 
     @property
     def purpose(self) -> Purpose:
@@ -77,7 +81,7 @@ class Settings(RunOptions):
         record.update(blocks=self.blocks.tolist(), exclude_blocks=self.exclude_blocks.tolist())
         record["costs"] = None if self.costs is None else "given"
         record["target"] = None if self.target is None else self.target.name
-        del record["preprocessing"]
+        del record["preprocessing"], record["fewest_rows"]
         return record | self.preprocessing.record()
 
 
@@ -108,7 +112,18 @@ def resolve_settings(
     if settings.row_selection == "leverage" and settings.rank is None:
         raise InputError("row_selection='leverage' scores rows for a rank. Pass rank= as well.")
     n_rows = _row_count(matrix, settings)
-    return replace(settings, n_rows=n_rows, n_blocks=_block_count(matrix, settings, n_rows))
+    sized = replace(settings, n_rows=n_rows, n_blocks=_block_count(matrix, settings, n_rows))
+    says_blocks = settings.n_blocks or len(settings.blocks) or settings.max_cost is not None
+    if settings.n_rows or settings.rank or not says_blocks:
+        return sized
+    return replace(sized, n_rows=max(n_rows, _matching_rows(matrix, sized)), fewest_rows=n_rows)
+
+
+def _matching_rows(matrix: Matrix, settings: Settings) -> int:
+    """Rows enough for the rank that C may have. R stays within half of the matrix."""
+    columns = math.ceil(settings.purpose.likely_count(settings.n_blocks) * mean_width(matrix))
+    most = min(MOST_MATCHING_ROWS, settings.row_pool or matrix.shape[0] // 2)
+    return min(most, rows_for(columns))
 
 
 def _checked(declared: Field[Any], value: Any) -> Any:

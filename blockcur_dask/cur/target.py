@@ -15,6 +15,8 @@ from blockcur_dask.readers.side_values import looked_up, one_spelling, side_valu
 from blockcur_dask.readers.source_array import Annotations
 
 MOST_CLASSES = 1000
+ROWS_OF_A_CLASS = 64
+"""The most that are drawn of a rare class. They give its mean to an eighth of a deviation."""
 FEW_VALUES = 20
 """Integers that take no more values than this, and recur, are classes."""
 
@@ -32,12 +34,52 @@ class Target:
         """(len(rows), t), with a column for each class."""
         return np.column_stack([_columns(part, rows) for part in self.parts])
 
+    def rare_rows(
+        self, count: int, rng: np.random.Generator
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each class that `count` random rows would mostly miss: its rows, and a draw of them.
+
+        No row is in two classes' lists.
+        """
+        found = []
+        is_free = np.ones(len(self.parts[0]), bool)
+        for part in (each for each in self.parts if each.dtype.kind != "f"):
+            sizes = np.bincount(part)
+            wanted = np.minimum(sizes, np.clip(count // (4 * len(sizes)), 2, ROWS_OF_A_CLASS))
+            for code in np.flatnonzero(2 * sizes * count < wanted * len(part)):
+                if len(rows := np.flatnonzero((part == code) & is_free)):
+                    is_free[rows] = False
+                    found.append((rows, np.sort(rng.permutation(rows)[: wanted[code]])))
+        return found
+
+    def with_rare_rows(
+        self, drawn: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Uniformly `drawn` rows with those of rare classes, sorted; how many each stands for.
+
+        The second is None if no class is rare.
+        """
+        rare = self.rare_rows(len(drawn), rng)
+        if not rare:
+            return drawn, None
+        members = np.concatenate([rows for rows, _ in rare])
+        common = np.setdiff1d(drawn, members)
+        strata = [(len(rows), picked) for rows, picked in rare]
+        strata += [(len(self.parts[0]) - len(members), common)] * bool(len(common))
+        numbers = np.concatenate([picked for _, picked in strata])
+        weights = np.concatenate([np.full(len(each), size / len(each)) for size, each in strata])
+        order = np.argsort(numbers)
+        return numbers[order], weights[order]
+
 
 def _columns(part: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if part.dtype.kind == "f":
         return part[rows]
     shares = np.bincount(part) / len(part)
-    return (part[rows, None] == np.arange(len(shares))) / np.sqrt(1 - shares @ shares)
+    # Each class is standardised, so that a rare one counts as much as a common one.
+    return (part[rows, None] == np.arange(len(shares))) / np.sqrt(
+        shares * (1 - shares) * len(shares)
+    )
 
 
 def checked_target(given: Any, matrix: Matrix, annotations: Annotations | None) -> Target:

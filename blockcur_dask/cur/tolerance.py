@@ -8,7 +8,7 @@ from blockcur_dask.cur.algorithm import algorithm_1, read_blocks
 from blockcur_dask.cur.assessment import Answer, Blocks, Candidate, fit_errors_of, sampled_error
 from blockcur_dask.cur.core_fit import fit_core
 from blockcur_dask.cur.dominance import dominance, refuse_unclear_tol
-from blockcur_dask.cur.rows.drawing import with_adaptive_rows
+from blockcur_dask.cur.rows.drawing import with_adaptive_rows, with_rare_rows
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
 from blockcur_dask.cur.selection import choose
 from blockcur_dask.cur.settings import Settings, blocks_for, rows_for
@@ -21,6 +21,8 @@ from blockcur_dask.maths.sampling import stream, weighted_order
 
 GROWTH = 1.5
 FIRST_RANK = 6
+MARGIN = 0.95
+"""Blocks are given up only while the sampled rows stay this far under `tol`, as they may err."""
 
 
 def meets(estimate: Estimate, tol: float) -> bool:
@@ -65,7 +67,8 @@ def grow(sample: Sample, blocks: Blocks, settings: Settings, is_final: bool) -> 
         drawn = drawn[np.isin(drawn, live)]
         if not len(drawn):  # They were all masked.
             drawn, held_out = held_out, drawn
-        return Rows.uniform(drawn, held_out, sample.most_live_rows, keep=keep)
+        uniform = Rows.uniform(drawn, held_out, sample.most_live_rows, keep=keep)
+        return with_rare_rows(sample, uniform, settings)
 
     rows = drawn_rows(r)
     refuse_unclear_tol(dominance(sample), tol)
@@ -73,6 +76,9 @@ def grow(sample: Sample, blocks: Blocks, settings: Settings, is_final: bool) -> 
     among = None
     while True:
         error = sampled_error(candidate, fit_errors_of(candidate))
+        if error <= tol and not len(blocks.numbers):
+            candidate, error = _with_fewer_blocks(candidate, error, settings)
+            g = len(candidate.choice.order)
         answer = None
         last = r >= most_rows and g >= settings.n_blocks
         if error <= tol or (last and is_final) or adaptive:
@@ -88,7 +94,6 @@ def grow(sample: Sample, blocks: Blocks, settings: Settings, is_final: bool) -> 
         if g < settings.n_blocks and (more_blocks or not more_rows):
             g = min(settings.n_blocks, math.ceil(g * GROWTH))
         rows = candidate.rows
-        spectrum = candidate.spectrum
         old = candidate.choice
         if more_rows:
             before = r
@@ -103,10 +108,37 @@ def grow(sample: Sample, blocks: Blocks, settings: Settings, is_final: bool) -> 
             kept = old.order[np.isin(old.order, blocks.numbers)]
             candidate = algorithm_1(sample, rows, settings, g, kept)
         else:
-            choice = choose(spectrum, rows, constant(old.scores), settings, g, old.order)
-            candidate = Candidate(
-                rows, spectrum, choice, fit_core(spectrum, rows, choice, settings)
-            )
+            candidate = _with_blocks(candidate, g, settings)
+
+
+def _with_blocks(candidate: Candidate, count: int, settings: Settings) -> Candidate:
+    """The same rows with so many blocks: the first of those chosen, or those and more."""
+    rows = candidate.rows
+    spectrum = candidate.spectrum
+    old = candidate.choice
+    choice = choose(spectrum, rows, constant(old.scores), settings, count, old.order[:count])
+    return Candidate(rows, spectrum, choice, fit_core(spectrum, rows, choice, settings))
+
+
+def _with_fewer_blocks(
+    candidate: Candidate, error: float, settings: Settings
+) -> tuple[Candidate, float]:
+    """The fewest of its leading blocks that the sampled rows show to be enough, and their error.
+
+    Sizes start large and grow in leaps, which suits wide blocks but would overbuy narrow ones.
+    """
+    assert settings.tol is not None
+    too_few = max(0, len(settings.blocks) - 1)
+    while (enough := len(candidate.choice.order)) > max(too_few + 1, 1.1 * too_few):
+        count = (too_few + enough) // 2
+        fewer = _with_blocks(candidate, count, settings)
+        found = sampled_error(fewer, fit_errors_of(fewer))
+        if found <= MARGIN * settings.tol:
+            candidate = fewer
+            error = found
+        else:
+            too_few = count
+    return candidate, error
 
 
 def _shortlist(sample: Sample, answer: Answer, settings: Settings) -> np.ndarray:

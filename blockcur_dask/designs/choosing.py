@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from blockcur_dask.designs.rows import Sample, compacted
+from blockcur_dask.designs.rows import Sample
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.maths.arrays import adjoint, energy
@@ -24,6 +24,7 @@ from blockcur_dask.maths.regression.prediction import (
     Expectation,
     Fit,
     Readings,
+    compacted,
     error_curves,
     evenly,
     expected,
@@ -32,7 +33,6 @@ from blockcur_dask.maths.regression.prediction import (
 )
 from blockcur_dask.maths.regression.purpose import Purpose
 from blockcur_dask.maths.regression.ridge import narrowed
-from blockcur_dask.maths.regression.row_constraints import constraints_among
 from blockcur_dask.maths.sampling import first_of_each, ranking, stream, weighted_order
 from blockcur_dask.matrix.axes import edges_of, members, owners, spans_of
 from blockcur_dask.sizes import SIZES
@@ -49,7 +49,6 @@ PROBES = 32
 """So many combinations of the rows stand for the targets when blocks are screened."""
 EXCHANGE_ENTRIES = 2e9
 """An exchange takes a few passes over c x n entries; all together get about so many, or 10 s."""
-MOST_CONSTRAINED_ROWS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,9 +131,7 @@ class Chooser:
         pool = self._screened(count)
         order = self._searched(pool, np.arange(p), self.examples, count, self.purpose, exchanging)
         readings = self._readings(order)
-        examples = self.examples
-        if 4 * readings.W.shape[1] > p and p <= MOST_CONSTRAINED_ROWS:
-            examples = replace(examples, effects=self._constraints)
+        examples = self.examples.for_readings(readings)
 
         def choose(rows: np.ndarray, training: Examples) -> Readings:
             blocks = self._searched(pool, rows, training, count, self.purpose, exchanging, False)
@@ -147,14 +144,6 @@ class Chooser:
         block_of = owners(self.edges, readings.positions)
         places = [np.arange(*np.searchsorted(block_of, [block, block + 1])) for block in order]
         return Choice(order, examples, fit, expectation, places)
-
-    @cached_property
-    def _constraints(self) -> np.ndarray:
-        """Many readings could rebuild a left-out row through these relations, as no new one."""
-        effects = self.examples.effects
-        found = constraints_among(compacted(self.examples.targets), False)
-        both = np.hstack([effects, found])
-        return scipy.linalg.orth(both, 0.2) if found.size else effects
 
     def _readings(self, blocks: np.ndarray) -> Readings:
         columns = self._columns_of(np.sort(blocks))
@@ -209,7 +198,7 @@ class Chooser:
         penalty = 0.0
         if p < PLENTY * c and len(first := searched(0.0, 0)):
             columns = members(edges, first)
-            readings = Readings(X[:, columns], np.zeros(len(columns)), columns)
+            readings = Readings.exact(X[:, columns])
             penalty = float(fitted(aim.examples, readings).ridge.penalties[0])
         exchanges = min(2 * count, int(EXCHANGE_ENTRIES / (c * edges[-1]))) * exchanging
         return pool.blocks[searched(penalty, exchanges)]

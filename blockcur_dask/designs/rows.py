@@ -22,7 +22,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.arrays import Values, adjoint, dense, energy, unit_for, wide
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.regression.prediction import MOST_PILOT_ROWS, Examples
+from blockcur_dask.maths.regression.prediction import MOST_PILOT_ROWS, Examples, compacted, root_of
 from blockcur_dask.maths.statistics.moments import Moments
 from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import (
@@ -284,7 +284,7 @@ class Sample:
             return Examples(self.columns(drawn) / np.sqrt(chances[drawn]), self.effects)
         grams = [task("gram", _gram, node, chances[at]) for at, node in self.parts(drawn)]
         return Examples(
-            _root(self.engine.run("squaring the rows", [summed(grams)])[0]), self.effects
+            root_of(self.engine.run("squaring the rows", [summed(grams)])[0]), self.effects
         )
 
 
@@ -312,17 +312,6 @@ def _chances(squares: np.ndarray, count: float) -> np.ndarray:
 def _gram(Z: np.ndarray, chances: np.ndarray) -> np.ndarray:
     Z = Z / np.sqrt(chances)
     return Z @ adjoint(Z)
-
-
-def _root(K: np.ndarray) -> np.ndarray:
-    """F (p, p) with F F^H = K."""
-    squares, vectors = np.linalg.eigh(K)
-    return vectors * np.sqrt(np.maximum(squares, 0))
-
-
-def compacted(Z: np.ndarray) -> np.ndarray:
-    """The rows of Z in an orthonormal basis of no more columns than there are rows."""
-    return Z if Z.shape[1] <= len(Z) else _root(Z @ adjoint(Z))
 
 
 def _read(draw: Draw, sweep: Sweep) -> Tiled:

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ from blockcur_dask.cur.result.deferred import Deferred
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.cur.target import Target, checked_target
 from blockcur_dask.designs.choosing import Choice, Chooser, fewest_blocks
+from blockcur_dask.designs.network import LEVELS, DesignReport, Network, fits_here
 from blockcur_dask.designs.rows import Draw, Sample, column_norms, spread_rows
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.blas import single_threaded
@@ -43,7 +44,6 @@ from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Annotations
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
-from blockcur_dask.storage.origins import Origins
 from blockcur_dask.validation import amount, checked_seed, fraction, one_of, whole_number
 
 DEFAULT_BLOCKS = 10
@@ -64,7 +64,6 @@ BYTES_A_COLUMN = 250
 RESIDUAL_FLOPS = 1e11
 """Each column's error is measured on as many rows as this pays for, and on at least 128."""
 POOLED_RESIDUALS = 1 << 17
-LEVELS = np.linspace(0, 1, 1001)
 WIDEST_BAND = 100.0
 """In deviations. A column that varies in one row alone is infinitely many from the others."""
 
@@ -189,12 +188,8 @@ class Job:
         matrix = self.matrix
         request = self.request
         width = matrix.block_edges[matrix.eligible_count] / matrix.eligible_count
-        count: float = request.n_blocks
-        if request.tol is not None:
-            count = min(count, max(2, len(request.blocks)))
-        elif (costs := request.purpose.costs) is not None and costs[costs > 0].size:
-            count = min(count, request.purpose.max_cost / np.nanmean(costs) + len(request.blocks))
-        return float(max(1, count) * width)
+        count = request.purpose.likely_count(request.n_blocks if request.tol is None else 2)
+        return float(max(count, len(request.blocks)) * width)
 
     def rows_for(self, columns: float) -> int:
         """How many rows are worth having for so many chosen columns, and fit in memory."""
@@ -298,73 +293,6 @@ def _scan_advice(job: Job, draw: Draw, decoded: int) -> tuple[str, ...]:
     )
 
 
-@dataclass(frozen=True)
-class DesignReport:
-    """What a run of `design` read and did."""
-
-    source: str
-    index: str | None
-    """The index that supplied the rows, if one did."""
-    rows: int
-    """How many rows every figure rests on."""
-    chunks_read: int
-    bytes_read: int
-    """Bytes fetched, as stored."""
-    share_read: float
-    """Bytes decoded over the size of the matrix."""
-    masked_rows: int
-    """Of the rows that were read."""
-    masked_columns: int
-    held_out: str
-    """How the error was found: by leaving out "single rows", or "runs of rows" in time order."""
-    seconds: Mapping[str, float]
-    settings: Mapping[str, Any]
-    notes: tuple[str, ...]
-
-    @property
-    def seed(self) -> int:
-        return int(self.settings["seed"])
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_dict(cls, record: Mapping[str, Any]) -> "DesignReport":
-        known = {field.name: record[field.name] for field in fields(cls)}
-        return cls(**{**known, "notes": tuple(record["notes"])})
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Network:
-    """All that is known of a finished design. Columns are in the user's order."""
-
-    predictor: Predictor
-    spread: Spread
-    gain: np.ndarray
-    """(n,): what each column counts for in a relative error."""
-    quantiles: np.ndarray
-    """At each of `LEVELS`, that of an unread entry's error over its column's."""
-    error: float
-    curves: Deferred[np.ndarray]
-    """See `error_curves`."""
-    shape: tuple[int, int]
-    dtype: np.dtype
-    labels: Labels | None
-    orientation: Orientation
-    block_order: np.ndarray
-    block_edges: np.ndarray
-    block_names: tuple[Hashable, ...] | None
-    block_costs: np.ndarray | None
-    report: DesignReport
-    origins: Origins
-    client: Any = None
-    """The client whose cluster holds the basis, if that is too large to be here."""
-
-    @property
-    def columns(self) -> np.ndarray:
-        return self.predictor.encoder.columns
-
-
 @single_threaded()
 def execute(job: Job, engine: Engine, quiet_scan: bool, about: dict[str, Any]) -> Network:
     """Run a job. `about` joins the settings that the report records."""
@@ -456,8 +384,7 @@ def _network(
     found = engine.run("measuring each column", looks, panels)
     k = mixing.shape[1]
     client = engine.client
-    size = k * n * sample.draw.dtype.itemsize
-    if client is not None and size < SIZES.spill_share * Engine().resources.memory:
+    if client is not None and fits_here((k, n), sample.draw.dtype):
         engine.bring_here(panels)
         client = None
     orientation = Orientation(1, matrix.columns.order)
@@ -529,7 +456,7 @@ class _Judge:
     def errors_of(self, panel: np.ndarray, span: slice) -> tuple[np.ndarray, np.ndarray]:
         """Each column's root mean square residual; and some residuals, each over the others'."""
         residuals = self.residuals(panel)
-        h, w = residuals.shape
+        h = len(residuals)
         columns = np.arange(span.start, span.stop)
         is_unread = ~np.isin(columns, self.readings.positions[self.readings.noise == 0])
         if self.blend:  # There is then one panel.
@@ -559,8 +486,8 @@ def _report(
     wanted = job.rows_for(len(choice.fit.readings.positions))
     if sample.draw.index is not None and 2 * len(sample.draw.numbers) < wanted:
         notes.append(
-            f"The index has {p:,} rows, and {wanted:,} would give a better design. Pass index=False "
-            "to read those from the matrix, or build an index with more index_rows."
+            f"The index has {p:,} rows, and {wanted:,} would give a better design. Pass "
+            "index=False to read those from the matrix, or build an index with more index_rows."
         )
     return DesignReport(
         source=job.matrix.name,

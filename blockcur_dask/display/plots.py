@@ -175,10 +175,7 @@ class Plots:
         """Numbers of blocks and the error at each, ending at the figure that the summary shows."""
         result = self._result
         with engine_for(result.client) as engine:
-            counts, found = truncation.error_by_blocks(result, engine)
-        if result.holds_every_row and result.completion_errors is not None:
-            found[-1] = Estimate(*[result.completion_errors[-1]] * 3)
-        return counts, found
+            return truncation.error_by_blocks(result, engine)
 
     def _row(
         self, i: int, A: Any, variable: Variable, storage_options: Options, read_options: Options

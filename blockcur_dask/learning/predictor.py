@@ -6,7 +6,7 @@
 import math
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import dask
@@ -15,10 +15,11 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import task_name
+from blockcur_dask.execution.graph import constant, task, task_name
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, energy, wide
 from blockcur_dask.maths.regression.prediction import Fit, compressed, interpolated
+from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import grouped, regular_edges
 from blockcur_dask.matrix.tiling import limited
 from blockcur_dask.sizes import per_tile, tile_side
@@ -167,6 +168,20 @@ class Predictor:
     mean: np.ndarray
     """(n,), with NaN in masked columns."""
 
+    @classmethod
+    def on_rows(cls, encoder: Encoder, rows: Tiled, mean: np.ndarray | None) -> "Predictor":
+        """For an encoder that gives coefficients on these rows of the matrix, less its `mean`."""
+        p, n = rows.shape
+        q = encoder.loadings.shape[1]
+        basis = rows.transformed(Transform(mean), 1, wide(rows.dtype))
+        if 0 < 2 * q < p:  # It is then cheaper to combine the rows once than for each new row.
+            basis = basis.panels(per_tile(p))
+            mixing = constant(encoder.mixing)
+            nodes = [task("basis", _combined, mixing, panel) for panel in basis.flat]
+            basis = Tiled([nodes], np.array([0, q]), basis.column_edges, wide(rows.dtype))
+            encoder = replace(encoder, mixing=np.eye(q))
+        return cls(encoder, basis, np.zeros(n) if mean is None else mean)
+
     def complete(self, readings: Values | da.Array, dtype: np.dtype, line: int = 1) -> da.Array:
         """Whole rows (h, n) from their readings (h, c), in which NaN is a reading that failed.
 
@@ -216,6 +231,10 @@ class Predictor:
             (da.from_array(each, basis.chunks[1:], name=False), "j") for each in of_columns
         ]
         return blockwise(name, call, "ij", operands, dtype, out=dtype, **constants)
+
+
+def _combined(mixing: np.ndarray, rows: Values) -> np.ndarray:
+    return dense(mixing @ rows)
 
 
 def _unique(name: str) -> str:

@@ -94,14 +94,10 @@ class Factors:
 
 
 @dataclass(frozen=True, eq=False)
-class NewRowErrors:
-    """What to expect of `complete`."""
+class NewRowError:
+    """The relative error to expect of `complete`."""
 
-    errors: np.ndarray
-    """Relative errors. For a cross-validated pilot, entry i is for the first `block_counts(g)[i]`
-    blocks; otherwise there is one entry, for all g."""
-    by_runs: bool = False
-    """Whether runs of rows were held out, since neighbours are alike."""
+    error: float
     notes: tuple[str, ...] = ()
 
 
@@ -138,9 +134,9 @@ class Decomposition:
     evidence: Evidence
     sketch: SketchEvidence | None
     estimate: Estimate
-    new_rows: Deferred[NewRowErrors | None]
-    blend: Deferred[float]
-    """How much interpolation `complete` adds; see `maths.regression.completion`."""
+    other_rows: Tiled | None
+    """The sampled rows that are not in R, in the order of `evidence.sampled`, for `complete`."""
+    new_rows: Deferred[NewRowError | None]
     report: Report
     origins: Origins
     """Where the matrix lies, so that saving never replaces it."""
@@ -170,10 +166,10 @@ class Decomposition:
         return None if self.block_costs is None else math.fsum(self.block_costs[self.block_order])
 
     @property
-    def completion_errors(self) -> np.ndarray | None:
-        """See `NewRowErrors.errors`. The first use may cross-validate."""
+    def completion_error(self) -> float | None:
+        """The first use may cross-validate."""
         found = self.new_rows.get()
-        return None if found is None else found.errors
+        return None if found is None else found.error
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -213,12 +209,12 @@ class Decomposition:
             U = task("core", np.multiply, U, self.transform.gain[self.columns, None])
         return replace(self, factors=replace(self.factors, U=U))
 
-    def in_units(self, U: Node | None = None) -> Factors:
-        """Factors whose plain product approximates A itself, with this core or the result's own.
+    def in_units(self) -> Factors:
+        """Factors whose plain product approximates A itself.
 
         The mean joins them as one more row of R, beside a column of ones in C.
         """
-        factors = replace(self.factors, U=U or self.factors.U)
+        factors = self.factors
         mean = self.transform.mean
         if mean is None:
             return factors

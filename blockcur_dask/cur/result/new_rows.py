@@ -1,68 +1,103 @@
-"""What `complete` needs of a result: the core for rows that are not in A, and the blend."""
+"""A decomposition's predictor for new rows, fitted to every row that its run read."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from blockcur_dask.cur.result.factors import Decomposition
-from blockcur_dask.execution.graph import Node, inline, task
-from blockcur_dask.maths.arrays import Values, dense, scaled
-from blockcur_dask.maths.regression.completion import Pilot, interpolated
-from blockcur_dask.maths.regression.fitting import Examples, fit_for_new_rows
-from blockcur_dask.maths.regression.row_constraints import constraints_among
-from blockcur_dask.maths.spectrum import triangle_by_qr
+from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.learning.predictor import Encoder
+from blockcur_dask.linalg.triangles import triangle_node
+from blockcur_dask.maths.arrays import Values, adjoint, dense, scaled, wide
+from blockcur_dask.maths.regression.best_rows import in_terms_of
+from blockcur_dask.maths.regression.prediction import (
+    MOST_PILOT_ROWS,
+    Examples,
+    Fit,
+    Readings,
+    compacted,
+    evenly,
+    fitted,
+)
+from blockcur_dask.matrix.axes import edges_of
+from blockcur_dask.sizes import per_tile
+
+MOST_ROWS_OF_BLOCKS = 1024
+"""With `axis=0`, R is whole blocks of rows, and the fit takes at most so many of them."""
 
 
-def examples_of(result: Decomposition) -> Examples:
-    """The sampled rows as the run saw them, with R's own already chosen."""
-    evidence = result.evidence
-    p = len(result.evidence.optimism)
-    live = evidence.live_rows
-    unsampled_per_row = np.full(p, (live - p) / p)
-    kept = np.arange(evidence.n_rows)
-    centred = result.transform.mean is not None and result.axis == 1
-    return Examples(
-        evidence.F, evidence.unit, unsampled_per_row, result.report.seed, centred, kept=kept
-    )
+def is_pilot(sampled: int, live_rows: int, n: int) -> bool:
+    """Whether the sampled rows are all of a matrix that is small enough to study as a whole."""
+    return live_rows <= sampled <= min(MOST_PILOT_ROWS, per_tile(n))
 
 
-def completion_core(result: Decomposition) -> Node:
-    """The core for new rows, to use in place of `result.factors.U`.
+def pilot_examples(
+    rows: Values, unit: float, centred: bool, is_plain: bool
+) -> tuple[np.ndarray, np.ndarray, Examples]:
+    """Preprocessed `rows` (p, n) without their masked columns; the others' numbers; as examples.
 
-    It is U itself, unless that is a ridge fit to most of A's rows.
+    Columns that are `is_plain`, in the user's order and of one weight, may be interpolated.
     """
-    settings = result.report.settings
-    examples = examples_of(result)
-    Z = result.of_run()
-    refit = settings["core"] == "ridge" and "truncated" not in settings and result.axis == 1
-    if not (refit and examples.are_most_rows):
-        return result.factors.U
-    if result.blend.get():
-        pilot = inline(pilot_of, Z.R.select(), examples.unit, examples.centred, True)
-        return task("fit-core", _blended_core, pilot, result.columns, examples.unit)
-    U = task("fit-core", _core_for_new_rows, Z.C.select(result.evidence.sampled), examples)
-    return result.with_core(U).factors.U
+    live = np.flatnonzero(~np.isnan(dense(rows[:1])[0]))
+    Z = scaled(rows[:, live], unit)
+    examples = Examples.of(Z if is_plain else compacted(Z), centred)
+    return Z, live, replace(examples, positions=live if is_plain else None)
 
 
-def pilot_of(R: Values, unit: float, centred: bool, may_blend: bool) -> Pilot:
-    """The rows R (p, n), already preprocessed, as a `Pilot`."""
-    live = np.flatnonzero(~np.isnan(dense(R[:1])[0]))
-    Z = scaled(R[:, live], unit)
-    return Pilot(Z, live, constraints_among(triangle_by_qr(Z), centred), may_blend)
+def known_rows(result: Decomposition) -> Tiled:
+    """The whole rows of A that the result holds. With `axis=1`, in the order of `sampled`."""
+    R = result.factors.R
+    others = result.other_rows
+    if result.axis == 0:
+        at = evenly(R.shape[0], MOST_ROWS_OF_BLOCKS)
+        return R.regrid(np.array([0, len(at)]), R.column_edges, at)
+    if others is None:
+        return R
+    others = others.regrid(others.row_edges[[0, -1]], R.column_edges)
+    heights = np.r_[np.diff(R.row_edges), others.shape[0]]
+    return replace(R, nodes=R.nodes + others.nodes, row_edges=edges_of(heights))
 
 
-def _blended_core(pilot: Pilot, columns: np.ndarray, unit: float) -> np.ndarray:
-    return pilot.tuned(pilot.positions.searchsorted(columns))[1] / unit
+def fit_for_new_rows(result: Decomposition, engine: Engine) -> tuple[Fit, np.ndarray]:
+    """The fit, and the map (q, rows) from its coefficients to those of the `known_rows`."""
+    evidence = result.evidence
+    unit = evidence.unit
+    transform = result.transform
+    rows = known_rows(result)
+    k, n = rows.shape
+    Z = rows.transformed(transform, 1, wide(rows.dtype))
+    W = Z.select(None, result.columns)
+    centred = transform.mean is not None
+    order = np.arange(k) if result.axis == 0 else np.argsort(evidence.sampled)
+    onto = np.eye(k)
+    if result.axis == 0:
+        W, F = engine.run(
+            "fitting the predictor", [W, triangle_node(Z.panels(per_tile(k)).flat, unit)]
+        )
+        examples = Examples.of(F, centred)
+    elif k < len(order):  # An earlier release saved only R, but C tells the others' readings.
+        W = result.transformed(wide(rows.dtype)).C.select(evidence.sampled)
+        (W,) = engine.run("fitting the predictor", [W])
+        examples = Examples.of(evidence.F[order], centred)
+        onto = in_terms_of(evidence.F, np.arange(k), evidence.precision)
+    elif is_pilot(k, evidence.live_rows, n):
+        W, whole = engine.run("fitting the predictor", [W, Z.select(order)])
+        is_plain = transform.gain is None and result.orientation.order is None
+        examples = pilot_examples(whole, unit, centred, is_plain)[2]
+    else:
+        (W,) = engine.run("fitting the predictor", [W])
+        examples = Examples.of(evidence.F[order], centred)
+    readings = Readings.exact(scaled(W, unit)[order], result.columns)
+    fit = fitted(examples.for_readings(readings), readings)
+    return fit, adjoint(fit.ridge.left) @ onto[order]
 
 
-def _core_for_new_rows(observed: Values, examples: Examples) -> np.ndarray:
-    assert examples.kept is not None
-    return fit_for_new_rows(observed, examples, examples.kept)[0]
-
-
-def blended(whole: Any, observed: Any, columns: np.ndarray, blend: float) -> Any:
-    """`whole` (k, n), plus `blend` times what it misses of `observed` (k, c), interpolated."""
-    if not blend:
-        return whole
-    missed = interpolated(observed - whole[:, columns], columns, np.arange(whole.shape[1]))
-    return (whole + blend * missed).astype(whole.dtype)
+def encoder_of(result: Decomposition, engine: Engine) -> Encoder:
+    """From readings to coefficients on the `known_rows`, less their means."""
+    fit, mixing = fit_for_new_rows(result, engine)
+    columns = result.columns
+    transform = result.transform.at(None, columns)
+    offsets = np.zeros(len(columns)) if transform.mean is None else transform.mean
+    gains = np.ones(len(columns)) if transform.gain is None else transform.gain
+    return Encoder.of(fit, columns, offsets, gains / result.evidence.unit, mixing)

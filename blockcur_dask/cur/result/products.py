@@ -14,7 +14,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, join, product, wide
 from blockcur_dask.matrix.axes import regular_edges, spans_of
 from blockcur_dask.matrix.tiling import limited
-from blockcur_dask.sizes import per_tile, tile_side
+from blockcur_dask.sizes import per_tile
 
 
 def masked_rows(X: Values) -> np.ndarray:
@@ -147,37 +147,6 @@ def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
     small = _blockwise("multiply", np.matmul, "ij", U, "ik", parts.sum(axis=1), "kj", exact)
     bands = C.bands(_band_height(C, step)).to_dask("columns")
     return _blockwise("multiply", _times, "ij", bands, "ik", small, "kj", exact).astype(dtype)
-
-
-def completed(
-    factors: Factors, observed: da.Array, mean: np.ndarray | None, dtype: np.dtype, multiple: int
-) -> da.Array:
-    """observed @ U @ R, for factors `in_units`; `mean` is that of the observed columns."""
-    c, r = factors.core_shape
-    height = per_tile(max(c, r, tile_side()))
-    U = Tiled.single(factors.U, (c, r), wide(factors.R.dtype)).to_dask("U")
-    exact = wide(np.result_type(U.dtype, observed.dtype))
-    observed = observed.rechunk((height, -1))
-    left = _blockwise("multiply", _completed, "ij", observed, "ik", U, "lj", exact, mean=mean)
-    return outer(left, factors.R, dtype, multiple)
-
-
-def _completed(observed: Values, U: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
-    refuse_gaps(observed)
-    if mean is not None:
-        observed = np.column_stack([dense(observed) - mean, np.ones(observed.shape[0])])
-    return _times(observed, U)
-
-
-def refuse_gaps(observed: Values) -> None:
-    """A row that is all NaN completes to NaN; any other gap has no right answer."""
-    observed = dense(observed)
-    wrong = ~np.isfinite(observed) & ~np.isnan(observed).all(axis=1, keepdims=True)
-    if wrong.any():
-        i, j = np.argwhere(wrong)[0]
-        raise InputError(
-            f"observed holds {observed[i, j]} at row {i}, chosen column {j}. Fill it first."
-        )
 
 
 def adjoint_bands(X: Tiled) -> list[Node]:

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from blockcur_dask.cur.result.deferred import Deferred
-from blockcur_dask.cur.result.factors import Decomposition, Factors, NewRowErrors
-from blockcur_dask.cur.result.new_rows import examples_of
+from blockcur_dask.cur.result.factors import Decomposition, Factors
+from blockcur_dask.cur.result.new_rows import fit_for_new_rows
 from blockcur_dask.cur.result.products import adjoint_bands, times
 from blockcur_dask.cur.result.residuals import residuals, sketch_errors, walkable
 from blockcur_dask.execution.engine import Engine
@@ -19,16 +18,17 @@ from blockcur_dask.linalg.triangles import triangle_node
 from blockcur_dask.maths.arrays import EPS, Values, adjoint, inexact, product
 from blockcur_dask.maths.estimation.estimate import Estimate, estimate_error, estimate_of_truncation
 from blockcur_dask.maths.estimation.extrapolation import Evidence
-from blockcur_dask.maths.regression.completion import block_counts
 from blockcur_dask.maths.regression.core import Intersection, pinv_core, row_errors
 from blockcur_dask.maths.regression.fitting import (
     Examples,
     FitErrors,
-    fit_for_new_rows,
     fitted,
-    new_row_error,
 )
+from blockcur_dask.maths.regression.prediction import error_curves
 from blockcur_dask.maths.spectrum import numerical_rank
+
+MOST_POINTS = 12
+"""Of an error curve. Each takes a refit."""
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,6 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
     estimate = _estimate(result, evidence, errors, U, engine)
     if leading is not None:
         estimate = estimate_of_truncation(result.estimate, leading.values**2, k, estimate)
-    new = max(new_row_error(evidence.F, errors, evidence.optimism), estimate.value)
-    most_rows = examples_of(result).are_most_rows
-    new_rows: Deferred[NewRowErrors | None] = Deferred.known(None)
-    if result.axis == 1:
-        new_rows = Deferred(_new_row_errors, new, most_rows, result.new_rows)
     report = replace(
         result.report, settings={**settings, "truncated": k}, estimate_from=estimate.basis
     )
@@ -100,21 +95,9 @@ def truncated(result: Decomposition, k: int, engine: Engine) -> Decomposition:
         result.with_core(U),
         estimate=estimate,
         block_errors=_with_dropped_blocks(result, found[1], estimate.value),
-        new_rows=new_rows,
-        blend=Deferred.known(0.0),
         report=report,
         client=engine.client,
     )
-
-
-def _new_row_errors(
-    own: float, most_rows: bool, before: Deferred[NewRowErrors | None]
-) -> NewRowErrors:
-    """The truncated core's `own` error, unless the sampled rows flatter that."""
-    found = before.get()
-    if found is None or not (most_rows or found.by_runs):
-        return NewRowErrors(np.array([own]))
-    return replace(found, errors=np.array([max(own, found.errors[-1])]))
 
 
 def _dropped(observed: Values, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -150,32 +133,33 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
 
     Where R holds every row, it is the error of completing new rows instead, with no interval.
     """
-    counts = block_counts(len(result.block_order))
-    curve = result.completion_errors if result.holds_every_row else None
-    if curve is not None and len(curve) == len(counts):
-        return counts, [Estimate(error, error, error) for error in curve.tolist()]
-    C = result.of_run().C
-    evidence = result.evidence
-    examples = examples_of(result)
+    order = result.block_order
+    counts = np.unique(np.linspace(len(order), 1, min(len(order), MOST_POINTS)).round().astype(int))
     chosen = result.orientation.pair(result.rows, result.columns)[1]
     block_of = result.orientation.block_of(result.block_edges)[chosen]
-    row_weights = np.r_[result.row_weights, np.ones(len(evidence.optimism) - evidence.n_rows)]
-    observed = keyed("cut", C.select(evidence.sampled))
+    if result.holds_every_row:
+        fit, _ = fit_for_new_rows(result, engine)
+        blocks = [np.flatnonzero(block_of == block) for block in order]
+        curve = error_curves(fit, result.completion_error or fit.error, blocks, False)[0]
+        return counts, [Estimate(error, error, error) for error in curve[counts - 1].tolist()]
+    evidence = result.evidence
+    p = len(evidence.optimism)
+    per_row = np.full(p, (evidence.live_rows - p) / p)
+    kept = np.arange(evidence.n_rows)
+    examples = Examples(evidence.F, evidence.unit, per_row, result.report.seed, kept=kept)
+    row_weights = np.r_[result.row_weights, np.ones(p - evidence.n_rows)]
+    observed = keyed("cut", result.of_run().C.select(evidence.sampled))
     estimates = []
     engine.run("refitting", keep=[observed])
-    for count in counts[: None if result.holds_every_row else -1]:
-        at = np.flatnonzero(np.isin(block_of, result.block_order[:count]))
+    for count in counts[:-1]:
+        at = np.flatnonzero(np.isin(block_of, order[:count]))
         paper = result.report.settings["core"] == "pinv"
         weights = (row_weights, result.column_weights[at]) if paper else None
-        arguments = (observed, at, examples, weights)
-        if result.holds_every_row:
-            error = engine.run("refitting", [task("fit-core", _new_row_error, *arguments)])[0]
-            estimates.append(Estimate(error, error, error))
-        else:
-            U, fit = engine.run("refitting", [task("fit-core", _refit, *arguments)])[0]
-            refitted = replace(evidence, optimism=fit.optimism)
-            estimates.append(_estimate(result, refitted, fit.errors, constant(U), engine))
-    return counts, estimates if result.holds_every_row else [*estimates, result.estimate]
+        refit = task("fit-core", _refit, observed, at, examples, weights)
+        U, errors = engine.run("refitting", [refit])[0]
+        refitted = replace(evidence, optimism=errors.optimism)
+        estimates.append(_estimate(result, refitted, errors.errors, constant(U), engine))
+    return counts, [*estimates, result.estimate]
 
 
 def _refit(
@@ -191,17 +175,3 @@ def _refit(
     U = np.zeros((observed.shape[1], part.shape[1]), part.dtype)
     U[at] = part
     return U, errors
-
-
-def _new_row_error(
-    observed: Values,
-    at: np.ndarray,
-    examples: Examples,
-    weights: tuple[np.ndarray, np.ndarray] | None,
-) -> float:
-    """The leave-one-out error with C's columns `at`, where R holds every row."""
-    _, error = fit_for_new_rows(observed[:, at], examples, np.arange(observed.shape[0]))
-    if weights is None:
-        return error
-    _, fit = _refit(observed, at, examples, weights)
-    return max(error, new_row_error(examples.F, fit.errors, fit.optimism))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from blockcur_dask.cur.rows.row_sample import Rows, Sample
-from blockcur_dask.cur.rows.row_source import uniform_share
+from blockcur_dask.cur.rows.row_source import rare_classes, uniform_share
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.passes.sweep import Sweep
@@ -30,7 +30,22 @@ def draw_rows(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarra
     replaced = sample.row_source.sketched and len(first.sampled) < sample.most_live_rows
     if replaced and not settings.needs_held_out:
         trials = [replace(first, held_out=first.held_out[:0])]
-    return trials, validation
+    return [with_rare_rows(sample, rows, settings) for rows in trials], validation
+
+
+def with_rare_rows(sample: Sample, rows: Rows, settings: Settings) -> Rows:
+    """A pool, with rows of any class of the target that is too rare for it to hold enough of."""
+    for members, drawn in rare_classes(settings):
+        drawn = sample.fetch(drawn)
+        numbers = np.union1d(rows.numbers, drawn)
+        unsampled_per_row = np.zeros(len(numbers))
+        unsampled_per_row[np.searchsorted(numbers, rows.numbers)] = rows.unsampled_per_row
+        is_member = np.isin(numbers, members)
+        unsampled_per_row[is_member] = len(members) / max(1, is_member.sum()) - 1
+        ones = np.ones(len(numbers), np.int64)
+        held_out = rows.held_out[~np.isin(rows.held_out, drawn)]
+        rows = Rows(numbers, ones, np.sqrt(ones), unsampled_per_row, held_out, rows.keep)
+    return rows
 
 
 def _held_out_and_validation(

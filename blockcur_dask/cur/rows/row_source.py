@@ -50,6 +50,8 @@ class RowSource:
             serves = False
         elif settings.rows is not None:
             serves = bool(np.isin(settings.rows, index.rows).all())
+        elif not np.isin(rare_rows(settings), index.rows).all():
+            serves = False
         else:
             serves = (settings.row_pool or (0 if settings.tol else settings.n_rows)) <= len(
                 index.rows
@@ -183,6 +185,19 @@ class RowSource:
         worthwhile = min(1 if remote else 8, decoded // (4 << 20))
         tasks = max(decoded / bytes_of_tiles(4), worthwhile, 1)
         return plan_tiles(source, 1, rows, longest=n / tasks).column_edges
+
+
+def rare_rows(settings: Settings) -> np.ndarray:
+    """The rows that are drawn on purpose, for the rare classes of a target."""
+    return np.concatenate([np.zeros(0, np.int64), *(drawn for _, drawn in rare_classes(settings))])
+
+
+def rare_classes(settings: Settings) -> list[tuple[np.ndarray, np.ndarray]]:
+    """See `Target.rare_rows`. Only a pool can take rows in beside those of R."""
+    target = settings.purpose.target
+    if target is None or settings.row_selection != "greedy":
+        return []
+    return list(target.rare_rows(ROWS_FOR_A_TARGET, stream(settings.seed, "repeats")))
 
 
 def uniform_share(settings: Settings) -> int:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.maths.arrays import (
-    EPS,
     Values,
     adjoint,
     dense,
@@ -17,13 +16,11 @@ from blockcur_dask.maths.arrays import (
     precision,
     product,
     scaled,
-    squared_norm,
     wide,
 )
 from blockcur_dask.maths.estimation.profile import PROBE_WIDTH
 from blockcur_dask.maths.panel import Panel
 from blockcur_dask.maths.regression.ridge import RidgePath
-from blockcur_dask.maths.regression.row_constraints import free_effects
 from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
 
 EXACT_SHARE = 1e-3
@@ -104,41 +101,6 @@ class Intersection:
         along = whitener @ product(self.W, mixer, self.unit)
         removed = adjoint(whitener) @ ((1 - kept)[:, None] * along)
         return mixer - product(adjoint(self.W), removed, self.unit)
-
-
-@dataclass(frozen=True)
-class NewRowRidge:
-    """The ridge fit for rows that are not in A: only the error of left-out rows counts.
-
-    The fitted rows' constraints stand beside W as further columns; see `row_constraints`.
-    """
-
-    intersection: Intersection
-    c: int
-    """How many of its columns are W's own."""
-
-    @classmethod
-    def of(cls, W: Values, row_constraints: np.ndarray, unit: float = 1.0) -> "NewRowRidge":
-        """For W (p, c), whose rows obey the `row_constraints` (p, q)."""
-        rounding = precision(W.dtype)
-        columns = W
-        if row_constraints.size:
-            effects = free_effects(row_constraints, squared_norm(W, unit)) * unit
-            columns = np.hstack([scaled(W, 1.0), effects])
-        return cls(Intersection.of(columns, unit, rounding), W.shape[1])
-
-    def path(self, targets: np.ndarray) -> RidgePath:
-        """The fits to `targets` (p, t) for every penalty."""
-        return self.intersection.ridge_path(targets, np.full(len(targets), 1 / EPS))
-
-    def core(self, penalty: float, onto: np.ndarray | None = None) -> np.ndarray:
-        """U (c, p), or that times `onto` (p, r)."""
-        return self.intersection.core(penalty, onto=onto)[: self.c]
-
-    def padded(self, observed: Values) -> Values:
-        """Other rows' entries in C, (h, c), with zeros in the constraints' columns."""
-        extra = self.intersection.W.shape[1] - self.c
-        return np.pad(scaled(observed, 1.0), ((0, 0), (0, extra))) if extra else observed
 
 
 def weighted_intersection(

@@ -11,16 +11,14 @@ import numpy as np
 
 from blockcur_dask.maths.arrays import Values, adjoint, energy, precision, product
 from blockcur_dask.maths.estimation.extrapolation import FEWEST_HELD_OUT
-from blockcur_dask.maths.regression.best_rows import best_rows, in_terms_of, onto_span
+from blockcur_dask.maths.regression.best_rows import best_rows, in_terms_of
 from blockcur_dask.maths.regression.core import (
     Intersection,
-    NewRowRidge,
     is_exact_unpenalised,
     pinv_core,
     weighted_intersection,
 )
-from blockcur_dask.maths.regression.ridge import MOST, fitted_share, narrowed
-from blockcur_dask.maths.regression.row_constraints import constraints_among, unconstrained
+from blockcur_dask.maths.regression.ridge import narrowed
 from blockcur_dask.maths.sampling import stream
 
 ROW_TARGETS = 128
@@ -37,16 +35,10 @@ class Examples:
     unsampled_per_row: np.ndarray
     """(p,): how many other rows of A each fitted row is an example of."""
     seed: int
-    centred: bool = False
-    """Whether A's column means were taken out."""
     keep: int | None = None
     """How many of the fitted rows to choose for R; None if they are R as drawn."""
     kept: np.ndarray | None = None
     """Or their positions, if those are known already."""
-
-    @property
-    def are_most_rows(self) -> bool:
-        return fitted_share(self.unsampled_per_row) > MOST
 
 
 @dataclass(frozen=True)
@@ -121,48 +113,3 @@ def fitted(
     rotated_onto = adjoint(intersection.basis)
     rotated_onto = rotated_onto if onto is None else rotated_onto @ onto
     return Fitted(U, FitErrors(errors, optimism, penalty, order, reduced, rotated_onto))
-
-
-def fit_for_new_rows(
-    observed: Values, examples: Examples, kept: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The ridge core (c, r) with the least leave-one-out error, and its error on a new row.
-
-    `observed` (k, c) are the sampled rows' entries in C, and `kept` (r,) the positions of R's rows.
-    """
-    F = examples.F
-    p = len(examples.unsampled_per_row)
-    rounding = precision(observed.dtype)
-    row_constraints = constraints_among(F[:p, :p], examples.centred)
-    ridge = NewRowRidge.of(observed[:p], row_constraints, examples.unit)
-    path = ridge.path(narrowed(F[:p, :p], stream(examples.seed, "sketch")))
-    held_out = observed[p:]
-    penalty = path.best_penalty(lowest=-30)
-    coordinates = ridge.intersection.coordinates_of(ridge.padded(held_out))
-    if is_exact_unpenalised(ridge.intersection, penalty, coordinates, F):
-        penalty = 0.0
-    U = ridge.core(penalty, in_terms_of(F[:p, :p], kept, rounding) if len(kept) < p else None)
-    if held_out.shape[0] >= FEWEST_HELD_OUT:
-        errors = energy(F - product(observed, U) @ F[kept])
-        return U, new_row_error(F, errors, np.zeros(p))
-    left_out = ridge.path(F[:p]).left_out_residuals(max(penalty, path.penalty_at(-30)))
-    new = unconstrained(F[:p], row_constraints)
-    # A row of R lies in R's span, which a new row does not.
-    others = np.setdiff1d(np.arange(p), kept)
-    if len(others) < FEWEST_HELD_OUT:
-        others = np.arange(p)
-    else:
-        left_out = new - onto_span(new - left_out, F[kept])
-    return U, float(np.sqrt(energy(left_out[others]).mean() / (energy(new).mean() or 1.0)))
-
-
-def new_row_error(F: np.ndarray, errors: np.ndarray, optimism: np.ndarray) -> float:
-    """The relative error of the held-out rows or, if they are few, of rows left out one at a time.
-
-    F (k, k) is the sampled rows' triangle; `errors` (k,) and `optimism` (p,) are as in `FitErrors`.
-    """
-    norms = energy(F)
-    p = len(optimism)
-    if len(F) - p >= FEWEST_HELD_OUT:
-        return float(np.sqrt(errors[p:].sum() / (norms[p:].sum() or np.inf)))
-    return float(np.sqrt((errors.sum() + optimism.sum()) / (norms.sum() or np.inf)))

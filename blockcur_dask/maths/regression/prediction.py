@@ -25,6 +25,7 @@ import scipy.linalg
 from blockcur_dask.maths.arrays import adjoint, energy
 from blockcur_dask.maths.regression.folds import Fold, neighbours_are_alike, random_folds, run_folds
 from blockcur_dask.maths.regression.ridge import best_exponent
+from blockcur_dask.maths.regression.row_constraints import constraints_among
 
 LOWEST_PENALTY = -12
 """As a power of ten, relative to W's largest squared singular value. A Gram matrix in double
@@ -34,6 +35,8 @@ TUNING_FLOPS = 1e9
 FEWEST_JUDGING_ROWS = 256
 MOST_PILOT_ROWS = 128
 """With more, choosing blocks on the same rows barely flatters the leave-one-out error."""
+MOST_CONSTRAINED_ROWS = 1024
+"""Finding relations among the rows takes their SVD, which is a second for so many."""
 BLENDS = (0.0, 0.5, 0.75, 1.0)
 WORTH_BLENDING = 0.95
 """A blend must bring the squared error down to this share, or it may be chance."""
@@ -47,6 +50,17 @@ def without(effects: np.ndarray, X: np.ndarray) -> np.ndarray:
 def evenly(count: int, most: float) -> np.ndarray:
     """At most so many of range(count), evenly spread."""
     return np.linspace(0, count, int(min(count, most)), endpoint=False).astype(np.int64)
+
+
+def compacted(Z: np.ndarray) -> np.ndarray:
+    """The rows of Z in an orthonormal basis of no more columns than there are rows."""
+    return Z if Z.shape[1] <= len(Z) else root_of(Z @ adjoint(Z))
+
+
+def root_of(K: np.ndarray) -> np.ndarray:
+    """F (p, p) with F F^H = K."""
+    squares, vectors = np.linalg.eigh(K)
+    return vectors * np.sqrt(np.maximum(squares, 0))
 
 
 def interpolated(values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -169,9 +183,29 @@ class Examples:
     targets: np.ndarray
     """(p, t): the rows in any orthonormal basis."""
     effects: np.ndarray
-    """(p, f): see `Ridge`; and `constraints_among`, which finds those beyond the mean."""
+    """(p, f): see `Ridge`."""
     positions: np.ndarray | None = None
     """(t,), sorted. Given if `targets` are the columns themselves, and lie along a line there."""
+
+    @classmethod
+    def of(cls, targets: np.ndarray, centred: bool) -> "Examples":
+        p = len(targets)
+        return cls(targets, np.full((p, int(centred)), 1 / math.sqrt(p)))
+
+    def for_readings(self, readings: "Readings") -> "Examples":
+        """With the relations that preprocessing put among the rows as further effects.
+
+        Many readings could rebuild a left-out row through those, as they could no new one.
+        """
+        p, c = readings.W.shape
+        return self._constrained if 4 * c > p and p <= MOST_CONSTRAINED_ROWS else self
+
+    @cached_property
+    def _constrained(self) -> "Examples":
+        found = constraints_among(compacted(self.targets), False)
+        if not found.size:
+            return self
+        return replace(self, effects=scipy.linalg.orth(np.hstack([self.effects, found]), 0.2))
 
     def split(self, fold: Fold) -> tuple["Examples", Callable[[np.ndarray], np.ndarray]]:
         """The training rows, and a function that takes only their effects from all rows (p, n)."""
@@ -195,6 +229,11 @@ class Readings:
     """(c,): the variance of a future reading's error, in W's units."""
     positions: np.ndarray
     """(c,): the columns' numbers."""
+
+    @classmethod
+    def exact(cls, W: np.ndarray, positions: np.ndarray | None = None) -> "Readings":
+        c = W.shape[1]
+        return cls(W, np.zeros(c), np.arange(c) if positions is None else positions)
 
     def spread(self, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """`values` (h, c) at these columns, interpolated to the positions `wanted`."""
@@ -328,14 +367,14 @@ def expected(
         W = anew(readings.W)
         own = fitted(training, replace(readings, W=W[fold.train]))
         new = anew(examples.targets)[fold.test]
-        error += _error_on(new, W[fold.test], own, training)
+        error += error_on(new, W[fold.test], own, training)
         norm += float(energy(new).sum())
     if not norm or (by_runs and error / norm < plain.error**2):
         return plain
     return Expectation(math.sqrt(error / norm), error / sum(len(f.test) for f in folds), by_runs)
 
 
-def _error_on(new: np.ndarray, W: np.ndarray, fit: Fit, training: Examples) -> float:
+def error_on(new: np.ndarray, W: np.ndarray, fit: Fit, training: Examples) -> float:
     """The squared error of other rows, given as targets (h, t) and as exact readings (h, c)."""
     ridge = fit.ridge
     readings = fit.readings

@@ -60,6 +60,11 @@ class Purpose:
             )
         return count
 
+    def likely_count(self, most: int) -> float:
+        """About how many blocks will be chosen, of at most so many: what average ones would buy."""
+        mean = 0 if self.costs is None else float(np.nanmean(self.costs))
+        return max(1, min(most, self.max_cost / mean)) if mean else most
+
     @property
     def relative_costs(self) -> np.ndarray | None:
         """The costs over the largest, with a free block's just above 0; None if all are equal."""

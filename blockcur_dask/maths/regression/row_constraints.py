@@ -49,8 +49,3 @@ def constraints_among(F: np.ndarray, centred: bool) -> np.ndarray:
 def free_effects(row_constraints: np.ndarray, fitted_energy: float) -> np.ndarray:
     """(p, q): columns to set beside W, of this squared norm, so that the constraints are fitted."""
     return row_constraints * np.sqrt(FREE_EFFECT * fitted_energy)
-
-
-def unconstrained(X: np.ndarray, row_constraints: np.ndarray) -> np.ndarray:
-    """The rows of X (p, n), each as if the preprocessing had been worked out from the others."""
-    return X / np.maximum(1 - energy(row_constraints), 1e-3)[:, None]

@@ -12,13 +12,14 @@ from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.parts import ROOT, node_files, top_folders
 from blockcur_dask.storage.stored_array import without_remarks
 
-Kind = Literal["matrix", "index", "result", "components", "scores", "picture"]
+Kind = Literal["matrix", "index", "result", "components", "design", "scores", "picture"]
 
 DESCRIPTIONS: dict[Kind, str] = {
     "matrix": "an ingested matrix",
     "index": "an index",
     "result": "a saved result",
     "components": "a set of principal components",
+    "design": "a saved design",
     "scores": "a table of scores",
     "picture": "a plot",
 }

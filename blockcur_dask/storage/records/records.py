@@ -18,7 +18,7 @@ from blockcur_dask.storage.codecs import encode, memory_store, our_compressors
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, without_remarks
 
-VERSIONS = {"matrix": 4, "index": 2, "result": 3, "components": 1}
+VERSIONS = {"matrix": 4, "index": 2, "result": 3, "components": 1, "design": 1}
 EXTRAS = "blockcur"
 """The folder inside an ingested array that holds its index and labels."""
 GENERATION = re.compile(rf"{EXTRAS}/appended-[0-9a-f]{{16}}")

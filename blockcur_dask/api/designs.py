@@ -1,0 +1,387 @@
+"""`design`, its plan, and the `Design` that it returns."""
+
+import copy
+import math
+from collections.abc import Hashable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, Literal
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
+from blockcur_dask.api.completing import filled_in_kind
+from blockcur_dask.api.plan import Plan
+from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
+from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
+from blockcur_dask.display.text import block_label
+from blockcur_dask.errors import ClusterError, InputError, keeping_filters
+from blockcur_dask.execution.engine import Engine, engine_for
+from blockcur_dask.execution.passes.matched_columns import columns_of
+from blockcur_dask.index.finding import find_index
+from blockcur_dask.maths.arrays import Values, dense, inexact
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
+from blockcur_dask.readers.grouping import in_groups
+from blockcur_dask.readers.na_values import with_gaps
+from blockcur_dask.readers.new_data import conform
+from blockcur_dask.readers.recognition import find, recorded_variable
+from blockcur_dask.readers.source_array import NaValues, Variable
+from blockcur_dask.storage.place import Place
+from blockcur_dask.validation import flag, fraction
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@checked_keywords
+def design(
+    A: Any,
+    *,
+    n_blocks: int | None = None,
+    tol: float | None = None,
+    max_cost: float | None = None,
+    block_size: BlockSize = None,
+    groups: Any = None,
+    blocks: Any = None,
+    exclude_blocks: Any = None,
+    costs: Any = None,
+    target: Any = None,
+    mixing: float = 0.5,
+    noise: Any = None,
+    center: bool = True,
+    scale: bool | None = None,
+    weights: Any = None,
+    n_rows: int | None = None,
+    missing: Literal["raise", "mean"] = "raise",
+    na_values: NaValues = None,
+    variable: Variable = None,
+    sample_dims: SampleDims = None,
+    seed: int | np.random.Generator | None = None,
+    index: Any = None,
+    trust_index: bool = False,
+    client: "Client | None" = None,
+    storage_options: Options = None,
+    read_options: Options = None,
+    progress: bool | None = None,
+) -> "Design":
+    """Choose which blocks of A's columns to measure, and learn the rest of each row from them.
+
+    It reads some whole rows, spread over A, and nothing else. Its means and errors come from those.
+
+    Parameters
+    ----------
+    A
+        Any source that `decompose` takes. Rows are samples, and columns what could be measured.
+    n_blocks, tol, max_cost
+        How many blocks: so many; the fewest, of at most 512, whose relative error on new rows is
+        under `tol`; or what `max_cost` buys. By default just the given `blocks`, or else 10.
+    block_size, groups
+        What is measured together, as in `decompose`. By default single columns, except that an
+        ingested store keeps its blocks.
+    blocks, exclude_blocks, costs
+        Blocks that must be chosen, those that must not, and what each costs, as in `decompose`.
+    target, mixing
+        Choose blocks to predict a target as well, as in `decompose`. Rows of rare classes are
+        sought out. `complete` and the errors still refer to A.
+    noise
+        The standard deviation of the error of future readings, in A's units: a number, or one for
+        each column. The choice and the fit allow for it, and the errors include it.
+    center, scale, weights
+        Errors are relative to the rows after these steps, as in `decompose`.
+    n_rows
+        The most rows to learn from. By default 80 for each chosen column, from 2,048 to 16,384,
+        within 2 GiB and a third of the memory.
+    missing, na_values
+        What to do with gaps in those rows, as in `decompose`. A column that is NaN in all of them
+        is masked.
+    index, trust_index
+        None takes the rows from A's index, unless that has too few and A's own are cheap to read.
+        Otherwise as in `decompose`.
+    variable, sample_dims, seed, client, storage_options, read_options, progress
+        As in `decompose`.
+
+    Examples
+    --------
+    >>> import numpy as np, blockcur_dask as bc
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 50))
+    >>> sensors = bc.design(A[:200], tol=0.01, seed=0)
+    >>> len(sensors.columns)
+    3
+    >>> np.allclose(sensors.complete(A[200:, sensors.columns]), A[200:])
+    True
+    """
+    arguments = {name: value for name, value in locals().items() if name != "A"}
+    with engine_for(client, progress) as engine:
+        job = _job(A, arguments, engine)
+        about = {
+            "variable": recorded_variable(variable),
+            "na_values": job.matrix.recorded_na_values,
+        }
+        return Design(execute(job, engine, quiet_scan=index is False, about=about))
+
+
+@checked_keywords
+@with_arguments_of(design)
+def plan_design(A: Any, **arguments: Any) -> Plan:
+    """What `design(A, **arguments)` will read, and its peak memory, from metadata alone.
+
+    With `tol` or `max_cost`, a run that chooses many columns reads more rows once it knows that.
+    """
+    with engine_for(arguments["client"], False) as engine:
+        job = _job(A, arguments, engine, long_pass=False)
+    found = plan_of(job, job.draw(job.rows_for(job.likely_columns)))
+    return Plan(
+        **{field.name: getattr(found, field.name) for field in fields(found)},
+        axis=1,
+        dashboard=getattr(engine.client, "dashboard_link", None),
+    )
+
+
+def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = True) -> Job:
+    storage_options = arguments["storage_options"]
+    found = find(A, arguments["variable"], storage_options, arguments["read_options"])
+    found = with_gaps(found, arguments["na_values"])
+    block_size = arguments["block_size"]
+    if arguments["groups"] is not None:
+        matrix = in_groups(found, arguments["groups"], block_size, 1, arguments["sample_dims"])
+    else:
+        if block_size is None and (found.ingested or {}).get("axis") != 1:
+            block_size = 1
+        matrix = blocked(found, block_size, 1, arguments["sample_dims"], needs_blocks=True)
+    request = checked_request(matrix, arguments, found.annotations)
+    wanted = arguments["index"]
+    trust_index = flag("trust_index", arguments["trust_index"])
+    index = find_index(
+        matrix, wanted, storage_options, trust_index=trust_index, long_pass=long_pass, engine=engine
+    )
+    return Job(matrix, index, wanted is True, request, engine.resources)
+
+
+class Design:
+    """What to measure, and how to get the rest of each row from that. See `design` and `load`.
+
+    Errors are relative to rows that are centred, scaled and weighted as the design's were.
+    """
+
+    __module__ = "blockcur_dask"
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._network.client is not None:
+            raise ClusterError(
+                "This design is held on a cluster, so it cannot be pickled or returned from a "
+                "task. Save it, and open it with bc.load where it is needed."
+            )
+        return Design, (self._network.with_values(),)
+
+    @property
+    def _labels(self) -> Labels:
+        return self._network.labels or Labels.bare(self._network.shape)
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The numbers of the chosen blocks, sorted."""
+        return self._network.blocks
+
+    @property
+    def block_order(self) -> np.ndarray:
+        """`blocks` with those that were given first, and then each that adds most."""
+        return self._network.block_order.copy()
+
+    @property
+    def block_names(self) -> tuple[Hashable, ...] | None:
+        """The names of `blocks`, in that order, if they are groups; else None."""
+        names = self._network.block_names
+        return None if names is None else tuple(names[block] for block in self.blocks)
+
+    @property
+    def block_labels(self) -> tuple[str, ...]:
+        """Where each of `blocks` lies, in words; or its name, as text."""
+        return tuple(block_label(self._network, block) for block in self.blocks)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The numbers of the columns to measure, in the order in which `complete` takes them."""
+        return self._network.columns.copy()
+
+    @property
+    def column_labels(self) -> pd.Index:
+        """`columns`, by coordinate."""
+        return self._labels.index(1, self._network.columns)
+
+    @property
+    def cost(self) -> float | None:
+        """What `blocks` cost together; None without `costs`."""
+        return self._network.cost
+
+    @property
+    def completion_error(self) -> float:
+        """The relative error to expect of `complete` on new rows; see `report.held_out`."""
+        return self._network.error
+
+    @property
+    def uncertainty(self) -> Any:
+        """Each column's root mean square error, in A's units and on its grid.
+
+        It is 0 where a column is measured without `noise`, and NaN where it is masked.
+        """
+        uncertainty = self._network.uncertainty
+        if (labels := self._network.labels) is None:
+            return uncertainty
+        return labels.in_kind(labels.with_rows(uncertainty[None], xr.DataArray(0)))
+
+    @property
+    def report(self) -> DesignReport:
+        """What the run read and did."""
+        return copy.deepcopy(self._network.report)
+
+    def table(self) -> pd.DataFrame:
+        """A line for each block, in `block_order`, numbered from 1.
+
+        `error` is that with this block and those before it. `error_if_failed` is that with all
+        the others, so the block with the least is the one that would be missed least. `given`
+        marks those that were named in `blocks`.
+        """
+        network = self._network
+        order = network.block_order
+        errors, if_failed = network.curves.get()
+        lines = {"block": order, "name": [block_label(network, block) for block in order]}
+        if network.block_costs is not None:
+            lines["cost"] = network.block_costs[order]
+        lines["error"] = errors
+        lines["error_if_failed"] = if_failed
+        lines["given"] = np.isin(order, network.report.settings["blocks"])
+        return pd.DataFrame(lines, pd.RangeIndex(1, len(order) + 1, name="order"))
+
+    @keeping_filters()
+    def complete(
+        self,
+        observed: Any,
+        *,
+        variable: Variable = None,
+        sample_dims: SampleDims = None,
+        na_values: NaValues = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+    ) -> Any:
+        """Whole rows from their readings, lazily.
+
+        Readings come back as they are, unless the design has `noise`. NaN is a reading that failed,
+        and the row is fitted from the others; with none at all, it is the mean.
+
+        `observed` is any source, and is matched by label. Without labels it has one entry for each
+        of `columns` in its last dimension, or is as wide as A with anything in the other columns.
+
+        A pandas DataFrame or Series and a DataArray are answered in kind. Any other source gives a
+        DataArray if A had labels, and else a Dask array. Several variables come back as a Dataset.
+        """
+        reading = _reading(variable, sample_dims, na_values, storage_options, read_options)
+        return self._filled(observed, 0.0, reading)
+
+    @keeping_filters()
+    def interval(
+        self,
+        observed: Any,
+        level: float = 0.9,
+        *,
+        variable: Variable = None,
+        sample_dims: SampleDims = None,
+        na_values: NaValues = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+    ) -> tuple[Any, Any]:
+        """(low, high), each like `complete(observed)`, between which lies the share `level` of the
+        entries that were not measured. A row with failed readings gets a wider band.
+        """
+        if self._network.dtype.kind == "c":
+            raise InputError("Complex numbers have no order, and so no interval. See uncertainty.")
+        reach = float(np.interp(fraction("level", level), LEVELS, self._network.quantiles))
+        reading = _reading(variable, sample_dims, na_values, storage_options, read_options)
+        return self._filled(observed, -reach, reading), self._filled(observed, reach, reading)
+
+    def _filled(self, observed: Any, reach: float, reading: dict[str, Any]) -> Any:
+        """The completed rows, plus `reach` times each entry's root mean square error."""
+        network = self._network
+        predictor = network.predictor
+        line = math.prod(self._labels.shape_of(1)[1:])
+
+        def fill(readings: Values | da.Array) -> da.Array:
+            dtype = np.result_type(network.dtype, inexact(readings.dtype))
+            whole = predictor.complete(readings, dtype, line)
+            if not reach:
+                return whole
+            return whole + reach * predictor.deviations(readings, network.spread, dtype, line)
+
+        n = network.shape[1]
+        settings = network.report.settings
+        return filled_in_kind(
+            observed, network.labels, n, network.columns, fill, settings=settings, **reading
+        )
+
+    @keeping_filters()
+    def error(
+        self,
+        rows: Any,
+        *,
+        variable: Variable = None,
+        sample_dims: SampleDims = None,
+        na_values: NaValues = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+    ) -> float:
+        """The true relative error of completing these whole rows from their own readings.
+
+        Pass rows that the design did not see. Their gaps are left out, and count as failed
+        readings; no `noise` is added.
+        """
+        network = self._network
+        mean = network.predictor.mean
+        live = np.flatnonzero(~np.isnan(mean))
+        reading = _reading(variable, sample_dims, na_values, storage_options, read_options)
+        new = conform(rows, self._labels, "rows", live, settings=network.report.settings, **reading)
+        matrix = new.converted()
+        dtype = np.result_type(network.dtype, inexact(matrix.dtype))
+        readings = columns_of(matrix, new.match.positions[network.columns])
+        whole = network.predictor.complete(readings, dtype)[:, live]
+        truth = columns_of(matrix, new.match.positions[live])
+        if not isinstance(truth, da.Array):
+            truth = da.from_array(truth, whole.chunks, name=False, asarray=False)
+        truth = truth.rechunk(whole.chunks).map_blocks(dense, meta=np.empty((0, 0), truth.dtype))
+        gain = network.gain[live]
+        sums = [da.nansum(abs((truth - guess) * gain) ** 2) for guess in (whole, mean[live])]
+        error, norm = da.compute(*sums, scheduler=network.client)
+        if not 0 < norm < np.inf:
+            raise InputError(
+                "rows hold inf, or nothing but gaps and means, so they have no relative error. "
+                "Pass whole rows that the design did not see."
+            )
+        return math.sqrt(error / norm)
+
+    def save(
+        self,
+        path: Any,
+        *,
+        overwrite: bool = False,
+        storage_options: Options = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Write a Zarr group that `load` and xarray open without the source."""
+        with engine_for(self._network.client, progress) as engine:
+            save_network(self._network, Place.of(path, storage_options), overwrite, engine)
+
+
+def _reading(
+    variable: Variable,
+    sample_dims: SampleDims,
+    na_values: NaValues,
+    storage_options: Options,
+    read_options: Options,
+) -> dict[str, Any]:
+    """The keywords of `conform`."""
+    return dict(locals())
