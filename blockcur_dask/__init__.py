@@ -11,7 +11,6 @@ from blockcur_dask.errors import BlockCURError, BlockCURWarning
 from blockcur_dask.old_pickles import register_old_modules as _register_old_modules
 
 if TYPE_CHECKING:
-    from blockcur_dask.api.block_algebra import block_lstsq, block_matmul
     from blockcur_dask.api.components import PCA, pca
     from blockcur_dask.api.cur import CUR
     from blockcur_dask.api.data_array import open as open
@@ -20,6 +19,8 @@ if TYPE_CHECKING:
     from blockcur_dask.api.preparing import build_index, check_index, ingest
     from blockcur_dask.api.theory import (
         block_leverage_scores,
+        block_lstsq,
+        block_matmul,
         block_stable_rank,
         incoherence,
         sample_sizes,
@@ -55,7 +56,6 @@ _HOMES = (
     "api.preparing",
     "cur.result.factors",
     "api.theory",
-    "api.block_algebra",
     "api.components",
 )
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.components import saving
-from blockcur_dask.components.analysis import Analysis
+from blockcur_dask.components.analysis import Analysis, components_of
 from blockcur_dask.components.first_look import first_look
 from blockcur_dask.components.given_scores import matched_scores
 from blockcur_dask.components.labelling import (
@@ -22,7 +22,6 @@ from blockcur_dask.components.labelling import (
 from blockcur_dask.components.model import Model, PCAReport
 from blockcur_dask.components.optional_index import index_finder
 from blockcur_dask.components.projecting import projected, rows_of_scores
-from blockcur_dask.components.routes import components_of
 from blockcur_dask.display.pca_card import pca_html, pca_text
 from blockcur_dask.display.pca_plots import PCAPlots
 from blockcur_dask.errors import InputError, keeping_filters

@@ -19,9 +19,9 @@ from blockcur_dask.api.dense_factor import DenseFactor
 from blockcur_dask.api.operands import operand, rows_for_pandas
 from blockcur_dask.api.sparse_factor import SparseFactor
 from blockcur_dask.cur.result import products, saving, truncation
-from blockcur_dask.cur.result.exact_error import exact_error
 from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
 from blockcur_dask.cur.result.original import open_original
+from blockcur_dask.cur.result.residuals import exact_error
 from blockcur_dask.display.html import result_html
 from blockcur_dask.display.plots import Plots
 from blockcur_dask.display.text import block_label, result_text

@@ -6,27 +6,27 @@ regressing sampled rows on their scores. A side that the chunks put out of a sam
 left for a pass, which runs only if that side is asked for.
 """
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from blockcur_dask.components.analysis import Analysis
-from blockcur_dask.components.in_memory import Triplets, leading_triplets
-from blockcur_dask.components.model import Loadings, Model, phases, scores_of
-from blockcur_dask.components.routes import components_of
-from blockcur_dask.components.standardised import Standardised
+from blockcur_dask.components.analysis import Analysis, components_of
+from blockcur_dask.components.model import ColumnSide, Loadings, Model, RowSide, phases, scores_of
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.linalg.stripe_products import Products
+from blockcur_dask.linalg.passes import Products
 from blockcur_dask.linalg.stripes import Stripes, can_sample
+from blockcur_dask.linalg.svd import Triplets, in_memory
 from blockcur_dask.maths.arrays import Values, adjoint, wide
-from blockcur_dask.maths.statistics.deviations import deviations_of
-from blockcur_dask.maths.statistics.moments import Moments
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
+from blockcur_dask.maths.operator import measured
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 
 _FOLDS = 5
+"""Each fold costs a factorisation of the sample. With fewer, each would learn from less of it."""
+_TOLERANCE = 1e-6
+"""ARPACK's, for a sparse sample: far below the error of sampling."""
 
 
 def first_look(run: Analysis) -> Model:
@@ -34,9 +34,8 @@ def first_look(run: Analysis) -> Model:
     A = run.matrix
     rows = Stripes.along(A, 0, run.k)
     columns = Stripes.along(A, 1, run.k)
-    samples_rows = (can_sample(A, 0) or run.index is not None) and rows.sample_size() < A.shape[
-        0
-    ] / 2
+    reaches_rows = can_sample(A, 0) or run.index is not None
+    samples_rows = reaches_rows and rows.sample_size() < A.shape[0] / 2
     samples_columns = can_sample(A, 1) and columns.sample_size() < A.shape[1] / 2
     if not samples_columns and not samples_rows:
         run.notes.append(
@@ -56,11 +55,12 @@ def first_look(run: Analysis) -> Model:
             "all of it by leaving out passes=0."
         )
     squared_norm = run.checked_norm(found.moments, found.live, preprocessing)
+    # The sample's Gram matrix along the lines estimates the whole one's, but for this factor.
     growth = A.shape[stripes.axis] / len(lines)
     values = found.values * np.sqrt(growth)
     signs = phases(adjoint(found.right))
-    scores: Any
-    loadings: Any
+    scores: RowSide
+    loadings: ColumnSide
     later = ""
     masked_rows = int((~found.live).sum())
     masked_columns = int((found.moments.count == 0).sum())
@@ -87,18 +87,9 @@ def first_look(run: Analysis) -> Model:
     if later:
         caution += f" Asking for the {later} reads the whole matrix."
     run.cautions.append(caution)
-    return Model(
-        row_side=scores,
-        column_side=loadings,
-        singular_values=values,
-        squared_norm=squared_norm * growth,
-        settled=np.zeros(run.k, bool),
-        shape=A.shape,
-        dtype=A.dtype,
-        labels=A.labels,
-        report=run.report("first look", "passes=0 asks for it", 0, masked_rows, masked_columns),
-        origins=A.provenance.origins(),
-    )
+    report = run.report("first look", "passes=0 asks for it", 0, masked_rows, masked_columns)
+    settled = np.zeros(run.k, bool)
+    return Model.of(A, scores, loadings, values, squared_norm * growth, settled, report)
 
 
 def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
@@ -114,25 +105,23 @@ def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
 
 def _triplets(
     sample: Values, preprocessing: Preprocessing, k: int, of_rows: bool
-) -> tuple[Triplets, Any]:
-    """The sample's k leading singular triplets; with `of_rows`, also held-out scores (h, k).
+) -> tuple[Triplets, np.ndarray]:
+    """The sample's k leading singular triplets, and its scores (h, k); with `of_rows`, held out.
 
-    Each fifth of the rows is projected on the components of the others, turned to match those of
-    all.
+    Each fifth of the rows is then projected on the components of the others, turned to match those
+    of all. For V_1^H V = u diag(s) vh, the rotation that takes V_1 nearest to V is u vh.
     """
-    found = leading_triplets(sample, preprocessing, k, 1e-6)
-    if not of_rows:
-        return found, None
+    found = in_memory(sample, preprocessing, k, _TOLERANCE)
     scores = found.left * found.values
+    if not of_rows:
+        return found, scores
     folds = np.arange(sample.shape[0]) % _FOLDS
     for fold in np.unique(folds) if len(folds) > 1 else ():
-        others = leading_triplets(sample[folds != fold], preprocessing, k, 1e-6)
+        others = in_memory(sample[folds != fold], preprocessing, k, _TOLERANCE)
         u, _, vh = np.linalg.svd(adjoint(others.right) @ found.right, full_matrices=False)
         P = preprocessing.gain(others.moments)[:, None] * others.right @ (u @ vh)
-        held_out = deviations_of(sample[folds == fold], wide(sample.dtype))
-        scores[folds == fold] = (
-            held_out.times(P, found.moments.mean) + preprocessing.level(found.moments) @ P
-        )
+        held_out = measured(sample[folds == fold], wide(sample.dtype)).about(found.moments.mean)
+        scores[folds == fold] = held_out.times(P) + preprocessing.level(found.moments) @ P
     return found, scores
 
 
@@ -153,11 +142,11 @@ def _regression(
     sample: Values, preprocessing: Preprocessing, left: np.ndarray
 ) -> tuple[np.ndarray, Moments]:
     """The least-squares components (n, k) of rows whose scores are `left`, and their moments."""
-    X = Standardised.of(sample, preprocessing)
-    live = X.tile.live
+    X = measured(sample, wide(sample.dtype)).preprocessed(preprocessing)
+    live = X.live
     if preprocessing.center and live.any():
         left = (left - left[live].mean(axis=0)) * live[:, None]
-    return X.adjoint_times(adjoint(np.linalg.pinv(left))), X.tile.moments
+    return X.adjoint_times(adjoint(np.linalg.pinv(left))), X.moments
 
 
 def _projected(
@@ -167,10 +156,11 @@ def _projected(
     client = run.engine.client
     client = client if client is not None and client.status == "running" else None
     with engine_for(client, run.engine.progress) as engine, single_threaded():
-        run = run.on(engine)
+        run = replace(run, engine=engine, notes=[], cautions=[])
         run.require_memory(stripes)
-        products = run.power_pass(stripes).run("reading the matrix", Q, known)
-        return products.combined(engine, np.eye(Q.shape[1]), wide(stripes.dtype)), products
+        products = run.passes(stripes).power("reading the matrix", Q, known)
+        parts = products.W.times(np.eye(Q.shape[1]), wide(stripes.dtype))
+        return np.concatenate(engine.run("gathering the result", parts)), products
 
 
 def _later_loadings(

@@ -1,4 +1,7 @@
-"""Finished principal components, in the user's order of columns, and the account of their run."""
+"""Finished principal components, in the user's order of columns, and the account of their run.
+
+Old pickles name the classes of this module by its path.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
@@ -8,8 +11,7 @@ import numpy as np
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import inexact, spans
-from blockcur_dask.maths.statistics.moments import Moments
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.source_array import Annotations
@@ -83,12 +85,16 @@ class Loadings:
         return signs
 
 
+RowSide = np.ndarray | Callable[[], np.ndarray]
+ColumnSide = Loadings | Callable[[], Loadings]
+
+
 @dataclass(eq=False)
 class Model:
     """A first look may leave one side as a function, which reads the matrix when it is needed."""
 
-    row_side: np.ndarray | Callable[[], np.ndarray]
-    column_side: Loadings | Callable[[], Loadings]
+    row_side: RowSide
+    column_side: ColumnSide
     singular_values: np.ndarray
     squared_norm: float
     settled: np.ndarray
@@ -100,6 +106,31 @@ class Model:
     """Where the matrix lay, which saving never replaces."""
     annotations: Annotations | None = None
     """Gives the table that the source keeps about its rows. It is neither pickled nor saved."""
+
+    @classmethod
+    def of(
+        cls,
+        A: Matrix,
+        scores: RowSide,
+        loadings: ColumnSide,
+        values: np.ndarray,
+        squared_norm: float,
+        settled: np.ndarray,
+        report: PCAReport,
+    ) -> "Model":
+        """The result of a run on A."""
+        return cls(
+            row_side=scores,
+            column_side=loadings,
+            singular_values=values,
+            squared_norm=squared_norm,
+            settled=settled,
+            shape=A.shape,
+            dtype=A.dtype,
+            labels=A.labels,
+            report=report,
+            origins=A.provenance.origins(),
+        )
 
     def state(self) -> dict[str, Any]:
         """All of it, with no class of ours, for a pickle. A first look is finished first."""

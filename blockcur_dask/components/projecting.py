@@ -15,7 +15,8 @@ from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg.stripes import one_task_bytes
 from blockcur_dask.maths.arrays import Values, adjoint, inexact, spans, wide
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.statistics.deviations import Deviations, added, deviations_of
+from blockcur_dask.maths.operator import Operator, measured
+from blockcur_dask.maths.preprocessing import added
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.matching import ABSENT
 from blockcur_dask.matrix.tiling import Grid, limited, plan_tiles
@@ -177,22 +178,22 @@ def _part(
     Gaps count as the mean. If it `fits` they count for nothing, and the rows' normal matrices come
     third.
     """
-    found = deviations_of(tile, dtype)
+    found = measured(tile, dtype)
     P = panel.vectors * panel.gain[:, None]
     gaps = panel.used.sum() - _over_observed(found, panel.used[:, None] * 1.0)[:, 0]
     if not fits:
-        return found.times(P, panel.mean) + (0 if center else panel.mean @ P), gaps
+        return found.about(panel.mean).times(P) + (0 if center else panel.mean @ P), gaps
     about = panel.mean if center else np.zeros_like(panel.mean)
-    return found.times(P, about), gaps, _normal_matrices(found, panel.vectors.astype(dtype))
+    return found.about(about).times(P), gaps, _normal_matrices(found, panel.vectors.astype(dtype))
 
 
-def _over_observed(tile: Deviations, terms: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
+def _over_observed(tile: Operator, terms: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
     """(h, c): for each row, the sum of `terms` (columns, c) over those in which it has a value."""
     sums = np.outer(tile.live, (tile.moments.count[columns] > 0) @ terms)
     return sums if tile.gaps is None else sums - tile.gaps[:, columns] @ terms
 
 
-def _normal_matrices(tile: Deviations, vectors: np.ndarray) -> np.ndarray:
+def _normal_matrices(tile: Operator, vectors: np.ndarray) -> np.ndarray:
     """(h, k, k): for each row, the Gram matrix of `vectors` (w, k) where it has values."""
     w, k = vectors.shape
     if tile.gaps is None:

@@ -20,7 +20,7 @@ from blockcur_dask.maths.estimation.extrapolation import FEWEST_HELD_OUT, Eviden
 from blockcur_dask.maths.regression.core import Intersection
 from blockcur_dask.maths.regression.fitting import FitErrors
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS
+from blockcur_dask.maths.sketch import SKETCH_ROWS
 
 Blocks = HeldBlocks | LazyBlocks
 

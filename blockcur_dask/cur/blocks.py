@@ -20,8 +20,8 @@ from blockcur_dask.maths.arrays import Values, dense, inexact, row_slabs, wide
 from blockcur_dask.maths.estimation.profile import profile_of, profile_part
 from blockcur_dask.maths.gap_codes import Extent
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.maths.regression.fitting import FitErrors
-from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,

@@ -16,7 +16,7 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import task, values
 from blockcur_dask.execution.passes.lines import moments_along
 from blockcur_dask.maths.arrays import energy
-from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.matrix.swamping import refuse_swamping
 
 NEARLY_ALL = 0.99

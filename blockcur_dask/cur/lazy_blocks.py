@@ -17,9 +17,9 @@ from blockcur_dask.index.freshness import Fingerprint
 from blockcur_dask.index.verification import changed_columns
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps, filled
+from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.maths.regression.fitting import FitErrors
-from blockcur_dask.maths.statistics.moments import Moments
-from blockcur_dask.maths.statistics.summary_parts import Parts, merged_parts, parts_of
+from blockcur_dask.maths.sketch import Parts, merged_parts, parts_of
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.matrix.tiling import Grid, plan_columns

@@ -9,12 +9,13 @@ from blockcur_dask.cur.assessment import Answer, with_core
 from blockcur_dask.cur.blocks import HeldBlocks
 from blockcur_dask.execution.graph import constant, inline, reduced, task, total
 from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg.triangles import triangle_node
+from blockcur_dask.linalg.passes import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, energy, product, scaled
 from blockcur_dask.maths.estimation.estimate import estimate_error, estimate_of_projection
+from blockcur_dask.maths.operator import Operator
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.maths.regression.core import row_errors
 from blockcur_dask.maths.spectrum import numerical_rank
-from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.sizes import per_tile
 
@@ -83,7 +84,8 @@ def _projected(
     tile: Values, V: np.ndarray, transform: Transform, unit: float
 ) -> tuple[np.ndarray, float]:
     """A tile's share of Z V (h, rank), and of Z's squared norm."""
-    return transform.times(tile, V, unit), transform.squared_norm(tile, unit)
+    Z = Operator(tile, unit, transform=transform)
+    return Z.times(V), Z.squared_norm()
 
 
 def _beside(C: Values, Y: np.ndarray, unit: float) -> np.ndarray:
@@ -94,7 +96,12 @@ def _beside(C: Values, Y: np.ndarray, unit: float) -> np.ndarray:
 def _solved(
     T: np.ndarray, whitener: np.ndarray, c: int, unit: float, size: int, precision: float
 ) -> tuple[np.ndarray, float]:
-    """Least squares on the triangle of [C, A V]; also the energy that it explains."""
+    """Least squares on the triangle of [C, A V]; also the energy that it explains.
+
+    [C, A V] = Q T^H with Q orthonormal, so C^+ A V = (T_C^H)^+ T_AV^H, where T_C is T's first c
+    rows and T_AV the rest. With R = G diag(s) V^H, V^H R^+ is diag(1 / s) G^H, the whitener. C U R
+    is then A's projection on the spans of C and of R, so the error is what that leaves of |A|^2.
+    """
     left, singular, right = np.linalg.svd(adjoint(T[:c]), full_matrices=False)
     k = numerical_rank(singular, size, precision)
     along = adjoint(left[:, :k]) @ adjoint(T[c:])

@@ -13,8 +13,8 @@ from blockcur_dask.cur.settings import Settings
 from blockcur_dask.execution.engine import Resources
 from blockcur_dask.execution.memory import peak_bytes, reading_bytes
 from blockcur_dask.execution.passes.summary import summary_bytes, summary_grid
-from blockcur_dask.linalg.subspace import row_score_passes
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.linalg.theory import row_score_passes
+from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.sizes import SIZES

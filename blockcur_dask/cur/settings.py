@@ -13,8 +13,8 @@ from blockcur_dask.cur.options import RunOptions, Value
 from blockcur_dask.cur.target import checked_target
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.passes.weights import checked_preprocessing
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.regression.purpose import Purpose
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.source_array import Annotations
 from blockcur_dask.validation import amount, checked_seed, flag, fraction, one_of, whole_number

@@ -22,7 +22,7 @@ from blockcur_dask.execution.graph import (
     values_of,
 )
 from blockcur_dask.maths.arrays import Values, assemble, inexact, take
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import (
     compact,
     length,

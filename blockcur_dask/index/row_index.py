@@ -18,8 +18,8 @@ from blockcur_dask.execution.passes.summary import PRESENT_DTYPE, Summary, Summa
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index.freshness import Fingerprint
 from blockcur_dask.maths.arrays import wide
-from blockcur_dask.maths.statistics.moments import Moments
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, sketch_dtype
+from blockcur_dask.maths.preprocessing import Moments
+from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import coarsened, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of

@@ -34,7 +34,7 @@ from blockcur_dask.index.verification import compare_values
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import grown_sample
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS
+from blockcur_dask.maths.sketch import SKETCH_ROWS
 from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import Grid

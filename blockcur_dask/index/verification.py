@@ -9,7 +9,7 @@ from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.maths.gaps import Gaps, Position
-from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import Piece

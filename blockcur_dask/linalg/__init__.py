@@ -1,1 +1,1 @@
-"""Out-of-core SVD and subspace iteration; the paper's Definitions 2 to 4 and Lemmas 1 and 3."""
+"""The out-of-core SVD, and the paper's definitions and lemmas that rest on it."""

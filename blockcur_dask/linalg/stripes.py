@@ -3,6 +3,12 @@
 A *line* is a whole column or a whole row, and a *stripe* is a run of lines that cuts no chunk.
 A pass uses each stripe twice while it is in memory, so it runs along whichever side gives the
 smaller stripes. Nothing here reads, and the cuts do not depend on the machine.
+
+    stripes of columns   . . .|. . .|. . .    `edges` run down, between stripes
+                         -----+-----+-----    `cuts` run across, between a stripe's tiles
+                         . . .|. . .|. . .
+
+The factors in the estimates of memory are counts of the arrays that a step has at once, rounded up.
 """
 
 import math
@@ -21,6 +27,14 @@ from blockcur_dask.sizes import bytes_of_tiles, per_tile
 PROBES = 8
 """Random vectors that a pass carries, to measure how far each component is from settled."""
 SAMPLE_SHARE = 0.1
+"""The most of a pass that the sample for a start may cost."""
+LONGEST_EXACT_SIDE = 4096
+"""Past this, squaring the short side costs far more than the iteration's extra passes."""
+
+
+def long_axis(matrix: Matrix) -> int:
+    """1 if the matrix is wide or square, 0 if it is tall."""
+    return int(matrix.shape[0] <= matrix.shape[1])
 
 
 def one_task_bytes() -> int:
@@ -57,6 +71,8 @@ def _slow_axis(matrix: Matrix) -> int | None:
 
 @dataclass(frozen=True, eq=False)
 class Stripes:
+    """A matrix's cuts for passes along one axis."""
+
     matrix: Matrix
     axis: int
     """1 if the lines are columns, 0 if they are rows."""
@@ -75,6 +91,8 @@ class Stripes:
     def along(cls, matrix: Matrix, axis: int, k: int) -> "Stripes":
         """For k principal components, in single precision wherever that holds the data exactly."""
         length = matrix.shape[1 - axis]
+        # Component k converges by its gap to the first vector that is left out, so spare vectors
+        # save passes. They cost arithmetic, and memory where the lines are long.
         width = max(32, 2 * k + 12)
         width = min(max(k + 10, min(width, one_task_bytes() // (4 * length))), *matrix.shape)
         entry_bytes = max(matrix.entry_bytes, 4) if matrix.density is None else matrix.entry_bytes
@@ -96,7 +114,20 @@ class Stripes:
         return cls(matrix, axis, width, grid[axis], grid[1 - axis], wide(matrix.dtype))
 
     @classmethod
+    def spanning(cls, matrix: Matrix, width: int) -> "Stripes":
+        """In double precision, each a single tile that spans the short side."""
+        axis = long_axis(matrix)
+        side = min(matrix.shape)
+        edges = plan_tiles(matrix, axis, side, entry_bytes=max(matrix.entry_bytes, 2))[axis]
+        return cls(matrix, axis, width, edges, np.array([0, side]), wide(matrix.dtype))
+
+    @classmethod
     def best(cls, matrix: Matrix, k: int) -> "Stripes":
+        """`along` the axis that can be sampled and, if both can, takes less memory.
+
+        The factors are preferences, not bytes: how much more memory an axis is worth.
+        """
+
         def cost(stripes: Stripes) -> tuple[bool, float]:
             memory = stripes.stripe_bytes + 16 * stripes.length * (2 * k + 20) * 4
             if stripes.axis == 0:
@@ -133,6 +164,7 @@ class Stripes:
     def sample_size(self) -> int:
         """A few hundred lines, or more if they are short; fewer if they are long or scarce."""
         count = self.matrix.shape[self.axis]
+        # A dense sample's Gram matrix takes size^2 x length operations, here up to 3e9.
         quick = max(384, math.sqrt(3e9 / self.length)) if self.matrix.density is None else 4096
         fits = one_task_bytes() / max(1, self.length * double_bytes(self.matrix))
         wanted = min(quick, max(fits, 2 * self.width), SAMPLE_SHARE * count)
@@ -143,17 +175,17 @@ class Stripes:
         edges = _chunk_edges(self.matrix, self.axis)
         size = self.sample_size()
         runs = len(edges) - 1
-        thickness = edges[-1] / (len(edges) - 1)
+        thickness = edges[-1] / runs
         # Neighbouring lines are often alike, so a few lines of many chunks beat all of a few.
         wanted = max(math.ceil(size / thickness), min(16, runs // 25), 4)
         if self.matrix.chunked:
             wanted = min(wanted, max(1, int(SAMPLE_SHARE * runs)))
         chosen = _spread(runs, min(wanted, runs), rng)
         each = math.ceil(size / len(chosen))
-        lines = [
-            edges[run] + _spread(have := int(edges[run + 1] - edges[run]), min(each, have), rng)
-            for run in chosen
-        ]
+        lines = []
+        for run in chosen:
+            available = int(edges[run + 1] - edges[run])
+            lines.append(edges[run] + _spread(available, min(each, available), rng))
         together = max(1, int(np.diff(self.edges).max() / thickness))
         return [np.concatenate(lines[i : i + together]) for i in range(0, len(lines), together)]
 
@@ -190,8 +222,17 @@ class Stripes:
     def _local_bytes(self, resources: Resources, rereads: bool) -> float:
         """The same, with the tiles and the partial sums that wait when there is no cluster."""
         waiting = 0 if rereads or len(self.cuts) == 2 else 1.25 * self.stripe_bytes
+        # Up to three sums wait at each of the log2(stripes) / 2 levels of a tree of fours.
         partial_sums = (2 + 1.5 * math.log2(len(self.edges))) * self.vector_bytes(self.length)
         return self._running_bytes(resources) + waiting + partial_sums
+
+    def square_bytes(self, engine: Engine) -> float:
+        """The peak memory of a process that squares the stripes in double precision."""
+        square = self.length**2 * wide(self.dtype).itemsize
+        each = reading_bytes(self.matrix, self.stripe_bytes) + 3 * self.stripe_bytes + 2 * square
+        # Sums wait for their neighbours, unless a cluster's workers put them on disk.
+        waiting = 4 + 1.5 * math.log2(len(self.edges)) * (engine.client is None)
+        return peak_bytes(engine.resources, each) + waiting * square
 
     def caller_bytes(self, k: int) -> float:
         """The peak memory of the calling process: a pass's sum and its SVD, and the result."""

@@ -18,6 +18,7 @@ _STREAMS = (
     "profile",
     "index summary",
 )
+"""A purpose's place here is part of its seed, so new ones go at the end."""
 
 
 def stream(seed: int, purpose: str, trial: int = 0) -> np.random.Generator:
@@ -44,6 +45,8 @@ class Draw:
 
 def weighted_order(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The order of successive draws without replacement; items of weight zero are left out."""
+    # Item i waits an exponential time at the rate w_i, so it comes first with the chance
+    # w_i / sum(w). Such waits have no memory, so the same holds among those that remain.
     waits = rng.exponential(size=len(weights))
     possible = np.flatnonzero(weights > 0)
     return possible[np.argsort(np.log(waits[possible]) - np.log(weights[possible]), kind="stable")]
@@ -63,6 +66,7 @@ def draw(scores: np.ndarray, count: int, replace: bool, rng: np.random.Generator
 
 def uniform_order(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """The first `count` of a random order of range(size); a larger count extends a smaller."""
+    # The first steps of a Fisher-Yates shuffle, which record only the places that have changed.
     moved: dict[int, int] = {}
     order = np.empty(min(count, size), np.int64)
     for place, fraction in enumerate(rng.random(len(order))):

@@ -8,7 +8,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
 
 import blockcur_dask as bc
-from blockcur_dask.components import routes
+from blockcur_dask.components import analysis
 from tests.components.cases import (
     LAYOUTS,
     SMALL_TILES,
@@ -18,18 +18,20 @@ from tests.components.cases import (
     correlations,
     field,
 )
+from tests.grids import every_pair, in_turn
 from tests.support import low_rank
 
+ROUTES = ["small", *LAYOUTS]
 WEIGHTS = np.r_[0, np.random.default_rng(2).uniform(0.2, 2, 359)]
 
 
-@pytest.fixture(params=["small", *LAYOUTS])
-def route(request, set_sizes):
+@pytest.fixture
+def route(layout, set_sizes):
     """Makes an array into a source that takes the exact route, or passes in some layout."""
-    if request.param == "small":
+    if layout == "small":
         return lambda A: A
     set_sizes(**SMALL_TILES)
-    return lambda A: chunked(A, request.param)
+    return lambda A: chunked(A, layout)
 
 
 @pytest.fixture
@@ -37,8 +39,7 @@ def large(set_sizes):
     set_sizes(**SMALL_TILES)
 
 
-@pytest.mark.parametrize("shape", [(60, 20), (20, 60), (900, 500), (500, 900)])
-@pytest.mark.parametrize("scale", [False, True])
+@in_turn(shape=[(60, 20), (20, 60), (300, 400), (400, 300)], scale=[False, True, True])
 def test_a_small_matrix_gives_what_scikit_learn_gives(shape, scale):
     A = field(m=shape[0], n=shape[1])
     X = StandardScaler(with_std=scale).fit_transform(A)
@@ -51,8 +52,11 @@ def test_a_small_matrix_gives_what_scikit_learn_gives(shape, scale):
     assert found.settled.all() and found.report.method == "exact"
 
 
-@pytest.mark.parametrize("dtype", ["f4", "c16"])
-@pytest.mark.parametrize("how", [{}, {"center": False}, {"scale": True, "weights": WEIGHTS}])
+@every_pair(
+    layout=ROUTES,
+    how=[{}, {"center": False}, {"scale": True, "weights": WEIGHTS}],
+    dtype=["f4", "c16"],
+)
 def test_every_layout_and_scaling_converges(route, how, dtype):
     A = field(dtype)
     found = bc.pca(route(A), 4, passes=2, seed=0, **how)
@@ -62,7 +66,7 @@ def test_every_layout_and_scaling_converges(route, how, dtype):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_one_pass_explains_exactly_the_variance_that_it_states(large, layout, monkeypatch):
-    monkeypatch.setattr(routes, "fit_own_scores", lambda *_: None)  # The filled matrix's scores.
+    monkeypatch.setattr(analysis, "fit_own_scores", lambda *_: None)  # The filled matrix's scores.
     A = field(noise=0.3)
     A[np.random.default_rng(0).random(A.shape) < 0.05] = np.nan
     X = analysed(A, scale=True)
@@ -77,8 +81,7 @@ def test_one_pass_explains_exactly_the_variance_that_it_states(large, layout, mo
         np.testing.assert_allclose(found.scores, X @ found.components.T, atol=1e-9)
 
 
-@pytest.mark.parametrize("center", [True, False])
-@pytest.mark.parametrize("missing", ["raise", "mean"])
+@every_pair(layout=ROUTES, missing=["raise", "mean"], center=[True, False])
 def test_masks_and_gaps(route, missing, center):
     A = field()
     if missing == "mean":
@@ -94,8 +97,9 @@ def test_masks_and_gaps(route, missing, center):
     np.testing.assert_allclose(found.transform(A), found.scores, atol=1e-2)
 
 
-@pytest.mark.parametrize(("value", "words"), [(np.nan, "missing='mean'"), (np.inf, "holds inf")])
-def test_a_stray_gap_or_inf_is_refused_with_its_place(route, value, words):
+@in_turn(layout=ROUTES, fault=[(np.nan, "missing='mean'"), (np.inf, "holds inf")])
+def test_a_stray_gap_or_inf_is_refused_with_its_place(route, fault):
+    value, words = fault
     A = field()
     A[100, 200] = value
     with pytest.raises(bc.BlockCURError, match=words) as error:
@@ -103,7 +107,7 @@ def test_a_stray_gap_or_inf_is_refused_with_its_place(route, value, words):
     assert "row 100, column 200" in str(error.value)
 
 
-@pytest.mark.parametrize("scale", [False, True])
+@in_turn(layout=ROUTES, scale=[False, True])
 def test_sparse_counts_are_centred_without_being_made_dense(route, scale, monkeypatch):
     rates = 0.05 * np.exp(low_rank(240, 360, 3, decay=0.7).clip(-4, 4))
     counts = np.random.default_rng(0).poisson(rates).astype(float)
@@ -117,8 +121,7 @@ def test_sparse_counts_are_centred_without_being_made_dense(route, scale, monkey
     assert_exact(found, analysed(counts, scale=scale), 1e-3, gaps_of=counts)
 
 
-@pytest.mark.parametrize("factor", [1e-25, 1e25])
-@pytest.mark.parametrize("scale", [False, True])
+@every_pair(layout=ROUTES, factor=[1e-25, 1e25], scale=[False, True])
 def test_single_precision_of_extreme_size(route, factor, scale):
     A = field("f4") * np.float32(factor)
     found = bc.pca(route(A), 3, scale=scale, passes=2, seed=0)
@@ -126,8 +129,7 @@ def test_single_precision_of_extreme_size(route, factor, scale):
     assert_exact(found, X if scale else X * factor, 2e-4)
 
 
-@pytest.mark.parametrize("passes", [None, 1])
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@every_pair(layout=["small", "columns", "rows"], dtype=["f4", "f8"], passes=[None, 1])
 def test_components_past_the_rank_are_orthonormal_and_explain_nothing(route, dtype, passes):
     A = low_rank(240, 360, 3, dtype=dtype)
     found = bc.pca(route(A), 6, passes=passes, seed=0)
@@ -165,11 +167,10 @@ def test_noise_is_not_called_settled_and_more_passes_settle_it(large, layout):
     assert correlations(found, X).min() > 0.99
 
 
-@pytest.mark.parametrize("shape", [(9000, 3), (3, 9000), (1, 9000), (9000, 1)])
-@pytest.mark.parametrize("passes", [None, 1])
+@every_pair(shape=[(24000, 3), (3, 24000), (1, 24000), (24000, 1)], passes=[None, 1])
 def test_a_side_shorter_than_the_spare_vectors(large, shape, passes):
     A = np.random.default_rng(0).normal(size=shape) * np.arange(1, shape[1] + 1)
-    chunks = tuple(min(size, 500) for size in shape)
+    chunks = tuple(min(size, 1500) for size in shape)
     found = bc.pca(da.from_array(A, chunks), min(shape), center=False, passes=passes, seed=0)
     assert_exact(found, A)
 

@@ -17,6 +17,7 @@ from tests.components.cases import (
     fitted,
     ocean,
 )
+from tests.grids import every_pair, in_turn
 from tests.support import RecordingStore, low_rank, write_zarr
 
 
@@ -24,10 +25,12 @@ def with_gaps(A, share):
     return np.where(np.random.default_rng(0).random(A.shape) < share, np.nan, A)
 
 
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, "chunks"])
-@pytest.mark.parametrize("dtype", ["f8", "c16"])
-@pytest.mark.parametrize("how", [{}, {"center": False}, {"scale": True, "weights": range(360)}])
-@pytest.mark.parametrize("missing", [None, "fit"])
+@every_pair(
+    kind=[np.asarray, scipy.sparse.csr_array, "chunks"],
+    dtype=["f8", "c16"],
+    how=[{}, {"center": False}, {"scale": True, "weights": range(360)}],
+    missing=[None, "fit"],
+)
 def test_fit_is_least_squares_on_the_observed_entries(set_sizes, kind, dtype, how, missing):
     A, new = np.split(field(dtype), [220])
     A[:, 40:50] = np.nan
@@ -57,8 +60,7 @@ def test_scores_keep_their_size_unless_means_are_asked_for():
         found.transform(gappy, missing="raise")
 
 
-@pytest.mark.parametrize("layout", ["small", "columns", "rows", "tiles"])
-@pytest.mark.parametrize("how", [{}, {"center": False}, {"scale": True}])
+@in_turn(layout=["small", "columns", "rows", "tiles"], how=[{}, {"center": False}, {"scale": True}])
 def test_a_batch_with_many_gaps_is_not_drawn_to_the_origin(set_sizes, layout, how):
     A = 5 + low_rank(240, 360, 3, 0.01, decay=0.7)
     A[:20] = with_gaps(A[20:40], 0.4)

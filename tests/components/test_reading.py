@@ -21,6 +21,7 @@ from tests.components.cases import (
     correlations,
     field,
 )
+from tests.grids import in_turn
 from tests.support import RecordingStore, low_rank, relative_error, write_zarr
 
 
@@ -37,14 +38,13 @@ def recorded(path, A, chunks):
     ), lambda: sum(n for _, n in store.chunk_reads()) / A.nbytes
 
 
-@pytest.mark.parametrize("chunks", [*LAYOUTS.values(), (1, 360), (40, 12), (30, 360)])
-@pytest.mark.parametrize(("column", "reads"), [(np.argmin, 1), (np.argmax, 2)])
+@in_turn(chunks=[*LAYOUTS.values(), (1, 360), (40, 12), (30, 360)], reads=[1, 2])
 def test_any_chunks_cost_little_over_a_pass_and_one_more_for_a_gap_that_matters(
-    tmp_path, chunks, column, reads
+    tmp_path, chunks, reads
 ):
     A = field()
     leverage = np.square(np.linalg.svd(analysed(A, scale=True)).Vh[:3]).sum(axis=0)
-    A[5, column(leverage)] = np.nan
+    A[5, leverage.argmax() if reads == 2 else leverage.argmin()] = np.nan
     array, passes = recorded(tmp_path, A, chunks)
     found = bc.pca(array, 3, scale=True, missing="mean", passes=1, seed=0)
     assert reads < passes() <= reads + 0.15
@@ -90,8 +90,7 @@ def test_an_index_supplies_the_sampled_rows(tmp_path):
     assert_exact(found, analysed(field()), 1e-3)
 
 
-@pytest.mark.parametrize("named", [False, True])
-@pytest.mark.parametrize("passes", [None, 1])
+@pytest.mark.parametrize(("passes", "named"), [(None, True), (1, False), (1, True)])
 def test_a_stale_index_is_passed_over(tmp_path, passes, named):
     path = write_zarr(tmp_path / "a.zarr", field()[:234], LAYOUTS["rows"])
     index = bc.build_index(path)
@@ -128,19 +127,21 @@ def test_work_that_cannot_fit_is_refused_before_any_read(tmp_path):
     assert passes() == 0
 
 
-@pytest.mark.parametrize(("dtype", "passes"), [("f4", None), ("f4", 2), ("f8", 2)])
-def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(
-    new_cluster, tmp_path, dtype, passes
-):
-    # Some BLAS kernels round differently on a cluster. Iteration keeps directions as small as
-    # sqrt(eps), which scale that rounding up from eps to at most sqrt(eps).
-    rounding = np.sqrt(np.finfo(dtype).eps)
-    A = field(dtype, noise=0.3)
-    sources = [A, chunked(A, "rows"), write_zarr(tmp_path / "a.zarr", A, (60, 24))]
-    expected = [bc.pca(source, 3, passes=passes, seed=5) for source in sources]
+def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path):
+    single = field("f4", noise=0.3)
+    double = field("f8", noise=0.3)
+    cases = [
+        (chunked(single, "rows"), None),
+        (write_zarr(tmp_path / "a.zarr", single, (120, 24)), 2),
+        (double, 2),
+    ]
     with Client(new_cluster(2), set_as_default=False) as client:
-        for source, local in zip(sources, expected, strict=True):
+        for source, passes in cases:
+            local = bc.pca(source, 3, passes=passes, seed=5)
             found = bc.pca(source, 3, passes=passes, seed=5, client=client)
+            # Some BLAS kernels round differently on a cluster. Iteration keeps directions as small
+            # as sqrt(eps), which scale that rounding up from eps to at most sqrt(eps).
+            rounding = np.sqrt(np.finfo(local.scores.dtype).eps)
             assert relative_error(local.components, found.components) < rounding
             assert relative_error(local.scores, found.scores) < rounding
             if passes is None:  # The exact route does not scale rounding up.
@@ -180,10 +181,12 @@ def test_a_first_look_reads_a_sample_and_treats_its_rows_like_the_rest(
     scores = found.scores
     X = analysed(A)
     assert (passes() > 1) == (later == "scores")
-    assert correlations(found, X)[0] > 0.7
+    variances, left = np.linalg.eigh(X @ X.T)
+    exact = left[:, -1] @ X / np.sqrt(variances[-1])
+    assert abs(found.components[0] @ exact) > 0.7
     assert (passes() > 1) == bool(later)
     assert np.corrcoef(scores[:, 0], X @ found.components[0])[0, 1] > 0.9
-    assert found.explained_variance[0] == pytest.approx(np.linalg.norm(X, 2) ** 2 / 599, rel=0.6)
+    assert found.explained_variance[0] == pytest.approx(variances[-1] / 599, rel=0.6)
     if len(sampled := list(found.report.sampled_rows)):
         # The third component is noise, in which fitted rows would stand out many times over.
         others = np.delete(scores, sampled, 0)
@@ -200,9 +203,9 @@ def test_a_first_look_refuses_the_gaps_that_it_meets():
     assert correlations(found, analysed(A))[0] > 0.9
 
 
-@pytest.mark.parametrize("chunks", [(2000, 10), (10, 2000), (50, 50)])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_scores_and_components_of_a_first_look_multiply_back(chunks, seed):
+@in_turn(chunks=[(2000, 10), (10, 2000), (50, 50)], seed=range(3))
+def test_the_scores_and_components_of_a_first_look_multiply_back(set_sizes, chunks, seed):
+    set_sizes(tile_bytes=1 << 20)
     A = low_rank(1000, 1000, 4, noise=0.01, seed=seed, decay=0.6)
     with pytest.warns(bc.BlockCURWarning, match="first look"):
         found = bc.pca(da.from_array(A, chunks), 4, passes=0, seed=seed)

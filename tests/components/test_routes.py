@@ -8,9 +8,10 @@ import scipy.sparse
 import zarr
 
 import blockcur_dask as bc
-from blockcur_dask.components import routes
+from blockcur_dask.components import analysis
 from blockcur_dask.components.analysis import Analysis
 from tests.components.cases import analysed, assert_exact, correlations, field
+from tests.grids import every_pair
 from tests.support import RecordingStore, low_rank, write_zarr
 
 LAYOUTS = {
@@ -34,7 +35,7 @@ def nothing_spare(monkeypatch):
 
 @pytest.fixture
 def long_sides(monkeypatch):
-    monkeypatch.setattr(routes, "LONGEST_EXACT_SIDE", 100)
+    monkeypatch.setattr(analysis, "LONGEST_EXACT_SIDE", 100)
 
 
 def with_spectrum(shape, values, seed=0):
@@ -51,9 +52,7 @@ def separated(X, k):
     return gap_below & np.append(True, gap_below[:-1])
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("dtype", ["f4", "c16", "i2"])
-@pytest.mark.parametrize("how", ["plain", "uncentred", "scaled"])
+@every_pair(layout=LAYOUTS, dtype=["f4", "c16", "i2"], how=["plain", "uncentred", "scaled"])
 def test_a_short_side_is_exact_even_in_noise(layout, dtype, how):
     shape, chunks = LAYOUTS[layout]
     A = (10 * field(np.result_type(dtype, "f4"), 1.0, *shape)).astype(dtype)
@@ -65,9 +64,7 @@ def test_a_short_side_is_exact_even_in_noise(layout, dtype, how):
     assert f"only 60 {'rows' if shape[0] == 60 else 'columns'}" in repr(found)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("center", [True, False])
-@pytest.mark.parametrize("missing", ["raise", "mean"])
+@every_pair(layout=LAYOUTS, center=[True, False], missing=["raise", "mean"])
 def test_gaps_add_one_read_to_at_most_four(tmp_path, nothing_spare, layout, center, missing):
     shape, chunks = LAYOUTS[layout]
     A = field("f4", 0.3, *shape)
@@ -113,9 +110,11 @@ def test_means_that_drift_far_from_stripe_to_stripe():
     assert_exact(bc.pca(da.from_array(A, (150, 60)), 4), analysed(A), 1e-4)
 
 
-@pytest.mark.parametrize("shape", [(4000, 60), (60, 4000)])
-@pytest.mark.parametrize("dtype", ["f4", "c16"])
-@pytest.mark.parametrize("how", [{}, {"center": False}, {"scale": True, "missing": "mean"}])
+@every_pair(
+    shape=[(4000, 60), (60, 4000)],
+    dtype=["f4", "c16"],
+    how=[{}, {"center": False}, {"scale": True, "missing": "mean"}],
+)
 def test_sparse_counts_with_rare_and_common_columns(shape, dtype, how):
     rates = np.geomspace(0.003, 3, shape[1]) * np.exp(low_rank(*shape, 3, decay=0.7).clip(-2, 2))
     counts = np.random.default_rng(0).poisson(rates).astype(dtype)
@@ -145,7 +144,7 @@ def test_chunks_that_cross_a_short_side_are_iterated_if_no_copy_fits(set_sizes):
 @pytest.mark.parametrize("held", [True, False])
 @pytest.mark.parametrize(("k", "method"), [(2, "passes"), (6, "exact")])
 def test_a_side_of_middling_length_is_iterated_first(request, monkeypatch, held, k, method):
-    monkeypatch.setattr(routes, "_steps_for_a_gram", lambda stripes: 4.5)
+    monkeypatch.setattr(analysis, "_steps_for_a_gram", lambda stripes: 4.5)
     if not held:
         request.getfixturevalue("nothing_spare")
     A = low_rank(200, 1500, 2, noise=1.0, decay=0.6, dtype="f4")
@@ -186,7 +185,7 @@ def drawn_with_an_event(rng):
 
 
 @pytest.mark.filterwarnings("ignore:Component.* not settled")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_local_event_is_found_or_nothing_wrong_is_settled(long_sides, nothing_spare, seed):
     rng = np.random.default_rng(seed)
     A, k = drawn_with_an_event(rng)

@@ -11,6 +11,7 @@ import xarray as xr
 import blockcur_dask as bc
 from tests.components.cases import analysed, assert_exact, field, ocean, table
 from tests.components.test_labelled import AWKWARD
+from tests.grids import in_turn
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SOURCES = {
@@ -28,8 +29,7 @@ def assert_same(one, other):
         np.testing.assert_array_equal(one, other, strict=True)
 
 
-@pytest.mark.parametrize("ending", [".zarr", ".nc"])
-@pytest.mark.parametrize("name", SOURCES)
+@in_turn(name=SOURCES, ending=[".zarr", ".nc"])
 def test_what_is_loaded_is_what_was_saved(tmp_path, name, ending):
     source = SOURCES[name]()
     found = bc.pca(source, 2, scale=True)

@@ -7,8 +7,10 @@ import scipy.linalg
 import scipy.sparse
 
 import blockcur_dask as bc
-from blockcur_dask.linalg import eigen
+from blockcur_dask.linalg import svd
+from blockcur_dask.maths.spectrum import leading_eigenvectors
 from tests.components.cases import analysed
+from tests.grids import in_turn
 
 
 def assert_leading(found, X, tolerance=1e-7):
@@ -35,8 +37,7 @@ def copies(count, shape=(24, 18)):
     return np.kron(np.eye(count), part)
 
 
-@pytest.mark.parametrize("classes", range(21, 70, 6))
-@pytest.mark.parametrize("kind", ["dense", "wide", "sparse", "chunks"])
+@in_turn(classes=range(21, 70, 3), kind=["dense", "wide", "sparse", "chunks"])
 def test_balanced_classes(set_sizes, classes, kind):
     set_sizes(gram_from_entries=1)
     A = balanced_classes(classes, 12)
@@ -60,7 +61,7 @@ def test_a_subset_that_fails_gives_way_to_the_whole_spectrum(monkeypatch, fault)
         return (np.zeros(0), K[:, :0]) if subset_by_index else eigh(K, **options)
 
     monkeypatch.setattr(scipy.linalg, "eigh", failing)
-    values, vectors = eigen.leading_eigenvectors(np.diag([3.0, 1, 5, 2]), 2)
+    values, vectors = leading_eigenvectors(np.diag([3.0, 1, 5, 2]), 2)
     np.testing.assert_allclose(values, [3, 5])
     np.testing.assert_allclose(np.abs(vectors), np.eye(4)[:, [0, 2]])
 
@@ -90,8 +91,8 @@ def test_a_sparse_matrix_keeps_every_copy_of_a_singular_value(name, k, center):
 
 def test_distinct_values_need_one_call_of_arpack(monkeypatch):
     calls = []
-    eigsh = eigen.eigsh
-    monkeypatch.setattr(eigen, "eigsh", lambda *a, **how: calls.append(a) or eigsh(*a, **how))
+    eigsh = svd.eigsh
+    monkeypatch.setattr(svd, "eigsh", lambda *a, **how: calls.append(a) or eigsh(*a, **how))
     A = copies(1, (300, 200))
     assert_leading(bc.pca(scipy.sparse.csr_array(A), 8), analysed(A))
     assert len(calls) == 1

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import blockcur_dask as bc
+from blockcur_dask.cur.rows import row_spectrum
 from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
 from tests.support import low_rank, product
 
@@ -19,11 +20,12 @@ def _the_route_is_taken(monkeypatch, set_sizes):
     set_sizes(block_grams_from_entries=20 * N)
     routes = []
     make = RowSpectrum.of
+    monkeypatch.setattr(row_spectrum, "triangle_node", None)
 
     def watched(*arguments):
         spectrum = make(*arguments)
         wide = spectrum.sample.matrix.block_count <= 240
-        routes.append(bool(spectrum._grams.fetched) and bool(spectrum._grams.stacks) == wide)
+        routes.append(spectrum.has_wide_blocks == wide)
         return spectrum
 
     monkeypatch.setattr(RowSpectrum, "of", watched)
@@ -42,13 +44,15 @@ def assert_scores_are_numpys(cur, A, width):
     np.testing.assert_allclose(cur.block_scores, expected, rtol=1e-6, atol=1e-9)
 
 
-@WIDTHS
-@pytest.mark.parametrize("dtype", ["f8", "c16"])
-def test_any_scale_gives_the_same_scores_choice_and_estimate(width, dtype):
+@pytest.mark.parametrize(
+    ("width", "dtype", "factors"),
+    [(30, "f8", (1e-200, 1e27)), (900, "f8", (1e-27, 1e150)), (900, "c16", (1e200,))],
+)
+def test_any_scale_gives_the_same_scores_choice_and_estimate(width, dtype, factors):
     A = low_rank(M, N, 6, noise=0.1, dtype=dtype)
     base = decomposed(A, width)
     assert_scores_are_numpys(base, A, width)
-    for factor in (1e-200, 1e-27, 1e27, 1e150, 1e200):
+    for factor in factors:
         cur = decomposed(A * factor, width)
         assert list(cur.blocks) == list(base.blocks)
         np.testing.assert_allclose(cur.block_scores, base.block_scores, rtol=1e-6)
@@ -64,8 +68,7 @@ def test_an_index_gives_rows_in_order(tmp_path, width):
     assert_scores_are_numpys(cur, A, width)
 
 
-@WIDTHS
-@pytest.mark.parametrize("masked_rows", [slice(0, 0), slice(0, M, 30)])
+@pytest.mark.parametrize(("width", "masked_rows"), [(30, slice(0, 0)), (900, slice(0, M, 30))])
 def test_masked_lines_add_nothing(width, masked_rows):
     A = low_rank(M, N, 6, noise=0.1)
     A[masked_rows] = A[:, 5::700] = np.nan

@@ -7,7 +7,7 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg import subspace
+from blockcur_dask.linalg import theory
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.readers.blocking import open_matrix
 from tests.linalg import definitions as paper
@@ -18,7 +18,7 @@ ALGORITHM_1 = {"selection": "leverage", "core": "pinv"}
 
 
 def row_scores(A, rank):
-    return subspace.leading(Sweep(open_matrix(A), Engine(), Gaps("zero")), rank, True, 0).scores(0)
+    return theory.leading(Sweep(open_matrix(A), Engine(), Gaps("zero")), rank, True, 0).scores(0)
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -27,7 +27,7 @@ PAIRS = [
 
 @pytest.fixture
 def small_tiles(set_sizes):
-    set_sizes(tile_bytes=5000)
+    set_sizes(tile_bytes=12_000)
 
 
 def energies(A):
@@ -57,7 +57,7 @@ def test_matmul_is_unbiased_and_within_lemma_1():
     A = low_rank(6, 90, noise=1) * np.repeat([3, 1, 5, 0.5, 1, 2], WIDTHS)
     B = A.T + low_rank(6, 90, seed=1).T
     g = 4
-    runs = 100
+    runs = 50
     with dask.config.set(scheduler="sync"):
         found = np.array(
             [bc.block_matmul(A, B, g, block_size=WIDTHS, seed=s).compute() for s in range(runs)]

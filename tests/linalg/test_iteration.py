@@ -10,11 +10,12 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg import singular
+from blockcur_dask.linalg import theory
 from blockcur_dask.linalg.stripes import Stripes
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.readers.blocking import open_matrix
+from tests.grids import in_turn
 from tests.linalg import definitions as paper
 from tests.support import RecordingStore, low_rank, write_zarr
 
@@ -35,7 +36,7 @@ def reads_per_step(request, monkeypatch):
 
 def iterated(source, rank, transform=None):
     sweep = Sweep(open_matrix(source, needs_blocks=False), Engine(), Gaps("zero"), transform)
-    return singular.by_iteration(sweep, rank, 0)
+    return theory.leading(sweep, rank, False, 0)
 
 
 def with_spectrum(shape, values):
@@ -50,16 +51,17 @@ def assert_scores(found, A, rank, tolerance=1e-9):
     np.testing.assert_allclose(found.scores(1), paper.row_scores(A.T, rank), atol=tolerance)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("scale", "steps"), [(1, 3), (1e200, 4), (1e-200, 4)])
-def test_reads_are_within_the_plan_at_any_scale(tmp_path, reads_per_step, shape, scale, steps):
+@in_turn(scale=[1, 1e200, 1e-200], shape=SHAPES)
+def test_reads_are_within_the_plan_at_any_scale(tmp_path, set_sizes, reads_per_step, shape, scale):
     A = low_rank(*shape, rank=3, dtype="c16")
     store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A * scale, (30, 30)))
     found = iterated(zarr.open_array(store, mode="r"), 3)
     assert_scores(found, A, 3)
     reads = len(store.chunk_reads()) / 6
+    steps = 3 if scale == 1 else 4
     assert reads == steps * reads_per_step + 1
-    assert reads <= singular.most_iteration_reads(found.sweep.matrix, 3, Engine().resources)
+    set_sizes(exact_task_bytes=0)
+    assert reads <= theory.row_score_passes(found.sweep.matrix, 3, Engine().resources)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -105,7 +107,7 @@ def test_a_dask_array_whose_one_stripe_exceeds_memory_is_computed_twice_a_step()
 
 @pytest.mark.parametrize("decay", [0.5, 0.8, 0.9, 0.95, 0.995, 0.99999])
 def test_by_default_an_iterated_answer_is_right_or_refused(monkeypatch, decay):
-    monkeypatch.setattr(singular, "LONGEST_EXACT_SIDE", 10)
+    monkeypatch.setattr(theory, "LONGEST_EXACT_SIDE", 10)
     A = with_spectrum((60, 90), decay ** np.arange(60))
     if decay > 0.9:
         with pytest.raises(bc.BlockCURError, match=r"exact=True.*exact=False"):

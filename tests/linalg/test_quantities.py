@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
+from distributed import Client
 
 import blockcur_dask as bc
 from tests.linalg import definitions as paper
@@ -17,7 +18,7 @@ TOOLS = [bc.block_leverage_scores, bc.block_stable_rank, bc.incoherence]
 
 @pytest.fixture
 def small_tiles(set_sizes):
-    set_sizes(tile_bytes=8000)
+    set_sizes(tile_bytes=12_000)
 
 
 def assert_definitions(source, A, rank, tolerance=1e-8, **options):
@@ -180,6 +181,12 @@ def test_sample_sizes_follow_theorem_2_and_the_tables():
 def test_sample_sizes_refuse_what_the_theorem_does_not_cover(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         bc.sample_sizes(**{"rank": 3, "epsilon": 0.5, "delta": 0.1, **wrong})
+
+
+@pytest.fixture
+def client(new_cluster):
+    with Client(new_cluster(2)) as connected:
+        yield connected
 
 
 def test_on_a_cluster(client, tmp_path, small_tiles):

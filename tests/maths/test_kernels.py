@@ -5,12 +5,11 @@ import scipy.sparse
 from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.arrays import take
 from blockcur_dask.maths.estimation.profile import profile_part
-from blockcur_dask.maths.gram import block_grams, gram
-from blockcur_dask.maths.panel import Panel
+from blockcur_dask.maths.operator import Operator
 from blockcur_dask.maths.regression.core import Intersection
 from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
 from blockcur_dask.maths.regression.ridge import narrowed
-from blockcur_dask.maths.statistics.transform import Transform
+from tests.grids import in_turn
 from tests.support import low_rank
 
 
@@ -32,8 +31,24 @@ def test_triangle_of_sparse_equals_that_of_dense():
 def test_gram_route_is_refused_when_ill_conditioned():
     good = low_rank(10, 200, 3, noise=0.1)
     bad = low_rank(10, 200, 3, noise=1e-6)
-    assert spectrum.triangle_from_gram(gram(good)) is not None
-    assert spectrum.triangle_from_gram(gram(bad)) is None
+    assert spectrum.triangle_from_gram(Operator(good).gram()) is not None
+    assert spectrum.triangle_from_gram(Operator(bad).gram()) is None
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("span", [1e2, 1e6, 1e11])
+def test_every_kernel_gives_way_to_qr_before_it_loses_a_weak_direction(set_sizes, dtype, span):
+    set_sizes(gram_from_entries=1)
+    values = np.geomspace(1, 1 / span, 6)
+    left = np.linalg.qr(low_rank(6, 6, dtype=dtype)).Q
+    right = np.linalg.qr(low_rank(300, 6, seed=1, dtype=dtype)).Q
+    X = left * values @ right.conj().T
+    U, s, Vh = spectrum.thin_svd(X.T.copy())
+    np.testing.assert_allclose(U * s @ Vh, X.T, atol=1e-14)
+    np.testing.assert_allclose(U.conj().T @ U, np.eye(6), atol=1e-9)
+    triangles = [spectrum.triangle(X), spectrum.upper_triangle(X.T)]
+    for found in (s, spectrum.left_vectors(X, 1.0)[1], *map(np.linalg.svdvals, triangles)):
+        np.testing.assert_allclose(found, values, rtol=1e-9, atol=1e-15)
 
 
 @pytest.mark.parametrize("columns", [4, 30])
@@ -118,15 +133,14 @@ def test_draw_without_replacement_never_takes_a_zero_score():
     assert list(drawn.items) == [1, 3]
 
 
-@pytest.mark.parametrize("dtype", ["f4", "c16"])
-@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+@in_turn(form=[np.asarray, np.asfortranarray, scipy.sparse.csr_array], dtype=["f4", "c16"])
 def test_each_spans_gram_matrix_is_numpys(form, dtype):
     widths = [3, 3, 3, 60_000, 1, *[9_000] * 7, 5]
     X = low_rank(10, sum(widths), 3, noise=0.5, dtype=dtype)
     X[4, 7] = X[:, -9_000] = np.nan
     edges = np.cumsum([0, *widths])
     spans = [slice(start, start + width) for start, width in zip(edges, widths, strict=False)]
-    whole, shares = block_grams(Panel(form(X), 4.0), spans)
+    whole, shares = spectrum.block_grams(Operator(form(X), 4.0), spans)
     X = np.nan_to_num(X).astype("c16") / 4
     np.testing.assert_allclose(whole, X @ X.conj().T)
     np.testing.assert_allclose(shares, [X[:, s] @ X[:, s].conj().T for s in spans])
@@ -151,24 +165,3 @@ def test_take_gives_the_intersection_in_the_order_asked_for(order, width):
     rows = np.array([7, 0, 7, 3])
     columns = rng.integers(4000, size=width)
     np.testing.assert_array_equal(take(X, rows, columns), X[rows][:, columns])
-
-
-@pytest.mark.parametrize("stored", ["u1", "f4", "f8"])
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("unit", [1.0, 4.0])
-@pytest.mark.parametrize("centred", [False, True])
-def test_a_slab_is_transformed_and_never_a_way_to_change_the_panel(stored, dtype, unit, centred):
-    X = np.random.default_rng(0).integers(200, size=(6, 20)).astype(stored)
-    mean = X.mean(axis=0, dtype=float) if centred else None
-    panel = Panel(X, unit, None, Transform(mean), finite=True)
-    slab = panel.slab(slice(3, 11), np.dtype(dtype))
-    expected = (X - mean if centred else X) / unit
-    assert slab.dtype == dtype
-    np.testing.assert_allclose(slab, expected[:, 3:11], atol=1e-5)
-    assert not (slab.flags.writeable and np.shares_memory(slab, X))
-
-
-def test_a_slab_has_zeros_for_gaps_and_leaves_them_in_the_panel():
-    X = np.array([[1.0, np.nan], [3.0, 4.0]])
-    np.testing.assert_array_equal(Panel(X).slab(slice(None), X.dtype), [[1, 0], [3, 4]])
-    assert np.isnan(X[0, 1])

@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from blockcur_dask.maths.statistics import summary_parts
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, signs
-from blockcur_dask.maths.statistics.summary_parts import merged_parts, parts_of
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.sketch import SKETCH_ROWS, merged_parts, parts_of, signs
 from tests.support import dense, low_rank
 
 
@@ -40,8 +37,8 @@ CASES = {
 @pytest.mark.parametrize("slab", [1 << 20, 1 << 15])
 @pytest.mark.parametrize("name", CASES)
 def test_merged_moments_are_numpys(name, slab, monkeypatch):
-    monkeypatch.setattr(summary_parts, "_SLAB_ENTRIES", slab)
-    monkeypatch.setattr(summary_parts, "_SLAB_WIDTH", 256)
+    monkeypatch.setattr("blockcur_dask.maths.sketch._SLAB_ENTRIES", slab)
+    monkeypatch.setattr("blockcur_dask.maths.sketch._SLAB_WIDTH", 256)
     found = in_parts(CASES[name])
     A = dense(CASES[name])
     A = np.ma.masked_invalid(A.astype(np.result_type(A.dtype, "f8")))
@@ -74,18 +71,3 @@ def test_the_signs_are_fixed_and_uncorrelated():
     S = signs(np.arange(40_000), 5).astype(float)
     assert abs(S @ S.T / 40_000 - np.eye(SKETCH_ROWS)).max() < 0.025
     assert abs((S[:, 1:] * S[:, :-1]).mean()) < 0.003
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("centred", [False, True])
-def test_products_with_a_transformed_tile(axis, kind, centred):
-    rng = np.random.default_rng(0)
-    X = BASE[:40, :40] * (BASE[:40, :40] > 1)
-    mean, gain = rng.random((2, 40))
-    Y = BASE[:40, :3]
-    Z = (X - mean * centred) * gain if axis else ((X.T - mean * centred) * gain).T
-    transform = Transform(mean if centred else None, gain, axis)
-    np.testing.assert_allclose(dense(transform(kind(X))), Z)
-    np.testing.assert_allclose(transform.times(kind(X), Y, 4.0), Z @ Y / 4)
-    assert transform.squared_norm(kind(X), 4.0) == pytest.approx((Z**2).sum() / 16)

@@ -15,7 +15,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.maths.estimation.estimate import Estimate, SketchEvidence
 from blockcur_dask.maths.estimation.extrapolation import Evidence
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.storage.origins import Origins

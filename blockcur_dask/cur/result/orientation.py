@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import inverse, owners
 
 Turnable = TypeVar("Turnable")

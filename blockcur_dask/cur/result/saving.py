@@ -24,7 +24,7 @@ from blockcur_dask.maths.arrays import Values, dense, wide
 from blockcur_dask.maths.estimation.estimate import Estimate, SketchEvidence
 from blockcur_dask.maths.estimation.extrapolation import Evidence
 from blockcur_dask.maths.estimation.profile import ENERGY, flat_profile
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.piece import Piece, ReadStats, Request
 from blockcur_dask.matrix.tiling import plan_tiles

@@ -15,7 +15,7 @@ from blockcur_dask.cur.result.products import adjoint_bands, times
 from blockcur_dask.cur.result.residuals import residuals, sketch_errors, walkable
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, keyed, task
-from blockcur_dask.linalg.triangles import triangle_node
+from blockcur_dask.linalg.passes import triangle_node
 from blockcur_dask.maths.arrays import EPS, Values, adjoint, inexact, product
 from blockcur_dask.maths.estimation.estimate import Estimate, estimate_error, estimate_of_truncation
 from blockcur_dask.maths.estimation.extrapolation import Evidence
@@ -41,7 +41,12 @@ class _Leading:
 
 
 def _leading(result: Decomposition, factors: Factors, engine: Engine) -> _Leading:
-    """The SVD of C U R, from the triangles of C U and of R. Past its rank, all parts are 0."""
+    """The SVD of C U R, from the triangles of C U and of R. Past its rank, all parts are 0.
+
+    C U = Q Tl and R = Tr P^H, with Q and P orthonormal, so C U R has the singular values of Tl Tr.
+    If that is G diag(s) J^H, the left vectors Q G are C U Tr J / s, and the right ones J^H P^H are
+    G^H Tl R / s. Neither Q nor P is formed, and neither triangle is inverted.
+    """
     r = factors.R.shape[0]
     node = triangle_node(adjoint_bands(times(factors.C, factors.U, r)), 1.0)
     Tl = adjoint(engine.run("SVD of the result", [node])[0])

@@ -9,7 +9,7 @@ from blockcur_dask.cur.rows.row_source import uniform_share
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg.subspace import leading, row_scores_are_exact
+from blockcur_dask.linalg.theory import leading, row_scores_are_exact
 from blockcur_dask.maths.estimation.extrapolation import Evidence
 from blockcur_dask.maths.estimation.profile import adaptive_weights
 from blockcur_dask.maths.gaps import Gaps

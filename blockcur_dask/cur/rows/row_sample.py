@@ -21,9 +21,9 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import unit_for
 from blockcur_dask.maths.gap_codes import Extent
 from blockcur_dask.maths.gaps import Gaps, Survey, column_means, survey
-from blockcur_dask.maths.panel import Panel
+from blockcur_dask.maths.operator import Operator
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.matrix.piece import Piece, ReadStats, stats_of
 
@@ -371,7 +371,7 @@ class Sample:
         return self.as_read(rows).transformed(self.transform.at(rows), 1)
 
     def walkable(self, rows: np.ndarray, kept: Node | None = None) -> list[tuple[slice, Node]]:
-        """These rows of Z / unit, in this order: each panel's columns, and its `Panel`.
+        """These rows of Z / unit, in this order: each panel's columns, and its `Operator`.
 
         With `kept`, a task that gives positions among them, only those rows.
         """
@@ -384,7 +384,8 @@ class Sample:
         for j, span in enumerate(spans_of(self.edges)):
             source = values(self._bands[0][j]) if one_band else held.select(compact(at), span)
             transform = self.transform.at(rows, span)
-            found.append((span, inline(Panel, source, self.unit, order, transform, self._finite)))
+            panel = inline(Operator, source, self.unit, order, transform, self._finite)
+            found.append((span, panel))
         return found
 
     def intersection(self, rows: np.ndarray, columns: np.ndarray, transformed: bool = True) -> Node:

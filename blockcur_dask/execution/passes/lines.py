@@ -11,8 +11,8 @@ from blockcur_dask.execution.graph import reduced
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.maths.arrays import Values, wide
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.statistics.deviations import deviations_of
-from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.operator import measured
+from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.matrix.axes import compact, grouped, owners, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import plan_tiles
@@ -33,4 +33,4 @@ def moments_of_lines(matrix: Matrix, engine: Engine, axis: int, lines: np.ndarra
 
 def moments_along(tile: Values, axis: int) -> Moments:
     """Those of each of a tile's rows (`axis` 0) or columns (1)."""
-    return deviations_of(tile if axis else tile.T, wide(tile.dtype)).moments
+    return measured(tile if axis else tile.T, wide(tile.dtype)).moments

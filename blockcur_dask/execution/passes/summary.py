@@ -18,10 +18,17 @@ from blockcur_dask.execution.memory import reading_bytes
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, wide
-from blockcur_dask.maths.statistics.moments import Moments
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
-from blockcur_dask.maths.statistics.sketch import SKETCH_ROWS, Sketch, sketch_dtype, sketch_of_ones
-from blockcur_dask.maths.statistics.summary_parts import Parts, joined_parts, merged_parts, parts_of
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing
+from blockcur_dask.maths.sketch import (
+    SKETCH_ROWS,
+    Parts,
+    Sketch,
+    joined_parts,
+    merged_parts,
+    parts_of,
+    sketch_dtype,
+    sketch_of_ones,
+)
 from blockcur_dask.matrix.axes import expanded, inverse, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
@@ -77,7 +84,7 @@ class Summary:
     def parts(self, columns: slice) -> Node:
         """The `Parts` of these columns, to be merged with those of further rows."""
         moments = self.moments.at(columns)
-        present: Any = self.ones[:, None]
+        present: np.ndarray | Node = self.ones[:, None]
         if self.present is not None:
             present = self.present.select(None, columns)
         infinite = expanded(columns) == self.infinite
@@ -89,6 +96,7 @@ class Summary:
 
     def sketched(self, preprocessing: Preprocessing, unit: float) -> Callable[[Selection], Node]:
         """A function that gives some columns of the preprocessed matrix's sketch, over `unit`."""
+        # A column of Z is (the centred column + level) gain, and the sketch is linear.
         gain = preprocessing.gain(self.moments)
         spread = self.moments.spread * gain / unit
         level = preprocessing.level(self.moments) * gain / unit
@@ -228,7 +236,7 @@ def _summarised(
     numbers: slice,
     axis: int,
     seed: int | None,
-    wanted: tuple[Any, Any],
+    wanted: tuple[Selection, Selection],
     also: Callable[[Values], None] | None,
 ) -> tuple[Parts | None, Values]:
     """A tile's parts of the summary, and its `wanted` entries."""

@@ -18,7 +18,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.maths.gap_codes import Extent
 from blockcur_dask.maths.gaps import Gaps, Position, filled, first_gap, survey
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import compact, expanded
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection

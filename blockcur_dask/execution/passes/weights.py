@@ -11,7 +11,7 @@ from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.graph import read, task, values
 from blockcur_dask.maths.arrays import Values, dense
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import compact, grouped, owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels

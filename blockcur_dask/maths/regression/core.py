@@ -21,7 +21,7 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.estimation.profile import PROBE_WIDTH
-from blockcur_dask.maths.panel import Panel
+from blockcur_dask.maths.operator import Operator
 from blockcur_dask.maths.regression.ridge import RidgePath
 from blockcur_dask.maths.regression.row_constraints import free_effects
 from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
@@ -66,7 +66,7 @@ class Intersection:
         gains = 1 / (self.values[:rank] ** 2 + penalty)
         right = adjoint(Q) if onto is None else adjoint(Q) @ onto
         U = np.empty((self.W.shape[1], right.shape[1]), wide(self.W.dtype))
-        for span, slab in Panel(self.W, self.unit).slabs(U.dtype):
+        for span, slab in Operator(self.W, self.unit).slabs(U.dtype):
             U[span] = (adjoint(slab) @ Q * gains) @ right / self.unit
         return U
 
@@ -74,8 +74,8 @@ class Intersection:
         """(h, rank): other rows (h, c) of C, over `unit`, along W's right singular vectors."""
         likeness = np.zeros((rows.shape[0], self.W.shape[0]), wide(self.W.dtype))
         if rows.shape[0]:
-            others = Panel(rows, self.unit)
-            for span, slab in Panel(self.W, self.unit).slabs(likeness.dtype):
+            others = Operator(rows, self.unit)
+            for span, slab in Operator(self.W, self.unit).slabs(likeness.dtype):
                 likeness += dense(others.slab(span, likeness.dtype) @ adjoint(slab))
         return likeness @ self.basis / self.values
 

@@ -1,0 +1,500 @@
+"""The passes of an out-of-core SVD: each is one read of the matrix, a stripe at a time.
+
+Let X be the matrix after preprocessing. Let Y be X if the stripes are of columns, and X^H if they
+are of rows, so that a stripe Y_j is always some of Y's columns. There are three passes:
+
+    square    Y Y^H = the sum of Y_j Y_j^H, or a triangle of it
+    project   W = Y^H Q, whose rows are W_j = Y_j^H Q
+    power     the same W, and at once H = Y W = the sum of Y_j W_j
+
+Sums come to the calling process. W is *held*: its parts stay on the workers, or in memory or on
+disk here.
+
+H = Y W holds for whatever W was formed. So W may rest on a sample's means and deviations, while H
+is corrected to the exact ones afterwards, and centring, scaling and gaps cost no second pass.
+`Preprocessing` defines a column's *gain* and *level*. A row is *live* unless it is all NaN.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter, itemgetter
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from blockcur_dask.execution.graph import (
+    Node,
+    constant,
+    inline,
+    keyed,
+    reduced,
+    task,
+    total,
+    values,
+)
+from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.linalg.stripes import PROBES, Stripes
+from blockcur_dask.maths.arrays import Values, adjoint, energy, row_slabs, wide
+from blockcur_dask.maths.operator import Operator, measured, merge_triangles
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing, Transform, added
+from blockcur_dask.maths.spectrum import Method, is_squarable, triangle_by_qr, upper_triangle
+from blockcur_dask.matrix.axes import spans_of
+from blockcur_dask.matrix.piece import Piece, ReadStats
+
+_may_overflow = np.errstate(over="ignore", invalid="ignore")
+"""H is of the size of the data's square. Callers see from W or the moments if that is too large."""
+
+
+class Square(NamedTuple):
+    """What `Passes.square` found of Y, or of one stripe."""
+
+    matrix: np.ndarray
+    """As `Method.square` gives it."""
+    moments: Moments
+    live: np.ndarray
+    """True for a live row."""
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """W (lines, c): the `parts`, one below the other, times `mix`."""
+
+    parts: list[Node]
+    mix: np.ndarray
+    triangle: np.ndarray
+    """T, with T^H T = W^H W. It has the lengths of W's columns, and the angles between them."""
+
+    def times(self, K: np.ndarray, dtype: np.dtype) -> list[Node]:
+        """Each stripe's rows of W[:, :len(K)] @ K."""
+        factor = constant(self.mix[:, : len(K)] @ K)
+        return [inline(_times, values(part), factor, dtype) for part in self.parts]
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """What `Passes.power` found."""
+
+    W: Held
+    """Its columns are Y^H Q, then `PROBES` random ones, then any that the pass carried."""
+    H: np.ndarray
+    """(length of a line, k + PROBES): Y W, without the carried columns."""
+    moments: Moments
+    live: np.ndarray
+    """(m,): True for a live row."""
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    """A matrix in stripes, whose tiles each become an `Operator` as they are read."""
+
+    sweep: Sweep
+    stripes: Stripes
+    preprocessing: Preprocessing
+    seed: int
+    measures: bool = True
+    """Whether the passes measure the columns, for `preprocessing`. If not, X is the sweep's
+    transform of the matrix over `unit`. Its moments are then of no rows, so all the corrections
+    for means vanish."""
+    unit: float = 1.0
+    in_memory: list[list[Node]] | None = None
+    """Each stripe's operators, if they come from memory and not from a read."""
+
+    def tiles(self) -> list[list[Node]]:
+        """Each stripe's operators, for the sweep's next run."""
+        if self.in_memory is not None:
+            return self.in_memory
+        cuts = spans_of(self.stripes.cuts)
+        return [[self._tile(lines, cut) for cut in cuts] for lines in spans_of(self.stripes.edges)]
+
+    def _tile(self, lines: slice, cut: slice) -> Node:
+        rows = cut if self.stripes.axis else lines
+        columns = lines if self.stripes.axis else cut
+        if self.measures:
+            return self.sweep.map("read", rows, columns, measured, self.stripes.dtype)
+        transform = self.sweep.transform.at(rows, columns)
+        return self.sweep.map("read", rows, columns, _as_stored, self.unit, transform)
+
+    def holding(self) -> "Passes":
+        """The same passes after one read, on tiles that stay in memory."""
+        tiles = [[keyed("hold", tile) for tile in stripe] for stripe in self.tiles()]
+        self.sweep.run("reading the matrix", keep=[tile for stripe in tiles for tile in stripe])
+        return replace(self, in_memory=tiles)
+
+    @property
+    def rereads(self) -> bool:
+        """Whether `power` reads the matrix twice."""
+        return self.in_memory is None and self.stripes.rereads(self.sweep.engine)
+
+    def moments(self) -> Moments:
+        """The columns' moments, from a pass of their own."""
+        if not self.measures:
+            return Moments.of_no_rows(self.stripes.matrix.shape[1])
+        tiles = self.tiles()
+        sums = []
+        for panel in tiles if self.stripes.axis else zip(*tiles, strict=True):
+            parts = [task("moments", attrgetter("moments"), tile) for tile in panel]
+            sums.append(reduced("sum", total, parts))
+        return Moments.side_by_side(self.sweep.run("finding the means", sums))
+
+    def whole_stripes(self, steps: Preprocessing, known: Moments | None) -> list[Node]:
+        """X's stripes after these steps, where each is a single tile.
+
+        Stripes of columns have their own moments. Those of rows use theirs until some are `known`.
+        """
+        tiles = [tile for (tile,) in self.tiles()]
+        if not self.measures:
+            return tiles
+        if self.stripes.axis:
+            pairs = zip(tiles, spans_of(self.stripes.edges), strict=True)
+            return [inline(Operator.preprocessed, Z, steps.at(at), None, False) for Z, at in pairs]
+        shared = [constant(steps), constant(known)]
+        return [inline(Operator.preprocessed, Z, *shared) for Z in tiles]
+
+    def square(self, method: Method, known: Moments | None = None) -> Square:
+        """Y's square, from stripes that are each a single tile.
+
+        Stripes of rows need the columns' `known` moments for QR, or to fill gaps. Without them each
+        is centred by its own means, and the Gram matrix is corrected afterwards.
+        """
+        axis = self.stripes.axis
+        provisional = self.measures and not axis and known is None
+        steps = Preprocessing(center=True) if provisional else self.preprocessing
+        stripes = self.whole_stripes(steps, known)
+        parts = [task("square", _squared, Z, method, axis) for Z in stripes]
+        whole = reduced("sum", method.merged, [inline(itemgetter(0), part) for part in parts])
+        if not self.measures:
+            (square,) = self.sweep.run("factoring", [whole])
+            return Square(square, self.moments(), np.ones(self.stripes.matrix.shape[0], bool))
+        findings = [task("findings", itemgetter(1, 2), part) for part in parts]
+        square, *found = self.sweep.run("squaring the short side", [whole, *findings])
+        own = [moments for moments, _ in found]
+        live = [live for _, live in found]
+        if axis:
+            return Square(square, Moments.side_by_side(own), np.any(live, axis=0))
+        moments = known or total(own)
+        if provisional:
+            square = _recentred(square, own, moments, self.preprocessing)
+        return Square(square, moments, np.concatenate(live))
+
+    def project(self, Q: np.ndarray, known: Moments) -> Held:
+        """W = Y^H Q, for Q (length of a line, k). Stripes of rows stay centred about `known`."""
+        held = self._to_hold(self._projections(self.tiles(), Q, known))
+        (triangle,) = self.sweep.run("projecting", [_triangle_of(held)], held)
+        mix = np.eye(triangle.shape[1])[:, self._first_vector :][:, : Q.shape[1]]
+        return Held(held, mix, triangle @ mix)
+
+    def power(
+        self, stage: str, Q: np.ndarray, known: Moments, carried: Sequence[Node] = ()
+    ) -> Products:
+        """W = Y^H Q and H = Y W, for Q (length of a line, at most the stripes' width).
+
+        Stripes of rows are centred about `known`, the moments of a sample or of the last pass.
+        `carried` are each stripe's rows of further columns of W, which are not multiplied.
+        """
+        axis = self.stripes.axis
+        tiles = self.tiles()
+        stripes = self._projections(tiles, Q, known)
+        held = self._to_hold(stripes, carried)
+        if self.rereads:
+            width = self._first_vector + Q.shape[1] + PROBES
+            stripes = self._computed_now(stage, stripes, held, width)
+            tiles = self.tiles()
+        fills_gaps = self.sweep.gaps.rule != "mask"
+        sums = []
+        for cut, across in zip(spans_of(self.stripes.cuts), zip(*tiles, strict=True), strict=True):
+            term = _column_term if axis else _row_term
+            more = () if axis else (constant(known.mean[cut]), fills_gaps)
+            pairs = zip(across, stripes, strict=True)
+            terms = [task("multiply", term, tile, stripe, *more) for tile, stripe in pairs]
+            sums.append(reduced("sum", _sum, terms))
+        finding = attrgetter("moments") if axis else _live_rows
+        findings = [task("findings", finding, stripe) for stripe in stripes]
+        triangle, *results = self.sweep.run(stage, [_triangle_of(held), *sums, *findings], held)
+        W = Held(held, np.eye(triangle.shape[1]), triangle)
+        bands = results[: len(sums)]
+        found = results[len(sums) :]
+        if axis:
+            return _products_of_columns(W, bands, Moments.side_by_side(found))
+        return _products_of_rows(W, bands, np.concatenate(found), known, self.preprocessing)
+
+    @property
+    def _first_vector(self) -> int:
+        """Where Y^H Q begins in the held parts. Those of rows start with 1 in every live row."""
+        return 1 - self.stripes.axis
+
+    def _projections(self, tiles: list[list[Node]], Q: np.ndarray, known: Moments) -> list[Node]:
+        """A `_Stripe` for each list of tiles."""
+        if self.stripes.axis:
+            return _project_columns(self, tiles, Q)
+        return _project_rows(self, tiles, Q, known)
+
+    def _to_hold(self, stripes: list[Node], carried: Sequence[Node] = ()) -> list[Node]:
+        """The parts of W, for a run to keep."""
+        engine = self.sweep.engine
+        size = self.stripes.vector_bytes(int(self.stripes.edges[-1]))
+        parts = [inline(attrgetter("W"), stripe) for stripe in stripes]
+        if carried:
+            size *= 1 + math.ceil(self.stripes.carried / self.stripes.width)
+            parts = [inline(np.hstack, list(pair)) for pair in zip(parts, carried, strict=True)]
+        engine.expect_to_hold(size)
+        return [engine.made_to_hold("hold", Piece, part, ReadStats()) for part in parts]
+
+    def _computed_now(
+        self, stage: str, stripes: list[Node], held: list[Node], width: int
+    ) -> list[Node]:
+        """The same stripes, from a run of their own, so that no tile waits for its second use."""
+        # W is kept apart from the rest, as it alone may have to go to disk.
+        rests = [task("stripe", _with_W, stripe, np.zeros((0, 0)), 0) for stripe in stripes]
+        self.sweep.run(stage, keep=[*held, *rests])
+        pairs = zip(rests, held, strict=True)
+        return [inline(_with_W, rest, values(W), width) for rest, W in pairs]
+
+
+def _as_stored(tile: Values, unit: float, transform: Transform) -> Operator:
+    return Operator(tile, unit, transform=transform)
+
+
+def _times(W: np.ndarray, factor: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    result = np.empty((len(W), factor.shape[1]), dtype)
+    for span, slab in row_slabs(W):  # The products are in double precision, and W may be long.
+        result[span] = slab @ factor
+    return result
+
+
+# Squares.
+
+
+def triangle_node(panels: list[Node], unit: float) -> Node:
+    """The triangle of panels set side by side, over `unit`, by tall-skinny QR."""
+    if len(panels) == 1:
+        return task("triangle", triangle_by_qr, values(panels[0]), unit)
+    operators = [inline(Operator, values(panel), unit) for panel in panels]
+    leaves = [task("triangle", Operator.factor, Z) for Z in operators]
+    return reduced("merge-triangles", merge_triangles, leaves)
+
+
+def _triangle_of(held: list[Node]) -> Node:
+    """The upper triangle T with T^H T = W^H W, by tall-skinny QR of W's parts."""
+    leaves = [task("triangle", upper_triangle, values(part)) for part in held]
+    return reduced("triangle", _stacked_triangles, leaves)
+
+
+def _stacked_triangles(triangles: list[np.ndarray]) -> np.ndarray:
+    return merge_triangles([T.T for T in triangles]).T
+
+
+def _squared(Z: Operator, method: Method, axis: int) -> Square:
+    return Square(method.square(Z, axis), Z.moments, Z.live)
+
+
+@_may_overflow
+def _recentred(
+    K: np.ndarray, parts: list[Moments], moments: Moments, preprocessing: Preprocessing
+) -> np.ndarray:
+    """X^H X from K, the sum of each stripe's Gram matrix about its own means; NaN if out of range.
+
+    Before the gains, stripe j of X is D_j + 1 b_j^T. D_j is centred, and b_j is the stripe's mean,
+    less the joint one, plus the level. As D_j^H 1 = 0, the stripe's Gram matrix is
+    D_j^H D_j + rows_j conj(b_j) b_j^T. Nothing cancels, however far the means drift.
+    """
+    level = preprocessing.level(moments)
+    if not is_squarable(np.maximum(moments.spread, np.abs(level))):
+        return np.full_like(K, np.nan)
+    between = np.array([np.sqrt(part.count) * (part.mean - moments.mean + level) for part in parts])
+    gain = preprocessing.gain(moments)
+    return (K + adjoint(between) @ between) * gain * gain[:, None]
+
+
+# Products. Let M be 1 where the matrix A has a value and 0 in its gaps, and D(c) be A less c in
+# each column, with 0 in the gaps. In the live rows,
+#
+#     X = (D(mean) + 1 level^T) diag(gain).
+#
+# As D(c + d) = D(c) - M diag(d), a product that was taken about c moves to any other mean by
+#
+#     D(c + d)^H Q = D(c)^H Q - diag(conj(d)) M^T Q,                                        (*)
+#
+# where M^T Q is `Operator.totals`.
+
+
+@dataclass(frozen=True, eq=False)
+class _Stripe:
+    """A stripe's rows of W; for one of columns, also what makes them X's."""
+
+    W: np.ndarray
+    moments: Moments | None = None
+    preprocessing: Preprocessing | None = None
+
+
+class _ColumnPart(NamedTuple):
+    """What some rows of a stripe of w columns add to its rows of W."""
+
+    moments: Moments
+    W: np.ndarray
+    """(w, k), about the means in `moments`."""
+    totals: np.ndarray
+    """(w, k): M^T Q."""
+    all_rows: np.ndarray
+    """(k,): the sum of all of these rows of Q."""
+
+
+class _RowSum(NamedTuple):
+    """Some columns' share of a product X P."""
+
+    product: np.ndarray
+    live: np.ndarray
+
+
+class _ColumnSum(NamedTuple):
+    """Some rows' share of D(known mean)^H W, for w columns."""
+
+    product: np.ndarray
+    moments: Moments
+    totals: np.ndarray
+    """(w, k): M^T W. Without gaps to fill it is the same for all columns, and is left empty."""
+
+
+_Sum = TypeVar("_Sum", _ColumnPart, _RowSum, _ColumnSum)
+
+
+@_may_overflow
+def _sum(parts: list[_Sum]) -> _Sum:
+    return type(parts[0])(*added(parts))
+
+
+def _probes(count: int, seed: tuple[int, int]) -> np.ndarray:
+    """(count, PROBES) random signs."""
+    return np.random.default_rng(seed).integers(0, 2, (count, PROBES), np.int8) * 2 - 1
+
+
+def _with_W(stripe: _Stripe, W: np.ndarray, width: int) -> _Stripe:
+    return replace(stripe, W=W[:, :width])
+
+
+# Stripes of columns: Y = X. A stripe holds whole columns, so it has their exact moments, and
+# applies (*), before it forms its rows of W.
+
+
+def _project_columns(passes: Passes, tiles: list[list[Node]], Q: np.ndarray) -> list[Node]:
+    dtype = passes.stripes.dtype
+    starts = [constant(Q[band].astype(dtype)) for band in spans_of(passes.stripes.cuts)]
+    stripes = []
+    for columns, panel in zip(spans_of(passes.stripes.edges), tiles, strict=True):
+        parts = [task("project", _column_part, *each) for each in zip(panel, starts, strict=True)]
+        whole = reduced("sum", _merged_columns, parts)
+        steps = passes.preprocessing.at(columns)
+        stripes.append(task("stripe", _column_stripe, whole, steps, (passes.seed, columns.start)))
+    return stripes
+
+
+def _column_part(tile: Operator, Q: np.ndarray) -> _ColumnPart:
+    moments = tile.moments
+    W = tile.about(moments.mean).adjoint_times(Q)
+    return _ColumnPart(moments, W, tile.totals(Q), np.ones(len(Q), Q.dtype) @ Q)
+
+
+def _merged_columns(parts: list[_ColumnPart]) -> _ColumnPart:
+    """The parts' sum, with each moved from its own means to their joint ones."""
+    whole = _sum(parts)
+    W = whole.W.astype(wide(whole.W.dtype))
+    for part in parts:
+        W += (part.moments.mean - whole.moments.mean).conj()[:, None] * part.totals
+    return whole._replace(W=W.astype(whole.W.dtype, copy=False))
+
+
+def _column_stripe(whole: _ColumnPart, steps: Preprocessing, seed: tuple[int, int]) -> _Stripe:
+    W = whole.W + np.outer(steps.level(whole.moments).conj(), whole.all_rows)
+    W = np.hstack([steps.gain(whole.moments)[:, None] * W, _probes(len(W), seed)])
+    return _Stripe(W.astype(whole.W.dtype), whole.moments, steps)
+
+
+@_may_overflow
+def _column_term(tile: Operator, stripe: _Stripe) -> _RowSum:
+    assert stripe.preprocessing is not None
+    Z = tile.preprocessed(stripe.preprocessing, stripe.moments, whole_rows=False)
+    return _RowSum(Z.times(stripe.W), tile.live)
+
+
+def _products_of_columns(W: Held, bands: list[_RowSum], moments: Moments) -> Products:
+    H = np.concatenate([band.product for band in bands])
+    live = np.concatenate([band.live for band in bands])
+    H[~live] = 0  # No one stripe could tell a masked row from a row of gaps.
+    return Products(W, H, moments, live)
+
+
+# Stripes of rows: Y = X^H. W rests on the known moments, as the exact ones come only with H.
+
+
+def _project_rows(
+    passes: Passes, tiles: list[list[Node]], Q: np.ndarray, known: Moments
+) -> list[Node]:
+    P = passes.preprocessing.gain(known)[:, None] * Q
+    level = passes.preprocessing.level(known) @ P
+    dtype = _dtype_that_holds(P, passes.stripes.dtype)
+    panels = spans_of(passes.stripes.cuts)
+    starts = [constant(P[panel].astype(dtype)) for panel in panels]
+    means = [constant(known.mean[panel]) for panel in panels]
+    stripes = []
+    for rows, band in zip(spans_of(passes.stripes.edges), tiles, strict=True):
+        operands = zip(band, starts, means, strict=True)
+        whole = reduced("sum", _sum, [task("project", _row_part, *each) for each in operands])
+        stripes.append(task("stripe", _row_stripe, whole, level, (passes.seed, rows.start)))
+    return stripes
+
+
+@_may_overflow
+def _dtype_that_holds(P: np.ndarray, dtype: np.dtype) -> np.dtype:
+    """`dtype`, or double precision if a row of P is beyond 1e20 or below 1e-30, but not 0."""
+    squares = energy(P)
+    in_range = (squares < 1e40) & (squares > 1e-60)
+    in_range[~in_range] = ~P[~in_range].any(axis=1)
+    return dtype if in_range.all() else wide(dtype)
+
+
+def _row_part(tile: Operator, P: np.ndarray, mean: np.ndarray) -> _RowSum:
+    return _RowSum(tile.about(mean).times(P), tile.live)
+
+
+def _row_stripe(whole: _RowSum, level: np.ndarray, seed: tuple[int, int]) -> _Stripe:
+    W = whole.product + level if level.any() else whole.product
+    ones = np.ones((len(W), 1), np.int8)
+    return _Stripe(np.hstack([ones, W, _probes(len(W), seed)]) * whole.live[:, None])
+
+
+def _live_rows(stripe: _Stripe) -> np.ndarray:
+    return stripe.W[:, 0] != 0
+
+
+@_may_overflow
+def _row_term(tile: Operator, stripe: _Stripe, mean: np.ndarray, fills_gaps: bool) -> _ColumnSum:
+    W = np.ascontiguousarray(stripe.W[:, 1:])
+    totals = tile.totals(W) if fills_gaps else np.zeros(0)
+    return _ColumnSum(tile.about(mean).adjoint_times(W), tile.moments, totals)
+
+
+@_may_overflow
+def _products_of_rows(
+    held: Held, bands: list[_ColumnSum], live: np.ndarray, known: Moments, steps: Preprocessing
+) -> Products:
+    """H = X^H W from the `bands` of D(known mean)^H W, where `held` is [live, W]."""
+    moments = Moments.side_by_side([band.moments for band in bands])
+    T = held.triangle
+    # The first row of T^H T is live^T [live, W], and T's first column has a single entry.
+    column_sums = T[0, 0].conj() * T[0, 1:]
+    H = np.concatenate([band.product for band in bands], dtype=T.dtype)
+    all_rows = column_sums[: H.shape[1]]
+    moved = np.where(moments.count > 0, moments.mean - known.mean, 0)
+    start = 0
+    for band in bands:  # By (*).
+        rows = slice(start, start + len(band.product))
+        H[rows] -= moved[rows, None].conj() * (band.totals if band.totals.size else all_rows)
+        start = rows.stop
+    mix = held.mix[:, 1:]
+    if steps.center:
+        # Now X^H live = 0, so W can be centred with no change in H. Scores must have mean 0.
+        mix = np.vstack([-column_sums / max(1, live.sum()), mix[1:]])
+    else:
+        H += np.outer(moments.mean.conj(), all_rows)
+    H *= steps.gain(moments)[:, None]
+    return Products(Held(held.parts, mix, T @ mix), H, moments, live)

@@ -1,1 +1,0 @@
-"""Columns' moments, the sketch, and the centring and scaling that follow from them."""
