@@ -478,7 +478,7 @@ class Operator:
         """The function v -> Y Y^H v / divisor of one vector, for a measured sparse tile.
 
         Lanczos asks for hundreds of products, so here the gaps join the values once and for all,
-        where `times` corrects for them in each call.
+        and nothing is checked. `times` and `adjoint_times` took 4% to 20% longer for each.
         """
         c, gain = self._parts_of_sparse()
         S = self.values

@@ -7,7 +7,7 @@ import xarray as xr
 
 from tests.support import dense, low_rank
 
-LAYOUTS = {"columns": (240, 12), "rows": (6, 360), "tiles": (20, 30), "wide tiles": (8, 180)}
+LAYOUTS = {"columns": (240, 12), "rows": (6, 360), "tiles": (30, 45), "wide tiles": (16, 180)}
 SMALL_TILES = {"tile_bytes": 40 << 10}
 """Sizes under which a 240 x 360 matrix is large, and takes many tasks."""
 

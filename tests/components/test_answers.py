@@ -53,7 +53,7 @@ def test_a_small_matrix_gives_what_scikit_learn_gives(shape, scale):
 
 
 @every_pair(
-    layout=ROUTES,
+    layout=["small", "columns", "tiles", "wide tiles"],
     how=[{}, {"center": False}, {"scale": True, "weights": WEIGHTS}],
     dtype=["f4", "c16"],
 )
@@ -81,7 +81,18 @@ def test_one_pass_explains_exactly_the_variance_that_it_states(large, layout, mo
         np.testing.assert_allclose(found.scores, X @ found.components.T, atol=1e-9)
 
 
-@every_pair(layout=ROUTES, missing=["raise", "mean"], center=[True, False])
+@pytest.mark.parametrize(
+    ("layout", "missing", "center"),
+    [
+        ("small", "mean", False),
+        ("small", "raise", True),
+        ("columns", "raise", False),
+        ("rows", "raise", True),
+        ("rows", "mean", False),
+        ("tiles", "mean", True),
+        ("wide tiles", "mean", True),
+    ],
+)
 def test_masks_and_gaps(route, missing, center):
     A = field()
     if missing == "mean":

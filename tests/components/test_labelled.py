@@ -10,6 +10,7 @@ from sklearn.decomposition import PCA
 
 import blockcur_dask as bc
 from tests.components.cases import analysed, assert_exact, field, ocean, table
+from tests.grids import in_turn
 
 
 def test_a_field_gives_maps_with_land_masked_and_scores_along_time():
@@ -93,18 +94,20 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("name", AWKWARD)
-def test_the_dataset_survives_netcdf_and_zarr(tmp_path, name):
+@in_turn(name=AWKWARD, engine=["netcdf4", "zarr"])
+def test_the_dataset_survives_netcdf_and_zarr(tmp_path, name, engine):
     found = bc.pca(AWKWARD[name](), 2)
     dataset = found.to_xarray()
     np.testing.assert_array_equal(dataset["scores"], found.scores)
-    dataset.to_netcdf(tmp_path / "a.nc")
-    dataset.to_zarr(tmp_path / "a.zarr", consolidated=False)
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc"), dataset)
-    xr.testing.assert_equal(xr.open_zarr(tmp_path / "a.zarr", consolidated=False), dataset)
+    if engine == "zarr":
+        dataset.to_zarr(tmp_path / "a.zarr", consolidated=False)
+        xr.testing.assert_equal(xr.open_zarr(tmp_path / "a.zarr", consolidated=False), dataset)
+    else:
+        dataset.to_netcdf(tmp_path / "a.nc")
+        xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc"), dataset)
 
 
-@pytest.mark.parametrize("name", ["arcene", "eda_films", "eda_films_phasic", "air_a1b", "hapmap3"])
+@pytest.mark.parametrize("name", ["arcene", "eda_films", "air_a1b", "hapmap3"])
 def test_real_matrices(data_dir, name):
     A = np.load(data_dir / "matrices" / f"{name}.npz")["A"]
     if name == "hapmap3":

@@ -38,7 +38,7 @@ def recorded(path, A, chunks):
     ), lambda: sum(n for _, n in store.chunk_reads()) / A.nbytes
 
 
-@in_turn(chunks=[*LAYOUTS.values(), (1, 360), (40, 12), (30, 360)], reads=[1, 2])
+@in_turn(chunks=[*LAYOUTS.values(), (2, 360), (80, 12), (30, 360)], reads=[1, 2])
 def test_any_chunks_cost_little_over_a_pass_and_one_more_for_a_gap_that_matters(
     tmp_path, chunks, reads
 ):
@@ -107,9 +107,9 @@ def test_an_index_that_is_named_must_exist(tmp_path):
 
 
 def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
-    A = field("f4", 0.5, 600, 600)
+    A = field("f4", 0.5, 400, 400)
     A[:, 3] = A[8] = np.nan
-    array, passes = recorded(tmp_path, A, (60, 60))
+    array, passes = recorded(tmp_path, A, (50, 50))
     expected = bc.pca(array, 2, passes=2, seed=0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("blockcur_dask.linalg.stripes.Stripes.rereads", lambda *_: True)
@@ -127,12 +127,13 @@ def test_work_that_cannot_fit_is_refused_before_any_read(tmp_path):
     assert passes() == 0
 
 
-def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path):
+def test_a_seed_gives_the_same_answer_on_threads_and_a_cluster(new_cluster, tmp_path, set_sizes):
+    set_sizes(tile_bytes=100 << 10)
     single = field("f4", noise=0.3)
     double = field("f8", noise=0.3)
     cases = [
-        (chunked(single, "rows"), None),
-        (write_zarr(tmp_path / "a.zarr", single, (120, 24)), 2),
+        (da.from_array(single, (30, 360)), None),
+        (write_zarr(tmp_path / "a.zarr", single, (120, 180)), 2),
         (double, 2),
     ]
     with Client(new_cluster(2), set_as_default=False) as client:
@@ -160,10 +161,10 @@ def test_absent_chunks_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("chunks", "indexed", "later"),
     [
-        ((20, 200), False, None),
+        ((50, 250), False, None),
         ((600, 50), True, None),
         ((600, 50), False, "components"),
-        ((10, 3000), False, "scores"),
+        ((20, 3000), False, "scores"),
     ],
 )
 def test_a_first_look_reads_a_sample_and_treats_its_rows_like_the_rest(

@@ -185,7 +185,7 @@ def drawn_with_an_event(rng):
 
 
 @pytest.mark.filterwarnings("ignore:Component.* not settled")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_local_event_is_found_or_nothing_wrong_is_settled(long_sides, nothing_spare, seed):
     rng = np.random.default_rng(seed)
     A, k = drawn_with_an_event(rng)

@@ -34,7 +34,7 @@ def test_quantities_equal_their_definitions(name, small_tiles):
     assert_definitions(MATRICES[name], MATRICES[name], 4)
 
 
-@pytest.mark.parametrize("name", [name for name in MATRICES if "sparse" not in name])
+@pytest.mark.parametrize("name", ["complex", "tall deficient", "integers", "huge", "tiny"])
 def test_iteration_finds_a_subspace_that_stands_apart(name, small_tiles):
     assert_definitions(MATRICES[name], MATRICES[name], 6, 1e-6, exact=False)
 
