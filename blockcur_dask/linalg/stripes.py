@@ -8,7 +8,7 @@ smaller stripes. Nothing here reads, and the cuts do not depend on the machine.
                          -----+-----+-----    `cuts` run across, between a stripe's tiles
                          . . .|. . .|. . .
 
-The factors in the estimates of memory are counts of the arrays that a step has at once, rounded up.
+The factors in the estimates of memory stand for the arrays that a step has at once.
 """
 
 import math

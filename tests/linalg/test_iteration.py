@@ -11,9 +11,11 @@ import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg import theory
-from blockcur_dask.linalg.stripes import Stripes
+from blockcur_dask.linalg.passes import Passes
+from blockcur_dask.linalg.stripes import PROBES, Stripes
+from blockcur_dask.linalg.svd import SETTLED, iteration
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.preprocessing import Transform
+from blockcur_dask.maths.preprocessing import Preprocessing, Transform
 from blockcur_dask.readers.blocking import open_matrix
 from tests.grids import in_turn
 from tests.linalg import definitions as paper
@@ -117,3 +119,16 @@ def test_by_default_an_iterated_answer_is_right_or_refused(monkeypatch, decay):
         expected = np.square(np.linalg.svd(A).Vh[:3]).sum(axis=0)
         found = bc.block_leverage_scores(A, 3, block_size=1, seed=0)
         np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_an_exact_triplet_is_not_settled_while_a_larger_one_may_lie_outside_the_start(set_sizes):
+    """Its residual is 0, and the flat rest gives no sign of overtaking it."""
+    set_sizes(tile_bytes=1 << 20)
+    A = with_spectrum((300, 320), np.r_[1.05, 1, np.full(298, 0.7)])
+    matrix = open_matrix(A, needs_blocks=False)
+    sweep = Sweep(matrix, Engine(), Gaps("zero"))
+    passes = Passes(sweep, Stripes.along(matrix, 1, 1), Preprocessing(), 0, measures=False)
+    start = np.linalg.svd(A).U[:, 1 : 1 + passes.stripes.width - PROBES]
+    steps = list(iteration(passes, start, passes.moments(), 6, np.random.default_rng(0)))
+    assert steps[0].svd.values[0] == pytest.approx(1) and steps[0].angles(1) > SETTLED
+    assert steps[-1].svd.values[0] == pytest.approx(1.05) and steps[-1].angles(1) < SETTLED
