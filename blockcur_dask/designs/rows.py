@@ -22,9 +22,8 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.arrays import Values, adjoint, dense, energy, unit_for, wide
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.maths.regression.prediction import MOST_PILOT_ROWS, Examples, compacted, root_of
-from blockcur_dask.maths.statistics.moments import Moments
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,

@@ -29,6 +29,7 @@ from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.learning.predictor import Encoder, Predictor, Spread, basis_plan
 from blockcur_dask.maths.arrays import energy, inexact
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.regression.prediction import (
     Readings,
     Residuals,
@@ -37,7 +38,6 @@ from blockcur_dask.maths.regression.prediction import (
 )
 from blockcur_dask.maths.regression.purpose import Purpose
 from blockcur_dask.maths.sampling import stream
-from blockcur_dask.maths.statistics.preprocessing import Preprocessing
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels

@@ -29,7 +29,7 @@ from blockcur_dask.execution.passes.summary import Summary, summarise, summary_g
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.maths.arrays import Values, dense, spans
 from blockcur_dask.maths.gaps import Gaps, Position
-from blockcur_dask.maths.statistics.moments import Moments
+from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.piece import Piece, ReadStats

@@ -18,8 +18,8 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import constant, task, task_name
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, energy, wide
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.maths.regression.prediction import Fit, compressed, interpolated
-from blockcur_dask.maths.statistics.transform import Transform
 from blockcur_dask.matrix.axes import grouped, regular_edges
 from blockcur_dask.matrix.tiling import limited
 from blockcur_dask.sizes import per_tile, tile_side

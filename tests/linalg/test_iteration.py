@@ -10,11 +10,14 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg import singular
-from blockcur_dask.linalg.stripes import Stripes
+from blockcur_dask.linalg import theory
+from blockcur_dask.linalg.passes import Passes
+from blockcur_dask.linalg.stripes import PROBES, Stripes
+from blockcur_dask.linalg.svd import SETTLED, iteration
 from blockcur_dask.maths.gaps import Gaps
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Preprocessing, Transform
 from blockcur_dask.readers.blocking import open_matrix
+from tests.grids import in_turn
 from tests.linalg import definitions as paper
 from tests.support import RecordingStore, low_rank, write_zarr
 
@@ -35,7 +38,7 @@ def reads_per_step(request, monkeypatch):
 
 def iterated(source, rank, transform=None):
     sweep = Sweep(open_matrix(source, needs_blocks=False), Engine(), Gaps("zero"), transform)
-    return singular.by_iteration(sweep, rank, 0)
+    return theory.leading(sweep, rank, False, 0)
 
 
 def with_spectrum(shape, values):
@@ -50,16 +53,17 @@ def assert_scores(found, A, rank, tolerance=1e-9):
     np.testing.assert_allclose(found.scores(1), paper.row_scores(A.T, rank), atol=tolerance)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("scale", "steps"), [(1, 3), (1e200, 4), (1e-200, 4)])
-def test_reads_are_within_the_plan_at_any_scale(tmp_path, reads_per_step, shape, scale, steps):
+@in_turn(scale=[1, 1e200, 1e-200], shape=SHAPES)
+def test_reads_are_within_the_plan_at_any_scale(tmp_path, set_sizes, reads_per_step, shape, scale):
     A = low_rank(*shape, rank=3, dtype="c16")
     store = RecordingStore.at(write_zarr(tmp_path / "a.zarr", A * scale, (30, 30)))
     found = iterated(zarr.open_array(store, mode="r"), 3)
     assert_scores(found, A, 3)
     reads = len(store.chunk_reads()) / 6
+    steps = 3 if scale == 1 else 4
     assert reads == steps * reads_per_step + 1
-    assert reads <= singular.most_iteration_reads(found.sweep.matrix, 3, Engine().resources)
+    set_sizes(exact_task_bytes=0)
+    assert reads <= theory.row_score_passes(found.sweep.matrix, 3, Engine().resources)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -105,7 +109,7 @@ def test_a_dask_array_whose_one_stripe_exceeds_memory_is_computed_twice_a_step()
 
 @pytest.mark.parametrize("decay", [0.5, 0.8, 0.9, 0.95, 0.995, 0.99999])
 def test_by_default_an_iterated_answer_is_right_or_refused(monkeypatch, decay):
-    monkeypatch.setattr(singular, "LONGEST_EXACT_SIDE", 10)
+    monkeypatch.setattr(theory, "LONGEST_EXACT_SIDE", 10)
     A = with_spectrum((60, 90), decay ** np.arange(60))
     if decay > 0.9:
         with pytest.raises(bc.BlockCURError, match=r"exact=True.*exact=False"):
@@ -115,3 +119,16 @@ def test_by_default_an_iterated_answer_is_right_or_refused(monkeypatch, decay):
         expected = np.square(np.linalg.svd(A).Vh[:3]).sum(axis=0)
         found = bc.block_leverage_scores(A, 3, block_size=1, seed=0)
         np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_an_exact_triplet_is_not_settled_while_a_larger_one_may_lie_outside_the_start(set_sizes):
+    """Its residual is 0, and the flat rest gives no sign of overtaking it."""
+    set_sizes(tile_bytes=1 << 20)
+    A = with_spectrum((300, 320), np.r_[1.05, 1, np.full(298, 0.7)])
+    matrix = open_matrix(A, needs_blocks=False)
+    sweep = Sweep(matrix, Engine(), Gaps("zero"))
+    passes = Passes(sweep, Stripes.along(matrix, 1, 1), Preprocessing(), 0, measures=False)
+    start = np.linalg.svd(A).U[:, 1 : 1 + passes.stripes.width - PROBES]
+    steps = list(iteration(passes, start, passes.moments(), 6, np.random.default_rng(0)))
+    assert steps[0].svd.values[0] == pytest.approx(1) and steps[0].angles(1) > SETTLED
+    assert steps[-1].svd.values[0] == pytest.approx(1.05) and steps[-1].angles(1) < SETTLED

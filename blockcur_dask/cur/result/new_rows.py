@@ -8,7 +8,7 @@ from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.learning.predictor import Encoder
-from blockcur_dask.linalg.triangles import triangle_node
+from blockcur_dask.linalg.passes import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, dense, scaled, wide
 from blockcur_dask.maths.regression.best_rows import in_terms_of
 from blockcur_dask.maths.regression.prediction import (

@@ -19,7 +19,7 @@ from blockcur_dask.maths.arrays import dense, wide
 from blockcur_dask.maths.estimation.estimate import Estimate, SketchEvidence
 from blockcur_dask.maths.estimation.extrapolation import Evidence
 from blockcur_dask.maths.estimation.profile import ENERGY, flat_profile
-from blockcur_dask.maths.statistics.transform import Transform
+from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.storage.locations import is_url
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
