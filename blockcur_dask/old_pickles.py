@@ -31,3 +31,25 @@ def _present(homes: dict[str, str], name: str) -> Any:
     if name not in homes:
         raise AttributeError(name)
     return getattr(importlib.import_module(f"blockcur_dask.{homes[name]}"), name)
+
+
+def with_encoder(state: dict[str, Any]) -> dict[str, Any]:
+    """The state of a selector that was fitted by 0.2.0 or earlier, which predicted by U_ and R_."""
+    import numpy as np
+
+    state = {"completion_error_": None, "block_names_": None, "cost_": None, **state}
+    state.setdefault("mean_", np.zeros(state["n_features_in_"]))
+    state.setdefault("_features", None)
+    columns = np.flatnonzero(state["support_"])
+    # With orthonormal loadings, an encoder halves the readings' coordinates along them.
+    loadings, triangle = np.linalg.qr(state["U_"])
+    encoder = {
+        "columns": columns,
+        "offsets": state["mean_"][columns],
+        "scales": np.ones(len(columns)),
+        "loadings": loadings,
+        "mixing": 2 * triangle,
+        "is_exact": np.ones(len(columns), bool),
+        "blend": state.pop("_blend", 0.0),
+    }
+    return {**state, "_encoder": encoder, "_rows": state["R_"], "_takes_gaps": False}

@@ -1,25 +1,30 @@
 """Block CUR as a scikit-learn feature selector."""
 
 import math
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import xarray as xr
 
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import decompose, plan
 from blockcur_dask.cur.lazy_blocks import MustReadBlocksError
 from blockcur_dask.cur.result.factors import Report
-from blockcur_dask.cur.result.new_rows import blended, completion_core
+from blockcur_dask.cur.result.new_rows import known_rows
 from blockcur_dask.errors import InputError, require
+from blockcur_dask.execution.graph import constant
 from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.execution.passes.weights import aligned_weights
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import dense, inexact
+from blockcur_dask.learning.predictor import Encoder, Predictor
+from blockcur_dask.maths.arrays import inexact
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels, table_labels
+from blockcur_dask.old_pickles import with_encoder
 from blockcur_dask.readers.blocking import DEFAULT_BLOCK_COUNT, BlockSize, blocked
 from blockcur_dask.readers.grouping import group_codes
 from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
@@ -27,7 +32,6 @@ from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Annotations, NaValues
 from blockcur_dask.readers.tables.frames import is_frame
-from blockcur_dask.sizes import per_tile
 from blockcur_dask.validation import whole_number
 
 require("sklearn", "sklearn", "BlockCURSelector")
@@ -73,7 +77,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
     completion_error_
         The relative error to expect of `inverse_transform` on new samples.
     U_, R_, mean_
-        The core for new samples, the sampled rows and the means that `center` subtracts (or
+        The core, the chosen rows and the means that `center` subtracts (or
         zeros). They are in memory, so a fitted selector outlives its cluster.
 
     Examples
@@ -158,10 +162,11 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
             at_most_half = min(planned.n_blocks, planned.block_count // 2)
             arguments["n_blocks"] = max(at_most_half, len(planned.settings["blocks"]), 1)
         cur = _without_blocks(source, arguments)
-        core = Tiled.single(completion_core(cur._result), cur.U.shape, cur.U.dtype).to_dask("U")
-        U, self.R_ = da.compute(core, cur.R)
-        self.U_ = U[np.argsort(cur.columns)]  # `transform` keeps the features in their own order.
-        self._blend = cur._result.blend.get()
+        U, self.R_, self._rows = da.compute(cur.U, cur.R, known_rows(cur._result).to_dask("rows"))
+        order = np.argsort(cur.columns)  # `transform` keeps the features in their own order.
+        self.U_ = U[order]
+        self._encoder = asdict(cur._encoder.get().in_order(order))
+        self._takes_gaps = True
         self.mean_ = cur.mean.copy()
         self.completion_error_ = cur.completion_error
         self.support_ = np.isin(np.arange(X.shape[1]), cur.columns)
@@ -237,29 +242,24 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
     def inverse_transform(self, X: Any) -> Any:
         """All features, reconstructed from the kept ones; lazily for Dask.
 
-        That is X @ U_ @ R_, with `mean_` taken from X and R_ first and added back after. If the
-        fit had only a few smooth samples, some interpolation is added, as in `CUR.complete`.
+        This is `CUR.complete`: the kept features come back as they are, and a NaN among them is
+        fitted from the others.
         """
         check_is_fitted(self)
         if not is_plain(X):
             X = self._kept(X, from_transform=True)
         lazy = isinstance(X, da.Array)
-        X = X if lazy else check_array(X, accept_sparse="csr")
+        finite = "allow-nan" if self._takes_gaps else True
+        X = X if lazy else check_array(X, accept_sparse="csr", ensure_all_finite=finite)
         _check_width(X, len(self.U_), "inverse_transform")
-        dtype = inexact(X.dtype)
-        mean = self.mean_
-        shift = mean[self.support_] @ self.U_
-        if lazy:
-            X = X.rechunk({1: -1})
-            meta = np.empty((0, 0), np.result_type(X.dtype, self.U_.dtype))
-            left = X.map_blocks(_times, self.U_, chunks=(X.chunks[0], self.U_.shape[1:]), meta=meta)
-            R = da.from_array(dense(self.R_), (-1, per_tile(max(X.chunks[0]))))
-        else:
-            left = X @ self.U_
-            R = self.R_
-        whole = (left - shift) @ (dense(R) - mean) + mean if mean.any() else left @ R
-        observed = dense(X) if self._blend else X
-        return blended(whole, observed, np.flatnonzero(self.support_), self._blend).astype(dtype)
+        if scipy.sparse.issparse(X):
+            X = scipy.sparse.csr_array(X)
+        rows = Tiled.single(constant(self._rows), self._rows.shape, self._rows.dtype)
+        rows = replace(rows, sparse=scipy.sparse.issparse(self._rows))
+        mean = self.mean_ if self.mean_.any() else None
+        predictor = Predictor.on_rows(Encoder(**self._encoder), rows, mean)
+        whole = predictor.complete(X, inexact(X.dtype))
+        return whole if lazy else whole.compute(scheduler="synchronous")
 
     def _sklearn_checks(self, X: Any) -> bool:
         """Whether X is a frame that scikit-learn's own rules for feature names cover."""
@@ -304,13 +304,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         state = BlockCURSelector(center=False).get_params() | state
         if isinstance(state.get("report_"), dict):
             state["report_"] = Report(**state["report_"])
-        if "U_" in state:
-            state.setdefault("mean_", np.zeros(state["n_features_in_"]))
-            state.setdefault("completion_error_", None)
-            state.setdefault("block_names_", None)
-            state.setdefault("cost_", None)
-            state.setdefault("_blend", 0.0)
-            state.setdefault("_features", None)
+        if "U_" in state and "_encoder" not in state:
+            state = with_encoder(state)
         super().__setstate__(state)
 
     def _get_support_mask(self) -> np.ndarray:
@@ -354,10 +349,6 @@ def _features(labels: Labels) -> xr.DataArray:
     dims = (labels.row_dims[0], *labels.column_dims)
     zeros = np.zeros((1, *labels.shape_of(1)), bool)
     return xr.DataArray(zeros, labels.side(1).coords.coords, dims)
-
-
-def _times(chunk: Any, U: np.ndarray) -> np.ndarray:
-    return np.asarray(chunk @ U)
 
 
 def _check_width(X: Any, width: int, method: str) -> None:

@@ -11,7 +11,6 @@ from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.components import saving
 from blockcur_dask.components.analysis import Analysis, components_of
 from blockcur_dask.components.first_look import first_look
-from blockcur_dask.components.given_scores import matched_scores
 from blockcur_dask.components.labelling import (
     along,
     component_dim,
@@ -21,7 +20,7 @@ from blockcur_dask.components.labelling import (
 )
 from blockcur_dask.components.model import Model, PCAReport
 from blockcur_dask.components.optional_index import index_finder
-from blockcur_dask.components.projecting import projected, rows_of_scores
+from blockcur_dask.components.projecting import given_scores, projected, rows_of_scores
 from blockcur_dask.display.pca_card import pca_html, pca_text
 from blockcur_dask.display.pca_plots import PCAPlots
 from blockcur_dask.errors import InputError, keeping_filters
@@ -30,7 +29,7 @@ from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.passes.weights import checked_preprocessing
 from blockcur_dask.readers.blocking import SampleDims, blocked
 from blockcur_dask.readers.na_values import with_gaps
-from blockcur_dask.readers.new_data import find_new, is_plain, usual_variable
+from blockcur_dask.readers.new_data import is_plain
 from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.readers.tables.frames import is_frame
@@ -220,11 +219,19 @@ class PCA:
         if missing is not None:
             one_of("missing", missing, ("raise", "mean", "fit"))
         model = self._model
-        recorded = usual_variable(model.labels, model.report.settings)
         scores: Any
         with engine_for(client, progress) as engine:
-            found = find_new(X, variable, storage_options, read_options, recorded)
-            scores, new = projected(model, found, sample_dims, missing, na_values, engine)
+            scores, new = projected(
+                model,
+                X,
+                missing,
+                engine,
+                variable=variable,
+                sample_dims=sample_dims,
+                na_values=na_values,
+                storage_options=storage_options,
+                read_options=read_options,
+            )
         if new.has_names:
             scores = along(new.labels, 0, scores, "scores", component_dim(labels_or_numbers(model)))
         return scores[0] if new.is_one_row else scores
@@ -245,15 +252,9 @@ class PCA:
         """
         if is_plain(scores):
             return self._rows_of(scores)
-        model = self._model
-        labels = labels_or_numbers(model)
-        options = {
-            "variable": variable,
-            "storage_options": storage_options,
-            "read_options": read_options,
-        }
-        k = len(model.settled)
-        values, new = matched_scores(scores, labels, component_dim(labels), k, options)
+        labels = labels_or_numbers(self._model)
+        reading = {"storage_options": storage_options, "read_options": read_options}
+        values, new = given_scores(self._model, scores, variable=variable, **reading)
         rows = new.rows()
         whole = self._rows_of(values.reshape((*rows.shape, values.shape[1])))
         is_polars = is_frame(scores) and not hasattr(scores, "index")

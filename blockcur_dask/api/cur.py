@@ -14,12 +14,14 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api import labelled
-from blockcur_dask.api.completing import complete
+from blockcur_dask.api.completing import filled_in_kind, reading_options
 from blockcur_dask.api.dense_factor import DenseFactor
 from blockcur_dask.api.operands import operand, rows_for_pandas
 from blockcur_dask.api.sparse_factor import SparseFactor
 from blockcur_dask.cur.result import products, saving, truncation
+from blockcur_dask.cur.result.deferred import Deferred
 from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
+from blockcur_dask.cur.result.new_rows import encoder_of, known_rows
 from blockcur_dask.cur.result.original import open_original
 from blockcur_dask.cur.result.residuals import exact_error
 from blockcur_dask.display.html import result_html
@@ -34,10 +36,11 @@ from blockcur_dask.errors import (
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.memory import require_memory
 from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.maths.arrays import inexact, wide
+from blockcur_dask.learning.predictor import Encoder, Predictor
+from blockcur_dask.maths.arrays import Values, inexact, wide
 from blockcur_dask.matrix.reading import working_dtype
 from blockcur_dask.readers.blocking import SampleDims
-from blockcur_dask.readers.source_array import Variable
+from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.validation import whole_number
 
@@ -58,12 +61,14 @@ class CUR:
     C and R hold A's own entries. Masked rows and columns are NaN in them, and so in the product.
     """
 
-    __slots__ = ("_result",)
+    __slots__ = ("_encoder", "_result")
     __array_ufunc__ = None  # So that `ndarray @ cur` comes here.
     _result: Decomposition
+    _encoder: Deferred[Encoder]
 
     def __init__(self, result: Decomposition) -> None:
         object.__setattr__(self, "_result", result)
+        object.__setattr__(self, "_encoder", Deferred(encoder_of, result))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A CUR is immutable, so {name} cannot be set.")
@@ -294,13 +299,15 @@ class CUR:
         *,
         variable: Variable = None,
         sample_dims: SampleDims = None,
+        na_values: NaValues = None,
         storage_options: Mapping[str, Any] | None = None,
         read_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """Whole rows from their values in `columns`, lazily.
 
-        The core is tuned for rows that are not in A, and `completion_error` says what to expect.
-        If R is all of a few smooth rows, what the fit misses in `columns` is interpolated too.
+        It is a ridge fit to every row that the run read, whatever the core, and `completion_error`
+        says what to expect. The given values come back as they are. A NaN among them is a reading
+        that failed, and the row is fitted from the others; a row of NaN stays NaN.
 
         `observed` is any source that `decompose` takes, and is matched by label. Without labels it
         has one entry for each of `columns` in its last dimension, or is as wide as A with anything
@@ -309,8 +316,25 @@ class CUR:
         A pandas DataFrame or Series and a DataArray are answered in kind. Any other source gives a
         DataArray if A had labels, and else a Dask array. Several variables come back as a Dataset.
         """
-        options = (variable, sample_dims, storage_options, read_options)
-        return complete(self._result, observed, *options)
+        result = self._result
+
+        def fill(readings: Values | da.Array) -> da.Array:
+            encoder = self._encoder.get()
+            predictor = Predictor.on_rows(encoder, known_rows(result), result.transform.mean)
+            dtype = np.result_type(self.dtype, inexact(readings.dtype))
+            return predictor.complete(readings, dtype, labelled.line_length(result))
+
+        reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
+        settings = result.report.settings
+        return filled_in_kind(
+            observed,
+            result.labels,
+            self.shape[1],
+            result.columns,
+            fill,
+            settings=settings,
+            **reading,
+        )
 
     def _rank(self, k: Any) -> int:
         k = whole_number("k", k)

@@ -12,6 +12,7 @@ from blockcur_dask.readers.dask_source import tagged
 from blockcur_dask.readers.lazy_values import lazy_values
 from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.several_variables import labelled_array
 from blockcur_dask.readers.source_array import NaValues, Variable
 
 
@@ -50,14 +51,7 @@ def open(
     found = find(source, variable, storage_options, read_options)
     check_shape(found)
     found = with_gaps(found, na_values)
-    data = lazy_values(found)
-    if found.labels is not None:
-        array = found.labels.unflattened(data)
-    else:
-        numbered = [f"dim_{i}" for i in range(data.ndim)]
-        dims = found.dims or (("row", "column") if data.ndim == 2 else numbered)
-        array = xr.DataArray(data, found.coords.coords, dims, attrs=dict(found.attrs))
-        array.name = found.name
+    array = labelled_array(found, lazy_values(found))
     # The array outlives this call, and an index may be built meanwhile.
     place = found.provenance.place
     array.data = tagged(array.data, found.with_provenance(place=place and place.afresh))

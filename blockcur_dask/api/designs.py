@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
-from blockcur_dask.api.completing import filled_in_kind
+from blockcur_dask.api.completing import filled_in_kind, reading_options
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
@@ -281,7 +281,7 @@ class Design:
         A pandas DataFrame or Series and a DataArray are answered in kind. Any other source gives a
         DataArray if A had labels, and else a Dask array. Several variables come back as a Dataset.
         """
-        reading = _reading(variable, sample_dims, na_values, storage_options, read_options)
+        reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
         return self._filled(observed, 0.0, reading)
 
     @keeping_filters()
@@ -302,7 +302,7 @@ class Design:
         if self._network.dtype.kind == "c":
             raise InputError("Complex numbers have no order, and so no interval. See uncertainty.")
         reach = float(np.interp(fraction("level", level), LEVELS, self._network.quantiles))
-        reading = _reading(variable, sample_dims, na_values, storage_options, read_options)
+        reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
         return self._filled(observed, -reach, reading), self._filled(observed, reach, reading)
 
     def _filled(self, observed: Any, reach: float, reading: dict[str, Any]) -> Any:
@@ -343,7 +343,7 @@ class Design:
         network = self._network
         mean = network.predictor.mean
         live = np.flatnonzero(~np.isnan(mean))
-        reading = _reading(variable, sample_dims, na_values, storage_options, read_options)
+        reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
         new = conform(rows, self._labels, "rows", live, settings=network.report.settings, **reading)
         matrix = new.converted()
         dtype = np.result_type(network.dtype, inexact(matrix.dtype))
@@ -374,14 +374,3 @@ class Design:
         """Write a Zarr group that `load` and xarray open without the source."""
         with engine_for(self._network.client, progress) as engine:
             save_network(self._network, Place.of(path, storage_options), overwrite, engine)
-
-
-def _reading(
-    variable: Variable,
-    sample_dims: SampleDims,
-    na_values: NaValues,
-    storage_options: Options,
-    read_options: Options,
-) -> dict[str, Any]:
-    """The keywords of `conform`."""
-    return dict(locals())

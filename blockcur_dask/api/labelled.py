@@ -77,14 +77,4 @@ def _even(array: da.Array) -> da.Array:
 
 
 def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.Index:
-    """Positions along an axis as labels; a MultiIndex where it flattens several dimensions."""
-    labels = labels_or_bare(result)
-    dims = labels.dims_of(axis)
-    indexes = labels.coords.indexes
-    along = np.unravel_index(positions, labels.shape_of(axis))
-    parts = [
-        indexes[dim][at] if dim in indexes else pd.Index(at, name=dim)
-        for dim, at in zip(dims, along, strict=True)
-    ]
-    levels = [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
-    return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(levels)
+    return labels_or_bare(result).index(axis, positions)

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
 import zarr
 
 from blockcur_dask.api.arguments import Options, Source, checked_keywords
@@ -10,8 +9,7 @@ from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.index.building import index_draw, verify_index, write_index
 from blockcur_dask.index.finding import find_index, place_to_build
-from blockcur_dask.index.ingestion.copying import write_matrix
-from blockcur_dask.index.ingestion.description import matrix_to_ingest
+from blockcur_dask.index.ingestion.copying import matrix_to_ingest, write_matrix
 from blockcur_dask.index.ingestion.extending import Archive, append_rows
 from blockcur_dask.index.ingestion.new_rows import NewRows
 from blockcur_dask.index.updating import update_index
@@ -20,10 +18,11 @@ from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix, w
 from blockcur_dask.readers.files.streaming import is_large
 from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import find_new
-from blockcur_dask.readers.recognition import find
+from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import check_destination
+from blockcur_dask.storage.records.label_store import to_json
 from blockcur_dask.validation import checked_seed, flag
 
 if TYPE_CHECKING:
@@ -60,26 +59,34 @@ def ingest(
     `decompose`, are stored as NaN.
 
     With `append=True`, the source's rows are added to the matrix that is in `store`, and to its
-    labels and its index. Columns are matched by label, and rows that it already has are refused.
+    labels and its index. They are matched by label and converted to its units, and rows that it
+    already has are refused. `variable` and `na_values` are by default those of the first ingest.
     """
     place = Place.of(store, storage_options)
     seed = checked_seed(seed)
     if flag("append", append):
         _refuse_both("append", overwrite)
         archive = Archive.at(place)
-        _check_same_blocks(archive, block_size, groups, axis, index_rows)
+        old = archive.matrix
+        labels = old.labels or Labels.bare(old.shape)
+        settings = archive.settings
         with engine_for(client, progress) as engine:
-            usual = _stored_variable(archive.matrix.labels)
-            found = find_new(source, variable, storage_options, read_options, usual)
-            found = with_gaps(found, na_values)
-            append_rows(archive, NewRows.matched(found, archive.matrix, sample_dims), seed, engine)
+            found = find_new(source, labels, variable, storage_options, read_options, settings)
+            archive.refuse_other_blocks(found, block_size, groups, axis, index_rows)
+            found = with_gaps(found, settings.get("na_values") if na_values is None else na_values)
+            append_rows(archive, NewRows.matched(found, old, sample_dims), seed, engine)
     else:
         check_destination(place, overwrite)
         with engine_for(client, progress) as engine:
             found = with_gaps(find(source, variable, storage_options, read_options), na_values)
             matrix = matrix_to_ingest(found, block_size, groups, axis, sample_dims)
             draw = None if index_rows == 0 else index_draw(matrix, index_rows, seed)
-            write_matrix(matrix, place, draw, overwrite, engine)
+            settings = {
+                "variable": recorded_variable(variable),
+                "na_values": to_json(matrix.recorded_na_values),
+                "index_rows": 0 if draw is None else len(draw.rows),
+            }
+            write_matrix(matrix, place, draw, settings, overwrite, engine)
     with place.guarded("open"):
         return zarr.open_array(place.store, path=place.prefix, mode="r", zarr_format=3)
 
@@ -87,34 +94,6 @@ def ingest(
 def _refuse_both(adding: str, overwrite: bool) -> None:
     if overwrite:
         raise InputError(f"{adding} keeps what is there, and overwrite replaces it. Leave one out.")
-
-
-def _stored_variable(labels: Labels | None) -> Variable:
-    """What to take from a container of new rows for a matrix with these labels."""
-    if labels is None:
-        return None
-    return list(labels.variables) or (labels.name if isinstance(labels.name, str) else None)
-
-
-def _check_same_blocks(
-    archive: Archive, block_size: BlockSize, groups: Any, axis: int | None, index_rows: int | None
-) -> None:
-    """The arguments of the first ingest may be repeated for an append, but not changed."""
-    old = archive.matrix
-    is_same = axis in (None, 1)
-    if is_same and (block_size is not None or groups is not None):
-        asked = matrix_to_ingest(archive.found, block_size, groups, 1, None)
-        columns = np.arange(old.shape[1])
-        same_order = np.array_equal(old.user_columns(columns), asked.user_columns(columns))
-        is_same = same_order and np.array_equal(old.block_edges, asked.block_edges)
-    if is_same and index_rows is not None:
-        index = find_index(old, None, trust_index=True)
-        is_same = index_rows == (0 if index is None else len(index.rows))
-    if not is_same:
-        raise InputError(
-            f"An append keeps the blocks, the axis and the size of index that {old.name} has. "
-            "Leave out block_size, groups, axis and index_rows, or ingest all the data again."
-        )
 
 
 @checked_keywords

@@ -42,11 +42,11 @@ def transform(
     from blockcur_dask.api.functions import load
     from blockcur_dask.cli.inputs import open_source
     from blockcur_dask.cli.pca_output import Outputs
+    from blockcur_dask.components.labelling import labels_or_numbers
     from blockcur_dask.components.projecting import projected
     from blockcur_dask.display.text import counted
     from blockcur_dask.errors import InputError
     from blockcur_dask.execution.engine import engine_for
-    from blockcur_dask.readers.new_data import usual_variable
     from blockcur_dask.storage.origins import Origins
     from blockcur_dask.storage.place import Place
 
@@ -62,15 +62,13 @@ def transform(
             "`blockcur pca --out`."
         )
     model = saved._model
+    labels = labels_or_numbers(model)
     with flags.cluster(given), engine_for(None, arguments.get("progress")) as engine:
-        usual = usual_variable(model.labels, model.report.settings)
-        opened, origins = open_source(source, arguments, usual)
+        opened, origins = open_source(source, arguments, labels, model.report.settings)
         origins |= Origins.at(Place.of(result)) | model.origins.still_there()
         outputs.protect(origins)
-        sample_dims = arguments.get("sample_dims")
-        missing = arguments.get("missing")
-        na_values = arguments.get("na_values")
-        values, new = projected(model, opened, sample_dims, missing, na_values, engine)
+        reading = {key: arguments.get(key) for key in ("variable", "sample_dims", "na_values")}
+        values, new = projected(model, opened, arguments.get("missing"), engine, **reading)
     outputs.write_scores(values, new.labels, origins)
     text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
     show((text, {"shape": values.shape, "scores": path}), as_json)

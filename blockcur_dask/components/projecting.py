@@ -4,26 +4,28 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from blockcur_dask.components.labelling import labels_or_numbers
+from blockcur_dask.components.labelling import component_dim, labels_or_numbers
 from blockcur_dask.components.model import Model
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import constant, reduced, task
 from blockcur_dask.execution.memory import peak_bytes, require_memory
+from blockcur_dask.execution.passes.matched_columns import columns_of
 from blockcur_dask.execution.passes.sweep import Sweep
 from blockcur_dask.linalg.stripes import one_task_bytes
-from blockcur_dask.maths.arrays import Values, adjoint, inexact, spans, wide
+from blockcur_dask.maths.arrays import Values, adjoint, dense, inexact, spans, wide
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.operator import Operator, measured
 from blockcur_dask.maths.preprocessing import added
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.matching import ABSENT
+from blockcur_dask.matrix.label_codes import as_numbers
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.matching import ABSENT, Side
 from blockcur_dask.matrix.tiling import Grid, limited, plan_tiles
-from blockcur_dask.readers.blocking import SampleDims
-from blockcur_dask.readers.na_values import with_gaps
-from blockcur_dask.readers.new_data import NewData, open_new
-from blockcur_dask.readers.source_array import NaValues, SourceArray
+from blockcur_dask.readers.new_data import NewData, conform, find_new, open_new
 from blockcur_dask.sizes import per_tile, tile_side
 
 _UNDETERMINED = 1e-10
@@ -50,27 +52,19 @@ class _Scores(NamedTuple):
 
 
 def projected(
-    model: Model,
-    found: SourceArray,
-    sample_dims: SampleDims,
-    missing: str | None,
-    na_values: NaValues,
-    engine: Engine,
+    model: Model, source: Any, missing: str | None, engine: Engine, **reading: Any
 ) -> tuple[np.ndarray, NewData]:
-    """The scores (rows, k) of a source whose columns are matched by label, and that source."""
-    ours = labels_or_numbers(model)
-    if na_values is None:
-        na_values = model.report.settings.get("na_values")
-    new = open_new(with_gaps(found, na_values), ours, 1, sample_dims)
+    """The scores (rows, k) of a source, and that source. `reading` are keywords of `conform`."""
     used = np.flatnonzero(~np.isnan(model.loadings.mean))
-    match = ours.match(1, new.labels.side(1), "X", used)
-    A = new.matrix.flipped(1, match.flipped)
+    settings = model.report.settings
+    new = conform(source, labels_or_numbers(model), "X", used, settings=settings, **reading)
+    A = new.converted()
     m, n = A.shape
     k = len(model.singular_values)
     require_memory(3 * 8 * m * k, Engine().resources, "The scores", "Transform fewer rows at once.")
-    columns = match.inverse(n)[A.user_columns(np.arange(n))]
+    columns = new.match.inverse(n)[A.user_columns(np.arange(n))]
     sweep = Sweep(A, engine, Gaps("zero"))
-    if missing is None and model.report.settings["missing"] == "mean":
+    if missing is None and settings["missing"] == "mean":
         missing = "fit"
     # A fit takes k times the memory of a projection, so unless gaps are expected it waits for one.
     scores, gaps = _scores_of_rows(model, sweep, columns, fits=missing == "fit")
@@ -227,6 +221,53 @@ def _band_scores(sums: tuple[np.ndarray, ...], noise: float) -> tuple[np.ndarray
     rows = gappy[determined]
     scores[rows] = np.linalg.solve(G[determined], projections[rows, :, None])[..., 0]
     return scores, gaps
+
+
+def given_scores(model: Model, source: Any, **reading: Any) -> tuple[Any, NewData]:
+    """Scores (rows, at most k) in the components' order, with 0 for those left out; and the source.
+
+    `reading` are keywords of `find_new`.
+    """
+    labels = labels_or_numbers(model)
+    dim = component_dim(labels)
+    k = len(model.settled)
+    if isinstance(source, xr.DataArray) and dim in source.coords and dim not in source.dims:
+        source = source.expand_dims(dim)
+    rows = {name: labels.sizes[name] for name in labels.row_dims}
+    numbers = xr.Dataset(coords={dim: np.arange(1, k + 1)})
+    ours = Labels({**rows, dim: k}, labels.row_dims, numbers, "scores")
+    found = find_new(source, ours, **reading)
+    dims = found.dims or ()
+    by_position = len(dims) > 1 and dim not in dims and dims[-1] not in rows
+    by_position |= isinstance(source, pd.DataFrame)
+    new = open_new(found, ours, 1, range(len(dims) - 1) if by_position else None)
+    theirs = new.labels.side(1)
+    positions = np.arange(theirs.size)
+    if (numbered := _numbered(theirs, dim)) is not None:
+        positions = ours.match(1, numbered, "scores", np.arange(0)).positions
+    if np.count_nonzero(positions != ABSENT) < theirs.size:
+        raise InputError(
+            f"The scores' labels must be numbers from 1 to {k} or names such as PC1, each once, "
+            f"but they run from {new.labels.describe(1, 0, theirs.size - 1)}. Rename them, or pass "
+            "a plain array in the order of the components."
+        )
+    values = columns_of(new.matrix, np.maximum(positions, 0))
+    is_lazy = isinstance(values, da.Array)
+    values = values.map_blocks(dense, dtype=values.dtype) if is_lazy else dense(values)
+    return np.where(positions == ABSENT, values.dtype.type(0), values), new
+
+
+def _numbered(theirs: Side, dim: str) -> Side | None:
+    """With the components' numbers for labels such as PC2; None if there are no labels."""
+    key = next(iter(theirs.keys.values()))
+    if key.labels is None:
+        return None
+    numbers = as_numbers(key.labels)
+    if numbers is None:
+        numbers = pd.to_numeric(key.labels.astype(str).str.extract(r"(\d+)$", expand=False))
+    if key.name != dim and 0 in numbers:  # As pandas and scikit-learn count.
+        numbers = numbers + 1
+    return Side({dim: len(numbers)}, xr.Dataset(coords={dim: numbers.to_numpy()}))
 
 
 def rows_of_scores(model: Model, scores: Any, line: int) -> Any:

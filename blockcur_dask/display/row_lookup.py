@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError, InputTypeError, OutOfRangeError
+from blockcur_dask.matrix.label_codes import are_dates, as_index, common_codes
 from blockcur_dask.matrix.labels import Labels, label_text
 
 
@@ -80,15 +81,8 @@ def _matches(values: np.ndarray, label: Any) -> np.ndarray:
     if isinstance(label, bool | slice | None) or not pd.api.types.is_hashable(label):
         raise InputTypeError(f"Give one row, by its number or its label, not {label!r}.")
     index = xr.DataArray(values).to_index()
-    text = label_text(label)
-    for attempt in (label, text):
-        with contextlib.suppress(LookupError, TypeError, ValueError, pd.errors.InvalidIndexError):
-            if len(found := np.atleast_1d(np.arange(len(index))[index.get_loc(attempt)])):
-                return found
-    if values.dtype.kind in "iuf":
-        with contextlib.suppress(ValueError):
-            # As typed on a command line, or in another precision than the coordinate's.
-            return np.flatnonzero(values == (float if values.dtype.kind == "f" else int)(text))
-    if values.dtype.kind in "OS":
-        return np.flatnonzero([label_text(value) == text for value in values])
-    return np.arange(0)
+    if are_dates(index):
+        with contextlib.suppress(LookupError, TypeError, ValueError):
+            return np.atleast_1d(np.arange(len(index))[index.get_loc(label_text(label))])
+    ours, theirs = common_codes(as_index(values), pd.Index([label], tupleize_cols=False))
+    return np.flatnonzero(ours == theirs)

@@ -63,7 +63,7 @@ def block_label(result: Decomposition, block: int) -> str:
 def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
     """The error and where its figure comes from, with the `exact` error if it was measured.
 
-    Where R holds every row, the error over A says nothing of how well the blocks serve, so the
+    Where R holds most rows, the error over A says little of how well the blocks serve, so the
     error on new rows comes first. Where a part of A dominates, so does the error against the rest.
     """
     estimate = result.estimate
@@ -79,15 +79,15 @@ def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
         share, rest = result.report.remainder
         return [(name, f"{error / share:.3g}, relative to {rest}"), ("", words)]
 
-    if not result.holds_every_row:
+    if not result.holds_most_rows:
         first = lines("estimated error", estimate.value, f"{value}, {relative}")
         return [*first, ("", basis_text(result)), *measured]
-    own = [("estimated error", f"{value} on these rows, which R holds; {basis_text(result)}")]
+    held = "which R holds" if result.holds_every_row else "most of which R holds"
+    own = [("estimated error", f"{value} on these rows, {held}; {basis_text(result)}")]
     new = "not saved with this result; plot.error() estimates it"
     if not result.new_rows.is_known:
         new = "not yet worked out; completion_error cross-validates it"
-    elif result.completion_errors is not None:
-        error = result.completion_errors[-1]
+    elif (error := result.completion_error) is not None:
         new = f"{error:.3g} for complete(), cross-validated, {relative}"
         return [*lines("error on new rows", error, new), *own, *measured]
     return [("error on new rows", new), *own, *measured]

@@ -60,6 +60,11 @@ class Encoder:
         is_exact = fit.readings.noise == 0
         return cls(columns, offsets, scales, fit.ridge.loadings, mixing, is_exact, fit.blend)
 
+    def in_order(self, order: np.ndarray) -> "Encoder":
+        """For the same readings in another order."""
+        of_readings = ("columns", "offsets", "scales", "loadings", "is_exact")
+        return replace(self, **{name: getattr(self, name)[order] for name in of_readings})
+
     @cached_property
     def _precision(self) -> np.ndarray:
         return energy(self.loadings, 0) + 1
@@ -84,12 +89,12 @@ class Encoder:
         refuse_infinite(readings)
         return self._latent(dense(readings)) @ self.mixing
 
-    def blended(self, readings: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """(h, w): the blend's share of what the fit misses, interpolated to `wanted` columns."""
-        fitted = self._latent(readings) @ adjoint(self.loadings) / self.scales
+    def blended(self, readings: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """The blend's share of what these `whole` rows miss at the readings, interpolated."""
         order = np.argsort(self.columns)
         known = self.columns[order]
-        missed = (readings - self.offsets - fitted)[:, order]
+        wanted = np.arange(whole.shape[1])
+        missed = readings[:, order] - whole[:, known]
         spread = interpolated(missed, known, wanted)
         for rows, failed in _patterns(missed):
             spread[rows] = 0
@@ -167,6 +172,8 @@ class Predictor:
     """(k, n)."""
     mean: np.ndarray
     """(n,), with NaN in masked columns."""
+    masks_empty_rows: bool = False
+    """Whether a row without any reading is masked, as in a decomposition, and is not the mean."""
 
     @classmethod
     def on_rows(cls, encoder: Encoder, rows: Tiled, mean: np.ndarray | None) -> "Predictor":
@@ -180,14 +187,15 @@ class Predictor:
             nodes = [task("basis", _combined, mixing, panel) for panel in basis.flat]
             basis = Tiled([nodes], np.array([0, q]), basis.column_edges, wide(rows.dtype))
             encoder = replace(encoder, mixing=np.eye(q))
-        return cls(encoder, basis, np.zeros(n) if mean is None else mean)
+        return cls(encoder, basis, np.zeros(n) if mean is None else mean, masks_empty_rows=True)
 
     def complete(self, readings: Values | da.Array, dtype: np.dtype, line: int = 1) -> da.Array:
         """Whole rows (h, n) from their readings (h, c), in which NaN is a reading that failed.
 
         Chunk widths are multiples of `line` columns, so that a field reshapes without copying.
         """
-        return self._by_tile("complete", _completed, readings, dtype, line, self.mean)
+        masks = self.masks_empty_rows
+        return self._by_tile("complete", _completed, readings, dtype, line, self.mean, masks=masks)
 
     def deviations(
         self, readings: Values | da.Array, spread: Spread, dtype: np.dtype, line: int = 1
@@ -211,7 +219,9 @@ class Predictor:
         h, c = readings.shape
         height = min(h, per_tile(max(c, k, tile_side())))
         width = min(per_tile(k), max(tile_side(), per_tile(height)))
-        if line > 1:
+        if self.encoder.blend:  # It reaches across the row, which is then a short one.
+            edges = np.array([0, n])
+        elif line > 1:
             edges = regular_edges(n, line * max(1, width // line))
         else:
             edges = limited(self.basis.column_edges, width)
@@ -270,15 +280,18 @@ def _completed(
     columns: np.ndarray,
     mean: np.ndarray,
     out: np.dtype,
+    masks: bool,
 ) -> np.ndarray:
     whole = np.empty((len(coefficients), len(columns)), out)
     for span, slab in column_slabs(basis):
         whole[:, span] = coefficients @ dense(slab).astype(wide(slab.dtype)) + mean[span]
     if encoder.blend:
-        whole += encoder.blended(dense(readings), columns).astype(out)
+        whole += encoder.blended(dense(readings), whole).astype(out)
     which, places = encoder.exact_among(columns)
     measured = dense(readings[:, which])
     whole[:, places] = np.where(np.isnan(measured), whole[:, places], measured)
+    if masks and isinstance(readings, np.ndarray):
+        whole[np.isnan(readings).all(axis=1)] = np.nan
     return whole
 
 

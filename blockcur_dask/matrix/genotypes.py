@@ -12,12 +12,15 @@ VARIANT = ("chromosome", "position", "allele_1", "allele_2")
 FAMILY = "family"
 FILE_IDS = ("variant_id", "sample_id")
 """The IDs as the file gives them, kept where some are missing or repeat and so are not labels."""
+COORDINATES = (*VARIANT, FAMILY, *FILE_IDS)
 _UNKNOWN_ALLELES = ("0", ".")
 _NUMBERED_CHROMOSOMES = {"X": "23", "Y": "24", "XY": "25", "MT": "26", "M": "26"}
 
 
-def identities(ours: xr.Dataset, theirs: xr.Dataset, dims: tuple[str, str]) -> list[pd.Index]:
-    """What to compare along one labelled dimension of each side: its labels, unless of genotypes.
+def identities(
+    ours: xr.Dataset, theirs: xr.Dataset, dims: tuple[str, str], labels: list[pd.Index]
+) -> list[pd.Index]:
+    """What to compare along one dimension of each side: their `labels`, unless of genotypes.
 
     `ours` and `theirs` hold the coordinates along the two `dims`.
     """
@@ -29,7 +32,6 @@ def identities(ours: xr.Dataset, theirs: xr.Dataset, dims: tuple[str, str]) -> l
         return _variant_names(*(_variants(*side) for side in sides))
     if all(FAMILY in coords and dim == "sample" for coords, dim in sides):
         return [_text(coords[FAMILY]) + " " + _file_ids(coords, dim) for coords, dim in sides]
-    labels = [coords.indexes[dim] for coords, dim in sides]
     for own, (coords, dim) in enumerate(sides):
         other = sides[1 - own][0]
         if any(name in coords and name not in other for name in FILE_IDS):

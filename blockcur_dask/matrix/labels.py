@@ -3,7 +3,7 @@
 import datetime
 import json
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,18 @@ import xarray as xr
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.genotypes import are_variants
 from blockcur_dask.matrix.interfaces import TableLabels
-from blockcur_dask.matrix.matching import Match, Matcher, Side, UnmatchedError
+from blockcur_dask.matrix.label_codes import differ, joined_labels
+from blockcur_dask.matrix.matching import (
+    ABSENT,
+    REPEATED,
+    Key,
+    Match,
+    Matcher,
+    Side,
+    UnmatchedError,
+    naming_coordinate,
+)
+from blockcur_dask.matrix.quantities import conversion, is_other_variable
 
 VARIABLE = "variable"
 """The dimension along which several variables lie, as xarray's `to_dataarray` names it."""
@@ -103,10 +114,21 @@ class Labels:
                 found[str(name)] = coord.values[tuple(along[str(dim)] for dim in coord.dims)]
         return found
 
+    def index(self, axis: int, positions: np.ndarray) -> pd.Index:
+        """Positions along an axis as labels; a MultiIndex where it flattens several dimensions."""
+        indexes = self.coords.indexes
+        along = np.unravel_index(positions, self.shape_of(axis))
+        parts = [
+            indexes[dim][at] if dim in indexes else pd.Index(at, name=dim)
+            for dim, at in zip(self.dims_of(axis), along, strict=True)
+        ]
+        levels = [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
+        return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(levels)
+
     def describe(self, axis: int, first: int, last: int | None = None) -> str:
         """A position, or a run of them, in words: 'lat 15 to 20, lon 225'."""
         found = self.at(axis, np.array([first, first if last is None else last]))
-        dims = self.dims_of(axis)
+        dims = [naming_coordinate(self.coords, dim) for dim in self.dims_of(axis)]
         words = []
         for name in [dim for dim in dims if dim in found] or list(found):
             among = self.coords[name].values if name in self.coords else None
@@ -116,6 +138,24 @@ class Labels:
             word = ("column" if axis else "row") if word == "index" else word
             words.append(f"{word} {start}" + ("" if start == stop else f" to {stop}"))
         return ", ".join(words)
+
+    def arranged(self, field: xr.DataArray, theirs: Side, match: Match) -> xr.DataArray:
+        """`field`, with these columns last, in place of the side of it that they `match`."""
+        dims = self.column_dims
+        if tuple(theirs.sizes) == dims and (np.diff(match.positions) > 0).all():
+            return field.transpose(..., *dims)
+        indexers = {}
+        grid = match.positions.reshape(self.shape_of(1))
+        along = np.unravel_index(grid, tuple(theirs.sizes.values()))
+        for their_dim, at in zip(theirs.sizes, along, strict=True):
+            indexer = xr.Variable(dims, at)
+            # Dask is far quicker with an indexer of one dimension, as most can be.
+            for dim in dims:
+                if (indexer == indexer[{dim: 0}]).all():
+                    indexer = indexer[{dim: 0}]
+            indexers[their_dim] = indexer
+        field = field.isel(indexers)
+        return field.expand_dims([d for d in dims if d not in field.dims]).transpose(..., *dims)
 
     def unflattened(self, matrix: Any) -> xr.DataArray:
         """A whole matrix in the original dimensions."""
@@ -173,23 +213,142 @@ class Labels:
         if theirs.size == 0:
             raise InputError(f"{name} is empty. Check how it was made.")
         matcher = Matcher(self.side(axis), theirs, needed, name, what, broadcast, ignore_numbering)
-        try:
-            return matcher.match()
-        except UnmatchedError as fault:
-            first = self.describe(axis, int(fault.positions[0]))
-            if fault.repeated:
-                raise InputError(
-                    f"Labels repeat, so {name} cannot be matched with {first}. Make them unique, "
-                    f"or keep the {what}s in their original order."
-                ) from None
-            others = len(fault.positions) - 1
-            more = f", nor for {others:,} more" if others else ""
-            if are_variants(self.side(axis).coords) and are_variants(theirs.coords):
+        positions = matcher.positions()
+        if len(absent := needed[positions[needed] == ABSENT]):
+            more = f", nor for {len(absent) - 1:,} more" * (len(absent) > 1)
+            if are_variants(matcher.ours.coords) and are_variants(theirs.coords):
                 more += " (a variant is its position and alleles)"
+            raise UnmatchedError(
+                f"{name} has {theirs.size:,} {what}s, but no entry for "
+                f"{self.describe(axis, absent[0])}{more}. Give it the {what} labels of the "
+                "original matrix, or pass a plain array in their order."
+            )
+        if len(repeated := needed[positions[needed] == REPEATED]):
             raise InputError(
-                f"{name} has {theirs.size:,} {what}s, but no entry for {first}{more}. Give it the "
-                f"{what} labels of the original matrix, or pass a plain array in their order."
-            ) from None
+                f"Labels repeat, so {name} cannot be matched with "
+                f"{self.describe(axis, repeated[0])}. Make them unique, or keep the {what}s in "
+                "their original order."
+            )
+        positions = np.maximum(positions, ABSENT)
+        used = needed if len(needed) else np.flatnonzero(positions != ABSENT)
+        if (fault := matcher.contradiction(positions, used)) is not None:
+            raise InputError(
+                f"{name} has another {fault[0]!r} than the original matrix at "
+                f"{self.describe(axis, fault[1])}, so that may be another {what}. Correct its "
+                f"labels; or, if it is the same one, use drop_vars({fault[0]!r})."
+            )
+        return Match(positions, matcher.flipped(positions))
+
+    def conform(
+        self,
+        theirs: "Labels",
+        name: str,
+        needed: np.ndarray | None = None,
+        *,
+        ignore_numbering: bool = False,
+    ) -> Match:
+        """How other rows of the same quantity become rows of this matrix; an error if they cannot.
+
+        This is `match` for the columns, with the variable, its level and its units. Unless only
+        some columns are `needed`, they must have all of these and no others.
+        """
+        if is_other_variable((self.name, theirs.name), (self.attrs, theirs.attrs)):
+            raise InputError(
+                f"{name} is the variable {theirs.name!r}, but the original matrix is "
+                f"{self.name!r}. If they are the same quantity, use rename({self.name!r})."
+            )
+        self._refuse_other_level(theirs, name)
+        match = self.match(1, theirs.side(1), name, needed, ignore_numbering=ignore_numbering)
+        if needed is None and theirs.size_of(1) != self.size_of(1):
+            raise UnmatchedError(
+                f"{name} has {theirs.size_of(1):,} columns, but the original matrix has "
+                f"{self.size_of(1):,}. Give it the same columns."
+            )
+        given = joined_variables(theirs.coords)
+        conversions = [
+            conversion(attrs, given.get(key, {}), f"{key!r} of {name}")
+            for key, attrs in self.variables.items()
+        ]
+        conversions = conversions or [conversion(self.attrs, theirs.attrs, name)]
+        return replace(match, conversions=tuple(conversions))
+
+    def _refuse_other_level(self, theirs: "Labels", name: str) -> None:
+        """A scalar coordinate, such as a pressure, holds for every entry. A time labels rows."""
+        for key, coord in self.coords_within(self.column_dims).coords.items():
+            if key not in theirs.coords or (coord.ndim and theirs.coords[key].ndim):
+                continue
+            ours = Key.of(coord)
+            if (ours.is_time and not ours.dims) or "grid_mapping_name" in ours.attrs:
+                continue
+            given = Key.of(theirs.coords[key]).in_units_of(ours, name)
+            here, there = np.indices((len(ours.labels), len(given))).reshape(2, -1)
+            if len(wrong := np.flatnonzero(differ(ours.labels[here], given[there]))):
+                raise InputError(
+                    f"{name} is at {key} {label_text(given[there[wrong[0]]])}, but the original "
+                    f"matrix is at {key} {label_text(ours.labels[here[wrong[0]]])}. If that is "
+                    f"meant, use drop_vars({key!r})."
+                )
+
+
+def joined_rows(parts: Mapping[str, Side]) -> Side:
+    """The rows of these sources, one below another, under the first one's names and in its units.
+
+    They grow along their first dimension, and agree in the others. Where a source lacks a
+    coordinate of the rows, that has gaps.
+    """
+    first = next(iter(parts.values()))
+    dim, *inner = first.sizes
+    keys = {source: row_keys(side, first) for source, side in parts.items()}
+    heights = {source: next(iter(side.sizes.values())) for source, side in parts.items()}
+    variables = {}
+    for name in dict.fromkeys(name for each in keys.values() for name in each):
+        having = [each[name] for each in keys.values() if name in each]
+        model = having[0]
+        may_vary = not model.dims and name in first.coords and model.is_time
+        if dim not in model.dims and not may_vary:
+            continue
+        across = {d: first.sizes[d] for d in inner if any(d in key.dims for key in having)}
+        pieces = {}
+        for source, each in keys.items():
+            side = Side({dim: heights[source], **across}, xr.Dataset())
+            key = each.get(name, Key(name, (), pd.Index([np.nan]), {}))
+            labels = key.in_units_of(model, source)
+            pieces[source] = labels[side.spread(key, np.arange(len(labels)))]
+        joined = joined_labels(name, pieces)
+        if model.dims or joined.nunique() > 1:
+            values = joined.to_numpy().reshape(-1, *across.values()) if across else joined
+            variables[name] = ((dim, *across), values, model.attrs)
+    index = first.coords.indexes.get(dim)
+    stacked = {dim: index.names} if isinstance(index, pd.MultiIndex) else {}
+    coords = first.coords.drop_dims(dim, errors="ignore")
+    sizes = {**first.sizes, dim: sum(heights.values())}
+    return Side(sizes, coords.assign_coords(coordinates(variables, stacked).coords))
+
+
+def row_keys(rows: Side, like: Side) -> dict[str, Key]:
+    """Every coordinate of `rows`, over the dimensions of `like` that are in the same places."""
+    dims = dict(zip(rows.sizes, like.sizes, strict=True))
+    keys = {}
+    for name, coord in rows.coords.coords.items():
+        if name in dims and isinstance(rows.coords.indexes.get(name), pd.MultiIndex):
+            continue  # Its levels are coordinates too.
+        key = Key.of(coord)
+        name = key.name if key.name in like.coords else dims.get(key.name, key.name)
+        keys[name] = key._replace(name=name, dims=tuple(dims[dim] for dim in key.dims))
+    return keys
+
+
+def coordinates(variables: Mapping[str, Any], stacked: Mapping[str, Any]) -> xr.Dataset:
+    """From each one's dimensions, values and attributes, and the levels of `stacked` dimensions."""
+    coords = xr.Dataset(coords=variables)
+    for dim, levels in stacked.items():
+        index = pd.MultiIndex.from_arrays([variables[level][1] for level in levels], names=levels)
+        coords = coords.drop_vars(levels).assign_coords(
+            xr.Coordinates.from_pandas_multiindex(index, dim)
+        )
+        for level in levels:
+            coords[level].attrs.update(variables[level][2])
+    return coords
 
 
 def label_text(value: Any, among: Any = None) -> str:

@@ -2,11 +2,13 @@
 
 Each side is a set of *keys*, which are its dimensions' labels or a stacked dimension's levels. Keys
 are paired, by name where they can be, and positions match if they agree in every pair. So a grid
-matches its stacked form, in any order. A dimension without labels goes by position.
+matches its stacked form, in any order. A dimension without labels goes by its other coordinates,
+or else by position. No coordinate that identifies a position may contradict the match.
 """
 
 import itertools
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,10 +19,19 @@ import xarray as xr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix import genotypes
-from blockcur_dask.matrix.label_codes import as_index, as_numbers, common_codes, is_numbering
+from blockcur_dask.matrix.label_codes import (
+    are_dates,
+    as_index,
+    as_numbers,
+    common_codes,
+    coordinate_labels,
+    differ,
+    is_numbering,
+)
+from blockcur_dask.matrix.quantities import UNCHANGED, Attrs, Conversion, conversion
 
 ABSENT = -1
-_REPEATED = -2
+REPEATED = -2
 
 
 class Key(NamedTuple):
@@ -28,7 +39,33 @@ class Key(NamedTuple):
 
     name: str
     dims: tuple[str, ...]
-    labels: pd.Index | None
+    labels: pd.Index
+    attrs: Attrs
+
+    @classmethod
+    def of(cls, coord: xr.DataArray) -> "Key":
+        dims = tuple(map(str, coord.dims))
+        return cls(str(coord.name), dims, coordinate_labels(coord), coord.attrs)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it says when values hold, or when they were forecast."""
+        names = {self.name, self.attrs.get("standard_name")}
+        is_declared = " since " in str(self.attrs.get("units")) or "forecast_period" in names
+        return is_declared or self.labels.dtype.kind == "m" or are_dates(self.labels)
+
+    @property
+    def is_place(self) -> bool:
+        """Whether it is a latitude or a longitude."""
+        in_degrees = re.fullmatch(r"degrees?_?(north|east|N|E)", str(self.attrs.get("units")))
+        return bool(in_degrees or re.search(r"(?i)(^|_)(lat|lon)", self.name))
+
+    def in_units_of(self, ours: "Key", source: str) -> pd.Index:
+        """The labels, converted. `source` is what an error calls their owner."""
+        if not {self.labels.dtype.kind, ours.labels.dtype.kind} <= set("iuf"):
+            return self.labels
+        convert = conversion(ours.attrs, self.attrs, f"{self.name!r} of {source}")
+        return self.labels if convert == UNCHANGED else as_index(convert(np.asarray(self.labels)))
 
 
 Pair = tuple[Key, Key]
@@ -52,9 +89,11 @@ class Side:
         for dim in self.sizes:
             index = self.coords.indexes.get(dim)
             if isinstance(index, pd.MultiIndex):
-                keys += [Key(name, (dim,), index.get_level_values(name)) for name in index.names]
+                keys += [Key.of(self.coords[name]) for name in index.names]
+            elif (name := naming_coordinate(self.coords, dim)) in self.coords:
+                keys.append(Key.of(self.coords[name])._replace(name=dim))
             else:
-                keys.append(Key(dim, (dim,), index))
+                keys.append(Key(dim, (dim,), None, {}))
         return {key.name: key for key in keys}
 
     @cached_property
@@ -64,15 +103,20 @@ class Side:
         return [name for name in names if name not in self.keys and name not in self.sizes]
 
     def key(self, name: str) -> Key:
-        if name in self.keys:
-            return self.keys[name]
-        coord = self.coords[name]
-        return Key(name, tuple(map(str, coord.dims)), as_index(coord.values.ravel()))
+        return self.keys[name] if name in self.keys else Key.of(self.coords[name])
 
     def spread(self, key: Key, values: np.ndarray) -> np.ndarray:
         """(size,) from one value for each of a key's labels."""
         variable = xr.Variable(key.dims, values.reshape([self.sizes[dim] for dim in key.dims]))
         return variable.set_dims(self.sizes).values.ravel()
+
+
+def naming_coordinate(coords: xr.Dataset, dim: str) -> str:
+    """`dim`; or if that has no labels, a coordinate that CF's `cf_role` declares to name it."""
+    if dim in coords.indexes:
+        return dim
+    declared = (k for k, v in coords.variables.items() if "cf_role" in v.attrs and v.dims == (dim,))
+    return str(next(declared, dim))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +125,12 @@ class Match:
     """For each of our positions, theirs; ABSENT for one that they lack and that is not needed."""
     flipped: np.ndarray
     """Those of their positions that hold a variant of ours, but count its other allele."""
+    conversions: tuple[Conversion, ...] = (UNCHANGED,)
+    """From their units to ours, for each of our variables."""
+
+    @property
+    def converts(self) -> bool:
+        return any(each != UNCHANGED for each in self.conversions)
 
     def inverse(self, size: int) -> np.ndarray:
         """For each of their `size` positions, ours, or ABSENT."""
@@ -90,12 +140,8 @@ class Match:
         return inverse
 
 
-class UnmatchedError(Exception):
-    """Our needed `positions` are not on the other side, or are there under labels that repeat."""
-
-    def __init__(self, positions: np.ndarray, repeated: bool) -> None:
-        self.positions = positions
-        self.repeated = repeated
+class UnmatchedError(InputError):
+    """The other data lacks rows or columns that are needed, or has too many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,19 +156,8 @@ class Matcher:
     broadcast: bool
     ignore_numbering: bool
 
-    def match(self) -> Match:
-        positions = self._positions()
-        for fault in (ABSENT, _REPEATED):
-            if len(unmatched := self.needed[positions[self.needed] == fault]):
-                raise UnmatchedError(unmatched, fault == _REPEATED)
-        positions = np.maximum(positions, ABSENT)
-        sides = (self.ours, self.theirs)
-        if all(len(side.sizes) == 1 and genotypes.are_variants(side.coords) for side in sides):
-            flipped = genotypes.counts_other_allele(self.ours.coords, self.theirs.coords, positions)
-            return Match(positions, positions[flipped])
-        return Match(positions, positions[:0])
-
-    def _positions(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
+        """For each of our positions, theirs, or ABSENT or REPEATED."""
         named, ours_left, theirs_left = self._pairs_by_name()
         if self.broadcast and not theirs_left:
             return self._by_pairs(named)
@@ -131,6 +166,42 @@ class Matcher:
         if len(ours_left) < 2 or not (_any_labels(ours_left) and _any_labels(theirs_left)):
             return self._by_pairs([*named, *zip(ours_left, theirs_left, strict=True)])
         return self._renamed(named, ours_left, theirs_left)
+
+    def flipped(self, positions: np.ndarray) -> np.ndarray:
+        """See `Match.flipped`."""
+        sides = (self.ours, self.theirs)
+        if not all(len(side.sizes) == 1 and genotypes.are_variants(side.coords) for side in sides):
+            return positions[:0]
+        flipped = genotypes.counts_other_allele(self.ours.coords, self.theirs.coords, positions)
+        return positions[flipped]
+
+    def contradiction(self, positions: np.ndarray, at: np.ndarray) -> tuple[str, int] | None:
+        """A coordinate that identifies positions and is not the same there, and where of `at`."""
+        for ours, theirs in self._shared:
+            here = self.ours.spread(ours, np.arange(len(ours.labels)))[at]
+            there = self.theirs.spread(theirs, np.arange(len(theirs.labels)))[positions[at]]
+            wrong = differ(ours.labels[here], theirs.in_units_of(ours, self.name)[there])
+            if wrong.any() and (ours.is_place or _identifies(ours)):
+                return ours.name, int(at[wrong.argmax()])
+        return None
+
+    @cached_property
+    def _shared(self) -> list[Pair]:
+        """The other coordinates that both have. Along a dimension, one with a `cf_role` is all."""
+        names = [name for name in self.ours.other_names if name in self.theirs.other_names]
+        if self.ours.coords.indexes and self.theirs.coords.indexes:
+            # `genotypes.identities` compares these, and knows how they may differ.
+            names = [name for name in names if name not in genotypes.COORDINATES]
+        pairs = [(self.ours.key(name), self.theirs.key(name)) for name in names]
+        named = {pair[0].dims for pair in pairs if _has_role(pair)}
+        return [pair for pair in pairs if _has_role(pair) or pair[0].dims not in named]
+
+    def _telling(self, dims: set[str]) -> list[Pair]:
+        """The shared coordinates by which to match `dims`. Beside identifiers, a flag is none."""
+        pairs = [pair for pair in self._shared if dims & set(pair[0].dims)]
+        identifiers = [pair for pair in pairs if _identifies(pair[0])]
+        identified = {ours.dims for ours, _ in identifiers}
+        return identifiers + [pair for pair in pairs if pair[0].dims not in identified]
 
     def _pairs_by_name(self) -> tuple[list[Pair], list[Key], list[Key]]:
         """The pairs that share a name, and each side's keys that are still without a partner."""
@@ -162,7 +233,7 @@ class Matcher:
         self, named: list[Pair], ours: list[Key], theirs: list[Key]
     ) -> np.ndarray:
         """One side has more keys. Those that are paired must suffice, or one side has no labels."""
-        shared = self._shared_coordinates()
+        shared = self._telling(set(self.ours.sizes))
         if shared or (named and not (ours and theirs)):
             return self._looked_up(named + shared)
         flat = min(len(ours), len(theirs)) == 1
@@ -178,7 +249,7 @@ class Matcher:
         """Dimensions without labels go by position, unless their other coordinates disagree."""
         bare = [pair for pair in pairs if not self._is_labelled(pair)]
         bare_dims = {ours.dims[0] for ours, _ in bare}
-        shared = [pair for pair in self._shared_coordinates() if bare_dims & set(pair[0].dims)]
+        shared = self._telling(bare_dims)
         if not shared:
             flat = len(self.ours.sizes) == len(self.theirs.sizes) == len(pairs) == len(bare) == 1
             return self._in_order() if flat else self._looked_up(pairs)
@@ -191,14 +262,17 @@ class Matcher:
         placed = bare_dims & {dim for key, _ in shared for dim in key.dims}
         return self._looked_up([pair for pair in pairs if pair[0].dims[0] not in placed] + shared)
 
-    def _shared_coordinates(self) -> list[Pair]:
-        names = [name for name in self.ours.other_names if name in self.theirs.other_names]
-        return [(self.ours.key(name), self.theirs.key(name)) for name in names]
-
     def _is_labelled(self, pair: Pair) -> bool:
         labels = [key.labels for key in pair if key.labels is not None]
-        if len(labels) < 2 or not self.ignore_numbering:
-            return len(labels) == 2
+        if len(labels) < 2:
+            return False
+        if pair[0].name in self.ours.sizes and pair[1].name in self.theirs.sizes:
+            # A file may number its stations afresh, beside a coordinate that names them.
+            for other in (each for each in self._shared if each[0].dims == pair[0].dims):
+                if _has_role(other) or (any(map(is_numbering, labels)) and _identifies(other[0])):
+                    return False
+        if not self.ignore_numbering:
+            return True
         names = [as_numbers(each) is None for each in labels]
         return names[0] == names[1] or not is_numbering(labels[names.index(False)])
 
@@ -213,15 +287,17 @@ class Matcher:
         needed = self.needed
         if self.theirs.size == size == len(needed) and (np.diff(needed) < 0).any():
             raise InputError(
-                "Every column is chosen, tile by tile, so a flat array could be in either order. "
-                f"Pass a DataArray with the dimensions {self.ours.sizes}."
+                "Every column is chosen, block by block, so a flat array could be in either order. "
+                f"Pass it with labels, or in the dimensions {self.ours.sizes}."
             )
         if self.theirs.size == size:
             return np.arange(size)
         if self.theirs.size != len(needed):
-            raise InputError(
+            chosen = f", or just the {len(needed):,} chosen {self.what}s" * (0 < len(needed) < size)
+            raise UnmatchedError(
                 f"{self.name} has {self.theirs.size:,} {self.what}s and no labels to match by, but "
-                f"the original matrix has {size:,}. Give it the same {self.what}s, in their order."
+                f"the original matrix has {size:,}. Give it the same {self.what}s{chosen}, in "
+                "their order."
             )
         return self._needed_in_order()
 
@@ -243,7 +319,7 @@ class Matcher:
         repeats = np.bincount(theirs, minlength=count) > 1
         if not self.broadcast:
             repeats |= np.bincount(ours, minlength=count) > 1
-        by_code[repeats & (by_code != ABSENT)] = _REPEATED
+        by_code[repeats & (by_code != ABSENT)] = REPEATED
         return by_code[ours]
 
     def _joint_codes(self, pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
@@ -260,17 +336,19 @@ class Matcher:
     def _codes(self, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
         ours, theirs = pair
         if not self._fits(pair):
-            raise InputError(
+            raise UnmatchedError(
                 f"{self.name} has {_length(self.theirs, theirs):,} along {theirs.name!r} and no "
                 f"labels to match by, but the original matrix has {_length(self.ours, ours):,} "
                 f"along {ours.name!r}. Put it on the same grid."
             )
         if not self._is_labelled(pair):
             return _counted(self.ours, ours), _counted(self.theirs, theirs)
+        labels = [ours.labels, theirs.in_units_of(ours, self.name)]
         if ours.name not in self.ours.sizes or theirs.name not in self.theirs.sizes:
-            return common_codes(ours.labels, theirs.labels)
+            return common_codes(*labels)
         dims = (ours.name, theirs.name)
-        codes = common_codes(*genotypes.identities(self.ours.coords, self.theirs.coords, dims))
+        labels = genotypes.identities(self.ours.coords, self.theirs.coords, dims, labels)
+        codes = common_codes(*labels)
         if np.array_equal(*codes):  # Even labels that repeat are told apart, by their order.
             return np.arange(len(codes[0])), np.arange(len(codes[0]))
         return codes
@@ -282,6 +360,16 @@ class Matcher:
             f"original matrix's {self.what}s have {names[1]}, and the labels do not tell how these "
             "correspond. Give it the original names and labels, or pass a plain array."
         )
+
+
+def _has_role(pair: Pair) -> bool:
+    return any("cf_role" in key.attrs for key in pair)
+
+
+def _identifies(key: Key) -> bool:
+    """Whether a coordinate tells positions apart by itself."""
+    is_distinct = key.labels.is_unique and key.name not in genotypes.COORDINATES
+    return "cf_role" in key.attrs or is_distinct
 
 
 def _any_labels(keys: list[Key]) -> bool:

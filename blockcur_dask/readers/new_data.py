@@ -1,9 +1,15 @@
-"""Opening data that is to be matched with a matrix: which of its dimensions are the shared ones."""
+"""The one door for new rows: `conform` gives them in a matrix's order and units, or refuses them.
 
+It finds the array, tells which of its dimensions are the matrix's columns, and leaves the verdict
+to `Labels.conform`. No value is read.
+"""
+
+import contextlib
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -15,14 +21,21 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.label_codes import common_codes
 from blockcur_dask.matrix.labels import Labels, table_labels
-from blockcur_dask.matrix.matching import Side
+from blockcur_dask.matrix.matching import Match, Side
+from blockcur_dask.matrix.piece import Piece, Request
+from blockcur_dask.matrix.quantities import Conversion
+from blockcur_dask.matrix.reading import Reader
+from blockcur_dask.matrix.rearranging import FlippedReader
 from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
 from blockcur_dask.readers.genomics.anndata_objects import is_anndata_object
+from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import SourceArray, Variable
+from blockcur_dask.readers.source_array import NaValues, SourceArray, Variable
 from blockcur_dask.readers.tables.frames import frame_values, is_frame
 
 _LOCATIONS = (str, os.PathLike, Store, StorePath, zarr.Group)
@@ -51,6 +64,78 @@ class NewData:
         return rows[0] if self.is_one_row else rows
 
 
+@dataclass(frozen=True, eq=False)
+class Conformed(NewData):
+    """New rows that fit a reference, whose column j is the user's column `match.positions[j]`."""
+
+    match: Match
+
+    def converted(self, matrix: Matrix | None = None, columns: np.ndarray | None = None) -> Matrix:
+        """The values in the reference's units, and as counts of its alleles.
+
+        `matrix` may be a copy of the source, which holds these of the user's `columns`.
+        """
+        matrix = matrix or self.matrix
+        match = self.match
+        n = matrix.shape[1]
+        columns = matrix.user_columns(np.arange(n)) if columns is None else columns
+        if len(match.flipped):
+            flipped = FlippedReader(matrix.reader, 1, np.isin(columns, match.flipped))
+            matrix = replace(matrix, reader=flipped, density=None)
+        if not match.converts:
+            return matrix
+        variables = match.inverse(n)[columns] % len(match.conversions)
+        scales, offsets = np.array(match.conversions)[variables].T
+        reader = _ConvertedReader(matrix.reader, scales, offsets)
+        return replace(matrix, reader=reader, dtype=inexact(matrix.dtype), density=None)
+
+
+@dataclass(frozen=True, eq=False)
+class _ConvertedReader:
+    reader: Reader
+    scales: np.ndarray
+    offsets: np.ndarray
+
+    def request(self, rows: Selection, columns: Selection) -> Request:
+        request = self.reader.request(rows, columns)
+        convert = Conversion(self.scales[columns], self.offsets[columns])
+        return replace(request, call=partial(_converted, request.call, convert))
+
+
+def _converted(call: Callable[..., Piece], convert: Conversion, *inputs: Any) -> Piece:
+    piece = call(*inputs)
+    return Piece(convert(dense(piece.values)), piece.stats)
+
+
+def conform(
+    source: Any,
+    reference: Labels,
+    name: str,
+    needed: np.ndarray | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    variable: Variable = None,
+    sample_dims: SampleDims = None,
+    na_values: NaValues = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    ignore_numbering: bool = False,
+) -> Conformed:
+    """Any source as new rows of the matrix that has the labels `reference`.
+
+    `name`, `needed` and `ignore_numbering` are as in `Labels.conform`. `settings` hold the
+    `variable` and `na_values` with which that matrix was read, which are the defaults here. A
+    `variable` that is given is taken for the matrix's, whatever it is called.
+    """
+    settings = settings or {}
+    found = find_new(source, reference, variable, storage_options, read_options, settings)
+    found = with_gaps(found, settings.get("na_values") if na_values is None else na_values)
+    new = open_new(found, reference, 1, sample_dims)
+    theirs = new.labels if variable is None else replace(new.labels, name=None)
+    match = reference.conform(theirs, name, needed, ignore_numbering=ignore_numbering)
+    return Conformed(new.matrix, new.has_names, new.is_one_row, match)
+
+
 def is_plain(source: Any) -> bool:
     """Whether this is a bare array or list of numbers, which has no labels and needs no opening."""
     if isinstance(source, np.ndarray | da.Array):
@@ -65,27 +150,29 @@ def is_plain(source: Any) -> bool:
 
 def find_new(
     source: Any,
+    reference: Labels | None = None,
     variable: Variable = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
-    usual: Variable = None,
+    settings: Mapping[str, Any] | None = None,
 ) -> SourceArray:
-    """As `find`, but a Series keeps its labels, and the `usual` variable is taken if present."""
+    """As `find`, but a Series keeps its labels, and a container gives the reference's variable.
+
+    That is the one in its `settings`, or else the one that it is named after.
+    """
     if isinstance(source, pd.Series):
         labels = table_labels((1, len(source)), None, source.index)
         values = frame_values(source.infer_objects().to_frame()).reshape(-1)
         return SourceArray(values, labels.column_dims, labels.coords)
-    if variable is None and usual is not None:
-        try:
-            return find(source, usual, storage_options, read_options)
-        except InputError:
-            pass  # It has no such array; any other fault is met again below.
-    return find(source, variable, storage_options, read_options)
-
-
-def usual_variable(labels: Labels | None, settings: Mapping[str, Any]) -> Variable:
-    """What to take from a container of new data, for a result with these labels and settings."""
-    return list(labels.variables) if labels and labels.variables else settings["variable"]
+    options = {"storage_options": storage_options, "read_options": read_options}
+    find_variable = partial(find, source, **options, expected=reference)
+    if variable is None and reference is not None:
+        usual = list(reference.variables) or (settings or {}).get("variable") or reference.name
+        if isinstance(usual, str | list):
+            # If it has no such array, or any other fault, that is met again below.
+            with contextlib.suppress(InputError):
+                return find_variable(usual)
+    return find_variable(variable)
 
 
 def open_new(
@@ -145,7 +232,7 @@ def _unnamed_dims(theirs: Side, grid: tuple[int, ...], shared_first: bool) -> li
     """A plain array's dimensions that hold the `grid`, either as it is or flattened."""
     dims = list(theirs.sizes)
     shared = dims[: len(grid)] if shared_first else dims[-len(grid) :]
-    if len(dims) > len(grid) or tuple(theirs.sizes.values()) == grid:
+    if tuple(theirs.sizes[dim] for dim in shared) == grid:
         return shared
     return dims[:1] if shared_first else dims[-1:]
 

@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.labels import JOINED_ATTRS, VARIABLE
+from blockcur_dask.matrix.axes import compact
+from blockcur_dask.matrix.labels import JOINED_ATTRS, VARIABLE, Labels, coords_of
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import working_dtype
 from blockcur_dask.readers.files.variables import taken
@@ -29,7 +30,7 @@ def joined(parts: Mapping[str, SourceArray]) -> SourceArray:
     fields = {name: _field(name, part) for name, part in parts.items()}
     first_name, first = next(iter(fields.items()))
     for name, field in fields.items():
-        _check_grid(first_name, first, name, field)
+        fields[name] = _on_grid(first_name, first, name, field)
     attrs = {
         name: {key: str(part.attrs[key]) for key in _KEPT_ATTRS if key in part.attrs}
         for name, part in parts.items()
@@ -46,7 +47,7 @@ def joined(parts: Mapping[str, SourceArray]) -> SourceArray:
     coords = first.coords.to_dataset().drop_vars(set(unshared) - set(first.dims))
     notes = [note for name, part in parts.items() for note in part.notes if note != taken(name)]
     return SourceArray(
-        _stacked([field.transpose(*first.dims).data for field in fields.values()]),
+        _stacked([field.data for field in fields.values()]),
         dims=(*map(str, first.dims), VARIABLE),
         coords=coords.assign_coords({VARIABLE: names}),
         natural_blocks=parts[first_name].natural_blocks,
@@ -55,32 +56,42 @@ def joined(parts: Mapping[str, SourceArray]) -> SourceArray:
     )
 
 
+def labelled_array(found: SourceArray, values: Any) -> xr.DataArray:
+    """`values`, which are those of `found`, in its own dimensions and with its labels."""
+    if found.labels is not None:
+        return found.labels.unflattened(values)
+    numbered = [f"dim_{i}" for i in range(values.ndim)]
+    dims = found.dims or (("row", "column") if values.ndim == 2 else numbered)
+    array = xr.DataArray(values, found.coords.coords, dims, attrs=dict(found.attrs))
+    array.name = found.name
+    return array
+
+
 def _field(name: str, part: SourceArray) -> xr.DataArray:
-    in_memory = isinstance(part.data, np.ndarray) and type(part.data) is np.ndarray
-    values = part.data if in_memory else lazy_values(part)
+    values = part.data if type(part.data) is np.ndarray else lazy_values(part)
     working_dtype(values.dtype)
-    if part.labels is not None:
-        return part.labels.unflattened(values)
-    if VARIABLE in (*(part.dims or ()), *part.coords.coords):
+    field = labelled_array(part, values)
+    if VARIABLE in (*field.dims, *field.coords):
         raise InputError(
             f"{name!r} has a dimension or coordinate named {VARIABLE!r}, which is where several "
             "variables are joined. Rename it."
         )
-    return xr.DataArray(values, part.coords.coords or None, part.dims)
+    return field
 
 
-def _check_grid(first_name: str, first: xr.DataArray, name: str, field: xr.DataArray) -> None:
-    problem = None
+def _on_grid(first_name: str, first: xr.DataArray, name: str, field: xr.DataArray) -> xr.DataArray:
+    """`field` in the order of `first`. Dimensions of other names may be staggered."""
     if dict(first.sizes) != dict(field.sizes):
-        problem = f"their dimensions are {dict(first.sizes)} and {dict(field.sizes)}"
-    for dim in first.indexes.keys() & field.indexes.keys():
-        if problem is None and not first.indexes[dim].equals(field.indexes[dim]):
-            problem = f"their coordinates along {dim!r} differ"
-    if problem is not None:
         raise InputError(
-            f"{first_name!r} and {name!r} are on different grids: {problem}. Put them on one "
-            "grid first, as xarray's interp_like does, or take one at a time."
+            f"{first_name!r} and {name!r} are on different grids: their dimensions are "
+            f"{dict(first.sizes)} and {dict(field.sizes)}. Put them on one grid first, as xarray's "
+            "interp_like does, or take one at a time."
         )
+    # One dimension at a time, as the whole may have more entries than memory has room for.
+    for dim in map(str, first.indexes.keys() & field.indexes.keys() & set(first.dims)):
+        ours, theirs = (Labels({dim: a.sizes[dim]}, (), coords_of(a[dim])) for a in (first, field))
+        field = field.isel({dim: compact(ours.match(1, theirs.side(1), repr(name)).positions)})
+    return field.transpose(*first.dims)
 
 
 def _stacked(arrays: list[Any]) -> Any:

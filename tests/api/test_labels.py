@@ -155,6 +155,54 @@ def test_a_frame_keeps_its_labels(tmp_path, index):
     np.testing.assert_array_equal(xr.open_zarr(tmp_path / "x.zarr").C, frame[cur.column_labels])
 
 
+BIG = 2**62 + np.arange(12)
+TICKS = pd.date_range("2020", periods=12, freq="7ns")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index(BIG, "Int64"),
+        pd.Index([*BIG[:11].tolist(), None], "Int64"),
+        pd.Index(BIG, "uint64[pyarrow]"),
+        pd.Index(BIG.astype("u8") * 3),
+        pd.Index([2**70 + i for i in range(12)]),
+        pd.Index([True, False] * 6),
+        pd.Index([True, None, False] * 4, "boolean"),
+        pd.CategoricalIndex(list("lmh") * 4, list("lmh"), ordered=True),
+        TICKS,
+        TICKS.tz_localize("Asia/Kolkata"),
+        TICKS - TICKS[0],
+        pd.DatetimeIndex(np.arange("2255", "2267", dtype="M8[Y]").astype("M8[s]")),
+        pd.period_range("1675Q1", periods=12, freq="Q"),
+        pd.period_range("2262-03-01", periods=12, freq="W"),
+        *(
+            xr.date_range(start, periods=12, freq="YS", calendar=calendar, use_cftime=True)
+            for start in ("1575", "1990")
+            for calendar in ("standard", "proleptic_gregorian", "julian")
+        ),
+    ],
+    ids=lambda labels: f"{labels.dtype}-{labels[0]}",
+)
+def test_labels_keep_their_type_and_value(tmp_path, labels):
+    """As the rows' own labels if they are distinct, and else beside those."""
+    name = "row" if labels.is_unique else "tag"
+    coords = {"row": np.arange(12), name: ("row", labels)}
+    field = xr.DataArray(low_rank(12, 8, 3), coords, ("row", "x"))
+    bc.ingest(field[:7], tmp_path / "a", index_rows=0)
+    bc.ingest(field[7:], tmp_path / "a", append=True)
+    bc.decompose(field, **SIZES).save(tmp_path / "cur")
+    bc.pca(field, 2).save(tmp_path / "pcs.nc")
+    for array in (
+        bc.open(tmp_path / "a"),
+        bc.load(tmp_path / "cur").reconstruct(),
+        bc.load(tmp_path / "pcs.nc").scores,
+    ):
+        found = array[name].to_index()
+        pd.testing.assert_index_equal(found, field[name].to_index(), check_names=False)
+        assert type(found[0]) is type(labels[0])
+
+
 @pytest.mark.parametrize("imports", ["xarray, blockcur_dask", "blockcur_dask, xarray"])
 def test_the_accessor_registers_in_either_import_order(imports):
     subprocess.run(

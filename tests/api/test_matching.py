@@ -181,9 +181,14 @@ def selector_transform(data, make):
     return dense(selector.transform(make(shuffled(data)))), A[rows_of(data)][:, selector.support_]
 
 
+def restored(selector, kept):
+    mean = selector.mean_
+    return mean + (kept - mean[selector.support_]) @ selector.U_ @ (selector.R_ - mean)
+
+
 def selector_inverse(data, make):
     selector = fitted(data is FIELD)[2]
-    expected = A[rows_of(data)][:, selector.support_] @ selector.U_ @ selector.R_
+    expected = restored(selector, A[rows_of(data)][:, selector.support_])
     return dense(selector.inverse_transform(make(shuffled(data)))), expected
 
 
@@ -347,7 +352,7 @@ def test_the_selector_matches_frames_that_have_no_feature_names():
     selector = BlockCURSelector(2, block_size=2, random_state=0).set_output(transform="pandas")
     kept = selector.fit(frame).transform(frame.iloc[:, ::-1])
     np.testing.assert_array_equal(kept, A[:, selector.support_])
-    expected = kept.to_numpy() @ selector.U_ @ selector.R_
+    expected = restored(selector, kept.to_numpy())
     np.testing.assert_allclose(selector.inverse_transform(kept.iloc[:, ::-1]), expected)
 
 

@@ -14,7 +14,7 @@ DIMS = ("time", "lat", "lon")
 WIND = xr.Dataset(
     {
         "u": (DIMS, A[:, :48].reshape(90, 6, 8), {"units": "m/s"}),
-        "v": (DIMS, A[:, 48:].reshape(90, 6, 8), {"units": "knots"}),
+        "v": (DIMS, A[:, 48:].reshape(90, 6, 8), {"units": "m/s", "long_name": "northward"}),
     },
     GRID,
 )
@@ -36,7 +36,7 @@ def source(request, tmp_path):
 
 
 def assert_is_the_wind(found, expected=WIND):
-    assert isinstance(found, xr.Dataset) and found.v.attrs["units"] == "knots"
+    assert isinstance(found, xr.Dataset) and found.v.attrs["long_name"] == "northward"
     xr.testing.assert_allclose(found.compute(), expected, atol=0.02 * A.std())
 
 
@@ -116,14 +116,36 @@ def test_bad_variables(dataset, variable, message):
 
 
 @pytest.mark.parametrize("call", [bc.decompose, lambda *A, **how: bc.pca(*A, 2, **how)])
-def test_units_that_swamp_earn_a_warning(call, recwarn):
-    mixed = WIND.assign(v=100 * WIND.v)
-    with pytest.warns(bc.BlockCURWarning, match="'v' holds over 99.9%.*scale=True"):
-        call(mixed, variable=BOTH)
-    recwarn.clear()
-    call(mixed, variable=BOTH, scale=True)
-    call(mixed, variable=BOTH, weights=xr.DataArray([1, 0.01], {"variable": BOTH}))
-    assert not [each for each in recwarn if each.category is bc.BlockCURWarning]
+def test_variables_in_other_units_need_a_scale_or_weights(call):
+    declared = WIND.assign(v=(100 * WIND.v).assign_attrs(units="cm/s"))
+    for mixed, message in (
+        (declared, "different units"),
+        (declared.drop_attrs(), "'v' holds over"),
+    ):
+        with pytest.raises(bc.BlockCURError, match=f"{message}.*scale=True"):
+            call(mixed, variable=BOTH)
+        call(mixed, variable=BOTH, scale=True)
+        call(mixed, variable=BOTH, weights=xr.DataArray([1, 0.01], {"variable": BOTH}))
+
+
+def test_each_variable_is_converted_to_its_own_units(tmp_path):
+    new = WIND.assign(v=(3.6 * WIND.v).assign_attrs(units="km h-1"))[["v", "u"]]
+    found = bc.pca(WIND, 4, variable=BOTH)
+    np.testing.assert_allclose(found.transform(new.chunk(lon=3)), found.scores, atol=1e-9)
+    bc.ingest(WIND.isel(time=slice(60)), tmp_path / "a", variable=BOTH, block_size={"lon": 3})
+    bc.ingest(new.isel(time=slice(60, None)), tmp_path / "a", append=True)
+    np.testing.assert_allclose(bc.open(tmp_path / "a").sel(variable="v"), WIND.v)
+    with pytest.raises(bc.BlockCURError, match="'v' of X is in 'Pa'"):
+        found.transform(new.assign(v=new.v.assign_attrs(units="Pa")))
+
+
+def test_variables_of_two_groups_are_matched_by_label(tmp_path):
+    WIND.u.to_netcdf(path := tmp_path / "wind.nc", group="east")
+    WIND.v[:, ::-1].to_netcdf(path, "a", group="north")
+    WIND.v.assign_coords(lon=WIND.lon + 0.5).to_netcdf(path, "a", group="staggered")
+    np.testing.assert_array_equal(bc.open(path, variable=["east/u", "north/v"])[..., 1], WIND.v)
+    with pytest.raises(bc.BlockCURError, match="no entry for lon 0"):
+        bc.open(path, variable=["east/u", "staggered/v"])
 
 
 def test_tiny_chunks_earn_a_warning_at_once():

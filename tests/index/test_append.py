@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+import anndata
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,7 +71,9 @@ def test_only_the_last_band_is_read_and_rewritten(tmp_path):
     inodes = {file: file.stat().st_ino for file in path.glob("c/*/*")}
     store = RecordingStore(LocalStore(path))
     bc.ingest(A[394:], store, append=True)
-    assert all(key.startswith(last) for key, _ in store.chunk_reads())
+    # The band that the new rows begin is read back, for its checksums.
+    bands = {int(key.split("/")[1]) for key, _ in store.chunk_reads()}
+    assert bands <= {394 // height, 400 // height}
     changed = [file for file, inode in inodes.items() if file.stat().st_ino != inode]
     assert changed and all(last in file.as_posix() for file in changed)
     assert_decomposes(path, A)
@@ -121,9 +125,10 @@ def test_rows_of_two_dimensions_grow_along_the_first(tmp_path):
         A.reshape(100, 4, 48), {"year": range(100), "member": list("abcd")}, ("year", "member", "x")
     )
     bc.ingest(runs[:70], tmp_path / "a", sample_dims=["year", "member"])
-    with pytest.raises(bc.BlockCURError, match="along 'member'"):
-        bc.ingest(runs[70:, ::-1], tmp_path / "a", append=True)
-    bc.ingest(runs[70:], tmp_path / "a", append=True)
+    with pytest.raises(bc.BlockCURError, match="no entry for member d"):
+        bc.ingest(runs[70:].assign_coords(member=list("abce")), tmp_path / "a", append=True)
+    bc.ingest(runs[70, ::-1], tmp_path / "a", append=True)
+    bc.ingest(runs[71:, [1, 3, 0, 2]], tmp_path / "a", append=True)
     xr.testing.assert_identical(bc.open(tmp_path / "a").compute(), runs)
 
 
@@ -156,14 +161,110 @@ def test_genotypes_are_flipped_to_the_stored_alleles(tmp_path):
         bc.ingest(tmp_path / "new.bed", tmp_path / "a", append=True)
 
 
-def test_a_job_without_labels_that_runs_twice_adds_nothing(tmp_path):
-    bc.ingest(A[:300], tmp_path / "a", index_rows=0)
-    for rows in (A[300:350], A[350:]):
-        bc.ingest(rows, tmp_path / "a", append=True)
-        with pytest.raises(bc.BlockCURError, match="the last append added them"):
-            bc.ingest(rows, tmp_path / "a", append=True)
+def test_any_batch_without_labels_that_runs_again_adds_nothing(tmp_path):
+    batches = np.split(A, 4)
+    for count, rows in enumerate(batches):
+        bc.ingest(rows, tmp_path / "a", index_rows=0, append=count > 0)
+    for count, rows in enumerate(batches):
+        with pytest.raises(bc.BlockCURError, match=f"already in .* from row {100 * count} on"):
+            bc.ingest(da.from_array(rows, (30, 7)), tmp_path / "a", append=True)
+    # The same values in another order have the same checksum.
+    bc.ingest(batches[1][::-1], tmp_path / "a", append=True)
     bc.build_index(tmp_path / "a")
-    assert_decomposes(tmp_path / "a", A)
+    assert_decomposes(tmp_path / "a", np.r_[A, batches[1][::-1]])
+
+
+DAYS = pd.date_range("2021-03-01", periods=400, name="day")
+
+
+def table(rows, **labels):
+    return FRAME.assign(**labels).iloc[rows].set_index(list(labels))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ({"day": DAYS, "quality": "raw"}, {"day": DAYS, "quality": "checked"}),
+        ({"day": DAYS, "at": "x", "by": "me"}, {"day": DAYS, "at": "x", "by": "you"}),
+        ({"day": DAYS}, {"day": DAYS.strftime("%Y-%m-%dT%H:%M"), "note": "late"}),
+        ({"day": DAYS.strftime("%d/%m/%Y")}, {"day": DAYS.strftime("%Y-%m-%d")}),
+        ({"day": DAYS.strftime("%d.%m.%Y")}, {"day": DAYS.strftime("%d %b %Y")}),
+        ({"well": [f"{i:04}" for i in range(400)]}, {"well": range(400)}),
+        ({"day": DAYS.tz_localize("UTC")}, {"day": DAYS.tz_localize("UTC").tz_convert("EST")}),
+    ],
+    ids=range(7),
+)
+def test_rows_are_known_under_another_spelling_or_status(tmp_path, old, new):
+    bc.ingest(table(slice(40), **old), tmp_path / "a")
+    with pytest.raises(bc.BlockCURError, match=r"5 of the 25 new rows .* already in"):
+        bc.ingest(table(slice(35, 60), **new), tmp_path / "a", append=True)
+    with pytest.raises(bc.BlockCURError, match=r"1 of the 3 new rows .* repeat"):
+        bc.ingest(table([40, 41, 41], **new), tmp_path / "a", append=True)
+    bc.ingest(table(slice(40, 60), **new), tmp_path / "a", append=True)
+    np.testing.assert_array_equal(bc.open(tmp_path / "a"), A[:60])
+
+
+def test_another_station_on_the_same_days_is_new(tmp_path):
+    for count, station in enumerate("xy"):
+        bc.ingest(table(slice(9), station=station, day=DAYS), tmp_path / "a", append=count > 0)
+    assert len(bc.open(tmp_path / "a")) == 18
+
+
+def test_dates_beside_a_bare_dimension_tell_rows_apart(tmp_path):
+    field = xr.DataArray(A, {"when": ("obs", DAYS)}, ("obs", "x"))
+    bc.ingest(field[:40], tmp_path / "a")
+    with pytest.raises(bc.BlockCURError, match="already in"):
+        bc.ingest(field[39:50] + 1, tmp_path / "a", append=True)
+
+
+def test_a_remark_that_only_some_batches_have_is_kept(tmp_path):
+    bc.ingest(table(slice(3), day=DAYS), tmp_path / "a")
+    bc.ingest(table(slice(3, 5), day=DAYS, note="iced"), tmp_path / "a", append=True)
+    bc.ingest(table(slice(5, 6), day=DAYS), tmp_path / "a", append=True)
+    stored = bc.open(tmp_path / "a")
+    assert stored.indexes["day"].equals(DAYS[:6])
+    assert stored.note.to_series().fillna("").tolist() == ["", "", "", "iced", "iced", ""]
+
+
+def test_each_forecast_keeps_the_time_that_it_was_issued(tmp_path):
+    for count, rows in enumerate((FIELD[:3], FIELD[3:5])):
+        bc.ingest(rows.assign_coords(issued=DAYS[count]), tmp_path / "a", append=count > 0)
+    np.testing.assert_array_equal(bc.open(tmp_path / "a").issued, DAYS[[0, 0, 0, 1, 1]])
+
+
+def test_a_job_passes_the_same_arguments_each_time(tmp_path):
+    var = pd.DataFrame({"panel": list("abc") * 16}, FRAME.columns)
+    cells = anndata.AnnData(-A, pd.DataFrame(index=FRAME.index), var, layers={"counts": A})
+    job = {"groups": "panel", "index_rows": 50, "variable": "counts", "na_values": (), "axis": 1}
+    for start in range(0, 200, 50):
+        bc.ingest(cells[start : start + 50].copy(), tmp_path / "a", append=start > 0, **job)
+    bc.ingest(cells[200:].copy(), tmp_path / "a", append=True)
+    np.testing.assert_array_equal(bc.open(tmp_path / "a"), A)
+
+
+def test_the_codes_of_the_first_ingest_hold_for_appends(tmp_path):
+    coded = np.where(A[350, 7] == A, -999, A)
+    bc.ingest(coded[:300], tmp_path / "a", na_values=-999)
+    bc.ingest(coded[300:], tmp_path / "a", append=True)
+    np.testing.assert_array_equal(bc.open(tmp_path / "a"), np.where(coded == -999, np.nan, A))
+
+
+def test_a_sparse_store_takes_gaps_but_no_masked_row(tmp_path):
+    bc.ingest(scipy.sparse.csr_array(A[:300]), path := tmp_path / "a", block_size=8)
+    new = A[300:].copy()
+    new[40] = np.nan
+    with pytest.raises(bc.BlockCURError, match="Row 40 of the source is all NaN"):
+        bc.ingest(scipy.sparse.csr_array(new), path, append=True)
+    new[40, 1:] = 1
+    bc.ingest(new, path, append=True)
+    assert bc.decompose(path, missing="mean", seed=0).shape == A.shape
+
+
+def test_later_times_along_the_columns_get_advice(tmp_path):
+    gauges = FRAME.set_axis(DAYS).T
+    bc.ingest(gauges.iloc[:, :300], tmp_path / "a")
+    with pytest.raises(bc.BlockCURError, match="sample_dims='day'"):
+        bc.ingest(gauges.iloc[:, 300:], tmp_path / "a", append=True)
 
 
 NEW = FIELD[300:].astype("f4")
@@ -172,14 +273,19 @@ NEW = FIELD[300:].astype("f4")
 @pytest.mark.parametrize(
     ("new", "options", "message"),
     [
-        (NEW[..., :7], {}, "42 columns, but .* has 48"),
+        (NEW[..., :7], {}, "no entry for lat 0, lon 7"),
+        (NEW.reindex(lon=np.arange(9.0)), {}, "54 columns, but .* has 48"),
+        (NEW.where(NEW.time != NEW.time[70], -np.inf), {}, "inf at row 70"),
+        (NEW.where(NEW.lon != 2, -9999).where(NEW.lon != 3, -9999), {}, "holds -9999 again"),
+        (xr.full_like(NEW[:1], -9999), {}, "holds -9999 again"),
+        (NEW.rename("q").to_dataset(), {"variable": "q"}, "is the variable 'q'"),
         (NEW.assign_coords(lon=NEW.lon + 1), {}, "no entry for lat 0, lon 0"),
         (FIELD[300:], {}, "float64 and hold .* float32 .* would lose"),
         (NEW * 1j, {}, "would lose"),
         (FIELD[290:].astype("f4"), {}, "10 of the 110 new rows .* already in"),
         (NEW.drop_vars("time"), {}, "labelled by 'time'"),
-        (NEW.assign_coords(time=range(100)), {}, "holds numbers, but .* holds dates"),
-        (NEW.assign_attrs(units="degC"), {}, "are in 'degC'"),
+        (NEW.assign_coords(time=range(100)), {}, "holds numbers in the new rows, but dates"),
+        (NEW.assign_attrs(units="Pa"), {}, "is in 'Pa'"),
         (NEW, {"block_size": 5}, "keeps the blocks"),
         (NEW, {"index_rows": 5}, "keeps the blocks"),
         (NEW, {"overwrite": True}, "Leave one out"),
@@ -228,6 +334,9 @@ def test_stores_of_every_format(tmp_path, fixture):
     if "time" in old.coords:
         new = new.assign_coords(time=new.time + np.timedelta64(9999, "D"))
     bc.ingest(new, path, append=True)
+    for again in (old, new):
+        with pytest.raises(bc.BlockCURError, match="already in"):
+            bc.ingest(again, path, append=True)
     np.testing.assert_array_equal(bc.open(path), np.concatenate([old, new]))
     bc.check_index(path)
 

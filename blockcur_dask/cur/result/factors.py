@@ -186,6 +186,10 @@ class Decomposition:
     def holds_every_row(self) -> bool:
         return self.axis == 1 and self.evidence.R_holds_every_row
 
+    @property
+    def holds_most_rows(self) -> bool:
+        return self.axis == 1 and 2 * self.evidence.n_rows > self.evidence.live_rows
+
     def transformed(self, dtype: np.dtype | None = None) -> Factors:
         """The factors of the transformed matrix Z, whose product approximates it."""
         C = self.factors.C

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from blockcur_dask.cur.result.factors import Decomposition
-from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.tiled import Tiled
 from blockcur_dask.learning.predictor import Encoder
 from blockcur_dask.linalg.passes import triangle_node
@@ -93,9 +93,10 @@ def fit_for_new_rows(result: Decomposition, engine: Engine) -> tuple[Fit, np.nda
     return fit, adjoint(fit.ridge.left) @ onto[order]
 
 
-def encoder_of(result: Decomposition, engine: Engine) -> Encoder:
+def encoder_of(result: Decomposition) -> Encoder:
     """From readings to coefficients on the `known_rows`, less their means."""
-    fit, mixing = fit_for_new_rows(result, engine)
+    with engine_for(result.client, False) as engine:
+        fit, mixing = fit_for_new_rows(result, engine)
     columns = result.columns
     transform = result.transform.at(None, columns)
     offsets = np.zeros(len(columns)) if transform.mean is None else transform.mean

@@ -9,10 +9,10 @@ import numpy as np
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.readers.blocking import SampleDims, blocked
-from blockcur_dask.readers.na_values import with_gaps
-from blockcur_dask.readers.new_data import find_new, open_new, usual_variable
-from blockcur_dask.readers.source_array import SourceArray, Variable
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.new_data import conform, find_new
+from blockcur_dask.readers.source_array import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,33 +56,24 @@ def open_original(
     storage_options: Mapping[str, Any] | None,
     read_options: Mapping[str, Any] | None,
 ) -> Original:
-    recorded = usual_variable(result.labels, result.report.settings)
-    found = find_new(A, variable, storage_options, read_options, recorded)
-    found = with_gaps(found, result.report.settings.get("na_values"))
-    matrix = replace(_flattened(result, found, sample_dims), may_hold_codes=False)
-    if matrix.user_shape != result.shape:
-        raise InputError(
-            f"This approximates a matrix of shape {result.shape}, but {matrix.name} has shape "
-            f"{matrix.user_shape}. Pass the matrix that was decomposed."
-        )
-    if result.labels is None or matrix.labels is None:
-        return Original(matrix, *map(np.arange, result.shape))
-    positions = []
-    theirs = matrix.labels
-    for axis in (0, 1):
-        match = result.labels.match(axis, theirs.side(axis), "A", ignore_numbering=True)
-        matrix = matrix.flipped(axis, match.flipped)
-        positions.append(match.positions)
-    return Original(matrix, *positions)
-
-
-def _flattened(result: Decomposition, found: SourceArray, sample_dims: SampleDims) -> Matrix:
-    """An array without names is flattened as the run's was, if it has that shape."""
-    labels = result.labels
-    if labels is None or sample_dims is not None:
-        return blocked(found, None, 1, sample_dims)
-    if found.dims is not None or found.labels is not None:
-        return open_new(found, labels).matrix
-    if tuple(found.data.shape) == tuple(labels.sizes.values()):
+    labels = result.labels or Labels.bare(result.shape)
+    settings = result.report.settings
+    found = find_new(A, labels, variable, storage_options, read_options, settings)
+    has_names = found.dims is not None or found.labels is not None
+    if sample_dims is None and not has_names and found.data.shape == tuple(labels.sizes.values()):
+        # It is flattened as the run's was.
         sample_dims = [list(labels.sizes).index(dim) for dim in labels.row_dims]
-    return blocked(found, None, 1, sample_dims)
+    reading: dict[str, Any] = {
+        "settings": settings,
+        "variable": variable,
+        "sample_dims": sample_dims,
+    }
+    new = conform(found, labels, "A", **reading, ignore_numbering=True)
+    if new.matrix.shape != result.shape:
+        raise InputError(
+            f"This approximates a matrix of shape {result.shape}, but {new.matrix.name} has shape "
+            f"{new.matrix.shape}. Pass the matrix that was decomposed."
+        )
+    rows = labels.match(0, new.labels.side(0), "A", ignore_numbering=True)
+    matrix = replace(new.converted().flipped(0, rows.flipped), may_hold_codes=False)
+    return Original(matrix, rows.positions, new.match.positions)

@@ -32,7 +32,8 @@ from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.tiling import Grid
-from blockcur_dask.readers.blocking import blocked
+from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
+from blockcur_dask.readers.grouping import in_groups
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records.commit import Writing, writing
@@ -129,9 +130,34 @@ class Route:
         return _copy(source, self.last, store, draw, engine, "writing blocks")
 
 
+def matrix_to_ingest(
+    found: SourceArray,
+    block_size: BlockSize,
+    groups: Any,
+    axis: int | None,
+    sample_dims: SampleDims,
+) -> Matrix:
+    """Blocks are as given; else the source's own, if they are several runs; else about 100."""
+    if groups is not None:
+        return in_groups(found, groups, block_size, axis, sample_dims)
+    matrix = blocked(found, block_size, axis, sample_dims)
+    chunks = found.block_chunks
+    single = chunks is not None and all(len(chunks[dim]) == 1 for dim in matrix.columns.dims)
+    if block_size is None and (single or matrix.columns.order is not None):
+        runs = replace(found, natural_blocks=False, block_chunks=None)
+        return blocked(runs, None, axis, sample_dims)
+    return matrix
+
+
 def write_matrix(
-    matrix: Matrix, place: Place, draw: IndexDraw | None, overwrite: bool, engine: Engine
+    matrix: Matrix,
+    place: Place,
+    draw: IndexDraw | None,
+    settings: dict[str, Any],
+    overwrite: bool,
+    engine: Engine,
 ) -> None:
+    """`settings` are the arguments that later appends go by."""
     engine = writer_for(place, engine)
     route = Route.of(matrix, place)
     passes = route.passes
@@ -149,7 +175,7 @@ def write_matrix(
         if len(passes) > 1:
             scratch = store.place.child(SCRATCH).listing()
             store.delete(written_by_us((f"{SCRATCH}/{key}" for key in scratch), [EXTRAS]))
-        files = _small_files(matrix, route.last, store.place, draw, summary)
+        files = _small_files(matrix, route.last, store.place, draw, summary, settings)
         store.finish(files, [route.last.array])
 
 
@@ -222,6 +248,7 @@ def _small_files(
     place: Place,
     draw: IndexDraw | None,
     summary: Summary | None,
+    settings: dict[str, Any],
 ) -> dict[str, bytes]:
     files = {}
     labels = None
@@ -260,6 +287,7 @@ def _small_files(
         labels=labels,
         notes=list(matrix.notes),
         label_files=sorted(label_files),
+        settings=settings,
     )
     root: dict[str, Any] = {}
     last.array.create(MemoryStore(root), record)

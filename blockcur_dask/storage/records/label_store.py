@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.matrix.label_codes import (
+    coordinate_labels,
+    in_calendar,
+    period_starts,
+)
+from blockcur_dask.matrix.labels import Labels, coordinates
 
 
 def to_json(value: Any) -> Any:
@@ -102,9 +107,7 @@ def pack_labels(
         if isinstance(index, pd.MultiIndex) and name in labels.sizes:
             stacked[str(name)] = [str(level) for level in index.names]
             continue
-        if isinstance(index, pd.MultiIndex):
-            index = index.get_level_values(name)
-        values, record = _storable(coord, index)
+        values, record = _storable(coord)
         # "units" on plain numbers would make xarray read them back as times.
         shown = {k: v for k, v in coord.attrs.items() if _harmless(k, v)}
         variables[names[str(name)]] = ([names[str(dim)] for dim in coord.dims], values, shown)
@@ -127,18 +130,10 @@ def unpack_labels(dataset: xr.Dataset, record: Mapping[str, Any]) -> Labels:
         variable = dataset[record["names"][name]].variable
         dims = [original[dim] for dim in variable.dims]
         variables[name] = (dims, _restored(variable.values, about), from_json(about["attrs"]))
-    coords = xr.Dataset(coords=variables)
-    for dim, levels in record["stacked"].items():
-        index = pd.MultiIndex.from_arrays([variables[level][1] for level in levels], names=levels)
-        coords = coords.drop_vars(levels).assign_coords(
-            xr.Coordinates.from_pandas_multiindex(index, dim)
-        )
-        for level in levels:
-            coords[level].attrs.update(variables[level][2])
     return Labels(
         dict(record["sizes"]),
         tuple(record["row_dims"]),
-        coords,
+        coordinates(variables, record["stacked"]),
         from_json(record["name"]),
         from_json(record["attrs"]),
     )
@@ -150,17 +145,31 @@ def _harmless(key: Any, value: Any) -> bool:
     return key != "units" or " since " not in value
 
 
-def _storable(coord: xr.DataArray, index: pd.Index | None) -> tuple[np.ndarray, dict[str, Any]]:
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return index.tz_convert(None).values, {"kind": "zoned", "zone": _zone_name(index)}
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp().values, {"kind": "period", "frequency": index.freqstr}
-    values = np.asarray(coord.values)
+def _storable(coord: xr.DataArray) -> tuple[np.ndarray, dict[str, Any]]:
+    """What only pandas has a type for is stored in NumPy's, and the record names that type."""
+    labels = coordinate_labels(coord) if coord.ndim == 1 else None
+    if labels is None or isinstance(labels.dtype, np.dtype | pd.StringDtype):
+        return _in_numpy(np.asarray(coord.values))
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels.tz_convert(None).values, {"kind": "zoned", "zone": _zone_name(labels)}
+    if isinstance(labels, pd.PeriodIndex):
+        return period_starts(labels).values, {"kind": "period", "frequency": labels.freqstr}
+    # Floats, which NumPy would need for gaps, cannot hold large integers.
+    values, record = _in_numpy(np.asarray(labels.astype(object) if labels.hasnans else labels))
+    record["pandas"] = str(labels.dtype)
+    if isinstance(labels, pd.CategoricalIndex):
+        inferred = pd.Categorical(labels.to_numpy()).categories
+        if labels.ordered or not labels.categories.equals(inferred):
+            record["categories"] = to_json([labels.categories.tolist(), labels.ordered])
+    return values, record
+
+
+def _in_numpy(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     if values.dtype.kind in "biufcmM":
         return values, {"kind": "plain", "dtype": values.dtype.str}
     items = values.ravel().tolist()
     if items and all(hasattr(item, "calendar") for item in items):
-        return values, {"kind": "calendar"}
+        return values, {"kind": "calendar", "calendar": items[0].calendar}
     texts = np.array([str(item) for item in items], object).reshape(values.shape)
     if all(isinstance(item, str) for item in items):
         return texts, {"kind": "text", "fixed": values.dtype.kind == "U"}
@@ -177,24 +186,32 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
 
 
 def _restored(values: np.ndarray, about: Mapping[str, Any]) -> Any:
+    values = _from_numpy(values, about)
+    if "categories" in about:
+        return pd.CategoricalIndex(values, *from_json(about["categories"]))
+    # Without pyarrow, which its types need, the labels keep NumPy's.
+    with contextlib.suppress(KeyError, ImportError, TypeError):
+        return pd.Index(values, about["pandas"])
+    return values
+
+
+def _from_numpy(values: np.ndarray, about: Mapping[str, Any]) -> Any:
+    """xarray reads dates as NumPy's if nanoseconds can hold them, and else as cftime's."""
     kind = about["kind"]
-    if kind == "zoned":
-        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(about["zone"])
-    if kind == "period":
-        return pd.PeriodIndex(pd.DatetimeIndex(values), freq=about["frequency"])
     if kind == "text":
         return np.array(values.tolist(), str if about["fixed"] else object)
     if kind == "mixed":
         items = from_json(about["values"])
         return np.fromiter(items, object, len(items)).reshape(values.shape)
-    if kind == "calendar" and values.dtype.kind == "M":
-        return _as_cftime(values)
-    return values.astype(about["dtype"]) if kind == "plain" else values
-
-
-def _as_cftime(values: np.ndarray) -> np.ndarray:
-    import cftime
-
-    dates = values.astype("datetime64[us]").ravel().tolist()
-    fields = [(*date.timetuple()[:6], date.microsecond) for date in dates]
-    return np.array([cftime.DatetimeGregorian(*each) for each in fields]).reshape(values.shape)
+    if kind == "calendar":
+        dates = pd.Index(values.ravel())
+        if dates.dtype.kind == "M":
+            dates = in_calendar(dates, about.get("calendar", "standard"))
+        return dates.to_numpy().reshape(values.shape)
+    if values.dtype == object:
+        values = np.array([str(date) for date in values.flat], "M8[us]").reshape(values.shape)
+    if kind == "zoned":
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(about["zone"])
+    if kind == "period":
+        return pd.PeriodIndex(pd.DatetimeIndex(values), freq=about["frequency"])
+    return values.astype(about["dtype"])
