@@ -26,7 +26,7 @@ from blockcur_dask.cur.result.original import open_original
 from blockcur_dask.cur.result.residuals import exact_error
 from blockcur_dask.display.html import result_html
 from blockcur_dask.display.plots import Plots
-from blockcur_dask.display.text import block_label, result_text
+from blockcur_dask.display.text import block_label, names_of_blocks, result_text
 from blockcur_dask.errors import (
     ClusterError,
     InputError,
@@ -140,9 +140,8 @@ class CUR:
 
     @property
     def block_names(self) -> tuple[Hashable, ...] | None:
-        """The names of `blocks`, in that order, if they are groups; else None."""
-        names = self._result.block_names
-        return None if names is None else tuple(names[block] for block in self._result.blocks)
+        """The names of `blocks`, if they are groups or single labelled columns; else None."""
+        return names_of_blocks(self._result, self.blocks)
 
     @property
     def cost(self) -> float | None:

@@ -16,7 +16,7 @@ from blockcur_dask.api.completing import filled_in_kind, reading_options
 from blockcur_dask.api.plan import Plan
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
-from blockcur_dask.display.text import block_label
+from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import ClusterError, InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.passes.matched_columns import columns_of
@@ -196,9 +196,8 @@ class Design:
 
     @property
     def block_names(self) -> tuple[Hashable, ...] | None:
-        """The names of `blocks`, in that order, if they are groups; else None."""
-        names = self._network.block_names
-        return None if names is None else tuple(names[block] for block in self.blocks)
+        """The names of `blocks`, if they are groups or single labelled columns; else None."""
+        return names_of_blocks(self._network, self.blocks)
 
     @property
     def block_labels(self) -> tuple[str, ...]:
@@ -241,17 +240,33 @@ class Design:
         """What the run read and did."""
         return copy.deepcopy(self._network.report)
 
+    def _places(self, blocks: np.ndarray) -> dict[str, np.ndarray]:
+        """The numeric coordinates of blocks that are single cells."""
+        network = self._network
+        labels = network.labels
+        edges = network.block_edges
+        if labels is None or (edges[blocks + 1] - edges[blocks] > labels.cell_size(1)).any():
+            return {}
+        found = labels.at(1, network.orientation.positions(edges[blocks]))
+        return {k: v for k, v in found.items() if k in labels.coords and v.dtype.kind in "iuf"}
+
     def table(self) -> pd.DataFrame:
         """A line for each block, in `block_order`, numbered from 1.
 
-        `error` is that with this block and those before it. `error_if_failed` is that with all
-        the others, so the block with the least is the one that would be missed least. `given`
-        marks those that were named in `blocks`.
+        `name` is accepted by `blocks` and `exclude_blocks`. Single columns also get their numeric
+        coordinates. `error` is that with this block and those before it. `error_if_failed` is that
+        with all the others, so the block with the least would be missed least. `given` marks those
+        that were named in `blocks`.
         """
         network = self._network
         order = network.block_order
         errors, if_failed = network.curves.get()
-        lines = {"block": order, "name": [block_label(network, block) for block in order]}
+        names = names_of_blocks(network, order) or ()
+        if not names or not all(isinstance(name, str) for name in names):
+            names = tuple(block_label(network, block) for block in order)
+        lines = {"block": order, "name": names}
+        for name, values in self._places(order).items():
+            lines.setdefault(name, values)
         if network.block_costs is not None:
             lines["cost"] = network.block_costs[order]
         lines["error"] = errors

@@ -14,9 +14,12 @@ from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.label_codes import is_numbering
-from blockcur_dask.matrix.labels import Labels, label_text
+from blockcur_dask.matrix.labels import VARIABLE, Labels, label_text
+from blockcur_dask.matrix.matching import ABSENT, REPEATED
+from blockcur_dask.matrix.places import cell_labels, cells_at, cells_named
 from blockcur_dask.readers.delimited.options import Key, composed
-from blockcur_dask.readers.side_values import from_file, side_values
+from blockcur_dask.readers.side_values import from_file, looked_up, side_values
+from blockcur_dask.readers.source_array import Annotations
 
 
 def checked_blocks(blocks: Any, excluded: Any, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
@@ -35,19 +38,22 @@ def checked_blocks(blocks: Any, excluded: Any, matrix: Matrix) -> tuple[np.ndarr
 
 def _block_numbers(name: str, given: Any, matrix: Matrix) -> np.ndarray:
     count = matrix.eligible_count
-    given = [given] if isinstance(given, str) else given
+    given = [given] if isinstance(given, str | Mapping) else given
     given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
     if given is None or (pd.api.types.is_list_like(given) and not len(given)):
         return np.zeros(0, np.int64)
     if _is_mask_of_cells(given, matrix):
         return _touched(name, given, matrix)
-    if matrix.block_names is not None and pd.api.types.is_list_like(given):
-        given = _by_name(name, given, matrix)
-    elif np.asarray(given).dtype.kind in "US":
-        raise InputError(
-            f"{name} is {reprlib.repr(given)}, but the blocks have no names. Give a sequence of "
-            "block numbers, or name the blocks with groups=."
-        )
+    if isinstance(given, pd.DataFrame):  # A place on each line.
+        given = given.to_dict("records")
+    if isinstance(given, pd.Series) and given.dtype.kind == "b":
+        given = given if _is_in_order(given.index, matrix) else given.index[given]
+    if pd.api.types.is_list_like(given):
+        items = given.values.tolist() if isinstance(given, xr.DataArray) else list(given)
+        if all(isinstance(item, bool | np.bool_) for item in items):
+            given = items[:count] if len(items) == matrix.block_count else items
+        elif not _are_numbers(name, given, items, matrix):
+            return _by_name(name, items, matrix, isinstance(given, pd.Index))
     found = distinct_numbers(name, given, count, "block")
     is_binary = np.asarray(given).dtype.kind in "iu" and found.max(initial=0) <= 1
     if is_binary and np.size(given) == count > 2:
@@ -78,10 +84,17 @@ def _is_mask_of_cells(given: Any, matrix: Matrix) -> bool:
     return given.shape != (matrix.eligible_count,) or given.dims[0] in dims
 
 
+def _labels(matrix: Matrix) -> Labels:
+    return matrix.labels or Labels.bare(matrix.user_shape)
+
+
+def _blocks_of(positions: np.ndarray, matrix: Matrix) -> np.ndarray:
+    return owners(matrix.block_edges, matrix.own_columns(positions))
+
+
 def _touched(name: str, mask: xr.DataArray, matrix: Matrix) -> np.ndarray:
-    labels = matrix.labels or Labels.bare(matrix.user_shape)
-    marked = side_values(mask, labels, matrix.axis, name, may_lack=True).isin([True])
-    blocks = np.unique(owners(matrix.block_edges, matrix.own_columns(np.flatnonzero(marked))))
+    marked = side_values(mask, _labels(matrix), matrix.axis, name, may_lack=True).isin([True])
+    blocks = np.unique(_blocks_of(np.flatnonzero(marked), matrix))
     return blocks[blocks < matrix.eligible_count]
 
 
@@ -89,68 +102,130 @@ def _text(name: Any) -> str:
     return composed(label_text(name))
 
 
-def _names(matrix: Matrix) -> list[str]:
-    """The eligible blocks' names as text, or else their numbers."""
-    names = matrix.block_names or range(matrix.block_count)
-    return [_text(name) for name in names[: matrix.eligible_count]]
+def _has_single_cells(matrix: Matrix) -> bool:
+    cell_size = _labels(matrix).cell_size(matrix.axis)
+    return matrix.block_names is None and matrix.block_count * cell_size == matrix.shape[1]
 
 
-def _by_name(name: str, given: Any, matrix: Matrix) -> Any:
-    """`given`, with numbers in place of names."""
-    numbered = {text: number for number, text in enumerate(_names(matrix))}
-    if isinstance(given, pd.Series) and given.dtype.kind == "b":
-        if _is_in_order(given.index, matrix):
-            return given
-        given = given.index[given]
-    items = given.values.tolist() if isinstance(given, xr.DataArray) else list(given)
-    if items and all(isinstance(item, bool | np.bool_) for item in items):
-        return items[: len(numbered)] if len(items) == matrix.block_count else items
+def _named(names: list[Any], matrix: Matrix) -> np.ndarray:
+    """The block that each names, or ABSENT, or REPEATED.
+
+    A group goes by its own name. Any other block goes by a label in it, or by what we print of it.
+    """
+    if matrix.block_names is not None:
+        own = pd.Index([_text(name) for name in matrix.block_names[: matrix.eligible_count]])
+        return own.get_indexer([_text(name) for name in names])
+    labels = _labels(matrix)
+    cells = cells_named(labels, matrix.axis, names)
+    positions = np.maximum(cells, 0) * labels.cell_size(matrix.axis)
+    return np.where(cells < 0, cells, _blocks_of(positions, matrix))
+
+
+def _is_number(item: Any, matrix: Matrix) -> bool:
+    return isinstance(item, numbers.Integral) and 0 <= int(item) < matrix.eligible_count
+
+
+def _are_numbers(name: str, given: Any, items: list[Any], matrix: Matrix) -> bool:
+    """Whether these can only be meant as blocks' numbers, and not as names that are numbers."""
+    are_whole = all(isinstance(item, numbers.Integral) for item in items)
+    if not are_whole or matrix.block_names is not None:
+        return False
+    own = cell_labels(_labels(matrix), matrix.axis)
+    if own is None or own.dtype.kind not in "iuf" or not _has_single_cells(matrix):
+        return True
+    if not isinstance(given, list | range | np.ndarray):
+        return False
+    # Station 72401 is no block's number, unless other stations' labels are.
+    is_label = not ((own >= 0) & (own < matrix.block_count)).any()
+    if not is_label and not all(_is_number(item, matrix) for item in items):
+        raise InputError(
+            f"{name} is {reprlib.repr(items)}, but block numbers run from 0 to "
+            f"{matrix.block_count - 1}. Give labels as text, as in ['{max(items)}']."
+        )
+    return not is_label
+
+
+def _by_name(name: str, items: list[Any], matrix: Matrix, are_labels: bool) -> np.ndarray:
+    """Sorted block numbers, from any mixture of names, places and numbers."""
+    labels = _labels(matrix)
+    has_names = matrix.block_names is not None or _has_single_cells(matrix)
     found = []
-    for item in items:
-        named = numbered.get(_text(item))
-        is_number = isinstance(item, numbers.Integral) and 0 <= int(item) < len(numbered)
-        if named is None and not is_number:
-            raise InputError(
-                f"{name} holds {item!r}, but no block has that name or number. Their names are "
-                f"{reprlib.repr(list(numbered))}."
-            )
-        if is_number and named not in (None, item):
+    for item, named in zip(items, _named(items, matrix).tolist(), strict=True):
+        is_number = _is_number(item, matrix) and not (are_labels and named >= 0)
+        if isinstance(item, Mapping):
+            cells = cells_at(labels, matrix.axis, item)
+            blocks = _blocks_of(cells * labels.cell_size(matrix.axis), matrix)
+            if not len(blocks := blocks[blocks < matrix.eligible_count]):
+                raise InputError(f"{name} holds {item!r}, which is in no group. Leave it out.")
+            found += blocks.tolist()
+        elif is_number and has_names and named not in (ABSENT, item):
             raise InputError(
                 f"{name} holds {item}, which is the number of {matrix.block_text(item)} and the "
                 f"name of block {named}. Give a name as text: '{item}' (in a shell, '\"{item}\"')."
             )
-        found.append(item if named is None else named)
-    return np.array(found, np.int64)
+        elif is_number or named >= 0:
+            found.append(item if is_number else named)
+        elif named == REPEATED:
+            raise InputError(f"{name} holds {item!r}, and that label repeats. Give its number.")
+        else:
+            raise InputError(
+                f"{name} holds {item!r}, but no block has that name or number. {_known(matrix)}"
+            )
+    return np.unique(found).astype(np.int64)
+
+
+def _known(matrix: Matrix) -> str:
+    if matrix.block_names is not None:
+        names = [_text(name) for name in matrix.block_names[: matrix.eligible_count]]
+        return f"Their names are {reprlib.repr(names)}."
+    if (own := cell_labels(_labels(matrix), matrix.axis)) is None:
+        return "The blocks have no names. Give block numbers, or name the blocks with groups=."
+    place = dict(zip(own.names, np.atleast_1d(own[0]).tolist(), strict=False))
+    return f"The labels are {reprlib.repr(own[:7].tolist())}. For the nearest, pass as in {place}."
 
 
 def _is_in_order(index: pd.Index, matrix: Matrix) -> bool:
     """Whether a Series has only the numbering that it gets by default, which names nothing."""
-    return is_numbering(index) and not set(_names(matrix)) <= set(map(_text, index))
+    if not is_numbering(index):
+        return False
+    if matrix.block_names is None and not _has_single_cells(matrix):
+        return True
+    named = _named(index.tolist(), matrix)
+    return len(np.unique(named[named >= 0])) < matrix.eligible_count
 
 
-def checked_costs(given: Any, matrix: Matrix, excluded: np.ndarray) -> np.ndarray:
-    """A cost for each block. An `excluded` one needs none, and gets NaN."""
+def checked_costs(
+    given: Any,
+    matrix: Matrix,
+    wanted: np.ndarray,
+    excluded: np.ndarray,
+    annotations: Annotations | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A cost for each block, and the blocks that are then `excluded`. Those cost NaN.
+
+    A map prices each column, so a block costs the sum of its own. A block that lies wholly in the
+    map's gaps cannot be bought.
+    """
     count = matrix.eligible_count
-    names = _names(matrix)
     if isinstance(given, str | os.PathLike):
-        given = _costs_from_file(os.path.expanduser(given), names)
-    if isinstance(given, xr.DataArray) and given.ndim == 1:
-        given = given.to_series()
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
+        given = _looked_up_costs(given, matrix, annotations)
+    if isinstance(given, pd.DataFrame):
+        given = _column_of_costs(given)
     lacking = np.zeros(count, bool)
-    if isinstance(given, pd.Series) and _is_in_order(given.index, matrix):
-        given = given.to_numpy()
-    elif isinstance(given, pd.Series | Mapping):
-        keys = pd.Index([_text(key) for key in given.keys()])  # noqa: SIM118
-        if keys.has_duplicates:
-            raise InputError(f"costs names {keys[keys.duplicated()][0]!r} twice. Keep one.")
-        at = keys.get_indexer(names)
-        lacking = at < 0
-        values = [value for _, value in given.items()]
-        given = [np.nan if i < 0 else values[i] for i in at]
-    costs = _numbers(given, count)
+    if _is_map(given, matrix):
+        costs = _costs_on_map(given, matrix)
+        excluded = np.union1d(excluded, np.setdiff1d(np.flatnonzero(np.isnan(costs)), wanted))
+    else:
+        if isinstance(given, xr.DataArray) and given.ndim == 1:
+            given = given.to_series()
+        if isinstance(given, pd.Series) and _is_in_order(given.index, matrix):
+            given = given.to_numpy()
+        elif isinstance(given, pd.Series | Mapping):
+            given, lacking = _costs_by_name(given, matrix)
+        costs = _numbers(given, count)
     needed = ~np.isin(np.arange(count), excluded)
+    if not needed.any():
+        raise InputError("costs is NaN for every block that is not excluded. Check the map.")
     for faulty, problem in (
         (lacking, "has no entry for"),
         (~np.isfinite(costs), "is NaN or infinite for"),
@@ -164,22 +239,92 @@ def checked_costs(given: Any, matrix: Matrix, excluded: np.ndarray) -> np.ndarra
             )
     whole = np.full(matrix.block_count, np.nan)
     whole[np.flatnonzero(needed)] = costs[needed]
-    return whole
+    return whole, excluded
 
 
-def _costs_from_file(path: str, names: list[str]) -> Any:
+def _looked_up_costs(given: Any, matrix: Matrix, annotations: Annotations | None) -> Any:
+    """What a file holds, or the coordinate or annotation of that name."""
+    labels = _labels(matrix)
+    path = os.path.expanduser(given)
+    if isinstance(given, str) and given in (coords := labels.side(matrix.axis).coords.coords):
+        return coords[given]
     if not os.path.exists(path):
+        if annotations is not None and given in annotations(matrix.axis):
+            return annotations(matrix.axis)[given]
         raise NotFoundError(f"costs is {path!r}, and there is no such file. Check the path.")
-    given = from_file(path, (Key("block", pd.Index(names, object)),), len(names), "costs")
-    if not isinstance(given, pd.DataFrame) or given.shape[1] == 1:
-        return given
-    numbers = given.select_dtypes("number")
-    if numbers.shape[1] != 1:
+    count = matrix.eligible_count
+    if matrix.block_names is not None:
+        names = pd.Index([_text(name) for name in matrix.block_names[:count]], object)
+        return from_file(path, (Key("block", names),), count, "costs")
+    by_label = None
+    if _has_single_cells(matrix) and matrix.labels is not None:
+        try:
+            return looked_up(path, labels, matrix.axis, "costs", None)
+        except InputError as error:
+            by_label = error
+    try:
+        return from_file(path, (Key("block", pd.RangeIndex(count).astype(str)),), count, "costs")
+    except InputError as error:
+        raise (by_label or error) from None
+
+
+def _column_of_costs(table: pd.DataFrame) -> pd.Series:
+    numeric = table if table.shape[1] == 1 else table.select_dtypes("number")
+    if numeric.shape[1] != 1:
         raise InputError(
-            f"{path} has the columns {list(given.columns)}. Keep just one of numbers, the costs, "
+            f"costs has the columns {list(table.columns)}. Keep just one of numbers, the costs, "
             "beside the blocks' names."
         )
-    return numbers
+    return numeric.iloc[:, 0]
+
+
+def _is_map(given: Any, matrix: Matrix) -> bool:
+    """Whether costs are for the columns, on their grid, and not for the blocks."""
+    labels = _labels(matrix)
+    if isinstance(given, xr.DataArray):
+        return given.ndim > 1 or bool(set(given.dims) & set(labels.dims_of(matrix.axis)))
+    return (
+        isinstance(given, np.ndarray) and given.ndim > 1 and labels.dims_of(matrix.axis)[1:] != ()
+    )
+
+
+def _costs_on_map(given: Any, matrix: Matrix) -> np.ndarray:
+    labels = _labels(matrix)
+    n = matrix.shape[1]
+    prices = _numbers(side_values(given, labels, matrix.axis, "costs"), n)
+    is_whole_grid = given.ndim == len(labels.dims_of(matrix.axis))
+    if not is_whole_grid and VARIABLE not in getattr(given, "dims", ()):
+        prices = prices / labels.cell_size(matrix.axis)  # A cell's variables come at one price.
+    prices = prices[matrix.user_columns(np.arange(n))]
+    starts = matrix.block_edges[:-1]
+    is_gap = np.isnan(prices)
+    sums = np.add.reduceat(np.where(is_gap, 0, prices), starts)
+    least = np.fmin.reduceat(prices, starts)
+    return np.where(least >= 0, sums, least)[: matrix.eligible_count]
+
+
+def _costs_by_name(given: Any, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's cost, and whether it has none. Entries for anything else are passed over."""
+    count = matrix.eligible_count
+    keys = list(given.keys())
+    prices = _numbers([value for _, value in given.items()], len(keys))
+    blocks = _named(keys, matrix)
+    if matrix.block_names is None:
+        numbers = pd.to_numeric(pd.Series(keys, dtype=object).map(_text), errors="coerce")
+        numbered = pd.RangeIndex(count).get_indexer(numbers)
+        is_for_blocks = not _has_single_cells(matrix) and len(keys) <= count
+        if (numbered >= 0).sum() + is_for_blocks * (numbered >= 0).any() > (blocks >= 0).sum():
+            blocks = numbered
+    known = np.flatnonzero(blocks >= 0)
+    entries = np.bincount(blocks[known], minlength=count)
+    # Labels may price each column of a wider block.
+    cells = np.diff(matrix.block_edges)[:count] // _labels(matrix).cell_size(matrix.axis)
+    is_whole = (entries <= 1) | ((entries == cells) & (matrix.block_names is None))
+    if len(wrong := known[~is_whole[blocks[known]]]):
+        raise InputError(
+            f"costs names {_text(keys[wrong[0]])!r}, or the block that holds it, twice. Keep one."
+        )
+    return np.bincount(blocks[known], prices[known], count), entries == 0
 
 
 def _numbers(given: Any, count: int) -> np.ndarray:
@@ -190,6 +335,6 @@ def _numbers(given: Any, count: int) -> np.ndarray:
     if costs.shape != (count,):
         raise InputError(
             f"costs has shape {costs.shape}, but there are {count:,} blocks. Give one cost for "
-            "each, in their order, or a dict or Series by name."
+            "each, in their order, a dict or Series by name, or a map."
         )
     return costs

@@ -159,8 +159,10 @@ def _with_purpose(matrix: Matrix, settings: Settings, annotations: Annotations |
                 "Leave one out."
             )
     if settings.costs is not None:
-        costs = checked_costs(settings.costs, matrix, settings.exclude_blocks)
-        settings = replace(settings, costs=costs)
+        costs, excluded = checked_costs(
+            settings.costs, matrix, settings.blocks, settings.exclude_blocks, annotations
+        )
+        settings = replace(settings, costs=costs, exclude_blocks=excluded)
     if settings.target is not None:
         settings = replace(settings, target=checked_target(settings.target, matrix, annotations))
     return settings

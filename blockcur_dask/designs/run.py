@@ -123,7 +123,9 @@ def checked_request(
     if arguments["target"] is None and mixing != 0.5:
         raise InputError("mixing weighs the matrix against a target. Pass target= as well.")
     given, excluded = checked_blocks(arguments["blocks"], arguments["exclude_blocks"], matrix)
-    costs = optional("costs", lambda _, costs: checked_costs(costs, matrix, excluded))
+    costs = arguments["costs"]
+    if costs is not None:
+        costs, excluded = checked_costs(costs, matrix, given, excluded, annotations)
     target = optional("target", lambda _, target: checked_target(target, matrix, annotations))
     limit = math.inf if max_cost is None else max_cost
     purpose = Purpose(costs, limit, None if mixing == 1 else target, mixing)

@@ -110,6 +110,8 @@ def _by_block(
             marks.name_every_tick(ax, scale)
         return handles
     block_of = result.orientation.block_of(result.block_edges)
+    # What is in no group cannot be chosen, and its sum would set the scale.
+    values = np.where(np.arange(len(values)) < result.eligible_count, values, 0)
     field = grid.field(np.where(masked, np.nan, values[block_of]))
     marks.colours(ax, grid, field, name, peaks=True, cmap=cmap, vmin=0, vmax=values.max() or 1)
     outline = marks.outlines(ax, grid, block_of, result.blocks)

@@ -10,7 +10,6 @@ import numpy as np
 from blockcur_dask.cur.result import products, truncation
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.cur.result.original import open_original
-from blockcur_dask.display.row_lookup import row_number
 from blockcur_dask.errors import ClusterError, InputError, require
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.graph import read, values
@@ -18,6 +17,7 @@ from blockcur_dask.maths.arrays import dense, wide
 from blockcur_dask.maths.estimation.estimate import Estimate
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import VARIABLE, Labels
+from blockcur_dask.matrix.places import row_number
 from blockcur_dask.matrix.tiling import plan_tiles
 from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.validation import one_of

@@ -1,7 +1,6 @@
 """Results and plans in words, for the terminal and for `repr`."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from blockcur_dask.cur.planning import ReadPlan, Step
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import printable
 from blockcur_dask.matrix.labels import group_text
+from blockcur_dask.matrix.places import cell_labels, span_text
 
 Lines = list[tuple[str, str]]
 SHOWN_BLOCKS = 8
@@ -48,16 +48,20 @@ def block_label(result: Decomposition, block: int) -> str:
     first = int(result.block_edges[block])
     last = int(result.block_edges[block + 1]) - 1
     first, last = result.orientation.positions(np.array([first, last])).tolist()
-    if result.labels is not None:
-        describe = result.labels.describe
-        cell_size = result.labels.cell_size(result.axis)
-        line = math.prod(result.labels.shape_of(result.axis)[-1 - (cell_size > 1) :])
-        whole_lines = first % line == 0 and (last + 1) % line == 0
-        if result.orientation.order is None and first // line != last // line and not whole_lines:
-            return f"({describe(result.axis, first)}) to ({describe(result.axis, last)})"
-        return describe(result.axis, first, last)
-    what = "column" if result.axis else "row"
-    return f"{what} {first}" if first == last else f"{what}s {first} to {last}"
+    return span_text(result.labels, result.axis, first, last, result.orientation.order is None)
+
+
+def names_of_blocks(result: Decomposition, blocks: np.ndarray) -> tuple[Hashable, ...] | None:
+    """The names of groups, or the labels of blocks that are single cells; else None."""
+    if result.block_names is not None:
+        return tuple(result.block_names[block] for block in blocks)
+    labels = result.labels
+    count = len(result.block_edges) - 1
+    if labels is None or count * labels.cell_size(result.axis) != result.block_edges[-1]:
+        return None
+    firsts = result.orientation.positions(result.block_edges[blocks])
+    found = cell_labels(labels, result.axis, firsts // labels.cell_size(result.axis))
+    return None if found is None else tuple(found)
 
 
 def error_lines(result: Decomposition, exact: float | None = None) -> Lines:

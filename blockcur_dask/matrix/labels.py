@@ -133,10 +133,9 @@ class Labels:
         for name in [dim for dim in dims if dim in found] or list(found):
             among = self.coords[name].values if name in self.coords else None
             start, stop = (label_text(value, among) for value in found[name])
-            # A table's two sides may share a name, which then gains "_", or have no telling one.
-            word = name.strip("_") or name
-            word = ("column" if axis else "row") if word == "index" else word
-            words.append(f"{word} {start}" + ("" if start == stop else f" to {stop}"))
+            words.append(
+                f"{coordinate_word(name, axis)} {start}" + ("" if start == stop else f" to {stop}")
+            )
         return ", ".join(words)
 
     def arranged(self, field: xr.DataArray, theirs: Side, match: Match) -> xr.DataArray:
@@ -361,6 +360,12 @@ def label_text(value: Any, among: Any = None) -> str:
         return _number_text(value, np.asarray([] if among is None else among))
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return text.removesuffix(" 00:00:00")
+
+
+def coordinate_word(name: str, axis: int) -> str:
+    """A table's two sides may share a name, which then gains "_", or have no telling one."""
+    word = name.strip("_") or name
+    return ("column" if axis else "row") if word == "index" else word
 
 
 def group_text(name: Hashable) -> str:

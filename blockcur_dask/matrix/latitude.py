@@ -17,7 +17,7 @@ _DIRECTIONS = {"latitude": ("north", "N"), "longitude": ("east", "E")}
 
 def root_cosine(labels: Labels) -> np.ndarray:
     """(n,) the square root of the cosine of each column's latitude; NaN where it has none."""
-    latitude = _coordinate(labels, "latitude")
+    latitude = angle_coordinate(labels, "latitude")
     if latitude is None:
         raise InputError(
             f"weights='coslat' needs a latitude coordinate along the columns, {labels.column_dims}"
@@ -33,14 +33,14 @@ def root_cosine(labels: Labels) -> np.ndarray:
 
 def cosine_is_area(labels: Labels) -> bool:
     """Whether cells' areas go as the cosine of latitude: on a grid that is even in both angles."""
-    latitude = _coordinate(labels, "latitude")
+    latitude = angle_coordinate(labels, "latitude")
     if latitude is None or not _is_even(latitude):
         return False
-    longitude = _coordinate(labels, "longitude")
+    longitude = angle_coordinate(labels, "longitude")
     return longitude is not None and _is_even(longitude) and longitude.dims != latitude.dims
 
 
-def _coordinate(labels: Labels, angle: str) -> xr.DataArray | None:
+def angle_coordinate(labels: Labels, angle: str) -> xr.DataArray | None:
     """The coordinate that is declared to be this angle by CF's attributes, or else is named so."""
     word, letter = _DIRECTIONS[angle]
     ends = (f"_{word}", f"_{letter}", letter)

@@ -13,6 +13,7 @@ from blockcur_dask.matrix.axes import edges_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.label_codes import as_index, common_codes
 from blockcur_dask.matrix.labels import Labels, label_text
+from blockcur_dask.matrix.places import cell_labels, cells_at, cells_named
 from blockcur_dask.matrix.size_limits import check_blocks, check_regions
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
 from blockcur_dask.readers.delimited.options import composed
@@ -153,21 +154,22 @@ def _positions(groups: Mapping[Hashable, Any], labels: Labels, axis: int) -> lis
     listed = {}
     for name, given in groups.items():
         members: Any = range(count)[given] if isinstance(given, slice) else given
-        members = members if pd.api.types.is_list_like(members) else [members]
+        is_one = isinstance(members, Mapping) or not pd.api.types.is_list_like(members)
+        members = [members] if is_one else members
         is_labelled = isinstance(members, xr.DataArray | pd.Series | np.ndarray)
         members = members if is_labelled else pd.Index(list(members), tupleize_cols=False)
         if members.dtype.kind == "b":
             mask = side_values(members, labels, axis, f"The mask of {name!r}", may_lack=True)
             found[name] = np.flatnonzero(mask.isin([True]))
         else:
-            listed[name] = as_index(np.ravel(members))
-    for name, cells in _cells(listed, _index(labels, axis), count, axis).items():
+            listed[name] = members if isinstance(members, pd.Index) else as_index(np.ravel(members))
+    for name, cells in _cells(listed, labels, axis).items():
         found[name] = (cells[:, None] * cell_size + np.arange(cell_size)).ravel()
     return [found[name] for name in groups]
 
 
 def _cells(
-    listed: dict[Hashable, pd.Index], index: pd.Index | None, count: int, axis: int
+    listed: dict[Hashable, pd.Index], labels: Labels, axis: int
 ) -> dict[Hashable, np.ndarray]:
     """The positions of each group's members. Whole numbers are positions, unless labels are too."""
     filled = [members for members in listed.values() if len(members)]
@@ -175,19 +177,31 @@ def _cells(
         return {name: np.arange(0) for name in listed}
     members = filled[0].append(filled[1:])
     owner = np.repeat(np.arange(len(listed)), [len(each) for each in listed.values()])
+    count = labels.size_of(axis) // labels.cell_size(axis)
+    index = cell_labels(labels, axis)
     if index is None or (members.dtype.kind in "iu" and index.dtype.kind not in "iuf"):
         index = pd.RangeIndex(count)
-    ours, theirs = common_codes(index, members)
-    if len(unknown := np.flatnonzero(~np.isin(theirs, ours))):
-        what = "column" if axis else "row"
-        name = list(listed)[owner[unknown[0]]]
-        raise InputError(
-            f"The group {label_text(name)!r} holds {label_text(members[unknown[0]])!r}, but the "
-            f"matrix has no such {what}. List each group's {what}s by label or by number, or give "
-            f"each {what}'s group as a Series."
-        )
-    pairs = pd.DataFrame({"code": theirs, "owner": owner}).drop_duplicates()
-    pairs = pairs.merge(pd.DataFrame({"code": ours, "position": np.arange(count)}))
-    positions = pairs["position"].to_numpy()
-    rows = pairs.groupby("owner").indices
+    pairs = []
+    # A label that repeats stands for all its columns.
+    if not isinstance(index, pd.MultiIndex):
+        ours, theirs = common_codes(index, members)
+        codes = pd.DataFrame({"code": theirs, "owner": owner})
+        pairs.append(codes.merge(pd.DataFrame({"code": ours, "cell": np.arange(count)})))
+        others = np.flatnonzero(~np.isin(theirs, ours))
+    else:
+        others = np.arange(len(members))
+    cells = cells_named(labels, axis, members[others].tolist())
+    for i in others[cells < 0]:
+        if not isinstance(members[i], Mapping):
+            what = "column" if axis else "row"
+            raise InputError(
+                f"The group {label_text(list(listed)[owner[i]])!r} holds "
+                f"{label_text(members[i])!r}, but the matrix has no such {what}. List each group's "
+                f"{what}s by label or by number, or give each {what}'s group as a Series."
+            )
+        pairs.append(pd.DataFrame({"owner": owner[i], "cell": cells_at(labels, axis, members[i])}))
+    pairs.append(pd.DataFrame({"owner": owner[others], "cell": cells})[cells >= 0])
+    found = pd.concat(pairs)[["owner", "cell"]].drop_duplicates()
+    positions = found["cell"].to_numpy()
+    rows = found.groupby("owner").indices
     return {name: positions[rows.get(number, [])] for number, name in enumerate(listed)}

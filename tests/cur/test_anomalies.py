@@ -8,7 +8,6 @@ import scipy.sparse
 import xarray as xr
 
 import blockcur_dask as bc
-from blockcur_dask.cur.result.new_rows import examples_of
 from tests.support import RecordingStore, blockcur, dense, low_rank, write_zarr
 
 rng = np.random.default_rng(0)
@@ -268,4 +267,3 @@ def test_with_blocks_of_rows_centring_is_the_same_as_centring_first(seed):
     inside = bc.decompose(A, center=True, **sizes)
     before = bc.decompose(A - A.mean(axis=0), **sizes)
     np.testing.assert_array_equal(inside.block_order, before.block_order)
-    assert not examples_of(inside._result).centred

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import blockcur_dask as bc
-from blockcur_dask.display.row_lookup import row_number
+from blockcur_dask.matrix.places import row_number
 from blockcur_dask.matrix.labels import Labels, table_labels
 from tests.support import blockcur, low_rank
 
