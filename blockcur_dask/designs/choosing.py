@@ -47,6 +47,8 @@ PLENTY = 20
 SCREENINGS = 3
 PROBES = 32
 """So many combinations of the rows stand for the targets when blocks are screened."""
+QUICK_CHOICE = 2e7
+"""A pool's entries times the blocks to choose, up to which that takes about a tenth of a second."""
 EXCHANGE_ENTRIES = 2e9
 """An exchange takes a few passes over c x n entries; all together get about so many, or 10 s."""
 
@@ -98,7 +100,8 @@ class Chooser:
         self.noise = np.square(noise * sample.gain)
         self.purpose = purpose.of_rows(sample.numbers)
         if purpose.target is not None:
-            self.purpose = replace(purpose, target=self.purpose.target * sample.roots[:, None])
+            target = self.purpose.target * sample.roots[:, None]
+            self.purpose = replace(purpose, target=target, roots=sample.roots)
         self.usable = self._usable(excluded)
         self.examples = sample.examples(stream(seed, "sketch"))
         p = len(sample.numbers)
@@ -140,7 +143,8 @@ class Chooser:
         fit = fitted(examples, readings)
         is_free = len(self.given) < len(order) < len(self.usable)
         rng = stream(self.seed, "folds")
-        expectation = expected(examples, fit, choose if is_free else None, rng)
+        is_quick = pool.values.size * count <= QUICK_CHOICE
+        expectation = expected(examples, fit, choose if is_free else None, rng, is_quick)
         block_of = owners(self.edges, readings.positions)
         places = [np.arange(*np.searchsorted(block_of, [block, block + 1])) for block in order]
         return Choice(order, examples, fit, expectation, places)

@@ -190,7 +190,11 @@ def _cells(
         others = np.flatnonzero(~np.isin(theirs, ours))
     else:
         others = np.arange(len(members))
-    cells = cells_named(labels, axis, members[others].tolist())
+    names = members[others].tolist()
+    cells = cells_named(labels, axis, names)
+    if index.dtype.kind not in "iuf":
+        is_number = np.array([isinstance(name, int) and 0 <= name < count for name in names], bool)
+        cells[is_number] = members[others][is_number].tolist()
     for i in others[cells < 0]:
         if not isinstance(members[i], Mapping):
             what = "column" if axis else "row"

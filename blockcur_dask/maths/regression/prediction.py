@@ -345,17 +345,22 @@ Chooser = Callable[[np.ndarray, Examples], Readings]
 
 
 def expected(
-    examples: Examples, fit: Fit, choose: Chooser | None, rng: np.random.Generator
+    examples: Examples,
+    fit: Fit,
+    choose: Chooser | None,
+    rng: np.random.Generator,
+    is_quick: bool = False,
 ) -> Expectation:
     """The leave-one-out error, unless that flatters the fit.
 
     It does where rows are in time order, as a later row has no neighbours to give it away. And it
     does where a few rows have also chosen the readings, so each fold then makes its own choice.
+    Many rows in time order may tell as little as a few, so there it does so if that `is_quick`.
     """
     p = len(examples.targets)
     by_runs = neighbours_are_alike(examples.targets)
     plain = Expectation(fit.error, fit.squared_error, by_runs)
-    choose = choose if 3 < p <= MOST_PILOT_ROWS else None
+    choose = choose if 3 < p <= MOST_PILOT_ROWS or (by_runs and is_quick) else None
     if not by_runs and choose is None:
         return plain
     error = 0.0

@@ -25,9 +25,14 @@ class Purpose:
     """The weight of A, as in principal covariates regression. The target has the rest."""
     least_penalty: float = 0.0
     """What noise on the readings adds to the ridge penalty."""
+    roots: np.ndarray | None = None
+    """(p,): what each row and its target have been multiplied by, if the rows are weighted."""
 
     def of_rows(self, rows: np.ndarray) -> "Purpose":
-        return self if self.target is None else replace(self, target=self.target[rows])
+        if self.target is None:
+            return self
+        roots = None if self.roots is None else self.roots[rows]
+        return replace(self, target=self.target[rows], roots=roots)
 
     def of_blocks(self, blocks: np.ndarray) -> "Purpose":
         return self if self.costs is None else replace(self, costs=self.costs[blocks])
@@ -78,7 +83,8 @@ class Purpose:
         A constant is always free, so that a target's mean neither counts nor needs predicting.
         """
         assert self.target is not None
-        effects = np.ones((len(F), 1)) / math.sqrt(len(F))
+        constant = np.ones(len(F)) if self.roots is None else self.roots
+        effects = constant[:, None] / np.linalg.norm(constant)
         if row_constraints is not None:
             effects = scipy.linalg.orth(np.hstack([effects, row_constraints]), 1e-2)
         parts = []
