@@ -27,7 +27,7 @@ from blockcur_dask.matrix.labels import Labels, table_labels
 from blockcur_dask.old_pickles import with_encoder
 from blockcur_dask.readers.blocking import DEFAULT_BLOCK_COUNT, BlockSize, blocked
 from blockcur_dask.readers.grouping import group_codes
-from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
+from blockcur_dask.readers.new_data import all_dimensions, conform, find_new, is_plain
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Annotations, NaValues
@@ -275,22 +275,23 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
             columns = None if names is None else pd.Index(names)
             return table_labels((1, self.n_features_in_), None, columns)
         sizes = {str(dim): size for dim, size in features.sizes.items()}
-        return Labels(sizes, (str(features.dims[0]),), features.coords.to_dataset())
+        rows = (str(features.dims[0]),)
+        return Labels(sizes, rows, features.coords.to_dataset(), features.name, features.attrs)
 
     def _kept(self, X: Any, from_transform: bool = False) -> Any:
         """The kept features of any source, matched by label."""
         labels = self._labels()
-        found = find_new(X)
+        found = find_new(X, labels)
         if from_transform and not hasattr(self, "feature_names_in_"):
             # `set_output` gives these names where scikit-learn has none.
             made_up = pd.Index([f"x{j}" for j in range(self.n_features_in_)])
             last = list(all_dimensions(found).keys.values())[-1].labels
             if last is not None and last.isin(made_up).all():
                 labels = table_labels((1, len(made_up)), None, made_up)
-        new = open_new(found, labels, 1, 0 if is_frame(X) else None)
         kept = self.get_support(indices=True)
-        match = labels.match(1, new.labels.side(1), "X", kept, ignore_numbering=True)
-        return _values(X, new.matrix.flipped(1, match.flipped), match.positions[kept])
+        rows = 0 if is_frame(X) else None
+        new = conform(found, labels, "X", kept, sample_dims=rows, ignore_numbering=True)
+        return _values(X, new.converted(), new.match.positions[kept])
 
     def __getstate__(self) -> dict[str, Any]:
         """With the report as a plain dict, so that a pickle names no internal class."""
@@ -348,7 +349,7 @@ def _features(labels: Labels) -> xr.DataArray:
     """One row of zeros with the columns' labels, a form that pickles without classes of ours."""
     dims = (labels.row_dims[0], *labels.column_dims)
     zeros = np.zeros((1, *labels.shape_of(1)), bool)
-    return xr.DataArray(zeros, labels.side(1).coords.coords, dims)
+    return xr.DataArray(zeros, labels.side(1).coords.coords, dims, labels.name, labels.attrs)
 
 
 def _check_width(X: Any, width: int, method: str) -> None:

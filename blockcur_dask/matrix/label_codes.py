@@ -47,8 +47,10 @@ def as_index(values: np.ndarray) -> pd.Index:
 
 def coordinate_labels(coord: xr.DataArray) -> pd.Index:
     """A coordinate in C order, in the type that pandas gave it, which `values` would lose."""
-    if coord.ndim == 1 and getattr((labels := coord.to_index()).dtype, "isnative", True):
-        return labels
+    if coord.ndim == 1:
+        labels = coord.to_index()
+        if not isinstance(labels.dtype, np.dtype) or labels.dtype.isnative:
+            return labels
     return as_index(coord.values.ravel())
 
 

@@ -82,7 +82,8 @@ def _is_difference(attrs: Attrs) -> bool:
 
 @cache
 def _registry() -> Any:
-    import pint  # It takes a third of a second, which units that are spelt alike never need.
+    """It takes half a second to build, which units that are spelt alike never need."""
+    import pint
 
     # In decimals, 273.15 is exact, and two names of one unit give a scale of just 1.
     registry: Any = pint.UnitRegistry(non_int_type=Decimal)

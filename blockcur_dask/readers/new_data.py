@@ -164,15 +164,15 @@ def find_new(
         labels = table_labels((1, len(source)), None, source.index)
         values = frame_values(source.infer_objects().to_frame()).reshape(-1)
         return SourceArray(values, labels.column_dims, labels.coords)
-    options = {"storage_options": storage_options, "read_options": read_options}
+    options: dict[str, Any] = {"storage_options": storage_options, "read_options": read_options}
     find_variable = partial(find, source, **options, expected=reference)
     if variable is None and reference is not None:
         usual = list(reference.variables) or (settings or {}).get("variable") or reference.name
         if isinstance(usual, str | list):
             # If it has no such array, or any other fault, that is met again below.
             with contextlib.suppress(InputError):
-                return find_variable(usual)
-    return find_variable(variable)
+                return find_variable(variable=usual)
+    return find_variable(variable=variable)
 
 
 def open_new(

@@ -20,7 +20,7 @@ from blockcur_dask.readers.fetching import (
     fetch_metadata,
 )
 from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.files.variables import dataset_variable, taken
+from blockcur_dask.readers.files.variables import dataset_variable, taken, with_identifiers
 from blockcur_dask.readers.genomics.anndata_objects import from_anndata, is_anndata_object
 from blockcur_dask.readers.genomics.annotated import is_anndata, open_anndata_zarr
 from blockcur_dask.readers.genomics.annotations import annotation_reader
@@ -98,7 +98,8 @@ def recognise(
         raise InputError("read_options apply to delimited text and other tables. Leave them out.")
     if isinstance(source, xr.Dataset):
         name = dataset_variable(source, variable, "the Dataset")
-        found = from_object(next(source[key] for key in source if str(key) == name))
+        key = next(key for key in source if str(key) == name)
+        found = from_object(with_identifiers(source, key))
         return replace(found, notes=(taken(name), *found.notes))
     if is_anndata_object(source):
         loaded, place = from_anndata(source, variable)

@@ -14,7 +14,12 @@ from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.matrix.labels import Labels, coords_of
 from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.size_limits import check_size
-from blockcur_dask.readers.files.variables import choose_variable, dataset_variable, taken
+from blockcur_dask.readers.files.variables import (
+    choose_variable,
+    dataset_variable,
+    taken,
+    with_identifiers,
+)
 from blockcur_dask.readers.packing import Packing, with_zarr_2_fill, without_packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.zarr_groups import is_group, open_dataset, open_group
@@ -105,10 +110,11 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
     if dataset is None and parent is not None and is_group(parent):
         dataset = open_dataset(parent)
     labelled = dataset is not None and name in dataset.variables
+    array = with_identifiers(dataset, name) if dataset is not None and labelled else None
     return replace(
         found,
         dims=tuple(dims),
-        coords=coords_of(dataset[name]) if dataset is not None and labelled else xr.Dataset(),
+        coords=xr.Dataset() if array is None else coords_of(array),
         name=name if labelled else None,
         attrs={k: v for k, v in without_packing(attrs).items() if k not in _STRUCTURE},
     )

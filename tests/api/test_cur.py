@@ -70,7 +70,7 @@ def test_error_is_exact_for_any_chunking(cur):
     expected = relative_error(A, product(cur))
     for source in (A, da.from_array(A, (7, 50))):
         assert cur.error(source) == pytest.approx(expected, rel=1e-10)
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match="the same columns"):
         cur.error(A.T)
 
 

@@ -105,9 +105,7 @@ def test_ingest_refuses_a_code_and_stores_a_declared_one_as_a_gap(tmp_path):
     with pytest.raises(ValueError, match="holds -9 again"):
         bc.ingest(calls, store)
     bc.ingest(calls, store, na_values=-9)
-    with pytest.raises(ValueError, match="holds -9 again"):
-        bc.ingest(calls, store, append=True)
-    bc.ingest(calls[::-1], store, append=True, na_values=-9)
+    bc.ingest(calls[::-1], store, append=True)
     both = np.r_[calls, calls[::-1]]
     np.testing.assert_array_equal(bc.open(store).values, np.where(both == -9, np.nan, both))
 

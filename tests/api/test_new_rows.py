@@ -1,8 +1,6 @@
 """New data in another form gets one verdict from every caller, and the right values."""
 
 import functools
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -11,6 +9,7 @@ import scipy.sparse
 import xarray as xr
 
 import blockcur_dask as bc
+from blockcur_dask.matrix import quantities
 from blockcur_dask.matrix.label_codes import joined_labels
 from blockcur_dask.sklearn import BlockCURSelector
 from tests.support import dense, low_rank
@@ -79,8 +78,7 @@ WEIGHTS = (
 def fitted():
     # Every column is chosen, so that every caller needs every label.
     cur = bc.decompose(FIELD, block_size=6, center=True, **SIZES)
-    flat = FIELD.transpose("time", ...)
-    return cur, bc.pca(FIELD, 3), BlockCURSelector(2, block_size=6, random_state=0).fit(flat)
+    return cur, bc.pca(FIELD, 3), BlockCURSelector(2, block_size=6, random_state=0).fit(FIELD)
 
 
 def appended(new, folder):
@@ -108,6 +106,7 @@ OF_ROWS = {
     "complete": lambda new, _: fitted()[0].complete(new),
     "error": lambda new, _: fitted()[0].error(new),
     "transform": lambda new, _: fitted()[1].transform(new),
+    "selector": lambda new, _: fitted()[2].transform(new),
     "append": appended,
     "join": joined,
 }
@@ -198,13 +197,10 @@ def test_an_anomaly_takes_no_offset():
     np.testing.assert_allclose(found.transform(line("degC")), found.scores, atol=1e-9)
 
 
-def test_units_that_are_spelt_alike_need_no_library():
-    program = (
-        "import sys, numpy, xarray, blockcur_dask as bc;"
-        "a = xarray.DataArray(numpy.eye(4), attrs={'units': 'K'});"
-        "bc.pca(a, 2).transform(a); assert 'pint' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)
+def test_units_that_are_spelt_alike_need_no_registry(monkeypatch):
+    monkeypatch.setattr(quantities, "_registry", lambda: pytest.fail("it was built"))
+    found = bc.pca(FIELD, 2)
+    np.testing.assert_allclose(found.transform(FIELD), found.scores, atol=1e-9)
 
 
 def test_single_precision_stays_single_and_sparse_rows_are_converted(tmp_path):
@@ -239,6 +235,17 @@ def test_a_table_is_matched_with_the_names_of_cf_stations():
     found = bc.pca(FIELD[:, 0], 2)
     table = pd.DataFrame(FIELD.values[:, 0], columns=NAMES).iloc[:, ::-1]
     np.testing.assert_allclose(found.transform(table), found.scores, atol=1e-9)
+
+
+@pytest.mark.parametrize("write", ["to_netcdf", "to_zarr", None])
+def test_cf_identifiers_need_not_be_coordinates(tmp_path, write):
+    sources = [each.to_dataset().reset_coords("site_id") for each in (FIELD, FIELD[..., ::-1])]
+    if write:
+        for count, dataset in enumerate(sources):
+            getattr(dataset, write)(tmp_path / str(count))
+        sources = [tmp_path / "0", tmp_path / "1"]
+    found = bc.pca(sources[0], 2)
+    np.testing.assert_allclose(found.transform(sources[1]), found.scores, atol=1e-9)
 
 
 def test_stations_that_are_numbered_afresh_are_matched_by_name_whatever_their_flags():

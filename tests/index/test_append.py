@@ -219,7 +219,8 @@ def test_dates_beside_a_bare_dimension_tell_rows_apart(tmp_path):
 
 def test_a_remark_that_only_some_batches_have_is_kept(tmp_path):
     bc.ingest(table(slice(3), day=DAYS), tmp_path / "a")
-    bc.ingest(table(slice(3, 5), day=DAYS, note="iced"), tmp_path / "a", append=True)
+    iced = bc.open(table(slice(3, 5), day=DAYS)).assign_coords(note=("day", ["iced"] * 2))
+    bc.ingest(iced, tmp_path / "a", append=True)
     bc.ingest(table(slice(5, 6), day=DAYS), tmp_path / "a", append=True)
     stored = bc.open(tmp_path / "a")
     assert stored.indexes["day"].equals(DAYS[:6])

@@ -110,10 +110,10 @@ def test_files_join_in_time_order(tmp_path, calendar):
     ("second", "message"),
     [
         (field()[5:], "overlap in time"),
-        (field()[6:, :3], "4 and 3 along lat"),
-        (field()[6:].assign_coords(lon=np.arange(6.0) + 0.5), "values of lon"),
+        (field()[6:, :3], "no entry for lat"),
+        (field()[6:].assign_coords(lon=np.arange(6.0) + 0.5), "no entry for lat .*, lon 0"),
         (field("360_day")[6:], "360_day calendar"),
-        (field()[6:].assign_attrs(units="degC"), "'K' and 'degC'"),
+        (field()[6:].assign_attrs(units="Pa"), "in 'Pa', but the original is in 'K'"),
         (field()[6:].rename("u"), "no numeric array named 't'"),
         (field()[6:].drop_vars("time"), "no time coordinate"),
     ],

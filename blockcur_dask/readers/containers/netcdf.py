@@ -23,7 +23,7 @@ from blockcur_dask.readers.file_array import FileArray
 from blockcur_dask.readers.files.failures import reading
 from blockcur_dask.readers.files.limits import check_backed
 from blockcur_dask.readers.files.streaming import Sliceable, Stamp, dense_pieces, piece_shape
-from blockcur_dask.readers.files.variables import dataset_variable, taken
+from blockcur_dask.readers.files.variables import dataset_variable, taken, with_identifiers
 from blockcur_dask.readers.packing import Packing, without_packing
 from blockcur_dask.readers.xarray_internals import XARRAY_LOCK
 from blockcur_dask.sizes import per_tile
@@ -194,7 +194,7 @@ def _decode(dataset: xr.Dataset) -> tuple[xr.Dataset, tuple[str, ...]]:
 
 def _with_coordinates(dataset: xr.Dataset, name: str) -> tuple[xr.DataArray, tuple[str, ...]]:
     decoded, notes = _decode(dataset)
-    array = decoded[name]
+    array = with_identifiers(decoded, name)
     array.encoding = {}
     for coordinate in array.coords.values():
         coordinate.variable.load()

@@ -1,7 +1,7 @@
 """Choosing one array from a container that holds several."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
@@ -100,6 +100,12 @@ def dataset_variable(dataset: xr.Dataset, variable: str | None, where: str) -> s
         if array.dtype.kind in "biufc" and (name == variable or not _is_helper(str(name), helpers))
     }
     return choose_variable(candidates, variable, where)
+
+
+def with_identifiers(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """A variable, with those that name its stations by CF's `cf_role` as coordinates."""
+    roles = [key for key, each in dataset.variables.items() if "cf_role" in each.attrs]
+    return dataset.set_coords([key for key in roles if key != name])[name]
 
 
 def _is_helper(name: str, declared: set[str]) -> bool:
