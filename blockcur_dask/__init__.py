@@ -58,7 +58,7 @@ __all__ = [
 _HOMES = (
     "api.functions",
     "api.preparing",
-    "cur.result.factors",
+    "cur.result",
     "api.theory",
     "api.components",
     "api.designs",
@@ -67,7 +67,7 @@ _HOMES = (
 
 def __getattr__(name: str) -> Any:
     if name == "open":  # Not in __all__, where `import *` would hide the built-in.
-        return importlib.import_module(f"{__name__}.api.data_array").open
+        return importlib.import_module(f"{__name__}.api.preparing").open
     if name in __all__:
         for home in _HOMES:
             module = importlib.import_module(f"{__name__}.{home}")

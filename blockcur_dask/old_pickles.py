@@ -13,9 +13,9 @@ from typing import Any
 
 _MOVED: dict[str, dict[str, str]] = {
     "pipeline": {},
-    "pipeline.result": {"Report": "cur.result.factors"},
+    "pipeline.result": {"Report": "cur.result"},
     "result": {},
-    "result.factors": {"Report": "cur.result.factors"},
+    "result.factors": {"Report": "cur.result"},
 }
 """For each old module, the present module of each class that a pickle may ask it for."""
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from blockcur_dask.cur.planning import ReadPlan
+from blockcur_dask.learning.plans import ReadPlan
 from blockcur_dask.display.html import plan_html
 from blockcur_dask.display.text import plan_text
 

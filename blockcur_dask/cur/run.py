@@ -13,7 +13,8 @@ from blockcur_dask.cur.cross_validation import for_new_rows, pilot_rows
 from blockcur_dask.cur.dominance import dominance
 from blockcur_dask.cur.lazy_blocks import LazyBlocks, MustReadBlocksError, obstacle_to_lazy
 from blockcur_dask.cur.optimal_core import optimal_core
-from blockcur_dask.cur.planning import ReadPlan, plan_reads, scan_advice, scanned_rows
+from blockcur_dask.cur.planning import plan_reads, scan_advice, scanned_rows
+from blockcur_dask.learning.plans import ReadPlan
 from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.cur.rows.row_sample import Sample

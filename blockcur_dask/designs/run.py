@@ -11,8 +11,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.cur.named_blocks import checked_blocks, checked_costs
-from blockcur_dask.cur.options import MISSING
-from blockcur_dask.cur.planning import ReadPlan, Step
+from blockcur_dask.learning.plans import ReadPlan, Step
 from blockcur_dask.cur.result.deferred import Deferred
 from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.cur.target import Target, checked_target
@@ -152,7 +151,7 @@ def checked_request(
         target=target,
         noise=_checked_noise(arguments["noise"], matrix, annotations),
         preprocessing=checked_preprocessing(matrix, *steps),
-        missing=one_of("missing", arguments["missing"], MISSING),
+        missing=one_of("missing", arguments["missing"], ("raise", "mean")),
         seed=checked_seed(arguments["seed"]),
     )
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.cur.planning import ReadPlan
+from blockcur_dask.learning.plans import ReadPlan
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display.text import counted
 

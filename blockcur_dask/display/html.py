@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blockcur_dask.cur.planning import ReadPlan
+from blockcur_dask.learning.plans import ReadPlan
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.display import coverage, text
 from blockcur_dask.errors import printable

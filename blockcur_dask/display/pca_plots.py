@@ -32,7 +32,7 @@ class PCAPlots:
 
     def variance(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each component's share of the variance, and the running total."""
-        _figures().variance(ax := axes_or_new(ax), self._model)
+        _pca_figures().variance(ax := axes_or_new(ax), self._model)
         return ax
 
     def component(self, number: int = 1, *, ax: "Axes | None" = None) -> Any:
@@ -41,7 +41,7 @@ class PCAPlots:
         Several variables get a map each, one below another. With `variable=[...]`, an array of
         their Axes is returned.
         """
-        figures = _figures()
+        figures = _pca_figures()
         i = self._position(number)
         labels = self._model.labels
         axes = figures.component(axes_or_new(ax, size_for_maps(labels)), self._model, i)
@@ -61,7 +61,7 @@ class PCAPlots:
         coordinate of the rows, a part of a date such as "time.month", or a column of an AnnData's
         `obs`. Numbers and dates get a colour bar, and anything else a legend.
         """
-        figures = _figures()
+        figures = _pca_figures()
         i = self._position(number)
         values = None
         if color is not None:
@@ -82,7 +82,7 @@ class PCAPlots:
         return int(number) - 1
 
 
-def _figures() -> ModuleType:
+def _pca_figures() -> ModuleType:
     require("matplotlib", "plot", "Plotting")
     from blockcur_dask.display import pca_figures
 

@@ -119,7 +119,7 @@ class Plots:
         map shows the reconstruction, and a line adds the columns that C holds. With
         `variable=[...]` each variable gets a map, and an array of their Axes is returned.
         """
-        figures = _row_figures()
+        figures = _figures()
         result = self._result
         i = row_number(result.labels, result.shape[0], i)
         row = figures.Row(result, i, *self._row(i, A, variable, storage_options, read_options))
@@ -141,7 +141,7 @@ class Plots:
         `i` is as in `row`. The row is read from `A`, which may be left out for a row of R. A
         centred result is shown as anomalies. With `variable=[...]` each variable gets three.
         """
-        figures = _row_figures()
+        figures = _figures()
         result = self._result
         i = row_number(result.labels, result.shape[0], i)
         if axes is not None and np.size(np.array(axes, object)) != 3:
@@ -217,13 +217,6 @@ def _figures() -> ModuleType:
     from blockcur_dask.display import figures
 
     return figures
-
-
-def _row_figures() -> ModuleType:
-    require("matplotlib", "plot", "Plotting")
-    from blockcur_dask.display import row_figures
-
-    return row_figures
 
 
 def size_for_maps(labels: Labels | None) -> tuple[float, float]:

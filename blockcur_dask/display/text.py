@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.cur.planning import ReadPlan, Step
+from blockcur_dask.learning.plans import ReadPlan, Step
 from blockcur_dask.cur.result.factors import Decomposition
 from blockcur_dask.errors import printable
 from blockcur_dask.matrix.labels import group_text

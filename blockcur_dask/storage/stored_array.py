@@ -20,7 +20,8 @@ from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, Stor
 from blockcur_dask.matrix.piece import ReadStats
 from blockcur_dask.sizes import bytes_of_tiles
 from blockcur_dask.storage.codecs import Decoder, require_codecs
-from blockcur_dask.storage.place import ByteRange, Place, RefusedError
+from blockcur_dask.storage.folder import ByteRange
+from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.ranges import Coords, Fetch, Sharding, batches, merged
 
 Encoded = Iterator[tuple[Coords, str, Any]]

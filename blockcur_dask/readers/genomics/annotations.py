@@ -17,7 +17,7 @@ from blockcur_dask.readers.zarr_groups import open_group
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import read_documents
 
-_TABLES = ("obs", "var")
+_SIDES = ("obs", "var")
 
 
 def annotation_reader(source: Any, storage_options: Any) -> Annotations | None:
@@ -30,7 +30,7 @@ def annotation_reader(source: Any, storage_options: Any) -> Annotations | None:
 
 
 def _stored_table(place: Place, axis: int) -> pd.DataFrame:
-    name = _TABLES[axis]
+    name = _SIDES[axis]
     # Reading an AnnData has imported that library, so without it this is none.
     if "anndata" not in sys.modules:
         return pd.DataFrame()
