@@ -20,7 +20,7 @@ from matplotlib.axes import Axes
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import read
-from blockcur_dask.index.finding import find_index
+from blockcur_dask.index.row_index import find_index
 from blockcur_dask.maths.sampling import draw
 from blockcur_dask.matrix.axes import compact, grouped, members, owners
 from blockcur_dask.matrix.blocked_matrix import Matrix

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 from blockcur_dask.api.accessor import register_with_xarray as _register_accessor
 from blockcur_dask.errors import BlockCURError, BlockCURWarning
-from blockcur_dask.old_pickles import register_old_modules as _register_old_modules
+from blockcur_dask.legacy import register_old_modules as _register_old_modules
 
 if TYPE_CHECKING:
+    from blockcur_dask.api.answers import Plan
     from blockcur_dask.api.components import PCA, pca
     from blockcur_dask.api.cur import CUR
-    from blockcur_dask.api.data_array import open as open
     from blockcur_dask.api.designs import Design, design, plan_design
     from blockcur_dask.api.functions import decompose, load, plan
-    from blockcur_dask.api.plan import Plan
     from blockcur_dask.api.preparing import build_index, check_index, ingest
+    from blockcur_dask.api.preparing import open as open
     from blockcur_dask.api.theory import (
         block_leverage_scores,
         block_lstsq,
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         sample_sizes,
         select_blocks,
     )
-    from blockcur_dask.cur.result.factors import Report
+    from blockcur_dask.cur.result import Report
 
 __version__ = "0.2.0"
 __all__ = [

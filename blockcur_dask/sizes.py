@@ -1,6 +1,6 @@
 """The sizes that decide how work is cut into tasks. Code reads them from `SIZES` at each use.
 
-A *tile* is the part of a matrix that one task reads or makes. `matrix.tiling` plans them.
+A *tile* is the part of a matrix that one task reads or makes. `matrix.blocked_matrix` plans them.
 """
 
 import math

@@ -12,26 +12,24 @@ import xarray as xr
 
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.functions import decompose, plan
-from blockcur_dask.cur.lazy_blocks import MustReadBlocksError
-from blockcur_dask.cur.result.factors import Report
-from blockcur_dask.cur.result.new_rows import known_rows
+from blockcur_dask.cur.blocks import MustReadBlocksError
+from blockcur_dask.cur.new_rows import known_rows
+from blockcur_dask.cur.result import Report
 from blockcur_dask.errors import InputError, require
-from blockcur_dask.execution.graph import constant
-from blockcur_dask.execution.passes.matched_columns import columns_of
-from blockcur_dask.execution.passes.weights import aligned_weights
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.graph import Tiled, constant
+from blockcur_dask.execution.sweep import columns_of
+from blockcur_dask.execution.weights import aligned_weights
 from blockcur_dask.learning.predictor import Encoder, Predictor
+from blockcur_dask.legacy import with_encoder
 from blockcur_dask.maths.arrays import inexact
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import Labels, table_labels
-from blockcur_dask.old_pickles import with_encoder
 from blockcur_dask.readers.blocking import DEFAULT_BLOCK_COUNT, BlockSize, blocked
-from blockcur_dask.readers.grouping import group_codes
+from blockcur_dask.readers.containers.frames import is_frame
 from blockcur_dask.readers.new_data import all_dimensions, conform, find_new, is_plain
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.side_values import looked_up, side_values
+from blockcur_dask.readers.side_values import group_codes, looked_up, side_values
 from blockcur_dask.readers.source_array import Annotations, NaValues
-from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.validation import whole_number
 
 require("sklearn", "sklearn", "BlockCURSelector")

@@ -13,7 +13,7 @@ import click
 
 import blockcur_dask
 from blockcur_dask.cli.commands import command
-from blockcur_dask.cli.help_pages import FEWEST_GROUPED, HEADINGS
+from blockcur_dask.cli.terminal import FEWEST_GROUPED, HEADINGS
 
 project = "blockcur_dask"
 release = blockcur_dask.__version__

@@ -9,30 +9,30 @@ import xarray as xr
 
 from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.components import saving
-from blockcur_dask.components.analysis import Analysis, components_of
+from blockcur_dask.components.analysis import Analysis, components_of, index_finder
 from blockcur_dask.components.first_look import first_look
-from blockcur_dask.components.labelling import (
+from blockcur_dask.components.model import (
+    Model,
+    PCAReport,
     along,
     component_dim,
     labels_or_numbers,
     to_dataset,
     units_of,
 )
-from blockcur_dask.components.model import Model, PCAReport
-from blockcur_dask.components.optional_index import index_finder
 from blockcur_dask.components.projecting import given_scores, projected, rows_of_scores
-from blockcur_dask.display.pca_card import pca_html, pca_text
-from blockcur_dask.display.pca_plots import PCAPlots
+from blockcur_dask.display.cards import pca_html, pca_text
+from blockcur_dask.display.plots import PCAPlots
 from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.execution.passes.weights import checked_preprocessing
+from blockcur_dask.execution.weights import checked_preprocessing
 from blockcur_dask.readers.blocking import SampleDims, blocked
+from blockcur_dask.readers.containers.frames import is_frame
 from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import is_plain
 from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable
-from blockcur_dask.readers.tables.frames import is_frame
 from blockcur_dask.validation import checked_seed, flag, one_of, whole_number
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from types import FrameType
 from typing import Any
 
 import dask.array as da
@@ -13,36 +14,90 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.api import labelled
-from blockcur_dask.api.completing import filled_in_kind, reading_options
-from blockcur_dask.api.dense_factor import DenseFactor
-from blockcur_dask.api.operands import operand, rows_for_pandas
-from blockcur_dask.api.sparse_factor import SparseFactor
-from blockcur_dask.cur.result import products, saving, truncation
-from blockcur_dask.cur.result.deferred import Deferred
-from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
-from blockcur_dask.cur.result.new_rows import encoder_of, known_rows
-from blockcur_dask.cur.result.original import open_original
-from blockcur_dask.cur.result.residuals import exact_error
-from blockcur_dask.display.html import result_html
+from blockcur_dask.api import answers
+from blockcur_dask.api.answers import filled_in_kind, labels_or_bare, reading_options
+from blockcur_dask.api.factor_arrays import DenseFactor, SparseFactor
+from blockcur_dask.cur import products, saving
+from blockcur_dask.cur.new_rows import encoder_of, known_rows
+from blockcur_dask.cur.products import exact_error, open_original
+from blockcur_dask.cur.result import Decomposition, Factors, Report
+from blockcur_dask.display.cards import result_html
 from blockcur_dask.display.plots import Plots
 from blockcur_dask.display.text import block_label, names_of_blocks, result_text
 from blockcur_dask.errors import (
     ClusterError,
     InputError,
+    InputTypeError,
     OutOfRangeError,
     keeping_filters,
 )
-from blockcur_dask.execution.engine import Engine, engine_for
-from blockcur_dask.execution.memory import require_memory
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.engine import Engine, engine_for, require_memory
+from blockcur_dask.execution.graph import Tiled
+from blockcur_dask.execution.sweep import columns_of, refuse_flipped
 from blockcur_dask.learning.predictor import Encoder, Predictor
+from blockcur_dask.learning.results import Deferred
 from blockcur_dask.maths.arrays import Values, inexact, wide
-from blockcur_dask.matrix.reading import working_dtype
+from blockcur_dask.matrix.labels import table_labels
+from blockcur_dask.matrix.reading import is_sparse, working_dtype
 from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.containers.frames import is_frame
+from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
 from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.validation import whole_number
+
+# The other factor of `cur @ X` and `X @ cur`, matched by label along the shared side.
+
+
+_NAME = "The operand"
+_PANDAS_PRODUCTS = (pd.DataFrame.dot.__code__, pd.Series.dot.__code__)
+
+
+def operand(result: Decomposition, X: Any, axis: int) -> Any:
+    """X as a vector or matrix whose first axis is the result's columns (1) or rows (0)."""
+    if is_plain(X):
+        X = X if isinstance(X, da.Array) or is_sparse(X) else np.asarray(X)
+        if X.ndim not in (1, 2):
+            raise InputTypeError(f"A CUR multiplies vectors and matrices, not shape {X.shape}.")
+        return X if axis else X.T
+    labels = labels_or_bare(result)
+    # Every column of an operand is data, whatever it is called.
+    as_it_is = {"label_columns": 0, "totals": False} if is_frame(X) else None
+    found = find_new(X, read_options=as_it_is)
+    dims = list(all_dimensions(found).sizes)
+    is_series = is_frame(X) and getattr(X, "ndim", 2) == 1
+    shared = None
+    is_table = is_frame(X) or bool({"row", "column"} & set(dims))
+    if is_table and len(dims) == 2 and not isinstance(X, xr.DataArray | xr.Dataset):
+        # A table's "row" and "column" say how it lies, and not what it shares with the result.
+        shared = dims[:1] if axis == 1 or is_series else dims[1:]
+    new = open_new(found, labels, axis, shared_first=axis == 1, shared=shared)
+    if len(new.labels.row_dims) > 1:
+        raise InputTypeError(
+            f"A CUR multiplies vectors and matrices, but beside the shared dimensions the operand "
+            f"has {new.labels.row_dims}. Stack those into one."
+        )
+    match = labels.match(axis, new.labels.side(1), _NAME, ignore_numbering=True)
+    refuse_flipped(match, _NAME)
+    values = columns_of(new.matrix, match.positions)
+    return values[0] if new.is_one_row or is_series else values.T
+
+
+def rows_for_pandas(result: Decomposition, caller: FrameType | None) -> np.ndarray | slice:
+    """The order of rows in which to give the approximation to a caller of `__array__`.
+
+    In `frame @ cur`, pandas never defers to `cur`: it asks for an array, and multiplies by
+    position. Only by looking at who asks can the rows be given in the order of the frame's labels.
+    """
+    if result.labels is None or caller is None or caller.f_code not in _PANDAS_PRODUCTS:
+        return slice(None)
+    index = caller.f_locals["self"].axes[-1]
+    theirs = table_labels((1, len(index)), None, index).side(1)
+    match = result.labels.match(0, theirs, _NAME, ignore_numbering=True)
+    return match.inverse(theirs.size) if theirs.size == result.shape[0] else slice(None)
+
+
+# The result of a decomposition.
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -178,12 +233,12 @@ class CUR:
     @property
     def row_labels(self) -> pd.Index:
         """`rows`, by coordinate."""
-        return labelled.label_index(self._result, 0, self._result.rows)
+        return answers.label_index(self._result, 0, self._result.rows)
 
     @property
     def column_labels(self) -> pd.Index:
         """`columns`, by coordinate."""
-        return labelled.label_index(self._result, 1, self._result.columns)
+        return answers.label_index(self._result, 1, self._result.columns)
 
     @property
     def block_labels(self) -> tuple[str, ...]:
@@ -243,7 +298,7 @@ class CUR:
     def reconstruct(self) -> da.Array | xr.DataArray | xr.Dataset:
         """C U R, lazily. If A had labels, it is a DataArray, or a Dataset of several variables."""
         result = self._result
-        multiple = labelled.line_length(result)
+        multiple = answers.line_length(result)
         matrix = products.reconstruction(result.in_units(), self.dtype, multiple=multiple)
         labels = result.labels
         return matrix if labels is None else labels.in_kind(labels.unflattened(matrix))
@@ -321,7 +376,7 @@ class CUR:
             encoder = self._encoder.get()
             predictor = Predictor.on_rows(encoder, known_rows(result), result.transform.mean)
             dtype = np.result_type(self.dtype, inexact(readings.dtype))
-            return predictor.complete(readings, dtype, labelled.line_length(result))
+            return predictor.complete(readings, dtype, answers.line_length(result))
 
         reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
         settings = result.report.settings
@@ -349,7 +404,7 @@ class CUR:
     def truncate(self, k: int) -> "CUR":
         """The same C and R with a core of rank k, and an estimate of its own."""
         with self._engine() as engine:
-            return CUR(truncation.truncated(self._result, self._rank(k), engine))
+            return CUR(products.truncated(self._result, self._rank(k), engine))
 
     def svd(self, k: int | None = None) -> tuple[da.Array, da.Array, da.Array]:
         """(u, s, vt) of the approximation, without reading A. Past its rank, all three are 0.
@@ -359,11 +414,11 @@ class CUR:
         """
         k = min(self._result.factors.core_shape) if k is None else self._rank(k)
         with self._engine() as engine:
-            return truncation.svd(self._result, k, engine)
+            return products.svd(self._result, k, engine)
 
     def to_xarray(self) -> xr.Dataset:
         """C, U, R and the scores, with the chosen rows, columns and blocks named by coordinate."""
-        return labelled.to_dataset(self._result, self.C, self.U, self.R)
+        return answers.to_dataset(self._result, self.C, self.U, self.R)
 
     def save(
         self,

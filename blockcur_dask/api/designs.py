@@ -11,23 +11,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blockcur_dask.api.answers import Plan, filled_in_kind, reading_options
 from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
-from blockcur_dask.api.completing import filled_in_kind, reading_options
-from blockcur_dask.api.plan import Plan
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
 from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import ClusterError, InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
-from blockcur_dask.execution.passes.matched_columns import columns_of
-from blockcur_dask.index.finding import find_index
+from blockcur_dask.execution.sweep import columns_of
+from blockcur_dask.index.row_index import find_index
 from blockcur_dask.maths.arrays import Values, dense, inexact
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
-from blockcur_dask.readers.grouping import in_groups
 from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import conform
 from blockcur_dask.readers.recognition import find, recorded_variable
+from blockcur_dask.readers.side_values import in_groups
 from blockcur_dask.readers.source_array import NaValues, Variable
 from blockcur_dask.storage.place import Place
 from blockcur_dask.validation import flag, fraction

@@ -6,29 +6,28 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from blockcur_dask.api.answers import Plan
 from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
 from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.designs import Design
-from blockcur_dask.api.plan import Plan
-from blockcur_dask.components.loading import saved_components
-from blockcur_dask.cur.result import saving
+from blockcur_dask.components.saving import saved_components
+from blockcur_dask.cur import saving
 from blockcur_dask.cur.run import Job, execute, prepare
 from blockcur_dask.cur.settings import resolve_settings
 from blockcur_dask.designs.network import load_network
 from blockcur_dask.errors import InputError, NotFoundError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
-from blockcur_dask.index.finding import find_index
+from blockcur_dask.index.row_index import find_index
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
-from blockcur_dask.readers.grouping import in_groups
 from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find, recorded_variable
+from blockcur_dask.readers.side_values import in_groups
 from blockcur_dask.readers.source_array import NaValues, Variable
-from blockcur_dask.storage.download import download
-from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.commit import find_committed
-from blockcur_dask.storage.records.destination import COMMIT_KEYS
-from blockcur_dask.storage.records.kinds import store_is
+from blockcur_dask.storage.commit import find_committed
+from blockcur_dask.storage.guard import COMMIT_KEYS
+from blockcur_dask.storage.place import Place, download
+from blockcur_dask.storage.records import store_is
 from blockcur_dask.validation import flag
 
 if TYPE_CHECKING:

@@ -1,32 +1,87 @@
-"""Preparing a matrix for quick runs: ingesting it, and building or checking its index."""
+"""Opening, ingesting and indexing a source."""
 
 from typing import TYPE_CHECKING, Any, Unpack
 
+import xarray as xr
 import zarr
 
 from blockcur_dask.api.arguments import Options, Source, checked_keywords
-from blockcur_dask.errors import InputError, warn
+from blockcur_dask.errors import InputError, keeping_filters, warn
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.index.building import index_draw, verify_index, write_index
-from blockcur_dask.index.finding import find_index, place_to_build
-from blockcur_dask.index.ingestion.copying import matrix_to_ingest, write_matrix
-from blockcur_dask.index.ingestion.extending import Archive, append_rows
-from blockcur_dask.index.ingestion.new_rows import NewRows
-from blockcur_dask.index.updating import update_index
+from blockcur_dask.execution.graph import refuse_query_planning
+from blockcur_dask.index.appending import Archive, NewRows, append_rows
+from blockcur_dask.index.building import index_draw, update_index, verify_index, write_index
+from blockcur_dask.index.ingesting import matrix_to_ingest, write_matrix
+from blockcur_dask.index.row_index import find_index, place_to_build
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.readers.blocking import BlockSize, SampleDims, open_matrix, wide_chunks_advice
-from blockcur_dask.readers.files.streaming import is_large
-from blockcur_dask.readers.na_values import with_gaps
+from blockcur_dask.readers.blocking import (
+    BlockSize,
+    SampleDims,
+    check_shape,
+    open_matrix,
+    wide_chunks_advice,
+)
+from blockcur_dask.readers.dask_internals import tagged
+from blockcur_dask.readers.files import is_large
+from blockcur_dask.readers.na_values import lazy_values, with_gaps
 from blockcur_dask.readers.new_data import find_new
-from blockcur_dask.readers.recognition import find, recorded_variable
+from blockcur_dask.readers.recognition import find, labelled_array, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable
+from blockcur_dask.storage.commit import check_destination
+from blockcur_dask.storage.label_store import to_json
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.commit import check_destination
-from blockcur_dask.storage.records.label_store import to_json
 from blockcur_dask.validation import checked_seed, flag
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+# `bc.open`: any source as a lazy DataArray.
+
+
+@checked_keywords
+@keeping_filters()
+def open(
+    source: Any,
+    *,
+    variable: Variable = None,
+    na_values: NaValues = None,
+    storage_options: Options = None,
+    read_options: Options = None,
+) -> xr.DataArray:
+    """Open an ingested store, or any other source, as a lazy DataArray with its labels.
+
+    Values are those that `decompose` sees: unpacked, with NaN in the gaps. While the array is
+    unmodified, decomposing it is decomposing `source`, with the same blocks and index. A sparse
+    matrix turns dense a chunk at a time, and only if you compute it. Several variables lie along a
+    last dimension, "variable".
+
+    Parameters
+    ----------
+    source
+        Anything that `decompose` takes.
+    variable, na_values, storage_options, read_options
+        As for `decompose`.
+
+    Examples
+    --------
+    >>> import pandas as pd, blockcur_dask as bc
+    >>> table = bc.open(pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]}))
+    >>> table.dims, float(table.sel(column="b").sum())
+    (('row', 'column'), 7.0)
+    """
+    refuse_query_planning()
+    found = find(source, variable, storage_options, read_options)
+    check_shape(found)
+    found = with_gaps(found, na_values)
+    array = labelled_array(found, lazy_values(found))
+    # The array outlives this call, and an index may be built meanwhile.
+    place = found.provenance.place
+    array.data = tagged(array.data, found.with_provenance(place=place and place.afresh))
+    return array
+
+
+# Preparing a matrix for quick runs: ingesting it, and building or checking its index.
 
 
 @checked_keywords

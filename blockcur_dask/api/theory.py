@@ -14,9 +14,8 @@ from blockcur_dask.api.arguments import Source, checked_keywords
 from blockcur_dask.cur.settings import checked_rank
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.execution.passes.matched_columns import refuse_flipped
-from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.graph import Tiled
+from blockcur_dask.execution.sweep import Sweep, refuse_flipped
 from blockcur_dask.linalg import theory
 from blockcur_dask.linalg.theory import Leading, SampleSizes
 from blockcur_dask.maths.gaps import Gaps

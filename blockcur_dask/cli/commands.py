@@ -9,10 +9,131 @@ import click
 import blockcur_dask as bc
 from blockcur_dask.cli import flags
 from blockcur_dask.cli.flags import cluster, library_arguments
-from blockcur_dask.cli.help_pages import Command, Group, examples
-from blockcur_dask.cli.pca_command import pca
-from blockcur_dask.cli.transform_command import transform
-from blockcur_dask.display.printing import one_line, show, show_warning
+from blockcur_dask.cli.terminal import Command, Group, examples, one_line, show, show_warning
+
+# `blockcur pca`.
+
+
+@click.command(
+    cls=Command,
+    epilog=examples(
+        "blockcur pca sst.nc -k 5 --weights coslat --out eofs.nc",
+        "blockcur pca people.bed -k 10 --scale --missing mean --scores pcs.csv",
+    ),
+)
+@click.argument("source", nargs=-1, required=True)
+@click.option("--n-components", "-k", type=int, required=True, help="How many components.")
+@flags.preprocessing
+@click.option(
+    "--passes",
+    type=int,
+    help="Iterate for at most so many reads; 0 is a first look. "
+    "[default: exact if one side is short, else up to 4]",
+)
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "mean"]),
+    help="What to do with scattered NaN. [default: raise]",
+)
+@click.option("--seed", type=int, help="By default one is drawn and reported.")
+@click.option("--index", metavar="PATH", help="An index that is not beside its matrix.")
+@click.option("--no-index", is_flag=True, help="Sample rows from the matrix itself.")
+@flags.trust_index
+@click.option("--out", metavar="PATH", help="Save the result here, as .nc or .zarr.")
+@click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
+@flags.overwrite
+@flags.reading
+@flags.running
+def pca(
+    source: tuple[str, ...],
+    out: str | None,
+    scores: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Find the principal components (EOFs) of SOURCE. It centres by default."""
+    from blockcur_dask.cli.outputs import Outputs, open_source, summary
+
+    arguments = flags.library_arguments(given)
+    outputs = Outputs.checked(out, scores, overwrite)
+    with flags.cluster(given):
+        opened, origins = open_source(source, arguments)
+        outputs.protect(origins)
+        found = bc.pca(opened, **arguments)
+        outputs.write(found, origins)
+    show(summary(found, out, scores), as_json)
+
+
+# `blockcur transform`.
+
+
+@click.command(
+    cls=Command,
+    epilog=examples(
+        "blockcur transform eofs.nc sst_2025.nc --scores 2025.csv",
+        "blockcur transform panel.zarr study.bed --scores study.csv",
+    ),
+)
+@click.argument("result")
+@click.argument("source", nargs=-1, required=True)
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "mean", "fit"]),
+    help="What to do with scattered NaN: fit uses the observed entries. [default: fit]",
+)
+@click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
+@click.option("--out", metavar="FILE", help="The same as --scores. One of the two is required.")
+@flags.overwrite
+@flags.reading
+@flags.running
+def transform(
+    result: str,
+    source: tuple[str, ...],
+    scores: str | None,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Project the rows of SOURCE on the components that `blockcur pca` saved in RESULT."""
+    from blockcur_dask.api.components import PCA
+    from blockcur_dask.api.functions import load
+    from blockcur_dask.cli.outputs import Outputs, open_source
+    from blockcur_dask.components.model import labels_or_numbers
+    from blockcur_dask.components.projecting import projected
+    from blockcur_dask.display.text import counted
+    from blockcur_dask.errors import InputError
+    from blockcur_dask.execution.engine import engine_for
+    from blockcur_dask.storage.origins import Origins
+    from blockcur_dask.storage.place import Place
+
+    path = scores if out is None else out
+    if path is None or None not in (scores, out):
+        raise click.UsageError("Name the file for the scores once, with --scores or --out.")
+    arguments = flags.library_arguments(given)
+    outputs = Outputs.checked(None, path, overwrite, "--scores" if out is None else "--out")
+    saved = load(result, storage_options=arguments.get("storage_options"))
+    if not isinstance(saved, PCA):
+        raise InputError(
+            f"{Place.of(result)} is a decomposition, not principal components. Save those with "
+            "`blockcur pca --out`."
+        )
+    model = saved._model
+    labels = labels_or_numbers(model)
+    with flags.cluster(given), engine_for(None, arguments.get("progress")) as engine:
+        opened, origins = open_source(source, arguments, labels, model.report.settings)
+        origins |= Origins.at(Place.of(result)) | model.origins.still_there()
+        outputs.protect(origins)
+        reading = {key: arguments.get(key) for key in ("variable", "sample_dims", "na_values")}
+        values, new = projected(model, opened, arguments.get("missing"), engine, **reading)
+    outputs.write_scores(values, new.labels, origins)
+    text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
+    show((text, {"shape": values.shape, "scores": path}), as_json)
+
+
+# The `blockcur` command. It imports the library only once a command runs, to start quickly.
+
 
 _SOURCE = click.argument("source", nargs=-1, required=True)
 _OF_A_ROW = ("row", "compare")
@@ -69,11 +190,10 @@ def decompose(
 
     SOURCE is a Zarr store, a URL, a file, or several NetCDF files to join along time.
     """
-    from blockcur_dask.cli.inputs import open_source
+    from blockcur_dask.cli.outputs import open_source
     from blockcur_dask.cli.summaries import of_result
+    from blockcur_dask.storage.guard import check_destination, protect_source
     from blockcur_dask.storage.place import Place
-    from blockcur_dask.storage.records.destination import check_destination
-    from blockcur_dask.storage.records.guard import protect_source
 
     arguments = library_arguments(given)
     reading = {k: arguments[k] for k in ("storage_options", "progress") if k in arguments}
@@ -216,7 +336,7 @@ def plot(
         raise click.UsageError(f"--kind {kind} needs --row, the row's number or label.")
     if kind not in _OF_A_ROW and (row is not None or source):
         raise click.UsageError("--row and --source go with --kind compare or --kind row only.")
-    from blockcur_dask.cli.plot_file import write_plot
+    from blockcur_dask.cli.outputs import write_plot
 
     arguments = library_arguments(given)
     write_plot(result, kind, out, overwrite, row, source, arguments)
@@ -229,7 +349,7 @@ def plot(
 @flags.as_json
 def demo(out: str | None, overwrite: bool, as_json: bool) -> None:
     """Ingest and decompose 240 years of Met Office air temperatures."""
-    from blockcur_dask.cli.demo import run_demo
+    from blockcur_dask.cli.summaries import run_demo
 
     show(run_demo(out, overwrite), as_json)
 

@@ -1,5 +1,7 @@
 """What the command prints about results and stores."""
 
+import tempfile
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -7,20 +9,19 @@ from dask.utils import format_bytes
 
 from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
-from blockcur_dask.api.functions import load
-from blockcur_dask.cli.pca_output import summary
-from blockcur_dask.components.loading import saved_components
-from blockcur_dask.components.saving import names_netcdf
-from blockcur_dask.display.printing import Summary
+from blockcur_dask.api.functions import decompose, load
+from blockcur_dask.api.preparing import ingest
+from blockcur_dask.cli.outputs import summary
+from blockcur_dask.cli.terminal import Summary
+from blockcur_dask.components.saving import names_netcdf, saved_components
 from blockcur_dask.display.text import counted, result_text, shape_text, shortened, table
-from blockcur_dask.errors import InputError, printable
-from blockcur_dask.index.finding import SUFFIX, find_index
-from blockcur_dask.index.row_index import index_name
+from blockcur_dask.errors import InputError, printable, require
+from blockcur_dask.index.row_index import SUFFIX, find_index, index_name
 from blockcur_dask.matrix.labels import label_text
 from blockcur_dask.readers.blocking import open_matrix
-from blockcur_dask.readers.files.variables import SeveralArraysError
+from blockcur_dask.readers.files import SeveralArraysError
+from blockcur_dask.storage.commit import find_committed
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.commit import find_committed
 from blockcur_dask.storage.stored_array import attributes
 
 
@@ -152,3 +153,26 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
         "index_summary": index is not None and index.summary is not None,
         "notes": notes,
     }
+
+
+# `blockcur demo`: the main job on real data that installs from PyPI.
+
+
+_ABOUT = (
+    "Air temperature over North America, 1860 to 2099, from a UK Met Office model\n"
+    "(Open Government Licence). Each row is a year and each block a region.\n"
+    "Each place's mean is taken out, so errors are relative to the anomalies.\n"
+    "So small a matrix is read in large part; the share falls as matrices grow.\n\n"
+)
+
+
+def run_demo(out: str | None, overwrite: bool) -> Summary:
+    data = Path(require("iris_sample_data", "demo", "The demo").path, "A1B_north_america.nc")
+    with tempfile.TemporaryDirectory(prefix="blockcur-") as scratch:
+        store = Path(out or scratch, "air.zarr")
+        saved = Path(out or scratch, "air-cur.zarr")
+        ingest(data, store, block_size={"latitude": 6, "longitude": 12}, overwrite=overwrite)
+        cur = decompose(store, n_rows=16, n_blocks=4, center=True, seed=0)
+        cur.save(saved, overwrite=overwrite)
+        text, facts = of_result(cur, cur.error(store), out and str(saved))
+    return _ABOUT + text, facts

@@ -5,11 +5,12 @@ side; and iteration. `components_of` chooses. X is the matrix after preprocessin
 of components.
 """
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,17 +18,16 @@ from dask.utils import format_bytes
 
 from blockcur_dask.components.model import Loadings, Model, PCAReport, scores_of
 from blockcur_dask.components.projecting import fit_own_scores
-from blockcur_dask.errors import InputError, warn
-from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, inline, task
-from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.linalg.passes import Passes
-from blockcur_dask.linalg.stripes import (
+from blockcur_dask.errors import BlockCURWarning, InputError, StorageError, ignoring, warn
+from blockcur_dask.execution.engine import Engine, peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.graph import Node, Tiled, inline, task
+from blockcur_dask.execution.sweep import Sweep
+from blockcur_dask.execution.weights import refuse_swamping
+from blockcur_dask.index.row_index import RowIndex, find_index
+from blockcur_dask.linalg.passes import (
     LONGEST_EXACT_SIDE,
     PROBES,
+    Passes,
     Stripes,
     double_bytes,
     long_axis,
@@ -50,10 +50,60 @@ from blockcur_dask.maths.operator import measured
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.maths.spectrum import methods
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
-from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.swamping import refuse_swamping
-from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
+
+# The index as `pca` sees it: a cheaper sample of rows, which no run depends on.
+
+
+def index_finder(
+    matrix: Matrix, index: Any, storage_options: Any, is_answer: bool, trust_index: bool = False
+) -> Callable[[list[str]], RowIndex | None]:
+    """A function that gives the index, or adds to a list of notes why the run goes without it.
+
+    `is_answer` says that the sample is all that the run reads. Otherwise it is only a start, and
+    going without the index costs too little for a warning.
+    """
+    finder = partial(_usable_index, matrix, index, storage_options, is_answer, trust_index)
+    if index is None:
+        return finder
+    # One that was asked for is looked for at once, as a wrong path is an error on any route.
+    reasons: list[str] = []
+    found = finder(reasons)
+
+    def given(notes: list[str]) -> RowIndex | None:
+        notes.extend(reasons)
+        return found
+
+    return given
+
+
+def _usable_index(
+    matrix: Matrix,
+    index: Any,
+    storage_options: Any,
+    is_answer: bool,
+    trust_index: bool,
+    notes: list[str],
+) -> RowIndex | None:
+    try:
+        with contextlib.nullcontext() if is_answer else ignoring(BlockCURWarning):
+            found = find_index(
+                matrix, index, storage_options, trust_index=trust_index, long_pass=False
+            )
+    except (InputError, StorageError) as fault:
+        notes.append(f"This run went without the index. {fault}")
+        return None
+    if found is not None and found.doubt is not None:
+        notes.append(
+            f"This run went without the index, which would take a pass to check: {found.doubt}."
+        )
+        return None
+    return found
+
+
+# One run of `pca`: which route finds the components, and the result that is made of them.
+
 
 T = TypeVar("T")
 

@@ -16,8 +16,7 @@ from blockcur_dask.components.model import ColumnSide, Loadings, Model, RowSide,
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
-from blockcur_dask.linalg.passes import Products
-from blockcur_dask.linalg.stripes import Stripes, can_sample
+from blockcur_dask.linalg.passes import Products, Stripes, can_sample
 from blockcur_dask.linalg.svd import Triplets, in_memory
 from blockcur_dask.maths.arrays import Values, adjoint, wide
 from blockcur_dask.maths.operator import measured

@@ -7,24 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.components.labelling import component_dim, labels_or_numbers
-from blockcur_dask.components.model import Model
+from blockcur_dask.components.model import Model, component_dim, labels_or_numbers
 from blockcur_dask.errors import InputError, warn
-from blockcur_dask.execution.engine import Engine
+from blockcur_dask.execution.engine import Engine, peak_bytes, require_memory
 from blockcur_dask.execution.graph import constant, reduced, task
-from blockcur_dask.execution.memory import peak_bytes, require_memory
-from blockcur_dask.execution.passes.matched_columns import columns_of
-from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.linalg.stripes import one_task_bytes
+from blockcur_dask.execution.sweep import Sweep, columns_of
+from blockcur_dask.linalg.passes import one_task_bytes
 from blockcur_dask.maths.arrays import Values, adjoint, dense, inexact, spans, wide
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.operator import Operator, measured
 from blockcur_dask.maths.preprocessing import added
-from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.label_codes import as_numbers
+from blockcur_dask.matrix.blocked_matrix import Grid, Matrix, limited, plan_tiles
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.matrix.matching import ABSENT, Side
-from blockcur_dask.matrix.tiling import Grid, limited, plan_tiles
+from blockcur_dask.matrix.matching import ABSENT, Side, as_numbers
 from blockcur_dask.readers.new_data import NewData, conform, find_new, open_new
 from blockcur_dask.sizes import per_tile, tile_side
 

@@ -1,19 +1,15 @@
 """What a run will read and how much memory it needs, from metadata alone."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.cur.rows.drawing import as_scored
-from blockcur_dask.cur.rows.row_source import RowSource, rare_rows, uniform_share
+from blockcur_dask.cur.rows import RowSource, as_scored, rare_rows, uniform_share
 from blockcur_dask.cur.settings import Settings
-from blockcur_dask.execution.engine import Resources
-from blockcur_dask.execution.memory import peak_bytes, reading_bytes
-from blockcur_dask.execution.passes.summary import summary_bytes, summary_grid
-from blockcur_dask.learning.plans import ReadPlan, Step
+from blockcur_dask.execution.engine import Resources, peak_bytes, reading_bytes
+from blockcur_dask.execution.summary import summary_bytes, summary_grid
+from blockcur_dask.learning.results import ReadPlan, Step
 from blockcur_dask.linalg.theory import row_score_passes
 from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import owners

@@ -5,30 +5,29 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
-from blockcur_dask.cur.algorithm import block_cur
-from blockcur_dask.cur.assessment import Answer, Blocks, block_errors
-from blockcur_dask.cur.blocks import HeldBlocks
-from blockcur_dask.cur.cautions import missed_goals, run_notes
-from blockcur_dask.cur.cross_validation import for_new_rows, pilot_rows
-from blockcur_dask.cur.dominance import dominance
-from blockcur_dask.cur.lazy_blocks import LazyBlocks, MustReadBlocksError, obstacle_to_lazy
-from blockcur_dask.cur.optimal_core import optimal_core
+from blockcur_dask.cur.algorithm import block_cur, grow
+from blockcur_dask.cur.assessment import (
+    Answer,
+    Blocks,
+    block_errors,
+    for_new_rows,
+    optimal_core,
+    pilot_rows,
+)
+from blockcur_dask.cur.blocks import HeldBlocks, LazyBlocks, MustReadBlocksError, obstacle_to_lazy
+from blockcur_dask.cur.cautions import dominance, missed_goals, run_notes
 from blockcur_dask.cur.planning import plan_reads, scan_advice, scanned_rows
-from blockcur_dask.learning.plans import ReadPlan
-from blockcur_dask.cur.result.factors import Decomposition, Factors, Report
-from blockcur_dask.cur.result.orientation import Orientation
-from blockcur_dask.cur.rows.row_sample import Sample
-from blockcur_dask.cur.rows.row_source import RowSource
+from blockcur_dask.cur.result import Decomposition, Factors, Report
+from blockcur_dask.cur.rows import RowSource, Sample
 from blockcur_dask.cur.settings import Settings
-from blockcur_dask.cur.tolerance import grow
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.dask_internals import in_task
-from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.memory import require_memory
+from blockcur_dask.execution.engine import Engine, require_memory
 from blockcur_dask.index.row_index import RowIndex
+from blockcur_dask.learning.results import Orientation, ReadPlan
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.matrix.reading import ReadStats
 from blockcur_dask.sizes import SIZES
 
 

@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.cur.named_blocks import checked_blocks, checked_costs, distinct_numbers
 from blockcur_dask.cur.options import RunOptions, Value
-from blockcur_dask.cur.target import checked_target
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.passes.weights import checked_preprocessing
+from blockcur_dask.execution.weights import checked_preprocessing
+from blockcur_dask.learning.requests import (
+    checked_blocks,
+    checked_costs,
+    checked_target,
+    distinct_numbers,
+)
+from blockcur_dask.maths.greedy import Purpose
 from blockcur_dask.maths.preprocessing import Preprocessing
-from blockcur_dask.maths.regression.purpose import Purpose
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.source_array import Annotations
 from blockcur_dask.validation import amount, checked_seed, flag, fraction, one_of, whole_number

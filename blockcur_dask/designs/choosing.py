@@ -16,10 +16,9 @@ from blockcur_dask.designs.rows import Sample
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.maths.arrays import adjoint, energy
-from blockcur_dask.maths.regression.elimination import Elimination
-from blockcur_dask.maths.regression.greedy import best_choice, choose_blocks
-from blockcur_dask.maths.regression.pools import GramPool
-from blockcur_dask.maths.regression.prediction import (
+from blockcur_dask.maths.elimination import Elimination
+from blockcur_dask.maths.greedy import GramPool, Purpose, best_choice, choose_blocks
+from blockcur_dask.maths.prediction import (
     Examples,
     Expectation,
     Fit,
@@ -31,8 +30,7 @@ from blockcur_dask.maths.regression.prediction import (
     fitted,
     without,
 )
-from blockcur_dask.maths.regression.purpose import Purpose
-from blockcur_dask.maths.regression.ridge import narrowed
+from blockcur_dask.maths.ridge import narrowed
 from blockcur_dask.maths.sampling import first_of_each, ranking, stream, weighted_order
 from blockcur_dask.matrix.axes import edges_of, members, owners, spans_of
 from blockcur_dask.sizes import SIZES

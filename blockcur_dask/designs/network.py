@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.cur.result.deferred import Deferred
-from blockcur_dask.cur.result.orientation import Orientation
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.passes.tile_writing import writer_for
+from blockcur_dask.execution.writing import writer_for
 from blockcur_dask.learning.predictor import Predictor, Spread
+from blockcur_dask.learning.results import Deferred, Orientation
 from blockcur_dask.learning.saving import (
     MATRIX_DIMS,
     encoder_arrays,
@@ -22,9 +21,9 @@ from blockcur_dask.learning.saving import (
 )
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.sizes import SIZES
+from blockcur_dask.storage.label_store import from_json, to_json
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.label_store import from_json, to_json
 
 LEVELS = np.linspace(0, 1, 1001)
 
@@ -166,7 +165,7 @@ def save_network(network: Network, place: Place, overwrite: bool, engine: Engine
     )
 
 
-def load_network(place: Place, documents: Mapping[str, bytes]) -> Network:
+def load_network(place: Place, documents: dict[str, bytes]) -> Network:
     saved = open_group(place, documents, "design")
     record = saved.record
     small = saved.small

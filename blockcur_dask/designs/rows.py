@@ -15,15 +15,14 @@ import numpy as np
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, constant, inline, summed, task, values
-from blockcur_dask.execution.passes.masks import gap_cure
-from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.graph import Node, Tiled, constant, inline, summed, task, values
+from blockcur_dask.execution.sweep import Sweep, gap_cure
+from blockcur_dask.execution.weights import refuse_swamping
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.maths.arrays import Values, adjoint, dense, energy, unit_for, wide
 from blockcur_dask.maths.gaps import Gaps
+from blockcur_dask.maths.prediction import MOST_PILOT_ROWS, Examples, compacted, root_of
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing
-from blockcur_dask.maths.regression.prediction import MOST_PILOT_ROWS, Examples, compacted, root_of
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
@@ -33,9 +32,7 @@ from blockcur_dask.matrix.axes import (
     split,
     unless_sorted,
 )
-from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.swamping import refuse_swamping
-from blockcur_dask.matrix.tiling import Grid, cuts_along, limited
+from blockcur_dask.matrix.blocked_matrix import Grid, Matrix, cuts_along, limited
 from blockcur_dask.sizes import SIZES
 
 FEWEST_BANDS = 32

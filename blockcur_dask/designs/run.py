@@ -10,32 +10,33 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.cur.named_blocks import checked_blocks, checked_costs
-from blockcur_dask.learning.plans import ReadPlan, Step
-from blockcur_dask.cur.result.deferred import Deferred
-from blockcur_dask.cur.result.orientation import Orientation
-from blockcur_dask.cur.target import Target, checked_target
 from blockcur_dask.designs.choosing import Choice, Chooser, fewest_blocks
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, fits_here
 from blockcur_dask.designs.rows import Draw, Sample, column_norms, spread_rows
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.blas import single_threaded
-from blockcur_dask.execution.engine import Engine, Resources
-from blockcur_dask.execution.graph import constant, task
-from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.passes.weights import checked_preprocessing
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.engine import (
+    Engine,
+    Resources,
+    peak_bytes,
+    reading_bytes,
+    require_memory,
+)
+from blockcur_dask.execution.graph import Tiled, constant, task
+from blockcur_dask.execution.weights import checked_preprocessing
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.learning.predictor import Encoder, Predictor, Spread, basis_plan
+from blockcur_dask.learning.requests import Target, checked_blocks, checked_costs, checked_target
+from blockcur_dask.learning.results import Deferred, Orientation, ReadPlan, Step
 from blockcur_dask.maths.arrays import energy, inexact
-from blockcur_dask.maths.preprocessing import Preprocessing
-from blockcur_dask.maths.regression.prediction import (
+from blockcur_dask.maths.greedy import Purpose
+from blockcur_dask.maths.prediction import (
     Readings,
     Residuals,
     error_curves,
     held_out_residuals,
 )
-from blockcur_dask.maths.regression.purpose import Purpose
+from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.sampling import stream
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockcur_dask.learning.plans import ReadPlan
-from blockcur_dask.cur.result.factors import Decomposition
+from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.display.text import counted
+from blockcur_dask.learning.results import ReadPlan
 
 # Told apart by colour-blind readers, and legible on white and on black.
 CHOSEN = "#e8710a"

@@ -1,4 +1,4 @@
-"""`cur.plot`: fetches what each figure needs. matplotlib is imported only to draw."""
+"""Each result's `plot`: it fetches what a figure needs. matplotlib is imported only to draw."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -7,23 +7,28 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from blockcur_dask.cur.result import products, truncation
-from blockcur_dask.cur.result.factors import Decomposition
-from blockcur_dask.cur.result.original import open_original
+from blockcur_dask.components.model import Model, labels_or_numbers
+from blockcur_dask.cur import products
+from blockcur_dask.cur.products import open_original
+from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.errors import ClusterError, InputError, require
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.graph import read, values
 from blockcur_dask.maths.arrays import dense, wide
-from blockcur_dask.maths.estimation.estimate import Estimate
-from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.maths.estimation import Estimate
+from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.labels import VARIABLE, Labels
 from blockcur_dask.matrix.places import row_number
-from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Variable
-from blockcur_dask.validation import one_of
+from blockcur_dask.validation import one_of, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# `cur.plot`: fetches what each figure needs. matplotlib is imported only to draw.
+
 
 FIGURE_SIZE = (7.0, 3.8)
 WIDE_FIGURE_SIZE = (9.0, 3.8)
@@ -175,7 +180,7 @@ class Plots:
         """Numbers of blocks and the error at each, ending at the figure that the summary shows."""
         result = self._result
         with engine_for(result.client) as engine:
-            return truncation.error_by_blocks(result, engine)
+            return products.error_by_blocks(result, engine)
 
     def _row(
         self, i: int, A: Any, variable: Variable, storage_options: Options, read_options: Options
@@ -237,3 +242,81 @@ def axes_or_new(ax: "Axes | None", size: tuple[float, float] = FIGURE_SIZE) -> "
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+# `PCA.plot`: checks what is asked for. matplotlib is imported only to draw.
+
+
+class PCAPlots:
+    """Each method draws on `ax`, or on a new figure, and returns the Axes.
+
+    Components are numbered from 1. Of complex values, the real part is drawn.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        return "<plots of a PCA: variance(), component(number), scores(number, against)>"
+
+    def __call__(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The same as `variance`."""
+        return self.variance(ax=ax)
+
+    def variance(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each component's share of the variance, and the running total."""
+        _pca_figures().variance(ax := axes_or_new(ax), self._model)
+        return ax
+
+    def component(self, number: int = 1, *, ax: "Axes | None" = None) -> Any:
+        """One component: a map on a diverging scale for gridded data, and otherwise a line.
+
+        Several variables get a map each, one below another. With `variable=[...]`, an array of
+        their Axes is returned.
+        """
+        figures = _pca_figures()
+        i = self._position(number)
+        labels = self._model.labels
+        axes = figures.component(axes_or_new(ax, size_for_maps(labels)), self._model, i)
+        return returned(axes, labels)
+
+    def scores(
+        self,
+        number: int = 1,
+        against: int | None = None,
+        *,
+        color: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """One component's scores along the rows, such as time; or with another's up the side.
+
+        `color` is a value for each row, matched by label if it has labels. Or it names one: a
+        coordinate of the rows, a part of a date such as "time.month", or a column of an AnnData's
+        `obs`. Numbers and dates get a colour bar, and anything else a legend.
+        """
+        figures = _pca_figures()
+        i = self._position(number)
+        values = None
+        if color is not None:
+            labels = labels_or_numbers(self._model)
+            color = looked_up(color, labels, 0, "color", self._model.annotations)
+            values = side_values(color, labels, 0, "color")
+        if against is None:
+            figures.scores_along_rows(ax := axes_or_new(ax), self._model, i, values)
+        else:
+            j = self._position(against)
+            figures.scores_against(ax := axes_or_new(ax), self._model, i, j, values)
+        return ax
+
+    def _position(self, number: Any) -> int:
+        k = len(self._model.settled)
+        if not 1 <= whole_number("A component's number", number, least=-(2**62)) <= k:
+            raise InputError(f"There is no component {number}: they are numbered from 1 to {k}.")
+        return int(number) - 1
+
+
+def _pca_figures() -> ModuleType:
+    require("matplotlib", "plot", "Plotting")
+    from blockcur_dask.display import pca_figures
+
+    return pca_figures

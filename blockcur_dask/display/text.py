@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.learning.plans import ReadPlan, Step
-from blockcur_dask.cur.result.factors import Decomposition
+from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.errors import printable
+from blockcur_dask.learning.results import ReadPlan, Step
 from blockcur_dask.matrix.labels import group_text
 from blockcur_dask.matrix.places import cell_labels, span_text
 

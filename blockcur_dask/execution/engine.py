@@ -1,25 +1,53 @@
 """Running nodes: on threads, or on a `distributed` cluster."""
 
 import contextlib
+import contextvars
+import html
+import itertools
+import math
+import os
 import sys
+import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
 import dask
-from dask.utils import parse_bytes
+import dask.local
+import dask.multiprocessing
+import dask.threaded
+import numpy as np
+from dask.task_spec import DataNode
+from dask.utils import format_bytes, parse_bytes
 
-from blockcur_dask.errors import ClusterError, InputError, ignoring, keeping_filters
+from blockcur_dask.errors import (
+    ClusterError,
+    InputError,
+    TooLargeError,
+    ignoring,
+    keeping_filters,
+    warn,
+)
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.clients import choose_client, lost_cluster, wait_for
+from blockcur_dask.execution.dask_internals import (
+    SizedPool,
+    callbacks_with,
+    cpu_count,
+    local_scheduler,
+    machine_memory,
+    start_worker_process,
+    thread_pool,
+)
+from blockcur_dask.execution.dask_internals import current_client as current_client
 from blockcur_dask.execution.dask_internals import in_task as in_task
-from blockcur_dask.execution.dask_internals import machine_memory
 from blockcur_dask.execution.graph import (
     GraphBuilder,
     Node,
+    SpillFolder,
     held_by_futures,
     inline,
     keyed,
@@ -27,12 +55,264 @@ from blockcur_dask.execution.graph import (
     refuse_query_planning,
     task,
 )
-from blockcur_dask.execution.local import compute_locally, local_threads, process_pool
-from blockcur_dask.execution.progress import progress_bar
-from blockcur_dask.execution.scheduler import prepare_scheduler
-from blockcur_dask.execution.spill import SpillFolder
-from blockcur_dask.matrix.piece import ReadStats, Request
-from blockcur_dask.sizes import SIZES
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.reading import ReadStats, Request
+from blockcur_dask.sizes import SIZES, bytes_of_tiles
+from blockcur_dask.storage.buffers import reusing_buffers
+
+# A progress bar for each long stage: in a terminal or a notebook, and nothing in a pipe.
+
+
+QUIET_SECONDS = 0.5
+"""Unless progress was asked for, a stage shows itself only after this long."""
+REDRAW_SECONDS = 0.2
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of steps done so far."""
+    notebook = in_notebook()
+    if wanted is False or (wanted is None and not notebook and not _is_terminal()):
+        yield lambda done: None
+        return
+    bar = (_notebook_bar if notebook else _terminal_bar)(title, total)
+    steps = 0
+    finished = threading.Event()
+    quiet = 0 if wanted else QUIET_SECONDS
+
+    def update(done: int) -> None:
+        nonlocal steps
+        steps = done
+
+    def paint() -> None:
+        if quiet and finished.wait(quiet):
+            return
+        with bar as show:
+            while not finished.is_set():
+                show(steps)
+                finished.wait(REDRAW_SECONDS)
+            show(steps)
+
+    # On a thread of its own, the bar appears even while a stage's first task is still running.
+    # The context tells a notebook's kernel which cell the output belongs to.
+    painter = threading.Thread(
+        target=contextvars.copy_context().run, args=(paint,), name="blockcur-progress", daemon=True
+    )
+    painter.start()
+    try:
+        yield update
+    finally:
+        finished.set()
+        painter.join()
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+@contextlib.contextmanager
+def _terminal_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    with Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        auto_refresh=False,
+        transient=console.is_terminal,
+        redirect_stdout=False,
+    ) as bar:
+        step = bar.add_task(title, total=total)
+        yield lambda done: bar.update(step, completed=done, refresh=True)
+
+
+@contextlib.contextmanager
+def _notebook_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
+    # Plain HTML needs no widget extension, which many notebook servers lack.
+    display: Any = sys.modules["IPython"].display
+
+    def bar(done: int) -> dict[str, str]:
+        words = f"{title}: {done:,} of {total:,}"
+        markup = f'<progress value="{done}" max="{total}"></progress> {html.escape(words)}'
+        return {"text/html": markup, "text/plain": words}
+
+    handle = display.display(bar(0), raw=True, display_id=True)
+    shown = 0
+
+    def show(done: int) -> None:
+        nonlocal shown
+        if done != shown:
+            handle.update(bar(shown := done), raw=True)
+
+    try:
+        yield show
+    finally:
+        handle.update({"text/html": "", "text/plain": ""}, raw=True)
+
+
+# Running a graph without a cluster, on the scheduler that Dask is configured with.
+
+
+def local_threads() -> int:
+    """How many tasks run at once without a cluster."""
+    return int(dask.config.get("num_workers", None) or cpu_count())
+
+
+@contextlib.contextmanager
+def process_pool() -> Iterator[Executor | None]:
+    """A pool for all graphs of one call, if Dask's scheduler is "processes" and has none.
+
+    Dask would start new processes for each graph, and each takes seconds to import this package.
+    """
+    if local_scheduler() is not dask.multiprocessing.get or dask.config.get("pool", None):
+        yield None
+        return
+    if os.environ.get("PYTHONHASHSEED", "0") == "0":
+        os.environ["PYTHONHASHSEED"] = "1"  # As in Dask's own pool, all must hash a string alike.
+    initializer = dask.config.get("multiprocessing.initializer", None)
+    context = dask.multiprocessing.get_context()
+    with (
+        ProcessPoolExecutor(local_threads(), context, start_worker_process, (initializer,)) as pool,
+        ignoring(UserWarning, message="The ``initializer`` argument is ignored"),
+    ):
+        yield pool
+
+
+class _GraphThreads(SizedPool):
+    """Dask's threads, lent to one graph, whose running tasks end before its error is raised.
+
+    Dask would let them go on, writing to a store that the caller is clearing, or reading through a
+    library that is not thread-safe. Only an interrupt does not wait. Threads of our own would cost
+    memory, as the C allocator keeps freed memory for each thread.
+    """
+
+    def __init__(self, threads: int) -> None:
+        super().__init__(threads)
+        self._pool = thread_pool(threads)
+        self._unfinished: set[Future[Any]] = set()
+
+    def submit(self, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future = self._pool.submit(contextvars.copy_context().run, call, *args, **kwargs)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        running = [future for future in self._unfinished.copy() if not future.cancel()]
+        if kind is None or issubclass(kind, Exception):
+            wait(running)
+
+
+def compute_locally(
+    stage: str,
+    nodes: Sequence[Node],
+    progress: bool | None,
+    in_process: bool,
+    pool: Executor | None,
+) -> Sequence[Any]:
+    """The nodes' values. With `in_process`, no task goes to another process."""
+    get = local_scheduler()
+    on_threads = get is dask.threaded.get and not dask.config.get("pool", None)
+    if in_process and not on_threads:
+        get = dask.local.get_sync
+    builder = GraphBuilder(for_cluster=get is dask.multiprocessing.get, fetch_futures=True)
+    graph = builder.graph(nodes)
+    done = itertools.count(1)
+    steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
+    with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
+        stack.enter_context(reusing_buffers(max(2, local_threads())))
+        if on_threads:
+            pool = stack.enter_context(_GraphThreads(local_threads()))
+        options = {} if pool is None else {"pool": pool}
+        callbacks = callbacks_with(lambda: update(next(done)))
+        return get(graph, [node.key for node in nodes], callbacks=callbacks, **options)
+
+
+# What runs on the scheduler process, off its event loop: our imports, and R's SVD.
+
+
+_prepared: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+@dataclass(frozen=True)
+class PlacedSVD:
+    """Left singular vectors and singular values, and the process that computed them."""
+
+    left: np.ndarray
+    values: np.ndarray
+    location: str
+    pid: int
+
+
+def prepare_scheduler(client: Any) -> None:
+    """Import this package there, as unpickling a first graph would stall it for seconds."""
+
+    async def import_blockcur() -> None:
+        import asyncio
+        import importlib
+
+        await asyncio.to_thread(importlib.import_module, "blockcur_dask.api.functions")
+
+    if client not in _prepared:
+        # Where this is forbidden or fails, the graph brings the import, or its error, by itself.
+        with contextlib.suppress(Exception):
+            client.run_on_scheduler(import_blockcur)
+        _prepared.add(client)
+
+
+def _svd_function() -> Callable[[np.ndarray], Any]:
+    """A local function is pickled by value, so the scheduler needs only NumPy to run it."""
+
+    async def svd_of_triangle(triangle: Any) -> Any:
+        import asyncio
+        import os
+
+        import numpy
+
+        # NumPy's full SVD releases the GIL; SciPy's, and NumPy's values-only one, do not.
+        left, values, _ = await asyncio.to_thread(numpy.linalg.svd, triangle, full_matrices=False)
+        return left, values, os.getpid()
+
+    return svd_of_triangle
+
+
+def _svd_here(triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    left, values, _ = np.linalg.svd(triangle, full_matrices=False)
+    return left, values, os.getpid()
+
+
+def svd_on_scheduler(triangle: np.ndarray, client: Any) -> PlacedSVD:
+    """The SVD of R's r x r triangular factor: on the scheduler, or here without a client."""
+    triangle = np.ascontiguousarray(triangle)
+    location = "calling process"
+    if client is None:
+        left, values, pid = _svd_here(triangle)
+        return PlacedSVD(left, values, location, pid)
+    try:
+        location = "scheduler"
+        left, values, pid = client.run_on_scheduler(_svd_function(), triangle)
+    except Exception as error:  # A scheduler may lack NumPy or memory, or forbid running code.
+        if client.status != "running":
+            raise
+        warn(
+            f"The scheduler could not run R's SVD ({type(error).__name__}), so a worker does. "
+            "To run it there, install NumPy on the scheduler and let it run functions."
+        )
+        location = "worker"
+        left, values, pid = client.submit(_svd_here, triangle, pure=False).result()
+    return PlacedSVD(left, values, location, pid)
+
+
+# Running nodes: on threads, or on a `distributed` cluster.
 
 
 @dataclass(frozen=True)
@@ -208,3 +488,32 @@ def _of_cluster(client: Any) -> Resources:
     threads = sum(worker["nthreads"] for worker in workers)
     memory = tightest["memory_limit"] or sys.maxsize
     return Resources(memory, tightest["nthreads"], threads, "a worker")
+
+
+# How much memory tasks need, and refusing work that will not fit.
+
+
+PROCESS_BYTES = 200 << 20
+"""Python with Dask, Zarr and xarray loaded."""
+
+
+def reading_bytes(matrix: Matrix, tile_bytes: float | None = None) -> float:
+    """One task's memory for reading a tile: a chunk as stored and as decoded, and the tile."""
+    chunk = matrix.chunk_entries * (matrix.dtype.itemsize if matrix.stored else matrix.entry_bytes)
+    tile = max(tile_bytes or bytes_of_tiles(), chunk)
+    if matrix.rows.given_order is not None or matrix.columns.given_order is not None:
+        tile = max(tile, matrix.uncut_entries * matrix.entry_bytes)
+    return 2 * chunk + min(tile, matrix.nbytes)
+
+
+def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:
+    """A process's peak with tasks of `each` bytes on all its threads, or one of `alone` bytes."""
+    return int(PROCESS_BYTES + (resources.threads - 1) * each + max(each, alone))
+
+
+def require_memory(needed: float, resources: Resources, what: str, cure: str) -> None:
+    if needed > resources.memory:
+        raise TooLargeError(
+            f"{what} is projected to need {format_bytes(math.ceil(needed))} in "
+            f"{resources.holder}, which has {format_bytes(resources.memory)}. {cure}"
+        )

@@ -25,15 +25,14 @@ import numpy as np
 
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import read, task, values_of
-from blockcur_dask.execution.passes.summary import Summary, summarise, summary_grid
-from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.execution.summary import Summary, summarise, summary_grid
+from blockcur_dask.execution.sweep import Sweep
 from blockcur_dask.maths.arrays import Values, dense, spans
 from blockcur_dask.maths.gaps import Gaps, Position
 from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.matrix.axes import spans_of
-from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.piece import Piece, ReadStats
-from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
+from blockcur_dask.matrix.reading import Piece, ReadStats
 from blockcur_dask.readers.tracing import Sources, sources_of
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.place import Place

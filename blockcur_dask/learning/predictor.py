@@ -1,6 +1,6 @@
 """Whole rows from their readings, lazily, with a standard deviation for each entry.
 
-`maths.regression.prediction` derives the fit. Here it is in the matrix's own units and order.
+`maths.prediction` derives the fit. Here it is in the matrix's own units and order.
 """
 
 import math
@@ -15,13 +15,12 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import constant, task, task_name
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.graph import Tiled, constant, task, task_name
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, energy, wide
+from blockcur_dask.maths.prediction import Fit, compressed, interpolated
 from blockcur_dask.maths.preprocessing import Transform
-from blockcur_dask.maths.regression.prediction import Fit, compressed, interpolated
 from blockcur_dask.matrix.axes import grouped, regular_edges
-from blockcur_dask.matrix.tiling import limited
+from blockcur_dask.matrix.blocked_matrix import limited
 from blockcur_dask.sizes import per_tile, tile_side
 
 COMPRESSION_LOSS = 0.005

@@ -15,31 +15,33 @@ import scipy.sparse
 import xarray as xr
 
 from blockcur_dask.errors import StorageError
-from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Node, constant, inline, read, task, values
-from blockcur_dask.execution.memory import require_memory
-from blockcur_dask.execution.passes.tile_writing import write_group
-from blockcur_dask.execution.tiled import Tiled
+from blockcur_dask.execution.engine import Engine, require_memory
+from blockcur_dask.execution.graph import Node, Tiled, constant, inline, read, task, values
+from blockcur_dask.execution.writing import write_group
 from blockcur_dask.learning.predictor import Encoder, Predictor
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.matrix.axes import edges_of, split
+from blockcur_dask.matrix.blocked_matrix import plan_tiles
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.matrix.piece import Piece, ReadStats, Request
-from blockcur_dask.matrix.tiling import plan_tiles
+from blockcur_dask.matrix.reading import Piece, ReadStats, Request
 from blockcur_dask.sizes import per_tile
+from blockcur_dask.storage.label_store import pack_labels, unpack_labels
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.kinds import Kind
-from blockcur_dask.storage.records.label_store import pack_labels, unpack_labels
-from blockcur_dask.storage.records.records import (
+from blockcur_dask.storage.records import (
+    Kind,
     LargeArray,
     group_files,
     new_record,
     our_record,
     read_small_arrays,
 )
-from blockcur_dask.storage.stored_array import StoredArray, attributes, read_documents
-from blockcur_dask.storage.stored_reader import stored_matrix
+from blockcur_dask.storage.stored_array import (
+    StoredArray,
+    attributes,
+    read_documents,
+    stored_matrix,
+)
 
 Dims = tuple[str, ...]
 MATRIX_DIMS = ("matrix_row", "matrix_column")
@@ -113,7 +115,7 @@ class Saved:
     labels: Labels | None
 
 
-def open_group(place: Place, documents: Mapping[str, bytes], kind: Kind) -> Saved:
+def open_group(place: Place, documents: dict[str, bytes], kind: Kind) -> Saved:
     record = our_record(attributes(documents, place), kind, place)
     dataset = read_small_arrays(place, record["files"])
     layouts = record["factors"]

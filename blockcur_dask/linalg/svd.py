@@ -23,8 +23,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, constant, inline
-from blockcur_dask.linalg.passes import Held, Passes, Products, Square
-from blockcur_dask.linalg.stripes import PROBES, Stripes
+from blockcur_dask.linalg.passes import PROBES, Held, Passes, Products, Square, Stripes
 from blockcur_dask.maths.arrays import (
     EPS,
     Values,

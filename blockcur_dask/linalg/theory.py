@@ -10,13 +10,26 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.engine import Resources
-from blockcur_dask.execution.graph import Node, constant, inline, reduced, task, total, values
-from blockcur_dask.execution.memory import peak_bytes, reading_bytes, require_memory
-from blockcur_dask.execution.passes.sweep import Sweep
-from blockcur_dask.execution.tiled import Tiled
-from blockcur_dask.linalg.passes import Passes, triangle_node
-from blockcur_dask.linalg.stripes import LONGEST_EXACT_SIDE, PROBES, Stripes, long_axis
+from blockcur_dask.execution.engine import Resources, peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.graph import (
+    Node,
+    Tiled,
+    constant,
+    inline,
+    reduced,
+    task,
+    total,
+    values,
+)
+from blockcur_dask.execution.sweep import Sweep
+from blockcur_dask.linalg.passes import (
+    LONGEST_EXACT_SIDE,
+    PROBES,
+    Passes,
+    Stripes,
+    long_axis,
+    triangle_node,
+)
 from blockcur_dask.linalg.svd import SVD, completed, from_square, iteration, projected
 from blockcur_dask.maths.arrays import (
     EPS,
@@ -37,8 +50,7 @@ from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.maths.spectrum import Spectrum, methods, numerical_rank
 from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
-from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.tiling import limited, plan_columns
+from blockcur_dask.matrix.blocked_matrix import Matrix, limited, plan_columns
 from blockcur_dask.sizes import SIZES, per_tile, tile_side
 
 _ITERATIONS = 3

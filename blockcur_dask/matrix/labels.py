@@ -12,9 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.genotypes import are_variants
 from blockcur_dask.matrix.interfaces import TableLabels
-from blockcur_dask.matrix.label_codes import differ, joined_labels
 from blockcur_dask.matrix.matching import (
     ABSENT,
     REPEATED,
@@ -23,6 +21,9 @@ from blockcur_dask.matrix.matching import (
     Matcher,
     Side,
     UnmatchedError,
+    are_variants,
+    differ,
+    joined_labels,
     naming_coordinate,
 )
 from blockcur_dask.matrix.quantities import conversion, is_other_variable

@@ -24,19 +24,16 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.maths.arrays import dense, inexact
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
-from blockcur_dask.matrix.label_codes import common_codes
 from blockcur_dask.matrix.labels import Labels, table_labels
-from blockcur_dask.matrix.matching import Match, Side
-from blockcur_dask.matrix.piece import Piece, Request
+from blockcur_dask.matrix.matching import Match, Side, common_codes
 from blockcur_dask.matrix.quantities import Conversion
-from blockcur_dask.matrix.reading import Reader
-from blockcur_dask.matrix.rearranging import FlippedReader
+from blockcur_dask.matrix.reading import FlippedReader, Piece, Reader, Request
 from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
-from blockcur_dask.readers.genomics.anndata_objects import is_anndata_object
+from blockcur_dask.readers.containers.annotated import is_anndata_object
+from blockcur_dask.readers.containers.frames import frame_values, is_frame
 from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.source_array import NaValues, SourceArray, Variable
-from blockcur_dask.readers.tables.frames import frame_values, is_frame
 
 _LOCATIONS = (str, os.PathLike, Store, StorePath, zarr.Group)
 _ONE_ROW = "one_row"

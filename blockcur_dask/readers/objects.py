@@ -16,18 +16,16 @@ import xarray as xr
 
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.maths.arrays import row_slabs
-from blockcur_dask.matrix.interfaces import Seekable
+from blockcur_dask.matrix.axes import check_size
+from blockcur_dask.matrix.interfaces import Provenance, Seekable
 from blockcur_dask.matrix.labels import coords_of, table_labels
-from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.matrix.reading import has_other_fill, is_sparse
-from blockcur_dask.matrix.size_limits import check_size
+from blockcur_dask.readers.containers.frames import is_frame, open_frame
 from blockcur_dask.readers.containers.netcdf import open_netcdf
-from blockcur_dask.readers.dask_source import meta_of, safely_read, tag_of
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.files.streaming import is_large
+from blockcur_dask.readers.dask_internals import meta_of, safely_read, tag_of
+from blockcur_dask.readers.files import is_large
 from blockcur_dask.readers.packing import XARRAY_KEYS, Packing, unless_unpacked, without_packing
-from blockcur_dask.readers.source_array import SourceArray
-from blockcur_dask.readers.tables.frames import is_frame, open_frame
+from blockcur_dask.readers.source_array import FileArray, SourceArray
 from blockcur_dask.readers.tracing import packed_alike, traced
 from blockcur_dask.readers.valid_range import with_settled_range
 from blockcur_dask.readers.xarray_internals import XARRAY_LOCK, unread

@@ -1,20 +1,161 @@
-"""From paths to one array: tell the format, from first bytes before names, and call its reader."""
+"""The table of file formats, and opening files by it."""
 
 import codecs
 import os
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from blockcur_dask.errors import InputError, MissingExtraError, require
-from blockcur_dask.readers import formats
+from blockcur_dask.readers.containers.annotated import is_h5ad, open_h5ad
+from blockcur_dask.readers.containers.hdf5 import open_hdf5
+from blockcur_dask.readers.containers.matlab import is_matlab_4, open_matlab
+from blockcur_dask.readers.containers.matrix_market import (
+    is_matrix_market,
+    open_matrix_market,
+    refuse_bare_entries,
+)
+from blockcur_dask.readers.containers.netcdf import is_netcdf_4, join_netcdf, open_netcdf
+from blockcur_dask.readers.containers.numpy_files import open_npy, open_npz
+from blockcur_dask.readers.containers.parquet import open_parquet, open_parquet_files
+from blockcur_dask.readers.containers.plink import open_plink
+from blockcur_dask.readers.containers.single_cell import (
+    is_loom,
+    open_loom,
+    open_tenx_h5,
+    tenx_groups,
+)
+from blockcur_dask.readers.containers.workbook import open_workbook
 from blockcur_dask.readers.delimited.labels import as_expected
 from blockcur_dask.readers.delimited.options import Expected, TextOptions
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.files.contents import HEAD_BYTES, head_text, open_bytes, read_head
-from blockcur_dask.readers.files.failures import reading
-from blockcur_dask.readers.formats import Format
+from blockcur_dask.readers.delimited.table import open_text
+from blockcur_dask.readers.files import HEAD_BYTES, head_text, open_bytes, read_head, reading
+from blockcur_dask.readers.source_array import FileArray
+
+# The file formats that we read. Detection, opening and messages all follow from `FORMATS`.
+
+
+@dataclass(frozen=True)
+class Format:
+    """How to recognise the files of one format, and how to open them."""
+
+    name: str
+    """As it is listed in messages and in the manual."""
+    open: Callable[..., FileArray]
+    """Takes a path, then `variable` if `has_variables`, then `options` if `is_table`."""
+    magic: bytes | None = None
+    """A regular expression that matches the start of a file."""
+    suffixes: tuple[str, ...] = ()
+    """Binary data with one of these suffixes, but in no known format, is reported as damaged."""
+    extra: str | None = None
+    """The key in `errors.EXTRAS` of the libraries that it needs."""
+    has_variables: bool = False
+    """Whether a file can hold several arrays, of which `variable` names one."""
+    is_table: bool = False
+    """Whether `read_options` apply."""
+    join: Callable[..., FileArray] | None = None
+    """Like `open`, but takes several paths."""
+    in_hdf5: Callable[[Any], object] | None = None
+    """For a format built on HDF5: true of its open h5py files. Failing that, `suffixes` tell."""
+    in_head: Callable[[bytes, str], bool] | None = None
+    """For files without a signature: true of their first bytes and their suffix."""
+    phrase: str | None = None
+    """What follows "the file is", where `name` would not do."""
+
+    def __str__(self) -> str:
+        return self.phrase or self.name
+
+
+def _open_delimited(path: str, options: TextOptions) -> FileArray:
+    """A table of text, unless it looks like Matrix Market entries without their banner."""
+    if not options.given() and not options.is_side_table:
+        refuse_bare_entries(path)
+    return open_text(path, options)
+
+
+# Detection refers to these five by name: they share a container, or are what remains.
+NPZ = Format(
+    ".npz",
+    open_npz,
+    magic=rb"PK(\x03\x04|\x05\x06)",
+    suffixes=(".npz",),
+    has_variables=True,
+    phrase="a NumPy .npz file",
+)
+WORKBOOK = Format(
+    "workbook",
+    open_workbook,
+    magic=rb"\xd0\xcf\x11\xe0",
+    extra="excel",
+    has_variables=True,
+    is_table=True,
+    phrase="a workbook",
+)
+NETCDF = Format(
+    "NetCDF",
+    open_netcdf,
+    magic=rb"CDF[\x01\x02\x05]",
+    suffixes=(".nc", ".nc3", ".nc4", ".cdf", ".netcdf"),
+    extra="netcdf",
+    has_variables=True,
+    join=join_netcdf,
+    in_hdf5=is_netcdf_4,
+)
+HDF5 = Format(
+    "HDF5",
+    open_hdf5,
+    magic=rb"\x89HDF\r\n\x1a\n",
+    suffixes=(".h5", ".hdf5", ".loom"),  # A .loom file without loom's groups is plain HDF5.
+    extra="hdf5",
+    has_variables=True,
+)
+TEXT = Format("delimited text", _open_delimited, is_table=True)
+
+FORMATS: tuple[Format, ...] = (
+    Format(".npy", open_npy, magic=rb"\x93NUMPY", suffixes=(".npy",), phrase="a NumPy .npy file"),
+    NPZ,
+    NETCDF,
+    HDF5,
+    Format(
+        "AnnData",
+        open_h5ad,
+        suffixes=(".h5ad",),
+        extra="anndata",
+        has_variables=True,
+        in_hdf5=is_h5ad,
+    ),
+    Format("loom", open_loom, extra="hdf5", has_variables=True, in_hdf5=is_loom),
+    Format(
+        "10x Genomics HDF5", open_tenx_h5, extra="hdf5", has_variables=True, in_hdf5=tenx_groups
+    ),
+    Format(
+        "Parquet",
+        open_parquet,
+        magic=rb"PAR1[\x00-\x08\x15]",
+        suffixes=(".parquet",),
+        is_table=True,
+        join=open_parquet_files,
+    ),
+    WORKBOOK,
+    Format("PLINK", open_plink, magic=rb"l\x1b[\x00\x01]", extra="plink", phrase="PLINK genotypes"),
+    Format("Matrix Market", open_matrix_market, in_head=is_matrix_market),
+    Format(
+        "MATLAB",
+        open_matlab,
+        magic=rb"(?s).{124}(\x00\x01IM|\x01\x00MI)",
+        suffixes=(".mat",),
+        has_variables=True,
+        in_head=is_matlab_4,
+    ),
+    TEXT,
+)
+"""Where several formats match a file, the first is taken."""
+
+
+# From paths to one array: tell the format, from first bytes before names, and call its reader.
+
 
 _PICKLE = (
     "a pickle, which is never loaded because it can run code. If you trust it, load it yourself "
@@ -94,7 +235,7 @@ def _common_format(paths: Sequence[str]) -> Format:
             kind = detect(path)
         kinds.append(kind)
         if len(paths) > 1 and (kind.join is None or kind is not kinds[0]):
-            first, *others = (each.name for each in formats.FORMATS if each.join is not None)
+            first, *others = (each.name for each in FORMATS if each.join is not None)
             alternatives = "".join(f", or only {name} files" for name in others)
             raise InputError(
                 f"Only {first} files can be joined{alternatives}, and of the {len(paths)} given, "
@@ -113,23 +254,23 @@ def detect(path: str) -> Format:
     found = _by_magic(head)
     if found is not None and head != read_head(path):
         raise InputError(f"{path} is a compressed binary file. Decompress it first.")
-    if found is formats.NPZ:
+    if found is NPZ:
         return _zip_flavour(path)
-    if found is formats.HDF5 or (found is None and _has_user_block(path)):
+    if found is HDF5 or (found is None and _has_user_block(path)):
         return _hdf5_flavour(path, suffix)
     if found is not None:
         return found
     _refuse_unsupported(path, head, suffix)
-    for each in formats.FORMATS:
+    for each in FORMATS:
         if each.in_head is not None and each.in_head(head, suffix):
             return each
     if _is_binary(head):
         raise _unknown_binary(path, suffix)
-    return formats.TEXT
+    return TEXT
 
 
 def _by_magic(head: bytes) -> Format | None:
-    for each in formats.FORMATS:
+    for each in FORMATS:
         if each.magic is not None and re.match(each.magic, head):
             return each
     return None
@@ -147,12 +288,12 @@ def _refuse_unsupported(path: str, head: bytes, suffix: str) -> None:
 
 
 def _unknown_binary(path: str, suffix: str) -> InputError:
-    if any(suffix in each.suffixes for each in formats.FORMATS):
+    if any(suffix in each.suffixes for each in FORMATS):
         return InputError(
             f"{path} does not begin as a {suffix} file does. It may be damaged: download or "
             "export it again."
         )
-    names = ", ".join(each.name for each in formats.FORMATS)
+    names = ", ".join(each.name for each in FORMATS)
     return InputError(f"{path} is binary data in no known format. Save it as {names} or Zarr.")
 
 
@@ -168,13 +309,13 @@ def _zip_flavour(path: str) -> Format:
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if "[Content_Types].xml" in names or "content.xml" in names:
-        return formats.WORKBOOK
+        return WORKBOOK
     if not any(name.endswith(".npy") for name in names):
         raise InputError(
             f"{path} is a zip archive with no .npy arrays in it (it holds "
             f"{', '.join(names[:5]) or 'nothing'}). Unpack it and name the file inside."
         )
-    return formats.NPZ
+    return NPZ
 
 
 def _has_user_block(path: str) -> bool:
@@ -189,13 +330,13 @@ def _has_user_block(path: str) -> bool:
 
 def _hdf5_flavour(path: str, suffix: str) -> Format:
     """Which of the formats built on HDF5 this is."""
-    flavours = [each for each in formats.FORMATS if each.in_hdf5 is not None]
-    by_suffix = next((each for each in flavours if suffix in each.suffixes), formats.HDF5)
+    flavours = [each for each in FORMATS if each.in_hdf5 is not None]
+    by_suffix = next((each for each in flavours if suffix in each.suffixes), HDF5)
     try:
         h5py = require("h5py", "hdf5", "Reading HDF5")
     except MissingExtraError:
         # NetCDF-4 needs no h5py, and the other readers will name their own extra.
-        return formats.NETCDF if b"_NCProperties" in read_head(path) else by_suffix
+        return NETCDF if b"_NCProperties" in read_head(path) else by_suffix
     with h5py.File(path, "r") as file:
         for each in flavours:
             if each.in_hdf5 is not None and each.in_hdf5(file):

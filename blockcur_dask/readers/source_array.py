@@ -9,10 +9,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from blockcur_dask.matrix.interfaces import Provenance, TableLabels
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.matrix.provenance import Provenance
 from blockcur_dask.storage.origins import Origins, origins_of
 from blockcur_dask.storage.stored_array import StoredArray
+
+# What the reader of a file format returns.
+
+
+@dataclass(frozen=True)
+class FileArray:
+    """One array from a file."""
+
+    data: Any
+    """A NumPy, scipy.sparse or Dask array, a DataArray, a DataFrame or a `Seekable`."""
+    stored_chunks: bool = False
+    """Whether its Dask chunks are the file's own, and so are the default blocks."""
+    row_labels: TableLabels = None
+    """For data that cannot carry its own labels, as is `column_labels`."""
+    column_labels: TableLabels = None
+    notes: tuple[str, ...] = ()
+    """What the user is told was assumed, such as which line is the header."""
+    provenance: Provenance = field(default_factory=Provenance)
+    """What only the reader knows: the decoding that it applied, the member, further files."""
+
+
+# An array as it was found, before its dimensions become rows and columns.
+
 
 Variable = str | Sequence[str] | None
 """The name of one array in a container, or of several that share a grid."""

@@ -18,19 +18,21 @@ import zarr
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.interfaces import Seekable
-from blockcur_dask.matrix.provenance import Provenance, unknown_version
+from blockcur_dask.matrix.interfaces import Provenance, Seekable, unknown_version
 from blockcur_dask.matrix.reading import DaskReader, DirectReader
 from blockcur_dask.readers.containers.netcdf import stored_pieces
-from blockcur_dask.readers.dask_source import inputs_of, steps_of, unmodified_source, wrapped_arrays
-from blockcur_dask.readers.files.failures import reading
-from blockcur_dask.readers.files.limits import check_backed
-from blockcur_dask.readers.files.streaming import Stamp
+from blockcur_dask.readers.dask_internals import (
+    inputs_of,
+    steps_of,
+    unmodified_source,
+    wrapped_arrays,
+)
+from blockcur_dask.readers.files import Stamp, check_backed, reading
 from blockcur_dask.readers.packing import XARRAY_KEYS, Packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.readers.xarray_internals import Backend, NetcdfVariable, backend_of
 from blockcur_dask.readers.zarr_source import unlabelled_array
-from blockcur_dask.storage.addresses import address_of
+from blockcur_dask.storage.origins import address_of
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, is_array, read_documents
 

@@ -18,15 +18,14 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from blockcur_dask.errors import InputError, ignoring
 from blockcur_dask.readers.containers.netcdf import undecoded_root
-from blockcur_dask.readers.dask_source import (
+from blockcur_dask.readers.dask_internals import (
     chunk_samples,
     meta_of,
     rearranged_sources,
     wrapped_arrays,
 )
-from blockcur_dask.readers.files.streaming import is_large
-from blockcur_dask.readers.packing import XARRAY_KEYS, Packing
-from blockcur_dask.readers.unpacked_range import RANGE_KEYS
+from blockcur_dask.readers.files import is_large
+from blockcur_dask.readers.packing import RANGE_KEYS, XARRAY_KEYS, Packing
 from blockcur_dask.readers.xarray_internals import backend_of, is_on_disk, unread
 
 _MOST_READ = 4

@@ -1,27 +1,154 @@
 """A folder of keys, on disk, in a bucket, in a zip or in any Zarr store, behind one interface."""
 
 import contextlib
+import functools
+import json
 import os
+import re
+import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath, ZipStore
 
-from blockcur_dask.errors import BlockCURError, InputError, InputTypeError, StorageError
+from blockcur_dask.errors import (
+    BlockCURError,
+    InputError,
+    InputTypeError,
+    NotFoundError,
+    StorageError,
+    require,
+)
 from blockcur_dask.storage.fetcher import NO_SPACE, GaveUp, Limits, configured, is_refusal
 from blockcur_dask.storage.folder import ByteRange, Folder
 from blockcur_dask.storage.fsspec_internals import speaks
-from blockcur_dask.storage.locations import checked_url, split_url, url_store, zip_store
-from blockcur_dask.storage.locations import is_url as is_url
-from blockcur_dask.storage.locations import local_path as local_path
-from blockcur_dask.storage.secrets import without_secrets
 from blockcur_dask.storage.store_keys import StoreKeys, zip_stats, zip_tails
-from blockcur_dask.storage.zarr_internals import innermost
+from blockcur_dask.storage.zarr_internals import innermost, on_zarr_loop
+
+# Keeping credentials out of what we show, raise and store.
+
+
+# A password may hold a slash, but digits and a slash after the colon are a port.
+_USER = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:@]*:(?!\d*/)[^\s@]*)@")
+_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*")
+_SECRET_NAME = re.compile(r"key|secret|token|pass|auth|cred|sig|sas|cookie|header|conn", re.I)
+
+
+def without_secrets(text: str, options: Mapping[str, Any] | None = None, url: str = "") -> str:
+    """`text` without the user and query parts of URLs, or any secret in `options` or `url`."""
+    text = _QUERY.sub(r"\1", _USER.sub("", text))
+    for secret in sorted({*_secrets(options or {}, False), *_in_url(url)}, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return text
+
+
+def _in_url(url: str) -> Iterator[str]:
+    """Backends quote these parts on their own, as in "invalid bucket name"."""
+    user = _USER.search(url)
+    words = re.split(r"[:/@]", user[0]) if user else []
+    values = [pair.rpartition("=")[2] for pair in url.partition("?")[2].split("&")]
+    for word in words + [value for value in values if len(value) > 7]:
+        if len(word) > 3:
+            yield from (word, unquote(word))
+
+
+def _secrets(value: Any, secret: bool) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for name, inner in value.items():
+            yield from _secrets(inner, secret or bool(_SECRET_NAME.search(str(name))))
+    elif isinstance(value, list | tuple):
+        for inner in value:
+            yield from _secrets(inner, secret)
+    elif secret and isinstance(value, str) and len(value) > 3:
+        yield value
+        # "Bearer <token>" may be quoted without its first word.
+        yield from (word for word in value.split()[1:] if len(word) > 7)
+
+
+# Paths and URLs as text, and the Zarr stores that they name.
+
+
+_EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
+_LOCAL = re.compile(r"^(file|local)://")
+_CACHES = re.compile(r"((simplecache|filecache|blockcache|cached)::)*")
+_CHAINED = re.compile(r"(simplecache|filecache|blockcache|cached|reference|zip|tar)::")
+_SNAPSHOT_PROTOCOLS = ("reference://", "zip://", "tar://", "libarchive://")
+_opened: dict[tuple[Any, ...], Store] = {}
+_snapshots: dict[tuple[Any, ...], Store] = {}
+
+
+def is_url(text: str) -> bool:
+    return ("://" in text and not _LOCAL.match(text)) or bool(_CHAINED.match(text))
+
+
+def local_path(path: "str | os.PathLike[str]") -> Path:
+    """An absolute path: a worker may have another working directory."""
+    return Path(os.path.abspath(os.path.expanduser(_LOCAL.sub("", os.fspath(path)))))
+
+
+def checked_url(url: str) -> str:
+    """The URL without a last slash, once the packages for its protocols are known to be there."""
+    for scheme in _EXTRAS.keys() & re.findall(r"(?:^|::)(\w+)://", url):
+        require(*_EXTRAS[scheme], f"Reading {scheme}:// locations")
+    return url if url.endswith("://") else url.rstrip("/")
+
+
+def chain_links(url: str) -> list[str]:
+    """The URLs that `::` joins, outermost first. An IPv6 host has those colons too."""
+    return re.split(r"::(?![^\[\]/]*\])", url)
+
+
+def split_url(url: str) -> tuple[str, str] | None:
+    """The URL of the folder that holds this one, and its name there.
+
+    In a chain such as `zip://group/array::s3://bucket/a.zip`, the path is in the first link that
+    is not a cache. A query is good for one file, and for nothing around it.
+    """
+    caches = match[0] if (match := _CACHES.match(url)) else ""
+    link, *rest = chain_links(url.removeprefix(caches))
+    protocol, _, path = link.partition("://")
+    parent, _, name = path.rstrip("/").rpartition("/")
+    if "?" in link or not name or not (parent or rest or protocol == "reference"):
+        return None
+    return caches + "::".join([f"{protocol}://{parent}", *rest]), name
+
+
+def url_store(url: str, options: Mapping[str, Any], opening: str) -> Store:
+    """A URL is opened once for each process and set of options.
+
+    An archive or a file of references holds what it saw when it was opened. So it is shared only
+    within one `opening`, and few are kept.
+    """
+    snapshot = len(chain_links(url)) > 1 or url.startswith(_SNAPSHOT_PROTOCOLS)
+    kept = _snapshots if snapshot else _opened
+    described = json.dumps(options, sort_keys=True, default=id)
+    key = (os.getpid(), url, described, opening if snapshot else None)
+    if (store := kept.get(key)) is None:
+        if len(kept) > (8 if snapshot else 256):
+            kept.clear()
+        store = kept[key] = FsspecStore.from_url(url, {"use_listings_cache": False, **options})
+    return store
+
+
+def zip_store(path: Path) -> Store:
+    """A zip is opened once for each process, since a fork would share its position in the file."""
+    status = path.stat()
+    return _open_zip(path, os.getpid(), status.st_mtime_ns, status.st_ino, status.st_size)
+
+
+@functools.lru_cache(64)
+def _open_zip(path: Path, *version: int) -> Store:
+    return on_zarr_loop(ZipStore.open(path, mode="r"))
+
+
+# A folder of keys, on disk, in a bucket, in a zip or in any Zarr store, behind one interface.
+
 
 WEB_REQUESTS = 32
 """The default for a plain web server, which may queue only a few new connections."""
@@ -307,3 +434,35 @@ def _store_name(store: Store) -> str:
     if isinstance(store, FsspecStore):
         return store.path if "://" in store.path else str(store.fs.unstrip_protocol(store.path))
     return f"<{type(store).__name__}>"
+
+
+# A remote file, copied to this machine and kept until the process ends.
+
+
+_kept: list[tempfile.TemporaryDirectory[str]] = []
+
+
+def download(place: Place) -> Path:
+    with place.guarded("read"):
+        folder = tempfile.TemporaryDirectory(prefix="blockcur-")
+        name = str(place).partition("::")[0] if str(place).startswith("zip://") else str(place)
+        path = Path(folder.name, name.rpartition("/")[2] or "download")
+        try:
+            place.store_keys.download(str(path))
+        except (FileNotFoundError, IsADirectoryError):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    if not path.is_file() or _is_web_page(path):
+        folder.cleanup()
+        signed = " A URL with a query can name a single file only." * ("?" in str(place.base))
+        raise NotFoundError(
+            f"There is no Zarr store or data file at {place}. Check the URL.{signed}"
+        )
+    _kept.append(folder)
+    return path
+
+
+def _is_web_page(path: Path) -> bool:
+    """What a server sends for a folder, or to ask for a login."""
+    with open(path, "rb") as file:
+        return file.read(256).lstrip().lower().startswith((b"<!doctype html", b"<html"))

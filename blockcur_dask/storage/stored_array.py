@@ -6,9 +6,11 @@ import itertools
 import json
 import math
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import zarr
@@ -17,12 +19,117 @@ from zarr.errors import ZarrDeprecationWarning, ZarrFutureWarning, ZarrUserWarni
 from zarr.storage import MemoryStore, StorePath
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError, ignoring
-from blockcur_dask.matrix.piece import ReadStats
+from blockcur_dask.maths.arrays import Values, assemble, take
+from blockcur_dask.matrix.axes import Axis, Hit, length, regular_edges
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.interfaces import Selection
+from blockcur_dask.matrix.reading import Flattening, Piece, ReadStats, Request, working_dtype
 from blockcur_dask.sizes import bytes_of_tiles
+from blockcur_dask.storage.buffers import reusing_buffers
 from blockcur_dask.storage.codecs import Decoder, require_codecs
 from blockcur_dask.storage.folder import ByteRange
 from blockcur_dask.storage.place import Place, RefusedError
-from blockcur_dask.storage.ranges import Coords, Fetch, Sharding, batches, merged
+
+# Planning a stored read: which byte ranges of which files hold the wanted chunks. No I/O.
+
+
+Coords = tuple[int, ...]
+T = TypeVar("T")
+
+LONGEST_RANGE = 16 << 20
+_ABSENT = 2**64 - 1
+
+
+@dataclass(frozen=True)
+class Fetch:
+    """One request, of about `nbytes`, and where each wanted chunk lies in its answer."""
+
+    key: str
+    span: ByteRange
+    nbytes: int
+    chunks: list[tuple[Coords, slice]]
+
+
+def batches(items: Iterable[T], size: Callable[[T], int], budget: int) -> Iterator[list[T]]:
+    """Runs of items whose sizes add up to at most `budget`; a larger item goes alone."""
+    batch: list[T] = []
+    held = 0
+    for item in items:
+        if batch and held + size(item) > budget:
+            yield batch
+            batch = []
+            held = 0
+        batch.append(item)
+        held += size(item)
+    if batch:
+        yield batch
+
+
+@dataclass(frozen=True)
+class Sharding:
+    """How a 2-D array's chunks lie in shards. A shard's table gives each one's offset and size."""
+
+    per_shard: Coords
+    table_first: bool
+    table: Decoder
+    table_bytes: int
+
+    @classmethod
+    def of(cls, settings: dict[str, Any], shard: Coords) -> "Sharding | None":
+        """None if the table has a codec whose size we do not know; shards are then read whole."""
+        codecs = settings["index_codecs"]
+        names = [codec if isinstance(codec, str) else codec["name"] for codec in codecs]
+        checksums = sum(name.endswith(("crc32c", "crc32", "adler32")) for name in names)
+        if checksums + names.count("transpose") + 1 != len(names):
+            return None
+        per_shard = tuple(a // b for a, b in zip(shard, settings["chunk_shape"], strict=True))
+        document = {"zarr_format": 3, "node_type": "array", "data_type": "uint64", "fill_value": 0}
+        table = Decoder({**document, "codecs": codecs}, (*per_shard, 2), np.dtype(np.uint64))
+        size = 16 * math.prod(per_shard) + 4 * checksums
+        return cls(per_shard, settings.get("index_location") == "start", table, size)
+
+    @property
+    def table_span(self) -> ByteRange:
+        return (0, self.table_bytes) if self.table_first else self.table_bytes
+
+    def table_in(self, data: Any) -> Any:
+        return data[: self.table_bytes] if self.table_first else data[-self.table_bytes :]
+
+    def by_shard(self, wanted: Sequence[Coords]) -> dict[Coords, list[Coords]]:
+        height, width = self.per_shard
+        found: dict[Coords, list[Coords]] = defaultdict(list)
+        for i, j in wanted:
+            found[i // height, j // width].append((i, j))
+        return found
+
+    def locate(
+        self, table: np.ndarray, inside: list[Coords]
+    ) -> tuple[list[tuple[int, int, Coords]], list[Coords]]:
+        """The start, stop and coordinates of each stored chunk, in order; and the absent ones."""
+        i, j = np.array(inside).T
+        height, width = self.per_shard
+        entries = sorted(zip(table[i % height, j % width].tolist(), inside, strict=True))
+        stored = [(at, at + size, coords) for (at, size), coords in entries if at != _ABSENT]
+        return stored, [coords for _, coords in entries[len(stored) :]]
+
+
+def merged(key: str, stored: list[tuple[int, int, Coords]], gap: int) -> Iterator[Fetch]:
+    """Requests for a shard's located chunks, joined across gaps of up to `gap` bytes."""
+    runs: list[list[tuple[int, int, Coords]]] = []
+    for entry in stored:
+        if runs and entry[0] - runs[-1][-1][1] <= gap and entry[0] - runs[-1][0][0] < LONGEST_RANGE:
+            runs[-1].append(entry)
+        else:
+            runs.append([entry])
+    for run in runs:
+        first = run[0][0]
+        last = run[-1][1]
+        chunks = [(coords, slice(start - first, stop - first)) for start, stop, coords in run]
+        yield Fetch(key, (first, last), last - first, chunks)
+
+
+# A Zarr array's chunks: fetched, counted, and never silently absent.
+
 
 Encoded = Iterator[tuple[Coords, str, Any]]
 """Each chunk's coordinates, key and stored bytes, which are None if it is absent."""
@@ -286,3 +393,68 @@ class StoredArray:
         for fetch, data in self._answers(ranges, stats):
             view = memoryview(data or b"")
             yield from ((coords, fetch.key, view[where]) for coords, where in fetch.chunks)
+
+
+# Reading a matrix from a Zarr array, chunk by chunk.
+
+
+_SPARE_BUFFERS = 4
+"""Enough for a batch of stored bytes and a decoded chunk."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredReader:
+    """Reads each Zarr chunk that holds wanted entries, once. `finish` unpacks or sparsifies."""
+
+    array: StoredArray
+    rows: Axis
+    columns: Axis
+    dtype: np.dtype
+    finish: Callable[[np.ndarray], Values] | None = None
+
+    def request(self, rows: Selection, columns: Selection) -> Request:
+        call = partial(
+            _read_stored,
+            self.array,
+            Flattening(self.rows.dims, self.columns.dims),
+            (self.rows.locate(rows), self.columns.locate(columns)),
+            (length(rows), length(columns)),
+            self.dtype,
+            self.finish,
+        )
+        return Request(call, self.array.place.portable)
+
+
+def _read_stored(
+    array: StoredArray,
+    flatten: Flattening,
+    hits: tuple[list[Hit], list[Hit]],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    finish: Callable[[np.ndarray], Values] | None,
+) -> Piece:
+    stats = ReadStats()
+    wanted = {flatten.coords(*pair): pair for pair in itertools.product(*hits)}
+
+    def parts() -> Any:
+        for coords, chunk in array.read(list(wanted), stats):
+            row, column = wanted[coords]
+            stats.decoded_bytes += chunk.size * dtype.itemsize
+            part = take(flatten(chunk), row.inside, column.inside)
+            if len(wanted) == 1 and part.size < math.prod(array.chunks):
+                part = part.copy()  # A view would keep the whole chunk alive.
+            yield row.where, column.where, finish(part) if finish else part
+
+    # A cluster's workers keep no buffers between tasks, so one that reads many chunks has its own.
+    with reusing_buffers(_SPARE_BUFFERS) if len(wanted) > 1 else contextlib.nullcontext():
+        return Piece(assemble(parts(), shape, dtype), stats)
+
+
+def stored_matrix(array: StoredArray, finish: Any = None) -> Matrix:
+    """A 2-D array that we wrote, just as it is stored."""
+    rows, columns = (
+        Axis((dim,), (regular_edges(array.shape[dim], array.chunks[dim]),)) for dim in (0, 1)
+    )
+    dtype = working_dtype(array.dtype)
+    reader = StoredReader(array, rows, columns, dtype, finish)
+    return Matrix(reader, rows, columns, dtype, columns.edges, stored=array)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import blockcur_dask as bc
-from blockcur_dask.api.dense_factor import DenseFactor
+from blockcur_dask.api.factor_arrays import DenseFactor
 from tests.support import low_rank
 
 

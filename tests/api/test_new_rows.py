@@ -10,7 +10,7 @@ import xarray as xr
 
 import blockcur_dask as bc
 from blockcur_dask.matrix import quantities
-from blockcur_dask.matrix.label_codes import joined_labels
+from blockcur_dask.matrix.matching import joined_labels
 from blockcur_dask.sklearn import BlockCURSelector
 from tests.support import dense, low_rank
 

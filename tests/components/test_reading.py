@@ -11,7 +11,7 @@ import zarr
 from distributed import Client
 
 import blockcur_dask as bc
-from blockcur_dask.execution.memory import PROCESS_BYTES
+from blockcur_dask.execution.engine import PROCESS_BYTES
 from tests.components.cases import (
     LAYOUTS,
     SMALL_TILES,
@@ -112,7 +112,7 @@ def test_a_stripe_that_does_not_fit_is_read_twice_for_the_same_answer(tmp_path):
     array, passes = recorded(tmp_path, A, (50, 50))
     expected = bc.pca(array, 2, passes=2, seed=0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("blockcur_dask.linalg.stripes.Stripes.rereads", lambda *_: True)
+        patch.setattr("blockcur_dask.linalg.passes.Stripes.rereads", lambda *_: True)
         before = passes()
         found = bc.pca(array, 2, passes=2, seed=0)
     assert 4 < passes() - before <= 4.15 and "twice" in found.report.notes[0]

@@ -6,7 +6,7 @@ import scipy.signal
 import scipy.sparse
 
 import blockcur_dask as bc
-from blockcur_dask.maths.regression.best_rows import best_rows
+from blockcur_dask.maths.core import best_rows
 from tests.support import RecordingStore, blockcur, dense, low_rank, product, relative_error
 
 A = low_rank(500, 200, 30, noise=0.02, decay=0.85)

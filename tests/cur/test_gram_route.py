@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import blockcur_dask as bc
-from blockcur_dask.cur.rows import row_spectrum
-from blockcur_dask.cur.rows.row_spectrum import RowSpectrum
+from blockcur_dask.cur import row_spectrum
+from blockcur_dask.cur.row_spectrum import RowSpectrum
 from tests.support import low_rank, product
 
 M = 90

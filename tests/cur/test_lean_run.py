@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import blockcur_dask as bc
-from blockcur_dask.cur import cross_validation
+from blockcur_dask.cur import assessment as cross_validation
 from tests.support import low_rank, product
 
 

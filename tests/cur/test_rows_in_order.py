@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import blockcur_dask as bc
-from blockcur_dask.maths.regression.folds import neighbours_are_alike, run_folds
+from blockcur_dask.maths.prediction import neighbours_are_alike, run_folds
 from tests.support import dense
 
 SIZES = {"n_rows": 30, "n_blocks": 4, "block_size": 10, "center": True, "seed": 0}

@@ -6,7 +6,7 @@ import zarr
 
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.execution.sweep import Sweep
 from blockcur_dask.linalg import theory
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.readers.blocking import open_matrix

@@ -7,7 +7,7 @@ import pytest
 CELLS = {
     "setup": """
 import numpy as np, blockcur_dask as bc
-from blockcur_dask.execution import progress
+from blockcur_dask.execution import engine as progress
 progress.QUIET_SECONDS = 0
 A = np.random.default_rng(0).normal(size=(200, 300))
 """,

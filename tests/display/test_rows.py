@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import blockcur_dask as bc
-from blockcur_dask.matrix.places import row_number
 from blockcur_dask.matrix.labels import Labels, table_labels
+from blockcur_dask.matrix.places import row_number
 from tests.support import blockcur, low_rank
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -1,7 +1,7 @@
 import dataclasses
 
 import blockcur_dask as bc
-from blockcur_dask.cur.result.deferred import Deferred
+from blockcur_dask.learning.results import Deferred
 from tests.support import low_rank, write_zarr
 
 A = low_rank(60, 48, rank=4, noise=0.05)

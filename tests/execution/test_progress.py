@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import blockcur_dask as bc
-from blockcur_dask.execution import progress
+from blockcur_dask.execution import engine as progress
 from tests.helpers import threaded_client
 from tests.support import low_rank
 

@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import blockcur_dask as bc
-from blockcur_dask.index import column_order
+from blockcur_dask.index import row_index as column_order
 from tests.support import RecordingStore, dense, low_rank, product, write_zarr
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -11,7 +11,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
-from blockcur_dask.readers.dask_source import unmodified_source
+from blockcur_dask.readers.dask_internals import unmodified_source
 from blockcur_dask.readers.objects import from_object
 from blockcur_dask.readers.xarray_internals import XARRAY_LOCK, backend_of, unread
 from tests.support import RecordingStore, dense, low_rank, write_zarr

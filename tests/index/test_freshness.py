@@ -369,7 +369,7 @@ def test_info_plan_and_pca_make_no_long_pass_for_an_index(tmp_path, capsys, monk
     set_sizes(large_file_bytes=1000, tile_bytes=64 << 10)
     assert json.loads(blockcur(capsys, "info", path, "--json").out)["index_fresh"]
     path = copied(path)
-    monkeypatch.setattr("blockcur_dask.index.finding.compare_values", None)
+    monkeypatch.setattr("blockcur_dask.index.row_index.compare_values", None)
     assert not json.loads(blockcur(capsys, "info", path, "--json").out)["index_fresh"]
     words = " ".join(blockcur(capsys, "info", path).out.split())
     assert "not known to match" in words and "blockcur index --check" in words

@@ -9,10 +9,9 @@ import zarr
 
 import blockcur_dask as bc
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.passes.sweep import Sweep
+from blockcur_dask.execution.sweep import Sweep
 from blockcur_dask.linalg import theory
-from blockcur_dask.linalg.passes import Passes
-from blockcur_dask.linalg.stripes import PROBES, Stripes
+from blockcur_dask.linalg.passes import PROBES, Passes, Stripes
 from blockcur_dask.linalg.svd import SETTLED, iteration
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.preprocessing import Preprocessing, Transform

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from blockcur_dask.maths.gap_codes import Extent
+from blockcur_dask.maths.gaps import Extent
 
 SHAPE = (120, 90)
 

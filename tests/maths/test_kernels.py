@@ -4,11 +4,11 @@ import scipy.sparse
 
 from blockcur_dask.maths import sampling, spectrum
 from blockcur_dask.maths.arrays import take
-from blockcur_dask.maths.estimation.profile import profile_part
+from blockcur_dask.maths.core import Intersection
+from blockcur_dask.maths.estimation import profile_part
+from blockcur_dask.maths.greedy import ColumnPool, CurrentFit, GramPool
 from blockcur_dask.maths.operator import Operator
-from blockcur_dask.maths.regression.core import Intersection
-from blockcur_dask.maths.regression.pools import ColumnPool, CurrentFit, GramPool
-from blockcur_dask.maths.regression.ridge import narrowed
+from blockcur_dask.maths.ridge import narrowed
 from tests.grids import in_turn
 from tests.support import low_rank
 

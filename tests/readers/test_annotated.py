@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.matrix.interfaces import Seekable
-from blockcur_dask.readers.genomics.annotated import open_anndata_zarr
+from blockcur_dask.readers.containers.annotated import open_anndata_zarr
 from blockcur_dask.readers.opening import open_files
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.storage.place import Place

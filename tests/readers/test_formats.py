@@ -6,9 +6,9 @@ from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import EXTRAS, InputError
-from blockcur_dask.readers import formats
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.formats import FORMATS, Format
+from blockcur_dask.readers import opening as formats
+from blockcur_dask.readers.opening import FORMATS, Format
+from blockcur_dask.readers.source_array import FileArray
 
 A = np.arange(12.0).reshape(3, 4)
 

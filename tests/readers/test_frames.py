@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError
-from blockcur_dask.readers.tables.frames import open_frame
+from blockcur_dask.readers.containers.frames import open_frame
 from tests.support import low_rank
 
 A = low_rank(40, 12, 3, noise=0.1)

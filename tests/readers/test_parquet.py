@@ -9,9 +9,9 @@ from numpy.testing import assert_array_equal
 
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError
+from blockcur_dask.readers.containers.parquet import open_parquet_files, parquet_parts
 from blockcur_dask.readers.delimited.options import TextOptions
 from blockcur_dask.readers.opening import open_files
-from blockcur_dask.readers.tables.parquet import open_parquet_files, parquet_parts
 
 A = np.random.default_rng(0).normal(size=(40, 7)).astype("f4")
 NAMES = [f"s{i}" for i in range(40)]

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import blockcur_dask as bc
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.labels import table_labels
+from blockcur_dask.readers.containers.frames import open_frame
 from blockcur_dask.readers.opening import open_files
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.tables.frames import open_frame
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(30, 12)).round(6)

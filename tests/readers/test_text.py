@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.interfaces import Seekable
+from blockcur_dask.readers import files as contents
 from blockcur_dask.readers.delimited import layout
-from blockcur_dask.readers.files import contents
 from blockcur_dask.readers.opening import open_files
 
 CLEAN = "town,a,bé,c\nZürich,1.5,-2.25,1234.5\nGenève,0.125,3,6\nBern,-7.5,1000,0.5\n"

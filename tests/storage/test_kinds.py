@@ -15,7 +15,7 @@ from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
 from zarr.storage import FsspecStore, ZipStore
 
 import blockcur_dask as bc
-from blockcur_dask.storage.locations import split_url
+from blockcur_dask.storage.place import split_url
 from tests.helpers import CHUNKS, SCAN, SIZES, A, B, assert_of, assert_rows_read, assert_same
 from tests.storage.test_s3 import upload
 from tests.support import write_zarr

@@ -14,10 +14,10 @@ import zarr
 import blockcur_dask as bc
 from blockcur_dask.index import row_index
 from blockcur_dask.readers.blocking import open_matrix
-from blockcur_dask.readers.zarr_groups import open_group
+from blockcur_dask.readers.zarr_source import open_group
+from blockcur_dask.storage import guard as claim
 from blockcur_dask.storage.fsspec_internals import S3
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records import claim
 from tests.helpers import A, assert_of
 from tests.storage.test_s3 import upload
 from tests.support import write_zarr

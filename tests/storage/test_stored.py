@@ -11,8 +11,8 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 from blockcur_dask.errors import StorageError
 from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records.records import LargeArray
-from blockcur_dask.storage.stored_reader import stored_matrix
+from blockcur_dask.storage.records import LargeArray
+from blockcur_dask.storage.stored_array import stored_matrix
 from tests.support import low_rank
 
 A = low_rank(23, 31, 5, dtype="f4")

@@ -9,9 +9,8 @@ import scipy.io
 import scipy.sparse
 
 from blockcur_dask.errors import InputError, ignoring
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.files.limits import check_sparse_shape
-from blockcur_dask.readers.files.variables import choose_variable, taken
+from blockcur_dask.readers.files import check_sparse_shape, choose_variable, taken
+from blockcur_dask.readers.source_array import FileArray
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 MOST_CELLS = 10_000_000

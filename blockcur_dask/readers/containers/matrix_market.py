@@ -14,17 +14,17 @@ import scipy.io
 import scipy.sparse
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.files.contents import (
+from blockcur_dask.readers.files import (
     Passage,
+    Scratch,
+    check_sparse_shape,
     encoding_of,
     head_text,
     lines_of,
     open_bytes,
     passages,
 )
-from blockcur_dask.readers.files.limits import check_sparse_shape
-from blockcur_dask.readers.files.raw import Scratch
+from blockcur_dask.readers.source_array import FileArray
 
 MOST_HEADER_LINES = 100_000
 _BANNER = re.compile(

@@ -16,7 +16,7 @@ from pyarrow import csv
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.readers.delimited.options import WHITESPACE
-from blockcur_dask.readers.files.contents import Passage
+from blockcur_dask.readers.files import Passage
 
 MOST_QUOTED_LINES = 20
 # A spreadsheet's error value, such as #N/A, starts a row and not a comment.

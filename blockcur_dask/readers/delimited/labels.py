@@ -17,7 +17,7 @@ import pandas as pd
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.readers.delimited.options import Expected, Key, TextOptions, composed, spelled
-from blockcur_dask.readers.file_array import FileArray
+from blockcur_dask.readers.source_array import FileArray
 
 SAMPLE_ROWS = 200
 LABEL_NAMES = frozenset(

@@ -43,7 +43,7 @@ from blockcur_dask.readers.delimited.labels import (
     watched,
 )
 from blockcur_dask.readers.delimited.options import WHITESPACE, TextOptions, spelled
-from blockcur_dask.readers.files.contents import Passage
+from blockcur_dask.readers.files import Passage
 
 MOST_COLUMNS = 5_000_000
 LONGEST_PREAMBLE = 100_000

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from blockcur_dask.errors import InputError, InputTypeError
-from blockcur_dask.matrix.label_codes import common_codes
 from blockcur_dask.matrix.labels import Labels, label_text
+from blockcur_dask.matrix.matching import common_codes
 
 WHITESPACE = " "
 """The delimiter that stands for any run of spaces and tabs."""

@@ -34,10 +34,20 @@ from blockcur_dask.readers.delimited.labels import (
 )
 from blockcur_dask.readers.delimited.layout import DATE, GEO_TABLE, Layout, find_layout
 from blockcur_dask.readers.delimited.options import TextOptions, composed, spelled
-from blockcur_dask.readers.file_array import FileArray
-from blockcur_dask.readers.files.contents import Passage, file_encoding, lines_of, passages
-from blockcur_dask.readers.files.raw import RawArray, RawMatrix, Scratch
-from blockcur_dask.readers.files.streaming import Stamp, dense_pieces, is_large, piece_shape
+from blockcur_dask.readers.files import (
+    Passage,
+    RawArray,
+    RawMatrix,
+    Scratch,
+    Stamp,
+    dense_pieces,
+    file_encoding,
+    is_large,
+    lines_of,
+    passages,
+    piece_shape,
+)
+from blockcur_dask.readers.source_array import FileArray
 
 _LONGEST_FOOTER = 50
 _EITHER_STYLE = "^\\s*[-+\u2212\u2013]?[1-9]\\d{0,2}[.,]\\d{3}\\s*$"

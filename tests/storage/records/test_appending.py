@@ -14,11 +14,11 @@ import pytest
 import zarr
 
 import blockcur_dask as bc
-from blockcur_dask.index.ingestion.extending import Archive
+from blockcur_dask.index.appending import Archive
+from blockcur_dask.storage import guard as claim
+from blockcur_dask.storage.commit import Appending
 from blockcur_dask.storage.folder import Folder
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records import claim
-from blockcur_dask.storage.records.appending import Appending
 from tests.helpers import die, in_child
 from tests.storage.records.test_interruptions import after_chunks, states_during
 from tests.storage.test_s3 import upload

@@ -14,10 +14,10 @@ import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
 import blockcur_dask as bc
+from blockcur_dask.storage import guard as claim
+from blockcur_dask.storage.commit import find_committed, writing
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records import claim
-from blockcur_dask.storage.records.commit import find_committed, writing
 from tests.helpers import A, B
 from tests.storage.records.test_interruptions import after_chunks, interrupted, small_regions
 

@@ -1,0 +1,170 @@
+"""Answers in the user's own dimensions, coordinates and types."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from blockcur_dask.api.arguments import Options
+from blockcur_dask.cur.result import Decomposition
+from blockcur_dask.display.cards import plan_html
+from blockcur_dask.display.text import block_label, plan_text
+from blockcur_dask.execution.sweep import columns_of
+from blockcur_dask.learning.results import ReadPlan
+from blockcur_dask.maths.arrays import Values, dense
+from blockcur_dask.matrix.labels import Labels, storable, table_labels
+from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.containers.frames import frame_values
+from blockcur_dask.readers.new_data import conform
+from blockcur_dask.readers.source_array import NaValues, Variable
+
+# Answers in the user's own dimensions and coordinates.
+
+
+_OURS = ("C", "U", "R", "rows", "columns", "blocks", "block_scores", "block_label", "block")
+_CHOSEN = ("chosen_row", "chosen_column", "chosen_block")
+
+
+def line_length(result: Decomposition) -> int:
+    """Columns in one step of a field's first column dimension."""
+    return 1 if result.labels is None else math.prod(result.labels.shape_of(1)[1:])
+
+
+def labels_or_bare(result: Decomposition) -> Labels:
+    return result.labels or Labels.bare(result.shape)
+
+
+def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> xr.Dataset:
+    labels = labels_or_bare(result)
+    names = {*labels.sizes, *map(str, labels.coords.coords)}
+    ours = _OURS + _CHOSEN + ("mean",) * (result.transform.mean is not None)
+    renamed = {name: f"source_{name}" for name in names if name in ours}
+    row_dims, column_dims = ([renamed.get(d, d) for d in labels.dims_of(axis)] for axis in (0, 1))
+    if result.factors.C.sparse:
+        # xarray cannot index scipy.sparse; each chunk turns dense only when it is computed.
+        meta = np.empty((0, 0), C.dtype)
+        C, R = (da.map_blocks(dense, X, meta=meta) for X in (C, R))
+    estimate = result.estimate
+    dataset = xr.Dataset(
+        {
+            "C": ((*row_dims, "chosen_column"), _even(C.reshape((*labels.shape_of(0), -1)))),
+            "U": (("chosen_column", "chosen_row"), U),
+            "R": (("chosen_row", *column_dims), _even(R.reshape((-1, *labels.shape_of(1))))),
+            "block_scores": ("block", result.block_scores),
+        },
+        coords=labels.coords.rename(
+            {k: v for k, v in renamed.items() if k in labels.coords}
+        ).coords,
+        attrs={
+            **labels.attrs,
+            "error_estimate": estimate.value,
+            "error_interval": [estimate.low, estimate.high],
+        },
+    )
+    if (mean := result.transform.mean) is not None:
+        dataset["mean"] = column_dims, mean.reshape(labels.shape_of(1)).copy()
+    block_labels = [block_label(result, block) for block in result.blocks]
+    chosen: dict[str, Any] = {
+        "rows": ("chosen_row", result.rows),
+        "columns": ("chosen_column", result.columns),
+        "blocks": ("chosen_block", result.blocks),
+        "block_label": ("chosen_block", np.array(block_labels, object)),
+    }
+    if result.labels is not None:
+        for dim, axis, positions in zip(
+            _CHOSEN, (0, 1), (result.rows, result.columns), strict=False
+        ):
+            for name, found in labels.at(axis, positions).items():
+                chosen[f"{dim}_{name}"] = (dim, found)
+    return storable(dataset.assign_coords(chosen))
+
+
+def _even(array: da.Array) -> da.Array:
+    """In chunks of one size, the last aside, which is all that Zarr stores."""
+    return array.rechunk(array.chunksize)
+
+
+def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.Index:
+    return labels_or_bare(result).index(axis, positions)
+
+
+# Whole rows from their chosen columns, matched by label and given back in the user's terms.
+
+
+Fill = Callable[[Values | da.Array], da.Array]
+"""From the needed columns of some rows, which are dense, sparse or lazy, to all their columns."""
+
+
+def reading_options(
+    variable: Variable,
+    sample_dims: SampleDims,
+    na_values: NaValues,
+    storage_options: Options,
+    read_options: Options,
+) -> dict[str, Any]:
+    """The keywords of `conform`."""
+    return dict(locals())
+
+
+def filled_in_kind(
+    observed: Any, labels: Labels | None, n: int, needed: np.ndarray, fill: Fill, **reading: Any
+) -> Any:
+    """New rows of a matrix of n columns, filled from the `needed` ones, in the form of `observed`.
+
+    `reading` are the keywords of `conform`.
+    """
+    reference = labels or Labels.bare((1, n))
+    as_it_is = reading.get("variable") is None and reading.get("sample_dims") is None
+    as_it_is = as_it_is and not reading.get("read_options")
+    if as_it_is and isinstance(observed, pd.Series):
+        frame = observed.to_frame().T.infer_objects()
+        whole = filled_in_kind(frame, labels, n, needed, fill, **reading)
+        return whole.iloc[0].rename(observed.name)
+    if as_it_is and isinstance(observed, pd.DataFrame):
+        # The needed columns are picked first, so that the others may hold anything, even text.
+        theirs = table_labels(observed.shape, None, observed.columns)
+        positions = reference.conform(theirs, "observed", needed).positions[needed]
+        values = frame_values(observed.iloc[:, positions])
+        new = conform(values, Labels.bare(values.shape), "observed", **reading)
+        whole = fill(columns_of(new.matrix, np.arange(len(needed)))).compute()
+        return pd.DataFrame(whole, observed.index, reference.index(1, np.arange(n)))
+    new = conform(_own_names(observed), reference, "observed", needed, **reading)
+    whole = fill(columns_of(new.converted(), new.match.positions[needed]))
+    rows = new.rows()
+    if labels is None and not isinstance(observed, xr.DataArray):
+        return whole.reshape((*rows.shape, -1))
+    if not new.has_names and rows.ndim:
+        dims = reference.row_dims if rows.ndim == len(reference.row_dims) else None
+        rows = xr.DataArray(rows.data, dims=dims or ("sample", *rows.dims[1:]))
+    return reference.in_kind(reference.with_rows(whole, rows))
+
+
+def _own_names(observed: Any) -> Any:
+    """The C of `to_xarray` has the columns' labels in coordinates such as chosen_column_lat."""
+    if not isinstance(observed, xr.DataArray):
+        return observed
+    names = {str(name): str(name).removeprefix("chosen_column_") for name in observed.coords}
+    renamed = {old: new for old, new in names.items() if new not in (*names, *observed.dims)}
+    return observed.rename(renamed) if renamed else observed
+
+
+# A plan as users hold it.
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(ReadPlan):
+    """What a run will read and need. Where `exact` is False, the reads are upper bounds."""
+
+    axis: int
+    dashboard: str | None
+
+    def __repr__(self) -> str:
+        return plan_text(self, self.axis)
+
+    def _repr_html_(self) -> str:
+        return plan_html(self, self.axis, self.dashboard)

@@ -1,1 +1,0 @@
-"""A finished decomposition: its factors, products, truncation, exact error and saving."""

@@ -1,1 +1,0 @@
-"""Step 1 of Algorithm 1: drawing rows, reading them, and their SVD."""

@@ -1,1 +1,0 @@
-"""Passes over a whole matrix, and the treatment of gaps."""

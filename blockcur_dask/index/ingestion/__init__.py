@@ -1,1 +1,0 @@
-"""Copying a source into a Zarr array whose chunks are blocks."""

@@ -1,0 +1,155 @@
+"""What all runs share: a plan beforehand, and figures and orders in their results."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from blockcur_dask.execution.blas import single_threaded
+from blockcur_dask.maths.preprocessing import Transform
+from blockcur_dask.matrix.axes import inverse, owners
+
+# What a run will read and how much memory it needs.
+
+
+@dataclass(frozen=True)
+class Step:
+    """One kind of read. `source` is "matrix", "index", or "memory" for a pass that is no I/O."""
+
+    name: str
+    source: str
+    chunks: int
+    decoded_bytes: int
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """What a run will do with the same arguments and `settings["seed"]`.
+
+    Where the reads depend on which blocks or rows get chosen, `exact` is False and the figures
+    are the most that it can read.
+    """
+
+    source: str
+    shape: tuple[int, int]
+    dtype: str
+    block_count: int
+    n_rows: int
+    n_blocks: int
+    index: str | None
+    steps: tuple[Step, ...]
+    exact: bool
+    chunks_read: int
+    index_chunks_read: int
+    decoded_bytes: int
+    share_read: float
+    scanned_rows: tuple[tuple[int, int], ...]
+    rows_from_index: tuple[int, ...]
+    """The matrix's rows that the run first reads from the index; none if it uses no index."""
+    factor_bytes: int
+    peak_memory: int
+    memory_limit: int
+    settings: Mapping[str, Any]
+    notes: tuple[str, ...]
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_memory <= self.memory_limit
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "fits": self.fits}
+
+    def followed_by(self, other: "ReadPlan") -> "ReadPlan":
+        """The most that is read if, after all of this, the run starts again by the `other`."""
+        further = [
+            replace(step, name=f"{step.name}, if the index falls short") for step in other.steps
+        ]
+        return replace(
+            self,
+            n_rows=max(self.n_rows, other.n_rows),
+            steps=(*self.steps, *further),
+            chunks_read=self.chunks_read + other.chunks_read,
+            index_chunks_read=self.index_chunks_read + other.index_chunks_read,
+            decoded_bytes=self.decoded_bytes + other.decoded_bytes,
+            share_read=self.share_read + other.share_read,
+            factor_bytes=max(self.factor_bytes, other.factor_bytes),
+            peak_memory=max(self.peak_memory, other.peak_memory),
+        )
+
+
+# A value that few callers want, computed when it is first asked for.
+
+
+T = TypeVar("T")
+
+
+class Deferred(Generic[T]):
+    """`call(*args)`. The arguments must be in this process, as a cluster may be gone by then."""
+
+    def __init__(self, call: Callable[..., T], *args: Any) -> None:
+        self._call: Callable[[], T] | None = partial(call, *args)
+        self.if_known: T | None = None
+
+    @classmethod
+    def known(cls, value: T) -> "Deferred[T]":
+        result = cls(lambda: value)
+        result.get()
+        return result
+
+    @property
+    def is_known(self) -> bool:
+        return self._call is None
+
+    def get(self) -> T:
+        if (call := self._call) is not None:
+            with single_threaded():
+                self.if_known = call()
+            self._call = None
+        return self.if_known  # type: ignore[return-value]
+
+
+# The one conversion between a run's coordinates and the user's.
+#
+# In a run, blocks are always runs of columns. With `axis=0` the run sees the transpose of the
+# user's matrix, and where blocks are regions or groups it sees the columns one block after another.
+
+
+Turnable = TypeVar("Turnable")
+
+
+@dataclass(frozen=True, eq=False)
+class Orientation:
+    axis: int
+    order: np.ndarray | None = None
+    """For regions and groups, the user's position of each of the run's columns."""
+
+    @cached_property
+    def run_positions(self) -> np.ndarray | None:
+        """The run's position of each of the user's columns; None if they are the same."""
+        return None if self.order is None else inverse(self.order)
+
+    def pair(self, of_rows: Turnable, of_columns: Turnable) -> tuple[Turnable, Turnable]:
+        """Two things that belong to the run's rows and columns, in the user's order; or back."""
+        return (of_rows, of_columns) if self.axis else (of_columns, of_rows)
+
+    def turned(self, matrix: Turnable) -> Turnable:
+        """Anything with a `.T`, from the run's orientation to the user's, or back."""
+        return matrix if self.axis else matrix.T  # type: ignore[attr-defined]
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        """The user's positions of some of the run's columns."""
+        return columns if self.order is None else self.order[columns]
+
+    def values(self, of_columns: np.ndarray) -> np.ndarray:
+        """One value for each of the run's columns, in the user's order."""
+        return of_columns if self.order is None else of_columns[self.run_positions]
+
+    def transform(self, of_run: Transform) -> Transform:
+        """The run's transform, for the user's matrix."""
+        return self.turned(of_run.at(None, self.run_positions))
+
+    def block_of(self, edges: np.ndarray) -> np.ndarray:
+        """The block of each position along the user's blocked side."""
+        return self.values(owners(edges, np.arange(edges[-1])))

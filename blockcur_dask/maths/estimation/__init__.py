@@ -1,1 +1,0 @@
-"""Estimating a decomposition's error without another pass."""

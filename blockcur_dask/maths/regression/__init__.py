@@ -1,1 +1,0 @@
-"""Choosing rows and blocks, and fitting the core to them by ridge regression."""

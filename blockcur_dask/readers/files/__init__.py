@@ -1,1 +1,0 @@
-"""What the file readers share: streaming, temporary copies, errors, choosing an array."""

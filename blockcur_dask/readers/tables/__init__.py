@@ -1,1 +1,0 @@
-"""Readers of tables other than plain delimited text. Each gives a `FileArray`."""

@@ -1,1 +1,0 @@
-"""What we store, and how a write is committed without harming what was there."""
