@@ -1,9 +1,8 @@
-"""Errors, estimates and `tol` on public data, beside the SVD's bound and two other libraries."""
+"""Errors, estimates and `tol` on public data, beside plain NumPy and other libraries."""
 
 import argparse
 import os
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,9 @@ from skmatter.feature_selection import CUR
 from zarr.storage import MemoryStore
 
 import blockcur_dask as bc
+from benchmarks import new_rows
 from benchmarks.full_knowledge import full_knowledge_error
-from benchmarks.new_rows import new_rows_table, single_points_table
-from benchmarks.purposes import costs_table, targets_table
+from benchmarks.purposes import targets_table
 from benchmarks.support import load as load_stored
 from benchmarks.support import publish, table
 
@@ -115,14 +114,30 @@ def pools(options):
     publish(options.page, "pools", table(header, rows))
 
 
-def new_rows(options):
-    publish(options.page, "new rows", new_rows_table(partial(load, options.data)))
-    publish(options.page, "single points", single_points_table(options.data))
+def designs(options):
+    errors, bars = new_rows.design_tables(options.data)
+    publish(options.page, "designs", errors)
+    publish(options.page, "error bars", bars)
 
 
-def purposes(options):
+def peers(options):
+    publish(options.page, "peers", new_rows.peers_table(options.data))
+
+
+def readings(options):
+    publish(options.page, "readings", new_rows.readings_table(options.data))
+
+
+def tall(options):
+    publish(options.page, "tall", new_rows.tall_table(options.data))
+
+
+def typical(options):
+    publish(options.page, "typical", new_rows.typical_table(options.data))
+
+
+def targets(options):
     publish(options.page, "targets", targets_table())
-    publish(options.page, "costs", costs_table(options.data))
 
 
 def tolerances(options):
@@ -165,9 +180,9 @@ def libraries(options):
     publish(options.page, "libraries", table(header, rows))
 
 
-SECTIONS = {
-    run.__name__: run for run in (methods, pools, new_rows, purposes, tolerances, libraries)
-}
+OF_DESIGNS = (designs, peers, readings, tall, targets)
+OF_DECOMPOSITIONS = (methods, pools, tolerances, libraries, typical)
+SECTIONS = {run.__name__: run for run in (*OF_DESIGNS, *OF_DECOMPOSITIONS)}
 
 
 def main():

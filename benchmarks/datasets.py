@@ -108,6 +108,7 @@ def _video():
     return da.from_array(np.stack(frames), (1, -1, -1), name=False)
 
 
+_NEW_FRAMES = np.random.default_rng(0).permutation(795) < 40
 _HAS_IMAGES = Need(IMAGES.exists, "apt-get install dataset-fashion-mnist")
 _HAS_FILM = Need(FILM.exists, "apt-get install opencv-doc")
 _HAS_BED_READER = python_package("bed_reader", "bed-reader")
@@ -118,6 +119,10 @@ _HAS_ARCENE = Need(
 
 FASHION = Data("fashion.npy", _fashion, (_HAS_IMAGES,))
 VIDEO = Data("video.zarr", _video, (_HAS_FILM, python_package("av", "av")))
+OLD_FASHION = Data("old-fashion.npy", lambda: _fashion()[:60_000], FASHION.needs)
+NEW_FASHION = Data("new-fashion", lambda: _fashion()[60_000:], FASHION.needs)
+OLD_VIDEO = Data("old-video.zarr", lambda: _video()[~_NEW_FRAMES], VIDEO.needs)
+NEW_VIDEO = Data("new-video", lambda: _video()[_NEW_FRAMES].compute(), VIDEO.needs)
 ARCENE = Data("arcene.npy", lambda: load(PUBLIC, "arcene").astype(float), (_HAS_ARCENE,))
 COUNTS = Data("counts.npz", simulated.log_counts)
 GENOTYPES = Data("genotypes.bed", simulated.genotypes, (_HAS_BED_READER,))

@@ -12,7 +12,7 @@ import xarray as xr
 
 import blockcur_dask as bc
 from benchmarks.datasets import lazy, loaded
-from benchmarks.scoring import Answer
+from benchmarks.scoring import Answer, Sensors
 from benchmarks.support import Need, python_package
 
 
@@ -36,6 +36,40 @@ def method(name, *needs):
 
 
 SKLEARN = python_package("sklearn.decomposition", "scikit-learn")
+
+
+@method("`bc.design`")
+def design(source, seed, **arguments):
+    found = bc.design(source, seed=seed, **arguments)
+    return Sensors(found.columns, found.complete, found.report.share_read)
+
+
+def _least_squares(columns, mean, crossed):
+    """`crossed` holds those rows of the centred matrix's Gram matrix."""
+    weights = np.linalg.solve(crossed[:, columns].astype(float), crossed)
+    return Sensors(columns, lambda readings: mean + (readings - mean[columns]) @ weights)
+
+
+@method("adelie's `css_cov`, with the covariance", python_package("adelie", "adelie"))
+def adelie_css(source, seed, **arguments):
+    from adelie.solver import css_cov
+
+    mean = source.mean(axis=0)
+    centred = source - mean
+    gram = (centred.T @ centred).astype(float, order="F")
+    columns = np.array(css_cov(gram, method="swapping", **arguments).subset)
+    return _least_squares(columns, mean, gram[columns])
+
+
+@method("PySensors' `SSPOR`, then a fit", python_package("pysensors", "python-sensors"))
+def pysensors_sspor(source, seed, n_sensors):
+    from pysensors import SSPOR, basis
+
+    mean = source.mean(axis=0)
+    centred = source - mean
+    model = SSPOR(basis.SVD(n_sensors, random_state=seed), n_sensors=n_sensors)
+    columns = model.fit(centred, seed=seed, quiet=True).get_selected_sensors()
+    return _least_squares(columns, mean, centred[:, columns].T @ centred)
 
 
 @method("`bc.decompose`")
@@ -135,12 +169,3 @@ def skmatter_cur(source, seed, center=False, **arguments):
 
     A = source - source.mean(axis=0) if center else source
     return Answer(A[:, CUR(random_state=seed, **arguments).fit(A).selected_idx_])
-
-
-@method("PySensors' `SSPOR`, centred", python_package("pysensors", "python-sensors"))
-def pysensors_sspor(source, seed, n_sensors):
-    from pysensors import SSPOR, basis
-
-    A = source - source.mean(axis=0)
-    model = SSPOR(basis.SVD(n_sensors, random_state=seed), n_sensors=n_sensors)
-    return Answer(A[:, model.fit(A, seed=seed, quiet=True).get_selected_sensors()])

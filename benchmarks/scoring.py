@@ -1,5 +1,6 @@
 """True errors and exact components, by NumPy and SciPy. Nothing here uses blockcur_dask."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import dask.array as da
@@ -28,6 +29,29 @@ class Answer:
     rows: np.ndarray | None = None
     settled: np.ndarray | None = None
     share_read: float | None = None
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """Columns to measure, and the function from their readings to whole rows."""
+
+    columns: np.ndarray
+    complete: Callable
+    share_read: float | None = None
+
+    def score(self, source, new):
+        """On `new` rows, relative to those less the source's mean."""
+        new = new.reshape(len(new), -1).astype(float)
+        whole = np.asarray(self.complete(new[:, self.columns])).reshape(new.shape)
+        mean = loaded(source).mean(axis=0, dtype=float)
+        return Score(np.linalg.norm(new - whole) / np.linalg.norm(new - mean), self.share_read)
+
+
+class AlreadyScored:
+    """The truth for `Sensors`, which are scored in the process that holds them."""
+
+    def score(self, answer):
+        return answer if isinstance(answer, Score) else Score()
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ def parser_for(description):
         "--only",
         nargs="+",
         choices=[*GROUPS, *WORKLOADS],
-        default=["decompose", "pca"],
-        help="workloads, or groups of them (default: decompose pca)",
+        default=["design", "decompose", "pca"],
+        help="workloads, or groups of them (default: design decompose pca)",
     )
     parser.add_argument("--scratch", type=_absolute, default="scratch", help="the cache's folder")
     parser.add_argument("--seconds", type=float, default=6, help="how long to try further seeds")

@@ -18,7 +18,7 @@ def low_rank(shape, chunks):
     return signal + np.float32(0.02) * rng.standard_normal(shape, chunks=chunks, dtype="f4")
 
 
-def _smooth(rng, count, length):
+def smooth(rng, count, length):
     """`count` rows of noise, smoothed over 20 entries, with unit variance."""
     rows = gaussian_filter1d(rng.standard_normal((count, length), "f4"), 20)
     return rows / rows.std(axis=1, keepdims=True)
@@ -28,7 +28,7 @@ def slow_spectrum():
     """500 singular values of about 1 / i. Neighbouring columns are alike."""
     rng = np.random.default_rng(0)
     left = rng.standard_normal((10_000, 500), "f4") / np.arange(1, 501, dtype="f4")
-    right = da.from_array(_smooth(rng, 500, 20_000), (500, 400))
+    right = da.from_array(smooth(rng, 500, 20_000), (500, 400))
     return right.map_blocks(left.dot, chunks=(10_000, 400), dtype="f4")
 
 
@@ -36,8 +36,8 @@ def field():
     """Temperatures: 100 smooth patterns with amplitudes of about i ** -0.7, and noise."""
     rng = np.random.default_rng(0)
     amplitudes = rng.standard_normal((600, 100), "f4") * np.arange(1, 101, dtype="f4") ** -0.7
-    north = _smooth(rng, 100, 720)
-    east = _smooth(rng, 100, 1440)
+    north = smooth(rng, 100, 720)
+    east = smooth(rng, 100, 1440)
 
     def time_step(amplitude):
         return ((north.T * amplitude) @ east)[None]

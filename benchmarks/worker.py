@@ -15,6 +15,7 @@ import dask.array as da
 import numpy as np
 
 import blockcur_dask as bc
+from benchmarks.scoring import Sensors
 from benchmarks.support import local_client
 from benchmarks.workloads import OWN_INDEX, OWN_STORE, WORKLOADS
 
@@ -93,7 +94,10 @@ def serve(parent):
             if pids() != first_pids:
                 raise RuntimeError("A worker was restarted.")
             parent.send(seconds)
-            parent.send(_fetched(answer))
+            if isinstance(answer, Sensors):
+                parent.send(answer.score(source, workload.new_rows.open(scratch)))
+            else:
+                parent.send(_fetched(answer))
             del answer
 
 

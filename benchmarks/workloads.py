@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 import blockcur_dask as bc
 from benchmarks import datasets as data
 from benchmarks import methods as run
-from benchmarks.scoring import Truth
+from benchmarks.scoring import AlreadyScored, Truth
 
 # What `prepare` writes, in a folder that belongs to one version of the package.
 OWN_STORE = "own.zarr"
@@ -34,9 +34,13 @@ class Workload:
     """Run on two worker processes with this limit, and not on threads."""
     from_disk: bool = False
     """Drop the files from the page cache before each run."""
+    new_rows: data.Data | None = None
+    """Rows that are not in `data`, on which a design is scored."""
 
     def truth(self, scratch):
         """What its answers are scored against."""
+        if self.new_rows is not None:
+            return AlreadyScored()
         arguments = self.ours.arguments
         k = arguments.get("n_components")
         center = arguments.get("center", k is not None)
@@ -60,6 +64,22 @@ FIFTY = run.pca(n_components=50)
 SKLEARN_TEN = run.sklearn_pca(n_components=10)
 SVD_TEN = run.svd_compressed(k=10, n_power_iter=1, center=True)
 
+DESIGN = [
+    Workload(
+        "design-fashion",
+        data.OLD_FASHION,
+        run.design(n_blocks=50),
+        [run.adelie_css(subset_size=50), run.pysensors_sspor(n_sensors=50)],
+        new_rows=data.NEW_FASHION,
+    ),
+    Workload(
+        "design-video",
+        data.OLD_VIDEO,
+        run.design(n_blocks=10, block_size={"y": 48, "x": 48}),
+        [TEN],
+        new_rows=data.NEW_VIDEO,
+    ),
+]
 DECOMPOSE = [
     Workload(
         "reference",
@@ -87,7 +107,7 @@ DECOMPOSE = [
         "fashion",
         data.FASHION,
         run.decompose(n_rows=200, n_blocks=50, block_size=1, center=True),
-        [run.pysensors_sspor(n_sensors=50), run.skmatter_cur(n_to_select=50, center=True)],
+        [run.skmatter_cur(n_to_select=50, center=True)],
     ),
     Workload(
         "video", data.VIDEO, run.decompose(n_rows=60, n_blocks=10, center=True), [], VIDEO_REGIONS
@@ -160,5 +180,12 @@ DISK = [
         from_disk=True,
     ),
 ]
-GROUPS = {"decompose": DECOMPOSE, "pca": PCA, "cluster": CLUSTER, "memory": MEMORY, "disk": DISK}
+GROUPS = {
+    "design": DESIGN,
+    "decompose": DECOMPOSE,
+    "pca": PCA,
+    "cluster": CLUSTER,
+    "memory": MEMORY,
+    "disk": DISK,
+}
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group}

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from blockcur_dask.designs.rows import Sample
+from blockcur_dask.designs.rows import Sample, prepared
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import constant, task
-from blockcur_dask.maths.arrays import adjoint, energy
+from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.elimination import Elimination
 from blockcur_dask.maths.greedy import GramPool, Purpose, best_choice, choose_blocks
 from blockcur_dask.maths.prediction import (
@@ -244,11 +244,12 @@ class Chooser:
         p = len(self.judges)
         usual = sample.squares.mean() * p / len(sample.numbers)
         nodes = []
-        for at, node in sample.parts(columns):
+        for at, node in sample.parts(columns, self.judges):
             factors = np.sqrt((usual + self._least_penalty) / (usual + p * self.noise[at]))
             widths = self.widths[np.unique(owners(self.edges, at))]
-            nodes.append(task("block-grams", _block_grams, node, self.judges, factors, widths))
-        return _Pool(blocks, np.concatenate(sample.engine.run("squaring blocks", nodes)))
+            nodes.append(task("block-grams", _block_grams, node, factors, widths))
+        grams = sample.engine.run("squaring blocks", nodes)
+        return _Pool(blocks, np.concatenate(grams, dtype=wide(sample.draw.dtype)))
 
     def _joined(self, one: _Pool, other: _Pool) -> _Pool:
         """The blocks of both. None is in both."""
@@ -274,7 +275,8 @@ class Chooser:
         """A pool from which to choose so many blocks."""
         if count <= len(self.given):
             return self._pool(self.given)
-        if self._sizes[self.usable].sum() <= SIZES.pool_entries:
+        # Squaring every wide block costs less than screening them, so they get more room.
+        if self._sizes[self.usable].sum() <= SIZES.pool_entries * (1 + self.is_wide):
             return self._everything
         purpose = self.purpose
         spent = 0.0 if purpose.costs is None else float(purpose.costs[self.given].sum())
@@ -324,7 +326,7 @@ class Chooser:
         effects = self.examples.effects
         if self.purpose.target is not None:
             targets, effects = self.purpose.mixed(targets, effects)
-        ridge = fitted(Examples(targets, effects), self._readings(chosen)).ridge
+        ridge = fitted(Examples(targets, effects), self._readings(chosen).compact).ridge
         U = ridge.left
         missed = narrowed(targets - U * ridge.shrinkage @ (adjoint(U) @ targets), rng, 2 * PROBES)
         if self.is_wide:
@@ -360,16 +362,14 @@ class _Aim:
     purpose: Purpose
 
 
-def _seen(Z: np.ndarray, span: slice, probes: np.ndarray, first: int) -> np.ndarray:
+def _seen(panel: np.ndarray, gain: np.ndarray, probes: np.ndarray, first: int) -> np.ndarray:
     """(2, w): each column's squared norm along the `first` of the probes, and along the others."""
-    seen = probes.astype(Z.dtype) @ Z
+    seen = prepared(probes.astype(panel.dtype) @ panel, gain)
     return np.array([energy(seen[:first], 0), energy(seen[first:], 0)], float)
 
 
-def _block_grams(
-    Z: np.ndarray, rows: np.ndarray, factors: np.ndarray, widths: np.ndarray
-) -> np.ndarray:
-    Z = Z[rows] * factors
+def _block_grams(Z: np.ndarray, factors: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    Z *= factors.astype(Z.real.dtype)
     return np.array([Z[:, block] @ adjoint(Z[:, block]) for block in spans_of(edges_of(widths))])
 
 

@@ -230,16 +230,18 @@ class Sample:
         return len(self.numbers) * self.matrix.shape[1] <= SIZES.pool_entries
 
     def map(self, name: str, call: Callable[..., object], *args: object) -> list[Node]:
-        """For each panel, the task `call(its columns of Z, their span, *args)`."""
+        """For each panel, the task `call(the panel, its columns' gain, *args)`."""
         return [
-            task(name, call, inline(prepared, node, self.gain[span]), span, *args)
+            task(name, call, node, self.gain[span], *args)
             for node, span in zip(self.panels, spans_of(self.edges), strict=True)
         ]
 
-    def parts(self, columns: np.ndarray) -> list[tuple[np.ndarray, Node]]:
+    def parts(
+        self, columns: np.ndarray, rows: slice | np.ndarray = slice(None)
+    ) -> list[tuple[np.ndarray, Node]]:
         """These sorted columns of Z, panel by panel: which they are, and their values."""
         return [
-            (columns[at], inline(_columns, self.panels[j], inside, self.gain[columns[at]]))
+            (columns[at], inline(_columns, self.panels[j], rows, inside, self.gain[columns[at]]))
             for j, at, inside in split(self.edges, columns)
         ]
 
@@ -291,8 +293,10 @@ def prepared(panel: np.ndarray, gain: np.ndarray) -> np.ndarray:
     return (panel * gain).astype(panel.dtype)
 
 
-def _columns(panel: np.ndarray, inside: slice | np.ndarray, gain: np.ndarray) -> np.ndarray:
-    return prepared(panel[:, inside], gain)
+def _columns(
+    panel: np.ndarray, rows: slice | np.ndarray, inside: slice | np.ndarray, gain: np.ndarray
+) -> np.ndarray:
+    return prepared(panel[:, inside][rows], gain)
 
 
 def _chances(squares: np.ndarray, count: float) -> np.ndarray:

@@ -148,7 +148,9 @@ class Ridge:
     @classmethod
     def of(cls, W: np.ndarray, effects: np.ndarray, penalties: np.ndarray) -> "Ridge":
         """By the Gram matrix of W's short side, which suffices above `LOWEST_PENALTY`."""
-        W = without(effects, W) / np.sqrt(penalties)
+        scaled = effects @ (adjoint(effects) @ W)  # One array serves all three steps.
+        np.subtract(W, scaled, scaled)
+        W = np.divide(scaled, np.sqrt(penalties), scaled)
         is_tall = W.shape[0] > W.shape[1]
         squares, vectors = np.linalg.eigh(adjoint(W) @ W if is_tall else W @ adjoint(W))
         kept = squares > 10.0 ** (LOWEST_PENALTY - 1) * squares.max(initial=0)
@@ -295,6 +297,17 @@ class Readings:
         c = W.shape[1]
         return cls(W, np.zeros(c), np.arange(c) if positions is None else positions)
 
+    @cached_property
+    def compact(self) -> "Readings":
+        """No more readings than there are rows, which give the same fits to any of those rows.
+
+        A ridge with one penalty is blind to a rotation of its readings. Interpolation is not.
+        """
+        p, c = self.W.shape
+        if c <= p or np.ptp(self.noise):
+            return self
+        return Readings(compacted(self.W), self.noise[:p], self.positions[:p])
+
     def spread(self, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """`values` (h, c) at these columns, interpolated to the positions `wanted`."""
         order = np.argsort(self.positions)
@@ -429,6 +442,8 @@ def expected(
     for fold in folds:
         training, anew = examples.split(fold)
         readings = fit.readings if choose is None else choose(fold.train, training)
+        if examples.positions is None:
+            readings = readings.compact
         W = anew(readings.W)
         own = fitted(training, replace(readings, W=W[fold.train]))
         new = anew(examples.targets)[fold.test]
@@ -546,8 +561,8 @@ def held_out_residuals(
 def _run_predictions(examples: Examples, fit: Fit, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
     """Two factors of the map from all rows to the fold's test rows, as its training rows fit."""
     training, anew = examples.split(fold)
-    W = anew(fit.readings.W)
-    ridge = Ridge.of(W[fold.train], training.effects, fit.ridge.penalties)
+    W = anew(fit.readings.compact.W)
+    ridge = Ridge.of(W[fold.train], training.effects, fit.ridge.penalties[: W.shape[1]])
     left = np.hstack([ridge.coefficients(W[fold.test]), examples.effects[fold.test]])
     right = np.zeros((left.shape[1], len(W)), left.dtype)
     on_effects = np.linalg.pinv(examples.effects[fold.train], 1e-2)
