@@ -83,11 +83,11 @@ def matrix(data, name):
 
 
 def split(A, seed):
-    """Three quarters of the rows, in their order, and the others. With no seed, the last."""
+    """A random three quarters of the rows, and the others. With no seed, the first and the last."""
     order = np.arange(len(A)) if seed is None else np.random.default_rng(seed).permutation(len(A))
     train, new = np.split(order, [3 * len(A) // 4])
     step = -(-len(new) * A[0].size // MOST_NEW_ENTRIES)
-    return A[np.sort(train)], flat(A[new[::step]])
+    return A[train], flat(A[new[::step]])
 
 
 def flat(A):
