@@ -12,8 +12,8 @@ import xarray as xr
 
 from blockcur_dask.api.arguments import Options
 from blockcur_dask.cur.result import Decomposition
-from blockcur_dask.display.cards import plan_html
-from blockcur_dask.display.text import block_label, plan_text
+from blockcur_dask.display import cards
+from blockcur_dask.display.text import block_label
 from blockcur_dask.execution.sweep import columns_of
 from blockcur_dask.learning.results import ReadPlan
 from blockcur_dask.maths.arrays import Values, dense
@@ -162,9 +162,15 @@ class Plan(ReadPlan):
 
     axis: int
     dashboard: str | None
+    is_design: bool = False
+    """Whether it is of `design`, which may read more rows where `exact` is False."""
+
+    @property
+    def _card(self) -> cards.Card:
+        return cards.of_plan(self, self.axis, self.is_design, self.dashboard)
 
     def __repr__(self) -> str:
-        return plan_text(self, self.axis)
+        return self._card.as_text()
 
     def _repr_html_(self) -> str:
-        return plan_html(self, self.axis, self.dashboard)
+        return self._card.as_html()

@@ -21,7 +21,7 @@ from blockcur_dask.components.model import (
     units_of,
 )
 from blockcur_dask.components.projecting import given_scores, projected, rows_of_scores
-from blockcur_dask.display.cards import pca_html, pca_text
+from blockcur_dask.display import cards
 from blockcur_dask.display.plots import PCAPlots
 from blockcur_dask.errors import InputError, keeping_filters
 from blockcur_dask.execution.blas import single_threaded
@@ -291,7 +291,7 @@ class PCA:
         saving.save(self._model, path, overwrite, storage_options, self._model.origins)
 
     def __repr__(self) -> str:
-        return pca_text(self._model)
+        return cards.of_components(self._model).as_text()
 
     def _repr_html_(self) -> str:
-        return pca_html(self._model)
+        return cards.of_components(self._model).as_html()

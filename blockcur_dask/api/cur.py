@@ -21,9 +21,9 @@ from blockcur_dask.cur import products, saving
 from blockcur_dask.cur.new_rows import encoder_of, known_rows
 from blockcur_dask.cur.products import exact_error, open_original
 from blockcur_dask.cur.result import Decomposition, Factors, Report
-from blockcur_dask.display.cards import result_html
+from blockcur_dask.display.cards import result_html, result_text
 from blockcur_dask.display.plots import Plots
-from blockcur_dask.display.text import block_label, names_of_blocks, result_text
+from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import (
     ClusterError,
     InputError,

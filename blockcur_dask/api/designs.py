@@ -15,6 +15,7 @@ from blockcur_dask.api.answers import Plan, filled_in_kind, reading_options
 from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
+from blockcur_dask.display import cards
 from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import ClusterError, InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
@@ -137,6 +138,7 @@ def plan_design(A: Any, **arguments: Any) -> Plan:
         **{field.name: getattr(found, field.name) for field in fields(found)},
         axis=1,
         dashboard=getattr(engine.client, "dashboard_link", None),
+        is_design=True,
     )
 
 
@@ -178,6 +180,12 @@ class Design:
                 "task. Save it, and open it with bc.load where it is needed."
             )
         return Design, (self._network.with_values(),)
+
+    def __repr__(self) -> str:
+        return cards.of_design(self._network).as_text()
+
+    def _repr_html_(self) -> str:
+        return cards.of_design(self._network).as_html()
 
     @property
     def _labels(self) -> Labels:

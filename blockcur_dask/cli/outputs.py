@@ -14,7 +14,7 @@ from blockcur_dask.api.functions import load
 from blockcur_dask.cli.terminal import Summary
 from blockcur_dask.components import saving
 from blockcur_dask.components.model import labels_or_numbers
-from blockcur_dask.display.cards import pca_text
+from blockcur_dask.display import cards
 from blockcur_dask.display.plots import FIGURE_SIZE, WIDE_FIGURE_SIZE
 from blockcur_dask.errors import InputError, require
 from blockcur_dask.maths.arrays import spans
@@ -138,7 +138,8 @@ def summary(found: PCA, out: str | None, scores: str | None) -> Summary:
     arrays = ("singular_values", "explained_variance", "explained_variance_ratio", "settled")
     record = {name: getattr(found, name).tolist() for name in arrays}
     record |= {"shape": found._model.shape, "out": out, "scores": scores}
-    return pca_text(found._model, written), {**record, "report": found.report.to_dict()}
+    text = cards.of_components(found._model).as_text(written)
+    return text, {**record, "report": found.report.to_dict()}
 
 
 # `blockcur plot`: one figure of a saved result, written to a file without any display.

@@ -14,7 +14,8 @@ from blockcur_dask.api.preparing import ingest
 from blockcur_dask.cli.outputs import summary
 from blockcur_dask.cli.terminal import Summary
 from blockcur_dask.components.saving import names_netcdf, saved_components
-from blockcur_dask.display.text import counted, result_text, shape_text, shortened, table
+from blockcur_dask.display import cards
+from blockcur_dask.display.text import counted, shape_text, shortened, table
 from blockcur_dask.errors import InputError, printable, require
 from blockcur_dask.index.row_index import SUFFIX, find_index, index_name
 from blockcur_dask.matrix.labels import label_text
@@ -47,7 +48,8 @@ def of_result(cur: CUR, error: float | None = None, saved: str | None = None) ->
         facts["error"] = error
     if saved is not None:
         facts["out"] = str(Place.of(saved))
-    return result_text(cur._result, error, facts.get("out")), facts
+    written = [] if saved is None else [("saved to", facts["out"])]
+    return cards.of_result(cur._result, error).as_text(written), facts
 
 
 def _json_name(name: Any) -> Any:

@@ -1,8 +1,12 @@
-"""Results and plans as cards for notebooks: small, without scripts, and computing nothing."""
+"""A `Card`, which each kind of result fills in: text for `repr`, and HTML for notebooks.
+
+The HTML is small and has no scripts. Showing a card computes nothing.
+"""
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from dask.utils import format_bytes
@@ -10,15 +14,15 @@ from dask.utils import format_bytes
 from blockcur_dask.components.analysis import numbers_text
 from blockcur_dask.components.model import Model, PCAReport
 from blockcur_dask.cur.result import Decomposition
+from blockcur_dask.designs.network import Network
 from blockcur_dask.display import coverage, text
 from blockcur_dask.display.coverage import SAMPLED, SKIPPED
+from blockcur_dask.display.text import Chosen, Lines, shortened, table
 from blockcur_dask.errors import printable
 from blockcur_dask.learning.results import ReadPlan
 from blockcur_dask.matrix.places import cosine_is_area
 
-# Results and plans as HTML for notebooks: small, without scripts, and computing nothing.
-
-
+SHOWN_BLOCKS = 8
 MAP_WIDTH = 260
 MAP_HEIGHT = 140
 LONGEST_LABEL = 120
@@ -43,28 +47,112 @@ text-decoration:underline}
 """.replace("\n", "")
 
 
+@dataclass(frozen=True)
+class Card:
+    """What is said of a result or a plan. All but the `picture` is plain text."""
+
+    kind: str
+    source: str
+    """With its preposition: "of a.zarr"."""
+    shape: tuple[int, int]
+    dtype: np.dtype | str
+    facts: Sequence[tuple[str, str | Chosen]]
+    """The first is the headline. A result stands for the list of its blocks."""
+    picture: Callable[[], str]
+    """Makes markup."""
+    notes: Sequence[str]
+    dashboard: str | None = None
+
+    @property
+    def _about(self) -> str:
+        return f"{text.shape_text(self.shape)} {np.dtype(self.dtype)}"
+
+    def as_text(self, more: Sequence[tuple[str, str]] = ()) -> str:
+        """With `more` lines before the notes, such as where the result was saved."""
+        lines: Lines = []
+        for name, value in self.facts:
+            lines += [(name, value)] if isinstance(value, str) else _block_lines(name, value)
+        lines += more
+        lines += [("note", note) for note in self.notes]
+        return table(f"{self.kind} {self.source} ({self._about})", lines)
+
+    def as_html(self) -> str:
+        facts = [
+            (name, escaped(value) if isinstance(value, str) else _block_markup(value))
+            for name, value in self.facts
+        ]
+        name, headline = facts[0]
+        facts[0] = (name, re.sub(r"^\d([^ ]*[^ ,])?", r"<b>\g<0></b>", headline))
+        facts += _dashboard(self.dashboard)
+        cells = "".join(
+            f'<div class="bc-dim">{key}</div><div>{value}</div>' for key, value in facts
+        )
+        remarks = "".join(f'<div class="bc-note">{escaped(note)}</div>' for note in self.notes)
+        about = f'<span class="bc-dim">({self._about})</span>'
+        return (
+            f'<div class="blockcur tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>'
+            f'<div class="bc-title"><b>{self.kind}</b> {escaped(self.source)} {about}</div>'
+            f'<div class="bc-body"><div class="bc-map">{self.picture()}</div>'
+            f'<div class="bc-facts">{cells}</div></div>{remarks}</div>'
+        )
+
+
+def of_result(result: Decomposition, exact: float | None = None) -> Card:
+    """With the `exact` error, if that was measured."""
+    is_running = result.client is not None and result.client.status == "running"
+    return Card(
+        kind="Block CUR",
+        source=f"of {result.report.source}",
+        shape=result.shape,
+        dtype=result.factors.C.dtype,
+        facts=[
+            *text.error_lines(result, exact),
+            ("read", text.read_text(result)),
+            ("blocks", result),
+            *text.closing_lines(result),
+        ],
+        picture=lambda: _map(coverage.of_result(result)),
+        notes=result.notes,
+        dashboard=result.client.dashboard_link if is_running else None,
+    )
+
+
+def result_text(result: Decomposition) -> str:
+    return of_result(result).as_text()
+
+
 def result_html(result: Decomposition) -> str:
-    report = result.report
-    (name, headline), *rest = _escaped_lines(text.error_lines(result))
-    facts = [
-        (name, re.sub(r"^\d[^ ,]*", r"<b>\g<0></b>", headline)),
-        *rest,
-        ("read", escaped(text.read_text(result))),
-        ("blocks", _blocks(result)),
-        *_escaped_lines(text.closing_lines(result)),
-    ]
-    if result.client is not None and result.client.status == "running":
-        facts += _dashboard(result.client.dashboard_link)
-    about = f"{text.shape_text(result.shape)} {np.dtype(result.factors.C.dtype)}"
-    title = heading("Block CUR", f"of {report.source}", about)
-    return card(title, _map(coverage.of_result(result)), facts, result.notes)
+    return of_result(result).as_html()
 
 
-def plan_html(plan: ReadPlan, axis: int, dashboard: str | None) -> str:
-    facts = _escaped_lines(text.plan_lines(plan, axis))
-    title = heading("Plan", f"for {plan.source}", f"{text.shape_text(plan.shape)} {plan.dtype}")
-    return card(
-        title, _map(coverage.of_plan(plan, axis)), facts + _dashboard(dashboard), plan.notes
+def of_design(network: Network, checked: float | None = None) -> Card:
+    """With the true error on rows that were `checked`, if any were."""
+    return Card(
+        kind="Design",
+        source=f"for {network.report.source}",
+        shape=network.shape,
+        dtype=network.dtype,
+        facts=[
+            *text.design_error_lines(network, checked),
+            ("read", text.read_text(network)),
+            ("blocks", network),
+            *text.design_closing_lines(network),
+        ],
+        picture=lambda: _map(coverage.of_design(network)),
+        notes=network.report.notes,
+    )
+
+
+def of_plan(plan: ReadPlan, axis: int, is_design: bool, dashboard: str | None) -> Card:
+    return Card(
+        kind="Plan of a design" if is_design else "Plan",
+        source=f"for {plan.source}",
+        shape=plan.shape,
+        dtype=plan.dtype,
+        facts=text.plan_lines(plan, axis, is_design),
+        picture=lambda: _map(coverage.of_plan(plan, axis, is_design)),
+        notes=plan.notes,
+        dashboard=dashboard,
     )
 
 
@@ -74,24 +162,26 @@ def escaped(words: str) -> str:
     return html.escape(printable(words)).replace("$", "<span>$</span>")
 
 
-def _escaped_lines(lines: text.Lines) -> text.Lines:
-    return [(name, escaped(value)) for name, value in lines]
-
-
-def heading(kind: str, source: str, about: str) -> str:
-    return f'<b>{kind}</b> {escaped(source)} <span class="bc-dim">({about})</span>'
-
-
-def _blocks(result: Decomposition) -> str:
+def _block_lines(name: str, result: Chosen) -> Lines:
     blocks = result.block_order
-    shown = text.SHOWN_BLOCKS
+    lines = [(name, text.blocks_text(result))]
+    lines += [("", f"{b}: {text.block_label(result, b)}") for b in blocks[:SHOWN_BLOCKS]]
+    if len(blocks) > SHOWN_BLOCKS:
+        whole = "table(), or --table" if isinstance(result, Network) else "block_labels, or --json"
+        lines.append(("", f"and {len(blocks) - SHOWN_BLOCKS:,} more; see {whole}"))
+    return lines
+
+
+def _block_markup(result: Chosen) -> str:
+    blocks = result.block_order
+    shown = SHOWN_BLOCKS
     lines = [
         f'<div><span class="bc-dim">{block}:</span> '
-        f"{escaped(text.shortened(text.block_label(result, block), LONGEST_LABEL))}</div>"
+        f"{escaped(shortened(text.block_label(result, block), LONGEST_LABEL))}</div>"
         for block in blocks[: 5 * shown]
     ]
     if len(blocks) > len(lines):
-        lines.append(f"<div>and {len(blocks) - len(lines):,} more in <code>cur.blocks</code></div>")
+        lines.append(f"<div>and {len(blocks) - len(lines):,} more in <code>blocks</code></div>")
     markup = text.blocks_text(result) + "".join(lines[:shown])
     if len(blocks) > shown:
         summary = f"<summary>{len(blocks) - shown:,} more</summary>"
@@ -133,19 +223,7 @@ def _map(read: coverage.Coverage) -> str:
     )
 
 
-def card(title: str, picture: str, facts: list[tuple[str, str]], notes: Sequence[str]) -> str:
-    """`title`, `picture` and the values of `facts` are markup already."""
-    cells = "".join(f'<div class="bc-dim">{name}</div><div>{value}</div>' for name, value in facts)
-    remarks = "".join(f'<div class="bc-note">{escaped(note)}</div>' for note in notes)
-    return (
-        f'<div class="blockcur tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>'
-        f'<div class="bc-title">{title}</div><div class="bc-body">'
-        f'<div class="bc-map">{picture}</div><div class="bc-facts">{cells}</div></div>'
-        f"{remarks}</div>"
-    )
-
-
-# Principal components in words, and as an HTML card for notebooks. Nothing here computes.
+# Principal components.
 
 
 SHOWN_COMPONENTS = 10
@@ -174,8 +252,12 @@ def _facts(model: Model) -> text.Lines:
     steps += [_weighting(model)] if settings["weights"] else []
     steps += ["gaps filled with means"] * (settings["missing"] == "mean")
     masked = f"{report.masked_rows:,} rows, {report.masked_columns:,} columns"
+    ratios = model.explained_variance_ratio
+    shares = ", ".join(map(percent, ratios[:SHOWN_COMPONENTS]))
+    shares += ", ..." * (len(ratios) > SHOWN_COMPONENTS)
     return [
         ("components", f"{len(settled):,}, with {about}{share} of the {what}"),
+        ("each", shares),
         ("settled", "all" if settled.all() else numbers_text(settled) or "none"),
         ("columns", ", ".join(steps)),
         *[("masked", masked)] * bool(report.masked_rows or report.masked_columns),
@@ -201,24 +283,16 @@ def _weighting(model: Model) -> str:
     return "weighted by " + ("area" if cosine_is_area(model.labels) else "the cosine of latitude")
 
 
-def _about(model: Model) -> str:
-    return f"{text.shape_text(model.shape)} {np.dtype(model.dtype)}"
-
-
-def pca_text(model: Model, more: text.Lines | None = None) -> str:
-    first, *facts = _facts(model)
-    ratios = model.explained_variance_ratio
-    shares = ", ".join(map(percent, ratios[:SHOWN_COMPONENTS]))
-    shares += ", ..." * (len(ratios) > SHOWN_COMPONENTS)
-    notes = [("note", note) for note in model.report.notes]
-    lines = [first, ("each", shares), *facts, *(more or []), *notes]
-    return text.table(f"PCA of {model.report.source} ({_about(model)})", lines)
-
-
-def pca_html(model: Model) -> str:
-    facts = [(name, escaped(value)) for name, value in _facts(model)]
-    title = heading("PCA", f"of {model.report.source}", _about(model))
-    return card(title, _bars(model), facts, model.report.notes)
+def of_components(model: Model) -> Card:
+    return Card(
+        kind="PCA",
+        source=f"of {model.report.source}",
+        shape=model.shape,
+        dtype=model.dtype,
+        facts=_facts(model),
+        picture=lambda: _bars(model),
+        notes=model.report.notes,
+    )
 
 
 def _bars(model: Model) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockcur_dask.cur.result import Decomposition
+from blockcur_dask.designs.network import Network
 from blockcur_dask.display.text import counted
 from blockcur_dask.learning.results import ReadPlan
 
@@ -88,7 +89,7 @@ def of_result(result: Decomposition) -> Coverage:
     return _coverage(result.shape, layers, rest)
 
 
-def of_plan(plan: ReadPlan, axis: int) -> Coverage:
+def of_plan(plan: ReadPlan, axis: int, is_design: bool = False) -> Coverage:
     """The blocks are not yet chosen, so they are drawn evenly spaced."""
     count = min(plan.n_blocks, plan.block_count)
     blocks = ((np.arange(count) + 0.5) * plan.block_count / count).astype(np.int64)
@@ -97,6 +98,11 @@ def of_plan(plan: ReadPlan, axis: int) -> Coverage:
     if sampled := plan.rows_from_index:
         label = f"{counted(len(sampled), 'row' if axis else 'column')} from the index"
         layers.insert(0, Layer(label, SAMPLED, 1 - axis, runs_of(np.array(sampled))))
+    elif is_design:  # Its rows are spread over the matrix.
+        rows = np.arange(plan.n_rows) * plan.shape[0] // plan.n_rows
+        label = f"{counted(plan.n_rows, 'row')} to learn from"
+        layers.insert(0, Layer(label, SAMPLED, 0, runs_of(rows)))
+        return _coverage(plan.shape, layers, "skipped, unless in those rows' chunks")
     whole = plan.shape[0] * plan.shape[1] * np.dtype(plan.dtype).itemsize
     if any(step.source == "matrix" and step.decoded_bytes >= whole for step in plan.steps):
         everything = np.array([[0, plan.shape[1 - axis]]])
@@ -105,6 +111,13 @@ def of_plan(plan: ReadPlan, axis: int) -> Coverage:
         label = f"read for the sampled {'rows' if axis else 'columns'}"
         layers.insert(0, Layer(label, SCANNED, 1 - axis, np.array(plan.scanned_rows)))
     return _coverage(plan.shape, layers, "skipped")
+
+
+def of_design(network: Network) -> Coverage:
+    """Not what was read, but what is to be measured of each new row."""
+    label = f"{counted(len(network.block_order), 'block')} to measure"
+    layer = Layer(label, CHOSEN, 1, runs_of(network.columns))
+    return _coverage(network.shape, [layer], "completed from those")
 
 
 def _coverage(shape: tuple[int, int], layers: list[Layer], rest: str) -> Coverage:

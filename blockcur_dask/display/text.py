@@ -1,19 +1,21 @@
-"""Results and plans in words, for the terminal and for `repr`."""
+"""The facts of results and plans in words, which `cards` lays out."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.cur.result import Decomposition
+from blockcur_dask.designs.network import Network
 from blockcur_dask.errors import printable
 from blockcur_dask.learning.results import ReadPlan, Step
 from blockcur_dask.matrix.labels import group_text
 from blockcur_dask.matrix.places import cell_labels, span_text
 
 Lines = list[tuple[str, str]]
-SHOWN_BLOCKS = 8
+Chosen = Decomposition | Network
+"""A result that has chosen blocks."""
 SHOWN_ROWS = 3
 
 
@@ -41,7 +43,7 @@ def share_text(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else f"{share:.3%}"
 
 
-def block_label(result: Decomposition, block: int) -> str:
+def block_label(result: Chosen, block: int) -> str:
     """A group's name; or where a block lies, by its coordinates if it has them."""
     if result.block_names is not None:
         return group_text(result.block_names[block])
@@ -51,7 +53,7 @@ def block_label(result: Decomposition, block: int) -> str:
     return span_text(result.labels, result.axis, first, last, result.orientation.order is None)
 
 
-def names_of_blocks(result: Decomposition, blocks: np.ndarray) -> tuple[Hashable, ...] | None:
+def names_of_blocks(result: Chosen, blocks: np.ndarray) -> tuple[Hashable, ...] | None:
     """The names of groups, or the labels of blocks that are single cells; else None."""
     if result.block_names is not None:
         return tuple(result.block_names[block] for block in blocks)
@@ -114,7 +116,7 @@ def basis_text(result: Decomposition) -> str:
     )
 
 
-def read_text(result: Decomposition) -> str:
+def read_text(result: Chosen) -> str:
     report = result.report
     words = f"{share_text(report.share_read)} of the matrix ({format_bytes(report.bytes_read)})"
     if report.index is not None:
@@ -124,15 +126,15 @@ def read_text(result: Decomposition) -> str:
     return words + ("; some parts more than once" if report.share_read > 1 else "")
 
 
-def blocks_text(result: Decomposition) -> str:
+def blocks_text(result: Chosen) -> str:
     """The line over the list of blocks, which follows `block_order`."""
     count = len(result.block_order)
-    greedy = result.report.settings["selection"] == "greedy"
+    greedy = result.report.settings.get("selection", "greedy") == "greedy"
     words = f"{count:,} of {result.eligible_count:,}"
     return words + ", in the order chosen" * (greedy and count > 1)
 
 
-def _purpose_lines(result: Decomposition) -> Lines:
+def _purpose_lines(result: Chosen) -> Lines:
     """What the blocks cost, what they were chosen for, and what was in no group."""
     settings = result.report.settings
     lines = []
@@ -161,16 +163,21 @@ def closing_lines(result: Decomposition) -> Lines:
     sizes = ", ".join(f"{name} {shape_text(shape)}" for name, shape in shapes)
     if "truncated" in settings:
         sizes += f", truncated to rank {settings['truncated']}"
-    masked = ((report.masked_rows, "row"), (report.masked_columns, "column"))
-    gaps = [f"{counted(count, noun)} masked" for count, noun in masked if count]
-    gaps += ["gaps filled with means"] if settings["missing"] == "mean" else []
     return [
         *_purpose_lines(result),
         ("rows" if result.axis else "columns", _sampled_text(result)),
         ("factors", sizes),
-        *([("missing", ", ".join(gaps))] if gaps else []),
+        *_missing_lines(result),
         ("seed", str(report.seed)),
     ]
+
+
+def _missing_lines(result: Chosen) -> Lines:
+    report = result.report
+    masked = ((report.masked_rows, "row"), (report.masked_columns, "column"))
+    gaps = [f"{counted(count, noun)} masked" for count, noun in masked if count]
+    gaps += ["gaps filled with means"] if report.settings["missing"] == "mean" else []
+    return [("missing", ", ".join(gaps))] if gaps else []
 
 
 def _sampled_text(result: Decomposition) -> str:
@@ -191,44 +198,72 @@ def _sampled_text(result: Decomposition) -> str:
     return f"{words}, led by {'; '.join(names)}"
 
 
-def result_text(result: Decomposition, exact: float | None = None, saved: str | None = None) -> str:
-    """The summary, with the `exact` error and the place that it was `saved` to, if known."""
-    order = result.block_order
+def design_error_lines(network: Network, checked: float | None) -> Lines:
+    """The error to expect, what it rests on, and the true error on rows that were `checked`."""
+    report = network.report
+    relative = f"relative to {_what_is_approximated(report.settings)}"
+    rows = f"{report.rows:,} of {counted(network.shape[0], 'row')}"
     lines = [
-        *error_lines(result, exact),
-        ("read", read_text(result)),
-        ("blocks", blocks_text(result)),
-        *(("", f"{block}: {block_label(result, block)}") for block in order[:SHOWN_BLOCKS]),
+        ("error on new rows", f"{network.error:.3g} for complete(), {relative}"),
+        ("", f"learnt from {rows}, and tested by holding out {report.held_out}"),
     ]
-    if len(order) > SHOWN_BLOCKS:
-        lines.append(("", f"and {len(order) - SHOWN_BLOCKS:,} more; see block_labels, or --json"))
-    lines += closing_lines(result)
-    lines += [] if saved is None else [("saved to", saved)]
-    lines += [("note", note) for note in result.notes]
-    about = f"{shape_text(result.shape)} {np.dtype(result.factors.C.dtype)}"
-    return table(f"Block CUR of {result.report.source} ({about})", lines)
+    if checked is not None:
+        lines.append(("checked error", f"{checked:.3g} on the rows given to check it"))
+    return lines
 
 
-def plan_lines(plan: ReadPlan, axis: int) -> Lines:
+def design_closing_lines(network: Network) -> Lines:
+    settings = network.report.settings
+    lines = []
+    if len(network.columns) > len(network.block_order):
+        lines.append(("columns", f"{len(network.columns):,} of {network.shape[1]:,} are measured"))
+    if settings["tol"] is not None:
+        lines.append(("how many", f"the fewest for an error under {settings['tol']:g}"))
+    lines += _purpose_lines(network)
+    lines += _noise_lines(settings)
+    return [*lines, *_missing_lines(network), ("seed", str(network.report.seed))]
+
+
+def _noise_lines(settings: Mapping[str, Any]) -> Lines:
+    if (noise := settings["noise"]) is None:
+        return []
+    words = "as given for each column" if noise == "given" else f"{noise:g} in each reading"
+    return [("noise", f"{words}, which the error includes")]
+
+
+def plan_lines(plan: ReadPlan, axis: int, is_design: bool) -> Lines:
     """What the run will read and need, then the reads one by one."""
-    bound = "" if plan.exact else "at most "
+    settings = plan.settings
+    # A design that finds it needs many blocks goes back for more rows.
+    bound = "" if plan.exact else "at first " if is_design else "at most "
     memory = format_bytes(plan.peak_memory)
     if plan.memory_limit < 2**62:
         memory += f" of {format_bytes(plan.memory_limit)}" + ("" if plan.fits else ": too much")
     sampled = counted(plan.n_rows, "row" if axis else "column")
-    sizes = f"{sampled}, {plan.n_blocks:,} of {counted(plan.block_count, 'block')}"
-    if (limit := plan.settings["max_cost"]) is not None:
-        sizes += f", at a cost of {limit:,g}"
-    is_fixed = plan.settings["tol"] is None and limit is None
-    return [
+    blocks = f"{plan.n_blocks:,} of {counted(plan.block_count, 'block')}"
+    if (limit := settings["max_cost"]) is not None:
+        blocks += f", at a cost of {limit:,g}"
+    most = "" if settings["tol"] is None and limit is None else "at most "
+    lines = [
         ("reads", f"{bound}{share_text(plan.share_read)} of the matrix"),
         *(("", _step_text(step, axis)) for step in plan.steps),
         ("peak memory", memory),
-        ("sizes", sizes if is_fixed else f"at most {sizes}"),
-        ("C and R", f"{bound}{format_bytes(plan.factor_bytes)}, spilled to disk if need be"),
-        ("index", plan.index or "none used"),
-        ("method", _method_text(plan.settings, axis)),
     ]
+    index = ("index", plan.index or "none used")
+    if not is_design:
+        return [
+            *lines,
+            ("sizes", f"{most}{sampled}, {blocks}"),
+            ("C and R", f"{bound}{format_bytes(plan.factor_bytes)}, spilled to disk if need be"),
+            index,
+            ("method", _method_text(settings, axis)),
+        ]
+    more = "" if plan.exact else "; more if it chooses many columns"
+    lines.append(("learns from", f"{sampled} ({format_bytes(plan.factor_bytes)}){more}"))
+    lines.append(("chooses", f"{most}{blocks}"))
+    if settings["target"] is not None:
+        lines.append(("chosen for", _target_text(settings)))
+    return [*lines, *_noise_lines(settings), index, ("seed", str(settings["seed"]))]
 
 
 def _step_text(step: Step, axis: int) -> str:
@@ -248,8 +283,3 @@ def _method_text(settings: Any, axis: int) -> str:
     words += [] if settings["target"] is None else [f"for {_target_text(settings)}"]
     words += ["C left unread"] if settings["lazy"] else []
     return ", ".join([*words, f"seed {settings['seed']}"])
-
-
-def plan_text(plan: ReadPlan, axis: int = 1) -> str:
-    title = f"Plan for {plan.source} ({shape_text(plan.shape)} {plan.dtype})"
-    return table(title, [*plan_lines(plan, axis), *(("note", note) for note in plan.notes)])
