@@ -16,6 +16,7 @@ from blockcur_dask.api.arguments import Options, checked_keywords, with_argument
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
 from blockcur_dask.display import cards
+from blockcur_dask.display.plots import DesignPlots
 from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import ClusterError, InputError, keeping_filters
 from blockcur_dask.execution.engine import Engine, engine_for
@@ -246,6 +247,11 @@ class Design:
     def report(self) -> DesignReport:
         """What the run read and did."""
         return copy.deepcopy(self._network.report)
+
+    @property
+    def plot(self) -> DesignPlots:
+        """Figures: `blocks()`, `error()`, `uncertainty()` and `compare(row)`."""
+        return DesignPlots(self._network)
 
     def _places(self, blocks: np.ndarray) -> dict[str, np.ndarray]:
         """The numeric coordinates of blocks that are single cells."""

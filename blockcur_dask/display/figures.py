@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.display import coverage, marks
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
-from blockcur_dask.display.marks import MapGrid, Scale, grids_of, literal, scale_of, with_units
+from blockcur_dask.display.marks import MapGrid, Scale, grids_of, literal, scale_of
 from blockcur_dask.display.text import basis_text, block_label, counted, share_text, shortened
 from blockcur_dask.maths.arrays import inexact
 from blockcur_dask.maths.estimation import Estimate
@@ -178,17 +178,10 @@ def spectrum(ax: Axes, result: Decomposition) -> None:
     shown = values[values > 0] if values.any() else values
     ax.plot(np.arange(1, len(shown) + 1), shown, ".-", color=SAMPLED, linewidth=1)
     ax.set(xlabel="order", ylabel="singular value")
-    _fit_heights(ax, shown)
+    marks.fit_heights(ax, shown)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     rank = round(float(result.block_scores.sum()))
     marks.caption(ax, f"Spectrum of {'R' if result.axis else 'C'}: numerical rank {rank:,}", [])
-
-
-def _fit_heights(ax: Axes, values: np.ndarray) -> None:
-    if values.min() > 0 and values.max() > 20 * values.min():
-        ax.set_yscale("log")
-    else:
-        ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
 
 
 def error(
@@ -209,7 +202,7 @@ def error(
         handles.append(ax.fill_between(spent[curve], low[curve], high[curve], **band))
         ax.vlines(spent[-1], low[-1], high[-1], color=CHOSEN)
     handles += ax.plot(spent[-1], value[-1], "o", color=CHOSEN, label="this result")
-    _fit_heights(ax, value)
+    marks.fit_heights(ax, value)
     ax.set(xlabel="cost" if by_cost else "blocks read", ylabel="relative error")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=not by_cost, min_n_ticks=1))
     title = "Error on new rows" if result.holds_every_row else "Estimated error"
@@ -258,15 +251,7 @@ class Row:
         return f": error {misfit:.2g}"
 
     def quantity(self, kind: str | None = None, variable: str | None = None) -> str:
-        """An axis title, such as "sst anomaly (K)", for the matrix or one of its variables."""
-        labels = self.result.labels
-        name = variable
-        attrs: dict[str, Any] = {}
-        if labels is not None:
-            name = name or (None if labels.name is None else str(labels.name))
-            attrs = labels.variables.get(name or "", labels.attrs)
-        words = " ".join(filter(None, [name, "anomaly" * self.centred])) or "value"
-        words = with_units(kind or shortened(words, 40), attrs)
+        words = marks.quantity(self.result.labels, kind, variable, self.centred)
         return words + ", real part" * np.iscomplexobj(self.made)
 
 
@@ -338,16 +323,8 @@ def _compared_lines(axes: Sequence[Axes], row: Row) -> list[Any]:
 
 
 def _compared_maps(axes: Sequence[Axes], row: Row, grid: MapGrid) -> list[Any]:
-    known = grid.field(row.known.real)
-    made = grid.field(row.made.real)
-    shared = marks.palette([known, made], row.centred)
-    own = marks.palette([known - made], signed=True)
-    # On the data's scale a difference looks as large as it is, unless it would fade away.
-    if shared["cmap"] == own["cmap"] and 0.25 < own["vmax"] / shared["vmax"] <= 1:
-        own = shared
-    panels = ((known, None, shared), (made, None, shared), (known - made, "difference", own))
-    for ax, (field, kind, style) in zip(axes, panels, strict=True):
-        marks.colours(ax, grid, field, row.quantity(kind, grid.variable), below=True, **style)
+    names = (row.quantity(kind, grid.variable) for kind in (None, "difference"))
+    marks.three_maps(axes, grid, row.known.real, row.made.real, row.centred, *names)
     return _outline_chosen(axes[1], row.result, grid)
 
 

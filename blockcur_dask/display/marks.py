@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import dates, patheffects, ticker
+from matplotlib import colormaps, dates, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection, QuadMesh
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -19,6 +20,7 @@ from blockcur_dask.display.text import shortened
 from blockcur_dask.errors import printable
 from blockcur_dask.matrix.labels import VARIABLE, Labels, label_text
 from blockcur_dask.matrix.matching import is_numbering
+from blockcur_dask.matrix.places import angle_coordinate
 
 # Where the positions along a side of the matrix lie on a plot, and what they are called.
 
@@ -33,6 +35,22 @@ def literal(words: str, longest: int = 80) -> str:
 
 def with_units(name: Any, attrs: dict[str, Any]) -> str:
     return f"{name} ({attrs['units']})" if attrs.get("units") else str(name)
+
+
+def quantity(
+    labels: Labels | None,
+    kind: str | None = None,
+    variable: str | None = None,
+    anomaly: bool = False,
+) -> str:
+    """An axis title, such as "sst anomaly (K)", for the matrix or one of its variables."""
+    name = variable
+    attrs: dict[str, Any] = {}
+    if labels is not None:
+        name = name or (None if labels.name is None else str(labels.name))
+        attrs = labels.variables.get(name or "", labels.attrs)
+    words = " ".join(filter(None, [name, "anomaly" * anomaly])) or "value"
+    return with_units(kind or shortened(words, 40), attrs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +153,75 @@ class MapGrid:
             low = cells[((cells - cells.mean(axis=0)) ** 2).sum(axis=1).argmin()]
             high = low + 1
         return float(self.x.middles(low[1], high[1])), float(self.y.middles(low[0], high[0]))
+
+    def points(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of the cells of a boolean field."""
+        i, j = np.nonzero(marked)
+        return self.x.centres(j), self.y.centres(i)
+
+    def paint(self, ax: Axes, flat: np.ndarray, label: str, **style: Any) -> None:
+        colours(ax, self, self.field(flat), label, **style)
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """Columns that each have a latitude and a longitude, as a map. It acts as a `MapGrid` does."""
+
+    y: xr.DataArray
+    x: xr.DataArray
+    variable: str | None
+    cells: slice
+
+    def field(self, flat: np.ndarray) -> np.ndarray:
+        return flat[self.cells]
+
+    def points(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.x.values[marked], self.y.values[marked]
+
+    def middle(self, region: np.ndarray) -> tuple[float, float]:
+        """(x, y) of the station that is nearest to the middle of these."""
+        x, y = self.points(region)
+        nearest = np.hypot(x - x.mean(), y - y.mean()).argmin()
+        return float(x[nearest]), float(y[nearest])
+
+    def paint(
+        self, ax: Axes, flat: np.ndarray, label: str, below: bool = False, **style: Any
+    ) -> None:
+        count = self.x.size
+        style["cmap"] = colormaps.get_cmap(style["cmap"]).with_extremes(bad=SKIPPED)
+        dots = ax.scatter(
+            self.x.values,
+            self.y.values,
+            s=np.clip(12_000 / count, 3, 110),
+            c=self.field(flat),
+            edgecolors=SKIPPED,
+            linewidths=0.4 if count < 2000 else 0,
+            plotnonfinite=True,
+            rasterized=count > 5000,
+            **style,
+        )
+        _colour_bar(ax, dots, label, below)
+        ax.margins(0.07)
+        ax.set_xlabel(literal(with_units(self.x.name, self.x.attrs)))
+        ax.set_ylabel(literal(with_units(self.y.name, self.y.attrs)))
+
+
+Map = MapGrid | Stations
+
+
+def maps_of(labels: Labels | None) -> Sequence[Map]:
+    """The columns as a map for each variable: of a grid, or else of stations. Otherwise none."""
+    if (grids := grids_of(labels, 1)) or labels is None:
+        return grids
+    count = labels.cell_size(1)
+    y = angle_coordinate(labels, "latitude")
+    x = angle_coordinate(labels, "longitude")
+    if y is None or x is None or y.dims != x.dims or y.shape != (labels.size_of(1) // count,):
+        return []
+    if not all(each.dtype.kind in "iuf" and np.isfinite(each).all() for each in (y, x)):
+        return []
+    names: list[str | None] = [*labels.variables] or [None]
+    return [Stations(y, x, name, slice(i, None, count)) for i, name in enumerate(names)]
 
 
 def grids_of(labels: Labels | None, axis: int) -> list[MapGrid]:
@@ -301,12 +388,47 @@ def colours(
     mesh = ax.pcolormesh(
         grid.x.borders(across), grid.y.borders(down), field, rasterized=True, **style
     )
-    place: dict[str, Any] = {"location": "bottom"} if below else {"pad": 0.02}
-    bar = ax.figure.colorbar(mesh, ax=ax, label=literal(label), **place)
-    bar.locator = ticker.MaxNLocator(5 if below else 7, steps=[1, 2, 5, 10])
+    _colour_bar(ax, mesh, label, below)
     ax.set_facecolor(SKIPPED)
     grid.dress(ax)
     return mesh
+
+
+def _colour_bar(ax: Axes, painted: Any, label: str, below: bool) -> None:
+    place: dict[str, Any] = {"location": "bottom"} if below else {"pad": 0.02}
+    bar = ax.figure.colorbar(painted, ax=ax, label=literal(label), **place)
+    bar.locator = ticker.MaxNLocator(5 if below else 7, steps=[1, 2, 5, 10])
+
+
+def part_of(cmap: str, low: float, high: float) -> Colormap:
+    return ListedColormap(colormaps[cmap](np.linspace(low, high, 256)))
+
+
+def three_maps(
+    axes: Sequence[Axes],
+    where: Map,
+    known: np.ndarray,
+    made: np.ndarray,
+    signed: bool,
+    name: str,
+    name_of_difference: str,
+) -> None:
+    """Two rows (n,) on one colour scale, and their difference."""
+    shared = palette([where.field(known), where.field(made)], signed)
+    own = palette([where.field(known - made)], signed=True)
+    # On the data's scale a difference looks as large as it is, unless it would fade away.
+    if shared["cmap"] == own["cmap"] and 0.25 < own["vmax"] / shared["vmax"] <= 1:
+        own = shared
+    where.paint(axes[0], known, name, below=True, **shared)
+    where.paint(axes[1], made, name, below=True, **shared)
+    where.paint(axes[2], known - made, name_of_difference, below=True, **own)
+
+
+def fit_heights(ax: Axes, values: np.ndarray) -> None:
+    if values.min() > 0 and values.max() > 20 * values.min():
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
 
 
 def outlines(ax: Axes, grid: MapGrid, block_of: np.ndarray, chosen: np.ndarray) -> Line2D:
@@ -362,16 +484,23 @@ def curve(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Line2D:
     return line
 
 
-def numbers(ax: Axes, points: np.ndarray, above: bool, names: Sequence[str] = ()) -> None:
+def numbers(
+    ax: Axes,
+    points: np.ndarray,
+    above: bool,
+    names: Sequence[str] = (),
+    numerals: np.ndarray | None = None,
+) -> None:
     """Badges 1, 2, ... on these (k, 2) points, or `above` them. One that would collide moves up.
 
-    The first few badges also show the `names`.
+    The first few badges also show the `names`. `numerals` take the place of 1, 2, ...
     """
     spans = np.array([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])
     places = points / spans
     taken = list[np.ndarray]()
     badge = {"boxstyle": "round,pad=0.2", "facecolor": CHOSEN, "edgecolor": "white", "lw": 0.5}
-    for number, (point, place) in enumerate(zip(points, places, strict=True), 1):
+    numerals = np.arange(1, len(points) + 1) if numerals is None else numerals
+    for number, point, place in zip(numerals.tolist(), points, places, strict=True):
         lift = int(above)
         while any((abs(place + np.array([0, 0.055 * lift]) - t) < 0.04).all() for t in taken):
             lift += 1
@@ -394,16 +523,22 @@ def side_panel(ax: Axes, share: float) -> Axes:
 
 def stacked(ax: Axes, count: int) -> list[Axes]:
     """`ax` and new Axes below it, so many in all, which share the room that it had."""
-    if count == 1:
+    return split(ax, count, 1)
+
+
+def split(ax: Axes, down: int, across: int) -> list[Axes]:
+    """`ax` and new Axes, line by line, on a grid in the room that it had."""
+    if down * across == 1:
         return [ax]
     if (room := ax.get_subplotspec()) is None:
-        boxes = ax.get_position().splity(*np.arange(1, count) / count)[::-1]
-        boxes = [box.shrunk(1, 0.7) for box in boxes]
+        lines = ax.get_position().splity(*np.arange(1, down) / down)[::-1]
+        boxes = [box for line in lines for box in line.splitx(*np.arange(1, across) / across)]
+        boxes = [box.shrunk(0.8 if across > 1 else 1, 0.7 if down > 1 else 1) for box in boxes]
         ax.set_position(boxes[0])
         return [ax, *(ax.figure.add_axes(box.bounds) for box in boxes[1:])]
-    parts = room.subgridspec(count, 1)
+    parts = room.subgridspec(down, across)
     ax.set_subplotspec(parts[0])
-    return [ax, *(ax.figure.add_subplot(parts[i]) for i in range(1, count))]
+    return [ax, *(ax.figure.add_subplot(parts[i]) for i in range(1, down * across))]
 
 
 def extremes(values: np.ndarray) -> np.ndarray:

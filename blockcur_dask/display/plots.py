@@ -5,20 +5,25 @@ from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 
 from blockcur_dask.components.model import Model, labels_or_numbers
 from blockcur_dask.cur import products
 from blockcur_dask.cur.products import open_original
 from blockcur_dask.cur.result import Decomposition
+from blockcur_dask.designs.network import LEVELS, Network
 from blockcur_dask.errors import ClusterError, InputError, require
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.graph import read, values
+from blockcur_dask.execution.sweep import columns_of
 from blockcur_dask.maths.arrays import dense, wide
 from blockcur_dask.maths.estimation import Estimate
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.labels import VARIABLE, Labels
 from blockcur_dask.matrix.places import row_number
+from blockcur_dask.readers.new_data import conform
 from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Variable
 from blockcur_dask.validation import one_of, whole_number
@@ -98,11 +103,7 @@ class Plots:
         number of blocks, or their cost; by default their cost, if the run had `costs`.
         """
         figures = _figures()
-        has_costs = self._result.block_costs is not None
-        against = against or ("cost" if has_costs else "blocks")
-        by_cost = one_of("against", against, ("blocks", "cost")) == "cost"
-        if by_cost and not has_costs:
-            raise InputError("This result has no costs. Pass costs= to decompose.")
+        by_cost = _is_by_cost(against, self._result.block_costs, "decompose")
         curve = self._error_curve()
         figures.error(ax := axes_or_new(ax), self._result, *curve, by_cost)
         return ax
@@ -206,6 +207,14 @@ class Plots:
             made = lazy.compute(scheduler=engine.client)[0]
         mean = 0 if result.transform.mean is None else result.transform.mean
         return known - mean, made - mean, A is not None or len(in_R) > 0
+
+
+def _is_by_cost(against: str | None, costs: np.ndarray | None, maker: str) -> bool:
+    against = against or ("blocks" if costs is None else "cost")
+    by_cost = one_of("against", against, ("blocks", "cost")) == "cost"
+    if by_cost and costs is None:
+        raise InputError(f"This result has no costs. Pass costs= to {maker}.")
+    return by_cost
 
 
 def _read_row(matrix: Matrix, i: int, engine: Engine) -> np.ndarray:
@@ -320,3 +329,112 @@ def _pca_figures() -> ModuleType:
     from blockcur_dask.display import pca_figures
 
     return pca_figures
+
+
+class DesignPlots:
+    """Each method draws on `ax`, or on a new figure, and returns the Axes.
+
+    A grid, or stations with a latitude and a longitude, give a map. With `variable=[...]` each
+    variable gets one, and an array of their Axes is returned.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    def __repr__(self) -> str:
+        return "<plots of a design: blocks(), error(), uncertainty(), compare(row)>"
+
+    def __call__(self, *, ax: "Axes | None" = None) -> Any:
+        """The same as `blocks`."""
+        return self.blocks(ax=ax)
+
+    def _axes(self, ax: "Axes | None", kind: str) -> "Axes":
+        return axes_or_new(ax, _design_figures().size(self._network, kind))
+
+    def blocks(self, *, ax: "Axes | None" = None) -> Any:
+        """What to measure, over the share of each column's variance that this recovers.
+
+        The first 20 of `block_order` are numbered, and named at the side.
+        """
+        axes = _design_figures().blocks(self._axes(ax, "blocks"), self._network)
+        return returned(axes, self._network.labels)
+
+    def error(
+        self, *, against: Literal["blocks", "cost"] | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The `error` and `error_if_failed` of `table()`, against the blocks' number or cost.
+
+        By default it is their cost, if the design has `costs`.
+        """
+        by_cost = _is_by_cost(against, self._network.block_costs, "design")
+        ax = self._axes(ax, "error")
+        _design_figures().error(ax, self._network, by_cost)
+        return ax
+
+    def uncertainty(self, *, ax: "Axes | None" = None) -> Any:
+        """Each column's expected error. Off a map, scaled columns are in standard deviations."""
+        axes = _design_figures().uncertainty(self._axes(ax, "uncertainty"), self._network)
+        return returned(axes, self._network.labels)
+
+    def compare(
+        self,
+        row: Any,
+        A: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        variable: Variable = None,
+        storage_options: Options = None,
+        read_options: Options = None,
+    ) -> np.ndarray:
+        """A whole row beside its completion from its own readings, less the columns' means.
+
+        `row` holds the values, as `A[5]` or `field.sel(time=...)` does. Or it is the number or
+        label of a row of `A`, which is any source. Maps get three panels, and anything else two,
+        with the 90% band. They share the room of `ax`, and are returned as an array.
+        """
+        figures = _design_figures()
+        network = self._network
+        reading: dict[str, Any] = {"storage_options": storage_options, "read_options": read_options}
+        name, known = self._whole_row(row, A, variable=variable, **reading)
+        predictor = network.predictor
+        readings = known[None, network.columns]
+        made = predictor.complete(readings, known.dtype).compute(scheduler=network.client)[0]
+        reach = np.full(len(known), np.nan)
+        if known.dtype.kind != "c":
+            deviations = predictor.deviations(readings, network.spread, known.dtype)
+            factor = np.interp(0.9, LEVELS, network.quantiles)
+            reach = factor * deviations.compute(scheduler=network.client)[0]
+        completed = figures.Completed(name, known - predictor.mean, made - predictor.mean, reach)
+        return np.array(figures.compared(self._axes(ax, "compare"), network, completed), object)
+
+    def _whole_row(self, row: Any, A: Any, **reading: Any) -> tuple[str, np.ndarray]:
+        """The end of a title that names the row, and its values (n,) in the design's units."""
+        network = self._network
+        is_key = isinstance(row, dict) or pd.api.types.is_scalar(row)
+        if A is None and (is_key or getattr(row, "ndim", None) == 0):
+            raise InputError(
+                f"A design does not hold its source, so it has no row {row!r}. Pass the row's "
+                "values, as in plot.compare(A[5]), or its matrix too: plot.compare(5, A)."
+            )
+        live = np.flatnonzero(~np.isnan(network.predictor.mean))
+        reference = network.labels or Labels.bare(network.shape)
+        source = row if A is None else A
+        new = conform(source, reference, "row", live, settings=network.report.settings, **reading)
+        matrix = new.converted()
+        m = matrix.shape[0]
+        if A is None and m != 1:
+            raise InputError(f"row holds {m:,} rows. Pass one, or name it: plot.compare(0, rows).")
+        i = 0 if A is None else row_number(matrix.labels, m, row)
+        values = columns_of(matrix, new.match.positions[live])[i : i + 1]
+        if isinstance(values, da.Array):
+            values = values.compute(scheduler=network.client)
+        known = np.full(network.shape[1], np.nan, wide(np.result_type(network.dtype, matrix.dtype)))
+        known[live] = dense(values)[0]
+        return "" if A is None else f": {new.labels.describe(0, i)}", known
+
+
+def _design_figures() -> ModuleType:
+    require("matplotlib", "plot", "Plotting")
+    from blockcur_dask.display import design_figures
+
+    return design_figures
