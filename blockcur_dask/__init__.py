@@ -6,7 +6,7 @@ Names are imported when first used, so that `blockcur --help` need not load Dask
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from blockcur_dask.api.accessor import register_with_xarray as _register_accessor
+from blockcur_dask.api.accessor_internals import register_with_xarray as _register_accessor
 from blockcur_dask.errors import BlockCURError, BlockCURWarning
 from blockcur_dask.legacy import register_old_modules as _register_old_modules
 

@@ -1,5 +1,6 @@
 """The `blockcur` command. It imports the library only once a command runs, to start quickly."""
 
+import os
 import sys
 import warnings
 from typing import Any
@@ -36,11 +37,9 @@ from blockcur_dask.cli.terminal import Command, Group, examples, one_line, show,
     help="What to do with scattered NaN. [default: raise]",
 )
 @click.option("--seed", type=int, help="By default one is drawn and reported.")
-@click.option("--index", metavar="PATH", help="An index that is not beside its matrix.")
-@click.option("--no-index", is_flag=True, help="Sample rows from the matrix itself.")
-@flags.trust_index
+@flags.index
 @click.option("--out", metavar="PATH", help="Save the result here, as .nc or .zarr.")
-@click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
+@click.option("--scores", metavar="FILE", help="Write the scores here: .csv, .nc or .zarr.")
 @flags.overwrite
 @flags.reading
 @flags.running
@@ -53,16 +52,31 @@ def pca(
     **given: Any,
 ) -> None:
     """Find the principal components (EOFs) of SOURCE. It centres by default."""
-    from blockcur_dask.cli.outputs import Outputs, open_source, summary
+    from blockcur_dask.cli.outputs import Output, local_path, open_source, score_rows
+    from blockcur_dask.cli.summaries import of_components
+    from blockcur_dask.components import saving
+    from blockcur_dask.components.model import labels_or_numbers
+    from blockcur_dask.storage.guard import protect_source
 
     arguments = flags.library_arguments(given)
-    outputs = Outputs.checked(out, scores, overwrite)
+    path = None if out is None else local_path("--out", out, ".nc", ".zarr")
+    destination = None if path is None else saving.checked_destination(path, overwrite)
+    output = None if scores is None else Output.checked("--scores", scores, overwrite)
+    if destination and output and str(destination) == str(output.place):
+        raise click.UsageError("--out and --scores name the same path.")
     with flags.cluster(given):
         opened, origins = open_source(source, arguments)
-        outputs.protect(origins)
+        if destination is not None:
+            protect_source(destination, origins, "components")
+        if output is not None:
+            output.protect(origins)
         found = bc.pca(opened, **arguments)
-        outputs.write(found, origins)
-    show(summary(found, out, scores), as_json)
+        model = found._model
+        if path is not None:
+            saving.save(model, path, overwrite, None, origins)
+        if output is not None:
+            output.write(score_rows(model.scores, labels_or_numbers(model)), origins)
+    show(of_components(found, out, scores), as_json)
 
 
 # `blockcur transform`.
@@ -82,7 +96,7 @@ def pca(
     type=click.Choice(["raise", "mean", "fit"]),
     help="What to do with scattered NaN: fit uses the observed entries. [default: fit]",
 )
-@click.option("--scores", metavar="FILE", help="Write the scores here, as CSV.")
+@click.option("--scores", metavar="FILE", help="Write the scores here: .csv, .nc or .zarr.")
 @click.option("--out", metavar="FILE", help="The same as --scores. One of the two is required.")
 @flags.overwrite
 @flags.reading
@@ -99,35 +113,36 @@ def transform(
     """Project the rows of SOURCE on the components that `blockcur pca` saved in RESULT."""
     from blockcur_dask.api.components import PCA
     from blockcur_dask.api.functions import load
-    from blockcur_dask.cli.outputs import Outputs, open_source
+    from blockcur_dask.cli.outputs import Output, open_source, origins_of, score_rows
     from blockcur_dask.components.model import labels_or_numbers
     from blockcur_dask.components.projecting import projected
     from blockcur_dask.display.text import counted
     from blockcur_dask.errors import InputError
     from blockcur_dask.execution.engine import engine_for
-    from blockcur_dask.storage.origins import Origins
     from blockcur_dask.storage.place import Place
 
     path = scores if out is None else out
     if path is None or None not in (scores, out):
         raise click.UsageError("Name the file for the scores once, with --scores or --out.")
     arguments = flags.library_arguments(given)
-    outputs = Outputs.checked(None, path, overwrite, "--scores" if out is None else "--out")
+    flag = "--scores" if out is None else "--out"
+    output = Output.checked(flag, path, overwrite, arguments.get("storage_options"))
     saved = load(result, storage_options=arguments.get("storage_options"))
     if not isinstance(saved, PCA):
+        kind = "decomposition" if isinstance(saved, bc.CUR) else "design"
         raise InputError(
-            f"{Place.of(result)} is a decomposition, not principal components. Save those with "
+            f"{Place.of(result)} is a {kind}, not principal components. Save those with "
             "`blockcur pca --out`."
         )
     model = saved._model
     labels = labels_or_numbers(model)
     with flags.cluster(given), engine_for(None, arguments.get("progress")) as engine:
         opened, origins = open_source(source, arguments, labels, model.report.settings)
-        origins |= Origins.at(Place.of(result)) | model.origins.still_there()
-        outputs.protect(origins)
-        reading = {key: arguments.get(key) for key in ("variable", "sample_dims", "na_values")}
+        origins |= origins_of(result, saved)
+        output.protect(origins)
+        reading = _reading(arguments)
         values, new = projected(model, opened, arguments.get("missing"), engine, **reading)
-    outputs.write_scores(values, new.labels, origins)
+    output.write(score_rows(values, new.labels), origins)
     text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
     show((text, {"shape": values.shape, "scores": path}), as_json)
 
@@ -139,6 +154,11 @@ _SOURCE = click.argument("source", nargs=-1, required=True)
 _OF_A_ROW = ("row", "compare")
 
 
+def _reading(arguments: dict[str, Any]) -> dict[str, Any]:
+    """What still applies to a source that has been opened."""
+    return {key: arguments.get(key) for key in ("variable", "sample_dims", "na_values")}
+
+
 def _one(sources: tuple[str, ...]) -> Any:
     return sources[0] if len(sources) == 1 else list(sources)
 
@@ -148,6 +168,8 @@ def _one(sources: tuple[str, ...]) -> Any:
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=examples(
         "blockcur demo",
+        "blockcur design sst.nc --n-blocks 10 --out sites.zarr --table sites.csv",
+        "blockcur complete sites.zarr readings.nc --out fields.nc",
         "blockcur ingest sst.nc sst.zarr",
         "blockcur decompose sst.zarr --center --tol 0.2 --out cur.zarr",
         "blockcur plot cur.zarr --out blocks.png",
@@ -156,11 +178,153 @@ def _one(sources: tuple[str, ...]) -> Any:
 )
 @click.version_option(bc.__version__, prog_name="blockcur")
 def command() -> None:
-    """Block CUR decomposition of matrices that do not fit in memory."""
+    """What to measure, Block CUR and PCA, for matrices that do not fit in memory."""
 
 
 def _subcommand(*shown: str) -> flags.Decorator:
     return command.command(cls=Command, epilog=examples(*shown))
+
+
+@_subcommand(
+    "blockcur design stations.csv --tol 0.2 --table chosen.csv",
+    "blockcur design air.nc --n-blocks 8 --blocks lat=45,lon=250 --out sites.zarr",
+    "blockcur design air.nc --costs costs.nc --max-cost 9 --noise 0.1 --check-on 2025.nc",
+    "blockcur design big.zarr --n-blocks 50 --plan",
+)
+@_SOURCE
+@flags.design
+@flags.preprocessing
+@flags.groups
+@click.option("--out", metavar="PATH", help="Save the design here, as a Zarr group.")
+@click.option("--table", metavar="FILE.csv", help="Write a line for each block, with its errors.")
+@click.option(
+    "--check-on",
+    multiple=True,
+    metavar="SOURCE",
+    help="Also measure the error on these whole rows, which SOURCE should not hold.",
+)
+@click.option("--plan", is_flag=True, help="Only show the reads and memory that it would take.")
+@flags.overwrite
+@flags.block_size("single columns, or an ingested store's blocks")
+@flags.reading
+@flags.running
+def design(
+    source: tuple[str, ...],
+    out: str | None,
+    table: str | None,
+    check_on: tuple[str, ...],
+    plan: bool,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Choose what to measure of SOURCE's columns, and learn the rest of each row from that.
+
+    It centres by default. `blockcur complete` takes what --out saves.
+    """
+    from blockcur_dask.cli.outputs import Output, open_source, with_blocks
+    from blockcur_dask.cli.summaries import of_design
+    from blockcur_dask.storage.guard import check_destination, protect_source
+    from blockcur_dask.storage.origins import Origins
+    from blockcur_dask.storage.place import Place
+
+    arguments = library_arguments(given)
+    options = arguments.get("storage_options")
+    destination = None if out is None else check_destination(Place.of(out, options), overwrite)
+    listing = None
+    if table is not None:
+        listing = Output.checked("--table", table, overwrite, endings=[".csv"])
+    with cluster(given):
+        opened, origins = open_source(source, arguments)
+        arguments = with_blocks(arguments, opened)
+        if isinstance(costs := arguments.get("costs"), list) and len(costs) == 1:
+            unpriced = {**arguments, "costs": None, "max_cost": None}
+            arguments["costs"] = costs * bc.plan_design(opened, **unpriced).block_count
+        if plan:
+            planned = bc.plan_design(opened, **arguments)
+            show((repr(planned), planned.to_dict()), as_json)
+            return
+        if check_on:
+            held_out, others = open_source(check_on, arguments)
+            origins |= others
+        sides = [arguments.get(name) for name in ("costs", "noise", "groups", "target")]
+        files = [
+            each
+            for each in sides
+            if isinstance(each, str) and os.path.exists(os.path.expanduser(each))
+        ]
+        origins |= Origins.at(*map(Place.of, files))
+        if destination is not None:
+            protect_source(destination, origins, "design")
+        if listing is not None:
+            listing.protect(origins)
+        found = bc.design(opened, **arguments)
+        if out is not None:
+            progress = arguments.get("progress")
+            found.save(out, overwrite=overwrite, storage_options=options, progress=progress)
+        if listing is not None:
+            listing.write_table(found.table(), origins)
+        checked = found.error(held_out, **_reading(arguments)) if check_on else None
+        show(of_design(found, checked, out, table), as_json)
+
+
+@_subcommand(
+    "blockcur complete sites.zarr readings.csv --out whole.csv",
+    "blockcur complete sites.zarr readings.nc --interval 0.9 --out fields.nc",
+)
+@click.argument("result")
+@click.argument("new", nargs=-1, required=True)
+@click.option("--out", metavar="FILE", required=True, help="A .csv or .nc file, or a .zarr store.")
+@click.option(
+    "--interval",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="LEVEL",
+    help="Also write a design's low and high bounds at this level, such as 0.9.",
+)
+@flags.overwrite
+@flags.reading
+@flags.running
+def complete(
+    result: str,
+    new: tuple[str, ...],
+    out: str,
+    interval: float | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Write whole rows from the readings in NEW, by the design or decomposition in RESULT.
+
+    Columns are matched by label. A gap is a reading that failed.
+    """
+    from blockcur_dask.cli.outputs import Output, completed_rows, labels_of, open_source, origins_of
+    from blockcur_dask.display.text import counted
+    from blockcur_dask.errors import InputError
+    from blockcur_dask.storage.place import Place
+
+    arguments = library_arguments(given)
+    options = arguments.get("storage_options")
+    output = Output.checked("--out", out, overwrite, options)
+    with cluster(given):
+        saved = bc.load(result, storage_options=options)
+        if isinstance(saved, bc.PCA):
+            raise InputError(
+                f"{Place.of(result)} holds principal components, which `blockcur transform` takes. "
+                "Give what `blockcur design` or `blockcur decompose` saved."
+            )
+        if interval is not None and not isinstance(saved, bc.Design):
+            raise InputError(
+                f"{Place.of(result)} is a decomposition, which has no intervals. Leave out "
+                "--interval, or make a design with `blockcur design`."
+            )
+        opened, origins = open_source(new, arguments, labels_of(saved), saved.report.settings)
+        origins |= origins_of(result, saved)
+        output.protect(origins)
+        rows = completed_rows(saved, opened, interval, _reading(arguments))
+        output.write(rows, origins)
+    text = f"Wrote {counted(rows.count, 'whole row')} to {one_line(out)}"
+    facts = {"rows": rows.count, "variables": list(rows.arrays), "out": str(output.place)}
+    show((text, facts), as_json)
 
 
 @_subcommand(
@@ -190,7 +354,7 @@ def decompose(
 
     SOURCE is a Zarr store, a URL, a file, or several NetCDF files to join along time.
     """
-    from blockcur_dask.cli.outputs import open_source
+    from blockcur_dask.cli.outputs import open_source, with_blocks
     from blockcur_dask.cli.summaries import of_result
     from blockcur_dask.storage.guard import check_destination, protect_source
     from blockcur_dask.storage.place import Place
@@ -204,7 +368,7 @@ def decompose(
         opened, origins = open_source(source, arguments)
         if destination is not None:
             protect_source(destination, origins, "result")
-        cur = bc.decompose(opened, **arguments)
+        cur = bc.decompose(opened, **with_blocks(arguments, opened))
         if out is not None:
             cur.save(out, overwrite=overwrite, **reading)
         text = arguments.get("read_options")
@@ -223,9 +387,12 @@ def decompose(
 @flags.running
 def plan(source: tuple[str, ...], as_json: bool, **given: Any) -> None:
     """Show the reads and memory that decomposing SOURCE would take."""
+    from blockcur_dask.cli.outputs import open_source, with_blocks
+
     arguments = library_arguments(given)
     with cluster(given):
-        found = bc.plan(_one(source), **arguments)
+        opened, _ = open_source(source, arguments)
+        found = bc.plan(opened, **with_blocks(arguments, opened))
     show((repr(found), found.to_dict()), as_json)
 
 
@@ -296,13 +463,14 @@ def index(source: tuple[str, ...], check: bool, as_json: bool, **given: Any) -> 
 @flags.source
 @flags.as_json
 def info(path: str, as_json: bool, **given: Any) -> None:
-    """Describe a saved result, an index, or any source."""
+    """Describe a saved design or result, an index, or any source."""
     from blockcur_dask.cli.summaries import of_stored
 
     show(of_stored(path, library_arguments(given)), as_json)
 
 
 @_subcommand(
+    "blockcur plot sites.zarr --kind uncertainty --out map.png",
     "blockcur plot cur.zarr --out blocks.png",
     "blockcur plot cur.zarr --kind block-errors --out errors.svg",
     "blockcur plot cur.zarr --kind compare --row 1998-01 --source sst.zarr --out 1998.png",
@@ -310,14 +478,14 @@ def info(path: str, as_json: bool, **given: Any) -> None:
 @click.argument("result")
 @click.option(
     "--kind",
-    type=click.Choice(["scores", "block-errors", "chunks", "spectrum", "error", *_OF_A_ROW]),
+    type=click.Choice(sorted({*flags.DESIGN_PLOTS, *flags.CUR_PLOTS})),
     metavar="KIND",
-    help="scores, block-errors, chunks, spectrum, error, row or compare. "
-    "[default: scores, or row with --row]",
+    help=f"Of a design: {', '.join(flags.DESIGN_PLOTS)}. Of a decomposition: "
+    f"{', '.join(flags.CUR_PLOTS)}. [default: the first; with --row, compare or row]",
 )
 @click.option("--out", metavar="FILE", required=True, help="A .png, .svg or .pdf file.")
 @flags.row
-@click.option("--source", multiple=True, help="The matrix, to show all of a row that is not in R.")
+@click.option("--source", multiple=True, help="The matrix that holds the row, unless R does.")
 @flags.overwrite
 @click.option("--variable", help="Which array of --source. [default: the one decomposed]")
 @flags.storage_options
@@ -330,11 +498,11 @@ def plot(
     overwrite: bool,
     **given: Any,
 ) -> None:
-    """Draw a figure of RESULT, which `blockcur decompose --out` saved."""
-    kind = kind or ("scores" if row is None else "row")
+    """Draw a figure of RESULT, a saved design or decomposition."""
     if kind in _OF_A_ROW and row is None:
         raise click.UsageError(f"--kind {kind} needs --row, the row's number or label.")
-    if kind not in _OF_A_ROW and (row is not None or source):
+    is_of_a_row = row is not None if kind is None else kind in _OF_A_ROW
+    if not is_of_a_row and (row is not None or source):
         raise click.UsageError("--row and --source go with --kind compare or --kind row only.")
     from blockcur_dask.cli.outputs import write_plot
 
@@ -344,11 +512,11 @@ def plot(
 
 
 @_subcommand("blockcur demo --out demo")
-@click.option("--out", metavar="FOLDER", help="Keep the matrix and the result in this folder.")
+@click.option("--out", metavar="FOLDER", help="Keep the matrix and the results in this folder.")
 @flags.overwrite
 @flags.as_json
 def demo(out: str | None, overwrite: bool, as_json: bool) -> None:
-    """Ingest and decompose 240 years of Met Office air temperatures."""
+    """Choose sites for, and decompose, 240 years of Met Office air temperatures."""
     from blockcur_dask.cli.summaries import run_demo
 
     show(run_demo(out, overwrite), as_json)

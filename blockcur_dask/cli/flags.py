@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import Field, fields
 from typing import Any
 
@@ -26,6 +26,8 @@ _TEXT = (
     "comments",
     "totals",
 )
+CUR_PLOTS = ("scores", "block-errors", "chunks", "spectrum", "error", "row", "compare")
+DESIGN_PLOTS = ("blocks", "error", "uncertainty", "compare")
 _CLUSTER = ("scheduler", "workers", "memory_limit")
 
 
@@ -45,20 +47,65 @@ def _integers(text: str) -> list[int]:
         raise ValueError(f"{text!r} is not a list of whole numbers, such as 10,20.") from None
 
 
-def _blocks(text: str) -> list[int | str]:
-    """Numbers and names. A name in double quotes may be a number, or hold a comma."""
-    words = re.findall(r'\s*(?:"([^"]*)"|([^,]+))', text)
-    if not words:
+_WORDS = re.compile(r'\s*(?:"([^"]*)"|(\([^()]*\) to \([^()]*\)|[^,]+))')
+"""What commas part: text in double quotes, a run that we print as (...) to (...), or a word."""
+
+
+def _list_of_blocks(text: str) -> str:
+    """What the words mean depends on the source, so `blocks_named` reads them later."""
+    if not _WORDS.search(text):
         raise ValueError(f"{text!r} is not a list of numbers or names, such as 10,20.")
-    return [quoted or _number_or_name(bare.strip()) for quoted, bare in words]
+    return text
+
+
+def blocks_named(text: str, is_numeric: Mapping[str, bool]) -> list[Any]:
+    """Numbers, names and places. `is_numeric` has the source's dimensions and coordinates.
+
+    A name in double quotes may be a number, or hold a comma. Words that start with different
+    coordinates are one block: a place, "lat=45,lon=250", or a label, "lat 45, lon 250".
+    """
+    blocks: list[Any] = []
+    joined: list[tuple[str, str]] = []  # The coordinates of the last block, each with its sign.
+    for quoted, bare in _WORDS.findall(text):
+        word = bare.strip()
+        starts = [
+            (name, sign) for name in is_numeric for sign in "= " if word.startswith(name + sign)
+        ]
+        if not starts:
+            blocks.append(quoted or _number_or_name(word))
+            joined = []
+            continue
+        name, sign = start = max(starts, key=lambda each: len(each[0]))
+        if not joined or start in joined or joined[0][1] != sign:
+            blocks.append({} if sign == "=" else "")
+            joined = []
+        if sign == "=":
+            value = word[len(name) + 1 :].strip()
+            blocks[-1][name] = _number_or_text(value) if is_numeric[name] else value
+        else:
+            blocks[-1] += ", " * bool(joined) + word
+        joined.append(start)
+    return blocks
 
 
 def _number_or_name(word: str) -> int | str:
     return int(word) if re.fullmatch(r"[-+]?\d+", word) else word
 
 
+def _number_or_text(word: str) -> float | str:
+    try:
+        return float(word)
+    except ValueError:
+        return word
+
+
+def _noise(text: str) -> float | list[float] | str:
+    given = _costs(text)
+    return given[0] if isinstance(given, list) and len(given) == 1 else given
+
+
 def _costs(text: str) -> list[float] | str:
-    """Numbers, or else the name of a file."""
+    """Numbers, or else the name of a coordinate or a file."""
     try:
         return [float(word) for word in text.split(",")]
     except ValueError:
@@ -122,11 +169,11 @@ def _parsed(parse: Callable[[str], Any]) -> Callable[..., Any]:
     return callback
 
 
-def _flag_for(declared: Field[Any]) -> Decorator:
-    """The flag of one of a run's options."""
+def _flag_for(declared: Field[Any], help: str | None = None) -> Decorator:
+    """The flag of one of a run's options, with its own `help` or another."""
     flag = "--" + declared.name.replace("_", "-")
     kind = declared.metadata["kind"]
-    help = declared.metadata["help"]
+    help = help or declared.metadata["help"]
     if isinstance(kind, tuple):
         listed = ", ".join([f"{kind[0]} (the default)", *kind[1:-1]])
         help = f"{help}: {listed} or {kind[-1]}."
@@ -138,10 +185,10 @@ def _flag_for(declared: Field[Any]) -> Decorator:
         Value.SHARE: {"type": float},
         Value.FLAG: {"is_flag": True, "default": None},
         Value.POSITIONS: {"callback": _parsed(_integers), "metavar": "I,J,..."},
-        Value.BLOCKS: {"callback": _parsed(_blocks), "metavar": "I|NAME,..."},
+        Value.BLOCKS: {"callback": _parsed(_list_of_blocks), "metavar": "I|NAME,..."},
         Value.AMOUNT: {"type": float},
         Value.WEIGHT: {"type": float},
-        Value.COSTS: {"callback": _parsed(_costs), "metavar": "X,Y,...|FILE"},
+        Value.COSTS: {"callback": _parsed(_costs), "metavar": "X,Y,...|NAME|FILE"},
         Value.TARGET: {"metavar": "NAME|FILE"},
     }
     return click.option(flag, help=help, **forms[kind])
@@ -171,11 +218,40 @@ groups = click.option(
 trust_index = click.option(
     "--trust-index", is_flag=True, default=None, help="Use the index without checking it."
 )
-method = _together(
-    *map(_flag_for, fields(RunOptions)),
+index = _together(
     click.option("--index", metavar="PATH", help="An index that is not beside its matrix."),
     click.option("--no-index", is_flag=True, help="Take rows from the matrix itself."),
     trust_index,
+)
+method = _together(*map(_flag_for, fields(RunOptions)), index)
+_OF_A_DESIGN = {
+    "n_rows": "The most rows to learn from. [default: as many as help]",
+    "n_blocks": "How many blocks to measure. [default: 10, or just --blocks]",
+    "tol": "Take the fewest blocks whose error on new rows is under this.",
+    "blocks": "Blocks that must be chosen: numbers, labels, or places such as lat=45,lon=250.",
+    "exclude_blocks": "Blocks that must not be chosen.",
+    "costs": "Each block's cost: one for all, in order, a coordinate, or a table or map.",
+    "max_cost": "The most that the blocks may cost.",
+    "target": None,
+    "mixing": None,
+    "missing": None,
+    "seed": None,
+}
+"""The options that `design` shares with `decompose`, with their help where that differs."""
+design = _together(
+    *(
+        _flag_for(each, _OF_A_DESIGN[each.name])
+        for each in fields(RunOptions)
+        if each.name in _OF_A_DESIGN
+    ),
+    click.option(
+        "--noise",
+        callback=_parsed(_noise),
+        metavar="X[,...]|NAME|FILE",
+        help="The standard deviation of future readings' error: one for all columns, in order, "
+        "a coordinate, or a table or map.",
+    ),
+    index,
 )
 preprocessing = _together(
     click.option("--center/--no-center", default=None, help="Subtract each column's mean."),
@@ -225,14 +301,20 @@ reading = _together(
     click.option("--comments/--no-comments", default=None, help="Whether # and % start comments."),
     click.option("--totals/--no-totals", default=None, help="Whether a Total is left out."),
 )
-source = _together(
-    click.option(
+
+
+def block_size(default: str) -> Decorator:
+    return click.option(
         "--block-size",
         callback=_parsed(_widths),
         metavar="[DIM=]WIDTH[,...]",
         help="One width, every block's, or a region's size, as in latitude=6,longitude=12. "
-        "[default: the column chunks, or about 100 blocks]",
-    ),
+        f"[default: {default}]",
+    )
+
+
+source = _together(
+    block_size("the column chunks, or about 100 blocks"),
     click.option("--axis", type=int, help="1: blocks of columns; 0: blocks of rows."),
     reading,
 )

@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 from dask.utils import format_bytes
 
+from blockcur_dask.api import preparing
 from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
+from blockcur_dask.api.designs import Design, design
 from blockcur_dask.api.functions import decompose, load
-from blockcur_dask.api.preparing import ingest
-from blockcur_dask.cli.outputs import summary
 from blockcur_dask.cli.terminal import Summary
 from blockcur_dask.components.saving import names_netcdf, saved_components
 from blockcur_dask.display import cards
@@ -52,7 +52,42 @@ def of_result(cur: CUR, error: float | None = None, saved: str | None = None) ->
     return cards.of_result(cur._result, error).as_text(written), facts
 
 
+def of_design(
+    found: Design, checked: float | None = None, saved: str | None = None, listed: str | None = None
+) -> Summary:
+    """With its true error on `checked` rows, and where it and its table were written."""
+    out = saved and str(Place.of(saved))
+    facts = {
+        "kind": "design",
+        "shape": found._network.shape,
+        "completion_error": found.completion_error,
+        "checked_error": checked,
+        "blocks": found.blocks.tolist(),
+        "block_order": found.block_order.tolist(),
+        "block_labels": found.block_labels,
+        "block_names": found.block_names and [_json_name(name) for name in found.block_names],
+        "columns": found.columns.tolist(),
+        "cost": found.cost,
+        "table": found.table().reset_index().to_dict("records"),
+        "out": out,
+        "report": found.report.to_dict(),
+    }
+    written = [(name, path) for name, path in (("saved to", out), ("table in", listed)) if path]
+    return cards.of_design(found._network, checked).as_text(written), facts
+
+
+def of_components(found: PCA, out: str | None = None, scores: str | None = None) -> Summary:
+    written = [(name, path) for name, path in (("saved to", out), ("scores in", scores)) if path]
+    arrays = ("singular_values", "explained_variance", "explained_variance_ratio", "settled")
+    record = {name: getattr(found, name).tolist() for name in arrays}
+    record |= {"shape": found._model.shape, "out": out, "scores": scores}
+    text = cards.of_components(found._model).as_text(written)
+    return text, {**record, "report": found.report.to_dict()}
+
+
 def _json_name(name: Any) -> Any:
+    if isinstance(name, tuple):  # A point of a grid.
+        return [each if isinstance(each, float) else _json_name(each) for each in name]
     return name if isinstance(name, str | int) else label_text(name)
 
 
@@ -69,9 +104,11 @@ def of_stored(path: str, source: dict[str, Any]) -> Summary:
     record = {} if found is None else attributes(found[1], place).get("blockcur", {})
     if record.get("kind") == "result":
         return of_result(cast(CUR, load(path, storage_options=options)))
+    if record.get("kind") == "design":
+        return of_design(cast(Design, load(path, storage_options=options)))
     may_be_components = found is not None or (place.folder and names_netcdf(path))
     if may_be_components and "variable" not in source and (model := saved_components(place)):
-        text, facts = summary(PCA(model), None, None)
+        text, facts = of_components(PCA(model))
         return text, {"kind": "components", **facts}
     if record.get("kind") == "index":
         return _of_index(record, place)
@@ -162,9 +199,16 @@ def _of_matrix(path: str, source: dict[str, Any]) -> Summary:
 
 _ABOUT = (
     "Air temperature over North America, 1860 to 2099, from a UK Met Office model\n"
-    "(Open Government Licence). Each row is a year and each block a region.\n"
-    "Each place's mean is taken out, so errors are relative to the anomalies.\n"
-    "So small a matrix is read in large part; the share falls as matrices grow.\n\n"
+    "(Open Government Licence). Each row is a year. Each place's mean is taken\n"
+    "out, so errors are relative to the anomalies."
+)
+_ABOUT_THE_DESIGN = (
+    "Which 8 places tell most about all the others? The design learns from three\n"
+    "years in four, and is checked on the fourth, which it never saw."
+)
+_ABOUT_THE_DECOMPOSITION = (
+    "A decomposition keeps some years and some regions, which stand for all of it.\n"
+    "So small a matrix is read in large part; the share falls as matrices grow."
 )
 
 
@@ -172,9 +216,17 @@ def run_demo(out: str | None, overwrite: bool) -> Summary:
     data = Path(require("iris_sample_data", "demo", "The demo").path, "A1B_north_america.nc")
     with tempfile.TemporaryDirectory(prefix="blockcur-") as scratch:
         store = Path(out or scratch, "air.zarr")
-        saved = Path(out or scratch, "air-cur.zarr")
-        ingest(data, store, block_size={"latitude": 6, "longitude": 12}, overwrite=overwrite)
+        regions = {"latitude": 6, "longitude": 12}
+        preparing.ingest(data, store, block_size=regions, overwrite=overwrite)
+        air = preparing.open(store).load()
+        is_held_out = np.arange(air.sizes["time"]) % 4 == 3
+        sites = design(air[~is_held_out], n_blocks=8, seed=0)
+        saved = Path(out or scratch, "air-design.zarr")
+        sites.save(saved, overwrite=overwrite)
+        first, of_sites = of_design(sites, sites.error(air[is_held_out]), out and str(saved))
         cur = decompose(store, n_rows=16, n_blocks=4, center=True, seed=0)
+        saved = Path(out or scratch, "air-cur.zarr")
         cur.save(saved, overwrite=overwrite)
-        text, facts = of_result(cur, cur.error(store), out and str(saved))
-    return _ABOUT + text, facts
+        second, facts = of_result(cur, cur.error(store), out and str(saved))
+    parts = (_ABOUT, _ABOUT_THE_DESIGN, first, _ABOUT_THE_DECOMPOSITION, second)
+    return "\n\n".join(parts), {**facts, "design": of_sites}

@@ -3,14 +3,14 @@
 import inspect
 import json
 import math
+import re
 from dataclasses import fields
 from typing import Any
 
 import click
 
 from blockcur_dask.cur.options import RunOptions
-from blockcur_dask.errors import printable
-from blockcur_dask.storage.place import without_secrets
+from blockcur_dask.errors import BlockCURError, printable
 
 # Writing to the terminal so that users' text stays text.
 
@@ -20,6 +20,8 @@ Summary = tuple[str, dict[str, Any]]
 
 
 def one_line(text: str) -> str:
+    from blockcur_dask.storage.place import without_secrets  # It loads Zarr, and so Dask.
+
     return printable(without_secrets(text).replace("\n", " "))
 
 
@@ -47,7 +49,8 @@ HEADINGS = {
     "Centring, scaling and gaps": "center scale weights missing na_values",
     "Blocks": "block_size groups axis blocks exclude_blocks",
     "Costs and targets": "costs max_cost target mixing",
-    "Output": "out scores overwrite append exact_error as_json",
+    "Readings": "noise interval",
+    "Output": "out scores table overwrite append exact_error check_on plan as_json",
     "Index": "path index_rows update check index no_index trust_index",
     "Method": "selection row_selection row_pool rows core replace trials seed",
     "Source": "variable sample_dims storage_options",
@@ -65,8 +68,31 @@ def examples(*lines: str) -> str:
     return "\n".join(["\b", "Examples:", *(f"  {line}" for line in lines)])
 
 
+def _is_named(option: click.Option, message: str) -> bool:
+    """Whether a message speaks of this option as Python spells it, and not as a flag too."""
+    name = str(option.name)
+    if any(flag in message for flag in (*option.opts, *option.secondary_opts) if len(flag) > 2):
+        return False
+    # A plain word, such as "blocks", is the argument only before "=" or as the message's subject.
+    pattern = rf"(?<![\w/.]){name}\b(?![/]|\.\w)" if "_" in name else rf"^{name}\b|\b{name}="
+    return re.search(pattern, message) is not None
+
+
 class Command(click.Command):
     """A command whose help lists its options under `HEADINGS`, if it has many."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Run it. A refusal that names one of the library's arguments also gives its flag."""
+        try:
+            return super().invoke(ctx)
+        except BlockCURError as error:
+            message = str(error)
+            options = [each for each in self.params if isinstance(each, click.Option)]
+            named = [each for each in options if _is_named(each, message)]
+            if not named:
+                raise
+            pairs = ", ".join(f"{each.name} is {each.opts[0]}" for each in named)
+            raise BlockCURError(f"{message} (Here {pairs}.)") from error
 
     def get_short_help_str(self, limit: int = 45) -> str:
         """The whole first paragraph of the docstring, which Click would cut at `limit`."""

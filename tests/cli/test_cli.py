@@ -74,6 +74,7 @@ def test_errors_are_one_line(tmp_path, capsys, monkeypatch, arguments, status, m
 
 def test_demo_prints_blocks_share_and_error(capsys):
     out = blockcur(capsys, "demo").out
+    assert out.index("Design for") < out.index("checked error") < out.index("Block CUR of")
     assert all(word in out for word in ("latitude", "% of the matrix", "exact error"))
 
 
@@ -89,3 +90,10 @@ def test_block_size_names_regions(tmp_path, capsys):
     blockcur(capsys, "ingest", path, tmp_path / "a.zarr", "--block-size", "y=2, x=3")
     assert zarr.open_array(tmp_path / "a.zarr").chunks == (20, 2, 3)
     assert "region's size" in blockcur(capsys, "plan", path, "--block-size", "y=2,3", status=2).err
+
+
+@pytest.mark.parametrize("imports", ["blockcur_dask, xarray", "xarray, blockcur_dask"])
+def test_the_import_hook_registers_the_accessor_in_either_order(imports):
+    script = f"import {imports}; print(hasattr(xarray.Dataset().blockcur, 'design'))"
+    run = subprocess.run([sys.executable, "-c", script], text=True, capture_output=True)
+    assert run.stdout == "True\n", f"See api/accessor_internals.py. {run.stderr}"

@@ -86,7 +86,7 @@ def test_a_mask_in_a_netcdf_or_npy_file():
         ("c;2.500\nd;700\n", "line 1: '2.500' is 2.500 if"),
         ("c,1,5\nd,2,6\n", "Keep just one of numbers"),
         ("c,1\nd,about 2\ne,3\n", "line 2, column 2: 'about 2'"),
-        ("c,1\nc,2\n", "names 'c' twice"),
+        ("c,1\nc,2\n", "names 'c'.* twice"),
         ("name,cost\nx,1.5\ny,2.5\n", "holds 'x' and the like, where labels such as"),
         ("".join(f'"{name}",cheap\n' for name in NAMES), "must be numbers"),
     ],

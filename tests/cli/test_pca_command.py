@@ -87,7 +87,7 @@ def test_a_new_file_is_projected_on_a_saved_result(capsys, out):
 
 
 @pytest.mark.parametrize(("flag", "other"), [("--out", "--scores"), ("--scores", "--out")])
-@pytest.mark.parametrize("path", ["scores.zarr", "absent/scores.csv", "memory://scores.csv"])
+@pytest.mark.parametrize("path", ["scores.txt", "absent/scores.csv", "memory://scores.csv"])
 def test_transform_names_the_flag_that_was_typed(capsys, flag, other, path):
     message = blockcur(capsys, "transform", "eofs.nc", "sst.nc", flag, path, status=1).err
     assert flag in message and other not in message

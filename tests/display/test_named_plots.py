@@ -50,7 +50,7 @@ def test_each_variable_gets_a_map():
     np.testing.assert_allclose(shown(cur.plot.row(5, WIND)[1]), WIND.v[5])
     panels = cur.plot.compare(5, WIND)
     np.testing.assert_allclose(shown(panels[3]), WIND.v[5])
-    assert len(panels) == 6 and "v (knots)" in [ax.get_xlabel() for ax in panels[0].figure.axes]
+    assert len(panels) == 6 and "v (m/s)" in [ax.get_xlabel() for ax in panels[0].figure.axes]
     assert shown(cur.plot.scores()).max() == cur.block_scores.max()
 
 

@@ -1,4 +1,9 @@
-"""`DataArray.blockcur` and `Dataset.blockcur`."""
+"""`DataArray.blockcur` and `Dataset.blockcur`, registered by a hook on the import of xarray.
+
+Importing this package must give every xarray object the accessor, whichever is imported first. But
+the command imports the package too, and xarray would make `blockcur --help` ten times as slow.
+xarray has no entry point for accessors, so wrapt's hook waits for it in `sys.meta_path`.
+"""
 
 from typing import Any
 
@@ -15,6 +20,9 @@ class Accessor:
 
     def decompose(self, **arguments: Any) -> "blockcur_dask.CUR":
         return blockcur_dask.decompose(self._data, **arguments)
+
+    def design(self, **arguments: Any) -> "blockcur_dask.Design":
+        return blockcur_dask.design(self._data, **arguments)
 
     def pca(self, n_components: int, **arguments: Any) -> "blockcur_dask.PCA":
         return blockcur_dask.pca(self._data, n_components, **arguments)
@@ -33,5 +41,5 @@ def _register(xarray: Any) -> None:
 
 
 def register_with_xarray() -> None:
-    """Now if xarray is imported, else when it is: importing it here would slow `--help` tenfold."""
+    """Now if xarray is imported, and else when it is."""
     register_post_import_hook(_register, "xarray")
