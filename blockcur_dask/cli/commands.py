@@ -238,7 +238,7 @@ def design(
         opened, origins = open_source(source, arguments)
         arguments = with_blocks(arguments, opened)
         if isinstance(costs := arguments.get("costs"), list) and len(costs) == 1:
-            unpriced = {**arguments, "costs": None, "max_cost": None}
+            unpriced: dict[str, Any] = {**arguments, "costs": None, "max_cost": None}
             arguments["costs"] = costs * bc.plan_design(opened, **unpriced).block_count
         if plan:
             planned = bc.plan_design(opened, **arguments)

@@ -68,6 +68,9 @@ def blocks_named(text: str, is_numeric: Mapping[str, bool]) -> list[Any]:
     joined: list[tuple[str, str]] = []  # The coordinates of the last block, each with its sign.
     for quoted, bare in _WORDS.findall(text):
         word = bare.strip()
+        for short, full in (("lat", "latitude"), ("lon", "longitude")):
+            if word.startswith(f"{short}=") and short not in is_numeric and full in is_numeric:
+                word = full + word.removeprefix(short)
         starts = [
             (name, sign) for name in is_numeric for sign in "= " if word.startswith(name + sign)
         ]

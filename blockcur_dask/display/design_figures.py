@@ -59,7 +59,7 @@ def blocks(ax: Axes, network: Network) -> list[Axes]:
         present = np.flatnonzero(np.isin(first, where.field(block_of)))
         points = [where.middle(where.field(block_of) == block) for block in first[present]]
         marks.numbers(each, np.reshape(points, (-1, 2)), True, numerals=present + 1)
-        _caption(each, title, where, handles + _masked(where, recovered), each is ax)
+        _caption(each, title, where, handles + _masked(recovered), each is ax)
     return axes
 
 
@@ -124,7 +124,7 @@ def uncertainty(ax: Axes, network: Network) -> list[Axes]:
     for each, where in zip(axes, maps, strict=True):
         name = quantity(network.labels, "error", where.variable)
         where.paint(each, values, name, cmap=marks.part_of("Purples", 0.05, 1), vmin=0)
-        handles = _mark_chosen(each, network, where) + _masked(where, values)
+        handles = _mark_chosen(each, network, where) + _masked(values)
         _caption(each, title, where, handles, each is ax)
     return axes
 
@@ -271,8 +271,8 @@ def _mark_chosen(ax: Axes, network: Network, where: Map) -> list[Any]:
     return [*ax.plot(*where.points(is_chosen), **_dot_style(int(is_chosen.sum())))]
 
 
-def _masked(where: Map, values: np.ndarray) -> list[Any]:
-    return [Patch(facecolor=SKIPPED, label="masked")] if np.isnan(where.field(values)).any() else []
+def _masked(values: np.ndarray) -> list[Any]:
+    return [Patch(facecolor=SKIPPED, label="masked")] if np.isnan(values).any() else []
 
 
 def _caption(ax: Axes, title: str, where: Map, handles: list[Any], is_first: bool) -> None:

@@ -72,6 +72,13 @@ def test_printed_regions_and_runs_are_accepted(capsys, size):
     ]
 
 
+def test_long_names_and_several_variables(capsys):
+    xr.Dataset({"u": AIR, "v": -AIR}).rename(lat="latitude", lon="longitude").to_netcdf("uv.nc")
+    common = ("design", "uv.nc", "--variable", "u", "--variable", "v", "--blocks")
+    (label,) = facts_of(capsys, *common, "lat=21,lon=92")["block_labels"]
+    assert facts_of(capsys, *common, label)["blocks"] == [10]
+
+
 def test_costs_and_noise_from_a_number_a_coordinate_and_a_file(capsys):
     assert facts_of(capsys, "design", "air.nc", "--costs", 2, "--max-cost", 7)["cost"] == 6
     (AIR[0].drop_vars("time") * 0 + 0.5).to_netcdf("noise.nc")
