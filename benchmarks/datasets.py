@@ -114,7 +114,7 @@ _HAS_FILM = Need(FILM.exists, "apt-get install opencv-doc")
 _HAS_BED_READER = python_package("bed_reader", "bed-reader")
 _HAS_ARCENE = Need(
     (PUBLIC / "matrices" / "arcene.npz").exists,
-    "BLOCKCUR_DATA to name a folder with matrices/arcene.npz; see docs/accuracy.md",
+    "BLOCKCUR_DATA to name a folder with matrices/arcene.npz; see benchmarks/README.md",
 )
 
 FASHION = Data("fashion.npy", _fashion, (_HAS_IMAGES,))

@@ -1,4 +1,4 @@
-"""Time, memory and error of each workload, beside its peers. See docs/benchmarks.md."""
+"""Time, memory and error of each workload, beside its peers. See benchmarks/README.md."""
 
 import os
 import platform

@@ -31,12 +31,12 @@ def lacking(needs):
 
 
 def load(folder, name):
-    """A public matrix; docs/accuracy.md lists them."""
+    """A public matrix; docs/data.md lists them."""
     for path in (folder / f"{name}.npz", folder / "matrices" / f"{name}.npz"):
         if path.is_file():
             with np.load(path) as file:
                 return file["A"]
-    raise SystemExit(f"There is no {name}.npz in {folder}. docs/accuracy.md lists the data.")
+    raise SystemExit(f"There is no {name}.npz in {folder}. docs/data.md lists the data.")
 
 
 def local_client(workers, **options):

@@ -1,4 +1,4 @@
-"""The workloads. docs/benchmarks.md describes their data."""
+"""The workloads. benchmarks/README.md describes their data."""
 
 import copy
 from collections.abc import Callable

@@ -215,16 +215,20 @@ class Chooser:
             [slice(0, len(pool.blocks))], [pool.values], slice(None) if is_all else in_pool
         )
         effects = aim.examples.effects[in_aim]
+        traces = np.einsum("bii->b", pool.values).real
+        # The Gram matrices were formed in the rows' precision, and must stay positive definite.
+        rounding = 10 * np.finfo(self.sample.draw.dtype).eps * np.sort(traces)[-count - 1 :].sum()
+        least = self._least_penalty + rounding
         order = choose_blocks(
             grams,
             aim.examples.targets[in_aim],
             np.full(len(in_aim), 1e6),  # Only the error on new rows counts.
-            np.einsum("bii->b", pool.values).real,
+            traces,
             count,
             np.searchsorted(pool.blocks, self.given),
             stream(self.seed, "blocks"),
             scipy.linalg.orth(effects, 1e-2) if effects.size else effects,
-            replace(aim.purpose.of_blocks(pool.blocks), least_penalty=self._least_penalty),
+            replace(aim.purpose.of_blocks(pool.blocks), least_penalty=least),
             exchanges=2 * count * exchanging,
         )
         return pool.blocks[order]
@@ -276,7 +280,7 @@ class Chooser:
         if count <= len(self.given):
             return self._pool(self.given)
         # Squaring every wide block costs less than screening them, so they get more room.
-        if self._sizes[self.usable].sum() <= SIZES.pool_entries * (1 + self.is_wide):
+        if self._sizes[self.usable].sum() <= SIZES.pool_entries * (3 if self.is_wide else 1):
             return self._everything
         purpose = self.purpose
         spent = 0.0 if purpose.costs is None else float(purpose.costs[self.given].sum())

@@ -277,7 +277,7 @@ def _callers_bytes(job: Job, draw: Draw) -> float:
     """What the calling process needs for the columns, the pool of blocks and the fit."""
     p = len(draw.numbers)
     n = job.matrix.shape[1]
-    pool = 4 * min(p * n, SIZES.pool_entries)
+    pool = 5 * min(p * n, SIZES.pool_entries)
     fit = 4 * p * min(n, job.likely_columns) + 3 * p * min(p, n, FEWEST_ROWS)
     return BYTES_A_COLUMN * n + 8 * max(pool, fit)
 

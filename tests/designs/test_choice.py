@@ -236,3 +236,9 @@ def test_bad_arguments_are_named(arguments, words):
 def test_rows_that_teach_nothing_are_refused(X, words):
     with pytest.raises(bc.BlockCURError, match=words):
         bc.design(X, n_blocks=1)
+
+
+def test_wide_blocks_of_exact_low_rank_in_single_precision():
+    X = low_rank(90, 1200, 5, dtype="f4")
+    design = bc.design(X[:60], n_blocks=2, block_size=200, seed=0)
+    assert design.error(X[60:]) < 1e-4
