@@ -1,4 +1,4 @@
-"""Module paths that the pickles of earlier releases name, and where their classes are now.
+"""What the pickles of earlier releases need: the module paths that they name, and their state.
 
 `pickle` imports a class by the path that it had when the pickle was written. Each old path is
 entered in `sys.modules` as an empty module that passes those names on. New pickles name only
@@ -18,6 +18,12 @@ _MOVED: dict[str, dict[str, str]] = {
     "result.factors": {"Report": "cur.result"},
 }
 """For each old module, the present module of each class that a pickle may ask it for."""
+
+UNMOVED = {"api.components": "PCA", "components.model": "Model", "matrix.labels": "Labels"}
+"""Classes that a PCA of 0.1.0 names by their present paths. To move one, enter it in `_MOVED`.
+
+Its pickle also holds the fields of those classes, so they cannot be renamed either.
+"""
 
 
 def register_old_modules() -> None:

@@ -1,10 +1,13 @@
-"""Checks of simple arguments, with messages that show what arrived and what would work."""
+"""Checks of arguments, with messages that show what arrived and what would work."""
 
+import difflib
+import functools
+import inspect
 import math
 import numbers
 import secrets
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -64,3 +67,67 @@ def checked_seed(seed: Any) -> int:
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**32))
     return whole_number("seed", seed, least=0)
+
+
+# The keywords of the public functions.
+
+
+_OUR_NAMES = {
+    "k": ("rank", "n_components"),
+    "n_components": ("rank",),
+    "n_modes": ("rank", "n_components"),
+    "rank": ("n_components",),
+    "random_state": ("seed",),
+    "rng": ("seed",),
+    "dim": ("sample_dims",),
+    "dims": ("sample_dims",),
+    "centre": ("center",),
+    "standardize": ("scale",),
+}
+"""What other libraries call our arguments."""
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def checked_keywords(function: _Function) -> _Function:
+    """Refuse a keyword that `function` does not take, with a hint at our name for it."""
+    known = set()
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:  # Unpack[a TypedDict]
+            known.update(get_args(parameter.annotation)[0].__annotations__)
+        else:
+            known.add(name)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        for name in sorted(set(keywords) - known):
+            hints = [each for each in _OUR_NAMES.get(name, ()) if each in known]
+            hints += difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {hints[0]}=?" if hints else "See its docstring."
+            raise InputTypeError(f"{function.__name__} has no argument named {name!r}. {hint}")
+        return function(*args, **keywords)
+
+    return cast(_Function, checked)
+
+
+def with_arguments_of(
+    model: Callable[_Arguments, Any],
+) -> Callable[[Callable[..., _Result]], Callable[_Arguments, _Result]]:
+    """Give a function the signature of `model`. It is called with every argument, by name."""
+
+    def adopt(function: Callable[..., _Result]) -> Callable[_Arguments, _Result]:
+        returned = inspect.signature(function).return_annotation
+        signature = inspect.signature(model).replace(return_annotation=returned)
+
+        @functools.wraps(function)
+        def called(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+            bound = signature.bind(*args, **keywords)
+            bound.apply_defaults()
+            return function(**bound.arguments)
+
+        called.__signature__ = signature  # type: ignore[attr-defined]
+        return called
+
+    return adopt

@@ -10,7 +10,7 @@ import pytest
 from packaging.requirements import Requirement
 
 import blockcur_dask as bc
-from blockcur_dask.errors import EXTRAS, ignoring, keeping_filters, require, warn
+from blockcur_dask.errors import EXTRAS, ignoring, require, warn
 from blockcur_dask.execution.engine import engine_for
 from tests.support import low_rank
 
@@ -30,7 +30,7 @@ def test_overlapping_threads_leave_the_filters_as_they_were():
         assert entered.wait(30)
         with pytest.raises(bc.BlockCURWarning):
             warn("Ours are never ignored.")
-    assert warnings.filters[0][:1] == ("ignore",)
+    assert warnings.filters[0][:1] == ("ignore",), "mend errors.ignoring"
     left.set()
     thread.join()
     assert warnings.filters == before
@@ -43,27 +43,6 @@ def test_labels_cannot_steer_the_terminal_from_an_error_or_a_warning():
         bc.decompose(frame, rank=2)
     with pytest.warns(bc.BlockCURWarning, match=r"^\\x1b$"):
         warn("\x1b")
-
-
-def test_filters_that_other_libraries_leave_between_overlapping_calls_are_removed():
-    """Both calls enter a library's catch_warnings, and the first to enter is the first to leave."""
-    before = list(warnings.filters)
-    steps = {name: threading.Event() for name in "abc"}
-
-    def library(signal, wait):
-        with engine_for(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            steps[signal].set()
-            assert steps[wait].wait(30)
-
-    def second():
-        assert steps["a"].wait(30)
-        library("b", "c")
-
-    (thread := threading.Thread(target=second)).start()
-    library("a", "b")
-    steps["c"].set()
-    thread.join()
-    assert warnings.filters == before
 
 
 def test_a_filter_that_the_user_adds_during_a_call_stays():
@@ -100,5 +79,5 @@ def test_the_advice_installs_what_each_extra_declares():
 
 def test_a_warning_from_a_decorated_function_points_at_its_caller():
     with pytest.warns(bc.BlockCURWarning) as caught:
-        keeping_filters()(warn)("Look here.")
+        ignoring(FutureWarning)(warn)("Look here.")
     assert caught[0].filename == __file__

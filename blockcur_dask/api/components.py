@@ -23,7 +23,7 @@ from blockcur_dask.components.model import (
 from blockcur_dask.components.projecting import given_scores, projected, rows_of_scores
 from blockcur_dask.display.cards import pca_html, pca_text
 from blockcur_dask.display.plots import PCAPlots
-from blockcur_dask.errors import InputError, keeping_filters
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.weights import checked_preprocessing
@@ -282,7 +282,6 @@ class PCA:
         """All of the result as one Dataset, ready for `to_netcdf` or `to_zarr`."""
         return to_dataset(self._model)
 
-    @keeping_filters()
     def save(self, path: Any, *, overwrite: bool = False, storage_options: Options = None) -> None:
         """Write a Zarr group, or for a path ending in .nc a NetCDF file. `load` and xarray open it.
 

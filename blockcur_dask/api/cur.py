@@ -2,11 +2,9 @@
 
 import contextlib
 import copy
-import inspect
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from types import FrameType
 from typing import Any
 
 import dask.array as da
@@ -16,7 +14,7 @@ import xarray as xr
 
 from blockcur_dask.api import answers
 from blockcur_dask.api.answers import filled_in_kind, labels_or_bare, reading_options
-from blockcur_dask.api.factor_arrays import DenseFactor, SparseFactor
+from blockcur_dask.api.array_internals import FactorArray, labels_of_pandas_product
 from blockcur_dask.cur import products, saving
 from blockcur_dask.cur.new_rows import encoder_of, known_rows
 from blockcur_dask.cur.products import exact_error, open_original
@@ -29,7 +27,6 @@ from blockcur_dask.errors import (
     InputError,
     InputTypeError,
     OutOfRangeError,
-    keeping_filters,
 )
 from blockcur_dask.execution.engine import Engine, engine_for, require_memory
 from blockcur_dask.execution.graph import Tiled
@@ -50,7 +47,6 @@ from blockcur_dask.validation import whole_number
 
 
 _NAME = "The operand"
-_PANDAS_PRODUCTS = (pd.DataFrame.dot.__code__, pd.Series.dot.__code__)
 
 
 def operand(result: Decomposition, X: Any, axis: int) -> Any:
@@ -83,15 +79,10 @@ def operand(result: Decomposition, X: Any, axis: int) -> Any:
     return values[0] if new.is_one_row or is_series else values.T
 
 
-def rows_for_pandas(result: Decomposition, caller: FrameType | None) -> np.ndarray | slice:
-    """The order of rows in which to give the approximation to a caller of `__array__`.
-
-    In `frame @ cur`, pandas never defers to `cur`: it asks for an array, and multiplies by
-    position. Only by looking at who asks can the rows be given in the order of the frame's labels.
-    """
-    if result.labels is None or caller is None or caller.f_code not in _PANDAS_PRODUCTS:
+def _rows_like(result: Decomposition, index: pd.Index | None) -> np.ndarray | slice:
+    """The result's rows in the order of `index`."""
+    if result.labels is None or index is None:
         return slice(None)
-    index = caller.f_locals["self"].axes[-1]
     theirs = table_labels((1, len(index)), None, index).side(1)
     match = result.labels.match(0, theirs, _NAME, ignore_numbering=True)
     return match.inverse(theirs.size) if theirs.size == result.shape[0] else slice(None)
@@ -150,7 +141,7 @@ class CUR:
     @property
     def C(self) -> da.Array:
         """A[:, columns]."""
-        return _factor(self._result.factors.C, "C")
+        return FactorArray.of(self._result.factors.C.to_dask("C"))
 
     @property
     def U(self) -> da.Array:
@@ -161,7 +152,7 @@ class CUR:
     @property
     def R(self) -> da.Array:
         """A[rows, :]."""
-        return _factor(self._result.factors.R, "R")
+        return FactorArray.of(self._result.factors.R.to_dask("R"))
 
     @property
     def mean(self) -> np.ndarray:
@@ -312,8 +303,7 @@ class CUR:
         size = math.prod(self.shape) * self.dtype.itemsize
         cure = "Use cur.reconstruct(), which is lazy."
         require_memory(2 * size, Engine().resources, "The whole approximation", cure)
-        frame = inspect.currentframe()
-        rows = rows_for_pandas(self._result, frame and frame.f_back)
+        rows = _rows_like(self._result, labels_of_pandas_product())
         return np.asarray(self[rows, :].compute(scheduler=self._result.client), dtype)
 
     def __getitem__(self, key: Any) -> da.Array:
@@ -332,12 +322,10 @@ class CUR:
         dropped = (np.ndim(each) == 0 and not isinstance(each, slice) for each in keys)
         return picked[tuple(0 if drop else slice(None) for drop in dropped)]
 
-    @keeping_filters()
     def __matmul__(self, X: Any) -> da.Array:
         """C (U (R X)), lazily, with X matched by label. Masked columns add nothing."""
         return self._apply(self._result.in_units(), operand(self._result, X, 1))
 
-    @keeping_filters()
     def __rmatmul__(self, X: Any) -> da.Array:
         return self._apply(self._result.in_units().T, operand(self._result, X, 0)).T
 
@@ -432,11 +420,6 @@ class CUR:
         """Write a Zarr group that `load` and xarray open without the source."""
         with self._engine(client, progress) as engine:
             saving.save(self._result, Place.of(path, storage_options), overwrite, engine)
-
-
-def _factor(tiled: Tiled, name: str) -> da.Array:
-    array = tiled.to_dask(name)
-    return SparseFactor.of(array) if tiled.sparse else DenseFactor.of(array)
 
 
 def _positions(key: Any, size: int) -> np.ndarray | None:

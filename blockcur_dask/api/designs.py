@@ -16,7 +16,7 @@ from blockcur_dask.api.arguments import Options, checked_keywords, with_argument
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
 from blockcur_dask.display.text import block_label, names_of_blocks
-from blockcur_dask.errors import ClusterError, InputError, keeping_filters
+from blockcur_dask.errors import ClusterError, InputError
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.sweep import columns_of
 from blockcur_dask.index.row_index import find_index
@@ -273,7 +273,6 @@ class Design:
         lines["given"] = np.isin(order, network.report.settings["blocks"])
         return pd.DataFrame(lines, pd.RangeIndex(1, len(order) + 1, name="order"))
 
-    @keeping_filters()
     def complete(
         self,
         observed: Any,
@@ -298,7 +297,6 @@ class Design:
         reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
         return self._filled(observed, 0.0, reading)
 
-    @keeping_filters()
     def interval(
         self,
         observed: Any,
@@ -338,7 +336,6 @@ class Design:
             observed, network.labels, n, network.columns, fill, settings=settings, **reading
         )
 
-    @keeping_filters()
     def error(
         self,
         rows: Any,

@@ -10,7 +10,6 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockcur_dask.api.arguments import Source, checked_keywords
 from blockcur_dask.cur.settings import checked_rank
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.execution.engine import engine_for
@@ -21,8 +20,8 @@ from blockcur_dask.linalg.theory import Leading, SampleSizes
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.readers.blocking import open_matrix
-from blockcur_dask.validation import checked_seed, fraction, whole_number
+from blockcur_dask.readers.blocking import Source, open_matrix
+from blockcur_dask.validation import checked_keywords, checked_seed, fraction, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -1,6 +1,7 @@
 """How much each column counts: `weights`, areas, and variables that would swamp the others."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.matching import ABSENT, Side
 from blockcur_dask.matrix.places import root_cosine
+from blockcur_dask.matrix.quantities import same_units
 from blockcur_dask.readers.blocking import whole_array
 from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain
 from blockcur_dask.validation import flag
@@ -31,15 +33,11 @@ _CURE = (
 )
 
 
-def _declared_units(labels: Labels | None) -> dict[str, str | None]:
-    variables = {} if labels is None else labels.variables
-    return {name: attrs.get("units") or None for name, attrs in variables.items()}
-
-
 def refuse_mixed_units(labels: Labels | None) -> None:
-    units = {name: unit for name, unit in _declared_units(labels).items() if unit is not None}
-    if len(set(units.values())) > 1:
-        listed = ", ".join(f"{name!r} in {unit}" for name, unit in units.items())
+    variables = {} if labels is None else labels.variables
+    declared = {name: attrs for name, attrs in variables.items() if attrs.get("units")}
+    if not all(same_units(*pair) for pair in pairwise(declared.values())):
+        listed = ", ".join(f"{name!r} in {attrs['units']}" for name, attrs in declared.items())
         raise InputError(
             f"The variables are in different units ({listed}), so the choice of units would decide "
             f"how much each counts. {_CURE}"
@@ -51,15 +49,15 @@ def refuse_swamping(labels: Labels | None, squares: np.ndarray, columns: np.ndar
 
     `squares` are the squared norms of these of the user's `columns`, after preprocessing.
     """
-    units = _declared_units(labels)
-    if len(units) < 2 or None not in units.values():
+    variables = {} if labels is None else labels.variables
+    if len(variables) < 2 or all(attrs.get("units") for attrs in variables.values()):
         return
-    counts = np.bincount(columns % len(units), minlength=len(units))
-    totals = np.bincount(columns % len(units), squares, len(units))
+    counts = np.bincount(columns % len(variables), minlength=len(variables))
+    totals = np.bincount(columns % len(variables), squares, len(variables))
     if counts.all() and totals.max() > SWAMPING_SHARE * totals.sum():
         raise InputError(
-            f"The variable {list(units)[totals.argmax()]!r} holds over {SWAMPING_SHARE:.0%} of the "
-            f"squared norm, so its units swamp the others, which would barely count. {_CURE}"
+            f"The variable {list(variables)[totals.argmax()]!r} holds over {SWAMPING_SHARE:.0%} of "
+            f"the squared norm, so its units swamp the others, which would barely count. {_CURE}"
         )
 
 

@@ -14,12 +14,12 @@ from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
-from blockcur_dask.storage.codecs import encode
 from blockcur_dask.storage.commit import Writing, writing
 from blockcur_dask.storage.guard import Step, free_bytes, leftover_bytes
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records import Kind, LargeArray, top_folders
+from blockcur_dask.storage.stored_array import encode
 
 SAMPLES = 24
 SAMPLE_ENTRIES = 1 << 17

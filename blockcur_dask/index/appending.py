@@ -35,10 +35,9 @@ from blockcur_dask.matrix.matching import (
 )
 from blockcur_dask.matrix.reading import StackedReader
 from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked, is_time
-from blockcur_dask.readers.na_values import lazy_values
 from blockcur_dask.readers.new_data import Conformed, conform, find_new
 from blockcur_dask.readers.recognition import labelled_array
-from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.source_array import SourceArray, lazy_values
 from blockcur_dask.readers.zarr_source import find_in_zarr
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.commit import (

@@ -23,7 +23,13 @@ from blockcur_dask.execution.summary import (
 )
 from blockcur_dask.execution.sweep import Sweep
 from blockcur_dask.execution.writing import Destination, require_room, write_nodes, writer_for
-from blockcur_dask.index.freshness import Doubt, compare_values, fingerprint_record, judge
+from blockcur_dask.index.freshness import (
+    Doubt,
+    compare_values,
+    fingerprint_record,
+    judge,
+    sources_of,
+)
 from blockcur_dask.index.row_index import (
     REBUILD,
     RowIndex,
@@ -43,7 +49,6 @@ from blockcur_dask.maths.sketch import SKETCH_ROWS
 from blockcur_dask.matrix.axes import coarsened, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Grid, Matrix
 from blockcur_dask.readers.files import is_large
-from blockcur_dask.readers.tracing import sources_of
 from blockcur_dask.readers.zarr_source import store_root
 from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.commit import Writing, amend_record, writing

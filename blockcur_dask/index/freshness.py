@@ -32,9 +32,13 @@ from blockcur_dask.maths.gaps import Gaps, Position
 from blockcur_dask.maths.preprocessing import Moments
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
-from blockcur_dask.matrix.reading import Piece, ReadStats
-from blockcur_dask.readers.tracing import Sources, sources_of
+from blockcur_dask.matrix.reading import DaskReader, Piece, ReadStats
+from blockcur_dask.readers.dask_internals import steps_of
+from blockcur_dask.readers.packing import Packing
+from blockcur_dask.readers.source_array import is_in_memory
+from blockcur_dask.readers.tracing import graph_inputs
 from blockcur_dask.sizes import per_tile
+from blockcur_dask.storage.origins import address_of
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, missing_chunk
 
@@ -52,6 +56,50 @@ CHECKSUM_BYTES = 4
 CHECKSUM_THREADS = 4
 DIGESTED_BYTES = 64
 """Releases up to 0.2.0 recorded one SHA-1 of so many last bytes of each ingested chunk."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """All that is stored of a matrix. While these and the `recipe` stay the same, so does it."""
+
+    arrays: tuple[StoredArray, ...]
+    files: tuple[Path, ...]
+    recipe: str
+    """A digest of how stored numbers become the matrix's values."""
+    row_dim: int
+    """The dimension of the `arrays` along which rows are added."""
+
+
+def sources_of(matrix: Matrix) -> Sources | None:
+    """None for a matrix in memory, or one that is computed from something that cannot be seen."""
+    if is_in_memory(matrix):  # If it was loaded from a file, that may have changed since.
+        return None
+    provenance = matrix.provenance
+    place = provenance.place
+    steps = [provenance.decoding.record if provenance.decoding else "", provenance.read_options]
+    inputs: Sequence[Any] | None = None
+    if matrix.stored is not None:
+        inputs = [matrix.stored]
+    elif place is not None and provenance.files and place.remote:
+        return None  # Each call downloads a new copy.
+    elif place is not None and provenance.files:
+        inputs = [Path(each) for each in provenance.files]
+    elif place is not None and place.folder is not None and place.folder.is_file():
+        inputs = [place.folder]
+    elif isinstance(matrix.reader, DaskReader):
+        inputs = graph_inputs(matrix.reader.array)
+        steps.append(steps_of(matrix.reader.array) if inputs and place is None else "")
+    if not inputs:
+        return None
+    if matrix.stored is None and place is not None:
+        steps.append(str(provenance.member))
+    stored = (each for each in inputs if isinstance(each, StoredArray))
+    arrays = tuple({address_of(array.place).text: array for array in stored}.values())
+    files = tuple(dict.fromkeys(each for each in inputs if isinstance(each, Path)))
+    steps += [each.record for each in inputs if isinstance(each, Packing)]
+    steps += [f"{array.dtype.str} {array.files} {array.metadata.fill_value}" for array in arrays]
+    recipe = hashlib.sha1("\n".join(steps).encode(), usedforsecurity=False).hexdigest()
+    return Sources(arrays, files, recipe, matrix.rows.dims[0]) if arrays or files else None
 
 
 @dataclass(frozen=True)

@@ -26,11 +26,11 @@ from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
 from blockcur_dask.readers.side_values import in_groups
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.sizes import bytes_of_tiles, per_tile
-from blockcur_dask.storage.codecs import encode
 from blockcur_dask.storage.commit import Writing, writing
 from blockcur_dask.storage.label_store import pack_labels, to_json
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records import EXTRAS, LargeArray, group_files, new_record, written_by_us
+from blockcur_dask.storage.stored_array import encode
 
 # Chunk shapes for an ingested matrix, and the tiles in which to copy it. Arithmetic only.
 

@@ -33,12 +33,11 @@ from blockcur_dask.matrix.axes import (
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.reading import Piece, ReadStats, stats_of
 from blockcur_dask.readers.files import is_large
-from blockcur_dask.readers.tracing import is_in_memory
+from blockcur_dask.readers.source_array import is_in_memory
 from blockcur_dask.readers.zarr_source import store_root
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.storage.commit import find_committed
 from blockcur_dask.storage.place import Place, RefusedError
-from blockcur_dask.storage.records import LargeArray, our_record
+from blockcur_dask.storage.records import LargeArray, find_committed, our_record
 from blockcur_dask.storage.stored_array import StoredReader, attributes, stored_matrix
 
 GROUP_ROWS = 16

@@ -442,6 +442,13 @@ def _split(given: Any, labels: Labels) -> list[Any]:
         others = [dim for dim in given.dims if dim not in labels.row_dims]
         if len(others) != 1 or given.ndim == 1:
             return [given]
+        lacking = [dim for dim in labels.row_dims if dim not in given.dims]
+        if given.sizes[others[0]] > 1 and any(labels.sizes[dim] > 1 for dim in lacking):
+            raise InputError(
+                f"target has the dimension {others[0]!r} but lacks the rows' {lacking[0]!r}. If "
+                "those are the same, rename it. If it runs over several targets, pass a Dataset "
+                f"with a variable for each, as target.to_dataset({others[0]!r}) gives."
+            )
         return [given.isel({others[0]: j}, drop=True) for j in range(given.sizes[others[0]])]
     if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | dict):
         return [given]

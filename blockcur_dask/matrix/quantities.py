@@ -69,6 +69,14 @@ def conversion(ours: Attrs, theirs: Attrs, what: str) -> Conversion:
     )
 
 
+def same_units(ours: Attrs, theirs: Attrs) -> bool:
+    """Whether a number means the same under both, however they spell their units."""
+    try:
+        return conversion(ours, theirs, "") == UNCHANGED
+    except InputError:
+        return False
+
+
 def calendar_name(calendar: str) -> str:
     """One name for each of CF's calendars."""
     others = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import dask.array as da
 import numpy as np
@@ -35,9 +35,14 @@ from blockcur_dask.matrix.reading import (
 )
 from blockcur_dask.readers.dask_internals import meta_of
 from blockcur_dask.readers.files import check_sparse_shape
-from blockcur_dask.readers.na_values import lazy_values, with_gaps
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import NaValues, SourceArray, Variable
+from blockcur_dask.readers.source_array import (
+    NaValues,
+    SourceArray,
+    Variable,
+    lazy_values,
+    with_gaps,
+)
 from blockcur_dask.storage.label_store import from_json
 from blockcur_dask.storage.stored_array import StoredArray, StoredReader
 from blockcur_dask.validation import whole_number
@@ -122,6 +127,19 @@ TINY_CHUNK_BYTES = 16 << 10
 SampleDims = str | int | Sequence[str | int] | None
 Cuts = tuple[np.ndarray, ...]
 """Edges along each of several dimensions."""
+Options = Mapping[str, Any] | None
+
+
+class Source(TypedDict, total=False):
+    """How to read A as a blocked matrix."""
+
+    block_size: BlockSize
+    axis: int | None
+    variable: Variable
+    sample_dims: SampleDims
+    storage_options: Options
+    read_options: Options
+    na_values: NaValues
 
 
 def open_matrix(
@@ -363,9 +381,9 @@ def _readable(
     edges = columns.edges
     if regions is not None:
         columns, edges = columns.in_regions(regions)
-    dtype = working_dtype(np.dtype(data.dtype), masked=np.ma.isMaskedArray(meta_of(data)))
     reader: Reader
     if isinstance(data, StoredArray):
+        dtype = working_dtype(data.dtype)
         stored = data
         density = (found.ingested or {}).get("density")
         finish: Any = None if density is None else scipy.sparse.csr_array
@@ -374,6 +392,7 @@ def _readable(
             finish = decoding if density is None else partial(_as_sparse, decoding)
         reader = StoredReader(data, rows, columns, dtype, finish)
     else:
+        dtype = working_dtype(data.dtype, masked=np.ma.isMaskedArray(meta_of(data)))
         reader = DaskReader(data, rows, columns, dtype)
         density = 0.01 if is_sparse(meta_of(data)) else None
     return Matrix(reader, rows, columns, dtype, edges, density=density, stored=stored)

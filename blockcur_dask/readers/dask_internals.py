@@ -1,4 +1,9 @@
-"""Looking inside a Dask array's graph. All of our input code's use of its layout is here."""
+"""Looking inside a Dask array's graph. All of our input code's use of its layout is here.
+
+Dask has no public way to ask what an array is made from. Without an answer, a store that was opened
+with xarray would not find its index, and its valid range would go unchecked.
+tests/readers/test_dask_internals.py fails when Dask lays out or names its layers otherwise.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -16,10 +21,9 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from blockcur_dask.readers.xarray_internals import backend_of
 from blockcur_dask.sizes import SIZES
-from blockcur_dask.storage.codecs import is_intact
 from blockcur_dask.storage.origins import held_by
 from blockcur_dask.storage.place import Place, local_path
-from blockcur_dask.storage.stored_array import damaged_chunk, missing_chunk
+from blockcur_dask.storage.stored_array import damaged_chunk, is_intact, missing_chunk
 
 _WRAPPED = "original-"
 """How `da.from_array` names the layer that holds its argument."""
@@ -156,14 +160,18 @@ def safely_read(array: da.Array) -> da.Array:
     from a matrix of ours is checked.
     """
     safer = {
-        name: MaterializedLayer({name: reopened})
+        name: reopened
         for name, source in wrapped_arrays(array).items()
         if isinstance(source, zarr.Array) and (reopened := _reopened(source)) is not source
     }
-    graph = array.__dask_graph__()
-    if not safer or not isinstance(graph, HighLevelGraph):
-        return array
-    return _with_graph(array, HighLevelGraph({**graph.layers, **safer}, graph.dependencies))
+    return with_wrapped(array, safer) if safer else array
+
+
+def with_wrapped(array: da.Array, sources: Mapping[str, Any]) -> da.Array:
+    """The same array, reading from `sources` in place of those `wrapped_arrays` of their names."""
+    graph: Any = array.__dask_graph__()
+    layers = {name: MaterializedLayer({name: source}) for name, source in sources.items()}
+    return _with_graph(array, HighLevelGraph({**graph.layers, **layers}, graph.dependencies))
 
 
 def _with_graph(array: da.Array, graph: HighLevelGraph) -> da.Array:

@@ -31,9 +31,8 @@ from blockcur_dask.matrix.reading import FlippedReader, Piece, Reader, Request
 from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
 from blockcur_dask.readers.containers.annotated import is_anndata_object
 from blockcur_dask.readers.containers.frames import frame_values, is_frame
-from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.recognition import find
-from blockcur_dask.readers.source_array import NaValues, SourceArray, Variable
+from blockcur_dask.readers.source_array import NaValues, SourceArray, Variable, with_gaps
 
 _LOCATIONS = (str, os.PathLike, Store, StorePath, zarr.Group)
 _ONE_ROW = "one_row"

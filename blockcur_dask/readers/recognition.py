@@ -36,15 +36,14 @@ from blockcur_dask.readers.containers.parquet import is_parquet, live_files, par
 from blockcur_dask.readers.containers.single_cell import open_tenx_folder, tenx_files
 from blockcur_dask.readers.delimited.options import Expected
 from blockcur_dask.readers.files import dataset_variable, taken, with_identifiers
-from blockcur_dask.readers.na_values import lazy_values
 from blockcur_dask.readers.objects import from_file_array, from_object
 from blockcur_dask.readers.opening import open_files
-from blockcur_dask.readers.source_array import FileArray, SourceArray, Variable
+from blockcur_dask.readers.source_array import FileArray, SourceArray, Variable, lazy_values
 from blockcur_dask.readers.zarr_source import find_in_zarr, find_source, store_root
 from blockcur_dask.storage.folder import change_mark
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place, download, is_url, local_path
-from blockcur_dask.storage.stored_array import StoredArray
+from blockcur_dask.storage.stored_array import StoredArray, is_array
 
 # The first step of opening: what lies at a path or URL, with the metadata that it likely needs.
 
@@ -280,12 +279,13 @@ def find(
     if isinstance(source, SourceArray):
         return source
     fetched = fetch_metadata(source, storage_options)
-    like = Expected.like(expected)
     if isinstance(variable, str | None):
-        found = recognise(fetched, variable, read_options, like)
+        found = recognise(fetched, variable, read_options, expected)
     else:
-        found = joined({name: recognise(fetched, name, read_options, like) for name in variable})
-    if found.annotations is not None:
+        found = joined(
+            {name: recognise(fetched, name, read_options, expected) for name in variable}
+        )
+    if found.annotations is not None or found.ingested is not None:
         return found
     return replace(found, annotations=annotation_reader(source, storage_options))
 
@@ -313,13 +313,16 @@ def _check_arguments(variable: Any, read_options: Any) -> None:
 
 
 def recognise(
-    source: Any, variable: str | None, read_options: Mapping[str, Any] | None, expected: Expected
+    source: Any,
+    variable: str | None,
+    read_options: Mapping[str, Any] | None,
+    expected: Labels | None,
 ) -> SourceArray:
     """The array in what `fetch_metadata` returned: a `Location`, or an object of the user's."""
     if isinstance(source, Location):
         return _at_location(source, variable, read_options, expected)
     if variable is None and is_frame(source):
-        return from_file_array(open_frame(source, read_options, expected))
+        return from_file_array(open_frame(source, read_options, Expected.like(expected)))
     if read_options:
         raise InputError("read_options apply to delimited text and other tables. Leave them out.")
     if isinstance(source, xr.Dataset):
@@ -343,7 +346,7 @@ def _at_location(
     location: Location,
     variable: str | None,
     read_options: Mapping[str, Any] | None,
-    expected: Expected,
+    expected: Labels | None,
 ) -> SourceArray:
     if isinstance(location, Download):
         found = _at_location(location.copy, variable, read_options, expected)
@@ -353,8 +356,8 @@ def _at_location(
             raise InputError(f"read_options apply to delimited text, but {location.place} is Zarr.")
         return _in_zarr(location.place, location.documents, variable)
     if isinstance(location, LocalFolder):
-        return _in_folder(location.path, variable, read_options, expected)
-    return _in_files(location, variable, read_options, expected)
+        return _in_folder(location.path, variable, read_options, Expected.like(expected))
+    return _in_files(location.paths, variable, read_options, Expected.like(expected))
 
 
 def _in_folder(
@@ -379,7 +382,7 @@ def _in_folder(
 
 
 def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) -> SourceArray:
-    if not is_anndata(place, documents):
+    if is_array(documents, place) or not is_anndata(place, documents):
         return find_in_zarr(place, documents, variable)
     found = from_file_array(open_anndata_zarr(place, variable))
     origin = found.data.place if isinstance(found.data, StoredArray) else None
@@ -387,12 +390,11 @@ def _in_zarr(place: Place, documents: dict[str, bytes], variable: str | None) ->
 
 
 def _in_files(
-    files: LocalFiles,
+    paths: list[Path],
     variable: str | None,
     read_options: Mapping[str, Any] | None,
     expected: Expected,
 ) -> SourceArray:
-    paths = files.paths
     if len(paths) > 1 and is_parquet(paths[-1]):
         paths = live_files(paths)
     loaded = open_files([str(path) for path in paths], variable, read_options, expected)

@@ -3,10 +3,8 @@
 Only such an array is read as its path is and has a `place`, and only a place leads to an index.
 """
 
-import hashlib
-import mmap
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,83 +15,27 @@ import xarray as xr
 import zarr
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.interfaces import Provenance, Seekable, unknown_version
-from blockcur_dask.matrix.reading import DaskReader, DirectReader
+from blockcur_dask.matrix.interfaces import Provenance, unknown_version
 from blockcur_dask.readers.containers.netcdf import stored_pieces
 from blockcur_dask.readers.dask_internals import (
     inputs_of,
-    steps_of,
     unmodified_source,
     wrapped_arrays,
 )
 from blockcur_dask.readers.files import Stamp, check_backed, reading
 from blockcur_dask.readers.packing import XARRAY_KEYS, Packing
 from blockcur_dask.readers.source_array import SourceArray
+from blockcur_dask.readers.source_array import is_in_memory as is_in_memory
 from blockcur_dask.readers.xarray_internals import Backend, NetcdfVariable, backend_of
 from blockcur_dask.readers.zarr_source import unlabelled_array
-from blockcur_dask.storage.origins import address_of
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.stored_array import StoredArray, is_array, read_documents
 
 Chunks = tuple[tuple[int, ...], ...] | None
 
 
-@dataclass(frozen=True, eq=False)
-class Sources:
-    """All that is stored of a matrix. While these and the `recipe` stay the same, so does it."""
-
-    arrays: tuple[StoredArray, ...]
-    files: tuple[Path, ...]
-    recipe: str
-    """A digest of how stored numbers become the matrix's values."""
-    row_dim: int
-    """The dimension of the `arrays` along which rows are added."""
-
-
-def is_in_memory(matrix: Matrix) -> bool:
-    """Whether all of the matrix is in this process, so that a pass over it reads nothing."""
-    if not isinstance(matrix.reader, DirectReader) or isinstance(matrix.reader.data, Seekable):
-        return False
-    data = matrix.reader.data
-    while isinstance(data, np.ndarray) and not isinstance(data, np.memmap):
-        data = data.base
-    return not isinstance(data, np.memmap | mmap.mmap)
-
-
-def sources_of(matrix: Matrix) -> Sources | None:
-    """None for a matrix in memory, or one that is computed from something that cannot be seen."""
-    if is_in_memory(matrix):  # If it was loaded from a file, that may have changed since.
-        return None
-    provenance = matrix.provenance
-    place = provenance.place
-    steps = [provenance.decoding.record if provenance.decoding else "", provenance.read_options]
-    inputs: Sequence[Any] | None = None
-    if matrix.stored is not None:
-        inputs = [matrix.stored]
-    elif place is not None and provenance.files and place.remote:
-        return None  # Each call downloads a new copy.
-    elif place is not None and provenance.files:
-        inputs = [Path(each) for each in provenance.files]
-    elif place is not None and place.folder is not None and place.folder.is_file():
-        inputs = [place.folder]
-    elif isinstance(matrix.reader, DaskReader):
-        inputs = _graph_inputs(matrix.reader.array)
-        steps.append(steps_of(matrix.reader.array) if inputs and place is None else "")
-    if not inputs:
-        return None
-    if matrix.stored is None and place is not None:
-        steps.append(str(provenance.member))
-    stored = (each for each in inputs if isinstance(each, StoredArray))
-    arrays = tuple({address_of(array.place).text: array for array in stored}.values())
-    files = tuple(dict.fromkeys(each for each in inputs if isinstance(each, Path)))
-    steps += [each.record for each in inputs if isinstance(each, Packing)]
-    steps += [f"{array.dtype.str} {array.files} {array.metadata.fill_value}" for array in arrays]
-    recipe = hashlib.sha1("\n".join(steps).encode(), usedforsecurity=False).hexdigest()
-    return Sources(arrays, files, recipe, matrix.rows.dims[0]) if arrays or files else None
-
-
-def _graph_inputs(array: da.Array) -> list[StoredArray | Path | Packing] | None:
+def graph_inputs(array: da.Array) -> list[StoredArray | Path | Packing] | None:
+    """The stored arrays, files and decodings behind `array`; None or [] if some cannot be seen."""
     found = inputs_of(array, (StoredArray, zarr.Array, Stamp, _OpenVariable, Packing))
     inputs: list[StoredArray | Path | Packing] = []
     for each in found or ():

@@ -14,7 +14,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from blockcur_dask.errors import InputError, ignoring
 from blockcur_dask.readers.containers.netcdf import undecoded_root
@@ -22,6 +21,7 @@ from blockcur_dask.readers.dask_internals import (
     chunk_samples,
     meta_of,
     rearranged_sources,
+    with_wrapped,
     wrapped_arrays,
 )
 from blockcur_dask.readers.files import is_large
@@ -156,19 +156,14 @@ def _with_checked_sources(data: Any) -> da.Array | None:
 
     None unless it reads stored variables that have a valid range.
     """
-    layers = {}
+    checked = {}
     for name, source in wrapped_arrays(data).items() if isinstance(data, da.Array) else ():
         backend = backend_of(source)
         if backend is None or not backend.attrs.keys() & RANGE_KEYS:
             continue
         if packing := Packing.of({**backend.attrs, **backend.applied}, backend.dtype):
-            checked = _Checked(source, packing, decoded=bool(backend.applied))
-            layers[name] = MaterializedLayer({name: checked})
-    if not layers:
-        return None
-    graph = data.__dask_graph__()
-    graph = HighLevelGraph({**graph.layers, **layers}, graph.dependencies)
-    return da.Array(graph, data.name, data.chunks, meta=meta_of(data))
+            checked[name] = _Checked(source, packing, decoded=bool(backend.applied))
+    return with_wrapped(data, checked) if checked else None
 
 
 @dataclass(frozen=True, eq=False)

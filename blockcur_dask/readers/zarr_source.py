@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.abc.store import RangeByteRequest, Store
-from zarr.storage import WrapperStore
 
 from blockcur_dask.errors import BlockCURError, InputError, NotFoundError
 from blockcur_dask.matrix.axes import check_size
@@ -23,11 +22,12 @@ from blockcur_dask.readers.files import choose_variable, dataset_variable, taken
 from blockcur_dask.readers.packing import Packing, with_zarr_2_fill, without_packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.fetcher import fetch
-from blockcur_dask.storage.guard import COMMIT_KEYS, committed_at
 from blockcur_dask.storage.label_store import unpack_labels
 from blockcur_dask.storage.place import ByteRange, OutageError, Place, RefusedError
 from blockcur_dask.storage.records import (
+    COMMIT_KEYS,
     EXTRAS,
+    committed_at,
     extras_of,
     our_record,
     read_small_arrays,
@@ -43,6 +43,7 @@ from blockcur_dask.storage.stored_array import (
     readable,
     without_remarks,
 )
+from blockcur_dask.storage.zarr_internals import Wrapper
 
 # Zarr groups, as Zarr and as xarray see them, opened in few round trips.
 #
@@ -81,15 +82,12 @@ def _index_keys(place: Place, members: Sequence[str], names: Sequence[str]) -> l
     return [f"{folder}/{each}/rows/{name}".replace("//", "/") for each in members for name in names]
 
 
-class _Fetched(WrapperStore[Store]):
+class _Fetched(Wrapper):
     """Gives Zarr and xarray our fetcher, what was fetched ahead, and errors without credentials."""
 
     def __init__(self, store: Store, place: Place) -> None:
         super().__init__(store)
         self.place = place
-
-    def _with_store(self, store: Store) -> "_Fetched":
-        return _Fetched(store, self.place)
 
     async def _fetch(self, key: str, span: ByteRange = None) -> Any:
         with self.place.guarded("list" if key.endswith(CHILDREN) else f"read {key} of"):
@@ -292,15 +290,16 @@ def _member(
 def unlabelled_array(place: Place, documents: dict[str, bytes]) -> SourceArray:
     """The array whose metadata is `documents`, with its packing. Nothing more is read."""
     attrs = attributes(documents, place)
-    extras = extras_of(our_record(attrs, "matrix", place), place) if "blockcur" in attrs else ""
-    array = StoredArray.open(place, documents, complete="blockcur" in attrs)
-    if "_ARRAY_DIMENSIONS" in attrs and "zarr.json" not in documents:
-        attrs = with_zarr_2_fill(attrs, array.metadata.fill_value)
-    packing = Packing.of(attrs, array.dtype)
-    provenance = Provenance(
-        place, extras=extras, decoding=packing, version=partial(_version, array)
-    )
-    return SourceArray(array, provenance=provenance)
+    if "blockcur" in attrs:  # Ours hold decoded values.
+        extras = extras_of(our_record(attrs, "matrix", place), place)
+        array = StoredArray.open(place, documents, complete=True)
+        provenance = Provenance(place, extras=extras)
+    else:
+        array = StoredArray.open(place, documents)
+        if "_ARRAY_DIMENSIONS" in attrs and "zarr.json" not in documents:
+            attrs = with_zarr_2_fill(attrs, array.metadata.fill_value)
+        provenance = Provenance(place, extras="", decoding=Packing.of(attrs, array.dtype))
+    return SourceArray(array, provenance=replace(provenance, version=partial(_version, array)))
 
 
 def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None) -> SourceArray:
@@ -310,7 +309,6 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
         labels = _ingested_labels(place, record)
         _check_unresized(place, found.data.shape, record, labels)
         notes = tuple(record["notes"])
-        found = found.with_provenance(decoding=None)
         positions = _user_positions(place, record)
         return replace(found, ingested=record, labels=labels, notes=notes, user_positions=positions)
     check_size(found.data.shape, found.data.chunks)

@@ -24,13 +24,9 @@ from blockcur_dask.errors import BlockCURError, ExistsError, InputError, Storage
 from blockcur_dask.storage.folder import UNFINISHED, Folder, Permissions
 from blockcur_dask.storage.guard import (
     CLAIMS,
-    COMMIT_KEYS,
-    MARKER,
-    STAGING,
     Claim,
     Step,
     already_exists,
-    committed_at,
     holds_store,
     marker,
     overtaken_append,
@@ -44,25 +40,21 @@ from blockcur_dask.storage.place import Place, is_url, local_path
 from blockcur_dask.storage.records import (
     EXTRAS,
     GENERATION,
+    MARKER,
     NODES,
     ROOT,
+    STAGING,
     Kind,
     LargeArray,
     node_files,
     store_parts,
     written_by_us,
 )
+from blockcur_dask.storage.records import find_committed as find_committed
 from blockcur_dask.storage.store_keys import EVERYTHING
 
 _REPLACED = f"{STAGING}blockcur-replaces.json"
 """Lists the old store's files, which cannot be told from others once its metadata is deleted."""
-
-
-def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
-    """Where the complete store at `place` is, with its metadata; None if there is no store."""
-    known = place.seen is not None and place.store_keys.has_seen(ROOT)
-    found = committed_at(place if known else place.look_ahead(COMMIT_KEYS))
-    return found and (found[0].afresh, found[1])
 
 
 @dataclass

@@ -6,18 +6,14 @@ import os
 import shutil
 import stat
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from io import BufferedReader, FileIO
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, TypeVar
-
-from blockcur_dask.storage.buffers import LARGE_BYTES, large_buffer
 
 ByteRange = tuple[int, int] | int | None
 """(start, stop), or so many bytes from the end, or all."""
-Data = TypeVar("Data")
 
 UNFINISHED = ".unfinished"
 """Ends the name of a file until all of it is written."""
@@ -112,20 +108,10 @@ class Folder:
     """Those of what is written; by default, the umask's."""
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
-        return self._get(wanted, BufferedReader.read)
-
-    def get_buffers(
-        self, wanted: Sequence[tuple[str, ByteRange]]
-    ) -> list[bytes | memoryview | None]:
-        return self._get(wanted, _into_buffer)
-
-    def _get(
-        self, wanted: Sequence[tuple[str, ByteRange]], take: Callable[[Any, int], Data]
-    ) -> list[Data | None]:
         return [
             data
             for key, same in itertools.groupby(wanted, itemgetter(0))
-            for data in _read(f"{self.path}/{key}", [span for _, span in same], take)
+            for data in _read(f"{self.path}/{key}", [span for _, span in same])
         ]
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
@@ -201,12 +187,12 @@ def _unless_absent(error: OSError) -> None:
         raise error
 
 
-def _read(path: str, spans: list[ByteRange], take: Callable[[Any, int], Data]) -> list[Data | None]:
+def _read(path: str, spans: list[ByteRange]) -> list[bytes | None]:
     try:
         # A buffer of one byte reads nothing ahead, and still completes short reads.
         with BufferedReader(FileIO(path), 1) as file:
             size = os.fstat(file.fileno()).st_size
-            found: list[Data | None] = []
+            found: list[bytes | None] = []
             for span in spans:
                 if isinstance(span, tuple):
                     start, stop = span
@@ -215,17 +201,10 @@ def _read(path: str, spans: list[ByteRange], take: Callable[[Any, int], Data]) -
                     stop = size
                 position = file.seek(max(0, start))
                 length = max(0, min(stop, size) - position)
-                found.append(take(file, length))
+                found.append(file.read(length))
             return found
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return [None] * len(spans)
-
-
-def _into_buffer(file: BufferedReader, size: int) -> bytes | memoryview:
-    if size < LARGE_BYTES:
-        return file.read(size)
-    buffer = large_buffer(size).data
-    return buffer[: file.readinto(buffer)]
 
 
 def _stat(path: str) -> tuple[int, str]:

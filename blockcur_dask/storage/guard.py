@@ -18,18 +18,23 @@ from blockcur_dask.storage.folder import Folder, Permissions
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import OutageError, Place, RefusedError
 from blockcur_dask.storage.records import (
+    COMMIT_KEYS,
     DESCRIPTIONS,
+    MARKER,
     NODES,
     ROOT,
+    STAGING,
     Kind,
+    committed_at,
     file_is,
+    node_documents,
     store_is,
     store_parts,
     top_folders,
     written_by_us,
 )
 from blockcur_dask.storage.store_keys import EVERYTHING
-from blockcur_dask.storage.stored_array import DOCUMENTS, read_documents
+from blockcur_dask.storage.stored_array import read_documents
 
 # One writer at a time: a later one revokes the earlier one's claim on the store.
 #
@@ -40,9 +45,6 @@ from blockcur_dask.storage.stored_array import DOCUMENTS, read_documents
 
 
 CLAIMS = ".blockcur-claims/"
-STAGING = ".blockcur-new/"
-MARKER = "blockcur-unfinished.json"
-"""Says that a new store is incomplete, and which of its top-level folders are ours."""
 RECENT_SECONDS = 2.0
 """A check of the claim that was sent this lately also serves as the check before a change."""
 TURN_SECONDS = 2.0
@@ -267,42 +269,7 @@ class Claim:
 # What lies at a place, and whether a store may be written there.
 
 
-COMMIT_KEYS = (*DOCUMENTS, STAGING + ROOT, MARKER)
-"""The keys that tell whether a complete store is at a place."""
 _OTHER_FORMATS = (".csv", ".nc", ".npy", ".npz", ".h5", ".h5ad", ".parquet", ".xlsx")
-
-
-def _node_documents(place: Place) -> dict[str, bytes]:
-    """Attributes alone are no store: they are what an interrupted replacement left of one."""
-    documents = read_documents(place)
-    return documents if any(name in documents for name in NODES) else {}
-
-
-def committed_at(place: Place) -> tuple[Place, dict[str, bytes]] | None:
-    """Where the complete store at `place` is, with its metadata; None if there is no store."""
-    if place.zipped and not Path(str(place.base)).exists():
-        return None
-    if documents := _node_documents(place):
-        return place, documents
-    staged, marked = place.get_many([(STAGING + ROOT, None), (MARKER, None)])
-    if staged is not None:
-        return place.child(STAGING), {ROOT: staged}
-    if marked is not None:
-        raise StorageError(
-            f"{place} is incomplete: writing it was interrupted, or is still going on. "
-            "Run the same ingest, build_index or save again to finish it."
-        )
-    if place.zipped:
-        return _inside_zip(place)
-    return None
-
-
-def _inside_zip(place: Place) -> tuple[Place, dict[str, bytes]] | None:
-    """Zipping a store's folder, as a file manager does, puts the store one level down."""
-    tops = top_folders(place.listing()) - {"__MACOSX"}
-    if len(tops) == 1 and (documents := read_documents(inner := place.child(tops.pop()))):
-        return inner, documents
-    return None
 
 
 def holds_store(keys: Collection[str]) -> bool:
@@ -364,7 +331,7 @@ def existing_store(place: Place) -> tuple[Place, dict[str, bytes]] | None:
     """The complete store that a write to `place` would replace, with its metadata."""
     if place.zipped:
         return _zipped_store(place) if Path(str(place.base)).exists() else None
-    if _node_documents(place) or place.get(STAGING + ROOT) is not None:
+    if node_documents(place) or place.get(STAGING + ROOT) is not None:
         return committed_at(place)
     return None
 

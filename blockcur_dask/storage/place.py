@@ -375,27 +375,18 @@ class Place:
     def get(self, key: str) -> bytes | None:
         return self.get_many([(key, None)])[0]
 
-    def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
-        """The bytes of each key, concurrently; None for a key that does not exist."""
-        with self._reading(wanted):
-            return self.keys.get_many(wanted)
-
-    def get_buffers(
+    def get_many(
         self, wanted: Sequence[tuple[str, ByteRange]], size: int = 0
-    ) -> Sequence[bytes | memoryview | None]:
-        """The same as buffers, which is quicker for large files, of about `size` bytes each."""
-        with self._reading(wanted):
+    ) -> list[bytes | None]:
+        """The bytes of each key, concurrently; None for a key that does not exist.
+
+        `size` is about how large each is, so that a remote store's bytes in flight stay bounded.
+        """
+        with self.guarded(f"read {wanted[0][0]} of" if len(wanted) == 1 else "read"):
             keys = self.keys
             return (
-                keys.get_buffers(wanted)
-                if isinstance(keys, Folder)
-                else keys.get_many(wanted, size)
+                keys.get_many(wanted) if isinstance(keys, Folder) else keys.get_many(wanted, size)
             )
-
-    def _reading(
-        self, wanted: Sequence[tuple[str, ByteRange]]
-    ) -> contextlib.AbstractContextManager[None]:
-        return self.guarded(f"read {wanted[0][0]} of" if len(wanted) == 1 else "read")
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         """Write each key whole or not at all."""

@@ -16,16 +16,72 @@ from zarr.storage import MemoryStore
 
 from blockcur_dask.errors import InputError, NotFoundError, StorageError
 from blockcur_dask.maths.arrays import Values, dense, spans
-from blockcur_dask.storage.codecs import encode, memory_store, our_compressors
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.stored_array import StoredArray, without_remarks
+from blockcur_dask.storage.stored_array import (
+    DOCUMENTS,
+    StoredArray,
+    encode,
+    memory_store,
+    our_compressors,
+    read_documents,
+    without_remarks,
+)
 
-# Which of a folder's files are part of a Zarr store. No other file is ever deleted.
+# Finding the complete store at a place. `commit.py` writes in the order that this relies on.
 
 
 ROOT = "zarr.json"
 NODES = (ROOT, ".zarray", ".zgroup")
 """A folder that holds one of these is a Zarr node: an array or a group."""
+STAGING = ".blockcur-new/"
+MARKER = "blockcur-unfinished.json"
+"""Says that a new store is incomplete, and which of its top-level folders are ours."""
+COMMIT_KEYS = (*DOCUMENTS, STAGING + ROOT, MARKER)
+"""The keys that tell whether a complete store is at a place."""
+
+
+def node_documents(place: Place) -> dict[str, bytes]:
+    """Attributes alone are no store: they are what an interrupted replacement left of one."""
+    documents = read_documents(place)
+    return documents if any(name in documents for name in NODES) else {}
+
+
+def committed_at(place: Place) -> tuple[Place, dict[str, bytes]] | None:
+    """Where the complete store at `place` is, with its metadata; None if there is no store."""
+    if place.zipped and not Path(str(place.base)).exists():
+        return None
+    if documents := node_documents(place):
+        return place, documents
+    staged, marked = place.get_many([(STAGING + ROOT, None), (MARKER, None)])
+    if staged is not None:
+        return place.child(STAGING), {ROOT: staged}
+    if marked is not None:
+        raise StorageError(
+            f"{place} is incomplete: writing it was interrupted, or is still going on. "
+            "Run the same ingest, build_index or save again to finish it."
+        )
+    if place.zipped:
+        return _inside_zip(place)
+    return None
+
+
+def _inside_zip(place: Place) -> tuple[Place, dict[str, bytes]] | None:
+    """Zipping a store's folder, as a file manager does, puts the store one level down."""
+    tops = top_folders(place.listing()) - {"__MACOSX"}
+    if len(tops) == 1 and (documents := read_documents(inner := place.child(tops.pop()))):
+        return inner, documents
+    return None
+
+
+def find_committed(place: Place) -> tuple[Place, dict[str, bytes]] | None:
+    """Where the complete store at `place` is, with its metadata; None if there is no store."""
+    known = place.seen is not None and place.store_keys.has_seen(ROOT)
+    found = committed_at(place if known else place.look_ahead(COMMIT_KEYS))
+    return found and (found[0].afresh, found[1])
+
+
+# Which of a folder's files are part of a Zarr store. No other file is ever deleted.
+
 
 _METADATA = (*NODES, ".zattrs", ".zmetadata")
 _DEFAULT_CHUNK = re.compile(r"c([./]\d+)*")

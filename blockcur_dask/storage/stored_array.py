@@ -1,4 +1,4 @@
-"""A Zarr array's chunks: fetched, counted, and never silently absent."""
+"""The chunk reader: a Zarr array's chunks, fetched, decoded, counted and never silently absent."""
 
 import contextlib
 import copy
@@ -6,29 +6,201 @@ import itertools
 import json
 import math
 import operator
+import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
+import google_crc32c
+import numcodecs
 import numpy as np
 import zarr
 from xarray import SerializationWarning
+from zarr.buffer import default_buffer_prototype
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.errors import ZarrDeprecationWarning, ZarrFutureWarning, ZarrUserWarning
+from zarr.registry import get_codec_class
 from zarr.storage import MemoryStore, StorePath
 
-from blockcur_dask.errors import InputError, InputTypeError, NotFoundError, StorageError, ignoring
+from blockcur_dask.errors import (
+    InputError,
+    InputTypeError,
+    MissingExtraError,
+    NotFoundError,
+    StorageError,
+    ignoring,
+)
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import Axis, Hit, length, regular_edges
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.reading import Flattening, Piece, ReadStats, Request, working_dtype
 from blockcur_dask.sizes import bytes_of_tiles
-from blockcur_dask.storage.buffers import reusing_buffers
-from blockcur_dask.storage.codecs import Decoder, require_codecs
 from blockcur_dask.storage.folder import ByteRange
 from blockcur_dask.storage.place import Place, RefusedError
+from blockcur_dask.storage.zarr_internals import ArrayMetadata
+
+# A stored chunk's bytes to an array and back.
+#
+# The usual codecs go straight to numcodecs, in the calling thread: zarr-python's own pipeline costs
+# about half a millisecond a chunk and an extra copy. Any other codec goes through zarr-python.
+
+
+Bytes = bytes | memoryview
+
+_DIRECT = {"zstd", "blosc", "gzip", "crc32c"}
+_CRC_OF_INTACT_DATA = 0x48674BC7
+"""CRC-32C of any bytes followed by their own checksum, so checking needs no copy."""
+
+
+def memory_store(files: dict[str, bytes]) -> MemoryStore:
+    buffer = default_buffer_prototype().buffer
+    return MemoryStore({key: buffer.from_bytes(data) for key, data in files.items()})
+
+
+def our_compressors(dtype: np.dtype) -> list[BloscCodec | Crc32cCodec]:
+    """LZ4 decodes four times faster than Zstandard, and floats barely compress under either."""
+    blosc = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=dtype.itemsize)
+    return [blosc, Crc32cCodec()]
+
+
+def encode(chunk: np.ndarray) -> bytes:
+    """A whole chunk's bytes under `our_compressors`."""
+    flat = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<")).reshape(-1)
+    data = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE).encode(flat)
+    return bytes(data + struct.pack("<I", google_crc32c.value(data)))
+
+
+def is_intact(data: Bytes | np.ndarray) -> bool:
+    """Whether these bytes end in their own CRC-32C, as each of our chunks does."""
+    checksum = google_crc32c.value(np.frombuffer(data, np.uint8))
+    return len(data) >= 4 and checksum == _CRC_OF_INTACT_DATA
+
+
+def require_codecs(document: dict[str, Any], where: object) -> None:
+    """Name any codec in an array's metadata that this process lacks."""
+    for name, version in _codec_names(document):
+        try:
+            if version == 3:
+                get_codec_class(name)
+            if version == 2 or name.startswith("numcodecs."):
+                numcodecs.get_codec({"id": name.removeprefix("numcodecs.")})
+        except TypeError:  # It is there, and wants its settings.
+            continue
+        except (KeyError, ValueError, ImportError):
+            short = name.removeprefix("numcodecs.")
+            cure = "Install and import the package that provides it"
+            if short in ("zfpy", "pcodec", "msgpack2"):
+                cure = f'Run pip install "numcodecs[{short.removesuffix("2")}]"'
+            raise MissingExtraError(
+                f"{where} is stored with the codec {name!r}, which is not installed. {cure}, on "
+                "every worker too."
+            ) from None
+
+
+def _codec_names(document: Any) -> Iterator[tuple[str, int]]:
+    """Each codec's name, inside shards too, with the Zarr format that names it so."""
+    for part in ("filters", "compressor", "codecs", "index_codecs"):
+        listed = document.get(part) if isinstance(document, dict) else None
+        for codec in listed if isinstance(listed, list) else [listed]:
+            if isinstance(codec, dict) and (name := codec.get("id") or codec.get("name")):
+                yield str(name), 2 if "id" in codec else 3
+                yield from _codec_names(codec.get("configuration"))
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Decodes chunks of this `shape` under `document`, an array's v2 or v3 metadata."""
+
+    document: dict[str, Any]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __call__(self, data: Bytes) -> np.ndarray:
+        if self._recipe is None:
+            return self._through_zarr(data)
+        steps, dtype, order, inverse = self._recipe
+        decoded = data
+        for name, codec in steps:
+            if name == "crc32c":
+                if not is_intact(decoded):
+                    raise ValueError("its checksum does not match")
+                decoded = memoryview(decoded)[:-4]
+                continue
+            # Blosc would trust its header and read past the end.
+            if name == "blosc" and struct.unpack_from("<I", decoded, 12)[0] != len(decoded):
+                raise ValueError("it is shorter than its header says")
+            decoded = codec.decode(decoded)
+        flat = np.frombuffer(decoded, dtype)
+        if flat.size != math.prod(self.shape):
+            raise ValueError(f"it holds {flat.size} values, not {math.prod(self.shape)}")
+        return flat.reshape([self.shape[dim] for dim in order]).transpose(inverse)
+
+    def many(self, streams: list[Bytes]) -> np.ndarray | None:
+        """Several chunks stacked, from one call; None where each must be decoded alone.
+
+        Zstandard frames can be joined, and a call costs more than decoding a small chunk does.
+        """
+        if self._recipe is None or [name for name, _ in self._recipe[0]] != ["zstd"]:
+            return None
+        ((_, codec),), dtype, order, inverse = self._recipe
+        try:
+            flat = np.frombuffer(codec.decode(b"".join(streams)), dtype)
+            stack = flat.reshape([len(streams), *(self.shape[dim] for dim in order)])
+        except (RuntimeError, ValueError):
+            return None
+        return stack.transpose([0, *(dim + 1 for dim in inverse)])
+
+    @cached_property
+    def _recipe(self) -> tuple[list[tuple[str, Any]], np.dtype, list[int], list[int]] | None:
+        order = list(range(len(self.shape)))
+        document = self.document
+        if document["zarr_format"] == 2:
+            compressor = document.get("compressor")
+            if document.get("filters") or (compressor and compressor["id"] not in _DIRECT):
+                return None
+            order = order[::-1] if document["order"] == "F" else order
+            names = [compressor["id"]] if compressor else []
+            dtype = np.dtype(document["dtype"])
+            if "crc32c" in names:
+                return None
+        else:
+            codecs: list[Any] = [
+                {"name": c} if isinstance(c, str) else c for c in document["codecs"]
+            ]
+            if codecs[0]["name"] == "transpose":
+                order = list(codecs.pop(0)["configuration"]["order"])
+            names = [codec["name"] for codec in codecs[1:]]
+            if codecs[0]["name"] != "bytes" or not _DIRECT.issuperset(names):
+                return None
+            big = (codecs[0].get("configuration") or {}).get("endian") == "big"
+            dtype = self.dtype.newbyteorder(">" if big else "<")
+        steps = [(n, n != "crc32c" and numcodecs.get_codec({"id": n})) for n in reversed(names)]
+        return steps, dtype, order, np.argsort(order).tolist()
+
+    def _through_zarr(self, data: Bytes) -> np.ndarray:
+        document = {**self.document, "shape": list(self.shape), "attributes": {}}
+        version = document["zarr_format"]
+        if version == 2:
+            name = ".zarray"
+            key = ".".join("0" * len(self.shape))
+            document["dimension_separator"] = "."
+            del document["attributes"]
+        else:
+            name = "zarr.json"
+            key = "c" + "/0" * len(self.shape)
+            document["chunk_key_encoding"] = {"name": "default"}
+            document["chunk_grid"] = {
+                "name": "regular",
+                "configuration": {"chunk_shape": list(self.shape)},
+            }
+        if not data:
+            raise ValueError("it is empty")
+        store = memory_store({name: json.dumps(document).encode(), key: bytes(data)})
+        return np.asarray(zarr.open_array(store, mode="r", zarr_format=version)[...])
+
 
 # Planning a stored read: which byte ranges of which files hold the wanted chunks. No I/O.
 
@@ -92,7 +264,7 @@ class Sharding:
     def table_span(self) -> ByteRange:
         return (0, self.table_bytes) if self.table_first else self.table_bytes
 
-    def table_in(self, data: Any) -> Any:
+    def table_in(self, data: bytes) -> bytes:
         return data[: self.table_bytes] if self.table_first else data[-self.table_bytes :]
 
     def by_shard(self, wanted: Sequence[Coords]) -> dict[Coords, list[Coords]]:
@@ -131,7 +303,7 @@ def merged(key: str, stored: list[tuple[int, int, Coords]], gap: int) -> Iterato
 # A Zarr array's chunks: fetched, counted, and never silently absent.
 
 
-Encoded = Iterator[tuple[Coords, str, Any]]
+Encoded = Iterator[tuple[Coords, str, Bytes | None]]
 """Each chunk's coordinates, key and stored bytes, which are None if it is absent."""
 
 DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
@@ -218,7 +390,7 @@ class StoredArray:
     """
 
     place: Place
-    metadata: Any
+    metadata: ArrayMetadata
     shape: Coords
     dtype: np.dtype
     chunks: Coords
@@ -306,8 +478,8 @@ class StoredArray:
         fetched = (self._from_shards if self.sharding else self._from_files)(wanted, stats)
         count = max(1, JOINED_BYTES // self._chunk_bytes) if self.sharding else 1
         while batch := list(itertools.islice(fetched, count)):
-            streams = [data for _, _, data in batch]
-            joinable = len(batch) > 1 and all(data is not None for data in streams)
+            streams = [data for _, _, data in batch if data is not None]
+            joinable = len(streams) == len(batch) > 1
             stack = self.decoder.many(streams) if joinable else None
             for at, (coords, key, data) in enumerate(batch):
                 if stack is not None:
@@ -315,7 +487,7 @@ class StoredArray:
                 elif data is None:
                     yield coords, key, None
                 else:
-                    yield coords, key, self._decoded(self.decoder, data, key, self._extent(coords))
+                    yield coords, key, self._decoded(self.decoder, data, key)
 
     @property
     def fill(self) -> np.ndarray:
@@ -332,11 +504,9 @@ class StoredArray:
         if self.complete:
             raise missing_chunk(key, self.place)
 
-    def _decoded(
-        self, decoder: Decoder, data: Any, key: str, extent: Sequence[int] | None = None
-    ) -> np.ndarray:
+    def _decoded(self, decoder: Decoder, data: Bytes, key: str) -> np.ndarray:
         try:
-            return decoder(data) if extent is None else decoder.inside(data, extent)
+            return decoder(data)
         except MemoryError:
             raise
         except Exception as error:  # Each codec has errors of its own.
@@ -347,12 +517,14 @@ class StoredArray:
     def _chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.dtype.itemsize
 
-    def _answers(self, fetches: Iterable[Fetch], stats: ReadStats) -> Iterator[tuple[Fetch, Any]]:
+    def _answers(
+        self, fetches: Iterable[Fetch], stats: ReadStats
+    ) -> Iterator[tuple[Fetch, bytes | None]]:
         """Each request with its bytes. A batch is one round trip, which a disk has no need of."""
         budget = JOINED_BYTES if self.place.folder else int(bytes_of_tiles())
         for batch in batches(fetches, lambda fetch: fetch.nbytes, budget):
             wanted = [(fetch.key, fetch.span) for fetch in batch]
-            found = self.place.get_buffers(wanted, max(fetch.nbytes for fetch in batch))
+            found = self.place.get_many(wanted, max(fetch.nbytes for fetch in batch))
             stats.stored_bytes += sum(len(data) for data in found if data is not None)
             yield from zip(batch, found, strict=True)
             del found  # Or two batches would be held while the next one is fetched.
@@ -379,7 +551,7 @@ class StoredArray:
         answers = self._answers(firsts, stats)
         for inside, (fetch, data) in zip(by_shard.values(), answers, strict=True):
             key = fetch.key
-            stored = list[Any]()
+            stored: list[tuple[int, int, Coords]] = []
             absent = inside
             if data is not None:
                 table = self._decoded(sharding.table, sharding.table_in(data), key)
@@ -396,10 +568,6 @@ class StoredArray:
 
 
 # Reading a matrix from a Zarr array, chunk by chunk.
-
-
-_SPARE_BUFFERS = 4
-"""Enough for a batch of stored bytes and a decoded chunk."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -436,7 +604,7 @@ def _read_stored(
     stats = ReadStats()
     wanted = {flatten.coords(*pair): pair for pair in itertools.product(*hits)}
 
-    def parts() -> Any:
+    def parts() -> Iterator[tuple[Selection, Selection, Values]]:
         for coords, chunk in array.read(list(wanted), stats):
             row, column = wanted[coords]
             stats.decoded_bytes += chunk.size * dtype.itemsize
@@ -445,12 +613,12 @@ def _read_stored(
                 part = part.copy()  # A view would keep the whole chunk alive.
             yield row.where, column.where, finish(part) if finish else part
 
-    # A cluster's workers keep no buffers between tasks, so one that reads many chunks has its own.
-    with reusing_buffers(_SPARE_BUFFERS) if len(wanted) > 1 else contextlib.nullcontext():
-        return Piece(assemble(parts(), shape, dtype), stats)
+    return Piece(assemble(parts(), shape, dtype), stats)
 
 
-def stored_matrix(array: StoredArray, finish: Any = None) -> Matrix:
+def stored_matrix(
+    array: StoredArray, finish: Callable[[np.ndarray], Values] | None = None
+) -> Matrix:
     """A 2-D array that we wrote, just as it is stored."""
     rows, columns = (
         Axis((dim,), (regular_edges(array.shape[dim], array.chunks[dim]),)) for dim in (0, 1)

@@ -44,7 +44,7 @@ def test_the_bounds_hold_across_threads(limits, most):
     store = Crowded(MemoryStore())
     wanted = [(str(key), None) for key in range(most + 9)]
     with settings(**limits), ThreadPoolExecutor(3) as pool:
-        list(pool.map(lambda _: Place(store).get_buffers(wanted, 1000), range(3)))
+        list(pool.map(lambda _: Place(store).get_many(wanted, 1000), range(3)))
     assert store.most == most
 
 

@@ -88,7 +88,7 @@ def test_pickled_chunks_are_never_loaded(tmp_path):
 
 
 def large_chunk(path, compressors, rows=1100):
-    """One chunk of over 4 MiB, which is read and decoded into buffers of our own."""
+    """One chunk of over 4 MiB."""
     data = np.random.default_rng(0).random((rows, 1000), "f4")
     zarr.create_array(path, data=data, chunks=data.shape, compressors=compressors)
     return data

@@ -15,9 +15,10 @@ from zarr.storage import MemoryStore, WrapperStore
 
 import blockcur_dask as bc
 from blockcur_dask.storage import guard as claim
-from blockcur_dask.storage.commit import find_committed, writing
+from blockcur_dask.storage.commit import writing
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records import find_committed
 from tests.helpers import A, B
 from tests.storage.records.test_interruptions import after_chunks, interrupted, small_regions
 

@@ -1,19 +1,20 @@
-"""Computing C or R gives what Dask's own join would."""
+"""What api/array_internals.py relies on in Dask, xarray and pandas."""
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import blockcur_dask as bc
-from blockcur_dask.api.factor_arrays import DenseFactor
+from blockcur_dask.api.array_internals import FactorArray, labels_of_pandas_product
 from tests.support import low_rank
 
 
-@pytest.mark.parametrize("chunks", [(3001, 1500), (3001, 400), (700, 1500), (1234, 999)])
+@pytest.mark.parametrize("chunks", [(31, 15), (12, 9)])
 def test_chunks_are_joined_into_an_array_of_the_callers_own(chunks):
-    A = np.random.default_rng(0).random((3001, 1500), "f4")
-    factor = DenseFactor.of(da.from_array(A, chunks=chunks, name=False).persist())
+    A = np.random.default_rng(0).random((31, 15), "f4")
+    factor = FactorArray.of(da.from_array(A, chunks=chunks, name=False).persist())
     joined = factor.compute()
     assert joined.dtype == A.dtype
     np.testing.assert_array_equal(joined, A)
@@ -22,7 +23,7 @@ def test_chunks_are_joined_into_an_array_of_the_callers_own(chunks):
 
 
 def test_an_assigned_mask_is_kept():
-    factor = DenseFactor.of(da.ones((4, 6), chunks=2))
+    factor = FactorArray.of(da.ones((4, 6), chunks=2))
     factor[1, 3] = np.ma.masked
     assert np.argwhere(factor.compute().mask).tolist() == [[1, 3]]
 
@@ -52,7 +53,7 @@ def test_a_factor_mixes_with_other_dask_arrays_in_xarray_and_dask():
 @pytest.mark.parametrize("chunks", [(7, 5), (30, 4), (4, 23)])
 def test_a_clusters_tiles_come_a_few_at_a_time_and_in_order(client, set_sizes, monkeypatch, chunks):
     A = np.random.default_rng(0).random((30, 23))
-    factor = DenseFactor.of(da.from_array(A, chunks=chunks).persist())
+    factor = FactorArray.of(da.from_array(A, chunks=chunks).persist())
     set_sizes(tile_bytes=8 * chunks[0] * chunks[1])
     asked = []
     gather = client.gather
@@ -65,3 +66,19 @@ def test_a_clusters_tiles_come_a_few_at_a_time_and_in_order(client, set_sizes, m
     np.testing.assert_array_equal(factor.compute(), A)
     assert max(asked) == 3
     assert sum(asked) == factor.npartitions
+
+
+def test_pandas_asks_its_right_operand_for_an_array_from_inside_dot():
+    seen = []
+
+    class Operand:
+        def __array__(self, dtype=None, copy=None):
+            seen.append(labels_of_pandas_product())
+            return np.ones((2, 3))
+
+    frame = pd.DataFrame(np.ones((4, 2)), columns=["b", "a"])
+    frame @ Operand()
+    frame.iloc[0] @ Operand()
+    np.asarray(Operand())
+    found = [None if labels is None else list(labels) for labels in seen]
+    assert found == [["b", "a"], ["b", "a"], None], "mend api/array_internals.py"
