@@ -25,7 +25,8 @@ from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
 
 
 _RESTART_BELOW = 1e-8
-"""Norms are updated by subtraction, so they are taken afresh once this share of them is left."""
+"""Norms are updated by subtraction, so they are taken afresh once this share of them is left.
+That is the root of double precision's rounding, so half of their digits still hold."""
 
 
 def best_rows(F: np.ndarray, targets: np.ndarray, count: int, precision: float) -> np.ndarray:
@@ -34,6 +35,10 @@ def best_rows(F: np.ndarray, targets: np.ndarray, count: int, precision: float) 
     `targets` (t, k) are rows in the same basis as F. Once the chosen rows span all the others to
     within `precision`, the rest follow by decreasing norm.
     """
+    # Let x be what is left of a row outside the chosen rows' span. Choosing it adds the direction
+    # q = x / |x|, which holds |T q^H|^2 = |x T^H|^2 / |x|^2 of the targets T: overlap over norm.
+    # Every other y then loses a q, where a = y q^H. So its overlap loses a (q T^H) and its norm
+    # |a|^2, and a step costs two products with a vector.
     chosen: list[int] = []
     rest = F
     sizes = energy(F)
@@ -48,7 +53,7 @@ def best_rows(F: np.ndarray, targets: np.ndarray, count: int, precision: float) 
             best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))  # Rounding must not decide.
             before = directions[: len(chosen) - first]
             direction = rest[best]
-            for _ in range(2):
+            for _ in range(2):  # A second Gram-Schmidt step removes the rounding of the first.
                 direction = direction - (before.conj() @ direction) @ before
             direction = directions[len(before)] = direction / np.linalg.norm(direction)
             along = rest @ direction.conj()
@@ -90,7 +95,8 @@ def onto_span(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 EXACT_SHARE = 1e-3
-"""A core that leaves under this share of the ridge core's squared error is taken to be exact."""
+"""A core that leaves under this share of the ridge core's squared error is taken to be exact.
+An exact core leaves only rounding, so the share need only be too small to come by chance."""
 
 
 @dataclass(frozen=True)
@@ -154,6 +160,10 @@ class Intersection:
         For a row x of C it is the ridge leverage x (W^H W + penalty I)^-1 x^H, scaled so that a
         direction which W lacks altogether counts in full.
         """
+        # With W = Q diag(s) V^H, the leverage is the sum of |x v_j|^2 / (s_j^2 + penalty). A
+        # direction outside V is given the weakest s, or 0 if W is rank-deficient. Scaled to count
+        # that in full, the leverage is |x (I - V diag(1 - kept) V^H)|^2. A Gaussian mixer keeps
+        # squared norms on average, and V^H = whitener W spares forming V.
         c = self.W.shape[1]
         k = self.spectrum.rank
         values = self.spectrum.values
@@ -232,7 +242,8 @@ def is_exact_unpenalised(
 
 
 ROW_TARGETS = 128
-"""How many combinations of the fitted rows stand for them all when R's rows are chosen."""
+"""How many combinations of the fitted rows stand for them all when R's rows are chosen.
+A step of the choice costs in proportion to it. The number has no derivation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -333,10 +344,19 @@ def fitted(
 #
 # Another penalty changes the sketch's coefficients on R by D = L diag(d) B, where only the vector d
 # depends on the penalty. The sketch's squared error is therefore a quadratic form in d.
+#
+# Here L is the sketch along W's right singular vectors, B is `rotated_onto`, and d is the change in
+# s / (s^2 + penalty). With E the present residual, and R R^H = F F^H,
+#
+#     |E - D R|^2 = |E|^2 - 2 Re tr(D^H E R^H) + |D F|^2.
+#
+# The middle term is linear in d, with the coefficients Re diag(L^H (E R^H) B^H). The last is
+# d^T Re(L^H L * conj(B F F^H B^H)) d, where * multiplies entry by entry.
 
 
 WORTH_RAISING = 0.95
-"""A larger penalty must bring the squared error down to this share, so as not to fit the sketch."""
+"""A larger penalty must bring the squared error down to this share, so as not to fit the sketch.
+The margin has no derivation."""
 
 
 def penalty_by_sketch(

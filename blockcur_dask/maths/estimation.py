@@ -2,7 +2,11 @@
 
 `estimate_error` chooses the best evidence that there is. The error is exact if every row was
 sampled. Otherwise a sketch of A covers every entry. Without a sketch, the errors of the sampled
-rows are extended to the rest; see `maths.estimation`.
+rows are extended to the rest.
+
+The sketch's interval is derived. That from sampled rows cannot be, as no sample bounds the rows
+that it missed. So its factors are rules of thumb, without a derivation, and
+tests/cur/test_estimate.py checks the interval against the true error.
 """
 
 from dataclasses import dataclass, replace
@@ -20,10 +24,14 @@ from blockcur_dask.maths.arrays import EPS, SLAB_ENTRIES, Values, energy, larges
 
 
 PROBE_WIDTH = 16
-"""How many random vectors measure a row's novelty."""
+"""How many random vectors measure a row's novelty. Its square then has a standard error of at
+most sqrt(2 / 16), or 35%, which is enough to tell a row 25 times heavier than most."""
 NOVELTY = 0
 ENERGY = 1
 """The columns of a profile, (m, 2). Both are NaN in a masked row."""
+_HEAVY = 25
+"""A row is heavy at five times the novelty, so 25 times its square, that nine in ten
+rows stay under."""
 _SMALL_ENTRIES = 1 << 15
 """BLAS multiplies a matrix this small without first copying it."""
 
@@ -85,7 +93,7 @@ def heavy_rows(profile: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     if len(rows) < 20:
         return rows[:0]
     novelty = np.square(profile[rows, NOVELTY], dtype=np.float64)
-    heavy = novelty > 25 * np.quantile(novelty, 0.9)
+    heavy = novelty > _HEAVY * np.quantile(novelty, 0.9)
     whole = np.nansum(np.square(profile[:, ENERGY], dtype=np.float64))
     if novelty[heavy].sum() <= max(0.3 * novelty.sum(), 1e-6 * whole):
         return rows[:0]
@@ -110,6 +118,10 @@ def adaptive_weights(profile: np.ndarray, precision: float) -> np.ndarray:
 
 
 FEWEST_HELD_OUT = 8
+"""The regression has three coefficients, and fewer rows would say little of its scatter."""
+_FLATTERY = np.array([0.5, 1.1, 2.5])
+"""Factors (low, best, high) on an error that comes from leaving out the fitted rows in turn. Blocks
+and penalty were chosen on those same rows, so they flatter the fit."""
 _TRUSTED_RANGE = 2.0
 """The regression is used up to this multiple of the largest novelty among the held-out rows."""
 
@@ -127,7 +139,7 @@ class Evidence:
     live_rows: int
     """How many of A's rows are not masked."""
     profile: np.ndarray | None
-    """(m, 2): see `maths.estimation`. Without one, all rows are taken to be alike."""
+    """(m, 2): see `profile_of`. Without one, all rows are taken to be alike."""
     optimism: np.ndarray
     """(p,): how much each fitted row's squared error would rise if it were left out of the fit."""
     spread: float
@@ -174,11 +186,10 @@ def extrapolated(evidence: Evidence, errors: np.ndarray) -> tuple[np.ndarray, np
         error += _predict(errors[p:], features, [np.minimum(novelty, limit), size])
         norm += _predict(norms[p:], [seen_size[p:]], [size])
     else:
-        # Blocks and penalty were chosen on these same rows, so they flatter the fit.
         examples = errors + np.pad(evidence.optimism, (0, len(errors) - p))
         rate = evidence.spread
-        limit = 25 * float(np.quantile(novelty, 0.9))
-        error += _predict(examples, [seen_size], [size]) * [0.5, 1.1, 2.5]
+        limit = _HEAVY * float(np.quantile(novelty, 0.9))
+        error += _predict(examples, [seen_size], [size]) * _FLATTERY
         norm += _predict(norms, [seen_size], [size])
     error += _beyond_range(novelty, limit, rate, evidence.spread)
     if norm[1] > 0:
@@ -199,6 +210,8 @@ def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) ->
     means = [x.mean() or np.inf for x in seen]
     Z = np.column_stack([*(x / mean for x, mean in zip(seen, means, strict=True)), np.ones(h)])
     sums = [x.sum() / mean for x, mean in zip(unseen, means, strict=True)]
+    # Features and y are scaled to a mean of 1. Larger rows scatter more, so each is weighted as if
+    # its variance grew with its size. `lean` is a weak prior for the slopes (1, 0, ...).
     weights = 1 / np.sqrt(Z.mean(axis=1))
     lean = 0.3 * np.eye(Z.shape[1])
     slopes, _ = scipy.optimize.nnls(
@@ -206,11 +219,15 @@ def _predict(y: np.ndarray, seen: list[np.ndarray], unseen: list[np.ndarray]) ->
     )
     if not (Z @ slopes).any():
         slopes = np.eye(len(slopes))[-1]
+    # Rescaled to give the seen rows their own sum, as a ratio estimator does.
     slopes *= y.sum() / (Z @ slopes).sum()
     best = float(np.r_[sums, count] @ slopes)
     scatter = np.sqrt(energy(y - Z @ slopes) / max(1, h - 2)) / y.mean()
+    # The fitted mean has the relative variance scatter^2 / h, and the unseen rows' own mean
+    # scatter^2 / count. Student's t gives a 90% interval from their sum, taken in logarithms.
     margin = scipy.special.stdtrit(max(1, h - 2), 0.95) * scatter * np.sqrt(1 / h + 1 / count)
     # Row errors are skewed, and a small sample more often misses the large ones than not.
+    # So the upper side is widened more.
     return best * np.exp(np.minimum([-1.2 * margin, 0, 1.5 * margin + margin**2], 10))
 
 
@@ -306,6 +323,9 @@ def _from_sketch(sketch: SketchEvidence, evidence: Evidence, errors: np.ndarray)
     Each row's error is an unbiased estimate of the whole squared error. Their mean is about
     chi-squared, with degrees of freedom that follow from their scatter (Satterthwaite).
     """
+    # If one row's error has the relative variance v, the mean has v / count. A chi-squared variable
+    # over its f degrees of freedom has 2 / f, so f = 2 count / v. As v is itself estimated, it is
+    # widened by the squared ratio of Student's quantile to the normal one.
     count = len(sketch.errors)
     mean = sketch.errors.mean()
     if mean == 0 or sketch.norm == 0:
@@ -354,6 +374,8 @@ def estimate_of_truncation(
     """
     if sampled.basis != "sampled rows" or before.high >= 1 or squares.sum() == 0:
         return sampled
+    # Relative to A, C U R has the squared norm 1 - error^2 if it is orthogonal to its residual. The
+    # share `dropped` of that joins the squared error. The 0.15 and 8 below have no derivation.
     dropped = squares[k:].sum() / squares.sum()
     value, low, high = (
         float(np.sqrt(error**2 + dropped * (1 - error**2)))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import scipy.sparse
@@ -40,7 +40,7 @@ class Gaps:
     can_fill: bool = False
     """Whether the caller takes missing="mean", so that an error may suggest it."""
 
-    def at(self, rows: Any, columns: Any) -> "Gaps":
+    def at(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "Gaps":
         """The rule for the tile at these rows and columns."""
         return replace(
             self,

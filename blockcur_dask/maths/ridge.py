@@ -3,6 +3,11 @@
 R's rows are training examples for predicting a whole row from its chosen columns. With
 M = (W W^H + penalty I)^-1 and F holding R's rows in any orthonormal basis, row i is left with the
 residual penalty (M F)[i] when it is in R, and (M F)[i] / M[i, i] had it been left out.
+
+The first holds as the fit is W W^H M F = F - penalty M F. For the second, replace F[i] by f, its
+prediction from the other rows. That adds nothing to their loss, so the fit to all rows is then
+theirs, and leaves row i no residual: (M F)[i] - M[i, i] (F[i] - f) = 0. One eigendecomposition of
+W W^H gives M for every penalty.
 """
 
 from collections.abc import Callable
@@ -16,6 +21,8 @@ from scipy.sparse.csgraph import connected_components
 from blockcur_dask.maths.arrays import EPS, adjoint, energy
 
 TARGET_WIDTH = 96
+"""Half are random directions, which give the energy that the other half misses with a standard
+error of at most sqrt(2 / 48), or 20%. Every penalty sees the same ones."""
 MOST = 0.5
 """With more than this share of A's rows in the fit, a core that suits A fits new rows badly."""
 
@@ -95,6 +102,8 @@ class RidgePath:
 
     def error(self, penalty: float) -> float:
         """The expected squared error, with the rounding that so large a core would amplify."""
+        # U's singular values are s / (s^2 + penalty), so this is (|U| |W|)^2, by which the product
+        # C U R multiplies the squared rounding of its factors.
         gain = (self.squares / (self.squares + penalty) ** 2).max() * self.squares.max()
         rounding = EPS**2 * gain * self.whole_energy
         residuals, diagonal = self.residuals(penalty)
@@ -160,6 +169,7 @@ def restrained_penalty(
     least = max(penalty, path.penalty_at(-24))
     if surplus(least) == 0:
         return penalty
+    # Half decades, over the 27 decades from 1e-24 to 1e3.
     tried = [
         value for step in range(54) if (value := least * 10 ** (step / 2)) <= path.penalty_at(3)
     ]
@@ -177,6 +187,8 @@ def narrowed(
     half = width // 2
     if targets.shape[1] <= 3 * half:
         return targets
+    # With Q the leading directions, T T^H = (T Q) (T Q)^H + T (I - Q Q^H) T^H. The first term is
+    # kept. In the second, a Gaussian G with E[G G^H] = I goes between the two projected factors.
     mixer = rng.standard_normal((targets.shape[1], 2 * half)) / np.sqrt(half)
     leading = np.linalg.qr(adjoint(targets) @ (targets @ mixer[:, :half]))[0]
     rest = mixer[:, half:] - leading @ (adjoint(leading) @ mixer[:, half:])
@@ -192,7 +204,8 @@ def narrowed(
 
 
 FREE_EFFECT = 100
-"""A column with this many times the energy of all the others escapes the ridge penalty."""
+"""A column with this many times the energy of all the others escapes the ridge penalty: even a
+penalty as large as that energy shrinks it by only 1 / 101."""
 
 _GAP = 0.01
 """Constraints hold only to rounding, so they show as a fall by this factor in singular values."""
@@ -207,6 +220,8 @@ def constraints_among(F: np.ndarray, centred: bool) -> np.ndarray:
     p = len(F)
     left, values, _ = np.linalg.svd(F)
     values = np.pad(values, (0, p - len(values)))
+    # Constraints are few, so the fall is sought in the lower half of the spectrum, and below a
+    # value that is not itself rounding. The limits here have no derivation.
     half = (p + 1) // 2
     before = values[half - 1 : -1]
     falls = (values[half:] < _GAP * before) & (before > 1e-5 * values[0])
@@ -215,6 +230,8 @@ def constraints_among(F: np.ndarray, centred: bool) -> np.ndarray:
     found = energy(trends.T @ null) > 0.99
     found[0] |= centred
     row_constraints = [trends[:, found]]
+    # Relations within separate groups make the projector on the null space block diagonal. A group
+    # of g rows that sums to zero has the entries 1 / g, which are well above 0.1 / p.
     for part in (null, null - trends[:, found] @ (trends[:, found].T @ null)):
         if connected_components(abs(part @ adjoint(part)) > 0.1 / p)[0] > 1:
             row_constraints.append(part)

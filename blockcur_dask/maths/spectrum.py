@@ -32,7 +32,8 @@ from blockcur_dask.sizes import SIZES
 
 THREADED_SVD_SIDE = 500
 THREADED_EIGEN_SIDE = 1500
-"""From these sizes, factoring a square repays the time for which BLAS's threads then spin."""
+"""From these sizes, factoring a square repays the time for which BLAS's threads then spin.
+That is a tenth of a second; see `execution/blas.py`. Both are rough, as speeds differ."""
 
 # Rounding moves a Gram matrix's eigenvalues by about eps s_1^2, so s_k^2 has the relative error
 # eps (s_1 / s_k)^2. A *span* is a limit on s_1 / s_k.
