@@ -97,7 +97,9 @@ def sources_of(matrix: Matrix) -> Sources | None:
     arrays = tuple({address_of(array.place).text: array for array in stored}.values())
     files = tuple(dict.fromkeys(each for each in inputs if isinstance(each, Path)))
     steps += [each.record for each in inputs if isinstance(each, Packing)]
-    steps += [f"{array.dtype.str} {array.files} {array.metadata.fill_value}" for array in arrays]
+    steps += [
+        f"{each.dtype.str} {each.files} {format(each.metadata.fill_value)}" for each in arrays
+    ]
     recipe = hashlib.sha1("\n".join(steps).encode(), usedforsecurity=False).hexdigest()
     return Sources(arrays, files, recipe, matrix.rows.dims[0]) if arrays or files else None
 
