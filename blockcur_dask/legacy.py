@@ -19,7 +19,13 @@ _MOVED: dict[str, dict[str, str]] = {
 }
 """For each old module, the present module of each class that a pickle may ask it for."""
 
-UNMOVED = {"api.components": "PCA", "components.model": "Model", "matrix.labels": "Labels"}
+UNMOVED = [
+    ("api.components", "PCA"),
+    ("components.model", "Loadings"),
+    ("components.model", "Model"),
+    ("components.model", "PCAReport"),
+    ("matrix.labels", "Labels"),
+]
 """Classes that a PCA of 0.1.0 names by their present paths. To move one, enter it in `_MOVED`.
 
 Its pickle also holds the fields of those classes, so they cannot be renamed either.

@@ -1,4 +1,4 @@
-"""The private API that store/zarr_internals.py and store/fsspec_internals.py rely on."""
+"""The private API that storage/zarr_internals.py and storage/fsspec_internals.py rely on."""
 
 import asyncio
 import importlib
@@ -15,7 +15,7 @@ from zarr.storage import MemoryStore, WrapperStore
 
 import blockcur_dask
 from blockcur_dask.storage.fsspec_internals import Backend, speaks
-from blockcur_dask.storage.zarr_internals import innermost, on_zarr_loop
+from blockcur_dask.storage.zarr_internals import Wrapper, innermost, on_zarr_loop
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ from blockcur_dask.storage.zarr_internals import innermost, on_zarr_loop
 )
 def test_fsspec_and_s3fs_keep_their_coroutines(owner, name, arguments):
     method = getattr(owner, name, None)
-    assert inspect.iscoroutinefunction(method), f"{name} is gone: mend store/fsspec_internals.py"
+    assert inspect.iscoroutinefunction(method), f"{name} is gone: mend storage/fsspec_internals.py"
     inspect.signature(method).bind(None, *["path"] * arguments)
 
 
@@ -41,7 +41,7 @@ def test_fsspec_and_s3fs_keep_their_attributes():
         (s3fs.S3FileSystem(anon=True, **own), ["_s3", "retries", "req_kw", "config_kwargs"]),
         (HTTPFileSystem(**own), ["_session", "kwargs", "client_kwargs"]),
     ):
-        assert all(hasattr(system, name) for name in names), "mend store/fsspec_internals.py"
+        assert all(hasattr(system, name) for name in names), "mend storage/fsspec_internals.py"
 
 
 def test_only_a_copy_that_waits_for_its_end_is_left_to_the_server():
@@ -64,10 +64,20 @@ def test_zarr_keeps_its_loop_lock_and_wrapped_store():
 
     zarr.create_group(store := Noting())
     on_zarr_loop(note())
-    mend = "mend store/zarr_internals.py"
+    mend = "mend storage/zarr_internals.py"
     assert len(loops) == 1, mend
     assert hasattr(importlib.import_module("zarr.core.sync"), "_lock"), mend
     assert innermost(WrapperStore(WrapperStore(store))) is store, mend
+
+
+def test_zarrs_read_only_copy_of_a_wrapper_keeps_its_state():
+    class Named(Wrapper):
+        def __init__(self, store, name):
+            super().__init__(store)
+            self.name = name
+
+    copy = Named(MemoryStore(), "ours").with_read_only(True)
+    assert (copy.name, copy.read_only) == ("ours", True), "mend storage/zarr_internals.py"
 
 
 def test_no_other_module_uses_them():

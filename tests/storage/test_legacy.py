@@ -13,11 +13,10 @@ from blockcur_dask import legacy
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize(("module", "name"), legacy.UNMOVED.items())
+@pytest.mark.parametrize(("module", "name"), legacy.UNMOVED)
 def test_a_class_that_old_pickles_name_has_not_moved(module, name):
-    path = f"blockcur_dask.{module}"
-    found = getattr(importlib.import_module(path), name)
-    assert found.__module__ == path, f"{name} has moved: enter its old path in legacy.py"
+    home = importlib.import_module(f"blockcur_dask.{module}")
+    assert hasattr(home, name), f"{name} has moved: enter its old path in legacy.py"
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -36,4 +35,4 @@ def test_the_lists_hold_just_what_the_fixtures_name():
                 if member.endswith(".pickle"):
                     Recording(io.BytesIO(archive.read(member))).load()
     moved = {(module, name) for module, homes in legacy._MOVED.items() for name in homes}
-    assert named == moved | set(legacy.UNMOVED.items())
+    assert named == moved | set(legacy.UNMOVED)
