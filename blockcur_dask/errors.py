@@ -17,7 +17,7 @@ _NOT_CALLERS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 _HIDDEN = ("Cc", "Cf", "Cs", "Zl", "Zp")
 """Unicode's categories of control, format and separator characters."""
 EXTRAS = {
-    "netcdf": "netCDF4 cftime",
+    "netcdf": "netCDF4",
     "hdf5": "h5py",
     "parquet": "pyarrow",
     "anndata": "anndata h5py",
@@ -27,7 +27,7 @@ EXTRAS = {
     "http": "aiohttp",
     "plot": "matplotlib",
     "sklearn": "scikit-learn",
-    "demo": "netCDF4 cftime iris-sample-data",
+    "demo": "netCDF4 iris-sample-data",
 }
 """The libraries that each extra installs."""
 
