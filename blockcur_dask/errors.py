@@ -3,14 +3,10 @@
 import contextlib
 import importlib
 import os
-import re
 import sys
-import threading
 import unicodedata
 import warnings
-from collections.abc import Iterator
 from types import FrameType, ModuleType
-from typing import Any
 
 _NOT_CALLERS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 """Our own files, and that of the wrappers around our decorated functions."""
@@ -89,66 +85,6 @@ def printable(text: str) -> str:
 
 def _shown(message: str) -> str:
     return "\n".join(map(printable, message.split("\n")))
-
-
-@contextlib.contextmanager
-def ignoring(*categories: type[Warning], message: str = "") -> Iterator[None]:
-    """Ignore another library's warnings for a while, in a way that is safe on threads.
-
-    `warnings.catch_warnings` restores the whole list of filters, so two threads that overlap leave
-    one's filters in place for good. This adds and removes only its own.
-    """
-    filters: Any = warnings.filters
-    ours = [("ignore", re.compile(message), each, None, 0) for each in categories]
-    filters[:0] = ours
-    try:
-        yield
-    finally:
-        for each in ours:
-            with contextlib.suppress(ValueError):  # Someone has reset the filters.
-                filters.remove(each)
-
-
-class _Calls:
-    """The public calls under way, and the warning filters from before the first of them."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.threads: list[int] = []
-        self.overlapped = False
-        self.filters: Any = None
-        self.entries: list[Any] = []
-
-
-_calls = _Calls()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Calls.__init__(_calls))
-
-
-@contextlib.contextmanager
-def keeping_filters() -> Iterator[None]:
-    """Remove the warning filters that other libraries leave behind when our calls overlap.
-
-    xarray, pandas and Dask use `warnings.catch_warnings`. If two threads overlap in it, the later
-    restores the earlier's temporary list, with filters such as "ignore every RuntimeWarning".
-    """
-    thread = threading.get_ident()
-    with _calls.lock:
-        threads = _calls.threads
-        if not threads:
-            _calls.filters = warnings.filters
-            _calls.entries = list(warnings.filters)
-            _calls.overlapped = False
-        _calls.overlapped |= any(other != thread for other in threads)
-        threads.append(thread)
-    try:
-        yield
-    finally:
-        with _calls.lock:
-            threads.remove(thread)
-            filters: Any = warnings.filters
-            if not threads and _calls.overlapped and filters is not _calls.filters:
-                filters[:] = _calls.entries
 
 
 def warn(message: str) -> None:

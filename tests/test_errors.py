@@ -10,8 +10,9 @@ import pytest
 from packaging.requirements import Requirement
 
 import blockcur_dask as bc
-from blockcur_dask.errors import EXTRAS, ignoring, require, warn
+from blockcur_dask.errors import EXTRAS, require, warn
 from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.warnings_internals import ignoring
 from tests.support import low_rank
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.api.arguments import Options
 from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.display import cards
 from blockcur_dask.display.text import block_label
@@ -18,7 +17,7 @@ from blockcur_dask.execution.sweep import columns_of
 from blockcur_dask.learning.results import ReadPlan
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.matrix.labels import Labels, storable, table_labels
-from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.blocking import Options, SampleDims
 from blockcur_dask.readers.containers.frames import frame_values
 from blockcur_dask.readers.new_data import conform
 from blockcur_dask.readers.source_array import NaValues, Variable

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.api.arguments import Options, checked_keywords
 from blockcur_dask.components import saving
 from blockcur_dask.components.analysis import Analysis, components_of, index_finder
 from blockcur_dask.components.first_look import first_look
@@ -27,13 +26,12 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.weights import checked_preprocessing
-from blockcur_dask.readers.blocking import SampleDims, blocked
+from blockcur_dask.readers.blocking import Options, SampleDims, blocked
 from blockcur_dask.readers.containers.frames import is_frame
-from blockcur_dask.readers.na_values import with_gaps
 from blockcur_dask.readers.new_data import is_plain
 from blockcur_dask.readers.recognition import find, recorded_variable
-from blockcur_dask.readers.source_array import NaValues, Variable
-from blockcur_dask.validation import checked_seed, flag, one_of, whole_number
+from blockcur_dask.readers.source_array import NaValues, Variable, with_gaps
+from blockcur_dask.validation import checked_keywords, checked_seed, flag, one_of, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api.answers import Plan, filled_in_kind, reading_options
-from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
 from blockcur_dask.display import cards
@@ -24,14 +23,13 @@ from blockcur_dask.execution.sweep import columns_of
 from blockcur_dask.index.row_index import find_index
 from blockcur_dask.maths.arrays import Values, dense, inexact
 from blockcur_dask.matrix.labels import Labels
-from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
-from blockcur_dask.readers.na_values import with_gaps
+from blockcur_dask.readers.blocking import BlockSize, Options, SampleDims, blocked
 from blockcur_dask.readers.new_data import conform
 from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.side_values import in_groups
-from blockcur_dask.readers.source_array import NaValues, Variable
+from blockcur_dask.readers.source_array import NaValues, Variable, with_gaps
 from blockcur_dask.storage.place import Place
-from blockcur_dask.validation import flag, fraction
+from blockcur_dask.validation import checked_keywords, flag, fraction, with_arguments_of
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from blockcur_dask.api.answers import Plan
-from blockcur_dask.api.arguments import Options, checked_keywords, with_arguments_of
 from blockcur_dask.api.components import PCA
 from blockcur_dask.api.cur import CUR
 from blockcur_dask.api.designs import Design
@@ -16,19 +15,16 @@ from blockcur_dask.cur import saving
 from blockcur_dask.cur.run import Job, execute, prepare
 from blockcur_dask.cur.settings import resolve_settings
 from blockcur_dask.designs.network import load_network
-from blockcur_dask.errors import InputError, NotFoundError, keeping_filters
+from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.index.row_index import find_index
-from blockcur_dask.readers.blocking import BlockSize, SampleDims, blocked
-from blockcur_dask.readers.na_values import with_gaps
+from blockcur_dask.readers.blocking import BlockSize, Options, SampleDims, blocked
 from blockcur_dask.readers.recognition import find, recorded_variable
 from blockcur_dask.readers.side_values import in_groups
-from blockcur_dask.readers.source_array import NaValues, Variable
-from blockcur_dask.storage.commit import find_committed
-from blockcur_dask.storage.guard import COMMIT_KEYS
+from blockcur_dask.readers.source_array import NaValues, Variable, with_gaps
 from blockcur_dask.storage.place import Place, download
-from blockcur_dask.storage.records import store_is
-from blockcur_dask.validation import flag
+from blockcur_dask.storage.records import COMMIT_KEYS, find_committed, store_is
+from blockcur_dask.validation import checked_keywords, flag, with_arguments_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -214,7 +210,6 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = Tr
     return job
 
 
-@keeping_filters()
 def load(path: Any, *, storage_options: Options = None) -> CUR | PCA | Design:
     """Open what a result's `save`, or a command's `--out`, wrote.
 

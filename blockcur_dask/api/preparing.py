@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import xarray as xr
 import zarr
 
-from blockcur_dask.api.arguments import Options, Source, checked_keywords
-from blockcur_dask.errors import InputError, keeping_filters, warn
+from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import engine_for
 from blockcur_dask.execution.graph import refuse_query_planning
 from blockcur_dask.index.appending import Archive, NewRows, append_rows
@@ -16,21 +15,22 @@ from blockcur_dask.index.row_index import find_index, place_to_build
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import (
     BlockSize,
+    Options,
     SampleDims,
+    Source,
     check_shape,
     open_matrix,
     wide_chunks_advice,
 )
 from blockcur_dask.readers.dask_internals import tagged
 from blockcur_dask.readers.files import is_large
-from blockcur_dask.readers.na_values import lazy_values, with_gaps
 from blockcur_dask.readers.new_data import find_new
 from blockcur_dask.readers.recognition import find, labelled_array, recorded_variable
-from blockcur_dask.readers.source_array import NaValues, Variable
+from blockcur_dask.readers.source_array import NaValues, Variable, lazy_values, with_gaps
 from blockcur_dask.storage.commit import check_destination
 from blockcur_dask.storage.label_store import to_json
 from blockcur_dask.storage.place import Place
-from blockcur_dask.validation import checked_seed, flag
+from blockcur_dask.validation import checked_keywords, checked_seed, flag
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,7 +40,6 @@ if TYPE_CHECKING:
 
 
 @checked_keywords
-@keeping_filters()
 def open(
     source: Any,
     *,

@@ -21,8 +21,8 @@ from blockcur_dask.index.row_index import SUFFIX, find_index, index_name
 from blockcur_dask.matrix.labels import label_text
 from blockcur_dask.readers.blocking import open_matrix
 from blockcur_dask.readers.files import SeveralArraysError
-from blockcur_dask.storage.commit import find_committed
 from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.records import find_committed
 from blockcur_dask.storage.stored_array import attributes
 
 

@@ -18,7 +18,7 @@ from dask.utils import format_bytes
 
 from blockcur_dask.components.model import Loadings, Model, PCAReport, scores_of
 from blockcur_dask.components.projecting import fit_own_scores
-from blockcur_dask.errors import BlockCURWarning, InputError, StorageError, ignoring, warn
+from blockcur_dask.errors import BlockCURWarning, InputError, StorageError, warn
 from blockcur_dask.execution.engine import Engine, peak_bytes, reading_bytes, require_memory
 from blockcur_dask.execution.graph import Node, Tiled, inline, task
 from blockcur_dask.execution.sweep import Sweep
@@ -52,6 +52,7 @@ from blockcur_dask.maths.spectrum import methods
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
+from blockcur_dask.warnings_internals import ignoring
 
 # The index as `pca` sees it: a cheaper sample of rows, which no run depends on.
 

@@ -25,7 +25,6 @@ from blockcur_dask.matrix.labels import Labels, coords_of
 from blockcur_dask.storage.commit import (
     check_destination,
     check_file,
-    find_committed,
     output_path,
     writing,
     writing_file,
@@ -37,6 +36,7 @@ from blockcur_dask.storage.records import (
     COMPONENT_VARIABLES,
     UNCENTRED_MEANS,
     file_is,
+    find_committed,
     group_files,
     new_record,
     our_record,

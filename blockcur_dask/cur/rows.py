@@ -39,7 +39,7 @@ from blockcur_dask.maths.sampling import draw, stream, uniform_order, weighted_o
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.reading import Piece, ReadStats, stats_of
-from blockcur_dask.readers.tracing import is_in_memory
+from blockcur_dask.readers.source_array import is_in_memory
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
 
 # Where a run's rows and its summary come from. Nothing here reads.

@@ -23,14 +23,7 @@ import numpy as np
 from dask.task_spec import DataNode
 from dask.utils import format_bytes, parse_bytes
 
-from blockcur_dask.errors import (
-    ClusterError,
-    InputError,
-    TooLargeError,
-    ignoring,
-    keeping_filters,
-    warn,
-)
+from blockcur_dask.errors import ClusterError, InputError, TooLargeError, warn
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.clients import choose_client, lost_cluster, wait_for
 from blockcur_dask.execution.dask_internals import (
@@ -58,7 +51,7 @@ from blockcur_dask.execution.graph import (
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.reading import ReadStats, Request
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
-from blockcur_dask.storage.buffers import reusing_buffers
+from blockcur_dask.warnings_internals import ignoring
 
 # A progress bar for each long stage: in a terminal or a notebook, and nothing in a pipe.
 
@@ -229,7 +222,6 @@ def compute_locally(
     done = itertools.count(1)
     steps = max(1, sum(not isinstance(each, DataNode) for each in graph.values()))
     with progress_bar(stage, steps, progress) as update, contextlib.ExitStack() as stack:
-        stack.enter_context(reusing_buffers(max(2, local_threads())))
         if on_threads:
             pool = stack.enter_context(_GraphThreads(local_threads()))
         options = {} if pool is None else {"pool": pool}
@@ -453,7 +445,7 @@ class Engine:
 def engine_for(client: Any = None, progress: bool | None = None) -> Iterator[Engine]:
     """An engine on the given client, else on the current one, else on threads."""
     refuse_query_planning()
-    with keeping_filters(), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         engine = Engine(choose_client(client, stack), progress)
         if engine.client is None:
             engine.pool = stack.enter_context(process_pool())

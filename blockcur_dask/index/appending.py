@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from blockcur_dask.errors import InputError, NotFoundError, ignoring
+from blockcur_dask.errors import InputError, NotFoundError
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import read, task, values
 from blockcur_dask.execution.sweep import CodeSearch, Sweep
@@ -40,18 +40,13 @@ from blockcur_dask.readers.recognition import labelled_array
 from blockcur_dask.readers.source_array import SourceArray, lazy_values
 from blockcur_dask.readers.zarr_source import find_in_zarr
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.storage.commit import (
-    STAGED,
-    Appending,
-    appending,
-    check_destination,
-    find_committed,
-)
+from blockcur_dask.storage.commit import STAGED, Appending, appending, check_destination
 from blockcur_dask.storage.guard import overtaken_append, protect_source
 from blockcur_dask.storage.label_store import from_json, pack_labels
 from blockcur_dask.storage.place import Place
-from blockcur_dask.storage.records import ROOT, LargeArray, group_files, our_record
+from blockcur_dask.storage.records import ROOT, LargeArray, find_committed, group_files, our_record
 from blockcur_dask.storage.stored_array import attributes
+from blockcur_dask.warnings_internals import ignoring
 
 # Rows that are to be added to an ingested matrix, and all that would make them spoil it.
 

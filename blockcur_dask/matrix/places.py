@@ -242,13 +242,16 @@ def cells_at(labels: Labels, axis: int, place: Mapping[str, Any]) -> np.ndarray:
     """The cells that have these values of any coordinates. A number stands for the nearest one."""
     side = _cells(labels, axis)
     known = [*side.keys, *side.other_names]
-    if not place or not set(place) <= set(known):
-        raise InputError(f"{dict(place)} is no place. Give some of: {', '.join(known)}.")
-    wanted = dict(place)
-    is_there = np.ones(side.size, bool)
     angles = [angle_coordinate(labels, angle) if axis else None for angle in _ANGLES]
     latitude, longitude = ("" if each is None else str(each.name) for each in angles)
-    is_point = all(isinstance(place.get(name), numbers.Real) for name in (latitude, longitude))
+    usual = dict.fromkeys(_NAMES["latitude"], latitude) | dict.fromkeys(
+        _NAMES["longitude"], longitude
+    )
+    wanted = {name if name in known else usual.get(name, ""): place[name] for name in place}
+    if not wanted or not set(wanted) <= set(known):
+        raise InputError(f"{dict(place)} is no place. Give some of: {', '.join(known)}.")
+    is_there = np.ones(side.size, bool)
+    is_point = all(isinstance(wanted.get(name), numbers.Real) for name in (latitude, longitude))
     if is_point and side.key(latitude).dims == side.key(longitude).dims:
         point = (wanted.pop(latitude), wanted.pop(longitude))
         is_there = _nearest_on_globe(side, side.key(latitude), side.key(longitude), point)

@@ -25,7 +25,6 @@ from blockcur_dask.readers.dask_internals import (
 from blockcur_dask.readers.files import Stamp, check_backed, reading
 from blockcur_dask.readers.packing import XARRAY_KEYS, Packing
 from blockcur_dask.readers.source_array import SourceArray
-from blockcur_dask.readers.source_array import is_in_memory as is_in_memory
 from blockcur_dask.readers.xarray_internals import Backend, NetcdfVariable, backend_of
 from blockcur_dask.readers.zarr_source import unlabelled_array
 from blockcur_dask.storage.place import Place

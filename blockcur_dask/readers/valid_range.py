@@ -15,7 +15,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from blockcur_dask.errors import InputError, ignoring
+from blockcur_dask.errors import InputError
 from blockcur_dask.readers.containers.netcdf import undecoded_root
 from blockcur_dask.readers.dask_internals import (
     chunk_samples,
@@ -27,6 +27,7 @@ from blockcur_dask.readers.dask_internals import (
 from blockcur_dask.readers.files import is_large
 from blockcur_dask.readers.packing import RANGE_KEYS, XARRAY_KEYS, Packing
 from blockcur_dask.readers.xarray_internals import backend_of, is_on_disk, unread
+from blockcur_dask.warnings_internals import ignoring
 
 _MOST_READ = 4
 """Of a large variable, at most this many times what the user holds in memory is read again."""

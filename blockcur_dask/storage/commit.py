@@ -50,7 +50,6 @@ from blockcur_dask.storage.records import (
     store_parts,
     written_by_us,
 )
-from blockcur_dask.storage.records import find_committed as find_committed
 from blockcur_dask.storage.store_keys import EVERYTHING
 
 _REPLACED = f"{STAGING}blockcur-replaces.json"

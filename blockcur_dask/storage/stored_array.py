@@ -30,7 +30,6 @@ from blockcur_dask.errors import (
     MissingExtraError,
     NotFoundError,
     StorageError,
-    ignoring,
 )
 from blockcur_dask.maths.arrays import Values, assemble, take
 from blockcur_dask.matrix.axes import Axis, Hit, length, regular_edges
@@ -41,6 +40,7 @@ from blockcur_dask.sizes import bytes_of_tiles
 from blockcur_dask.storage.folder import ByteRange
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.zarr_internals import ArrayMetadata
+from blockcur_dask.warnings_internals import ignoring
 
 # A stored chunk's bytes to an array and back.
 #

@@ -39,6 +39,7 @@ def designed(A, **how):
         (AIR, {"lat": 33, "lon": 100}, [2 * 8 + 2]),
         (AIR, [{"lat": 10, "lon": -50}, (50.0, 0.0), (19, 359)], [7, 8, 32]),
         (AIR, pd.DataFrame({"lat": [12], "lon": [44]}), [1]),
+        (AIR.rename(lat="latitude", lon="longitude"), {"lat": 33, "lon": 100}, [18]),
         (AIR, {"lat": 21}, list(range(8, 16))),
         (STATIONS, ["LIS", "Port to Port"], [1, 3]),
         (STATIONS, {"lat": 60, "lon": -175}, [3]),

@@ -15,7 +15,6 @@ import threadpoolctl
 from distributed import Client
 
 import blockcur_dask as bc
-from blockcur_dask import errors
 from blockcur_dask.execution import blas
 from tests.helpers import SCAN, SIZES, A, assert_of, child_environment
 
@@ -46,7 +45,7 @@ def test_a_fork_while_another_thread_is_in_a_call():
     done = threading.Event()
 
     def other_call():
-        with blas.single_threaded(), errors._calls.lock:
+        with blas.single_threaded():
             entered.set()
             done.wait(90)
 

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from blockcur_dask.errors import InputError, ignoring
+from blockcur_dask.errors import InputError
 from blockcur_dask.readers.files import check_sparse_shape, choose_variable, taken
 from blockcur_dask.readers.source_array import FileArray
+from blockcur_dask.warnings_internals import ignoring
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
 MOST_CELLS = 10_000_000

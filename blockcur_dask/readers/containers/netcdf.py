@@ -15,7 +15,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from blockcur_dask.errors import InputError, MissingExtraError, ignoring, require
+from blockcur_dask.errors import InputError, MissingExtraError, require
 from blockcur_dask.matrix.axes import check_size
 from blockcur_dask.matrix.interfaces import Provenance
 from blockcur_dask.matrix.labels import Labels, joined_rows, label_text
@@ -37,6 +37,7 @@ from blockcur_dask.readers.packing import Packing, without_packing
 from blockcur_dask.readers.source_array import FileArray
 from blockcur_dask.readers.xarray_internals import XARRAY_LOCK
 from blockcur_dask.sizes import per_tile
+from blockcur_dask.warnings_internals import ignoring
 
 # Noticing that a NetCDF-3 file is cut short. The netCDF library reads the lost part as zeros.
 

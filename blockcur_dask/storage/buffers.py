@@ -1,5 +1,0 @@
-import contextlib
-
-
-def reusing_buffers(most: int) -> contextlib.nullcontext[None]:
-    return contextlib.nullcontext()
