@@ -31,7 +31,7 @@ def test_overlapping_threads_leave_the_filters_as_they_were():
         assert entered.wait(30)
         with pytest.raises(bc.BlockCURWarning):
             warn("Ours are never ignored.")
-    assert warnings.filters[0][:1] == ("ignore",), "mend errors.ignoring"
+    assert warnings.filters[0][:1] == ("ignore",), "mend warnings_internals.py"
     left.set()
     thread.join()
     assert warnings.filters == before

@@ -19,7 +19,7 @@ from blockcur_dask.cur import products, saving
 from blockcur_dask.cur.new_rows import encoder_of, known_rows
 from blockcur_dask.cur.products import exact_error, open_original
 from blockcur_dask.cur.result import Decomposition, Factors, Report
-from blockcur_dask.display.cards import result_html, result_text
+from blockcur_dask.display import cards
 from blockcur_dask.display.plots import Plots
 from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import (
@@ -128,10 +128,10 @@ class CUR:
         return CUR, (saving.with_values(self._result),)
 
     def __repr__(self) -> str:
-        return result_text(self._result)
+        return cards.of_result(self._result).as_text()
 
     def _repr_html_(self) -> str:
-        return result_html(self._result)
+        return cards.of_result(self._result).as_html()
 
     def _engine(
         self, client: Any = None, progress: bool | None = None

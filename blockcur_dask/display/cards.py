@@ -117,14 +117,6 @@ def of_result(result: Decomposition, exact: float | None = None) -> Card:
     )
 
 
-def result_text(result: Decomposition) -> str:
-    return of_result(result).as_text()
-
-
-def result_html(result: Decomposition) -> str:
-    return of_result(result).as_html()
-
-
 def of_design(network: Network, checked: float | None = None) -> Card:
     """With the true error on rows that were `checked`, if any were."""
     return Card(

@@ -244,9 +244,8 @@ def cells_at(labels: Labels, axis: int, place: Mapping[str, Any]) -> np.ndarray:
     known = [*side.keys, *side.other_names]
     angles = [angle_coordinate(labels, angle) if axis else None for angle in _ANGLES]
     latitude, longitude = ("" if each is None else str(each.name) for each in angles)
-    usual = dict.fromkeys(_NAMES["latitude"], latitude) | dict.fromkeys(
-        _NAMES["longitude"], longitude
-    )
+    usual = dict.fromkeys(_NAMES["latitude"], latitude)
+    usual |= dict.fromkeys(_NAMES["longitude"], longitude)
     wanted = {name if name in known else usual.get(name, ""): place[name] for name in place}
     if not wanted or not set(wanted) <= set(known):
         raise InputError(f"{dict(place)} is no place. Give some of: {', '.join(known)}.")

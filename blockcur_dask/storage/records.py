@@ -344,7 +344,7 @@ DESCRIPTIONS: dict[Kind, str] = {
     "result": "a saved result",
     "components": "a set of principal components",
     "design": "a saved design",
-    "scores": "a table of scores",
+    "scores": "a table of scores or rows",
     "picture": "a plot",
 }
 COMPONENT_VARIABLES = (
