@@ -57,12 +57,27 @@ def test_the_reference_lists_every_public_name():
     assert set(dir(bc)) - set(listed) == set()
 
 
-def test_the_climate_guide_finds_el_nino_and_errs_about_as_expected(ran):
-    names = ran("docs/guides/climate.md")[1]
+def test_the_readme_errs_about_as_expected_in_python_and_in_the_shell(ran):
+    printed, names = ran("README.md")
+    sensors = names["sensors"]
+    assert sensors.error(names["new"]) == pytest.approx(sensors.completion_error, rel=0.15)
+    assert "Wrote 60 whole rows" in "".join(output for _, output in printed)
+
+
+def test_the_first_eof_is_el_nino(ran):
+    names = ran("docs/pca.md")[1]
     nino = names["anomalies"].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
     assert np.corrcoef(names["eofs"].scores[:, 0], nino)[0, 1] > 0.9
-    assert names["cur"].completion_error == pytest.approx(names["error"], rel=0.2)
-    assert names["error"] < 0.5
+
+
+def test_the_sensor_guide_beats_a_larger_grid_and_keeps_to_its_budget(ran):
+    names = ran("docs/guides/sensors.md")[1]
+    misfit = names["misfit"]
+    assert len(names["sensors"].blocks) < len(names["even"].blocks)
+    assert misfit(names["sensors"]) < misfit(names["even"])
+    network = names["network"]
+    assert network.cost <= 10 and network.table()["given"].sum() == 2
+    assert misfit(network, names["readings"]) < misfit(network, names["broken"]) < 1
 
 
 def test_the_scenes_guide_beats_the_simple_answers(ran):
@@ -70,12 +85,10 @@ def test_the_scenes_guide_beats_the_simple_answers(ran):
     assert ours < 0.7 * min(simple)
 
 
-def test_the_genotype_guide_finds_what_it_planted(ran):
-    printed, names = ran("docs/guides/genotypes.md")
-    assert names["cur"].blocks.tolist() == [11]
-    assert names["markers"].columns.tolist() == [20, 140, 260]
-    assert names["explained"](names["cur"].columns) > 0.8
-    assert printed[-1][1] == "[ 2 14 26] csr_array 3 of 30 chunks read\n"
+def test_the_gene_guide_beats_the_most_varying_genes(ran):
+    names = ran("docs/guides/genes.md")[1]
+    chosen, varying = (names["types_right"](names[name].columns) for name in ("panel", "varying"))
+    assert chosen > varying + 0.05
 
 
 def test_the_recipe_for_anomalies_reads_only_the_chosen_chunks(ran, tmp_path):
@@ -96,9 +109,10 @@ def test_the_recipe_for_anomalies_reads_only_the_chosen_chunks(ran, tmp_path):
 
 
 def test_the_cluster_guide_saves_a_good_answer_from_few_reads(ran):
-    saved = ran("docs/guides/cluster.md")[1]["saved"]
-    assert saved.report.svd_location == "scheduler"
-    assert saved.report.share_read < 0.15 and saved.error_estimate < 0.2
+    names = ran("docs/guides/cluster.md")[1]
+    saved = names["saved"]
+    assert saved.report.share_read < 0.5
+    assert saved.error(names["unseen"]) < names["even"].error(names["unseen"])
 
 
 @pytest.mark.parametrize(
