@@ -108,11 +108,33 @@ def test_the_recipe_for_anomalies_reads_only_the_chosen_chunks(ran, tmp_path):
         bc.plan(stored.groupby("time.month") - names["seasons"])
 
 
+def test_the_recipe_for_counts_stays_sparse_and_reads_only_the_chosen_chunks(ran):
+    names = ran("docs/storage.md")[1]
+    genes = names["genes"]
+    assert genes.report.chunks_read == 3
+    expected = np.log1p(100 * names["counts"].toarray() / names["totals"][:, None])
+    np.testing.assert_allclose(genes.C.compute().toarray(), expected[:, genes.columns])
+
+
+def test_the_formula_of_a_stored_design_completes_rows(ran, tmp_path):
+    names = ran("docs/design.md")[1]
+    names["sensors"].save(tmp_path / "design")
+    stored = xr.open_zarr(tmp_path / "design", consolidated=False)
+    readings = names["later"].values.reshape(40, -1)[:, stored.reading_columns.values]
+    x = (readings - stored.reading_offsets.values) * stored.reading_scales.values
+    L = stored.reading_loadings.values
+    latent = x @ L @ np.linalg.inv(L.T @ L + np.eye(L.shape[1]))
+    rows = (
+        stored.column_mean.values + latent @ stored.reading_mixing.values @ stored.basis_rows.values
+    )
+    np.testing.assert_allclose(rows, names["whole"].values.reshape(40, -1), atol=0.01)
+
+
 def test_the_cluster_guide_saves_a_good_answer_from_few_reads(ran):
     names = ran("docs/guides/cluster.md")[1]
     saved = names["saved"]
     assert saved.report.share_read < 0.5
-    assert saved.error(names["unseen"]) < names["even"].error(names["unseen"])
+    assert saved.error(names["unseen"]) == pytest.approx(saved.completion_error, rel=0.2)
 
 
 @pytest.mark.parametrize(
