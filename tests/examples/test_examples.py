@@ -127,7 +127,8 @@ def test_the_formula_of_a_stored_design_completes_rows(ran, tmp_path):
     rows = (
         stored.column_mean.values + latent @ stored.reading_mixing.values @ stored.basis_rows.values
     )
-    np.testing.assert_allclose(rows, names["whole"].values.reshape(40, -1), atol=0.01)
+    rows[:, stored.reading_columns.values] = readings
+    np.testing.assert_allclose(rows, names["whole"].values.reshape(40, -1), atol=1e-3)
 
 
 def test_the_cluster_guide_saves_a_good_answer_from_few_reads(ran):
