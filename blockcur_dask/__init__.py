@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     )
     from blockcur_dask.cur.result import Report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CUR",
     "PCA",

@@ -19,7 +19,7 @@ from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.matrix.labels import Labels, storable, table_labels
 from blockcur_dask.readers.blocking import Options, SampleDims
 from blockcur_dask.readers.containers.frames import frame_values
-from blockcur_dask.readers.new_data import conform
+from blockcur_dask.readers.new_data import as_places, conform
 from blockcur_dask.readers.source_array import NaValues, Variable
 
 # Answers in the user's own dimensions and coordinates.
@@ -126,7 +126,7 @@ def filled_in_kind(
         return whole.iloc[0].rename(observed.name)
     if as_it_is and isinstance(observed, pd.DataFrame):
         # The needed columns are picked first, so that the others may hold anything, even text.
-        theirs = table_labels(observed.shape, None, observed.columns)
+        theirs = table_labels(observed.shape, None, as_places(observed.columns, reference))
         positions = reference.conform(theirs, "observed", needed).positions[needed]
         values = frame_values(observed.iloc[:, positions])
         new = conform(values, Labels.bare(values.shape), "observed", **reading)

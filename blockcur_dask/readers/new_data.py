@@ -26,6 +26,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.labels import Labels, table_labels
 from blockcur_dask.matrix.matching import Match, Side, common_codes
+from blockcur_dask.matrix.places import cell_labels, cells_named
 from blockcur_dask.matrix.quantities import Conversion
 from blockcur_dask.matrix.reading import FlippedReader, Piece, Reader, Request
 from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
@@ -126,10 +127,30 @@ def conform(
     settings = settings or {}
     found = find_new(source, reference, variable, storage_options, read_options, settings)
     found = with_gaps(found, settings.get("na_values") if na_values is None else na_values)
-    new = open_new(found, reference, 1, sample_dims)
+    new = open_new(_with_places(found, reference), reference, 1, sample_dims)
     theirs = new.labels if variable is None else replace(new.labels, name=None)
     match = reference.conform(theirs, name, needed, ignore_numbering=ignore_numbering)
     return Conformed(new.matrix, new.has_names, new.is_one_row, match)
+
+
+def as_places(columns: pd.Index, reference: Labels) -> pd.Index:
+    """A table's columns; by their coordinates, if all name points of the grid in our words."""
+    is_grid = len(reference.column_dims) > 1 and not reference.variables
+    if not is_grid or not all(isinstance(name, str) and " to " not in name for name in columns):
+        return columns
+    cells = cells_named(reference, 1, columns.tolist())
+    places = None if (cells < 0).any() else cell_labels(reference, 1, cells)
+    return columns if places is None else places
+
+
+def _with_places(found: SourceArray, reference: Labels) -> SourceArray:
+    if not found.dims or (columns := found.coords.indexes.get(found.dims[-1])) is None:
+        return found
+    places = as_places(columns, reference)
+    if places is columns or not isinstance(places, pd.MultiIndex):
+        return found
+    stacked = xr.Coordinates.from_pandas_multiindex(places, found.dims[-1])
+    return replace(found, coords=found.coords.drop_vars(found.dims[-1]).assign_coords(stacked))
 
 
 def is_plain(source: Any) -> bool:

@@ -35,9 +35,18 @@ Chunks = tuple[tuple[int, ...], ...] | None
 
 def graph_inputs(array: da.Array) -> list[StoredArray | Path | Packing] | None:
     """The stored arrays, files and decodings behind `array`; None or [] if some cannot be seen."""
-    found = inputs_of(array, (StoredArray, zarr.Array, Stamp, _OpenVariable, Packing))
+    kinds = (StoredArray, zarr.Array, zarr.Group, Stamp, _OpenVariable, Packing)
+    found = []
+    for each in inputs_of(array, kinds) or ():
+        if not isinstance(each, zarr.Group):
+            found.append(each)
+        elif each.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
+            # anndata opens these as it reads them, so the graph may not hold them yet.
+            found += [each[name] for name in ("data", "indices", "indptr")]
+        else:
+            return None
     inputs: list[StoredArray | Path | Packing] = []
-    for each in found or ():
+    for each in found:
         if isinstance(each, StoredArray | Packing):
             inputs.append(each)
         elif not isinstance(each, zarr.Array):

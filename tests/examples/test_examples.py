@@ -8,6 +8,7 @@ import subprocess
 import nbclient
 import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -114,6 +115,17 @@ def test_the_recipe_for_counts_stays_sparse_and_reads_only_the_chosen_chunks(ran
     assert genes.report.chunks_read == 3
     expected = np.log1p(100 * names["counts"].toarray() / names["totals"][:, None])
     np.testing.assert_allclose(genes.C.compute().toarray(), expected[:, genes.columns])
+
+
+def test_readings_may_go_by_the_names_in_the_table(ran, tmp_path):
+    names = ran("docs/design.md")[1]
+    sensors = names["sensors"]
+    values = names["later"].values.reshape(40, -1)[:, sensors.block_order]
+    readings = pd.DataFrame(values, columns=sensors.table()["name"])
+    readings.to_csv(tmp_path / "readings.csv", index=False)
+    for source in (readings, tmp_path / "readings.csv"):
+        whole = np.reshape(np.asarray(sensors.complete(source)), names["whole"].shape)
+        np.testing.assert_allclose(whole, names["whole"], atol=1e-3)
 
 
 def test_the_formula_of_a_stored_design_completes_rows(ran, tmp_path):
