@@ -168,6 +168,14 @@ class Ridge:
         """(q,): the share of each direction of U that the fit keeps."""
         return self.squares / (self.squares + 1)
 
+    @property
+    def is_absorbed(self) -> np.ndarray:
+        """(p,): True for a row with an effect to itself, as a duplicate has without its twin.
+
+        Its residual and its 1 - h are both rounding, so leaving it out says nothing.
+        """
+        return energy(self.effects) > 1 - 1e-7
+
     def with_penalties_times(self, factor: float) -> "Ridge":
         return replace(
             self, loadings=self.loadings / math.sqrt(factor), penalties=self.penalties * factor
@@ -215,7 +223,8 @@ class LeftOut:
         share[is_spanned] = 0
         Y = Y[: U.shape[1]]
         norms = energy(targets) / np.maximum(1 - energy(ridge.effects), 1e-3) ** 2
-        return cls(U, energy(rest), -rest @ adjoint(Y), Y @ adjoint(Y), share, norms)
+        left = np.where(ridge.is_absorbed[:, None], 0, U)
+        return cls(left, energy(rest), -rest @ adjoint(Y), Y @ adjoint(Y), share, norms)
 
     def thinned(self, flops: float) -> "LeftOut":
         """The same for as many of the rows as so many operations for each use pay for."""
@@ -523,7 +532,7 @@ def held_out_residuals(
     else:
         rows = np.arange(p)
         kept_out = fit.left_out.share + np.abs(ridge.left) ** 2 @ (1 / (ridge.squares + 1))
-        own = 1 / np.maximum(kept_out, 1e-15)
+        own = np.where(ridge.is_absorbed, 0, 1 / np.maximum(kept_out, 1e-15))
         left = own[:, None] * np.hstack([ridge.left * ridge.shrinkage, ridge.effects])
         right = adjoint(np.hstack([ridge.left, ridge.effects]))
     at = evenly(len(rows), most_rows)
