@@ -141,7 +141,10 @@ def load(place: Place, documents: Mapping[str, bytes]) -> Decomposition:
         **record["evidence"],
     )
     report = Report.from_dict(record["report"])
-    sketch = record.get("sketch")
+    sketch = None
+    if record.get("sketch"):
+        parts: dict[str, Any] = {name: small[f"sketch_{name}"] for name in _SKETCH}
+        sketch = SketchEvidence(**parts, **record["sketch"])
     if "estimate_from" not in record["report"]:
         exact = report.settings["core"] == "optimal" and "truncated" not in report.settings
         report = (
@@ -168,7 +171,7 @@ def load(place: Place, documents: Mapping[str, bytes]) -> Decomposition:
         row_weights=small["row_weights"],
         column_weights=small["column_weights"],
         evidence=evidence,
-        sketch=sketch and SketchEvidence(**{k: small[f"sketch_{k}"] for k in _SKETCH}, **sketch),
+        sketch=sketch,
         estimate=Estimate(**record["estimate"], basis=report.estimate_from),
         new_rows=Deferred.known(new_rows),
         other_rows=saved.tiled.get("other_rows"),
