@@ -1,0 +1,157 @@
+"""The fit for new rows and its closed forms for held-out rows, against real refits in NumPy."""
+
+import numpy as np
+import pytest
+
+from blockcur_dask.learning.predictor import Encoder
+from blockcur_dask.maths.prediction import (
+    Examples,
+    Fold,
+    Readings,
+    error_on,
+    expected,
+    fitted,
+    held_out_residuals,
+    run_folds,
+)
+from tests.grids import every_pair
+from tests.support import low_rank
+
+
+def refit(train, columns, readings, penalties, centred):
+    mean = train.mean(axis=0) * centred
+    W = (train - mean)[:, columns]
+    gram = W.conj().T @ W + np.diag(np.broadcast_to(penalties, len(columns)))
+    return mean + (readings - mean[columns]) @ np.linalg.solve(gram, W.conj().T @ (train - mean))
+
+
+def left_out(Z, columns, penalties, centred):
+    """Each row, less what a fit to the others makes of it."""
+    others = (np.delete(Z, i, axis=0) for i in range(len(Z)))
+    return Z - [
+        refit(train, columns, row[columns], penalties, centred)
+        for train, row in zip(others, Z, strict=True)
+    ]
+
+
+def unread(residuals, columns):
+    """The squared error, to which the readings add nothing."""
+    return np.linalg.norm(np.delete(residuals, columns, axis=1)) ** 2
+
+
+def case(count, centred, dtype="f8", noise=0.0):
+    Z = low_rank(20, 40, 5, noise=0.6, dtype=dtype)
+    Z -= Z.mean(axis=0) * centred
+    columns = np.arange(count)
+    examples = Examples.of(Z, centred)
+    return (
+        Z,
+        columns,
+        examples,
+        fitted(examples, Readings(Z[:, columns], noise + 0 * columns, columns)),
+    )
+
+
+CASES = every_pair(count=[4, 26], centred=[False, True], dtype=["f8", "c16"])
+
+
+@CASES
+def test_the_error_is_that_of_leaving_each_row_out_at_the_best_penalty(count, centred, dtype):
+    Z, columns, _, fit = case(count, centred, dtype)
+    penalties = fit.ridge.penalties
+    lower, own, higher = (
+        unread(left_out(Z, columns, penalties * 10**step, centred), columns)
+        for step in (-0.25, 0, 0.25)
+    )
+    assert fit.squared_error == pytest.approx(own / len(Z))
+    assert own < min(lower, higher)
+    from_others = Z - centred * (Z.sum(axis=0) - Z) / (len(Z) - 1)
+    assert fit.error == pytest.approx(np.sqrt(own) / np.linalg.norm(from_others))
+
+
+@CASES
+def test_residuals_are_those_of_refits_without_each_row_or_run(count, centred, dtype):
+    Z, columns, examples, fit = case(count, centred, dtype)
+    penalties = fit.ridge.penalties
+    rng = np.random.default_rng(0)
+    alone = held_out_residuals(examples, fit, False, np.inf, rng)
+    np.testing.assert_allclose(alone(Z), left_out(Z, columns, penalties, centred), atol=1e-8)
+    runs = [
+        Z[test] - refit(Z[train], columns, Z[test][:, columns], penalties, centred)
+        for train, test in run_folds(len(Z))
+    ]
+    in_runs = held_out_residuals(examples, fit, True, np.inf, rng)
+    np.testing.assert_allclose(in_runs(Z), np.vstack(runs), atol=1e-8)
+
+
+@CASES
+def test_the_error_on_other_rows_is_that_of_the_ridge_formula(count, centred, dtype):
+    Z, columns, examples, fit = case(count, centred, dtype)
+    new = low_rank(7, 40, 5, seed=1, dtype=dtype)
+    whole = refit(Z, columns, new[:, columns], fit.ridge.penalties, centred)
+    assert error_on(new, new[:, columns], fit, examples) == pytest.approx(
+        unread(new - whole, columns)
+    )
+
+
+def test_a_fold_is_centred_by_its_training_rows_alone():
+    Z = low_rank(20, 6, 3) + np.arange(20)[:, None]
+    fold = Fold(np.arange(14), np.arange(16, 20))
+    training, anew = Examples.of(Z, True).split(fold)
+    np.testing.assert_allclose(anew(Z), Z - Z[:14].mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(training.targets, anew(Z)[:14])
+
+
+def test_rows_in_time_order_are_judged_by_refits_without_either_end():
+    Z = np.random.default_rng(0).normal(size=(40, 60)).cumsum(axis=0)
+    Z -= Z.mean(axis=0)
+    columns = np.arange(5)
+    examples = Examples.of(Z, True)
+    fit = fitted(examples, Readings.exact(Z[:, columns]))
+    error = 0
+    norm = 0
+    for train, test in ((Z[:28], Z[32:]), (Z[12:], Z[:8])):
+        mean = train.mean(axis=0)
+        own = fitted(Examples.of(train - mean, True), Readings.exact((train - mean)[:, columns]))
+        whole = refit(train, columns, test[:, columns], own.ridge.penalties, True)
+        error += unread(test - whole, columns)
+        norm += np.linalg.norm(test - mean) ** 2
+    found = expected(examples, fit, None, np.random.default_rng(0))
+    assert found.by_runs
+    assert found.error == pytest.approx(np.sqrt(error / norm))
+
+
+def test_noise_adds_its_variance_to_the_penalty_once_for_each_row():
+    noise = np.array([0, 0.1, 0.5, 2])
+    exact = case(4, True)[-1]
+    noisy = case(4, True, noise=noise)[-1]
+    np.testing.assert_allclose(noisy.ridge.penalties, exact.ridge.penalties + 20 * noise)
+
+
+def test_a_row_with_an_effect_to_itself_changes_nothing():
+    Z, columns, _, fit = case(8, False)
+    more = np.vstack([Z, np.zeros(40)])
+    effects = np.eye(21)[:, 20:] + 1e-9 * low_rank(21, 1, 1)
+    examples = Examples(more, effects)
+    found = fitted(examples, Readings.exact(more[:, columns]))
+    assert found.error == pytest.approx(fit.error)
+    residuals = held_out_residuals(examples, found, False, np.inf, np.random.default_rng(0))(more)
+    np.testing.assert_allclose(residuals[20], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("failures", [0, 2, 6], ids=["none", "few", "most"])
+def test_failed_readings_give_the_fit_to_the_others_and_the_variance_that_it_gains(failures):
+    Z, columns, _, fit = case(8, False)
+    penalties = fit.ridge.penalties
+    encoder = Encoder.of(fit, columns, np.zeros(8), np.ones(8), fit.ridge.left.T)
+    failed = columns < failures
+    readings = np.where(failed, np.nan, low_rank(3, 8, 3, seed=1))
+    whole = refit(Z, columns[~failed], readings[:, ~failed], penalties[~failed], False)
+    np.testing.assert_allclose(encoder.coefficients(readings) @ Z, whole, atol=1e-9)
+
+    def unexplained(live):
+        fitted_rows = refit(Z, columns[live], Z[:, columns[live]], penalties[live], False)
+        return np.sum(Z * (Z - fitted_rows), axis=0)
+
+    gained = np.sum((encoder.lost(failed) @ Z) ** 2, axis=0)
+    np.testing.assert_allclose(gained, unexplained(~failed) - unexplained(columns), atol=1e-8)
