@@ -37,6 +37,28 @@ def relative_error(A, B):
     return np.linalg.norm((A - dense(B))[there]) / np.linalg.norm(A[there])
 
 
+def assert_ridge(cur, A, readings, whole, mean=0.0, gain=1.0, atol=1e-8):
+    """`whole` holds the readings, and elsewhere a ridge fit to the rows that the run read.
+
+    The penalty may be any step of the search. tests/maths checks that the best one is taken.
+    """
+    columns = cur.columns
+    mean = np.broadcast_to(mean, A.shape[1])
+    gain = np.broadcast_to(gain, A.shape[1])[columns]
+    read = cur._result.evidence.sampled if cur._result.axis == 1 else cur.rows
+    Z = A[read] - (A[read].mean(axis=0) if mean.any() else mean)
+    W = Z[:, columns] * gain
+    left, values, right = np.linalg.svd(W, full_matrices=False)
+    along = (readings - mean[columns]) * gain @ right.conj().T
+    penalties = values[0] ** 2 * 10.0 ** np.arange(-12, 2.1, 0.25)
+    fits = [mean + along * values / (values**2 + each) @ left.conj().T @ Z for each in penalties]
+    for fit in fits:
+        fit[..., columns] = readings
+    whole = dense(whole)
+    nearest = min(fits, key=lambda fit: np.linalg.norm(fit - whole))
+    np.testing.assert_allclose(whole, nearest, atol=atol)
+
+
 def sampled_only(A, width):
     """A in blocks of this width, as a source whose sampled rows are no pass over it."""
     return da.from_array(A, (1, width), name=False)
