@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import blockcur_dask as bc
-from tests.support import dense, low_rank, product, relative_error, write_zarr
+from tests.support import assert_ridge, dense, low_rank, product, relative_error, write_zarr
 
 A = low_rank(90, 130, 8, noise=0.1, decay=0.7, dtype="c16")
 
@@ -76,15 +76,26 @@ def test_error_is_exact_for_any_chunking(cur):
 
 def test_complete_predicts_new_rows(cur):
     new = low_rank(5, 130, 5, seed=9)
-    expected = new[:, cur.columns] @ dense(cur.U) @ dense(cur.R)
-    for observed in (new[:, cur.columns], new, da.from_array(new[:, cur.columns], 2)):
-        np.testing.assert_allclose(dense(cur.complete(observed)), expected, atol=1e-9)
-    np.testing.assert_allclose(dense(cur.complete(new[0, cur.columns])), expected[0], atol=1e-9)
+    readings = new[:, cur.columns]
+    for observed in (readings, new, da.from_array(readings, 2)):
+        assert_ridge(cur, A, readings, cur.complete(observed))
+    assert_ridge(cur, A, readings[0], cur.complete(readings[0]))
     with pytest.raises(ValueError, match="chosen columns"):
         cur.complete(new[:, :3])
-    new[1, cur.columns[0]] = np.nan
-    with pytest.raises(ValueError, match="nan at row 1"):
+    new[1, cur.columns[0]] = np.inf
+    with pytest.raises(ValueError, match="inf at row 1"):
         cur.complete(new)
+
+
+def test_a_failed_reading_is_fitted_from_the_others_and_an_empty_row_stays_empty():
+    data = low_rank(110, 60, 4)
+    cur = bc.decompose(data[:100], n_blocks=2, block_size=5, seed=0)
+    readings = data[100:, cur.columns]
+    readings[1, :3] = np.nan
+    readings[2] = np.nan
+    expected = data[100:].copy()
+    expected[2] = np.nan
+    np.testing.assert_allclose(cur.complete(readings), expected, atol=1e-6)
 
 
 def test_svd_and_truncate_give_the_best_rank_k_part(cur):

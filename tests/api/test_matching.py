@@ -182,8 +182,10 @@ def selector_transform(data, make):
 
 
 def restored(selector, kept):
-    mean = selector.mean_
-    return mean + (kept - mean[selector.support_]) @ selector.U_ @ (selector.R_ - mean)
+    """By a decomposition of the plain array, which has no labels to match."""
+    cur = bc.decompose(A, n_blocks=2, block_size=2, center=True, seed=0)
+    np.testing.assert_array_equal(cur.columns, selector.get_support(indices=True))
+    return dense(cur.complete(kept))
 
 
 def selector_inverse(data, make):

@@ -134,3 +134,16 @@ def test_y_counts_only_with_mixing():
         assert set(BlockCURSelector(mixing=0, **sizes).fit(X, target).blocks_) >= blocks
     with pytest.raises(bc.BlockCURError, match="requires y"):
         BlockCURSelector(mixing=0.5).fit(X)
+
+
+def test_few_whole_numbers_are_classes_here_as_in_decompose():
+    """Block 0 tells the middle class from the others, which is nothing to a straight line."""
+    rng = np.random.default_rng(0)
+    y = np.arange(300) % 3
+    X = rng.normal(size=(300, 8))
+    X[:, 0] += 20 * (y == 1)
+    X[:, 5] += y
+    for target, block in ((y, 0), (y + 0.5, 5)):
+        how = {"n_blocks": 1, "block_size": 1, "mixing": 0, "center": True}
+        assert bc.decompose(X, target=target, seed=0, **how).blocks.tolist() == [block]
+        assert BlockCURSelector(random_state=0, **how).fit(X, target).blocks_.tolist() == [block]

@@ -8,7 +8,7 @@ import scipy.sparse
 import xarray as xr
 
 import blockcur_dask as bc
-from tests.support import RecordingStore, blockcur, dense, low_rank, write_zarr
+from tests.support import RecordingStore, assert_ridge, blockcur, dense, low_rank, write_zarr
 
 rng = np.random.default_rng(0)
 A = low_rank(400, 120, 5, noise=0.05) * rng.uniform(0.5, 2, 120) + rng.uniform(-3, 3, 120)
@@ -58,7 +58,8 @@ def test_a_result_and_all_that_follows_from_it(tmp_path, how, axis):
         np.testing.assert_allclose(cur[3, 5:9], whole[3, 5:9])
         np.testing.assert_allclose(cur @ A[:2].T, whole @ A[:2].T)
         np.testing.assert_allclose(A[:, 0] @ cur, A[:, 0] @ whole)
-        np.testing.assert_allclose(cur.complete(A[:9, cur.columns]), whole[:9], atol=1e-9)
+        readings = A[:9, cur.columns]
+        assert_ridge(cur, A, readings, cur.complete(readings), mean, gain)
         u, s, vt = map(dense, cur.svd(3))
         np.testing.assert_allclose(s, np.linalg.svd(np.asarray(plain), compute_uv=False)[:3])
         cut = cur.truncate(3)
@@ -216,7 +217,7 @@ def test_the_command_and_the_selector(tmp_path, capsys):
     assert "centred, scaled, weighted" in printed
     assert_transcribed(cur := bc.load(tmp_path / "cur"), A, ALL)
     selector = BlockCURSelector(3, block_size=10, n_rows=14, random_state=0, **ALL).fit(A)
-    np.testing.assert_allclose(selector.inverse_transform(selector.transform(A)), by_formula(cur))
+    np.testing.assert_allclose(selector.inverse_transform(selector.transform(A)), cur.complete(A))
 
 
 def test_a_constant_column_of_a_sparse_matrix_is_not_scaled_up():

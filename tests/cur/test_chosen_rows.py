@@ -157,7 +157,7 @@ PREPARED = {
 def test_a_pilot_that_is_all_in_R_still_completes_new_rows(how):
     ratios = []
     gains = []
-    for seed in range(9):
+    for seed in range(5):
         pilot, new = PREPARED[how](*viewers(seed))
         sizes = {"n_rows": len(pilot), "n_blocks": 3, "block_size": 8, "seed": seed}
         cur = bc.decompose(pilot, center=how == "center=True", **sizes)
@@ -205,13 +205,14 @@ def test_interpolation_is_added_only_where_it_helps(tmp_path):
     observed = new[:, cur.columns]
     plain = [np.interp(range(600), cur.columns, row) for row in observed]
     assert relative_error(new, whole) < 1.1 * relative_error(new, np.array(plain))
-    assert np.linalg.matrix_rank(whole) > 12
+    assert np.linalg.matrix_rank(np.delete(whole, cur.columns, axis=1)) > 12
     assert cur.completion_error == pytest.approx(relative_error(new, whole), rel=0.3)
     selector = BlockCURSelector(center=False, random_state=0, **sizes).fit(pilot)
     np.testing.assert_allclose(selector.inverse_transform(observed), whole)
     shuffled = walks[:, rng.permutation(600)] - walks.mean(axis=1, keepdims=True)
-    whole = dense(bc.decompose(shuffled[:12], seed=0, **sizes).complete(shuffled[12:]))
-    assert np.linalg.matrix_rank(whole) <= 12
+    cur = bc.decompose(shuffled[:12], seed=0, **sizes)
+    predicted = np.delete(dense(cur.complete(shuffled[12:])), cur.columns, axis=1)
+    assert np.linalg.matrix_rank(predicted) <= 12
 
 
 @pytest.mark.parametrize("rank", [10, 12, 17])

@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 import blockcur_dask as bc
+from tests.grids import every_pair
 from tests.support import RecordingStore, dense, low_rank, product, relative_error, write_zarr
 
 A = low_rank(400, 96, rank=12, noise=0.05, decay=0.85)
@@ -45,9 +46,7 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("source", SOURCES)
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("axis", [1, 0])
+@every_pair(source=SOURCES, method=METHODS, axis=[1, 0])
 def test_groups_are_sorted_columns_with_widths(tmp_path, set_sizes, source, method, axis):
     set_sizes(tile_bytes=32 << 10, smallest_tile_bytes=4 << 10)
     X = A if axis else A.T
@@ -154,7 +153,7 @@ def test_a_number_that_is_also_another_blocks_name_is_refused():
         ({"groups": "basin"}, "no such annotation"),
         ({"groups": GROUPS, "block_size": 3}, "Leave one out"),
         ({"groups": GROUPS, "blocks": ["z"]}, "no block has that name"),
-        ({"blocks": ["a"]}, "blocks have no names"),
+        ({"blocks": ["a"]}, "no block has that name or number. The labels are"),
         ({"block_size": [[0, 3], [1, 2, 4]]}, "Pass those as groups="),
     ],
 )
@@ -217,3 +216,8 @@ def test_on_a_cluster(client, tmp_path, set_sizes):
     bc.ingest(A[:, ORDER], tmp_path / "b", block_size=WIDTHS, index_rows=400)
     cur = bc.decompose(path, groups=GROUPS, center=True, **SIZES)
     assert_same_as_sorted(cur, bc.decompose(tmp_path / "b", center=True, **SIZES))
+
+
+def test_a_name_is_refused_where_nothing_has_one():
+    with pytest.raises(bc.BlockCURError, match="blocks have no names"):
+        bc.decompose(A, blocks=["a"])

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import blockcur_dask as bc
-from blockcur_dask.cur import assessment as cross_validation
+from blockcur_dask.maths import prediction
 from tests.support import low_rank, product
 
 
@@ -40,10 +40,8 @@ def test_a_run_with_an_index_takes_five_rounds(tmp_path, set_sizes, width, crowd
 
 def test_the_error_on_new_rows_waits_until_it_is_asked_for(tmp_path, monkeypatch):
     folds = []
-    fold_errors = cross_validation.fold_errors
-    monkeypatch.setattr(
-        cross_validation, "fold_errors", lambda *args: folds.append(1) or fold_errors(*args)
-    )
+    error_on = prediction.error_on
+    monkeypatch.setattr(prediction, "error_on", lambda *args: folds.append(1) or error_on(*args))
     A = low_rank(12, 200, 3, noise=0.1)
     cur = bc.decompose(A, n_blocks=2, block_size=10, seed=0)
     assert "not yet worked out" in repr(cur)

@@ -60,6 +60,13 @@ def test_of_two_twins_the_cheaper_is_taken():
     assert cur.blocks.min() >= 12 and cur.cost == 4
 
 
+def test_the_cheap_blocks_compete_where_not_all_can(set_sizes):
+    set_sizes(pool_entries=8_000)
+    X = np.tile(A, 10)
+    costs = np.repeat([50, 1], [108, 12])
+    assert bc.decompose(X, costs=costs, n_blocks=4, row_pool=40, **SIZES).cost == 4
+
+
 def test_costs_by_name_with_given_free_and_excluded_blocks():
     groups = np.repeat(list("abcdef"), 10)
     costs = {"f": 0, "e": 4, "d": 9, "c": 2, "b": 2, "unused": 1}
@@ -67,9 +74,8 @@ def test_costs_by_name_with_given_free_and_excluded_blocks():
     for given in (costs, pd.Series(costs), [np.nan, 2, 2, 9, 4, 0]):
         cur = bc.decompose(A, costs=given, **arguments)
         assert cur.block_names == tuple("bcef") and "8 of 8" in repr(cur)
-    assert "at most 40 rows, 4 of 6 blocks, at a cost of 8" in repr(
-        bc.plan(A, costs=costs, **arguments)
-    )
+    plan = bc.plan(A, costs=costs, n_rows=40, **arguments)
+    assert "at most 40 rows, 4 of 6 blocks, at a cost of 8" in repr(plan)
 
 
 def test_tol_stops_at_max_cost():

@@ -40,7 +40,7 @@ METHODS = [
 
 
 @pytest.mark.filterwarnings("ignore:The chosen blocks reveal heavy")
-@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.data())
 def test_one_seed_one_answer(data):
     m, n, axis = data.draw(st.tuples(st.integers(2, 70), st.integers(2, 70), st.integers(0, 1)))

@@ -6,15 +6,15 @@ import sparse
 import xarray as xr
 
 import blockcur_dask as bc
-from tests.support import dense, low_rank, product, relative_error
+from tests.grids import in_turn
+from tests.support import assert_ridge, dense, low_rank, product, relative_error
 
 S = scipy.sparse.random_array((300, 400), density=0.05, rng=0, format="csr", dtype="f4")
 SIZES = {"n_rows": 25, "n_blocks": 4, "block_size": 20, "seed": 0}
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
+@in_turn(
+    source=[
         S,
         S.tocoo(),
         scipy.sparse.csc_matrix(S),
@@ -23,9 +23,8 @@ SIZES = {"n_rows": 25, "n_blocks": 4, "block_size": 20, "seed": 0}
         da.from_array(scipy.sparse.csr_matrix(S), (100, 40), asarray=False),
         da.from_array(S.toarray(), (100, 40)).map_blocks(sparse.COO),
     ],
-    ids=lambda source: type(getattr(source, "_meta", source)).__name__,
+    axis=[1, 0],
 )
-@pytest.mark.parametrize("axis", [0, 1])
 def test_factors_stay_sparse_and_match_the_dense_answer(tmp_path, source, axis):
     expected = bc.decompose(S.toarray(), axis=axis, **SIZES)
     made = bc.decompose(source, axis=axis, **SIZES)
@@ -44,9 +43,8 @@ def test_everything_else_works_on_a_sparse_result():
     assert cur.error_estimate == pytest.approx(relative_error(S.toarray(), whole), rel=1e-6)
     np.testing.assert_allclose(dense(cur.reconstruct()), whole, atol=1e-6)
     np.testing.assert_allclose(dense(cur @ S.T), whole @ S.T, atol=1e-5)
-    np.testing.assert_allclose(
-        dense(cur.complete(scipy.sparse.coo_matrix(S[:4]))), whole[:4], atol=1e-6
-    )
+    completed = cur.complete(scipy.sparse.coo_matrix(S[:4]))
+    assert_ridge(cur, S.toarray(), S[:4].toarray()[:, cur.columns], completed, atol=1e-6)
     np.testing.assert_array_equal(cur.to_xarray().R, S.toarray()[cur.rows])
     np.testing.assert_allclose(dense(cur.svd(3)[1]), np.linalg.svd(whole)[1][:3], rtol=1e-5)
 
