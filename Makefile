@@ -4,21 +4,29 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCH_DIR ?= scratch
 SELECTION = --scratch $(BENCH_DIR) $(if $(ONLY),--only $(ONLY))
-PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+# Each worker takes runs of neighbouring tests, which share fixtures, and neither idles at the end.
+PARALLEL := -n 2 --dist worksteal
+PYTEST := $(BIN)/python -m pytest $(PARALLEL)
 # A path through every layer. Keep it under a minute on two cores.
-QUICK := $(addprefix tests/,maths api/test_cur.py cur/test_algorithm_1.py \
+QUICK := $(addprefix tests/,maths designs api/test_cur.py cur/test_algorithm_1.py \
 	storage/records/test_stored_formats.py index/test_index.py storage/test_stored.py \
-	readers/test_opening.py readers/test_numpy_files.py readers/test_text.py \
-	test_docstrings.py test_errors.py)
+	test_stored_results.py test_docstrings.py test_errors.py)
+QUICK_READERS := $(addprefix tests/readers/,test_opening.py test_numpy_files.py test_text.py)
+# For other versions of the libraries, on which the readers depend most.
+STACK := -q -m "not slow" $(QUICK) tests/readers tests/execution/test_dask_internals.py
 LOWEST := $(VENV)-lowest
 
-.PHONY: demo quick test coverage lowest lint hooks docs outputs bench compare clean
+.PHONY: demo quick stack test coverage lowest lint hooks docs outputs bench compare clean
 
 demo: $(VENV)/.demo
 	$(BIN)/blockcur demo
 
 quick: $(VENV)/.test
-	$(PYTEST) -q -m "not slow" $(QUICK)
+	$(PYTEST) -q -m "not slow" $(QUICK) $(QUICK_READERS)
+
+# With PYTHON= and VENV=, this tries another Python and the libraries that it resolves to.
+stack: $(VENV)/.test
+	$(PYTEST) $(STACK)
 
 test: $(VENV)/.test
 	$(PYTEST)
@@ -33,7 +41,7 @@ lowest: | $(BIN)/uv
 		--resolution lowest-direct --only-binary :all: -r pyproject.toml --extra test
 	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --no-deps --editable .
 	$(LOWEST)/bin/blockcur demo
-	$(LOWEST)/bin/python -m pytest -q tests/readers tests/execution/test_dask_internals.py
+	$(LOWEST)/bin/python -m pytest $(PARALLEL) $(STACK)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
