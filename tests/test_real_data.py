@@ -83,14 +83,17 @@ def test_every_file_decomposes_with_at_most_the_options_that_its_errors_name(dat
     paths = [*folder.iterdir(), *(folder / "10x").iterdir()]
     without_a_matrix = {"10x", "adata.h5ad", "adata.zarr.zip"}
     answers = {"sample_dims": ("month", "level", "latitude"), "missing": "mean"}
+    gap_codes = {"pine_snps_100_500.csv": -9}
 
     def decomposed(path, **options):
         try:
             return bc.decompose(path, seed=0, progress=False, **options)
         except bc.BlockCURError as error:
-            named = re.search(r"(variable|sample_dims|missing)=(?:'(.+?)')?", str(error))
+            named = re.search(r"(variable|sample_dims|missing|na_values)=(?:'(.+?)')?", str(error))
             if named is None or named[1] in options:
                 raise
+            if named[1] == "na_values":  # Of any other file, that would be a false refusal.
+                return decomposed(path, **options, na_values=gap_codes[path.name])
             return decomposed(path, **options, **{named[1]: named[2] or answers[named[1]]})
 
     errors = {p.name: decomposed(p).error_estimate for p in paths if p.name not in without_a_matrix}
