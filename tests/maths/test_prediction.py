@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from blockcur_dask.learning.predictor import Encoder
+from blockcur_dask.maths.core import Intersection
 from blockcur_dask.maths.prediction import (
     Examples,
     Fold,
@@ -155,3 +156,13 @@ def test_failed_readings_give_the_fit_to_the_others_and_the_variance_that_it_gai
 
     gained = np.sum((encoder.lost(failed) @ Z) ** 2, axis=0)
     np.testing.assert_allclose(gained, unexplained(~failed) - unexplained(columns), atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [4, 26])
+def test_a_rows_optimism_is_what_leaving_it_out_adds_to_its_error(count):
+    Z = low_rank(20, 40, 5, noise=0.6)
+    columns = np.arange(count)
+    path = Intersection.of(Z[:, columns], 1.0).ridge_path(Z, np.ones(20))
+    inside = Z - refit(Z, columns, Z[:, columns], 3.0, False)
+    outside = left_out(Z, columns, 3.0, False)
+    np.testing.assert_allclose(path.optimism(3.0), np.sum(outside**2 - inside**2, axis=1))
