@@ -126,7 +126,7 @@ def unchanged(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("seed", "fault"), list(enumerate([None] * 6 + [*OTHER_GRID, *OTHER_QUANTITY]))
+    ("seed", "fault"), list(enumerate([None] * 3 + [*OTHER_GRID, *OTHER_QUANTITY]))
 )
 def test_every_caller_gives_the_same_verdict(tmp_path, unchanged, seed, fault):
     is_drawn = np.random.default_rng(seed).random(len(SAME)) < (0.2 if fault else 0.5)

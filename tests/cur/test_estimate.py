@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import blockcur_dask as bc
+from tests.grids import in_turn
 from tests.support import RecordingStore, low_rank, sampled_only
 
 
@@ -46,8 +47,7 @@ def test_a_sample_of_zeros_claims_nothing():
     assert bc.decompose(A, n_rows=5, n_blocks=2, seed=0).error_interval == (0.0, 0.0)
 
 
-@pytest.mark.parametrize("rows", ["uniform", "adaptive"])
-@pytest.mark.parametrize("tol", [0.2, 0.05, 0.02])
+@in_turn(tol=[0.2, 0.05, 0.02, 0.2], rows=["uniform", "adaptive"])
 def test_tol_is_met(tol, rows):
     A = low_rank(900, 1500, 60, noise=0.02, decay=0.9)
     runs = [bc.decompose(A, tol=tol, row_selection=rows, seed=seed) for seed in range(4)]

@@ -209,7 +209,7 @@ def test_the_plan_says_what_scattered_groups_cost(tmp_path):
     assert len(store.chunk_reads()) == plan.chunks_read == 8
 
 
-def test_on_a_cluster(client, tmp_path, set_sizes):
+def test_on_a_cluster(remote, tmp_path, set_sizes):
     set_sizes(tile_bytes=32 << 10, smallest_tile_bytes=4 << 10)
     path = write_zarr(tmp_path / "a", A, (400, 10))
     bc.build_index(path, index_rows=400)

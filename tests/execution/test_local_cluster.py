@@ -56,5 +56,4 @@ def test_a_worker_killed_in_mid_run_changes_nothing(store, expected, client, tmp
     cur = bc.decompose(HookedStore(store, partial(die_once_at_a_second_read, tmp_path)), **SCAN)
     assert (tmp_path / "died").exists()
     assert_same(cur, expected)
-    client.wait_for_workers(2)
-    assert set(client.run(os.getpid).values()) != before
+    assert before - set(client.run(os.getpid).values()), "one of the workers is gone"

@@ -189,7 +189,7 @@ def client(new_cluster):
         yield connected
 
 
-def test_on_a_cluster(client, tmp_path, small_tiles):
+def test_on_a_cluster(remote, tmp_path, small_tiles):
     A = MATRICES["wide"]
     B = MATRICES["tall"][:5]
     path = write_zarr(tmp_path / "a.zarr", A, (20, 30))
