@@ -1,7 +1,6 @@
 """A result as a Zarr group that xarray opens, and back. docs/formats.md describes the layout."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -126,7 +125,7 @@ def _profile(result: Decomposition, engine: Engine) -> np.ndarray:
     return profile
 
 
-def load(place: Place, documents: Mapping[str, bytes]) -> Decomposition:
+def load(place: Place, documents: dict[str, bytes]) -> Decomposition:
     saved = open_group(place, documents, "result")
     record = saved.record
     small = {name: saved.small[name] for name in _SMALL_DIMS if name in saved.small}
