@@ -85,8 +85,10 @@ def test_a_result_reads_its_matrix_and_new_rows_with_the_same_codes(tmp_path):
     mean = FILLED.mean(axis=0)
     expected = relative_error(FILLED - mean, dense(cur.reconstruct()) - mean)
     assert cur.error(CODED) == pytest.approx(expected, rel=1e-3)
-    with pytest.raises(ValueError, match="holds nan"):
-        cur.complete(CODED)
+    readings = FILLED[:4, cur.columns]
+    readings[1, 0] = np.nan
+    coded = np.nan_to_num(readings, nan=-99.9)
+    np.testing.assert_allclose(cur.complete(coded), cur.complete(readings))
     found = bc.pca(CODED, 3, na_values=-99.9, missing="mean")
     np.testing.assert_allclose(found.transform(CODED), found.transform(GAPPY), atol=1e-3)
 
