@@ -1,7 +1,6 @@
 """A result as a Zarr group that xarray opens, and back. docs/formats.md describes the layout."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -126,7 +125,7 @@ def _profile(result: Decomposition, engine: Engine) -> np.ndarray:
     return profile
 
 
-def load(place: Place, documents: Mapping[str, bytes]) -> Decomposition:
+def load(place: Place, documents: dict[str, bytes]) -> Decomposition:
     saved = open_group(place, documents, "result")
     record = saved.record
     small = {name: saved.small[name] for name in _SMALL_DIMS if name in saved.small}
@@ -141,7 +140,10 @@ def load(place: Place, documents: Mapping[str, bytes]) -> Decomposition:
         **record["evidence"],
     )
     report = Report.from_dict(record["report"])
-    sketch = record.get("sketch")
+    sketch = None
+    if record.get("sketch"):
+        parts: dict[str, Any] = {name: small[f"sketch_{name}"] for name in _SKETCH}
+        sketch = SketchEvidence(**parts, **record["sketch"])
     if "estimate_from" not in record["report"]:
         exact = report.settings["core"] == "optimal" and "truncated" not in report.settings
         report = (
@@ -168,7 +170,7 @@ def load(place: Place, documents: Mapping[str, bytes]) -> Decomposition:
         row_weights=small["row_weights"],
         column_weights=small["column_weights"],
         evidence=evidence,
-        sketch=sketch and SketchEvidence(**{k: small[f"sketch_{k}"] for k in _SKETCH}, **sketch),
+        sketch=sketch,
         estimate=Estimate(**record["estimate"], basis=report.estimate_from),
         new_rows=Deferred.known(new_rows),
         other_rows=saved.tiled.get("other_rows"),
