@@ -27,7 +27,3 @@ jobs:
             3.12
             3.11
       - run: .ci/run
-      - uses: actions/upload-artifact@v4
-        with:
-          name: coverage
-          path: htmlcov

@@ -110,7 +110,7 @@ def design(
     >>> sensors = bc.design(A[:200], tol=0.01, seed=0)
     >>> len(sensors.columns)
     3
-    >>> np.allclose(sensors.complete(A[200:, sensors.columns]), A[200:])
+    >>> np.allclose(sensors.complete(A[200:, sensors.columns]).compute(), A[200:])
     True
     """
     arguments = {name: value for name, value in locals().items() if name != "A"}

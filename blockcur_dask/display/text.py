@@ -91,9 +91,7 @@ def error_lines(result: Decomposition, exact: float | None = None) -> Lines:
     held = "which R holds" if result.holds_every_row else "most of which R holds"
     own = [("estimated error", f"{value} on these rows, {held}; {basis_text(result)}")]
     new = "not saved with this result; plot.error() estimates it"
-    if not result.new_rows.is_known:
-        new = "not yet worked out; completion_error cross-validates it"
-    elif (error := result.completion_error) is not None:
+    if (error := result.completion_error) is not None:
         new = f"{error:.3g} for complete(), cross-validated, {relative}"
         return [*lines("error on new rows", error, new), *own, *measured]
     return [("error on new rows", new), *own, *measured]

@@ -46,7 +46,10 @@ def current_client() -> Any:
 
 def local_scheduler() -> Callable[..., Any]:
     """The `get` function that Dask is configured with, or the threaded one in a cluster's place."""
-    get = get_scheduler()
+    try:
+        get = get_scheduler()
+    except RuntimeError:  # On a worker's event loop, which is where a task's result is pickled.
+        return dask.threaded.get
     return dask.threaded.get if get is None or current_client() is not None else get
 
 

@@ -98,10 +98,6 @@ class Deferred(Generic[T]):
         result.get()
         return result
 
-    @property
-    def is_known(self) -> bool:
-        return self._call is None
-
     def get(self) -> T:
         if (call := self._call) is not None:
             with single_threaded():

@@ -310,6 +310,8 @@ def _array(place: Place, documents: dict[str, bytes], dataset: xr.Dataset | None
         _check_unresized(place, found.data.shape, record, labels)
         notes = tuple(record["notes"])
         positions = _user_positions(place, record)
+        if record.get("settings", {}).get("na_values") == []:  # Its values were declared data.
+            found = replace(found, may_hold_codes=False)
         return replace(found, ingested=record, labels=labels, notes=notes, user_positions=positions)
     check_size(found.data.shape, found.data.chunks)
     dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(found.data.metadata, "dimension_names", None)

@@ -44,7 +44,6 @@ def test_the_error_on_new_rows_waits_until_it_is_asked_for(tmp_path, monkeypatch
     monkeypatch.setattr(prediction, "error_on", lambda *args: folds.append(1) or error_on(*args))
     A = low_rank(12, 200, 3, noise=0.1)
     cur = bc.decompose(A, n_blocks=2, block_size=10, seed=0)
-    assert "not yet worked out" in repr(cur)
     cur.truncate(2)
     cur.complete(A[:, cur.columns]).compute()
     assert not folds
