@@ -61,7 +61,9 @@ outputs: $(VENV)/.test
 	$(BIN)/python -m tests.examples.refresh
 
 # ONLY names workloads or groups. PAGE=docs/benchmarks.md also writes the tables there.
+# adelie asks for NumPy 1, though it works with 2.
 bench: $(VENV)/.bench
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps "adelie>=1.1.52"
 	$(BIN)/python -m benchmarks.suite $(SELECTION) $(if $(PAGE),--page $(PAGE))
 
 # Races the working tree against the commit BASE, by default the last release.

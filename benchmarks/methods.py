@@ -50,7 +50,7 @@ def _least_squares(columns, mean, crossed):
     return Sensors(columns, lambda readings: mean + (readings - mean[columns]) @ weights)
 
 
-@method("adelie's `css_cov`, with the covariance", python_package("adelie", "adelie"))
+@method("adelie's `css_cov`, with the covariance", python_package("adelie", "--no-deps adelie"))
 def adelie_css(source, seed, **arguments):
     from adelie.solver import css_cov
 

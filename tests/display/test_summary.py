@@ -18,7 +18,7 @@ def test_summary_leads_with_the_error_and_lists_blocks_in_the_order_chosen():
 
 def test_the_error_on_new_rows_leads_where_R_holds_every_row():
     cur = bc.decompose(A[:8], n_rows=8, n_blocks=3, block_size=4, seed=0)
-    assert "for complete(), cross-validated" in repr(cur)
+    assert "error on new rows" in repr(cur).splitlines()[1]
     assert cur.error_estimate < 1e-9 < cur.completion_error
     assert f"error on new rows  {cur.completion_error:.3g}" in repr(cur).splitlines()[1]
     assert f"<b>{cur.completion_error:.3g}</b>" in cur._repr_html_()
