@@ -1,6 +1,8 @@
 """Steps 2 and 3: the blocks and the core, from the sampled rows alone. Nothing here knows C."""
 
-from dataclasses import dataclass
+import itertools
+import math
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
 
@@ -10,15 +12,18 @@ from blockcur_dask.cur.row_spectrum import RowSpectrum
 from blockcur_dask.cur.rows import Rows, Sample, rare_rows
 from blockcur_dask.cur.settings import Settings, mean_width
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import Node, constant, task
-from blockcur_dask.maths.arrays import adjoint
+from blockcur_dask.execution.graph import Node, constant, inline, task
 from blockcur_dask.maths.core import Examples, Intersection, fitted
 from blockcur_dask.maths.greedy import (
     ROWS_FOR_A_TARGET,
     ColumnPool,
+    CurrentFit,
     GramPool,
     Purpose,
-    choose_blocks,
+    ShortlistSearch,
+    best_choice,
+    guesses_from,
+    in_turns,
 )
 from blockcur_dask.maths.ridge import MOST, constraints_among, fitted_share
 from blockcur_dask.maths.sampling import Draw, draw, first_of_each, ranking, stream, weighted_order
@@ -30,8 +35,12 @@ from blockcur_dask.sizes import SIZES
 
 GREEDY_ROWS = 256
 """The most rows that the greedy choice of blocks looks at. More cost much, and gain little."""
-SCREENING_PENALTY = 1e-3
-"""Of the rows' mean squared norm."""
+CHOICE_ENTRIES = 1e9
+"""Each step of the choice walks its pool. All steps together get so many entries, or about 3 s."""
+SCREENINGS = (3, 16)
+"""The fewest and the most times that all blocks are screened, where not all fit in the pool."""
+NOMINEES_A_STEP = 8
+"""The leading blocks are often alike, so a screening should name this many for each one chosen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,14 +167,6 @@ def _greedy(
     used = _greedy_rows(spectrum, rows, settings)
     purpose = purpose.of_rows(rows.numbers[used])
     spectrum = spectrum.of_rows(used)
-    widths = spectrum.pool_widths()
-    crowded = len(used) * widths.sum() > SIZES.pool_entries
-    blocks = constant(np.flatnonzero(usable))
-    if crowded:
-        arguments = (usable, widths, len(used), count, kept, rng.spawn(1)[0])
-        promise = _promise(spectrum, scores, purpose)
-        blocks = task("pool-blocks", _competing, promise, *arguments)
-    pool = spectrum.pool(blocks if crowded or not usable.all() else None, crowded)
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
     # and what matters is how they serve new rows. So each row then counts as an example of one.
     enough_columns = count * mean_width(sample.matrix) >= len(used)
@@ -175,9 +176,153 @@ def _greedy(
     for_new_rows = for_new_rows or purpose.target is not None
     unsampled_per_row = np.maximum(rows.unsampled_per_row[used], float(for_new_rows))
     row_constraints = constraints_among(spectrum.targets, sample.centred) if for_new_rows else None
-    examples = (spectrum.targets, unsampled_per_row)
-    rest = (count, kept, rng, row_constraints, purpose)
-    return task("choose-blocks", _chosen_among, blocks, pool, *examples, scores, *rest)
+    contest = _Contest(spectrum.targets, unsampled_per_row, row_constraints, purpose, count)
+    widths = spectrum.pool_widths()
+    steps = max(1, purpose.likely_count(count) - len(kept))
+    room = min(SIZES.pool_entries, CHOICE_ENTRIES / steps)
+    if len(used) * widths.sum() > room:
+        sizes = len(used) * np.where(widths > 2 * len(used), len(used), widths)
+        return _screened(
+            spectrum, contest, _Field(usable, sizes, purpose, room / SCREENINGS[0]), scores, kept, rng
+        )
+    blocks = constant(np.flatnonzero(usable))
+    pool = spectrum.pool(None if usable.all() else blocks, False)
+    return task("choose-blocks", contest.winners, blocks, pool, scores, kept, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """What `choose_blocks` takes beside a pool. Its methods speak in the matrix's block numbers."""
+
+    targets: np.ndarray
+    unsampled_per_row: np.ndarray
+    row_constraints: np.ndarray | None
+    purpose: Purpose
+    count: int
+
+    def winners(
+        self,
+        blocks: np.ndarray,
+        pool: ColumnPool | GramPool,
+        scores: np.ndarray,
+        start: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The choice from a `pool` of these sorted `blocks`."""
+        search = self._search(blocks, pool, scores, rng)
+        return blocks[best_choice(search, np.searchsorted(blocks, start), 0)]
+
+    def leaders(
+        self,
+        blocks: np.ndarray,
+        pool: ColumnPool | GramPool,
+        scores: np.ndarray,
+        start: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, CurrentFit]:
+        """A plain greedy choice from such a pool, and the fit to it."""
+        search = self._search(blocks, pool, scores, rng)
+        chosen = search.in_turn(np.searchsorted(blocks, start), search.purpose.relative_costs)
+        return blocks[chosen], search.fit_of(chosen)
+
+    def part(self, share: float, kept: np.ndarray) -> "_Contest":
+        """The same for this share of the count and of the budget that the `kept` blocks leave."""
+        purpose = self.purpose
+        if purpose.costs is not None and purpose.max_cost < math.inf:
+            spent = purpose.costs[kept].sum()
+            purpose = replace(purpose, max_cost=spent + share * (purpose.max_cost - spent))
+        count = len(kept) + math.ceil(share * (self.count - len(kept)))
+        return replace(self, purpose=purpose, count=count)
+
+    def _search(
+        self,
+        blocks: np.ndarray,
+        pool: ColumnPool | GramPool,
+        scores: np.ndarray,
+        rng: np.random.Generator,
+    ) -> ShortlistSearch:
+        rest = (self.count, rng, self.row_constraints, self.purpose.of_blocks(blocks))
+        return ShortlistSearch.of(pool, self.targets, self.unsampled_per_row, scores[blocks], *rest)
+
+
+@dataclass(frozen=True, eq=False)
+class _Field:
+    """All the blocks, of which a pool has room for only some."""
+
+    usable: np.ndarray
+    sizes: np.ndarray
+    """The entries that each takes in a pool."""
+    purpose: Purpose
+    room: float
+    """The entries for the nominees of one screening."""
+
+    def first_pool(self, scores: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The `kept` blocks, and the best by score, which sets the first penalty."""
+        return np.union1d(kept, np.argmax(np.where(self.usable, scores, -1)))
+
+    def next_pool(
+        self,
+        held: np.ndarray,
+        signs: np.ndarray,
+        fit: CurrentFit,
+        scores: np.ndarray,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The blocks that are `held`, and nominees for so many more steps; sorted."""
+        is_free = self.usable.copy()
+        is_free[held] = False
+        if not len(free := np.flatnonzero(is_free)):
+            return np.sort(held)
+        guesses = [each[free] for each in (*guesses_from(signs, fit.penalty), scores)]
+        purpose = self.purpose.of_blocks(free)
+        most = int(self.room // self.sizes.min()) + 2 * steps
+        turns = free[in_turns(guesses, purpose.relative_costs, most, rng)]
+        fitting = int(np.searchsorted(np.cumsum(self.sizes[turns]), self.room))
+        if self.purpose.costs is not None:
+            affordable = self.purpose.affords(np.cumsum(self.purpose.costs[turns]))
+            steps = min(steps, max(1, int(affordable.sum())))
+        return np.union1d(held, turns[: max(fitting, 2 * steps)])
+
+
+def _screened(
+    spectrum: RowSpectrum,
+    contest: _Contest,
+    field: _Field,
+    scores: Node,
+    kept: np.ndarray,
+    rng: np.random.Generator,
+) -> Node:
+    """The task that gives the choice where not all blocks fit in one pool.
+
+    It goes in rounds, all in one graph. The workers screen every block of their own panels against
+    the fit so far, and one task then chooses some more from those that promise most.
+    """
+    purpose = contest.purpose
+    steps = contest.count - len(kept)
+    # The best use of a budget may be none of the early choices, so its last round starts afresh,
+    # with the nominees of all the rounds.
+    is_budget = purpose.relative_costs is not None and purpose.max_cost < math.inf
+    wanted = math.ceil(NOMINEES_A_STEP * steps * field.sizes[field.usable].mean() / field.room)
+    rounds = min(steps, SCREENINGS[0] if is_budget else int(np.clip(wanted, *SCREENINGS)))
+    # The first blocks change the fit most, so the first rounds are the shortest.
+    parts = [contest.part((done / rounds) ** 1.5, kept) for done in range(rounds + 1)]
+    shared = constant(field)
+    blocks = task("nominate-blocks", _Field.first_pool, shared, scores, kept)
+    chosen = constant(kept)
+    for part, following in itertools.pairwise(parts):
+        searching, screening, drawing = rng.spawn(3)
+        pool = spectrum.pool(blocks, True)
+        both = task("choose-blocks", part.leaders, blocks, pool, scores, chosen, searching)
+        chosen = task("choose-blocks", itemgetter(0), both)
+        fit = inline(itemgetter(1), both)
+        evidence = (spectrum.block_signs(fit, screening), fit, scores)
+        held = blocks if is_budget else chosen
+        more = steps if is_budget else max(1, following.count - part.count)
+        blocks = task("nominate-blocks", _Field.next_pool, shared, held, *evidence, more, drawing)
+    pool = spectrum.pool(blocks, True)
+    start = kept if is_budget else chosen
+    return task("choose-blocks", contest.winners, blocks, pool, scores, start, rng)
 
 
 def _within_reach(usable: np.ndarray, kept: np.ndarray, purpose: Purpose) -> np.ndarray:
@@ -192,75 +337,9 @@ def _within_reach(usable: np.ndarray, kept: np.ndarray, purpose: Purpose) -> np.
     return within
 
 
-def _promise(spectrum: RowSpectrum, scores: Node, purpose: Purpose) -> Node:
-    """What decides which blocks compete: their scores, their part in a target, their costs.
-
-    That part is the size of their coefficients in a ridge fit of the target to all columns. Unlike
-    a correlation, it is not drowned by what the columns share (Wang and Leng).
-    """
-    if purpose.target is not None:
-        K = spectrum.targets @ adjoint(spectrum.targets)
-        K += (SCREENING_PENALTY * K.trace().real / len(K) or 1.0) * np.eye(len(K))
-        duals = np.linalg.solve(K, purpose.target - purpose.target.mean(axis=0))
-        parts = spectrum.block_energies(adjoint(duals))
-        scores = task("block-scores", _better_claim, scores, parts, purpose.mixing)
-    costs = purpose.relative_costs
-    return scores if costs is None else task("block-scores", np.divide, scores, costs)
-
-
-def _better_claim(scores: np.ndarray, parts: np.ndarray, mixing: float) -> np.ndarray:
-    """One over each block's better place: by its score, or by its part in the target.
-
-    The places are stretched so that each order gets its share, by `mixing`, of the leading ones.
-    """
-    own = parts / np.where(scores > 0, scores, np.inf)
-    by_score, by_part = (1 + np.argsort(ranking(each)) for each in (scores, own))
-    return np.maximum(mixing / by_score, (1 - mixing) / by_part)
-
-
 def _all_by_score(scores: np.ndarray, usable: np.ndarray, kept: np.ndarray) -> np.ndarray:
     rest = ranking(scores)
     return np.r_[kept, rest[usable[rest] & ~np.isin(rest, kept)]]
-
-
-def _chosen_among(
-    blocks: np.ndarray,
-    pool: ColumnPool | GramPool,
-    targets: np.ndarray,
-    unsampled_per_row: np.ndarray,
-    scores: np.ndarray,
-    count: int,
-    kept: np.ndarray,
-    rng: np.random.Generator,
-    row_constraints: np.ndarray | None,
-    purpose: Purpose,
-) -> np.ndarray:
-    """`choose_blocks`, in the matrix's block numbers, for a pool of these sorted `blocks`."""
-    start = np.searchsorted(blocks, kept)
-    rest = (count, start, rng, row_constraints, purpose.of_blocks(blocks))
-    return blocks[choose_blocks(pool, targets, unsampled_per_row, scores[blocks], *rest)]
-
-
-def _competing(
-    scores: np.ndarray,
-    usable: np.ndarray,
-    widths: np.ndarray,
-    r: int,
-    count: int,
-    kept: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The sorted blocks that compete where not all fit in one task with r rows.
-
-    They are taken in turn from the best by score and from a draw by score, for variety.
-    """
-    best = ranking(scores)
-    drawn = weighted_order(scores, rng)
-    turns = first_of_each(np.r_[kept, np.column_stack([best[: len(drawn)], drawn]).ravel(), best])
-    turns = turns[usable[turns]]
-    held = np.where(widths > 2 * r, r, widths)[turns]
-    fitting = int(np.searchsorted(np.cumsum(held * r), SIZES.pool_entries))
-    return np.sort(turns[: max(fitting, count + min(count, 8))])
 
 
 # Step 3: fitting the core to W, in one task. It needs only the sampled rows.

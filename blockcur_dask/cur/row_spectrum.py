@@ -5,9 +5,10 @@ where those are accurate enough and else by QR, and the scheduler takes the tria
 outside this module knows which route was taken.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 
 import numpy as np
 import scipy.sparse
@@ -18,7 +19,7 @@ from blockcur_dask.execution.engine import PlacedSVD, svd_on_scheduler
 from blockcur_dask.execution.graph import Node, constant, inline, summed, task, total, values
 from blockcur_dask.linalg.passes import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, dense, inexact, precision
-from blockcur_dask.maths.greedy import ColumnPool, GramPool
+from blockcur_dask.maths.greedy import ColumnPool, CurrentFit, GramPool, column_signs
 from blockcur_dask.maths.operator import Operator
 from blockcur_dask.maths.spectrum import (
     THREADED_SVD_SIDE,
@@ -31,7 +32,7 @@ from blockcur_dask.maths.spectrum import (
     triangle_by_qr,
     triangle_from_gram,
 )
-from blockcur_dask.matrix.axes import compact, edges_of, length, owners, spans_of, split
+from blockcur_dask.matrix.axes import compact, edges_of, length, members, owners, spans_of, split
 from blockcur_dask.matrix.reading import Piece, ReadStats
 from blockcur_dask.sizes import SIZES
 
@@ -54,19 +55,21 @@ class _BlockGrams:
     few: bool
     """Whether the stacks can all meet in one task."""
 
+    def by_run(self, rows: np.ndarray) -> list[tuple[slice, Node]]:
+        """Runs of blocks, each with a `GramPool` of the rows at these positions, for one task."""
+        if self.few:
+            return [(slice(0, self.stacks[-1][0].stop), self.pool(rows))]
+        return [
+            (run, inline(GramPool, [slice(0, length(run))], [node], rows))
+            for run, node in self.stacks
+        ]
+
     def scores(self, X: np.ndarray, rows: np.ndarray) -> Node:
         """trace(B^H X B) for each block B of the rows at these positions."""
-        if self.few:
-            runs = [slice(0, self.stacks[-1][0].stop)]
-            pools = [self.pool(rows)]
-        else:
-            runs = [run for run, _ in self.stacks]
-            pools = [
-                inline(GramPool, [slice(0, length(run))], [node], rows) for run, node in self.stacks
-            ]
+        runs, pools = zip(*self.by_run(rows), strict=True)
         shared = constant(X)
         parts = [task("block-scores", GramPool.traces, pool, shared) for pool in pools]
-        return task("block-scores", _added_up, runs, parts)
+        return task("block-scores", itemgetter(0), inline(_added_up, runs, parts))
 
     def pool(self, rows: np.ndarray, blocks: Node | None = None) -> Node:
         """A `GramPool` of the rows at these positions: of all blocks, or of these sorted ones."""
@@ -113,11 +116,12 @@ def _to_hold(part: tuple[np.ndarray, np.ndarray]) -> Piece:
     return Piece(part[1], ReadStats())
 
 
-def _added_up(runs: list[slice], parts: list[np.ndarray]) -> np.ndarray:
-    traces = np.zeros(runs[-1].stop)
-    for run, (part,) in zip(runs, parts, strict=True):
-        traces[run] += part
-    return np.maximum(traces, 0)
+def _added_up(runs: Sequence[slice], parts: list[np.ndarray]) -> np.ndarray:
+    """(q, blocks), from the figures (q, its blocks) of each run. None is below 0."""
+    sums = np.zeros((len(parts[0]), runs[-1].stop))
+    for run, part in zip(runs, parts, strict=True):
+        sums[:, run] += part
+    return np.maximum(sums, 0, out=sums)
 
 
 def _cut(
@@ -215,9 +219,34 @@ class RowSpectrum:
         if self._grams:
             return self._grams.scores(adjoint(M) @ M, self._in_grams)
         shared = constant(M)
-        panels = self.sample.walkable(self.numbers)
-        parts = [task("block-scores", column_scores, panel, shared) for _, panel in panels]
-        return task("block-scores", _by_block, parts, self.sample.matrix.block_edges)
+        runs, edges, panels = zip(*self._panels, strict=True)
+        pairs = zip(panels, edges, strict=True)
+        parts = [task("block-scores", _energies, *pair, shared) for pair in pairs]
+        return task("block-scores", itemgetter(0), inline(_added_up, runs, parts))
+
+    def block_signs(self, fit: Node, rng: np.random.Generator) -> Node:
+        """(3, blocks): `column_signs` for every block against a `CurrentFit`, a task a panel."""
+        if self._grams:
+            runs, pools = zip(*self._grams.by_run(self._in_grams), strict=True)
+            parts = [task("screen-blocks", GramPool.signs, pool, fit, rng) for pool in pools]
+            return inline(_added_up, runs, parts)
+        probes = task("probes", CurrentFit.probes, fit, rng)
+        penalty = task("probes", attrgetter("penalty"), fit)
+        runs, edges, panels = zip(*self._panels, strict=True)
+        pairs = zip(panels, edges, strict=True)
+        parts = [task("screen-blocks", _signs, *pair, probes, penalty) for pair in pairs]
+        return inline(_added_up, runs, parts)
+
+    @cached_property
+    def _panels(self) -> list[tuple[slice, np.ndarray, Node]]:
+        """For each panel: the run of blocks that it meets, their edges in it, and its rows."""
+        edges = self.sample.matrix.block_edges
+        found = []
+        for span, panel in self.sample.walkable(self.numbers):
+            first, last = owners(edges, np.array([span.start, span.stop - 1])).tolist()
+            inside = np.clip(edges[first : last + 2] - span.start, 0, length(span))
+            found.append((slice(first, last + 1), inside, panel))
+        return found
 
     @property
     def has_wide_blocks(self) -> bool:
@@ -236,29 +265,43 @@ class RowSpectrum:
         """
         if self._grams:
             return self._grams.pool(self._in_grams, blocks)
-        edges = constant(self.sample.matrix.block_edges)
         parts = [
-            task("pool-blocks", _pool_part, panel, span, edges, blocks, shrink)
-            for span, panel in self.sample.walkable(self.numbers)
+            task("pool-blocks", _pool_part, panel, run, edges, blocks, shrink)
+            for run, edges, panel in self._panels
         ]
         return inline(_joined_pool, parts)
 
 
-def _by_block(parts: list[np.ndarray], edges: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(np.concatenate(parts), edges[:-1])
+def _energies(panel: Operator, edges: np.ndarray, M: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(column_scores(panel, M), edges[:-1])[None]
+
+
+def _signs(panel: Operator, edges: np.ndarray, probes: np.ndarray, penalty: float) -> np.ndarray:
+    dtype = inexact(panel.dtype)
+    turned = np.ascontiguousarray(probes.T, dtype)
+    signs = np.empty((3, panel.shape[1]))
+    for span, slab in panel.slabs(dtype):
+        signs[:, span] = column_signs((slab.T @ turned).T, penalty)
+    return np.add.reduceat(signs, edges[:-1], axis=1)
 
 
 def _pool_part(
-    panel: Operator, span: slice, edges: np.ndarray, blocks: np.ndarray | None, shrink: bool
+    panel: Operator, run: slice, edges: np.ndarray, blocks: np.ndarray | None, shrink: bool
 ) -> tuple[Values, np.ndarray, np.ndarray]:
     """A panel's candidate columns, their blocks' places in the pool, and each block's width.
 
     Only B B^H matters to the choice, so with `shrink` a very wide block gives way to its triangle.
     """
-    owner = owners(edges, np.arange(span.start, span.stop))
-    blocks = np.arange(len(edges) - 1) if blocks is None else blocks
-    columns = np.flatnonzero(np.isin(owner, blocks))
-    places, widths = np.unique(np.searchsorted(blocks, owner[columns]), return_counts=True)
+    if blocks is None:
+        places = np.arange(run.start, run.stop)
+        own = places - run.start
+    else:
+        places = np.arange(*np.searchsorted(blocks, [run.start, run.stop]))
+        own = blocks[places] - run.start
+    if not len(own):
+        return np.zeros((0, 0)), places, own
+    columns = members(edges, own)
+    widths = np.diff(edges)[own]
     panel = panel.cut_along(1)
     dtype = inexact(panel.dtype)
     r = panel.shape[0]

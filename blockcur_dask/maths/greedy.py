@@ -198,6 +198,14 @@ class CurrentFit:
         diagonal = energy(self.root, 0)
         return float(expected_error(energy(self.residuals), diagonal, self.unsampled_per_row))
 
+    def probes(self, rng: np.random.Generator) -> np.ndarray:
+        """(q, p): the last `SKETCH_WIDTH` measure a column's novelty, and the others its gain."""
+        root = self.root
+        mixer = rng.standard_normal((len(root), SKETCH_WIDTH)) / np.sqrt(SKETCH_WIDTH)
+        leading = adjoint(root) @ narrowed(self.whitened, rng, GAIN_WIDTH)
+        leading = leading / (np.linalg.norm(leading) or 1.0)
+        return adjoint(np.hstack([leading, adjoint(root) @ mixer]))
+
     def errors_with_grams(self, grams: Iterable[np.ndarray]) -> np.ndarray:
         """The expected squared error after adding each block B, given B B^H (p, p) for each."""
         if len(self.K) > _FEW_ROWS:
@@ -228,6 +236,44 @@ class CurrentFit:
         squares = energy(self.residuals) + np.vecdot(update.mT, change.mT).real
         diagonal = energy(self.root, 0) - np.vecdot(update.mT, seen.mT).real
         return expected_error(np.maximum(squares, 0), diagonal, self.unsampled_per_row)
+
+
+def column_signs(seen: np.ndarray, penalty: float) -> np.ndarray:
+    """(3, w): each column's gain over its novelty, its gain, and its novelty.
+
+    `seen` (q, w) is `CurrentFit.probes` times the columns. A block's *signs* are the sums of these.
+    """
+    gain = energy(seen[:-SKETCH_WIDTH], 0).astype(float)
+    novelty = energy(seen[-SKETCH_WIDTH:], 0).astype(float)
+    return np.array([gain / (penalty + novelty), gain, novelty])
+
+
+def guesses_from(signs: np.ndarray, penalty: float) -> list[np.ndarray]:
+    """Each block's gain if its columns are unrelated, its gain if they are alike; its novelty."""
+    unrelated, gain, novelty = signs
+    return [unrelated, gain / (penalty + np.maximum(novelty, 0)), novelty]
+
+
+def in_turns(
+    guesses: list[np.ndarray], costs: np.ndarray | None, most: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The blocks that promise most, taken in turn from the `most` that lead by each guess.
+
+    The first two guesses are gains, which also count over the `costs`. A draw by the first adds
+    variety: on a smooth field the leading blocks are all neighbours.
+    """
+    if costs is not None:
+        guesses = [guesses[0] / costs, guesses[1] / costs, *guesses]
+    # This is `weighted_order`, without sorting all the blocks.
+    drawn = np.log(np.maximum(guesses[0], 1e-300)) + rng.gumbel(size=len(guesses[0]))
+    orders = [_leading(each, most) for each in (*guesses, drawn)]
+    return first_of_each(np.column_stack(orders).ravel())
+
+
+def _leading(values: np.ndarray, count: int) -> np.ndarray:
+    count = min(count, len(values))
+    at = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return at[ranking(values[at])[:count]]
 
 
 @dataclass(frozen=True)
@@ -270,24 +316,10 @@ class ColumnPool:
         padded[inside] = adjoint(dense(self.columns[:, positions]))
         return current.errors_with_columns(padded)
 
-    def guesses(self, current: CurrentFit, rng: np.random.Generator) -> list[np.ndarray]:
-        """Three cheap guesses at each block's worth, from random projections.
-
-        They are its gain if its columns are unrelated, its gain if they are alike, and its novelty.
-        """
-        root = current.root
-        mixer = rng.standard_normal((len(root), SKETCH_WIDTH)) / np.sqrt(SKETCH_WIDTH)
-        leading = adjoint(root) @ narrowed(current.whitened, rng, GAIN_WIDTH)
-        probes = np.hstack([leading / (np.linalg.norm(leading) or 1.0), adjoint(root) @ mixer])
-        seen = adjoint(probes).astype(self.columns.dtype) @ self.columns
-        gain = energy(seen[:-SKETCH_WIDTH], 0).astype(float)
-        novelty = energy(seen[-SKETCH_WIDTH:], 0).astype(float)
-        starts = self.edges[:-1]
-        return [
-            np.add.reduceat(gain / (current.penalty + novelty), starts),
-            np.add.reduceat(gain, starts) / (current.penalty + np.add.reduceat(novelty, starts)),
-            np.add.reduceat(novelty, starts),
-        ]
+    def signs(self, current: CurrentFit, rng: np.random.Generator) -> np.ndarray:
+        """(3, blocks), from random projections: see `column_signs`."""
+        seen = current.probes(rng).astype(self.columns.dtype) @ self.columns
+        return np.add.reduceat(column_signs(seen, current.penalty), self.edges[:-1], axis=1)
 
 
 @dataclass(frozen=True)
@@ -327,12 +359,12 @@ class GramPool:
             traces[:, run] += np.vecdot(padded.reshape(len(padded), -1).conj(), flat).real.T
         return traces
 
-    def guesses(self, current: CurrentFit, rng: np.random.Generator) -> list[np.ndarray]:
-        """Three guesses at each block's worth, as in `ColumnPool.guesses`."""
+    def signs(self, current: CurrentFit, rng: np.random.Generator) -> np.ndarray:
+        """(3, blocks), as in `column_signs`. With no columns to tell apart, the gain is first."""
         residuals = current.residuals
         N = adjoint(current.root) @ current.root
         gain, novelty = self.traces(residuals @ adjoint(residuals), N)
-        return [gain, gain / (current.penalty + np.maximum(novelty, 0)), novelty]
+        return np.array([gain, gain, novelty])
 
 
 # Greedy choice of blocks: add the one that lowers the ridge fit's expected error most.
@@ -373,11 +405,8 @@ def choose_blocks(
 
     Costs and `exchanges` are as in `best_choice`.
     """
-    if purpose.target is not None:
-        targets, row_constraints = purpose.mixed(targets, row_constraints)
-    if not is_narrow(pool.width, len(targets)):  # A narrow block is cheap to try on any targets.
-        targets = narrowed(targets, rng)
-    search = _Search(pool, targets, unsampled_per_row, scores, count, rng, row_constraints, purpose)
+    arguments = (scores, count, rng, row_constraints, purpose)
+    search = ShortlistSearch.of(pool, targets, unsampled_per_row, *arguments)
     return best_choice(search, start, exchanges)
 
 
@@ -446,7 +475,7 @@ def _traded(search: Search, chosen: np.ndarray, fixed: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class ShortlistSearch:
     """The arguments of `choose_blocks`."""
 
     pool: ColumnPool | GramPool
@@ -457,6 +486,32 @@ class _Search:
     rng: np.random.Generator
     row_constraints: np.ndarray | None
     purpose: Purpose
+
+    @classmethod
+    def of(
+        cls,
+        pool: ColumnPool | GramPool,
+        targets: np.ndarray,
+        unsampled_per_row: np.ndarray,
+        scores: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+        row_constraints: np.ndarray | None,
+        purpose: Purpose,
+    ) -> "ShortlistSearch":
+        """With any target mixed into the `targets`."""
+        if purpose.target is not None:
+            targets, row_constraints = purpose.mixed(targets, row_constraints)
+        if not is_narrow(pool.width, len(targets)):  # A narrow block is cheap on any targets.
+            targets = narrowed(targets, rng)
+        return cls(pool, targets, unsampled_per_row, scores, count, rng, row_constraints, purpose)
+
+    def fit_of(self, chosen: np.ndarray) -> CurrentFit:
+        """The fit to these blocks, against which `in_turn` would try the next."""
+        K = self._gram(chosen.tolist())
+        penalty = self._tuned(K if len(chosen) else K + self.pool.gram(self._by_score[0]))[1]
+        penalty = min(penalty, self._highest_penalty)
+        return CurrentFit.of(K, penalty, self.targets, self.unsampled_per_row)
 
     def in_turn(self, start: np.ndarray, costs: np.ndarray | None, barred: int = -1) -> np.ndarray:
         """Add to `start` the block of greatest gain, or gain over its cost, again and again."""
@@ -534,7 +589,7 @@ class _Search:
         length = max(SHORTEST_LIST, int(STEP_FLOPS / (4 * r * self.pool.width * (r + t))))
         if len(free) <= length:
             return free
-        guesses = self.pool.guesses(current, self.rng)
+        guesses = guesses_from(self.pool.signs(current, self.rng), current.penalty)
         if costs is not None:
             guesses = [guess / costs for guess in guesses]
         turns = np.column_stack([ranking(guess[free]) for guess in guesses])
