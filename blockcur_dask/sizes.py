@@ -13,6 +13,8 @@ class Sizes:
     """What one task should read or make."""
     smallest_tile_bytes: int = 4 << 20
     """Below this, a task's overhead outweighs its work."""
+    most_tasks: int = 4096
+    """A summary's pass over more tiles than this gives each task several, to read in turn."""
     pool_entries: int = 12_000_000
     """The most of R that the greedy choice holds; beyond it, only promising blocks compete."""
     gram_from_entries: int = 1 << 16

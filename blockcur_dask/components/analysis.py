@@ -19,7 +19,15 @@ from dask.utils import format_bytes
 from blockcur_dask.components.model import Loadings, Model, PCAReport, scores_of
 from blockcur_dask.components.projecting import fit_own_scores
 from blockcur_dask.errors import BlockCURWarning, InputError, StorageError, ignoring, warn
-from blockcur_dask.execution.engine import Engine, peak_bytes, reading_bytes, require_memory
+from blockcur_dask.execution.engine import (
+    PROCESS_BYTES,
+    Engine,
+    graph_bytes,
+    peak_bytes,
+    reading_bytes,
+    require_in_caller,
+    require_memory,
+)
 from blockcur_dask.execution.graph import Node, Tiled, inline, task
 from blockcur_dask.execution.sweep import Sweep
 from blockcur_dask.execution.weights import refuse_swamping
@@ -51,7 +59,7 @@ from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.maths.spectrum import methods
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
-from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
+from blockcur_dask.sizes import bytes_of_tiles, per_tile
 
 # The index as `pca` sees it: a cheaper sample of rows, which no run depends on.
 
@@ -123,8 +131,8 @@ _MANY_GAPS = 0.1
 _NEGLIGIBLE_SHRINKAGE = 0.01
 """Gaps that can take no more than this share from any row's scores are not worth a read."""
 _CURE = (
-    "Ask for fewer components, use fewer threads or more memory, or rewrite the matrix in smaller "
-    "chunks with bc.ingest."
+    "Ask for fewer components, use fewer threads or more memory, or rewrite the matrix with "
+    "bc.ingest if its chunks are very large or very many."
 )
 
 
@@ -163,17 +171,17 @@ class Analysis:
         """How often the whole matrix has been read."""
         return round(self.sweep.stats.decoded_bytes / self.matrix.nbytes)
 
-    def can_hold(self, size: float, beside: float, needed: bool = False) -> bool:
+    def can_hold(self, stripes: Stripes, size: float, beside: float, needed: bool = False) -> bool:
         """Whether `size` bytes of the matrix may stay in memory, while tasks take `beside`.
 
         A copy that only saves reads stays small. So does any on a cluster, where each worker may
         come to hold all of it.
         """
-        memory = self.engine.resources.memory
-        most = min(SIZES.spill_share * memory, memory - beside)
-        if not needed or self.engine.client is not None:
-            most = min(most, bytes_of_tiles(32))
-        return size <= most
+        is_local = self.engine.client is None
+        if is_local:
+            beside = max(beside, PROCESS_BYTES + stripes.caller_bytes(self.k))
+        is_allowed = (needed and is_local) or size <= bytes_of_tiles(32)
+        return is_allowed and self.engine.resources.can_keep(size, beside)
 
     def passes(self, stripes: Stripes) -> Passes:
         return Passes(self.sweep, stripes, self.preprocessing, self.settings["seed"])
@@ -192,8 +200,11 @@ class Analysis:
         self.require_room_for_result(stripes)
 
     def require_room_for_result(self, stripes: Stripes) -> None:
-        cure = "Ask for fewer components, or call it from a process with more memory."
-        require_memory(stripes.caller_bytes(self.k), Engine().resources, "The result", cure)
+        cure = (
+            "Ask for fewer components, call it from a process with more memory, or use larger "
+            "chunks if there are very many."
+        )
+        require_in_caller(stripes.caller_bytes(self.k), "The result, with its task graph,", cure)
 
     def sample(self, stripes: Stripes) -> Node:
         """Some whole lines as one matrix, for `solve` to read. Their numbers go to `sampled`."""
@@ -313,7 +324,7 @@ def _by_default(run: Analysis, stripes: Stripes) -> Model:
     if plan is not None and (cost <= _MOST_READS or not run.has_memory_for(stripes)):
         return _model(run, _by_short_side(run, plan), reason, run.reads)
     run.require_memory(stripes)
-    if run.can_hold(stripes.matrix_bytes, stripes.pass_bytes(run.engine)):
+    if run.can_hold(stripes, stripes.matrix_bytes, stripes.pass_bytes(run.engine)):
         if plan is not None:  # With no reads to save and nothing to risk, thin steps cost least.
             stripes = replace(stripes, width=plan.stripes.width)
         passes = run.passes(stripes).holding()
@@ -363,8 +374,10 @@ def _fits_one_task(run: Analysis) -> bool:
     size = m * n * double_bytes(A)
     vectors = 8 * (m + n) * (4 * run.k + 20)
     alone = 2 * size + 2 * m * n * A.entry_bytes + vectors
-    fits = peak_bytes(resources, reading_bytes(A), alone) <= resources.memory
-    return size <= one_task_bytes() and fits
+    if size > one_task_bytes():
+        return False
+    graph = graph_bytes(A, 1, 1, 2)
+    return peak_bytes(resources, reading_bytes(A), alone) + graph <= resources.memory
 
 
 def _in_one_task(run: Analysis) -> Triplets:
@@ -404,7 +417,7 @@ def _exact_plan(run: Analysis, cost: float) -> tuple[_ShortSide | None, str]:
     if is_spanned and stripes.square_bytes(run.engine) <= run.engine.resources.memory:
         return _ShortSide(stripes, False), reason
     stripes = replace(stripes, edges=regular_edges(max(m, n), per_tile(stripes.line_bytes, 1)))
-    if run.can_hold(m * n * A.entry_bytes, stripes.square_bytes(run.engine), needed=True):
+    if run.can_hold(stripes, m * n * A.entry_bytes, stripes.square_bytes(run.engine), needed=True):
         return _ShortSide(stripes, True), reason
     return None, "in these chunks, the exact route would need more memory"
 
@@ -459,7 +472,7 @@ def _short_side_passes(run: Analysis, stripes: Stripes, copy: Tiled | None) -> P
     """Passes over these stripes: from the `copy`, from memory, or from reads."""
     passes = run.passes(stripes)
     if copy is None:
-        fits = run.can_hold(stripes.matrix_bytes, stripes.square_bytes(run.engine))
+        fits = run.can_hold(stripes, stripes.matrix_bytes, stripes.square_bytes(run.engine))
         return passes.holding() if fits else passes
     places = [(None, lines) if stripes.axis else (lines, None) for lines in spans_of(stripes.edges)]
     tiles = [[inline(measured, copy.select(i, j, meet=True), stripes.dtype)] for i, j in places]

@@ -183,7 +183,12 @@ def _greedy(
     if len(used) * widths.sum() > room:
         sizes = len(used) * np.where(widths > 2 * len(used), len(used), widths)
         return _screened(
-            spectrum, contest, _Field(usable, sizes, purpose, room / SCREENINGS[0]), scores, kept, rng
+            spectrum,
+            contest,
+            _Field(usable, sizes, purpose, room / SCREENINGS[0]),
+            scores,
+            kept,
+            rng,
         )
     blocks = constant(np.flatnonzero(usable))
     pool = spectrum.pool(None if usable.all() else blocks, False)

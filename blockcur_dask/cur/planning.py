@@ -1,22 +1,37 @@
 """What a run will read and how much memory it needs, from metadata alone."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from dask.utils import format_bytes
 
 from blockcur_dask.cur.rows import RowSource, as_scored, rare_rows, uniform_share
 from blockcur_dask.cur.settings import Settings
-from blockcur_dask.execution.engine import Resources, peak_bytes, reading_bytes
-from blockcur_dask.execution.summary import summary_bytes, summary_grid
+from blockcur_dask.execution.engine import (
+    CHUNK_BYTES,
+    Resources,
+    graph_bytes,
+    peak_bytes,
+    reading_bytes,
+)
+from blockcur_dask.execution.summary import summary_bytes, summary_graph_bytes, summary_grid
 from blockcur_dask.learning.results import ReadPlan, Step
 from blockcur_dask.linalg.theory import row_score_passes
 from blockcur_dask.maths.sketch import SKETCH_ROWS, sketch_dtype
 from blockcur_dask.matrix.axes import owners
-from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.sizes import SIZES
 
-CLIENT_BYTES_PER_ROW = 64
+# These are measured, at 10^6 and 10^7 columns.
+BYTES_A_ROW = 64
+"""Its profile, for the error estimate."""
+BYTES_A_COLUMN = 60
+"""Its mask, its score and its error, as they arrive and joined."""
+BYTES_A_SUMMARISED_COLUMN = 140
+"""Also its moments, and the transform and the sketch's factors that follow from them."""
+BYTES_A_BLOCK = 200
+"""Its edges and scores, and the guesses at its gain in a screening."""
 
 
 def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) -> ReadPlan:
@@ -29,8 +44,7 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     if not settings.lazy:
         steps.append(blocks)
     everything = _whole_pass(matrix)
-    later = max(0, settings.n_rows - uniform_share(settings))
-    later = settings.n_rows if later and settings.tol else later
+    later = _later_rows(settings)
     if settings.row_selection == "leverage":
         passes = row_score_passes(as_scored(matrix, settings), settings.rank or 1, resources)
         steps[0] = _scattered_step("rows", row_source, len(first))
@@ -43,15 +57,10 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     if settings.core == "optimal":
         steps.append(Step("optimal core", "matrix", *everything))
     decoded = sum(step.decoded_bytes for step in steps)
-    rows = min(row_source.capacity, len(first) + later + rare)
-    columns = _most_columns(matrix, settings)
     drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
+    columns = _most_columns(matrix, settings)
     advice = [scan_advice(row_source, steps), _scatter_advice(matrix, blocks, columns)]
-    sketch = 0
-    if row_source.summary is not None:
-        sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
-    entries = rows * matrix.shape[1] + (0 if settings.lazy else matrix.shape[0] * columns)
-    held = entries * matrix.entry_bytes + sketch
+    needs = memory_needs(row_source, settings, resources, steps)
     index_notes = () if row_source.known_index is None else row_source.known_index.notes
     return ReadPlan(
         source=matrix.name,
@@ -69,12 +78,18 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
         share_read=decoded / matrix.nbytes,
         scanned_rows=scanned_rows(row_source, first),
         rows_from_index=() if row_source.index is None else tuple(np.unique(first).tolist()),
-        factor_bytes=int(held),
-        peak_memory=_peak(row_source, settings, resources, rows, columns),
+        factor_bytes=int(needs.held),
+        peak_memory=needs.peak(resources),
         memory_limit=resources.memory,
         settings=settings.record(),
         notes=(*matrix.notes, *matrix.read_notes, *index_notes, *filter(None, advice)),
     )
+
+
+def _later_rows(settings: Settings) -> int:
+    """How many adaptive rows may be read after the first rows."""
+    later = max(0, settings.n_rows - uniform_share(settings))
+    return settings.n_rows if later and settings.tol else later
 
 
 def _with_summary(steps: list[Step], row_source: RowSource, settings: Settings) -> list[Step]:
@@ -199,7 +214,7 @@ def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, in
     return tuple(runs)
 
 
-def scan_advice(row_source: RowSource, steps: Any) -> str | None:
+def scan_advice(row_source: RowSource, steps: Sequence[Step]) -> str | None:
     """What to say when fetching rows reads most of a large matrix."""
     matrix = row_source.matrix
     index = row_source.known_index
@@ -228,31 +243,103 @@ def scan_advice(row_source: RowSource, steps: Any) -> str | None:
             "once with bc.ingest, or pass the stored array unmodified after bc.build_index, and "
             "runs read a few percent."
         )
+    if matrix.axis == 1 and 2 * int(matrix.rows.chunk_sizes.max()) < matrix.shape[0] / 16:
+        cure += " To choose blocks and complete new rows, bc.design needs no index and no pass."
     return (
         f"The sampled rows lie in chunks that make up {share:.0%} of {matrix.name} "
         f"({format_bytes(matrix.nbytes)}), and all of those are read. {cure}"
     )
 
 
-def _peak(row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int) -> int:
-    """The peak bytes of one process, for k sampled rows and c columns in C."""
+# Memory.
+
+
+@dataclass(frozen=True)
+class MemoryNeeds:
+    """The parts of a run's memory, in bytes."""
+
+    tasks: float
+    """A process that runs tasks, with its libraries."""
+    caller: float
+    """What the calling process keeps of each row, column and block, and the largest graph."""
+    held: float
+    """C, the sampled rows and the sketch, which go to disk if they must."""
+
+    def peak(self, resources: Resources) -> int:
+        """That of a worker, which spills what it holds; or of this process, which does it all."""
+        if resources.holder != "this process":
+            return int(self.tasks)
+        working = self.tasks + self.caller
+        return int(working + self.held * resources.can_keep(self.held, working))
+
+
+def memory_needs(
+    row_source: RowSource, settings: Settings, resources: Resources, steps: Sequence[Step]
+) -> MemoryNeeds:
+    """For a run that takes these steps."""
+    matrix = row_source.matrix
+    m, n = matrix.shape
+    rows = len(row_source.first_read(settings)) + _later_rows(settings) + len(rare_rows(settings))
+    k = min(row_source.capacity, rows)
+    c = _most_columns(matrix, settings)
+    held = (k * n + (0 if settings.lazy else m * c)) * matrix.entry_bytes
+    caller = m * BYTES_A_ROW + n * BYTES_A_COLUMN + matrix.block_count * BYTES_A_BLOCK
+    if row_source.summary is not None:
+        held += SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
+        caller += matrix.user_shape[1] * BYTES_A_SUMMARISED_COLUMN
+    caller += max(_graph_bytes(row_source, step, k) for step in steps)
+    return MemoryNeeds(_task_bytes(row_source, settings, resources, k, c), caller, held)
+
+
+def _graph_bytes(row_source: RowSource, step: Step, k: int) -> float:
+    """The memory of a step's task graph, for k sampled rows."""
+    matrix = row_source.matrix.as_stored
+    source = matrix if step.source != "index" else row_source.source
+    share = min(1, step.decoded_bytes / source.nbytes)
+    panels = len(row_source.panel_edges(k)) - 1
+    # The choice of blocks has the most tasks for each panel of the rows.
+    of_panels = graph_bytes(matrix, 1, panels, 16, planned=False)
+    if step.name == "summary" and step.source == "index":
+        return of_panels
+    in_a_pass = {"pass": "rows", "blocks": "blocks"}.get(row_source.summary or "")
+    if "summary" in step.name or (step.name == in_a_pass and share == 1):
+        return of_panels + summary_graph_bytes(matrix, summary_grid(matrix))
+    if "rows" in step.name:
+        return of_panels + graph_bytes(source, 1, panels, 2, share)
+    # A tile of C is read, checked and profiled; one of a pass is also multiplied and summed.
+    grid = plan_tiles(matrix)
+    tiles = step.decoded_bytes / matrix.dtype.itemsize / (grid.longest(0) * grid.longest(1))
+    bands = len(grid.row_edges) - 1
+    return of_panels + graph_bytes(matrix, bands, tiles / bands, 8, share)
+
+
+def _task_bytes(
+    row_source: RowSource, settings: Settings, resources: Resources, k: int, c: int
+) -> int:
+    """The peak of a process that runs tasks, for k sampled rows and c columns in C."""
     passes_in_order = settings.core == "optimal" or settings.row_selection == "leverage"
     matrix = row_source.matrix if passes_in_order else row_source.matrix.as_stored
+    source = row_source.source
     m, n = matrix.shape
     double = 16 if matrix.dtype.kind == "c" else 8
     r = min(k, settings.pool)
-    panel = k * int(np.diff(row_source.panel_edges(k)).max()) * matrix.entry_bytes
+    width = int(np.diff(row_source.panel_edges(k)).max())
+    panel = k * width * matrix.entry_bytes
+    chunks = 0.0
+    if source.chunked:
+        across = width * len(source.columns.chunk_sizes) / n
+        chunks = min(k, len(source.rows.chunk_sizes)) * across
     each = max(
         reading_bytes(matrix),
-        reading_bytes(row_source.source, panel),
+        reading_bytes(source, panel) + chunks * CHUNK_BYTES,
         panel + 3 * k * min(4 * k, n) * double,
+        panel + 2 * row_source.dense_rows(k) * width * double,
     )
-    if row_source.summary in ("pass", "blocks"):
+    if row_source.summary in ("memory", "pass", "blocks"):
         each = max(each, summary_bytes(matrix, summary_grid(matrix)))
     pool = 2 * min(SIZES.pool_entries, r * n) * double if settings.selection == "greedy" else 0
     entry = matrix.dtype.itemsize if settings.preprocessing.center else matrix.entry_bytes
     core = 2 * k * c * entry + 2 * r * c * double + 6 * k * k * double
     if settings.core == "optimal":
         each = max(each, 3 * (c + r) * min(4 * (c + r), m) * double)
-    profile = m * CLIENT_BYTES_PER_ROW if resources.holder == "this process" else 0
-    return peak_bytes(resources, each, max(pool, core)) + profile
+    return peak_bytes(resources, each, max(pool, core))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from blockcur_dask.cur.settings import Settings
+from blockcur_dask.cur.settings import MOST_HELD_OUT, Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine, Resources, peak_bytes
 from blockcur_dask.execution.graph import Node, Tiled, inline, read, task, values, values_of
@@ -36,11 +36,12 @@ from blockcur_dask.maths.greedy import ROWS_FOR_A_TARGET
 from blockcur_dask.maths.operator import Operator
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.maths.sampling import draw, stream, uniform_order, weighted_order
+from blockcur_dask.maths.sketch import SKETCH_ROWS
 from blockcur_dask.matrix.axes import compact, edges_of, expanded, members, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.reading import Piece, ReadStats, stats_of
 from blockcur_dask.readers.tracing import is_in_memory
-from blockcur_dask.sizes import SIZES, bytes_of_tiles
+from blockcur_dask.sizes import SIZES, bytes_of_tiles, per_tile
 
 # Where a run's rows and its summary come from. Nothing here reads.
 
@@ -212,7 +213,18 @@ class RowSource:
         remote = source.stored is not None and source.stored.place.remote
         worthwhile = min(1 if remote else 8, decoded // (4 << 20))
         tasks = max(decoded / bytes_of_tiles(4), worthwhile, 1)
-        return plan_tiles(source, 1, rows, longest=n / tasks).column_edges
+        longest = min(n / tasks, per_tile(self.dense_rows(rows)))
+        return plan_tiles(source, 1, rows, longest=longest).column_edges
+
+    def dense_rows(self, rows: int) -> int:
+        """How many rows the error's tasks make dense across a panel of so many sampled rows.
+
+        They are those of the sketch or, of sparse rows, the held-out ones; or all, if that is A.
+        """
+        if self.matrix.density is None:
+            return SKETCH_ROWS
+        is_all = rows >= self.matrix.shape[0]
+        return max(SKETCH_ROWS, rows if is_all else min(rows, MOST_HELD_OUT))
 
 
 def rare_rows(settings: Settings) -> np.ndarray:

@@ -16,14 +16,14 @@ from blockcur_dask.cur.assessment import (
 )
 from blockcur_dask.cur.blocks import HeldBlocks, LazyBlocks, MustReadBlocksError, obstacle_to_lazy
 from blockcur_dask.cur.cautions import dominance, missed_goals, run_notes
-from blockcur_dask.cur.planning import plan_reads, scan_advice, scanned_rows
+from blockcur_dask.cur.planning import memory_needs, plan_reads, scan_advice, scanned_rows
 from blockcur_dask.cur.result import Decomposition, Factors, Report
 from blockcur_dask.cur.rows import RowSource, Sample
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.dask_internals import in_task
-from blockcur_dask.execution.engine import Engine, require_memory
+from blockcur_dask.execution.engine import Engine, require_in_caller, require_memory
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.learning.results import Orientation, ReadPlan
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -107,13 +107,17 @@ def execute(
     settings = job.settings
     read_plan = job.read_plan
     cure = (
-        "Use fewer rows or blocks, fewer threads or more memory, or rewrite the matrix in smaller "
-        "chunks with bc.ingest."
+        "Use fewer rows or blocks, fewer threads or more memory, or rewrite the matrix with "
+        "bc.ingest if its chunks are very large or very many."
     )
     require_memory(read_plan.peak_memory, engine.resources, "This decomposition", cure)
+    needs = memory_needs(job.row_source, settings, engine.resources, read_plan.steps)
+    if engine.client is not None:
+        cure = "Call it from a process with more memory, or use larger chunks if there are many."
+        require_in_caller(needs.caller, "This decomposition, with its task graph,", cure)
     if not quiet_scan and (advice := scan_advice(job.row_source, read_plan.steps)):
         warn(advice)
-    engine.expect_to_hold(read_plan.factor_bytes)
+    engine.expect_to_hold(needs.held, needs.tasks + needs.caller)
     sample = Sample(job.row_source, engine, settings)
     blocks = LazyBlocks(sample) if settings.lazy else HeldBlocks(sample)
     if settings.tol is None:

@@ -28,6 +28,7 @@ DEFAULT_MIXING = 0.5
 MOST_ROWS_FOR_TOL = 2048
 MOST_MATCHING_ROWS = 256
 """Rows that follow from the blocks stop here. The fit costs the cube of their pool."""
+MOST_HELD_OUT = 128
 MOST_TRIALS = 1000
 MOST_DRAWS = 1_000_000
 
@@ -71,7 +72,7 @@ class Settings(RunOptions):
     @property
     def n_held_out(self) -> int:
         """Rows that are read but held out from choosing and fitting, if the matrix has so many."""
-        return 48 if self.tol is not None else min(128, max(32, self.n_rows // 4))
+        return 48 if self.tol is not None else min(MOST_HELD_OUT, max(32, self.n_rows // 4))
 
     @property
     def needs_held_out(self) -> bool:

@@ -324,6 +324,10 @@ class Resources:
     total_threads: int
     holder: str
 
+    def can_keep(self, nbytes: float, beside: float = 0) -> bool:
+        """Whether so many bytes of tiles may stay in memory, while the work takes `beside`."""
+        return nbytes <= min(SIZES.spill_share * self.memory, self.memory - beside)
+
 
 class Engine:
     """Computes the graphs of one public call, on `client` or locally, and times each stage."""
@@ -344,18 +348,20 @@ class Engine:
         self._waiting: list[Node] = []
         self._spill: SpillFolder | None = None
         self._resources: Resources | None = None
+        self.only_plans = False
+        """If so, nothing is to run, so a cluster is not asked for a worker."""
 
     @property
     def resources(self) -> Resources:
+        if self._resources is None and self.client is None:
+            self._resources = _local_resources()
         if self._resources is None:
-            self._resources = (
-                _local_resources() if self.client is None else _of_cluster(self.client)
-            )
+            self._resources = _of_cluster(self.client, self.only_plans)
         return self._resources
 
-    def expect_to_hold(self, nbytes: float) -> None:
+    def expect_to_hold(self, nbytes: float, beside: float = 0) -> None:
         """Keep held tiles on disk from now on, if so many bytes would crowd this process."""
-        if self.client is None and nbytes > SIZES.spill_share * self.resources.memory:
+        if self.client is None and not self.resources.can_keep(nbytes, beside):
             self._spill = SpillFolder(nbytes)
 
     def read_to_hold(self, name: str, request: Request) -> Node:
@@ -480,10 +486,17 @@ def _local_resources() -> Resources:
     return Resources(memory, local_threads(), local_threads(), "this process")
 
 
-def _of_cluster(client: Any) -> Resources:
-    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
-    if not workers:  # An adaptive cluster starts them once there is work.
-        return Resources(sys.maxsize, 1, 1, "a worker")
+def _of_cluster(client: Any, only_plans: bool) -> Resources:
+    """An adaptive cluster starts workers once there is work, and only they tell their memory."""
+    while not (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
+        if only_plans:
+            return Resources(_local_resources().memory, 1, 1, "a worker")
+        call = client.submit(os.getpid, pure=False)
+        try:
+            wait_for(client, [call], lambda done: None)
+        except BaseException:
+            call.release()  # A traceback would keep it, and the cluster would go on scaling up.
+            raise
     tightest = min(workers, key=lambda w: (w["memory_limit"] or sys.maxsize) / w["nthreads"])
     threads = sum(worker["nthreads"] for worker in workers)
     memory = tightest["memory_limit"] or sys.maxsize
@@ -493,8 +506,12 @@ def _of_cluster(client: Any) -> Resources:
 # How much memory tasks need, and refusing work that will not fit.
 
 
-PROCESS_BYTES = 200 << 20
-"""Python with Dask, Zarr and xarray loaded."""
+PROCESS_BYTES = 270 << 20
+"""Python with Dask, Zarr, pandas and xarray loaded. This and the next are measured, on Linux."""
+TASK_BYTES = 4000
+"""A task as a node, in Dask's graph and in the scheduler's state."""
+CHUNK_BYTES = 700
+"""Where a chunk lies and what is wanted of it, in a read that is planned or running."""
 
 
 def reading_bytes(matrix: Matrix, tile_bytes: float | None = None) -> float:
@@ -503,12 +520,40 @@ def reading_bytes(matrix: Matrix, tile_bytes: float | None = None) -> float:
     tile = max(tile_bytes or bytes_of_tiles(), chunk)
     if matrix.rows.given_order is not None or matrix.columns.given_order is not None:
         tile = max(tile, matrix.uncut_entries * matrix.entry_bytes)
-    return 2 * chunk + min(tile, matrix.nbytes)
+    tile = min(tile, matrix.nbytes)
+    return 2 * chunk + tile + (CHUNK_BYTES * tile / chunk if chunk else 0)
+
+
+def graph_bytes(
+    matrix: Matrix, bands: float, panels: float, tasks: int, share: float = 1, planned: bool = True
+) -> float:
+    """The memory of a graph with so many `tasks` for each of `bands` x `panels` tiles.
+
+    The tiles cover this `share` of the chunks. Reads are `planned` unless the tasks locate their
+    own chunks.
+    """
+    own = bands * panels * tasks * TASK_BYTES
+    if not matrix.chunked or not planned:
+        return own
+    down = len(matrix.rows.chunk_sizes)
+    across = len(matrix.columns.chunk_sizes)
+    chunks = share * down * across
+    if (array := matrix.dask_array) is not None:
+        layers = getattr(array.__dask_graph__(), "layers", {})
+        theirs = sum(map(len, layers.values())) / array.npartitions
+        return own + chunks * (1 + max(1, theirs)) * TASK_BYTES
+    # A read lists its chunks along each side.
+    return own + CHUNK_BYTES * min(2 * chunks, down * panels + across * bands)
 
 
 def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:
     """A process's peak with tasks of `each` bytes on all its threads, or one of `alone` bytes."""
     return int(PROCESS_BYTES + (resources.threads - 1) * each + max(each, alone))
+
+
+def require_in_caller(needed: float, what: str, cure: str) -> None:
+    """For what the calling process holds, beside its libraries, wherever the tasks run."""
+    require_memory(PROCESS_BYTES + needed, _local_resources(), what, cure)
 
 
 def require_memory(needed: float, resources: Resources, what: str, cure: str) -> None:

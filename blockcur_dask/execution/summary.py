@@ -5,6 +5,7 @@ Its columns are the user's columns: with `axis=0` they are the rows of the `Matr
 blocks are regions or groups they are in the `Matrix`'s order.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.execution.engine import reading_bytes
+from blockcur_dask.execution.engine import graph_bytes, reading_bytes
 from blockcur_dask.execution.graph import Node, Tiled, inline, reduced, task, values
 from blockcur_dask.execution.sweep import Sweep
-from blockcur_dask.maths.arrays import Values, wide
+from blockcur_dask.maths.arrays import Values, join, wide
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.maths.sketch import (
     SKETCH_ROWS,
@@ -179,6 +180,23 @@ def summary_bytes(matrix: Matrix, grid: Grid) -> float:
     return reading_bytes(matrix, sides[0] * sides[1] * _entry_bytes(matrix)) + sketches
 
 
+def summary_graph_bytes(matrix: Matrix, grid: Grid) -> float:
+    """The memory of the task graph of a summary's pass over this grid."""
+    tasks = _task_grid(matrix, grid)
+    # Each reads, reports, picks rows and is merged.
+    return graph_bytes(matrix, len(tasks[0]) - 1, len(tasks[1]) - 1, 5, planned=tasks is grid)
+
+
+def _task_grid(matrix: Matrix, grid: Grid) -> Grid:
+    """What each task of a pass covers: a tile, or where those are very many, a run of them."""
+    run = math.ceil((len(grid[0]) - 1) * (len(grid[1]) - 1) / SIZES.most_tasks)
+    if run == 1 or not matrix.reads_in_any_task:
+        return grid
+    if matrix.axis:
+        return Grid(np.r_[grid.row_edges[:-1:run], grid.row_edges[-1]], grid.column_edges)
+    return Grid(grid.row_edges, np.r_[grid.column_edges[:-1:run], grid.column_edges[-1]])
+
+
 def summarise(
     sweep: Sweep,
     grid: Grid,
@@ -198,6 +216,9 @@ def summarise(
     along = 0 if columns is None else 1
     wanted = rows if columns is None else columns
     wanted = np.zeros(0, np.int64) if wanted is None else wanted
+    tiles = grid
+    if visit is None and sweep.gaps.rule == "keep":
+        grid = _task_grid(matrix, tiles)
     cuts = np.searchsorted(wanted, grid[along])
     picks = [wanted[span] - start for span, start in zip(spans_of(cuts), grid[along], strict=False)]
     parts = []
@@ -206,11 +227,17 @@ def summarise(
         band_parts = []
         band_picked = []
         for j, panel in enumerate(spans_of(grid[1])):
-            also, copy = (None, None) if visit is None else visit(band, panel)
             pick = picks[j if along else i]
-            at = (slice(None), pick) if along else (pick, slice(None))
-            arguments = (band if matrix.axis else panel, matrix.axis, seed, at, also)
-            both = sweep.map("summarise", band, panel, _summarised, *arguments, copy=copy)
+            if grid is tiles:
+                also, copy = (None, None) if visit is None else visit(band, panel)
+                at = (slice(None), pick) if along else (pick, slice(None))
+                arguments = (band if matrix.axis else panel, matrix.axis, seed, at, also)
+                both = sweep.map("summarise", band, panel, _summarised, *arguments, copy=copy)
+            else:
+                lines = pick + (panel if along else band).start
+                each = partial(_summarised_at, matrix.axis, seed, along, lines)
+                together = partial(_merged_summaries, 1 - matrix.axis)
+                both = sweep.fold("summarise", tiles.within(band, panel), each, together)
             band_parts.append(inline(itemgetter(0), both))
             if len(pick):
                 band_picked.append(task("pick", itemgetter(1), both))
@@ -244,6 +271,29 @@ def _summarised(
         return None, tile[wanted]
     turned = tile if axis else tile.T
     return parts_of(turned, expanded(numbers), seed), tile[wanted]
+
+
+def _summarised_at(
+    axis: int,
+    seed: int | None,
+    along: int,
+    lines: np.ndarray,
+    tile: Values,
+    rows: slice,
+    columns: slice,
+) -> tuple[Parts | None, Values]:
+    """`_summarised`, for the tile at these rows and columns, and those `lines` that it holds."""
+    span = columns if along else rows
+    pick = lines[(lines >= span.start) & (lines < span.stop)] - span.start
+    wanted = (slice(None), pick) if along else (pick, slice(None))
+    return _summarised(tile, rows if axis else columns, axis, seed, wanted, None)
+
+
+def _merged_summaries(
+    summed: int, tiles: list[tuple[Parts | None, Values]]
+) -> tuple[Parts | None, Values]:
+    parts = [each for each, _ in tiles if each is not None]
+    return merged_parts(parts) if parts else None, join([picked for _, picked in tiles], summed)
 
 
 def _tasks(

@@ -1,5 +1,6 @@
 """One pass over a matrix: every tile is read once, counted, and checked for gaps and inf."""
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import (
     Node,
     Tiled,
+    constant,
     inline,
     read,
     reduced,
@@ -39,10 +41,10 @@ from blockcur_dask.maths.gaps import (
 from blockcur_dask.maths.operator import measured
 from blockcur_dask.maths.preprocessing import Moments, Transform
 from blockcur_dask.matrix.axes import compact, expanded, grouped, owners, regular_edges, spans_of
-from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
+from blockcur_dask.matrix.blocked_matrix import Grid, Matrix, plan_tiles
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.matching import Match
-from blockcur_dask.matrix.reading import Piece, ReadStats
+from blockcur_dask.matrix.reading import Piece, Reader, ReadStats
 from blockcur_dask.sizes import per_tile
 
 # Refusing numbers that may stand for gaps, in whatever a run has read.
@@ -229,6 +231,7 @@ class Sweep:
         self.masked_columns = np.zeros(matrix.shape[1], bool)
         self.extent = Extent()
         self._pending: list[tuple[Selection, Selection, Node]] = []
+        self._reader = constant(matrix.reader)
 
     def map(
         self,
@@ -242,9 +245,27 @@ class Sweep:
         """`call(tile, *args)`. The tile is read from `copy` if one is given."""
         piece = read((copy or self.matrix).reader.request(rows, columns))
         gaps = self.gaps.at(rows, columns)
+        both = task(name, _checked_call, piece, rows, columns, gaps, self._search, call, *args)
+        return self._checked(rows, columns, both)
+
+    def fold(
+        self, name: str, grid: Grid, call: Callable[..., Any], combine: Callable[[list[Any]], Any]
+    ) -> Node:
+        """`call(tile, rows, columns)` for each tile of `grid`, combined, in a single task.
+
+        It holds one tile at a time. The matrix must be one that `reads_in_any_task`.
+        """
+        assert self.gaps.rule == "keep", "The other rules need each tile's own findings."
+        both = task(name, _folded, self._reader, grid, self.gaps, self._search, call, combine)
+        rows, columns = (slice(*edges[[0, -1]].tolist()) for edges in grid)
+        return self._checked(rows, columns, both)
+
+    @property
+    def _search(self) -> CodeSearch:
         is_first_read = self.stats.decoded_bytes < self.matrix.nbytes
-        search = CodeSearch.of(self.matrix) if is_first_read else CodeSearch(False)
-        both = task(name, _checked_call, piece, rows, columns, gaps, search, call, *args)
+        return CodeSearch.of(self.matrix) if is_first_read else CodeSearch(False)
+
+    def _checked(self, rows: Selection, columns: Selection, both: Node) -> Node:
         self._pending.append((rows, columns, task("check", itemgetter(1), both)))
         return inline(itemgetter(0), both)
 
@@ -345,6 +366,26 @@ def _checked_call(
         elif found.gaps is not None and gaps.rule == "refuse" and (at := first_gap(tile, gaps)):
             raise _Unusable(*placed(at), False)
     return call(tile, *args), _Findings(piece.stats, search(piece.values, ends), counts)
+
+
+def _folded(
+    reader: Reader,
+    grid: Grid,
+    gaps: Gaps,
+    search: CodeSearch,
+    call: Callable[..., Any],
+    combine: Callable[[list[Any]], Any],
+) -> tuple[Any, _Findings]:
+    whole = None
+    stats = ReadStats()
+    extents = []
+    for place in itertools.product(grid.bands, grid.panels):
+        request = reader.request(*place)
+        part, found = _checked_call(request.call(), *place, gaps, search, call, *place)
+        whole = part if whole is None else combine([whole, part])
+        stats += found.stats
+        extents.append(found.extent)
+    return whole, _Findings(stats, Extent.of_all(extents))
 
 
 def _gap_counts(tile: Values) -> tuple[np.ndarray, np.ndarray]:

@@ -24,9 +24,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from blockcur_dask.execution.engine import (
-    PROCESS_BYTES,
     Engine,
     Resources,
+    graph_bytes,
     peak_bytes,
     reading_bytes,
 )
@@ -69,6 +69,9 @@ SAMPLE_SHARE = 0.1
 """The most of a pass that the sample for a start may cost."""
 LONGEST_EXACT_SIDE = 4096
 """Past this, squaring the short side costs far more than the iteration's extra passes."""
+_BYTES_A_COLUMN = 80
+"""Its moments, as they arrive and joined, those of the last pass, and its gain."""
+_BYTES_A_ROW = 8
 
 
 def long_axis(matrix: Matrix) -> int:
@@ -263,7 +266,16 @@ class Stripes:
         waiting = 0 if rereads or len(self.cuts) == 2 else 1.25 * self.stripe_bytes
         # Up to three sums wait at each of the log2(stripes) / 2 levels of a tree of fours.
         partial_sums = (2 + 1.5 * math.log2(len(self.edges))) * self.vector_bytes(self.length)
-        return self._running_bytes(resources) + waiting + partial_sums
+        return self._running_bytes(resources) + waiting + partial_sums + self._standing_bytes()
+
+    def _standing_bytes(self) -> float:
+        """A pass's graph, and what it gathers of each row and column, in the calling process."""
+        m, n = self.matrix.shape
+        counts = [len(self.cuts) - 1, len(self.edges) - 1]
+        bands, panels = counts if self.axis else counts[::-1]
+        # A tile is read, checked, projected, multiplied and twice summed; a stripe has more tasks.
+        graph = graph_bytes(self.matrix, bands, panels, 6 if len(self.cuts) > 2 else 12)
+        return graph + _BYTES_A_COLUMN * n + _BYTES_A_ROW * m
 
     def square_bytes(self, engine: Engine) -> float:
         """The peak memory of a process that squares the stripes in double precision."""
@@ -271,14 +283,22 @@ class Stripes:
         each = reading_bytes(self.matrix, self.stripe_bytes) + 3 * self.stripe_bytes + 2 * square
         # Sums wait for their neighbours, unless a cluster's workers put them on disk.
         waiting = 4 + 1.5 * math.log2(len(self.edges)) * (engine.client is None)
-        return peak_bytes(engine.resources, each) + waiting * square
+        here = self._standing_bytes() * (engine.client is None)
+        return (
+            peak_bytes(engine.resources, each) + waiting * square + here + self._own_moments_bytes
+        )
+
+    @property
+    def _own_moments_bytes(self) -> float:
+        """Each stripe of rows is squared about its own means, which are kept to correct that."""
+        return 0 if self.axis else 48 * self.length * len(self.edges)
 
     def caller_bytes(self, k: int) -> float:
-        """The peak memory of the calling process: a pass's sum and its SVD, and the result."""
+        """What the calling process holds: a pass's graph, its sum and that's SVD, the result."""
         size = wide(self.dtype).itemsize
         result = sum(self.matrix.shape) * (3 * k * self.dtype.itemsize + 4 * size)
         vectors = 5 * (self.width + PROBES) + self.carried
-        return PROCESS_BYTES + result + self.length * vectors * size
+        return self._standing_bytes() + result + self.length * vectors * size
 
 
 def _evened(edges: np.ndarray) -> np.ndarray:
@@ -492,7 +512,9 @@ class Passes:
         if carried:
             size *= 1 + math.ceil(self.stripes.carried / self.stripes.width)
             parts = [inline(np.hstack, list(pair)) for pair in zip(parts, carried, strict=True)]
-        engine.expect_to_hold(size)
+        in_memory = 0 if self.in_memory is None else self.stripes.matrix_bytes
+        # The last pass's parts stay until this one ends.
+        engine.expect_to_hold(size, size + in_memory + self.stripes.pass_bytes(engine))
         return [engine.made_to_hold("hold", Piece, part, ReadStats()) for part in parts]
 
     def _computed_now(

@@ -259,14 +259,15 @@ def in_turns(
 ) -> np.ndarray:
     """The blocks that promise most, taken in turn from the `most` that lead by each guess.
 
-    The first two guesses are gains, which also count over the `costs`. A draw by the first adds
+    The first two guesses are gains, which also count over the `costs`. A draw by each guess adds
     variety: on a smooth field the leading blocks are all neighbours.
     """
     if costs is not None:
         guesses = [guesses[0] / costs, guesses[1] / costs, *guesses]
-    # This is `weighted_order`, without sorting all the blocks.
-    drawn = np.log(np.maximum(guesses[0], 1e-300)) + rng.gumbel(size=len(guesses[0]))
-    orders = [_leading(each, most) for each in (*guesses, drawn)]
+    orders = [_leading(guess, most) for guess in guesses]
+    # These are `weighted_order`, without sorting all the blocks.
+    for guess in guesses:
+        orders.append(_leading(guess / (rng.exponential(size=len(guess)) + 1e-12), most))
     return first_of_each(np.column_stack(orders).ravel())
 
 

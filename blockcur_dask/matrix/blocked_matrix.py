@@ -11,7 +11,7 @@ import numpy as np
 from blockcur_dask.matrix.axes import Axis, coarsened, inverse, length, regular_edges, spans_of
 from blockcur_dask.matrix.interfaces import Provenance
 from blockcur_dask.matrix.labels import Labels, group_text
-from blockcur_dask.matrix.reading import DaskReader, FlippedReader, Reader, TakenReader
+from blockcur_dask.matrix.reading import DaskReader, FlippedReader, Reader, Request, TakenReader
 from blockcur_dask.sizes import SIZES
 
 if TYPE_CHECKING:
@@ -136,6 +136,20 @@ class Matrix:
         return int(self.rows.chunk_sizes.max()) * int(self.columns.chunk_sizes.max())
 
     @property
+    def _one_read(self) -> Request:
+        return self.reader.request(slice(0, 1), slice(0, 1))
+
+    @property
+    def dask_array(self) -> Any:
+        """The Dask array whose tasks make the chunks, if there is one."""
+        return self._one_read.array
+
+    @property
+    def reads_in_any_task(self) -> bool:
+        """Whether a read needs neither other tasks nor this process's memory."""
+        return self._one_read.portable and not self._one_read.inputs
+
+    @property
     def read_notes(self) -> tuple[str, ...]:
         """What a report must add to its count of reads."""
         reader = self.reader
@@ -213,14 +227,19 @@ class Grid(NamedTuple):
     def panels(self) -> list[slice]:
         return spans_of(self.column_edges)
 
-    def within(self, rows: slice) -> "Grid":
-        """The part of the grid that covers these rows."""
-        inside = self.row_edges[(self.row_edges > rows.start) & (self.row_edges < rows.stop)]
-        return Grid(np.r_[rows.start, inside, rows.stop], self.column_edges)
+    def within(self, rows: slice, columns: slice | None = None) -> "Grid":
+        """The part of the grid that covers these rows, and these columns or all."""
+        across = self.column_edges if columns is None else _within(self.column_edges, columns)
+        return Grid(_within(self.row_edges, rows), across)
 
     def longest(self, axis: int) -> int:
         """The greatest height (0) or width (1) of a tile."""
         return int(np.diff(self[axis]).max())
+
+
+def _within(edges: np.ndarray, span: slice) -> np.ndarray:
+    first, last = np.searchsorted(edges, [span.start + 1, span.stop])
+    return np.r_[span.start, edges[first:last], span.stop]
 
 
 def plan_tiles(
