@@ -13,6 +13,7 @@ from blockcur_dask.cur.rows import Rows, Sample, rare_rows
 from blockcur_dask.cur.settings import Settings, mean_width
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, inline, task
+from blockcur_dask.maths.arrays import adjoint
 from blockcur_dask.maths.core import Examples, Intersection, fitted
 from blockcur_dask.maths.greedy import (
     ROWS_FOR_A_TARGET,
@@ -41,6 +42,8 @@ SCREENINGS = (3, 16)
 """The fewest and the most times that all blocks are screened, where not all fit in the pool."""
 NOMINEES_A_STEP = 8
 """The leading blocks are often alike, so a screening should name this many for each one chosen."""
+SCREENING_PENALTY = 1e-3
+"""Of the rows' mean squared norm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,7 +273,7 @@ class _Field:
         held: np.ndarray,
         signs: np.ndarray,
         fit: CurrentFit,
-        scores: np.ndarray,
+        claims: np.ndarray,
         steps: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
@@ -279,7 +282,7 @@ class _Field:
         is_free[held] = False
         if not len(free := np.flatnonzero(is_free)):
             return np.sort(held)
-        guesses = [each[free] for each in (*guesses_from(signs, fit.penalty), scores)]
+        guesses = [each[free] for each in (*guesses_from(signs, fit.penalty), claims)]
         purpose = self.purpose.of_blocks(free)
         most = int(self.room // self.sizes.min()) + 2 * steps
         turns = free[in_turns(guesses, purpose.relative_costs, most, rng)]
@@ -313,6 +316,7 @@ def _screened(
     # The first blocks change the fit most, so the first rounds are the shortest.
     parts = [contest.part((done / rounds) ** 1.5, kept) for done in range(rounds + 1)]
     shared = constant(field)
+    claims = _claims(spectrum, scores, purpose)
     blocks = task("nominate-blocks", _Field.first_pool, shared, scores, kept)
     chosen = constant(kept)
     for part, following in itertools.pairwise(parts):
@@ -321,13 +325,31 @@ def _screened(
         both = task("choose-blocks", part.leaders, blocks, pool, scores, chosen, searching)
         chosen = task("choose-blocks", itemgetter(0), both)
         fit = inline(itemgetter(1), both)
-        evidence = (spectrum.block_signs(fit, screening), fit, scores)
+        evidence = (spectrum.block_signs(fit, screening), fit, claims)
         held = blocks if is_budget else chosen
         more = steps if is_budget else max(1, following.count - part.count)
         blocks = task("nominate-blocks", _Field.next_pool, shared, held, *evidence, more, drawing)
     pool = spectrum.pool(blocks, True)
     start = kept if is_budget else chosen
     return task("choose-blocks", contest.winners, blocks, pool, scores, start, rng)
+
+
+def _claims(spectrum: RowSpectrum, scores: Node, purpose: Purpose) -> Node:
+    """What speaks for each block whatever has been chosen: its score, or its part in a target.
+
+    That part is the size of its coefficients in a ridge fit of the target to all columns. Unlike a
+    gain, it is not drowned by what the columns share (Wang and Leng).
+    """
+    if purpose.target is None:
+        return scores
+    K = spectrum.targets @ adjoint(spectrum.targets)
+    K += (SCREENING_PENALTY * K.trace().real / len(K) or 1.0) * np.eye(len(K))
+    duals = np.linalg.solve(K, purpose.target - purpose.target.mean(axis=0))
+    return task("block-scores", _per_score, spectrum.block_energies(adjoint(duals)), scores)
+
+
+def _per_score(parts: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    return parts / np.where(scores > 0, scores, np.inf)
 
 
 def _within_reach(usable: np.ndarray, kept: np.ndarray, purpose: Purpose) -> np.ndarray:

@@ -243,7 +243,8 @@ def scan_advice(row_source: RowSource, steps: Sequence[Step]) -> str | None:
             "once with bc.ingest, or pass the stored array unmodified after bc.build_index, and "
             "runs read a few percent."
         )
-    if matrix.axis == 1 and 2 * int(matrix.rows.chunk_sizes.max()) < matrix.shape[0] / 16:
+    # A design reads a few dozen bands of chunks, which must then be a small part of them.
+    if matrix.axis == 1 and len(matrix.rows.edges) > 100:
         cure += " To choose blocks and complete new rows, bc.design needs no index and no pass."
     return (
         f"The sampled rows lie in chunks that make up {share:.0%} of {matrix.name} "
