@@ -28,9 +28,9 @@ BYTES_A_ROW = 64
 """Its profile, for the error estimate."""
 BYTES_A_COLUMN = 60
 """Its mask, its score and its error, as they arrive and joined."""
-BYTES_A_SUMMARISED_COLUMN = 140
+BYTES_A_SUMMARISED_COLUMN = 110
 """Also its moments, and the transform and the sketch's factors that follow from them."""
-BYTES_A_BLOCK = 200
+BYTES_A_BLOCK = 120
 """Its edges and scores, and the guesses at its gain in a screening."""
 
 
