@@ -284,9 +284,12 @@ def memory_needs(
     k = min(row_source.capacity, rows)
     c = _most_columns(matrix, settings)
     held = (k * n + (0 if settings.lazy else m * c)) * matrix.entry_bytes
-    caller = m * BYTES_A_ROW + n * BYTES_A_COLUMN + matrix.block_count * BYTES_A_BLOCK
+    caller: float = m * BYTES_A_ROW + n * BYTES_A_COLUMN + matrix.block_count * BYTES_A_BLOCK
     if row_source.summary is not None:
-        held += SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
+        sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
+        held += sketch
+        if row_source.summary == "memory" and resources.holder != "this process":
+            caller += sketch  # It is made here, where no worker can spill it.
         caller += matrix.user_shape[1] * BYTES_A_SUMMARISED_COLUMN
     caller += max(_graph_bytes(row_source, step, k) for step in steps)
     return MemoryNeeds(_task_bytes(row_source, settings, resources, k, c), caller, held)

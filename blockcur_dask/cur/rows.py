@@ -490,7 +490,7 @@ class Sample:
             tasks = source.known_index.summary_tasks(engine)
         elif due in ("memory", "pass"):
             # An array in this process is not sent to a cluster just to be summarised.
-            local = Engine(None, engine.progress, in_process=True) if due == "memory" else engine
+            local = engine.here() if due == "memory" else engine
             stored = self.matrix.as_stored
             sweep = Sweep(stored, local, Gaps("keep"))
             fused = due == "pass" and not source.index

@@ -364,6 +364,12 @@ class Engine:
         if self.client is None and not self.resources.can_keep(nbytes, beside):
             self._spill = SpillFolder(nbytes)
 
+    def here(self) -> "Engine":
+        """An engine whose tasks run in this process, and which spills what this one would."""
+        engine = Engine(None, self.progress, in_process=True)
+        engine._spill = self._spill
+        return engine
+
     def read_to_hold(self, name: str, request: Request) -> Node:
         """Like `read`, for a large `Piece` that will be kept."""
         if self._spill is None:

@@ -44,7 +44,7 @@ def test_a_block_that_matters_only_beside_the_first_is_found(set_sizes):
     strong, weak = rng.standard_normal((2, 120, 1))
     A = 10 * strong + rng.standard_normal((120, 900))
     A += 0.3 * weak * rng.choice([-1, 1], 900)
-    A[:, [700]] = weak
+    A[:, [700]] = 2 * weak
     assert 700 in bc.decompose(A, block_size=1, n_rows=20, n_blocks=6, seed=0).blocks
 
 

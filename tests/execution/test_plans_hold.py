@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -14,6 +15,7 @@ from distributed import Client
 import blockcur_dask as bc
 from blockcur_dask.errors import TooLargeError
 from blockcur_dask.execution.engine import PROCESS_BYTES, Engine, Resources
+from blockcur_dask.maths.sketch import SKETCH_ROWS
 from tests.support import low_rank
 
 
@@ -87,6 +89,22 @@ def test_tiles_go_to_disk_where_they_do_not_fit_beside_the_work():
     resources = Resources(1000, 1, 1, "this process")
     assert resources.can_keep(200, beside=700)
     assert not resources.can_keep(200, beside=900) and not resources.can_keep(300)
+
+
+def test_the_sketch_of_a_matrix_in_memory_goes_to_disk_too(tmp_path, set_sizes):
+    set_sizes(spill_share=0)
+    A = low_rank(200, 333, 3, noise=0.1)
+    saved = []
+    save = np.save
+
+    def saving(path, values, **options):
+        saved.append(values.shape)
+        save(path, values, **options)
+
+    with dask.config.set({"temporary-directory": tmp_path}), mock.patch("numpy.save", saving):
+        cur = bc.decompose(A, n_rows=5, n_blocks=2, block_size=10, center=True, seed=0)
+    assert (SKETCH_ROWS, 333) in saved
+    assert cur.error_estimate == pytest.approx(cur.error(A), rel=0.1)
 
 
 def test_an_adaptive_cluster_is_sized_by_a_worker_that_it_starts(new_cluster):
