@@ -283,10 +283,8 @@ class Stripes:
         each = reading_bytes(self.matrix, self.stripe_bytes) + 3 * self.stripe_bytes + 2 * square
         # Sums wait for their neighbours, unless a cluster's workers put them on disk.
         waiting = 4 + 1.5 * math.log2(len(self.edges)) * (engine.client is None)
-        here = self._standing_bytes() * (engine.client is None)
-        return (
-            peak_bytes(engine.resources, each) + waiting * square + here + self._own_moments_bytes
-        )
+        here = (self._standing_bytes() + self._own_moments_bytes) * (engine.client is None)
+        return peak_bytes(engine.resources, each) + waiting * square + here
 
     @property
     def _own_moments_bytes(self) -> float:
