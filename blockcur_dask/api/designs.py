@@ -131,6 +131,7 @@ def plan_design(A: Any, **arguments: Any) -> Plan:
     With `tol` or `max_cost`, a run that chooses many columns reads more rows once it knows that.
     """
     with engine_for(arguments["client"], False) as engine:
+        engine.only_plans = True
         job = _job(A, arguments, engine, long_pass=False)
     found = plan_of(job, job.draw(job.rows_for(job.likely_columns)))
     return Plan(

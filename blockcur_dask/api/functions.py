@@ -176,6 +176,7 @@ def decompose(
 def plan(A: Any, **arguments: Any) -> Plan:
     """What `decompose(A, **arguments)` will read, and its peak memory, from metadata alone."""
     with engine_for(arguments["client"], False) as engine:
+        engine.only_plans = True
         job = _job(A, arguments, engine, long_pass=False)
     matrix = job.row_source.matrix
     whole = job.whole_plan

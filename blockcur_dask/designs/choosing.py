@@ -17,7 +17,7 @@ from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.elimination import Elimination
-from blockcur_dask.maths.greedy import GramPool, Purpose, best_choice, choose_blocks
+from blockcur_dask.maths.greedy import GramPool, Purpose, best_choice, choose_blocks, in_turns
 from blockcur_dask.maths.prediction import (
     Examples,
     Expectation,
@@ -31,7 +31,7 @@ from blockcur_dask.maths.prediction import (
     without,
 )
 from blockcur_dask.maths.ridge import narrowed
-from blockcur_dask.maths.sampling import first_of_each, ranking, stream, weighted_order
+from blockcur_dask.maths.sampling import first_of_each, stream
 from blockcur_dask.matrix.axes import edges_of, members, owners, spans_of
 from blockcur_dask.sizes import SIZES
 
@@ -302,19 +302,15 @@ class Chooser:
         return pool
 
     def _nominees(self, chosen: np.ndarray, held: np.ndarray, count: int) -> np.ndarray:
-        """The sorted blocks, other than those `held`, that promise most beside the `chosen` ones.
-
-        They are taken in turn from several rankings, and from a draw for variety: on a smooth
-        field the leading blocks are all neighbours.
-        """
+        """The sorted blocks, other than those `held`, that promise most beside the `chosen`."""
         rng = stream(self.seed, "scores", len(held))
         free = np.setdiff1d(self.usable, held, assume_unique=True)
+        if not len(free):
+            return free
         guesses = [each[free] for each in self._guesses(chosen, rng)]
-        if (costs := self.purpose.relative_costs) is not None:
-            guesses += [each / costs[free] for each in guesses[:2]]
-        orders = [*map(ranking, guesses), weighted_order(guesses[0] + 1e-300, rng)]
-        turns = free[np.column_stack(orders)[: SIZES.pool_entries // self._sizes.min() + count]]
-        turns = first_of_each(np.r_[np.setdiff1d(self.given, held), turns.ravel()])
+        most = SIZES.pool_entries // self._sizes.min() + count
+        turns = free[in_turns(guesses, self.purpose.of_blocks(free).relative_costs, most, rng)]
+        turns = first_of_each(np.r_[np.setdiff1d(self.given, held), turns])
         fitting = np.searchsorted(np.cumsum(self._sizes[turns]), SIZES.pool_entries / SCREENINGS)
         return np.sort(turns[: max(int(fitting), count)])
 

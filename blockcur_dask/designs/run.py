@@ -18,8 +18,10 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import (
     Engine,
     Resources,
+    graph_bytes,
     peak_bytes,
     reading_bytes,
+    require_in_caller,
     require_memory,
 )
 from blockcur_dask.execution.graph import Tiled, constant, task
@@ -274,12 +276,15 @@ def plan_of(job: Job, draw: Draw) -> ReadPlan:
 
 
 def _callers_bytes(job: Job, draw: Draw) -> float:
-    """What the calling process needs for the columns, the pool of blocks and the fit."""
+    """What the calling process needs for the columns, the graph, the pool and the fit."""
     p = len(draw.numbers)
     n = job.matrix.shape[1]
     pool = 5 * min(p * n, SIZES.pool_entries)
     fit = 4 * p * min(n, job.likely_columns) + 3 * p * min(p, n, FEWEST_ROWS)
-    return BYTES_A_COLUMN * n + 8 * max(pool, fit)
+    source = draw.ordered.as_stored
+    bands, panels = (len(edges) - 1 for edges in draw.reads)
+    graph = graph_bytes(source, bands, panels, 3, draw.rows_decoded / source.shape[0])
+    return BYTES_A_COLUMN * n + graph + 8 * max(pool, fit)
 
 
 def _scan_advice(job: Job, draw: Draw, decoded: int) -> tuple[str, ...]:
@@ -319,7 +324,7 @@ def _chosen(job: Job, draw: Draw, engine: Engine, quiet: bool) -> tuple[Sample, 
     cure = "Pass a smaller n_rows, or use fewer threads, more memory or smaller chunks."
     require_memory(plan.peak_memory, job.resources, "This design", cure)
     if engine.client is not None:
-        require_memory(_callers_bytes(job, draw), Engine().resources, "This design", cure)
+        require_in_caller(_callers_bytes(job, draw), "This design", cure)
     for advice in () if quiet else _scan_advice(job, draw, plan.decoded_bytes):
         warn(advice)
     sample = Sample(draw, request.preprocessing, request.missing, engine)

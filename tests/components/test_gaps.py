@@ -100,7 +100,7 @@ def test_chunks_too_tall_for_their_normal_equations_are_cut(set_sizes):
     found = bc.pca(A, 30)
     A[::500, 3] = np.nan
     set_sizes(tile_bytes=1 << 20)
-    with dask.config.set({"blockcur.memory-limit": "250 MB", "num_workers": 1}):
+    with dask.config.set({"blockcur.memory-limit": "324 MB", "num_workers": 1}):
         scores = found.transform(da.from_array(A, (-1, 20)))
     expected = fitted(found.components, A[::250] - found.mean, A[::250])
     np.testing.assert_allclose(scores[::250], expected, atol=1e-8)

@@ -100,7 +100,7 @@ def test_a_dask_array_whose_one_stripe_exceeds_memory_is_computed_twice_a_step()
         return part @ right
 
     A = da.from_array(left, (100, 2)).map_blocks(rows, chunks=(100, 2500), meta=np.empty((0, 0)))
-    with dask.config.set({"blockcur.memory-limit": "230 MiB", "num_workers": 1}):
+    with dask.config.set({"blockcur.memory-limit": "300 MiB", "num_workers": 1}):
         found = bc.incoherence(A, 2, exact=False)
     assert found == pytest.approx(paper.incoherence(left, 2))
     assert sum(made) == 7 * 2000

@@ -103,7 +103,7 @@ def test_beyond_memory_an_iteration_that_converges_gives_the_answer():
     left = rng.normal(size=(1800, 3))
     right = rng.normal(size=(3, 2000))
     A = da.from_array(left, (600, 3)) @ da.from_array(right, (3, 500))
-    with dask.config.set({"blockcur.memory-limit": "320 MB", "num_workers": 1}):
+    with dask.config.set({"blockcur.memory-limit": "394 MB", "num_workers": 1}):
         found = bc.block_leverage_scores(A, 3)
         with pytest.raises(MemoryError, match="exact SVD"):
             bc.block_leverage_scores(A, 3, exact=True)
