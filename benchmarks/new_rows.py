@@ -20,6 +20,8 @@ FIELDS = {
 }
 PACKAGED = {"fashion": datasets.FASHION, "video": datasets.VIDEO}
 SPLITS = 10
+MOST_COLUMNS_FOR_PEERS = 10_000
+"""With more, they take minutes."""
 MOST_NEW_ENTRIES = 30_000_000
 
 
@@ -188,6 +190,8 @@ def peers_table(data):
     rows = []
     for case in (each for each in CASES if each.width == 1):
         A = matrix(data, case.name)
+        if A.shape[1] > MOST_COLUMNS_FOR_PEERS:
+            continue
         found = np.mean([peers_split(A, case.count, s) for s in range(min(5, case.splits))], axis=0)
         cells = [f"{each:.3f}" for each in found]
         rows.append([case.name, case.count, *(f"**{c}**" if c == min(cells) else c for c in cells)])
