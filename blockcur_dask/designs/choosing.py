@@ -128,14 +128,25 @@ class Chooser:
     def choice(self, count: int, exchanging: bool = True) -> Choice:
         """The best `count` blocks, or fewer if no more can be had or afforded."""
         count = min(count, len(self.usable))
-        p = len(self.sample.numbers)
         pool = self._screened(count)
-        order = self._searched(pool, np.arange(p), self.examples, count, self.purpose, exchanging)
+        purpose = self.purpose
+        best = self._choice_for(purpose, pool, count, exchanging)
+        is_budget = purpose.relative_costs is not None and purpose.max_cost < math.inf
+        p = len(self.sample.numbers)
+        if is_budget and purpose.target is None and p < PLENTY * len(best.fit.readings.positions):
+            # On few rows, many cheap blocks seem to gain by chance. Only held-out rows can tell.
+            blind = self._choice_for(replace(purpose, is_thrifty=False), pool, count, exchanging)
+            return min(best, blind, key=lambda each: each.error)
+        return best
+
+    def _choice_for(self, purpose: Purpose, pool: _Pool, count: int, exchanging: bool) -> Choice:
+        p = len(self.sample.numbers)
+        order = self._searched(pool, np.arange(p), self.examples, count, purpose, exchanging)
         readings = self._readings(order)
         examples = self.examples.for_readings(readings)
 
         def choose(rows: np.ndarray, training: Examples) -> Readings:
-            blocks = self._searched(pool, rows, training, count, self.purpose, exchanging, False)
+            blocks = self._searched(pool, rows, training, count, purpose, exchanging, False)
             return self._readings(blocks)
 
         fit = fitted(examples, readings)

@@ -44,6 +44,8 @@ class Purpose:
     """What noise on the readings adds to the ridge penalty."""
     roots: np.ndarray | None = None
     """(p,): what each row and its target have been multiplied by, if the rows are weighted."""
+    is_thrifty: bool = True
+    """Whether gains count over their costs. If not, costs only decide what can be afforded."""
 
     def of_rows(self, rows: np.ndarray) -> "Purpose":
         if self.target is None:
@@ -90,7 +92,7 @@ class Purpose:
     @property
     def relative_costs(self) -> np.ndarray | None:
         """The costs over the largest, with a free block's just above 0; None if all are equal."""
-        if self.costs is None or np.ptp(self.costs) == 0:
+        if self.costs is None or not self.is_thrifty or np.ptp(self.costs) == 0:
             return None
         return np.maximum(self.costs / self.costs.max(), 1e-12)
 

@@ -105,6 +105,15 @@ def test_a_budget_is_kept_and_costs_do_no_harm(seed):
     assert design.error(TEST) < error_of(TRAIN, TEST, blind)
 
 
+def test_few_rows_do_not_spend_a_budget_on_cheap_columns_that_fit_by_chance():
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(530, 3)) @ rng.normal(size=(3, 200))
+    X = np.hstack([signal + rng.normal(size=signal.shape), rng.normal(size=(530, 600))])
+    costs = np.r_[np.full(200, 20.0), np.ones(600)]
+    design = bc.design(X[:30], costs=costs, max_cost=60, seed=0)
+    assert (design.columns < 200).tolist() == [True] * 3
+
+
 def test_the_table_gives_the_errors_of_refits():
     design = bc.design(TRAIN, n_blocks=5, seed=0)
     table = design.table()
