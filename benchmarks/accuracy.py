@@ -144,7 +144,7 @@ def tolerances(options):
     rows = []
     for name, s, tol in TOLERANCES:
         exact, estimate, *_, share = runs(
-            load(options.data, name), options.seeds, block_size=s, tol=tol
+            load(options.data, name), options.seeds, block_size=s, tol=tol, center=False
         )
         shares = [np.mean(estimate <= tol), np.mean(exact <= 1.1 * tol), np.median(share)]
         rows.append([name, s, tol, f"{exact.max() / tol:.2f}", *(f"{each:.0%}" for each in shares)])

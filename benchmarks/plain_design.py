@@ -4,6 +4,7 @@ It has every training row in view. Nothing here uses blockcur_dask.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 EXCHANGE_ROUNDS = 2
 
@@ -108,13 +109,15 @@ def _left_out_gains(ridge, blocks, count):
     penalty = ridge.tuned(Z[:, spread])[3]
     # A large constant term leaves the mean free.
     base = penalty * np.eye(p) + np.mean([np.trace(gram) for gram in grams]) * count
+    targets = ridge.targets.astype(Z.dtype)
 
     def gains(chosen):
         K = base + sum(grams[block] for block in chosen)
         found = []
         for gram in grams:
-            inverse = np.linalg.inv(K + gram)
-            found.append(-np.sum((inverse @ ridge.targets / inverse.diagonal()[:, None]) ** 2))
+            triangle = lapack.dpotri(lapack.dpotrf(K + gram)[0])[0]
+            inverse = (triangle + np.triu(triangle, 1).T).astype(Z.dtype)
+            found.append(-np.sum((inverse @ targets / inverse.diagonal()[:, None]) ** 2))
         return np.array(found)
 
     return gains
