@@ -14,6 +14,7 @@ import scipy.linalg
 
 from blockcur_dask.designs.rows import Sample, prepared
 from blockcur_dask.errors import InputError
+from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.elimination import Elimination
@@ -47,6 +48,9 @@ PROBES = 32
 """So many combinations of the rows stand for the targets when blocks are screened."""
 QUICK_CHOICE = 2e7
 """A pool's entries times the blocks to choose, up to which that takes about a tenth of a second."""
+THREADED_ENTRIES = 1 << 20
+"""From this size of a narrow pool its products are most of a run, and BLAS gets all cores. Wide
+blocks are slower so, as NumPy's and SciPy's threads then take turns and spin against each other."""
 EXCHANGE_ENTRIES = 2e9
 """An exchange takes a few passes over c x n entries; all together get about so many, or 10 s."""
 
@@ -204,8 +208,9 @@ class Chooser:
 
         def searched(penalty: float, exchanges: int) -> np.ndarray:
             penalties = penalty + p * noise
-            search = Elimination(X, edges, aim.examples.targets, penalties, count, purpose)
-            return best_choice(search, start, exchanges)
+            with single_threaded(X.size < THREADED_ENTRIES):
+                search = Elimination(X, edges, aim.examples.targets, penalties, count, purpose)
+                return best_choice(search, start, exchanges)
 
         c = min(count * edges[-1] / len(pool.blocks), edges[-1])
         penalty = 0.0

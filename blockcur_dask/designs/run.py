@@ -474,7 +474,7 @@ class _Judge:
         rng = np.random.default_rng([self.seed, span.start])
         candidates = np.flatnonzero(is_unread & panel.any(axis=0) if not norms.all() else is_unread)
         count = math.ceil(self.share * h * len(candidates))
-        i = rng.choice(h, count, p=weights / weights.sum())
+        i = np.repeat(np.arange(h), rng.multinomial(count, weights / weights.sum()))
         j = candidates[rng.integers(max(1, len(candidates)), size=count)]
         # A row must not help to set the deviation that judges it, or few rows would seem too tame.
         own = np.abs(residuals[i, j]) / np.where(norms[j] > 0, norms[j], 1)

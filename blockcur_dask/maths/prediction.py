@@ -226,7 +226,7 @@ class LeftOut:
         Y = Y[: U.shape[1]]
         norms = energy(targets) / np.maximum(1 - energy(ridge.effects), 1e-3) ** 2
         left = np.where(ridge.is_absorbed[:, None], 0, U)
-        return cls(left, energy(rest), -rest @ adjoint(Y), Y @ adjoint(Y), share, norms)
+        return cls(left, energy(rest), rest @ -adjoint(Y), Y @ adjoint(Y), share, norms)
 
     def thinned(self, flops: float) -> "LeftOut":
         """The same for as many of the rows as so many operations for each use pay for."""
@@ -352,6 +352,13 @@ def fitted(examples: Examples, readings: Readings) -> Fit:
     """
     W = readings.W
     p, c = W.shape
+    if examples.positions is None and readings.compact is not readings:
+        # U is the same for the compact readings, and A = D^(-1/2) W^H U.
+        fit = fitted(examples, readings.compact)
+        penalty = fit.ridge.penalties[0]
+        loadings = adjoint(W) @ (fit.ridge.left / math.sqrt(penalty))
+        ridge = replace(fit.ridge, loadings=loadings, penalties=np.full(c, penalty))
+        return replace(fit, ridge=ridge, readings=readings)
     ridge = Ridge.of(W, examples.effects, np.ones(c))
     left_out = LeftOut.of(ridge, examples.targets)
     penalty, error = _tuned(ridge, left_out, 1.0)
