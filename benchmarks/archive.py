@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import os
+import tempfile
 import time
 from functools import cache
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import numcodecs
 import numpy as np
 import zarr
-from zarr.storage import MemoryStore, WrapperStore
+from zarr.storage import LocalStore, WrapperStore
 
 import blockcur_dask as bc
 from benchmarks.latency import round_trips
@@ -42,11 +43,11 @@ def time_step(number, shape=SHAPE[1:]):
 
 
 class Archive(WrapperStore):
-    """Only its metadata is stored."""
+    """Only its metadata is stored: on disk, since a store in memory is read by the client."""
 
     @classmethod
-    def new(cls):
-        store = MemoryStore()
+    def new(cls, folder):
+        store = LocalStore(folder)
         zarr.create_array(
             store,
             shape=SHAPE,
@@ -81,8 +82,8 @@ def _peak():
 
 def on_two_workers(name, arguments):
     """A design's time beside that of reading as many chunks with Zarr, on the same workers."""
-    archive = Archive.new()
-    with local_client(2, memory_limit="3GB") as client:
+    with tempfile.TemporaryDirectory() as folder, local_client(2, memory_limit="3GB") as client:
+        archive = Archive.new(folder)
         client.run(_read, archive, [0])
         client.run(lambda: bc.design(np.eye(8), n_blocks=2) and None)  # Imports are not timed.
         plan = bc.plan_design(archive, seed=0, **arguments)

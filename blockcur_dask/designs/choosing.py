@@ -121,7 +121,7 @@ class Chooser:
             )
         is_usable[excluded] = False
         others = np.setdiff1d(np.flatnonzero(is_usable), self.given, assume_unique=True)
-        usable = np.union1d(self.given, self.purpose.affordable(self.given, others))
+        usable = np.sort(np.r_[self.given, self.purpose.affordable(self.given, others)])
         if not len(usable):
             raise InputError(
                 "Every block that is neither excluded nor too dear is all NaN. Exclude fewer, or "

@@ -553,8 +553,7 @@ def held_out_residuals(
         right = np.vstack([part[1] for part in parts])
     else:
         rows = np.arange(p)
-        kept_out = fit.left_out.share + np.abs(ridge.left) ** 2 @ (1 / (ridge.squares + 1))
-        own = np.where(ridge.is_absorbed, 0, 1 / np.maximum(kept_out, 1e-15))
+        own = _inflation(fit)
         left = own[:, None] * np.hstack([ridge.left * ridge.shrinkage, ridge.effects])
         right = adjoint(np.hstack([ridge.left, ridge.effects]))
     at = evenly(len(rows), most_rows)
@@ -574,6 +573,13 @@ def held_out_residuals(
     return Residuals(rows, np.ones(len(rows)), whole, None)
 
 
+def _inflation(fit: Fit) -> np.ndarray:
+    """(p,): 1 / (1 - h), by which leaving a row out raises its residual; 0 if it is absorbed."""
+    ridge = fit.ridge
+    kept_out = fit.left_out.share + np.abs(ridge.left) ** 2 @ (1 / (ridge.squares + 1))
+    return np.where(ridge.is_absorbed, 0, 1 / np.maximum(kept_out, 1e-15))
+
+
 def _run_predictions(examples: Examples, fit: Fit, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
     """Two factors of the map from all rows to the fold's test rows, as its training rows fit."""
     training, anew = examples.split(fold)
@@ -590,12 +596,17 @@ def compressed(fit: Fit, loss: float) -> tuple[np.ndarray, np.ndarray]:
     """`mixing` (q, k) and `right` (k, p), of the least k for which u `mixing` `right` Z is as good
     as u U^H Z, but for the share `loss` of the squared error.
 
-    It projects each prediction on the leading right singular vectors of the fitted rows.
+    It projects each prediction on the leading right singular vectors of the left-out predictions.
+    The fitted rows would not do: many readings fit their noise too, which no new row calls on.
+    Left out, row i has the coefficients u = U_i (I - K / (1 - h_i)), with K as in `LeftOut`.
     """
     ridge = fit.ridge
-    gram = fit.left_out.gram * ridge.shrinkage
-    squares, vectors = np.linalg.eigh(ridge.shrinkage[:, None] * gram)
+    root = np.linalg.qr(
+        fit.left_out.left * (1 - np.outer(_inflation(fit), 1 / (ridge.squares + 1))), "r"
+    )
+    gram = fit.left_out.gram @ adjoint(root)
+    squares, vectors = np.linalg.eigh(root @ gram)
     kept = np.cumsum(np.maximum(squares, 0)) > loss * len(ridge.left) * fit.squared_error
     kept &= squares > 1e-14 * squares.max(initial=0)
     vectors = vectors[:, kept]
-    return gram @ vectors / squares[kept], adjoint(ridge.left * ridge.shrinkage @ vectors)
+    return gram @ vectors / squares[kept], adjoint(ridge.left @ (adjoint(root) @ vectors))
