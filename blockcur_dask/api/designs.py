@@ -374,12 +374,14 @@ class Design:
         readings = columns_of(matrix, new.match.positions[network.columns])
         whole = network.predictor.complete(readings, dtype)[:, live]
         truth = columns_of(matrix, new.match.positions[live])
+        scheduler = network.client
         if not isinstance(truth, da.Array):
             truth = da.from_array(truth, whole.chunks, name=False, asarray=False)
+            scheduler = scheduler or "threads"  # Sending a cluster the basis would take longer.
         truth = truth.rechunk(whole.chunks).map_blocks(dense, meta=np.empty((0, 0), truth.dtype))
         gain = network.gain[live]
         sums = [da.nansum(abs((truth - guess) * gain) ** 2) for guess in (whole, mean[live])]
-        error, norm = da.compute(*sums, scheduler=network.client)
+        error, norm = da.compute(*sums, scheduler=scheduler)
         if not 0 < norm < np.inf:
             raise InputError(
                 "rows hold inf, or nothing but gaps and means, so they have no relative error. "

@@ -137,8 +137,8 @@ def refuse_infinite(readings: Values) -> None:
 def basis_plan(fit: Fit, n: int) -> tuple[np.ndarray, np.ndarray | None]:
     """An encoder's `mixing`, and the combinations (k, p) of the example rows that are its basis.
 
-    A large basis is cut to a lower rank. If that would not halve it, it is the rows themselves,
-    which is told by None.
+    A large basis is cut to a lower rank, if that halves it. If it is then over half as large as the
+    rows, they serve as they are, which is told by None.
     """
     U = fit.ridge.left
     p, q = U.shape
@@ -147,7 +147,9 @@ def basis_plan(fit: Fit, n: int) -> tuple[np.ndarray, np.ndarray | None]:
     if q <= per_tile(n):
         return np.eye(q), adjoint(U)
     mixing, combinations = compressed(fit, COMPRESSION_LOSS)
-    return (mixing, combinations) if 2 * len(combinations) <= p else (adjoint(U), None)
+    if 2 * len(combinations) <= q:
+        return mixing, combinations
+    return (np.eye(q), adjoint(U)) if 2 * q <= p else (adjoint(U), None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from blockcur_dask.maths.prediction import (
     Examples,
     Fold,
     Readings,
+    compressed,
     error_on,
     expected,
     fitted,
@@ -166,3 +167,31 @@ def test_a_rows_optimism_is_what_leaving_it_out_adds_to_its_error(count):
     inside = Z - refit(Z, columns, Z[:, columns], 3.0, False)
     outside = left_out(Z, columns, 3.0, False)
     np.testing.assert_allclose(path.optimism(3.0), np.sum(outside**2 - inside**2, axis=1))
+
+
+@pytest.mark.parametrize("readings", [60, 600])
+def test_a_cut_basis_drops_the_noise_and_costs_new_rows_next_to_nothing(readings):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((500, 20)) @ rng.standard_normal((20, 3000))
+    A += rng.standard_normal(A.shape)
+    Z = A[:200] - A[:200].mean(axis=0)
+    new = A[200:] - A[:200].mean(axis=0)
+    fit = fitted(Examples.of(Z, True), Readings.exact(Z[:, :readings]))
+    whole = refit(Z, np.arange(readings), new[:, :readings], fit.ridge.penalties, True)
+    mixing, right = compressed(fit, 0.005)
+    cut = fit.ridge.coefficients(new[:, :readings]) @ mixing @ right @ Z
+    assert 20 <= len(right) <= min(readings, len(Z)) / 2
+    assert np.linalg.norm(new - cut) < 1.005 * np.linalg.norm(new - whole)
+
+
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_more_readings_than_rows_are_fitted_as_numpy_fits_them(noise):
+    A = np.random.default_rng(1).standard_normal((30, 4)) @ np.ones((4, 90))
+    A += np.random.default_rng(2).standard_normal(A.shape)
+    Z = A[:20] - A[:20].mean(axis=0)
+    columns = np.arange(50)
+    fit = fitted(Examples.of(Z, True), Readings(Z[:, columns], np.full(50, noise), columns))
+    ours = fit.ridge.coefficients(A[20:, columns]) @ fit.ridge.left.T @ Z
+    np.testing.assert_allclose(
+        ours, refit(Z, columns, A[20:, columns], fit.ridge.penalties, True), atol=1e-8
+    )
