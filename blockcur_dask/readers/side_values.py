@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_string_dtype
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.matrix.axes import check_blocks, check_regions, edges_of
@@ -120,7 +121,7 @@ def _in_order(column: pd.Series, size: int, path: str) -> pd.Index:
     """A single column, which may still have its header: only the number of rows can tell."""
     name = column.name if isinstance(column.name, str) else None
     if name is None and len(column) > 1:
-        alone = ~column.duplicated(keep=False).to_numpy() & (column.dtype == object)
+        alone = ~column.duplicated(keep=False).to_numpy() & is_string_dtype(column.dtype)
         first = column.iloc[0]
         if len(column) == size + 1 and (alone[0] or first in (0, "0")):  # pandas' name for none.
             name = str(first)
@@ -165,14 +166,14 @@ def _is_aside(column: pd.Series) -> bool:
     name = str(column.name)
     if column.isna().all() or _REMARKS.fullmatch(folded(name)) or is_identifier(name):
         return True
-    if column.dtype == object:
+    if is_string_dtype(column.dtype):
         return column.nunique(dropna=False) == 1
     return not name and column.dtype.kind == "i" and column.is_unique
 
 
 def _typed(column: pd.Series) -> pd.Series:
     """Text with None for its gaps, and as integers if it is: 1.1 and 1.10 are two names."""
-    if column.dtype != object or pd.api.types.infer_dtype(column) != "string":
+    if not is_string_dtype(column.dtype) or pd.api.types.infer_dtype(column) != "string":
         return column
     texts = {text: None if is_missing(text) else text for text in column.dropna().unique()}
     if all(INTEGER.fullmatch(text) for text in texts.values() if text is not None):

@@ -30,7 +30,7 @@ def read(request, tmp_path):
     def read(frame, **options):
         path = str(tmp_path / f"a.{request.param}")
         if request.param == "frame":
-            has_text = (frame.dtypes == "O").any()
+            has_text = any(map(pd.api.types.is_string_dtype, frame.dtypes))
             return open_frame(pl.from_pandas(frame) if has_text else frame, options)
         if request.param == "parquet":
             frame.to_parquet(path, index=False)
