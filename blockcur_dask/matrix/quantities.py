@@ -1,6 +1,7 @@
 """Whether two arrays hold the same quantity, by CF's attributes, and how their units convert."""
 
 import contextlib
+import math
 import re
 from collections.abc import Hashable, Mapping
 from decimal import Decimal
@@ -113,7 +114,9 @@ def _of_units(given: str, to: str) -> Conversion:
     # pint counts an angle as a pure number, but no factor of pi is ever meant here.
     if len({_registry().get_root_units(unit)[1] for unit in units}) > 1:
         raise ValueError("The units are of different kinds.")
-    zero, one = (_registry().convert(Decimal(number), *units) for number in (0, 1))
+    zero, one, two = (_registry().convert(Decimal(number), *units) for number in (0, 1, 2))
+    if not math.isclose(two - one, one - zero):
+        raise ValueError("One of the units is logarithmic.")
     return Conversion(float(one - zero), float(zero))
 
 

@@ -182,6 +182,8 @@ def test_values_are_converted(ours, theirs, scale, offset):
         ("psu", "1e-3"),
         ("mm", "kg m-2"),
         ("W", "dBm"),
+        ("dBm", "W"),
+        ("1", "dB"),
         ("Hz", "rpm"),
         ("K", "9**9**9**9"),
         ("K", "("),
@@ -304,7 +306,8 @@ def test_times_that_are_numbers_are_converted(tmp_path, way, old, new, last):
 @pytest.mark.parametrize("years", [(2261, 2263), (1500, 1700)])
 def test_one_calendar_is_one_whatever_numpy_can_hold(tmp_path, way, years):
     time = grown(tmp_path, way, *(([0, 1], f"days since {y}-01-01", "standard") for y in years))
-    assert time.dt.calendar == "standard"
+    # A recent xarray holds 2263 as a NumPy date, which after 1582 is the same day.
+    assert time.dt.calendar == "standard" or (time.dtype.kind == "M" and years[0] > 1582)
     assert time.dt.strftime("%Y %d").values.tolist() == [f"{y} 0{d}" for y in years for d in (1, 2)]
 
 
