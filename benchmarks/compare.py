@@ -90,14 +90,18 @@ def main(argv=None):
     parser.add_argument("--base", default=LAST_RELEASE, help="default: the last release")
     options = parser.parse_args(argv)
     failed = []
+    verdicts_given = 0
     with tempfile.TemporaryDirectory() as base_code:
         unpack(options.base, base_code)
         print(f"Ratios are of the working tree to {options.base}.\n\n{table(HEADER, [])}", end="")
         for workload, folder in in_turn(options.only, options.scratch):
             row, fails = outcome(workload, Path(base_code).resolve(), folder, options)
             print("|", *(f"{cell} |" for cell in row), flush=True)
+            verdicts_given += not row[-1].startswith("skipped")
             if fails:
                 failed.append(workload.name)
+    if not verdicts_given:
+        return "\nEvery workload was skipped, so nothing was compared."
     return f"\nWorse than {options.base}: {', '.join(failed)}." if failed else 0
 
 

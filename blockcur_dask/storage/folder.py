@@ -12,9 +12,15 @@ from io import BufferedReader, FileIO
 from operator import itemgetter
 from pathlib import Path
 
+import numpy as np
+
+Bytes = bytes | memoryview
 ByteRange = tuple[int, int] | int | None
 """(start, stop), or so many bytes from the end, or all."""
 
+LARGE_BYTES = 4 << 20
+"""From this size NumPy asks Linux for huge pages, which `bytes` never has. Reading and decoding
+into its arrays spares a run on chunks of 32 MB nine tenths of its page faults."""
 UNFINISHED = ".unfinished"
 """Ends the name of a file until all of it is written."""
 _FOR_GROUP = 0o070
@@ -108,6 +114,9 @@ class Folder:
     """Those of what is written; by default, the umask's."""
 
     def get_many(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[bytes | None]:
+        return [None if data is None else bytes(data) for data in self.get_buffers(wanted)]
+
+    def get_buffers(self, wanted: Sequence[tuple[str, ByteRange]]) -> list[Bytes | None]:
         return [
             data
             for key, same in itertools.groupby(wanted, itemgetter(0))
@@ -187,12 +196,12 @@ def _unless_absent(error: OSError) -> None:
         raise error
 
 
-def _read(path: str, spans: list[ByteRange]) -> list[bytes | None]:
+def _read(path: str, spans: list[ByteRange]) -> list[Bytes | None]:
     try:
         # A buffer of one byte reads nothing ahead, and still completes short reads.
         with BufferedReader(FileIO(path), 1) as file:
             size = os.fstat(file.fileno()).st_size
-            found: list[bytes | None] = []
+            found: list[Bytes | None] = []
             for span in spans:
                 if isinstance(span, tuple):
                     start, stop = span
@@ -201,7 +210,11 @@ def _read(path: str, spans: list[ByteRange]) -> list[bytes | None]:
                     stop = size
                 position = file.seek(max(0, start))
                 length = max(0, min(stop, size) - position)
-                found.append(file.read(length))
+                if length < LARGE_BYTES:
+                    found.append(file.read(length))
+                else:
+                    buffer = np.empty(length, np.uint8).data
+                    found.append(buffer[: file.readinto(buffer)])
             return found
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return [None] * len(spans)

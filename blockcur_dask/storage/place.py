@@ -26,7 +26,7 @@ from blockcur_dask.errors import (
     require,
 )
 from blockcur_dask.storage.fetcher import NO_SPACE, GaveUp, Limits, configured, is_refusal
-from blockcur_dask.storage.folder import ByteRange, Folder
+from blockcur_dask.storage.folder import ByteRange, Bytes, Folder
 from blockcur_dask.storage.fsspec_internals import speaks
 from blockcur_dask.storage.store_keys import StoreKeys, zip_stats, zip_tails
 from blockcur_dask.storage.zarr_internals import innermost, on_zarr_loop
@@ -382,11 +382,20 @@ class Place:
 
         `size` is about how large each is, so that a remote store's bytes in flight stay bounded.
         """
-        with self.guarded(f"read {wanted[0][0]} of" if len(wanted) == 1 else "read"):
+        with self.guarded(_reading(wanted)):
             keys = self.keys
             return (
                 keys.get_many(wanted) if isinstance(keys, Folder) else keys.get_many(wanted, size)
             )
+
+    def get_buffers(
+        self, wanted: Sequence[tuple[str, ByteRange]], size: int
+    ) -> Sequence[Bytes | None]:
+        """As `get_many`, but a large file on disk is not copied into `bytes`."""
+        if not isinstance(keys := self.keys, Folder):
+            return self.get_many(wanted, size)
+        with self.guarded(_reading(wanted)):
+            return keys.get_buffers(wanted)
 
     def put_many(self, items: Mapping[str, bytes]) -> None:
         """Write each key whole or not at all."""
@@ -457,3 +466,7 @@ def _is_web_page(path: Path) -> bool:
     """What a server sends for a folder, or to ask for a login."""
     with open(path, "rb") as file:
         return file.read(256).lstrip().lower().startswith((b"<!doctype html", b"<html"))
+
+
+def _reading(wanted: Sequence[tuple[str, ByteRange]]) -> str:
+    return f"read {wanted[0][0]} of" if len(wanted) == 1 else "read"

@@ -37,7 +37,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.reading import Flattening, Piece, ReadStats, Request, working_dtype
 from blockcur_dask.sizes import bytes_of_tiles
-from blockcur_dask.storage.folder import ByteRange
+from blockcur_dask.storage.folder import LARGE_BYTES, ByteRange, Bytes
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.zarr_internals import ArrayMetadata
 from blockcur_dask.warnings_internals import ignoring
@@ -47,8 +47,6 @@ from blockcur_dask.warnings_internals import ignoring
 # The usual codecs go straight to numcodecs, in the calling thread: zarr-python's own pipeline costs
 # about half a millisecond a chunk and an extra copy. Any other codec goes through zarr-python.
 
-
-Bytes = bytes | memoryview
 
 _DIRECT = {"zstd", "blosc", "gzip", "crc32c"}
 _CRC_OF_INTACT_DATA = 0x48674BC7
@@ -110,6 +108,18 @@ def _codec_names(document: Any) -> Iterator[tuple[str, int]]:
                 yield from _codec_names(codec.get("configuration"))
 
 
+def _declared_size(codec: str, data: Bytes) -> int | None:
+    """What a stream's header says that it decodes to, where it says so in four bytes."""
+    header = bytes(data[:16])
+    if codec == "blosc":
+        return int.from_bytes(header[4:8], "little")
+    # After Zstandard's magic number come the flags: a size of four bytes, and no dictionary.
+    if codec != "zstd" or len(header) < 16 or header[4] & 0xC3 != 0x80:
+        return None
+    start = 5 if header[4] & 0x20 else 6  # Only a frame of several segments gives its window.
+    return int.from_bytes(header[start : start + 4], "little")
+
+
 @dataclass(frozen=True)
 class Decoder:
     """Decodes chunks of this `shape` under `document`, an array's v2 or v3 metadata."""
@@ -122,6 +132,7 @@ class Decoder:
         if self._recipe is None:
             return self._through_zarr(data)
         steps, dtype, order, inverse = self._recipe
+        size = math.prod(self.shape) * dtype.itemsize
         decoded = data
         for name, codec in steps:
             if name == "crc32c":
@@ -132,7 +143,9 @@ class Decoder:
             # Blosc would trust its header and read past the end.
             if name == "blosc" and struct.unpack_from("<I", decoded, 12)[0] != len(decoded):
                 raise ValueError("it is shorter than its header says")
-            decoded = codec.decode(decoded)
+            # A stream of another size would leave part of the array unwritten, and no error.
+            is_large = size >= LARGE_BYTES and _declared_size(name, decoded) == size
+            decoded = codec.decode(decoded, np.empty(size, np.uint8) if is_large else None)
         flat = np.frombuffer(decoded, dtype)
         if flat.size != math.prod(self.shape):
             raise ValueError(f"it holds {flat.size} values, not {math.prod(self.shape)}")
@@ -264,8 +277,8 @@ class Sharding:
     def table_span(self) -> ByteRange:
         return (0, self.table_bytes) if self.table_first else self.table_bytes
 
-    def table_in(self, data: bytes) -> bytes:
-        return data[: self.table_bytes] if self.table_first else data[-self.table_bytes :]
+    def table_in(self, data: Bytes) -> bytes:
+        return bytes(data[: self.table_bytes] if self.table_first else data[-self.table_bytes :])
 
     def by_shard(self, wanted: Sequence[Coords]) -> dict[Coords, list[Coords]]:
         height, width = self.per_shard
@@ -519,12 +532,12 @@ class StoredArray:
 
     def _answers(
         self, fetches: Iterable[Fetch], stats: ReadStats
-    ) -> Iterator[tuple[Fetch, bytes | None]]:
+    ) -> Iterator[tuple[Fetch, Bytes | None]]:
         """Each request with its bytes. A batch is one round trip, which a disk has no need of."""
         budget = JOINED_BYTES if self.place.folder else int(bytes_of_tiles())
         for batch in batches(fetches, lambda fetch: fetch.nbytes, budget):
             wanted = [(fetch.key, fetch.span) for fetch in batch]
-            found = self.place.get_many(wanted, max(fetch.nbytes for fetch in batch))
+            found = self.place.get_buffers(wanted, max(fetch.nbytes for fetch in batch))
             stats.stored_bytes += sum(len(data) for data in found if data is not None)
             yield from zip(batch, found, strict=True)
             del found  # Or two batches would be held while the next one is fetched.

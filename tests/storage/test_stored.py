@@ -97,6 +97,14 @@ def large_chunk(path, compressors, rows=1100):
 LARGE = [None, ZstdCodec(), ZstdCodec(level=9), BloscCodec(), [Crc32cCodec(), ZstdCodec()]]
 
 
+def test_a_large_shard_is_read_whole_or_in_part(tmp_path):
+    data = np.random.default_rng(0).random((1200, 1000))
+    zarr.create_array(tmp_path / "a", data=data, chunks=(100, 1000), shards=data.shape)
+    matrix = open_matrix(tmp_path / "a", block_size=100)
+    for rows in (slice(0, 1200), slice(100, 900)):
+        np.testing.assert_array_equal(read(matrix, rows, slice(0, 1000)), data[rows])
+
+
 @pytest.mark.parametrize("compressors", LARGE)
 def test_a_large_chunk_is_read_whole_or_refused(tmp_path, compressors):
     data = large_chunk(tmp_path / "a", compressors)
