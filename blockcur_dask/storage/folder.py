@@ -196,6 +196,15 @@ def _unless_absent(error: OSError) -> None:
         raise error
 
 
+def large_buffer(size: int) -> np.ndarray:
+    """Bytes that begin on a cache line.
+
+    NumPy's begin 16 bytes into a page, and there some processors read a file five times slower.
+    """
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size]
+
+
 def _read(path: str, spans: list[ByteRange]) -> list[Bytes | None]:
     try:
         # A buffer of one byte reads nothing ahead, and still completes short reads.
@@ -213,7 +222,7 @@ def _read(path: str, spans: list[ByteRange]) -> list[Bytes | None]:
                 if length < LARGE_BYTES:
                     found.append(file.read(length))
                 else:
-                    buffer = np.empty(length, np.uint8).data
+                    buffer = large_buffer(length).data
                     found.append(buffer[: file.readinto(buffer)])
             return found
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):

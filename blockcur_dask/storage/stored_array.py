@@ -37,7 +37,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.reading import Flattening, Piece, ReadStats, Request, working_dtype
 from blockcur_dask.sizes import bytes_of_tiles
-from blockcur_dask.storage.folder import LARGE_BYTES, ByteRange, Bytes
+from blockcur_dask.storage.folder import LARGE_BYTES, ByteRange, Bytes, large_buffer
 from blockcur_dask.storage.place import Place, RefusedError
 from blockcur_dask.storage.zarr_internals import ArrayMetadata
 from blockcur_dask.warnings_internals import ignoring
@@ -145,7 +145,7 @@ class Decoder:
                 raise ValueError("it is shorter than its header says")
             # A stream of another size would leave part of the array unwritten, and no error.
             is_large = size >= LARGE_BYTES and _declared_size(name, decoded) == size
-            decoded = codec.decode(decoded, np.empty(size, np.uint8) if is_large else None)
+            decoded = codec.decode(decoded, large_buffer(size) if is_large else None)
         flat = np.frombuffer(decoded, dtype)
         if flat.size != math.prod(self.shape):
             raise ValueError(f"it holds {flat.size} values, not {math.prod(self.shape)}")
