@@ -60,7 +60,7 @@ def of_a_store(source, new, folder):
         append = seconds(bc.ingest, new + i, path, append=True)
         rounds.append((append, seconds(bc.ingest, path, folder / "again.zarr")))
         shutil.rmtree(folder / "again.zarr")
-    bc.ingest(new, store := RecordingStore(LocalStore(path)), append=True)
+    bc.ingest(new + ROUNDS, store := RecordingStore(LocalStore(path)), append=True)
     return rounds, old_chunks(store, array.shape[0] // array.chunks[0])
 
 
