@@ -10,9 +10,9 @@ import numpy as np
 
 from blockcur_dask.cur.blocks import HeldBlocks, LazyBlocks
 from blockcur_dask.cur.choice import Choice, Fit, usable_blocks
-from blockcur_dask.cur.new_rows import is_pilot, pilot_examples
+from blockcur_dask.cur.new_rows import pilot_examples
 from blockcur_dask.cur.products import residuals, walkable
-from blockcur_dask.cur.result import Factors, NewRowError
+from blockcur_dask.cur.result import Factors, NewRowError, is_pilot
 from blockcur_dask.cur.row_spectrum import RowSpectrum
 from blockcur_dask.cur.rows import Rows
 from blockcur_dask.cur.settings import Settings

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blockcur_dask.cur.result import Decomposition
+from blockcur_dask.cur.result import Decomposition, is_pilot
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.graph import Tiled
 from blockcur_dask.learning.predictor import Encoder
@@ -12,7 +12,6 @@ from blockcur_dask.linalg.passes import triangle_node
 from blockcur_dask.maths.arrays import Values, adjoint, dense, scaled, wide
 from blockcur_dask.maths.core import in_terms_of
 from blockcur_dask.maths.prediction import (
-    MOST_PILOT_ROWS,
     Examples,
     Fit,
     Readings,
@@ -25,11 +24,6 @@ from blockcur_dask.sizes import per_tile
 
 MOST_ROWS_OF_BLOCKS = 1024
 """With `axis=0`, R is whole blocks of rows, and the fit takes at most so many of them."""
-
-
-def is_pilot(sampled: int, live_rows: int, n: int) -> bool:
-    """Whether the sampled rows are all of a matrix that is small enough to study as a whole."""
-    return live_rows <= sampled <= min(MOST_PILOT_ROWS, per_tile(n))
 
 
 def pilot_examples(

@@ -12,9 +12,11 @@ from blockcur_dask.execution.graph import Node, Tiled, inline, task
 from blockcur_dask.learning.results import Deferred, Orientation
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.maths.estimation import Estimate, Evidence, SketchEvidence
+from blockcur_dask.maths.prediction import MOST_PILOT_ROWS
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.sizes import per_tile
 from blockcur_dask.storage.origins import Origins
 
 
@@ -231,3 +233,8 @@ class Decomposition:
             task("core", scipy.linalg.block_diag, factors.U, 1),
             replace(R, nodes=[*R.nodes, means], row_edges=np.r_[R.row_edges, R.shape[0] + 1]),
         )
+
+
+def is_pilot(sampled: int, live_rows: int, n: int) -> bool:
+    """Whether the sampled rows are all of a matrix that is small enough to study as a whole."""
+    return live_rows <= sampled <= min(MOST_PILOT_ROWS, per_tile(n))
