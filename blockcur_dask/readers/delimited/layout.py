@@ -1,4 +1,4 @@
-"""Where the table lies in some text: its delimiter, title, header, label columns and first row.
+"""Where a matrix lies in some text: its delimiter, title, header, label columns and first row.
 
 No library finds the layouts that the manual promises, so this is ours. It goes by the first lines.
 """
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, dropwhile, islice, takewhile
+from itertools import dropwhile, takewhile
 
 import numpy as np
 
@@ -37,9 +37,7 @@ from blockcur_dask.readers.delimited.labels import (
     column_roles,
     is_identifier,
     is_ordered,
-    key_columns,
     listed,
-    named_columns,
     watched,
 )
 from blockcur_dask.readers.delimited.options import WHITESPACE, TextOptions, spelled
@@ -47,16 +45,12 @@ from blockcur_dask.readers.files import Passage
 
 MOST_COLUMNS = 5_000_000
 LONGEST_PREAMBLE = 100_000
-GEO_TABLE = re.compile(r'(?m)^"?!(\w+)_table_(begin|end)')
 DATE = re.compile(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b")
 # Commas and spaces also occur inside numbers, so they are tried last.
-_DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
+DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _HEAD_CHARACTERS = 2**18
 _COMPARED_COLUMNS = 1000
-_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
 _ALMOST_NUMBER = re.compile(r"\s*[<>~$€£(]?\s*[-+]?\d")
-_GCT = re.compile(r'"?#1\.([23])"?[\s,;]*')
-_GEO = re.compile(r'\^(DATABASE|DATASET|SERIES|PLATFORM|SAMPLE) = |"?!(Series_|Sample_|series_mat)')
 
 
 @dataclass(frozen=True)
@@ -99,34 +93,23 @@ class Layout:
         return self.header.cells[: self.least_width] if self.header else None
 
 
-def find_layout(path: str, lines: Iterator[Passage], options: TextOptions) -> Layout:
-    """The layout of the table in these lines."""
-    first = list(islice(lines, 10))
-    start = next((line for _, line in first if line.strip()), "")
-    lines = chain(first, lines)
-    if not options.is_side_table and (_GCT.fullmatch(start) or _GEO.match(start)):
-        return _declared(path, lines, options)
-    head = _head(path, lines)
-    if head and (declared := _SEP_LINE.fullmatch(head[0][1])):
-        options = replace(options, delimiter=options.delimiter or declared[1])
-        head = head[1:]
-    if options.is_side_table:
-        return _side_table(path, head, options)
+def matrix_layout(path: str, head: list[Passage], options: TextOptions) -> Layout:
+    """The layout of the matrix that begins in these lines."""
     columns = _find_columns(path, head, options)
-    rows = _rows(path, head, columns.delimiter, options)
+    rows = head_rows(path, head, columns.delimiter, options)
     layout = _find_header(path, rows, columns, options)
     layout = _with_levels(path, layout, rows, options)
     layout = _with_roles(path, layout, rows, options)
     return _with_first_gaps(layout, rows)
 
 
-def _head(path: str, lines: Iterator[Passage]) -> list[Passage]:
+def head_of(path: str, lines: Iterator[Passage]) -> list[Passage]:
     """Enough lines to work out the layout from: fewer when they are long or many are data."""
     head = []
     counted = 0
     size = 0
     for number, line in lines:
-        if len(line) > MOST_COLUMNS and max(map(line.count, _DELIMITERS)) > MOST_COLUMNS:
+        if len(line) > MOST_COLUMNS and max(map(line.count, DELIMITERS)) > MOST_COLUMNS:
             raise InputError(
                 f"{path}, line {number} has more than {MOST_COLUMNS:,} columns, the most that a "
                 "text table may have. Check the file's line ends, or save it as .npy or Zarr."
@@ -141,7 +124,7 @@ def _head(path: str, lines: Iterator[Passage]) -> list[Passage]:
     return head
 
 
-def _rows(path: str, head: list[Passage], delimiter: str, options: TextOptions) -> list[Row]:
+def head_rows(path: str, head: list[Passage], delimiter: str, options: TextOptions) -> list[Row]:
     """The rows up to any open quote. Under the right delimiter, the body will report that."""
     rows: list[Row] = []
     text = [(head[0][0], "".join(line for _, line in head))] if head else []
@@ -151,7 +134,7 @@ def _rows(path: str, head: list[Passage], delimiter: str, options: TextOptions) 
     return [row._replace(comment=False) for row in rows] if options.comments is False else rows
 
 
-def _usual_width(rows: list[Row]) -> int:
+def usual_width(rows: list[Row]) -> int:
     """Weighted by cells, so that many short lines of settings do not outvote the table."""
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: width * counts[width])
@@ -193,8 +176,10 @@ class _Columns:
 def _find_columns(path: str, head: list[Passage], options: TextOptions) -> _Columns:
     """Those of the delimiter given, or of the one under which clean rows show most numbers."""
     scores = {}
-    for delimiter in [options.delimiter] if options.delimiter else _DELIMITERS:
-        written = [row for row in _rows(path, head, delimiter, options) if filled_width(row.cells)]
+    for delimiter in [options.delimiter] if options.delimiter else DELIMITERS:
+        written = [
+            row for row in head_rows(path, head, delimiter, options) if filled_width(row.cells)
+        ]
         rows = [row for row in written if not row.comment]
         if not any(has_values(row.cells) for row in rows):
             rows = [row for row in written if not row.comment or _may_be_labelled(row, 2)]
@@ -237,7 +222,7 @@ def _text_columns(delimiter: str, rows: list[Row], options: TextOptions) -> _Col
     rows = [row for row in rows if has_values(row.cells)]
     if not rows or options.label_column is False:
         return _Columns(delimiter)
-    usual = _usual_width(rows)
+    usual = usual_width(rows)
     table = [row.cells for row in rows if len(row.cells) == usual]
     width = max(map(filled_width, table))
     counted = options.label_columns if isinstance(options.label_columns, int) else 0
@@ -294,7 +279,7 @@ def _find_header(path: str, head: list[Row], columns: _Columns, options: TextOpt
         if _is_one_short(cells, width, filled) and options.label_column is not False:
             cells = ["", *cells]
         filled = max(filled, min(width, filled_width(cells)))
-        header = Row(header.line, _padded(cells, width))
+        header = Row(header.line, padded_to(cells, width))
     if labelled and filled < 2:
         cure = f" If it has more, name the delimiter, as in {spelled('delimiter', ';')}."
         raise InputError(
@@ -305,7 +290,7 @@ def _find_header(path: str, head: list[Row], columns: _Columns, options: TextOpt
     return Layout(columns.delimiter, first_line, width, filled, labels, header, skipped=skipped)
 
 
-def _padded(cells: list[str], width: int) -> list[str]:
+def padded_to(cells: list[str], width: int) -> list[str]:
     return (cells + [""] * (width - len(cells)))[:width]
 
 
@@ -337,7 +322,7 @@ def _widths(path: str, rows: list[Row], options: TextOptions) -> tuple[int, int]
             f"{rows[-1].excerpt()}. Save plain numbers, without units or currency signs; {cure}"
             f"or pass over a long preamble, as in {spelled('skip_rows', rows[-1].line)}."
         )
-    width = _usual_width(numeric)
+    width = usual_width(numeric)
     return width, max(filled_width(row.cells) for row in numeric if len(row.cells) == width)
 
 
@@ -492,7 +477,7 @@ def _is_numeric_header(path: str, body: list[Row], filled: int, labelled: bool) 
     is_a_name = corner.lower() in LABEL_NAMES or is_identifier(corner)
     if is_a_name and all(DATE.match(cell) or not is_text(cell) for cell in first_column[:5]):
         return True
-    if _has_codes(names) and not any(map(_has_codes, below)):
+    if has_codes(names) and not any(map(has_codes, below)):
         return True
     if not corner and (labelled or _counts(names, 0)):
         return True
@@ -526,7 +511,7 @@ def _counts(cells: list[str], start: int) -> bool:
     return all(cell == str(number) for number, cell in enumerate(cells, start))
 
 
-def _has_codes(cells: list[str]) -> bool:
+def has_codes(cells: list[str]) -> bool:
     """Whether a row is whole numbers, and a leading zero shows one to be a name."""
     return all(map(str.isdecimal, cells)) and not all(map(INTEGER.fullmatch, cells))
 
@@ -715,7 +700,7 @@ def _rises(groups: list[tuple[str, ...]], cells: list[str]) -> bool:
 
 def _under(layout: Layout, levels: list[Row], corner: Row | None, first: int, line: int) -> Layout:
     """The layout under a header of these rows, with values from column `first` and this `line`."""
-    padded = [_padded(row.cells, layout.width) for row in levels]
+    padded = [padded_to(row.cells, layout.width) for row in levels]
     # Where every row has a word at its left, the words name the levels and not the label columns.
     corners = [cells[:first] for cells in padded if any(map(is_text, cells[:first]))]
     names = corners[0] if len(corners) == 1 else [""] * first
@@ -787,144 +772,3 @@ def _with_first_gaps(layout: Layout, head: list[Row]) -> Layout:
     if layout.labels or not gaps or under_title:
         return layout
     return replace(layout, first_line=gaps[-1].line)
-
-
-# Tables that are found by the labels expected in them, or that declare where they lie
-
-
-def _side_table(path: str, head: list[Passage], options: TextOptions) -> Layout:
-    """Groups, costs or a target, which need hold no numbers. Their labels show where they are."""
-    keys = options.expected.rows
-    choices = []
-    for delimiter in [options.delimiter] if options.delimiter else _DELIMITERS:
-        rows = [row for row in _rows(path, head, delimiter, options) if filled_width(row.cells)]
-        rows = [row for row in rows if not row.comment or any(k.count(row.cells[:1]) for k in keys)]
-        if not rows:
-            continue
-        width = _usual_width(rows)
-        table = [row.cells for row in rows if len(row.cells) == width]
-        known = sum(max(map(key.count, zip(*table, strict=True))) for key in keys)
-        splits = width > 1 and 2 * sum(len(row.cells) > 1 for row in rows) >= len(rows)
-        if delimiter == WHITESPACE:
-            # Otherwise the spaces are within names.
-            splits = splits and len({cells[0] for cells in table}) > 0.9 * len(rows) - 2 * bool(
-                known
-            )
-        choices.append(((splits, known * splits), delimiter, rows, width))
-    if not choices:
-        raise InputError(f"{path} is empty, or has an open quote. Give it a row for each label.")
-    _, delimiter, written, width = max(choices, key=lambda choice: choice[0])
-    rows = [row._replace(cells=_padded(row.cells, width)) for row in written]
-    used = [j for j in range(width) if any(row.cells[j].strip() for row in rows)]
-    columns = [[row.cells[j].strip() for row in rows] for j in range(width)]
-    found = key_columns(None, columns, keys) if len(used) > 1 else {}
-    named = list(found) or used[:1] * (len(used) > 1)
-    numeric = [j for j in used if j not in named and _holds_numbers(columns[j])]
-    if options.expected.holds == "names":
-        numeric = []
-
-    is_known = np.zeros(len(rows), bool)
-    for j, key in found.items():
-        is_known |= key.find(columns[j]) >= 0
-
-    def is_entry(i: int) -> bool:
-        """Whether a row is data, though its label may be one too many, or misspelt."""
-        if is_known[i] or not named:
-            return is_known[i] or not any(is_word(columns[j][i]) for j in numeric)
-        if not all(columns[j][i] for j in named) or len(written[i].cells) < width:
-            return False
-        if numeric:
-            return all(is_number(columns[j][i]) for j in numeric)
-        names = [columns[j] for j in used if j not in named and columns[j][i]]
-        recurs = any(column.count(column[i]) > 1 for column in names)
-        has_digits = any(re.search(r"\d", columns[j][i]) for j in named)
-        return bool(names) and (recurs or has_digits)
-
-    start = next((i for i in range(len(rows)) if is_entry(i)), min(1, len(rows) - 1))
-    full = [row for row in rows[:start] if all(row.cells[j].strip() for j in used[1:])]
-    by_name = (row for row in full for key in keys if any(map(key.is_named, row.cells)))
-    header = next(by_name, None) or max(full, key=lambda r: len(set(r.cells)), default=None)
-    first_line = rows[start].line
-    if header and not numeric:
-        first_line = header.line + 1  # Words below it may be an entry, and must not be lost.
-    labels = tuple(j for j in range(width) if j not in numeric)
-    whole = (j for j in numeric if all(map(INTEGER.fullmatch, filter(None, columns[j][start:]))))
-    least = max(named or used) + 1
-    return Layout(delimiter, first_line, width, least, labels, header, integers=tuple(whole))
-
-
-def _holds_numbers(cells: list[str]) -> bool:
-    """A leading zero makes a name, as in a postcode."""
-    numbers = [cell for cell in cells if is_number(cell)]
-    if not numbers or any(_has_codes([cell]) for cell in numbers):
-        return False
-    # Up to four words are a title, a header and units.
-    below = cells[len(list(takewhile(is_word, cells[:4]))) :]
-    return 2 * sum(map(is_word, below)) < len(below)
-
-
-def _declared(path: str, lines: Iterator[Passage], options: TextOptions) -> Layout:
-    """The table of a GCT or GEO file. Its first column names the rows."""
-    lines = (line for line in lines if line[1].strip(" \t\n,;"))
-    first = next(lines)
-    version = _GCT.fullmatch(first[1])
-    layout = _gct(path, version[1], lines) if version else _geo(path, chain([first], lines))
-    named = named_columns(layout.names, layout.width, options)
-    return replace(layout, left_out=tuple(sorted({*layout.left_out, *named} - {0})))
-
-
-def _gct(path: str, version: str, lines: Iterator[Passage]) -> Layout:
-    sizes = re.findall(r'[^\s,;"]+', next(lines, (0, ""))[1][:200])
-    if len(sizes) not in (2, 4) or not all(map(str.isdecimal, sizes)):
-        raise InputError(
-            f"{path} begins as GCT does, but line 2 does not give its sizes. Mend that line or, "
-            f"for a plain table, pass {spelled('skip_rows', 1)}."
-        )
-    # Version 1.2 has one annotation of rows, Description, and none of columns.
-    height, width, of_rows, of_columns = [*map(int, sizes), 1, 0][:4]
-    layout = _under_next_line(path, lines)
-    if layout.width != 1 + of_rows + width:
-        raise InputError(
-            f"{path}, line {layout.first_line - 1}: the header has {layout.width} fields, and the "
-            f"GCT sizes above it declare {1 + of_rows} of labels and {width} of data. Make them "
-            "agree."
-        )
-    note = (
-        f"Read as GCT 1.{version}, leaving out the annotations: {of_rows} of rows and "
-        f"{of_columns} of columns."
-    )
-    after = [number + 1 for number, _ in islice(lines, of_columns)]
-    return replace(
-        layout,
-        first_line=max(after, default=layout.first_line),
-        left_out=tuple(range(1, 1 + of_rows)),
-        notes=(note,),
-        declared="GCT",
-        height=height,
-    )
-
-
-def _geo(path: str, lines: Iterator[Passage]) -> Layout:
-    marker = next((found for _, line in lines if (found := GEO_TABLE.match(line))), None)
-    if marker and marker[1] not in ("dataset", "series_matrix"):
-        raise InputError(
-            f"{path} is a GEO file with a table for each platform or sample, not one matrix. "
-            "Download the series matrix (GSE..._series_matrix.txt.gz) or the data set (GDS...)."
-        )
-    layout = _under_next_line(path, lines)
-    # A full data set has more annotations, some of them numeric, after the samples.
-    others = [j for j, name in enumerate(layout.names or ()) if not name.startswith("GSM")]
-    note = f"Read as a GEO table from line {layout.first_line - 1}, with a column for each sample."
-    left_out = tuple(others) if len(others) < layout.width else ()
-    return replace(layout, left_out=left_out, notes=(note,), declared="GEO")
-
-
-def _under_next_line(path: str, lines: Iterator[Passage]) -> Layout:
-    """The layout whose header is the next line."""
-    if (line := next(lines, None)) is None:
-        raise InputError(f"{path} is truncated: it ends before its table. Download it again.")
-    # Tabs, unless a spreadsheet has saved the file again.
-    delimiter = next((mark for mark in "\t;," if mark in line[1]), WHITESPACE)
-    cells = next(split(path, [line], delimiter))[0].cells
-    width = filled_width(cells)
-    return Layout(delimiter, line[0] + 1, width, width, (0,), Row(line[0], cells[:width]))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from blockcur_dask.readers.delimited.cells import (
     matching,
     split,
 )
+from blockcur_dask.readers.delimited.declared import declared_layout, is_declared, to_geo_marker
 from blockcur_dask.readers.delimited.labels import (
     are_whole,
     is_summary,
@@ -32,8 +34,9 @@ from blockcur_dask.readers.delimited.labels import (
     to_levels,
     total_rows,
 )
-from blockcur_dask.readers.delimited.layout import DATE, GEO_TABLE, Layout, find_layout
+from blockcur_dask.readers.delimited.layout import DATE, Layout, head_of, matrix_layout
 from blockcur_dask.readers.delimited.options import TextOptions, composed, spelled
+from blockcur_dask.readers.delimited.side_layout import side_layout
 from blockcur_dask.readers.files import (
     Passage,
     RawArray,
@@ -50,6 +53,7 @@ from blockcur_dask.readers.files import (
 from blockcur_dask.readers.source_array import FileArray
 
 _LONGEST_FOOTER = 50
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
 _EITHER_STYLE = "^\\s*[-+\u2212\u2013]?[1-9]\\d{0,2}[.,]\\d{3}\\s*$"
 
 
@@ -80,7 +84,7 @@ def read_table(
     Empty rows at the end are dropped, unless the `last_line` in use is known to be one of them.
     """
     lines = lines_of(_from_line(text(), (options.skip_rows or 0) + 1))
-    layout = find_layout(path, lines, options)
+    layout = _find_layout(path, lines, options)
     if not options.is_side_table and not (layout.columns < layout.least_width).any():
         raise InputError(f"{path} has only label columns. Name fewer in label_columns.")
     if layout.declared and layout.delimiter == "\t" and options.thousands is None:
@@ -88,7 +92,7 @@ def read_table(
 
     def batches() -> Iterator[Rows]:
         below = _from_line(text(), layout.first_line)
-        within = _to_geo_marker(path, below) if layout.declared == "GEO" else below
+        within = to_geo_marker(path, below) if layout.declared == "GEO" else below
         return split(path, within, layout.delimiter)
 
     body = _Body(path, layout, options, batches, last_line)
@@ -98,22 +102,25 @@ def read_table(
     return _side_table(layout, body) if options.is_side_table else _matrix(layout, body)
 
 
+def _find_layout(path: str, lines: Iterator[Passage], options: TextOptions) -> Layout:
+    first = list(islice(lines, 10))
+    start = next((line for _, line in first if line.strip()), "")
+    lines = chain(first, lines)
+    if not options.is_side_table and is_declared(start):
+        return declared_layout(path, lines, options)
+    head = head_of(path, lines)
+    if head and (sep_line := _SEP_LINE.fullmatch(head[0][1])):
+        options = replace(options, delimiter=options.delimiter or sep_line[1])
+        head = head[1:]
+    return (side_layout if options.is_side_table else matrix_layout)(path, head, options)
+
+
 def _from_line(text: Iterator[Passage], first: int) -> Iterator[Passage]:
     for number, passage in text:
         if number >= first:
             yield number, passage
         elif rest := passage.split("\n", first - number)[-1]:
             yield first, rest
-
-
-def _to_geo_marker(path: str, text: Iterator[Passage]) -> Iterator[Passage]:
-    for number, passage in text:
-        marker = GEO_TABLE.search(passage) if "!" in passage else None
-        if within := passage[: marker.start() if marker else None]:
-            yield number, within
-        if marker:
-            return
-    raise InputError(f"{path} is truncated: no line ends its GEO table. Download it again.")
 
 
 def _check_height(path: str, layout: Layout, height: int) -> None:
