@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,6 +53,7 @@ from blockcur_dask.warnings_internals import ignoring
 
 
 _NAME = "The source"
+_STATUS = re.compile(r"(?i)status|flag|quality|remark|comment|note")
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +176,7 @@ def _refuse_known(labels: Labels, names: list[str], before: int, name: str) -> b
         keys.sort(key=lambda key: (not key.is_time, key.name))
         if not any(key.is_time or "cf_role" in key.attrs for key in keys):
             return False
+    keys.sort(key=lambda key: bool(_STATUS.search(key.name)))
     codes = [np.concatenate(common_codes(key.labels[:before], key.labels[before:])) for key in keys]
     # Text after a date that tells the old rows apart by itself is a status or a remark.
     while keys[-1].labels.inferred_type in ("string", "mixed") and before > 1:

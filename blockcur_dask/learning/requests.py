@@ -17,6 +17,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import VARIABLE, Labels, label_text
 from blockcur_dask.matrix.matching import ABSENT, REPEATED, is_numbering
 from blockcur_dask.matrix.places import cell_labels, cells_at, cells_named
+from blockcur_dask.readers.delimited.cells import amounts
 from blockcur_dask.readers.delimited.options import Key, composed
 from blockcur_dask.readers.side_values import from_file, looked_up, one_spelling, side_values
 from blockcur_dask.readers.source_array import Annotations
@@ -331,9 +332,14 @@ def _costs_by_name(given: Any, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 def _numbers(given: Any, count: int) -> np.ndarray:
     try:
+        if pd.api.types.is_list_like(given) and pd.api.types.infer_dtype(given) == "string":
+            given = amounts(pd.Series(given).fillna("").tolist()) or given
         costs = np.ma.filled(np.ma.array(given, np.float64), np.nan)
     except (TypeError, ValueError) as error:
-        raise InputTypeError(f"costs must be numbers, one for each block: {error}.") from None
+        raise InputTypeError(
+            f"costs must be numbers, one for each block: {error}. Write them in one currency, "
+            "without its sign."
+        ) from None
     if costs.shape != (count,):
         raise InputError(
             f"costs has shape {costs.shape}, but there are {count:,} blocks. Give one cost for "

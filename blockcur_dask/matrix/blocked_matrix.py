@@ -86,9 +86,12 @@ class Matrix:
 
     def block_text(self, block: int) -> str:
         """A block as a message names it."""
-        if self.block_names is None:
+        if self.block_names is not None:
+            return f"block {block} ({group_text(self.block_names[block])!r})"
+        if self.labels is None:
             return f"block {block}"
-        return f"block {block} ({group_text(self.block_names[block])!r})"
+        first, last = self.user_columns(self.block_edges[block : block + 2] - [0, 1]).tolist()
+        return f"block {block} ({self.labels.describe(self.axis, first, last)})"
 
     def with_columns(self, columns: Axis, block_edges: np.ndarray | None = None) -> "Matrix":
         """The same source with its columns in another order, and no blocks unless given."""

@@ -102,7 +102,17 @@ def target(values, _):
     return bc.decompose(FIELD, target=values, **rows, **SIZES).block_order
 
 
+@functools.cache
+def designed():
+    return bc.design(FIELD, n_blocks=2, block_size=6, seed=0)
+
+
+def by_design(**arguments):
+    return bc.design(FIELD, n_blocks=3, seed=0, **arguments)
+
+
 OF_ROWS = {
+    "design": lambda new, _: designed().complete(new),
     "complete": lambda new, _: fitted()[0].complete(new),
     "error": lambda new, _: fitted()[0].error(new),
     "transform": lambda new, _: fitted()[1].transform(new),
@@ -114,6 +124,8 @@ OF_SIDE_VALUES = {
     "weights": lambda values, _: bc.pca(FIELD, 2, weights=values).singular_values,
     "groups": lambda values, _: bc.decompose(FIELD, groups=values, blocks=["5"], **SIZES).columns,
     "target": target,
+    "costs": lambda values, _: by_design(costs=values).table()[["block", "cost"]],
+    "noise": lambda values, _: by_design(noise=values).complete(FIELD),
 }
 CALLERS = OF_ROWS | OF_SIDE_VALUES
 

@@ -189,10 +189,11 @@ def table(rows, **labels):
         ({"day": DAYS}, {"day": DAYS.strftime("%Y-%m-%dT%H:%M"), "note": "late"}),
         ({"day": DAYS.strftime("%d/%m/%Y")}, {"day": DAYS.strftime("%Y-%m-%d")}),
         ({"day": DAYS.strftime("%d.%m.%Y")}, {"day": DAYS.strftime("%d %b %Y")}),
+        ({"status": "provisional", "day": DAYS}, {"status": "final", "day": DAYS}),
         ({"well": [f"{i:04}" for i in range(400)]}, {"well": range(400)}),
         ({"day": DAYS.tz_localize("UTC")}, {"day": DAYS.tz_localize("UTC").tz_convert("EST")}),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_rows_are_known_under_another_spelling_or_status(tmp_path, old, new):
     bc.ingest(table(slice(40), **old), tmp_path / "a")

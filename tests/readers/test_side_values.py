@@ -217,3 +217,59 @@ def test_names_that_nearly_agree_are_refused_unless_declared(other):
         chosen_for(A, (names * 14)[:40])
     cur = bc.decompose(A, groups=pd.Categorical(names * 3, ordered=True), blocks=[other], seed=0)
     assert cur.columns.tolist() == [1, 4, 7]
+
+
+DATES = pd.date_range("2024-01-03", periods=40, name="date")
+DATED = pd.DataFrame(A, DATES, list("abcdefghi"))
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        DATES.strftime("%d/%m/%Y"),
+        DATES.strftime("%m/%d/%Y"),
+        DATES.strftime("%d.%m.%Y"),
+        DATES.strftime("%d %b %Y"),
+        pd.RangeIndex(45294, 45334),
+    ],
+    ids=lambda days: str(days[0]),
+)
+def test_a_target_is_matched_by_dates_in_any_format(tmp_path, days):
+    pd.Series(A[:, 6], days.rename("date"), name="y")[::-1].to_csv(tmp_path / "y.csv")
+    assert bc.design(DATED, n_blocks=1, target=tmp_path / "y.csv").columns.tolist() == [6]
+
+
+def test_dates_that_fit_either_way_are_refused(tmp_path):
+    days = pd.DatetimeIndex([f"2024-{m}-{d}" for m in range(1, 7) for d in range(1, 7)])
+    pd.Series(A[:36, 6], days.strftime("%d/%m/%Y"), name="y").to_csv(tmp_path / "y.csv")
+    with pytest.raises(bc.BlockCURError, match="target"):
+        bc.design(DATED[:36].set_axis(days), n_blocks=1, target=tmp_path / "y.csv")
+
+
+def costs_read(tmp_path, *costs, labels="abc"):
+    pd.Series(costs, list(labels), name="cost").to_csv(tmp_path / "costs.csv")
+    table = bc.design(DATED.iloc[:, :3], n_blocks=3, costs=tmp_path / "costs.csv").table()
+    return table.sort_values("block")["cost"].tolist()
+
+
+@pytest.mark.parametrize(
+    "costs",
+    [
+        ("$1,500", "$90.25", "$7"),
+        ("1.500 €", "90,25 €", "7 €"),
+        ("CHF 1'500", "CHF 90.25", "CHF 7"),
+    ],
+)
+def test_costs_in_a_currency(tmp_path, costs):
+    assert costs_read(tmp_path, *costs) == [1500, 90.25, 7]
+
+
+@pytest.mark.parametrize("costs", [("$15", "€90", "$7"), ("1.500 €", "90 €", "7 €")])
+def test_costs_in_two_currencies_or_of_two_readings_are_refused(tmp_path, costs):
+    with pytest.raises(bc.BlockCURError, match="one currency"):
+        costs_read(tmp_path, *costs)
+
+
+def test_a_missing_cost_is_named_by_its_label(tmp_path):
+    with pytest.raises(bc.BlockCURError, match=r"no entry for block 2 \(column c\)"):
+        costs_read(tmp_path, 1, 2, 3, labels="abx")

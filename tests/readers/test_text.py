@@ -122,6 +122,8 @@ def test_spellings_of_bare_numbers(read, spelling):
         ("1 2\t3\n4 5\t6", [[1, 2, 3], [4, 5, 6]], None, None),
         ("a,b\n-,-\n1,2", [[1, 2]], None, ["a", "b"]),
         ("1 2 3", [[1, 2, 3]], None, None),
+        ('a,b\n(2.5),7-\n"(1,234.5)",0.5-', [[-2.5, -7], [-1234.5, -0.5]], None, ["a", "b"]),
+        ("a;b\n(2,5);3\n1;4", [[-2.5, 3], [1, 4]], None, ["a", "b"]),
         ("1.234 2.345\n3.456 4.567", [[1.234, 2.345], [3.456, 4.567]], None, None),
     ],
 )
@@ -137,6 +139,7 @@ def test_layouts(read, text, values, rows, columns):
     [
         ("1.234;5\n6;7", r"line 1: '1.234'.*--decimal ,", {"decimal": ","}, [1234, 5]),
         ("1,234\t5\n6\t7", r"line 1: '1,234'.*--decimal \.", {"thousands": ","}, [1234, 5]),
+        ("(1.234);5\n6;7", r"line 1: '\(1.234\)'", {"decimal": ","}, [-1234, 5]),
         ("987\t5\n1.234\t7", r"line 2: '1.234'", {"decimal": "."}, [987, 5]),
         ("land,2019,2020\nx,1,2\ny,4,3", "line 1.*--no-header", {"header": True}, [1, 2]),
         ("0,1,2\n7,3,5", "line 1.*--header", {"header": False}, [0, 1, 2]),

@@ -34,6 +34,9 @@ _SPACES = " \xa0\u2009\u202f"
 _APOSTROPHES = "'\u2019"
 _WIDE_DIGITS = "".join(map(chr, range(0xFF10, 0xFF1A)))
 _TO_ASCII = str.maketrans(f"\u2212\u2013\uff0d\uff0b\uff0edD{_WIDE_DIGITS}", "---+.ee0123456789")
+# Accountants' negatives. A whole number in brackets may as well be a footnote or a column's number.
+_NEGATIVE = re.compile(r"\((\d[\d\s']*[.,][\d.,]*\d)\)|(\d[\d\s'.,]*)-")
+_CURRENCY = re.compile(r"[$€£¥₹]|\b[A-Z]{3}\b")
 _AMOUNT = re.compile(
     r"[<>~≤≥$€£¥(]?=? ?[-+]?[$€£]?\d+([.,' ]\d{3})*([.,]\d+)?(e[-+]?\d+)?"
     r"([%‰)$€£*,;-]| \S{1,5}|°\w?|[kmµnc]?[gm]|m?s)?"
@@ -214,6 +217,8 @@ class NumberStyle:
         if is_missing(cell):
             return "nan"
         text = re.sub(r"^\+(?!-)", "", cell.strip().translate(_TO_ASCII))
+        if negative := _NEGATIVE.fullmatch(text):
+            text = f"-{negative[1] or negative[2]}"
         if not self._plain.match(text):
             match = self._grouped.fullmatch(text) if self._grouped else None
             if match is None:
@@ -261,6 +266,16 @@ def loose_value(cell: str) -> float | None:
     except ValueError:
         text = POINT.respelled(cell) or COMMA.respelled(cell)
         return None if text is None else float(text)
+
+
+def amounts(cells: Sequence[str]) -> list[float] | None:
+    """Prices such as $1,500.50. None unless they are in one currency, and read only one way."""
+    if len({sign for cell in cells for sign in _CURRENCY.findall(cell)}) > 1:
+        return None
+    bare = [_CURRENCY.sub("", cell) for cell in cells]
+    readings = {tuple(map(style.respelled, bare)) for style in (POINT, COMMA)}
+    whole = [reading for reading in readings if None not in reading]
+    return [float(str(each)) for each in whole[0]] if len(whole) == 1 else None
 
 
 def is_text(cell: str) -> bool:

@@ -1,7 +1,9 @@
 """What a table's reader is told: the user's options, and the labels that the caller expects."""
 
 import io
+import itertools
 import json
+import re
 import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -12,10 +14,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.matrix.labels import Labels, label_text
 from blockcur_dask.matrix.matching import common_codes
+from blockcur_dask.warnings_internals import ignoring
 
 WHITESPACE = " "
 """The delimiter that stands for any run of spaces and tabs."""
@@ -59,15 +63,35 @@ class Key:
         """The position of each cell among the labels, or -1."""
         texts = [cell if isinstance(cell, str) else str(cell) for cell in cells]
         if self.labels.dtype.kind == "M":
-            values = pd.to_datetime(
-                [text.strip() for text in texts], errors="coerce", format="ISO8601", utc=True
-            )
-        elif self.labels.dtype.kind in "iuf":
-            values = pd.to_numeric(pd.Index(texts, object), errors="coerce", **_NULLABLE)
-        else:
-            known = self._spellings
-            return np.array([known.get(t, known.get(folded(t), -1)) for t in texts], int)
-        found = np.full(len(texts), -1)
+            return self._find_dates([text.strip() for text in texts])
+        if self.labels.dtype.kind in "iuf":
+            return self._find(pd.to_numeric(pd.Index(texts, object), errors="coerce", **_NULLABLE))
+        known = self._spellings
+        return np.array([known.get(t, known.get(folded(t), -1)) for t in texts], int)
+
+    def _find_dates(self, texts: list[str]) -> np.ndarray:
+        """In the format that reads most cells, and then finds most. None, if two do as well."""
+        with ignoring(UserWarning):
+            samples = itertools.product(texts[:: len(texts) // 8 + 1], (False, True))
+            # Nobody writes the year, the day and then the month.
+            formats = {guess_datetime_format(t, d and not t[:4].isdigit()) for t, d in samples}
+        best: dict[tuple[int, int], np.ndarray] = {}
+        for form in ("ISO8601", *(each for each in formats if each and "%d" in each)):
+            dates = pd.to_datetime(texts, errors="coerce", format=form, utc=True)
+            found = self._find(dates)
+            merit = (dates.notna().sum(), (found >= 0).sum())
+            best[merit] = np.where(best.get(merit, found) == found, found, -1)
+        found = best[max(best)]
+        return found if (found >= 0).any() else self._find_serials(texts)
+
+    def _find_serials(self, texts: list[str]) -> np.ndarray:
+        """A spreadsheet's count of days. Numbers are taken for that only if all are labels."""
+        days = pd.Index([int(t) if re.fullmatch(r"[1-7]\d{4}", t) else np.nan for t in texts])
+        found = self._find(pd.to_datetime(days.astype(float), unit="D", origin="1899-12-30"))
+        return found if (found[days.notna()] >= 0).all() else np.full(len(texts), -1)
+
+    def _find(self, values: pd.Index) -> np.ndarray:
+        found = np.full(len(values), -1)
         if (given := ~values.isna()).any():
             ours, theirs = common_codes(self.labels, values[given])
             positions = np.full(len(ours) + len(theirs), -1)

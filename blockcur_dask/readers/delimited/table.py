@@ -54,7 +54,7 @@ from blockcur_dask.readers.source_array import FileArray
 
 _LONGEST_FOOTER = 50
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
-_EITHER_STYLE = "^\\s*[-+\u2212\u2013]?[1-9]\\d{0,2}[.,]\\d{3}\\s*$"
+_EITHER_STYLE = "^\\s*[-+\u2212\u2013(]?[1-9]\\d{0,2}[.,]\\d{3}[-)]?\\s*$"
 
 
 def open_text(path: str, options: TextOptions) -> FileArray:
@@ -366,8 +366,8 @@ class _Body:
                 f"numbers one way, or pass {spelled('decimal', other)}; for digit grouping, "
                 f"{spelled('thousands', other)}."
             )
-        elif re.fullmatch(r"\([\d., ]+\)|[\d., ]+-", cell):
-            cure = "Write negative numbers with a minus sign in front."
+        elif re.fullmatch(r"\([\d ]+\)", cell):
+            cure = "It may be a note. If it is negative, write it with a minus sign."
         else:
             names = layout.header.cells if layout.header else None
             option = labels_option(names, [*layout.labels, column])
