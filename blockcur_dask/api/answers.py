@@ -95,8 +95,9 @@ def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.I
 # Whole rows from their chosen columns, matched by label and given back in the user's terms.
 
 
-Fill = Callable[[Values | da.Array], da.Array]
-"""From the needed columns of some rows, which are dense, sparse or lazy, to all their columns."""
+Fill = Callable[[Values | da.Array, bool], da.Array]
+"""From the needed columns of some rows, which are dense, sparse or lazy, to all their columns. It
+is also told whether they may hold codes for gaps."""
 
 
 def reading_options(
@@ -130,10 +131,12 @@ def filled_in_kind(
         positions = reference.conform(theirs, "observed", needed).positions[needed]
         values = frame_values(observed.iloc[:, positions])
         new = conform(values, Labels.bare(values.shape), "observed", **reading)
-        whole = fill(columns_of(new.matrix, np.arange(len(needed)))).compute()
+        readings = columns_of(new.matrix, np.arange(len(needed)))
+        whole = fill(readings, new.matrix.may_hold_codes).compute()
         return pd.DataFrame(whole, observed.index, reference.index(1, np.arange(n)))
     new = conform(_own_names(observed), reference, "observed", needed, **reading)
-    whole = fill(columns_of(new.converted(), new.match.positions[needed]))
+    readings = columns_of(new.converted(), new.match.positions[needed])
+    whole = fill(readings, new.matrix.may_hold_codes)
     rows = new.rows()
     if labels is None and not isinstance(observed, xr.DataArray):
         return whole.reshape((*rows.shape, -1))

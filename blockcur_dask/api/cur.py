@@ -360,8 +360,10 @@ class CUR:
         """
         result = self._result
 
-        def fill(readings: Values | da.Array) -> da.Array:
+        def fill(readings: Values | da.Array, may_hold_codes: bool) -> da.Array:
             encoder = self._encoder.get()
+            if may_hold_codes:
+                readings = encoder.screened(readings, encoder.mixing.shape[1])
             predictor = Predictor.on_rows(encoder, known_rows(result), result.transform.mean)
             dtype = np.result_type(self.dtype, inexact(readings.dtype))
             return predictor.complete(readings, dtype, answers.line_length(result))

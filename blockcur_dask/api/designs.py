@@ -336,7 +336,9 @@ class Design:
         predictor = network.predictor
         line = math.prod(self._labels.shape_of(1)[1:])
 
-        def fill(readings: Values | da.Array) -> da.Array:
+        def fill(readings: Values | da.Array, may_hold_codes: bool) -> da.Array:
+            if may_hold_codes:
+                readings = predictor.encoder.screened(readings, network.spread.rows)
             dtype = np.result_type(network.dtype, inexact(readings.dtype))
             whole = predictor.complete(readings, dtype, line)
             if not reach:

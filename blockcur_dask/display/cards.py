@@ -22,7 +22,7 @@ from blockcur_dask.errors import printable
 from blockcur_dask.learning.results import ReadPlan
 from blockcur_dask.matrix.places import cosine_is_area
 
-SHOWN_BLOCKS = 8
+SHOWN_BLOCKS = 12
 MAP_WIDTH = 260
 MAP_HEIGHT = 140
 LONGEST_LABEL = 120

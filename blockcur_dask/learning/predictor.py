@@ -13,10 +13,12 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
+from dask.array.utils import meta_from_array
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Tiled, constant, task, task_name
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, energy, wide
+from blockcur_dask.maths.gaps import code_cure, is_usual_code, number_text
 from blockcur_dask.maths.prediction import Fit, compressed, interpolated
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import grouped, regular_edges
@@ -25,6 +27,9 @@ from blockcur_dask.sizes import per_tile, tile_side
 
 COMPRESSION_LOSS = 0.005
 """Of the squared error: what a large basis may lose by being cut to a lower rank."""
+STRANGE = 20
+"""In deviations of past readings. A century of warming moves air temperatures by about 5, and
+degrees Celsius taken for kelvin by 25 or more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,18 @@ class Encoder:
         refuse_infinite(readings)
         return self._latent(dense(readings)) @ self.mixing
 
+    def screened(self, readings: Values | da.Array, rows: int) -> Values | da.Array:
+        """The readings, unless they are like none of the so many `rows` that were fitted."""
+        deviations = np.sqrt(energy(self.loadings) / rows)
+        limits = np.full(len(deviations), np.inf)
+        np.divide(STRANGE * deviations, self.scales, limits, where=deviations * self.scales > 0)
+        if not isinstance(readings, da.Array):
+            return _familiar(readings, self.offsets, limits)
+        readings = readings.rechunk({1: -1})
+        name = _unique("screen")
+        meta = meta_from_array(readings)
+        return readings.map_blocks(_familiar, self.offsets, limits, name=name, meta=meta)
+
     def blended(self, readings: np.ndarray, whole: np.ndarray) -> np.ndarray:
         """The blend's share of what these `whole` rows miss at the readings, interpolated."""
         order = np.argsort(self.columns)
@@ -122,6 +139,32 @@ def _patterns(readings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         _, kinds = np.unique(np.packbits(failed[rows], axis=1), axis=0, return_inverse=True)
         for alike in grouped(kinds.ravel()):
             yield rows[alike], failed[rows[alike[0]]]
+
+
+def _familiar(readings: Values, usual: np.ndarray, limits: np.ndarray) -> Values:
+    """Refuse a code for a gap, or readings that mostly lie further than `limits` from `usual`.
+
+    A lone far reading may be real, as a storm is, so it passes unless it looks like a code.
+    """
+    if scipy.sparse.issparse(readings) or readings.dtype.kind == "c":
+        return readings
+    is_far = (np.abs(readings - usual) > limits) & np.isfinite(readings)
+    if not is_far.any():
+        return readings
+    for value in filter(is_usual_code, np.unique(readings[is_far]).tolist()):
+        text = number_text(value, readings.dtype)
+        raise InputError(
+            f"observed holds {text}, far outside the past readings. {code_cure(text, ())}"
+        )
+    # Without a mean the fit is linear, so it serves rows of any size.
+    if usual.any() and 2 * is_far.sum() > max(4, np.isfinite(readings).sum()):
+        i, j = np.argwhere(is_far)[0]
+        raise InputError(
+            f"Most of observed lies far outside the past readings: it holds {readings[i, j]:.4g} "
+            f"where they were near {usual[j]:.4g}. Check its units and the order of its columns. "
+            "If it is right, pass na_values=() (--na-values none)."
+        )
+    return readings
 
 
 def refuse_infinite(readings: Values) -> None:

@@ -242,6 +242,12 @@ class Extent:
         return bool(steps >= (1 if is_level else 4) * FAR_IN_STEPS and void >= tail)
 
 
+def is_usual_code(value: float) -> bool:
+    """Whether loggers and formats write this for a gap: 0, -99.9, 9999, 65535, 1e20 and such."""
+    is_nines = value > 90 and set(f"{value:.6g}") <= set("9.")
+    return (value <= 0 and _is_round(value)) or is_nines or value in (32767, 65535) or value > 1e15
+
+
 def number_text(value: float, dtype: np.dtype) -> str:
     """The fewest digits that give this value back in `dtype`."""
     return str(dtype.type(value).real).removesuffix(".0")

@@ -218,10 +218,13 @@ class Labels:
             more = f", nor for {len(absent) - 1:,} more" * (len(absent) > 1)
             if are_variants(matcher.ours.coords) and are_variants(theirs.coords):
                 more += " (a variant is its position and alleles)"
+            cure = "pass a plain array in their order"
+            if len(absent) < len(needed) < self.size_of(axis):
+                cure = f"add an empty {what} for one that was not measured"
             raise UnmatchedError(
                 f"{name} has {theirs.size:,} {what}s, but no entry for "
                 f"{self.describe(axis, absent[0])}{more}. Give it the {what} labels of the "
-                "original matrix, or pass a plain array in their order."
+                f"original matrix, or {cure}."
             )
         if len(repeated := needed[positions[needed] == REPEATED]):
             raise InputError(

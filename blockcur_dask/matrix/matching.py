@@ -648,7 +648,14 @@ class Matcher:
                 f"the original matrix has {size:,}. Give it the same {self.what}s{chosen}, in "
                 "their order."
             )
-        return self._needed_in_order()
+        positions = self._needed_in_order()
+        # A table may list the chosen ones by number, and then in any order.
+        for key in self.theirs.keys.values():
+            if key.labels is not None and not isinstance(key.labels, pd.RangeIndex):
+                numbers = as_numbers(_as_text(key.labels).str.removeprefix(f"{self.what} "))
+                if numbers is not None and np.array_equal(np.sort(numbers), np.sort(needed)):
+                    positions[numbers.astype(int)] = np.arange(len(needed))
+        return positions
 
     def _needed_in_order(self) -> np.ndarray:
         positions = np.full(self.ours.size, ABSENT)
@@ -707,7 +714,7 @@ class Matcher:
         return InputError(
             f"{self.name} has the dimension{'s' * (len(theirs) > 1)} {names[0]}, where the "
             f"original matrix's {self.what}s have {names[1]}, and the labels do not tell how these "
-            "correspond. Give it the original names and labels, or pass a plain array."
+            "correspond. Give it the original names and labels, or those that the result lists."
         )
 
 

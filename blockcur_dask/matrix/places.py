@@ -320,14 +320,41 @@ def span_text(labels: Labels | None, axis: int, first: int, last: int, is_run: b
     return labels.describe(axis, first, last)
 
 
-def _cell_in_words(labels: Labels, axis: int, text: str) -> int:
+def columns_in_words(labels: Labels, texts: list[str]) -> np.ndarray:
+    """The column that each text names in our words, or ABSENT, as for a plain label.
+
+    The words are those of `span_text`. Of several variables, one's name follows them or a label.
+    """
+    found = np.full(len(texts), ABSENT)
+    if cell_labels(labels, 1, np.arange(1)) is None:
+        return found
+    side = _cells(labels, 1)
+    variables = list(labels.variables)
+    places = np.array(texts, object)
+    within = np.zeros(len(texts), int)
+    for i, text in enumerate(texts if variables else []):
+        ends = [name for name in variables if text.endswith(f" {name}")]
+        name = max(ends, key=len, default=variables[0])
+        places[i] = text[: -len(name) - 1].removesuffix(", variable") if ends else ""
+        within[i] = variables.index(name)
+    word = coordinate_word(naming_coordinate(side.coords, next(iter(side.keys))), 1)
+    in_words = np.array([place.startswith(f"{word} ") for place in places], bool)
+    if len(side.keys) == 1 and (variables or in_words.any()):
+        as_labels = _cells_with(side, [places.tolist()])
+        in_words &= as_labels == ABSENT
+        found = as_labels if variables else found
+    found[in_words] = [_cell_in_words(labels, 1, place, False) for place in places[in_words]]
+    return np.where(found < 0, ABSENT, found * labels.cell_size(1) + within)
+
+
+def _cell_in_words(labels: Labels, axis: int, text: str, with_spans: bool = True) -> int:
     """The first cell of a `span_text`, or ABSENT."""
     side = _cells(labels, axis)
     names = [naming_coordinate(side.coords, name) for name in side.keys]
     words = [re.escape(coordinate_word(name, axis)) for name in names]
     text = re.sub(r"^\((.*)\) to \(.*\)$", r"\1", text)
     variables = "(?:, variable .*)?" * (labels.cell_size(axis) > 1)
-    for end in ("", "(?: to .*)?"):  # A label may itself hold " to ".
+    for end in ("", "(?: to .*)?")[: 1 + with_spans]:  # A label may itself hold " to ".
         pattern = ", ".join(f"{word}s? (.*?){end}" for word in words) + variables
         if found := re.fullmatch(pattern, text):
             firsts = map(_label_printed_as, side.keys.values(), found.groups())

@@ -26,7 +26,7 @@ from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.interfaces import Selection
 from blockcur_dask.matrix.labels import Labels, table_labels
 from blockcur_dask.matrix.matching import Match, Side, common_codes
-from blockcur_dask.matrix.places import cell_labels, cells_named
+from blockcur_dask.matrix.places import columns_in_words
 from blockcur_dask.matrix.quantities import Conversion
 from blockcur_dask.matrix.reading import FlippedReader, Piece, Reader, Request
 from blockcur_dask.readers.blocking import SampleDims, blocked, is_time, whole_array
@@ -134,23 +134,29 @@ def conform(
 
 
 def as_places(columns: pd.Index, reference: Labels) -> pd.Index:
-    """A table's columns; by their coordinates, if all name points of the grid in our words."""
-    is_grid = len(reference.column_dims) > 1 and not reference.variables
-    if not is_grid or not all(isinstance(name, str) and " to " not in name for name in columns):
+    """A table's columns, with labels in place of our own words, such as "lat 15, lon 225"."""
+    if columns.inferred_type != "string":
         return columns
-    cells = cells_named(reference, 1, columns.tolist())
-    places = None if (cells < 0).any() else cell_labels(reference, 1, cells)
-    return columns if places is None else places
+    positions = columns_in_words(reference, columns.tolist())
+    if (positions < 0).all():
+        return columns
+    places = reference.index(1, np.maximum(positions, 0))
+    if not isinstance(places, pd.MultiIndex):
+        return columns.astype(object).where(positions < 0, places.astype(object))
+    codes = [np.where(positions < 0, -1, each) for each in places.codes]
+    return places.set_codes(codes)
 
 
 def _with_places(found: SourceArray, reference: Labels) -> SourceArray:
     if not found.dims or (columns := found.coords.indexes.get(found.dims[-1])) is None:
         return found
+    dim = found.dims[-1]
     places = as_places(columns, reference)
-    if places is columns or not isinstance(places, pd.MultiIndex):
+    if places is columns:
         return found
-    stacked = xr.Coordinates.from_pandas_multiindex(places, found.dims[-1])
-    return replace(found, coords=found.coords.drop_vars(found.dims[-1]).assign_coords(stacked))
+    coords: Any = {dim: places.rename(dim)} if places.nlevels == 1 else None
+    coords = coords or xr.Coordinates.from_pandas_multiindex(places, dim)
+    return replace(found, coords=found.coords.drop_vars(dim).assign_coords(coords))
 
 
 def is_plain(source: Any) -> bool:

@@ -154,7 +154,8 @@ def test_new_rows_are_read_by_the_expected_labels(tmp_path, suffix, names):
 def test_counts_are_not_taken_for_the_expected_numbers_of_columns(tmp_path):
     like = table_labels((2, 9), None, pd.RangeIndex(9))
     (path := tmp_path / "a.csv").write_text("4,1,7\n2,8,3\n")
-    assert find(path, expected=like).data.shape == (2, 3)
+    with pytest.raises(InputError, match="has no header"):
+        find(path, expected=like)
     path.write_text("1,4,7\n2,8,3\n")
     with pytest.raises(InputError, match="may be column names"):
         find(path, expected=like)

@@ -40,7 +40,7 @@ from blockcur_dask.readers.delimited.labels import (
     listed,
     watched,
 )
-from blockcur_dask.readers.delimited.options import WHITESPACE, TextOptions, spelled
+from blockcur_dask.readers.delimited.options import WHITESPACE, Expected, TextOptions, spelled
 from blockcur_dask.readers.files import Passage
 
 MOST_COLUMNS = 5_000_000
@@ -100,7 +100,31 @@ def matrix_layout(path: str, head: list[Passage], options: TextOptions) -> Layou
     layout = _find_header(path, rows, columns, options)
     layout = _with_levels(path, layout, rows, options)
     layout = _with_roles(path, layout, rows, options)
+    if layout.header is None and options.header is None:
+        _refuse_lost_header(path, layout, options.expected)
     return _with_first_gaps(layout, rows)
+
+
+def _refuse_lost_header(path: str, layout: Layout, expected: Expected) -> None:
+    """Without a header, columns go by position. That must be what was meant, and be plain."""
+    width = layout.least_width
+    for row in (each for each in layout.skipped if not each.comment):
+        count = filled_width(row.cells)
+        is_like_names = row.line == layout.first_line - 1 and 2 < width < count <= 2 * width
+        is_like_names &= layout.delimiter != WHITESPACE
+        if is_like_names or expected.count_columns(row.cells) > 1:
+            raise InputError(
+                f"{path}, line {row.line}: {row.excerpt()} has {count} fields and the rows below "
+                f"have {width}. Give each column one name, with quotes round a name that holds "
+                f"{layout.delimiter!r}. If the line is a title, pass "
+                f"{spelled('skip_rows', row.line)}."
+            )
+    if expected.columns and 1 < len(layout.columns) < expected.width:
+        raise InputError(
+            f"{path} has no header, and only {len(layout.columns):,} of the {expected.width:,} "
+            "columns. Name them in a header. If they are the chosen ones, in the matrix's order "
+            f"and not in the order of choice, pass {spelled('header', False)}."
+        )
 
 
 def head_of(path: str, lines: Iterator[Passage]) -> list[Passage]:

@@ -133,11 +133,15 @@ class Expected:
     columns: tuple[Key, ...] = ()
     holds: Literal["matrix", "names", "values"] = "matrix"
     """A side table gives `rows` names, such as groups, or values, which may be numbers or text."""
+    width: int = 0
+    """How many columns the matrix has."""
 
     @classmethod
     def like(cls, labels: Labels | None) -> "Expected":
         """Of more rows for a matrix that has these labels."""
-        return cls() if labels is None else cls(keys_of(labels, 0), keys_of(labels, 1))
+        if labels is None:
+            return cls()
+        return cls(keys_of(labels, 0), keys_of(labels, 1), width=labels.size_of(1))
 
     def count_columns(self, cells: Sequence[str]) -> int:
         """How many of the columns a row names."""
