@@ -20,6 +20,8 @@ FIELDS = {
 }
 PACKAGED = {"fashion": datasets.FASHION, "video": datasets.VIDEO}
 SPLITS = 10
+SPLITS_OF_READINGS = 30
+"""On ostia's 54 rows, one split's gain from costs is 0.011, give or take 0.014."""
 MOST_COLUMNS_FOR_PEERS = 10_000
 """With more, they take minutes."""
 MOST_NEW_ENTRIES = 30_000_000
@@ -242,25 +244,35 @@ def costs_split(A, costs, seed, max_cost=20):
     design = bc.design(train, costs=costs, max_cost=max_cost, seed=seed)
     blind = bc.design(train, n_blocks=round(max_cost / costs.mean()) + 3, seed=seed).block_order
     sensed = []
-    for weight in (0, 0.001, 0.003, 0.01, 0.03, 0.1):
+    for weight in (0, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1):
         for model in pysensors_models(ridge.Z, max_cost, seed, CCQR(sensor_costs=weight * costs)):
             sensed.append(bought(model.get_all_sensors()))
     return [ridge.error(new, completed(design, new)), bought(blind), min(sensed)]
 
 
+def prices(data, name, A):
+    """From 1 in the west, at the left of an image or at the start of a row, to 5 at the far end."""
+    if name in FIELDS:
+        field = ocean_points(data, name)
+        along = field[field.indexes["point"].names[-1]].values
+    else:
+        along = np.arange(A[0].size) % (28 if name == "fashion" else A.shape[-1])
+    return 1 + 4 * (along - along.min()) / np.ptp(along)
+
+
 def readings_table(data):
     rows = []
-    for name in FIELDS:
-        field = ocean_points(data, name)
-        A = field.to_numpy()
-        east = field[field.indexes["point"].names[-1]].values
-        costs = 1 + 4 * (east - east.min()) / np.ptp(east)
+    for case in {each.name: each for each in CASES}.values():
+        A = matrix(data, case.name)
+        costs = prices(data, case.name, A)
+        A = flat(A)
         found = [
             [*failures_split(A, seed), *noise_split(A, seed), *costs_split(A, costs, seed)]
-            for seed in range(5)
+            for seed in range(1 if case.splits == 1 else SPLITS_OF_READINGS)
         ]
-        rows.append([name, *(f"{each:.3f}" for each in np.mean(found, axis=0))])
-    header = ["field", "failures: ours", "mean fill", "noise: ours", "PySensors"]
+        rows.append([case.name, *(f"{each:.3f}" for each in np.mean(found, axis=0))])
+        print(*rows[-1], flush=True)
+    header = ["data", "failures: ours", "mean fill", "noise: ours", "PySensors"]
     return table([*header, "costs: ours", "cost-blind", "PySensors"], rows)
 
 

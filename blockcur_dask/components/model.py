@@ -4,13 +4,14 @@ Old pickles name the classes of this module by its path.
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.learning.results import RunReport
 from blockcur_dask.maths.arrays import inexact, spans
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
@@ -24,37 +25,17 @@ UNKNOWN_ORIGINS = Origins(complete=False)
 
 
 @dataclass(frozen=True)
-class PCAReport:
+class PCAReport(RunReport):
     """What a run of `pca` read and did."""
 
-    source: str
     method: str
     """'exact', 'passes' (block Krylov iteration) or 'first look'."""
     passes: int
     """How many passes were read. Those over a copy in memory do not count."""
-    index: str | None
-    """The index that supplied the sampled rows, if one did."""
     sampled_rows: tuple[int, ...]
     sampled_columns: tuple[int, ...]
-    chunks_read: int
-    bytes_read: int
-    """Bytes fetched, as stored."""
-    share_read: float
-    """Bytes decoded over the size of the matrix: 1.04 is one pass and a sample of 4%."""
-    masked_rows: int
-    masked_columns: int
-    seconds: Mapping[str, float]
-    settings: Mapping[str, Any]
-    notes: tuple[str, ...]
     reason: str = ""
     """Why that method ran. It is empty in a result of version 0.1.0."""
-
-    @property
-    def seed(self) -> int:
-        return int(self.settings["seed"])
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 @dataclass(frozen=True, eq=False)

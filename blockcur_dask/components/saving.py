@@ -203,9 +203,6 @@ def _assembled(dataset: xr.Dataset, record: Mapping[str, Any] | None) -> Model:
         record = _implied_record(dataset, scores, components)
     else:
         labels = record["labels"] and unpack_labels(dataset, record["labels"])
-    lists = {
-        key: tuple(value) for key, value in record["report"].items() if isinstance(value, list)
-    }
     return Model(
         row_side=scores,
         column_side=Loadings(components, mean.values.ravel(), dataset["gain"].values.ravel()),
@@ -215,7 +212,7 @@ def _assembled(dataset: xr.Dataset, record: Mapping[str, Any] | None) -> Model:
         shape=(len(scores), components.shape[1]),
         dtype=np.dtype(record["dtype"]),
         labels=labels,
-        report=PCAReport(**record["report"] | lists),
+        report=PCAReport.from_dict(record["report"]),
         # The matrix may have been moved since.
         origins=Origins(tuple(record["origins"]), complete=False),
     )

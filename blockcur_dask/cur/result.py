@@ -1,15 +1,15 @@
 """A finished decomposition, and the account of the run that made it."""
 
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from blockcur_dask.execution.graph import Node, Tiled, inline, task
-from blockcur_dask.learning.results import Deferred, Orientation
+from blockcur_dask.learning.results import Deferred, Orientation, RunReport
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.maths.estimation import Estimate, Evidence, SketchEvidence
 from blockcur_dask.maths.prediction import MOST_PILOT_ROWS
@@ -21,26 +21,16 @@ from blockcur_dask.storage.origins import Origins
 
 
 @dataclass(frozen=True)
-class Report:
-    """What a run read and did. Chunks of a sharded array are its inner chunks."""
+class Report(RunReport):
+    """What a run of `decompose` read and did."""
 
-    source: str
-    index: str | None
-    """The index that supplied the rows, if one did."""
-    chunks_read: int
-    """Chunks of the matrix; one that is read for R and again for C counts twice."""
     index_chunks_read: int
     total_chunks: int
     absent_chunks: int
     """Chunks that were not in the store, and were read as its fill value."""
-    bytes_read: int
-    """Bytes fetched, as stored."""
     decoded_bytes: int
-    share_read: float
-    """`decoded_bytes` over the size of the matrix."""
     scanned_rows: tuple[tuple[int, int], ...]
     """The runs of the matrix's rows that were read, across all blocks, to get R."""
-    seconds: Mapping[str, float]
     svd_location: str
     """'scheduler', 'worker' or 'calling process'."""
     svd_pid: int
@@ -48,31 +38,11 @@ class Report:
     """How often each row was drawn."""
     block_counts: tuple[int, ...]
     spare_rows: int
-    masked_rows: int
-    masked_columns: int
-    settings: Mapping[str, Any]
-    notes: tuple[str, ...]
     estimate_from: str = "sampled rows"
     """Either "exact"; "sketch", which sees every entry; or "sampled rows", which do not."""
     remainder: tuple[float, str] | None = None
     """If the means or a few columns hold nearly all of the norm, and neither `center` nor `scale`
     settles that: the norm of the rest over that of the whole, and the rest in words."""
-
-    @property
-    def seed(self) -> int:
-        return int(self.settings["seed"])
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_dict(cls, record: Mapping[str, Any]) -> "Report":
-        known = {field.name for field in fields(cls)}
-        return cls(**{name: _tuples(value) for name, value in record.items() if name in known})
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
 """A finished design, the account of the run that made it, and its stored form."""
 
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.writing import writer_for
 from blockcur_dask.learning.predictor import Predictor, Spread
-from blockcur_dask.learning.results import Deferred, Orientation
+from blockcur_dask.learning.results import Deferred, Orientation, RunReport
 from blockcur_dask.learning.saving import (
     MATRIX_DIMS,
     encoder_arrays,
@@ -29,39 +29,13 @@ LEVELS = np.linspace(0, 1, 1001)
 
 
 @dataclass(frozen=True)
-class DesignReport:
+class DesignReport(RunReport):
     """What a run of `design` read and did."""
 
-    source: str
-    index: str | None
-    """The index that supplied the rows, if one did."""
     rows: int
     """How many rows every figure rests on."""
-    chunks_read: int
-    bytes_read: int
-    """Bytes fetched, as stored."""
-    share_read: float
-    """Bytes decoded over the size of the matrix."""
-    masked_rows: int
-    """Of the rows that were read."""
-    masked_columns: int
     held_out: str
     """How the error was found: by leaving out "single rows", or "runs of rows" in time order."""
-    seconds: Mapping[str, float]
-    settings: Mapping[str, Any]
-    notes: tuple[str, ...]
-
-    @property
-    def seed(self) -> int:
-        return int(self.settings["seed"])
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_dict(cls, record: Mapping[str, Any]) -> "DesignReport":
-        known = {field.name: record[field.name] for field in fields(cls)}
-        return cls(**{**known, "notes": tuple(record["notes"])})
 
 
 @dataclass(frozen=True, eq=False, repr=False)

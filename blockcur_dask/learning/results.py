@@ -1,15 +1,53 @@
-"""What all runs share: a plan beforehand, and figures and orders in their results."""
+"""What all runs share: a plan, a report, and figures and orders in their results."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import inverse, owners
+
+
+@dataclass(frozen=True)
+class RunReport:
+    """What a run of any kind read and did."""
+
+    source: str
+    index: str | None
+    """The index that supplied the sampled rows, if one did."""
+    chunks_read: int
+    """Chunks of the matrix, or a shard's inner chunks. One that is read twice counts twice."""
+    bytes_read: int
+    """Bytes fetched, as stored."""
+    share_read: float
+    """Bytes decoded over the size of the matrix: 1.04 is one pass and a sample of 4%."""
+    masked_rows: int
+    """Of the rows that were read."""
+    masked_columns: int
+    seconds: Mapping[str, float]
+    settings: Mapping[str, Any]
+    notes: tuple[str, ...]
+
+    @property
+    def seed(self) -> int:
+        return int(self.settings["seed"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> Self:
+        known = {field.name for field in fields(cls)}
+        return cls(**{name: _tuples(value) for name, value in record.items() if name in known})
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
 
 # What a run will read and how much memory it needs.
 
