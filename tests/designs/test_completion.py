@@ -167,3 +167,46 @@ def test_a_design_from_a_cluster_is_the_same_and_outlives_it(new_cluster, set_si
         design = bc.design(path, n_blocks=4, seed=0, client=client)
     assert design.blocks.tolist() == expected.blocks.tolist()
     np.testing.assert_allclose(design.complete(TEST), expected.complete(TEST))
+
+
+@pytest.mark.parametrize("noise", [0, 0.6])
+@pytest.mark.parametrize("steps", ["weights", "scale"])
+@pytest.mark.parametrize(("rows", "width"), [(600, 1), (40, 12)], ids=["narrow", "wide"])
+def test_weights_or_scales_are_a_design_on_the_columns_times_them(rows, width, steps, noise):
+    units = np.geomspace(0.1, 30, 48)[np.random.default_rng(0).permutation(48)]
+    train = TRAIN[:rows] * units
+    gain = 1 / train.std(axis=0) if steps == "scale" else np.linspace(3, 9, 48) / units
+    how = {"weights": gain} if steps == "weights" else {"scale": True}
+    sizes = {"n_blocks": 2 if width > 1 else 5, "block_size": width, "seed": 0}
+    ours = bc.design(train, noise=noise * units, **how, **sizes)
+    # Weights that are not all alike keep either from interpolating.
+    alike = {"weights": 1 + 1e-12 * np.arange(48)}
+    plain = bc.design(train * gain, noise=noise * units * gain, **alike, **sizes)
+    assert ours.block_order.tolist() == plain.block_order.tolist()
+    assert ours.completion_error == pytest.approx(plain.completion_error)
+    readings = (TEST[:4] * units)[:, ours.columns]
+    readings[1, :2] = readings[2] = np.nan
+    expected = plain.interval(readings * gain[ours.columns])
+    np.testing.assert_allclose(np.array(ours.interval(readings)) * gain, expected, rtol=1e-6)
+    np.testing.assert_allclose(ours.uncertainty * gain, plain.uncertainty, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0, 0.8])
+def test_bands_are_the_normal_quantile_times_the_true_error_with_or_without_failures(noise):
+    design = bc.design(TRAIN, n_blocks=6, noise=noise, seed=0)
+    readings = TEST[:, design.columns] + np.random.default_rng(0).normal(0, noise, (1000, 6))
+    for failed in (0, 3, 6):
+        readings[:, :failed] = np.nan
+        low, high = map(np.asarray, design.interval(readings, 0.8))
+        true = np.sqrt(np.mean(((low + high) / 2 - TEST) ** 2, axis=0))
+        np.testing.assert_allclose((high - low)[0] / 2, 1.28 * true, rtol=0.15, atol=1e-9)
+
+
+def test_rows_of_a_rare_class_count_only_for_their_share():
+    X = smooth(20_000, 12)
+    is_rare = np.arange(20_000) % 250 == 0
+    X[is_rare] += 20
+    design = bc.design(X, n_blocks=3, target=is_rare, n_rows=1000, seed=0)
+    np.testing.assert_allclose(design.complete(np.full((1, 3), np.nan))[0], X.mean(0), atol=0.2)
+    assert design.completion_error == pytest.approx(design.error(X), rel=0.12)
+    assert abs(covered(design, X, X) - 0.9) < 0.03

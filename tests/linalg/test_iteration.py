@@ -131,3 +131,21 @@ def test_an_exact_triplet_is_not_settled_while_a_larger_one_may_lie_outside_the_
     steps = list(iteration(passes, start, passes.moments(), 6, np.random.default_rng(0)))
     assert steps[0].svd.values[0] == pytest.approx(1) and steps[0].angles(1) > SETTLED
     assert steps[-1].svd.values[0] == pytest.approx(1.05) and steps[-1].angles(1) < SETTLED
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_estimated_angles_bound_the_true_ones_as_they_fall(set_sizes, dtype):
+    set_sizes(tile_bytes=1 << 20)
+    A = low_rank(200, 260, rank=100, decay=0.93, dtype=dtype)
+    matrix = open_matrix(A, needs_blocks=False)
+    sweep = Sweep(matrix, Engine(), Gaps("zero"))
+    passes = Passes(sweep, Stripes.along(matrix, 1, 3), Preprocessing(), 0, measures=False)
+    exact = np.linalg.svd(A).U[:, :3]
+    ratios = []
+    for step in iteration(
+        passes, np.zeros((200, 0)), passes.moments(), 3, np.random.default_rng(0)
+    ):
+        found = step.svd.left[:, :3]
+        sines = np.linalg.norm(found - exact * np.vecdot(exact, found, axis=0), axis=0)
+        ratios += list((step.angles(3) / sines)[(sines > 1e-7) & (step.angles(3) < 1)])
+    assert len(ratios) >= 3 and 1 < min(ratios) < 10

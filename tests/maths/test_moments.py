@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.maths.sketch import SKETCH_ROWS, merged_parts, parts_of, signs
 from tests.support import dense, low_rank
 
@@ -71,3 +72,18 @@ def test_the_signs_are_fixed_and_uncorrelated():
     S = signs(np.arange(40_000), 5).astype(float)
     assert abs(S @ S.T / 40_000 - np.eye(SKETCH_ROWS)).max() < 0.025
     assert abs((S[:, 1:] * S[:, :-1]).mean()) < 0.003
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("scale", [False, True])
+def test_column_norms_count_a_gap_as_the_mean(center, scale):
+    X = np.random.default_rng(0).normal(3, 2, (20, 4))
+    X[::3, 1] = np.nan
+    count = np.isfinite(X).sum(axis=0)
+    mean = np.nanmean(X, axis=0)
+    deviation = np.nanstd(X, axis=0)
+    weights = np.arange(1.0, 5)
+    Z = (np.where(np.isnan(X), mean, X) - center * mean) * weights / (deviation if scale else 1)
+    moments = Moments(count, mean, deviation * np.sqrt(count))
+    found = Preprocessing(center, scale, weights).column_norms(moments, 20)
+    np.testing.assert_allclose(found, np.linalg.norm(Z, axis=0))

@@ -10,6 +10,7 @@ from blockcur_dask.maths.prediction import (
     Fold,
     Readings,
     compressed,
+    error_curves,
     error_on,
     expected,
     fitted,
@@ -195,3 +196,40 @@ def test_more_readings_than_rows_are_fitted_as_numpy_fits_them(noise):
     np.testing.assert_allclose(
         ours, refit(Z, columns, A[20:, columns], fit.ridge.penalties, True), atol=1e-8
     )
+
+
+def test_a_gap_lies_between_a_held_out_run_and_the_rows_that_predict_it():
+    later, earlier = run_folds(50)
+    assert [each.tolist() for each in later] == [[*range(35)], [*range(40, 50)]]
+    assert [each.tolist() for each in earlier] == [[*range(15, 50)], [*range(10)]]
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_error_curves_are_those_of_refits_with_the_first_blocks_and_with_all_but_one(dtype):
+    Z, columns, _, fit = case(6, True, dtype)
+    blocks = np.split(columns, 3)
+
+    def error(kept):
+        kept = np.concatenate(kept)
+        residuals = left_out(Z, kept, fit.ridge.penalties[0], True)
+        return np.sqrt(unread(residuals, kept)) / np.linalg.norm(Z * 20 / 19)
+
+    expected = [[error(blocks[: i + 1]), error(blocks[:i] + blocks[i + 1 :])] for i in range(3)]
+    found = error_curves(fit, fit.error, blocks)
+    np.testing.assert_allclose(found[0, -1], expected[-1][0])
+    np.testing.assert_allclose(found.T, expected, rtol=0.02)
+
+
+def test_interpolation_is_numpys_in_any_order_of_the_readings():
+    values = np.random.default_rng(0).normal(size=(2, 3))
+    found = Readings.exact(values, np.array([9, 2, 5])).spread(values, np.arange(12))
+    np.testing.assert_allclose(found[1], np.interp(range(12), [2, 5, 9], values[1, [1, 2, 0]]))
+
+
+def test_noise_adds_what_it_does_in_a_simulation():
+    Z, columns, examples, fit = case(4, False, noise=2.0)
+    new = low_rank(4000, 40, 5, noise=0.6)[:3]
+    noisy = new[:, columns] + np.random.default_rng(0).normal(0, 2**0.5, (20_000, 3, 4))
+    missed = refit(Z, columns, noisy, fit.ridge.penalties, False) - new
+    expected = np.sum(missed**2) / 20_000
+    np.testing.assert_allclose(error_on(new, new[:, columns], fit, examples), expected, rtol=0.01)
