@@ -458,6 +458,9 @@ class _Judge:
         share = min(1, POOLED_RESIDUALS / (len(residuals.rows) * sample.matrix.shape[1]))
         roots = sample.roots[residuals.rows]
         readings = replace(readings, W=readings.W[:0])
+        # Only a blend needs the noise, in the panel's units. All columns then have one gain.
+        noise = residuals.noise / sample.gain[0] if choice.fit.blend else 0.0
+        residuals = replace(residuals, noise=noise)
         return cls(residuals, roots, readings, choice.fit.blend, share, int(rng.integers(1 << 32)))
 
     def errors_of(self, panel: np.ndarray, span: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -467,7 +470,7 @@ class _Judge:
         columns = np.arange(span.start, span.stop)
         is_unread = ~np.isin(columns, self.readings.positions[self.readings.noise == 0])
         if self.blend:  # There is then one panel.
-            missed = residuals[:, self.readings.positions]
+            missed = residuals[:, self.readings.positions] + self.residuals.noise
             residuals[:, is_unread] -= self.blend * self.readings.spread(missed, columns[is_unread])
         norms = column_norms(residuals)
         weights = np.square(self.roots)

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from blockcur_dask.maths.arrays import adjoint, energy
 from blockcur_dask.maths.ridge import best_exponent, constraints_among
@@ -97,7 +98,9 @@ MOST_PILOT_ROWS = 128
 """With more, choosing blocks on the same rows barely flatters the leave-one-out error."""
 MOST_CONSTRAINED_ROWS = 1024
 """Finding relations among the rows takes their SVD, which is a second for so many."""
-BLENDS = (0.0, 0.5, 0.75, 1.0)
+BLENDS = (0.5, 0.75, 1.0)
+NOISY_BLENDS = (0.25, 0.5)
+"""Interpolation spreads a reading's noise too, so less of it pays."""
 WORTH_BLENDING = 0.95
 """A blend must bring the squared error down to this share, or it may be chance."""
 
@@ -125,11 +128,17 @@ def root_of(K: np.ndarray) -> np.ndarray:
 
 def interpolated(values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """`np.interp(wanted, known, row)` for each row; `known` is sorted."""
+    return values @ interpolation(known, wanted)
+
+
+def interpolation(known: np.ndarray, wanted: np.ndarray) -> scipy.sparse.csc_array:
+    """(len(known), len(wanted)): the share of each known value in each interpolated one."""
     at = np.interp(wanted, known, np.arange(len(known)))
     left = at.astype(np.int64)
-    right = np.minimum(left + 1, len(known) - 1)
-    share = at - left
-    return values[:, left] * (1 - share) + values[:, right] * share
+    neighbours = np.column_stack([left, np.minimum(left + 1, len(known) - 1)])
+    shares = np.column_stack([1 - (at - left), at - left])
+    entries = (shares.ravel(), neighbours.ravel(), 2 * np.arange(len(wanted) + 1))
+    return scipy.sparse.csc_array(entries, (len(known), len(wanted)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -367,12 +376,13 @@ def fitted(examples: Examples, readings: Readings) -> Fit:
         ridge = Ridge.of(W, examples.effects, penalty + p * readings.noise)
         left_out = LeftOut.of(ridge, examples.targets)
         error = _squared_error(left_out, _information(ridge, readings.noise, slice(None)))
-        return Fit(ridge, readings, blend, left_out, error)
+        plain = Fit(ridge, readings, blend, left_out, error)
+        return _blended(plain, examples) if readings.noise.all() and p > 3 else plain
     if examples.positions is not None and p > 3:
         # The blend's residual is that of a plain fit to what interpolation leaves.
         guess = readings.spread(W, examples.positions)
         least = WORTH_BLENDING * error
-        for share in BLENDS[1:]:
+        for share in BLENDS:
             blended = LeftOut.of(ridge, examples.targets - share * guess)
             found = _tuned(ridge, blended, (1 - share) ** 2)
             if found[1] < least:
@@ -380,6 +390,39 @@ def fitted(examples: Examples, readings: Readings) -> Fit:
                 penalty, error = found
                 least = error
     return Fit(ridge.with_penalties_times(penalty), readings, blend, left_out, error)
+
+
+def _blended(plain: Fit, examples: Examples) -> Fit:
+    """The fit to noisy readings with its best blend, if that is worth it."""
+    if examples.positions is None:
+        return plain
+    ridge = plain.ridge
+    guess = plain.readings.spread(plain.readings.W, examples.positions)
+    fits = []
+    for share in NOISY_BLENDS:
+        left_out = LeftOut.of(ridge, examples.targets - share * guess)
+        error = left_out.squared_error(1 / (ridge.squares + 1), np.zeros_like(left_out.gram))
+        fit = replace(plain, blend=share)
+        fits.append(replace(fit, squared_error=error + _blended_noise(fit, examples)))
+    best = min(fits, key=lambda fit: fit.squared_error)
+    return best if best.squared_error < WORTH_BLENDING * plain.squared_error else plain
+
+
+def _blended_noise(fit: Fit, examples: Examples) -> float:
+    """The squared error that noise on every reading adds to a row.
+
+    With the interpolation S, the blend b, and u = x M, the readings x give the row x (M Y + b S),
+    where Y = U^H (Z - b W S). Each reading's variance counts for the squared norm of its line.
+    """
+    assert examples.positions is not None
+    ridge = fit.ridge
+    readings = fit.readings
+    order = np.argsort(readings.positions)
+    S = fit.blend * interpolation(readings.positions[order], examples.positions).tocsr()
+    Y = adjoint(ridge.left) @ (examples.targets - readings.W[:, order] @ S)
+    M = (ridge.loadings / np.sqrt(ridge.penalties)[:, None] / (ridge.squares + 1))[order]
+    squares = np.vecdot(M, M @ (Y @ adjoint(Y)) + 2 * (S @ adjoint(Y))).real
+    return float(readings.noise[order] @ (squares + (S * S).sum(axis=1)))
 
 
 def _tuned(ridge: Ridge, left_out: LeftOut, own_share: float) -> tuple[float, float]:
@@ -484,7 +527,9 @@ def error_on(new: np.ndarray, W: np.ndarray, fit: Fit, training: Examples) -> fl
         residuals -= fit.blend * readings.spread(missed, training.positions)
     is_exact = readings.noise == 0
     error = energy(residuals).sum() - (1 - fit.blend) ** 2 * energy(missed[:, is_exact]).sum()
-    if not is_exact.all():
+    if fit.blend and not is_exact.any():
+        error += len(new) * _blended_noise(fit, training)
+    elif not is_exact.all():
         _, noise, measured = _information(ridge, readings.noise, slice(None))
         noise = noise / np.outer(ridge.squares + 1, ridge.squares + 1)
         error += len(new) * np.vdot(noise, Y @ adjoint(Y) - measured).real
@@ -530,6 +575,8 @@ class Residuals:
     own: np.ndarray
     left: np.ndarray
     right: np.ndarray | None
+    noise: np.ndarray | float = 0.0
+    """(h, c): what was added to those rows' readings."""
 
     def __call__(self, Z: np.ndarray) -> np.ndarray:
         reduced = Z if self.right is None else self.right.astype(Z.dtype) @ Z
@@ -560,17 +607,18 @@ def held_out_residuals(
     rows = rows[at]
     own = own[at]
     left = left[at]
+    errors: np.ndarray | float = 0.0
     if (noise := fit.readings.noise).any():
-        errors = rng.standard_normal((len(rows), len(noise))) * np.sqrt(noise)
-        left = np.hstack([left, ridge.coefficients(errors)])
+        errors = drawn = rng.standard_normal((len(rows), len(noise))) * np.sqrt(noise)
+        left = np.hstack([left, ridge.coefficients(drawn)])
         right = np.vstack([right, adjoint(ridge.left)])
     if 3 * q < p:
-        return Residuals(rows, own, left, right)
+        return Residuals(rows, own, left, right, errors)
     # A fit to so many readings nearly interpolates. Its two large terms must cancel here, in
     # double precision.
     whole = left @ right
     whole[np.arange(len(rows)), rows] -= own - 1
-    return Residuals(rows, np.ones(len(rows)), whole, None)
+    return Residuals(rows, np.ones(len(rows)), whole, None, errors)
 
 
 def _inflation(fit: Fit) -> np.ndarray:

@@ -210,3 +210,16 @@ def test_rows_of_a_rare_class_count_only_for_their_share():
     np.testing.assert_allclose(design.complete(np.full((1, 3), np.nan))[0], X.mean(0), atol=0.2)
     assert design.completion_error == pytest.approx(design.error(X), rel=0.12)
     assert abs(covered(design, X, X) - 0.9) < 0.03
+
+
+def test_noisy_readings_of_a_few_long_traces_are_interpolated_too():
+    train, test = np.split(smooth(412, 600, length=0.02), [12])
+    design = bc.design(train, blocks=range(7, 600, 15), noise=0.5, seed=0)
+    noisy = test[:, design.columns] + np.random.default_rng(0).normal(0, 0.5, (400, 40))
+    whole = np.asarray(design.complete(noisy))
+    found = error(train, test, whole)
+    assert found < 0.9 * error(train, test, refit(train, design.columns, noisy, 0.5))
+    assert design.completion_error == pytest.approx(found, rel=0.15)
+    at_sensors = np.sqrt(np.mean((whole - test)[:, design.columns] ** 2))
+    expected = np.sqrt(np.mean(design.uncertainty[design.columns] ** 2))
+    assert expected == pytest.approx(at_sensors, rel=0.2)

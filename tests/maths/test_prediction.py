@@ -233,3 +233,20 @@ def test_noise_adds_what_it_does_in_a_simulation():
     missed = refit(Z, columns, noisy, fit.ridge.penalties, False) - new
     expected = np.sum(missed**2) / 20_000
     np.testing.assert_allclose(error_on(new, new[:, columns], fit, examples), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_a_blend_of_noisy_readings_has_the_error_of_a_simulation(dtype):
+    steps = low_rank(13, 200, 13, noise=3.0, dtype=dtype)
+    Z, new = np.split(np.cumsum(steps, axis=1) - np.cumsum(steps, axis=1).mean(1)[:, None], [8])
+    columns = np.arange(195, 0, -10)
+    variances = np.linspace(100, 400, 20)
+    examples = Examples(Z, np.zeros((8, 0)), np.arange(200))
+    fit = fitted(examples, Readings(Z[:, columns], variances, columns))
+    assert fit.blend
+    noisy = new[:, columns] + np.random.default_rng(0).normal(size=(2000, 5, 20)) * variances**0.5
+    whole = refit(Z, columns, noisy, fit.ridge.penalties, False)
+    spread = [np.interp(range(200), columns[::-1], each[::-1]) for each in np.eye(20)]
+    whole += fit.blend * (noisy - whole[..., columns]) @ spread
+    expected = np.linalg.norm(whole - new) ** 2 / 2000
+    np.testing.assert_allclose(error_on(new, new[:, columns], fit, examples), expected, rtol=0.01)
