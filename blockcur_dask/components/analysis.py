@@ -27,6 +27,7 @@ from blockcur_dask.execution.engine import (
     reading_bytes,
     require_in_caller,
     require_memory,
+    sent_bytes,
 )
 from blockcur_dask.execution.graph import Node, Tiled, inline, task
 from blockcur_dask.execution.sweep import Sweep
@@ -203,9 +204,11 @@ class Analysis:
     def require_room_for_result(self, stripes: Stripes) -> None:
         cure = (
             "Ask for fewer components, call it from a process with more memory, or use larger "
-            "chunks if there are very many."
+            "chunks if there are very many. An array in memory need not go to a cluster."
         )
-        require_in_caller(stripes.caller_bytes(self.k), "The result, with its task graph,", cure)
+        sent = sent_bytes(stripes.matrix, stripes.matrix.nbytes, self.engine.resources)
+        needed = stripes.caller_bytes(self.k) + 2 * sent
+        require_in_caller(needed, "The result, with its task graph,", cure)
 
     def sample(self, stripes: Stripes) -> Node:
         """Some whole lines as one matrix, for `solve` to read. Their numbers go to `sampled`."""

@@ -32,7 +32,7 @@ from blockcur_dask.index.freshness import Fingerprint, changed_columns
 from blockcur_dask.maths.arrays import Values, dense, inexact, row_slabs, wide
 from blockcur_dask.maths.core import FitErrors
 from blockcur_dask.maths.estimation import profile_of, profile_part
-from blockcur_dask.maths.gaps import Extent, Gaps, filled
+from blockcur_dask.maths.gaps import Extent, Gaps, filled, finite_ends
 from blockcur_dask.maths.preprocessing import Moments, Transform
 from blockcur_dask.maths.sketch import Parts, merged_parts, parts_of
 from blockcur_dask.matrix.axes import (
@@ -271,7 +271,8 @@ def _looked_at(
 ) -> tuple[ReadStats, Extent, bool]:
     """What a tile cost to read, its extent, and whether it is plain."""
     tile = values_of(piece)
-    return piece.stats, search(tile), _is_plain(tile, masked_columns)
+    ends = None if masked_columns.any() else finite_ends(tile)
+    return piece.stats, search(tile, ends), ends is not None or _is_plain(tile, masked_columns)
 
 
 def _is_plain(tile: Values, masked_columns: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from blockcur_dask.execution.engine import (
     graph_bytes,
     peak_bytes,
     reading_bytes,
+    sent_bytes,
 )
 from blockcur_dask.execution.summary import summary_bytes, summary_graph_bytes, summary_grid
 from blockcur_dask.learning.results import ReadPlan, Step
@@ -285,6 +286,7 @@ def memory_needs(
     c = _most_columns(matrix, settings)
     held = (k * n + (0 if settings.lazy else m * c)) * matrix.entry_bytes
     caller: float = m * BYTES_A_ROW + n * BYTES_A_COLUMN + matrix.block_count * BYTES_A_BLOCK
+    caller += 2 * sent_bytes(matrix, held, resources)
     if row_source.summary is not None:
         sketch = SKETCH_ROWS * matrix.user_shape[1] * sketch_dtype(matrix.dtype).itemsize
         held += sketch

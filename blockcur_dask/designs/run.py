@@ -23,6 +23,7 @@ from blockcur_dask.execution.engine import (
     reading_bytes,
     require_in_caller,
     require_memory,
+    sent_bytes,
 )
 from blockcur_dask.execution.graph import Tiled, constant, task
 from blockcur_dask.execution.weights import checked_preprocessing
@@ -238,10 +239,8 @@ def plan_of(job: Job, draw: Draw) -> ReadPlan:
     panel = len(draw.numbers) * int(np.diff(draw.panel_edges).max()) * draw.dtype.itemsize
     each = max(reading_bytes(source, draw.tile_bytes) + draw.tile_bytes, 4 * panel)
     # The rows, and a basis of up to half their size.
-    peak = (
-        peak_bytes(resources, each)
-        + 1.5 * draw.nbytes * resources.threads / resources.total_threads
-    )
+    held = 1.5 * draw.nbytes + sent_bytes(source, draw.nbytes, resources)
+    peak = peak_bytes(resources, each) + held * resources.threads / resources.total_threads
     if resources.holder == "this process":
         peak += _callers_bytes(job, draw)
     from_index = draw.index is not None
@@ -284,6 +283,7 @@ def _callers_bytes(job: Job, draw: Draw) -> float:
     source = draw.ordered.as_stored
     bands, panels = (len(edges) - 1 for edges in draw.reads)
     graph = graph_bytes(source, bands, panels, 3, draw.rows_decoded / source.shape[0])
+    graph += 2 * sent_bytes(source, draw.nbytes, job.resources)
     return BYTES_A_COLUMN * n + graph + 8 * max(pool, fit)
 
 

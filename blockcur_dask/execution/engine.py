@@ -544,6 +544,14 @@ def graph_bytes(
     return own + CHUNK_BYTES * min(2 * chunks, down * panels + across * bands)
 
 
+def sent_bytes(matrix: Matrix, nbytes: float, resources: Resources) -> float:
+    """How many of so many bytes that a run reads travel to a cluster within its graph.
+
+    The caller holds them twice meanwhile, as tiles and pickled, and each worker its own share.
+    """
+    return nbytes if matrix.is_in_caller and resources.holder != "this process" else 0
+
+
 def peak_bytes(resources: Resources, each: float, alone: float = 0) -> int:
     """A process's peak with tasks of `each` bytes on all its threads, or one of `alone` bytes."""
     return int(PROCESS_BYTES + (resources.threads - 1) * each + max(each, alone))

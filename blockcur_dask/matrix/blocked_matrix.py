@@ -148,6 +148,11 @@ class Matrix:
         return self._one_read.array
 
     @property
+    def is_in_caller(self) -> bool:
+        """Whether it lies in this process's memory, so that tasks elsewhere must be sent it."""
+        return not self._one_read.portable
+
+    @property
     def reads_in_any_task(self) -> bool:
         """Whether a read needs neither other tasks nor this process's memory."""
         return self._one_read.portable and not self._one_read.inputs

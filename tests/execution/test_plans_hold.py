@@ -129,3 +129,25 @@ def test_only_a_scan_of_an_archive_by_rows_points_to_design(tmp_path):
     assert "bc.design" in advice("rows", (4, 10_000))
     by_columns = advice("columns", (20_000, 100))
     assert "build_index" in by_columns and "bc.design" not in by_columns
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda A: bc.design(A, n_blocks=2),
+        lambda A: bc.decompose(A, n_rows=300, n_blocks=2, block_size=10),
+        lambda A: bc.pca(A, 2),
+    ],
+    ids=["design", "decompose", "pca"],
+)
+def test_rows_that_the_client_has_no_room_to_send_are_refused(run):
+    A = np.broadcast_to(np.float32(1), (1000, 1_000_000))
+    cluster = Resources(100 << 30, 1, 2, "a worker")
+    client = mock.Mock(spec=Client, status="running")
+    with (
+        dask.config.set({"blockcur.memory-limit": "3GB"}),
+        mock.patch("blockcur_dask.execution.engine.choose_client", return_value=client),
+        mock.patch("blockcur_dask.execution.engine._of_cluster", return_value=cluster),
+        pytest.raises(TooLargeError, match="in this process"),
+    ):
+        run(A)
