@@ -216,6 +216,8 @@ def test_noisy_readings_of_a_few_long_traces_are_interpolated_too():
     train, test = np.split(smooth(412, 600, length=0.02), [12])
     design = bc.design(train, blocks=range(7, 600, 15), noise=0.5, seed=0)
     noisy = test[:, design.columns] + np.random.default_rng(0).normal(0, 0.5, (400, 40))
+    larger = bc.design(1000 * train, blocks=design.blocks, noise=500, seed=0)
+    np.testing.assert_allclose(larger.uncertainty, 1000 * design.uncertainty, rtol=0.02)
     whole = np.asarray(design.complete(noisy))
     found = error(train, test, whole)
     assert found < 0.9 * error(train, test, refit(train, design.columns, noisy, 0.5))
@@ -223,3 +225,14 @@ def test_noisy_readings_of_a_few_long_traces_are_interpolated_too():
     at_sensors = np.sqrt(np.mean((whole - test)[:, design.columns] ** 2))
     expected = np.sqrt(np.mean(design.uncertainty[design.columns] ** 2))
     assert expected == pytest.approx(at_sensors, rel=0.2)
+
+
+@pytest.mark.parametrize("memory", [0, 0.8], ids=["few rows", "in time order"])
+def test_uncertainty_is_the_true_error_where_folds_give_it(memory):
+    ratios = []
+    for seed in range(6):
+        X = scipy.signal.lfilter([1], [1, -memory], smooth(1300, 48, seed) - 10, axis=0)
+        design = bc.design(X[: 200 if memory else 40], n_blocks=5, seed=0)
+        true = np.mean((np.asarray(design.complete(X[300:])) - X[300:]) ** 2)
+        ratios.append(np.mean(design.uncertainty**2) / true)
+    assert np.sqrt(np.mean(ratios)) == pytest.approx(1, abs=0.1)

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from blockcur_dask.learning.predictor import Encoder
+from blockcur_dask.errors import InputError
+from blockcur_dask.learning.predictor import Encoder, basis_plan
+from blockcur_dask.maths import prediction
 from blockcur_dask.maths.core import Intersection
 from blockcur_dask.maths.prediction import (
     Examples,
@@ -15,6 +17,7 @@ from blockcur_dask.maths.prediction import (
     expected,
     fitted,
     held_out_residuals,
+    neighbours_are_alike,
     run_folds,
 )
 from tests.grids import every_pair
@@ -226,12 +229,13 @@ def test_interpolation_is_numpys_in_any_order_of_the_readings():
     np.testing.assert_allclose(found[1], np.interp(range(12), [2, 5, 9], values[1, [1, 2, 0]]))
 
 
-def test_noise_adds_what_it_does_in_a_simulation():
-    Z, columns, examples, fit = case(4, False, noise=2.0)
-    new = low_rank(4000, 40, 5, noise=0.6)[:3]
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_noise_adds_what_it_does_in_a_simulation(dtype):
+    Z, columns, examples, fit = case(4, False, dtype, noise=2.0)
+    new = Z[:3]
     noisy = new[:, columns] + np.random.default_rng(0).normal(0, 2**0.5, (20_000, 3, 4))
     missed = refit(Z, columns, noisy, fit.ridge.penalties, False) - new
-    expected = np.sum(missed**2) / 20_000
+    expected = np.linalg.norm(missed) ** 2 / 20_000
     np.testing.assert_allclose(error_on(new, new[:, columns], fit, examples), expected, rtol=0.01)
 
 
@@ -245,8 +249,81 @@ def test_a_blend_of_noisy_readings_has_the_error_of_a_simulation(dtype):
     fit = fitted(examples, Readings(Z[:, columns], variances, columns))
     assert fit.blend
     noisy = new[:, columns] + np.random.default_rng(0).normal(size=(2000, 5, 20)) * variances**0.5
-    whole = refit(Z, columns, noisy, fit.ridge.penalties, False)
-    spread = [np.interp(range(200), columns[::-1], each[::-1]) for each in np.eye(20)]
-    whole += fit.blend * (noisy - whole[..., columns]) @ spread
+    whole = blended(Z, columns, noisy, fit.ridge.penalties, fit.blend)
     expected = np.linalg.norm(whole - new) ** 2 / 2000
     np.testing.assert_allclose(error_on(new, new[:, columns], fit, examples), expected, rtol=0.01)
+
+
+def traces(dtype):
+    """Random walks, of which 8 rows cannot span a ninth, with a reading at every 25th step."""
+    rows = np.cumsum(low_rank(13, 200, 13, noise=3.0, dtype=dtype), axis=1)
+    return rows[:8], rows[8:], np.arange(187, 0, -25)
+
+
+def blended(train, columns, readings, penalties, blend):
+    whole = refit(train, columns, readings, penalties, False)
+    spread = [np.interp(range(200), columns[::-1], each[::-1]) for each in np.eye(len(columns))]
+    return whole + blend * (readings - whole[..., columns]) @ spread
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("blend", [0.5, 0.75])
+def test_a_blend_has_the_errors_of_refits_that_interpolate(monkeypatch, dtype, blend):
+    monkeypatch.setattr(prediction, "BLENDS", (blend,))
+    Z, new, columns = traces(dtype)
+    examples = Examples(Z, np.zeros((8, 0)), np.arange(200))
+    fit = fitted(examples, Readings.exact(Z[:, columns], columns))
+    how = (fit.ridge.penalties, blend)
+    assert fit.blend == blend
+    missed = [Z[i] - blended(np.delete(Z, i, 0), columns, Z[i, columns], *how) for i in range(8)]
+    np.testing.assert_allclose(8 * fit.squared_error, unread(np.array(missed), columns))
+    missed = new - blended(Z, columns, new[:, columns], *how)
+    np.testing.assert_allclose(
+        error_on(new, new[:, columns], fit, examples), unread(missed, columns)
+    )
+
+
+@pytest.mark.parametrize("failures", [1, 4])
+def test_complex_readings_fail_as_real_ones_do(failures):
+    Z, columns, _, fit = case(6, False, "c16")
+    encoder = Encoder.of(fit, columns, np.zeros(6), np.ones(6), fit.ridge.left.conj().T)
+    readings = low_rank(3, 6, 3, dtype="c16")
+    failed = columns < failures
+    expected = refit(Z, columns[~failed], readings[:, ~failed], fit.ridge.penalties[0], False)
+    readings[:, failed] = np.nan
+    np.testing.assert_allclose(encoder.coefficients(readings) @ Z, expected)
+
+    def explained(kept):
+        return Z.conj().T @ refit(Z, kept, Z[:, kept], fit.ridge.penalties[0], False)
+
+    lost = encoder.lost(failed) @ Z
+    expected = explained(columns) - explained(columns[~failed])
+    np.testing.assert_allclose(lost.conj().T @ lost, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("rank", "count"), [(2, 18), (20, 6), (20, 18)])
+def test_every_form_of_a_large_basis_predicts_as_the_fit_does(set_sizes, rank, count):
+    set_sizes(tile_bytes=8)
+    Z = low_rank(30, 40, rank, noise=0.01, dtype="c16")
+    fit = fitted(Examples.of(Z, False), Readings.exact(Z[:, :count]))
+    mixing, combinations = basis_plan(fit, 40)
+    basis = Z if combinations is None else combinations @ Z
+    assert len(basis) == {(2, 18): 2, (20, 6): 6, (20, 18): 30}[rank, count]
+    expected = refit(Z, np.arange(count), Z[:, :count], fit.ridge.penalties, False)
+    found = fit.ridge.coefficients(Z[:, :count]) @ mixing @ basis
+    np.testing.assert_allclose(found, expected, atol=0.05)
+
+
+def test_readings_are_strange_from_twenty_deviations():
+    Z, columns, _, fit = case(4, True)
+    encoder = Encoder.of(fit, columns, np.full(4, 7.0), np.full(4, 0.01), np.eye(4))
+    deviations = 100 * Z[:, columns].std(axis=0)
+    encoder.screened(7 + 19 * deviations[None], 20)
+    with pytest.raises(InputError, match="far outside"):
+        encoder.screened(7 + 21 * deviations[None], 20)
+
+
+def test_rows_count_as_in_order_from_a_mild_likeness_of_neighbours():
+    steps = np.random.default_rng(0).normal(size=(101, 60))
+    assert neighbours_are_alike(steps[1:] + 0.4 * steps[:-1])
+    assert not neighbours_are_alike(steps)
