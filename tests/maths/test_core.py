@@ -118,3 +118,55 @@ def test_centring_by_groups_is_found_as_a_constraint_for_each(dtype):
     found = ridge.constraints_among(rows - groups @ pinv(groups) @ rows, False)
     assert_allclose(found @ H(found), groups @ pinv(groups), atol=1e-8)
     assert not ridge.constraints_among(rows, False).size
+
+
+def test_novelty_in_many_columns_is_right_on_average(dtype):
+    W = low_rank(7, 60, 7, dtype=dtype)
+    found = core.Intersection.of(W, 1.0)
+    rng = np.random.default_rng(0)
+    probes = np.hstack([found.novelty_probe(2.0, rng) for _ in range(100)]) / 10
+    right = H(np.linalg.svd(W, full_matrices=False).Vh)
+    squares = np.linalg.svdvals(W) ** 2
+    assert_allclose(norm(H(right) @ probes, axis=1) ** 2, (2 + squares[-1]) / (2 + squares), 0.12)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_held_out_rows_show_whether_the_core_without_a_penalty_is_exact(dtype, noise):
+    A = low_rank(10, 30, 5, noise=noise, dtype=dtype)
+    F = np.linalg.qr(H(A), "r").conj().T
+    found = core.Intersection.of(A[:5, :6], 1.0)
+    assert core.is_exact_unpenalised(found, 0.5, found.coordinates_of(A[5:, :6]), F) == (not noise)
+
+
+def test_the_kept_rows_span_most_of_what_the_blocks_explain(dtype):
+    A = low_rank(14, 30, 9, noise=0.5, dtype=dtype)
+    F = np.linalg.cholesky(A @ H(A))
+    explained = A[:, :6] @ ridge_core(A[:, :6], 30.0) @ F
+    expected = core.best_rows(F, explained, 6, 1e-16)
+    assert fit_of(A, 14, 7.5, 6)[2].errors.order.tolist() == expected.tolist()
+
+
+def test_narrowed_targets_have_the_gram_matrix_on_average(dtype):
+    T = low_rank(60, 300, 3, noise=1.0, dtype=dtype)
+    rng = np.random.default_rng(0)
+    draws = np.hstack([ridge.narrowed(T, rng, 20) for _ in range(100)]) / 10
+    assert norm(draws @ H(draws) - T @ H(T)) < 0.02 * norm(T @ H(T))
+
+
+def test_a_free_effect_is_fitted_whatever_the_penalty(dtype):
+    W = low_rank(9, 3, 3, dtype=dtype)
+    constant = np.full((9, 1), 1 / 3)
+    effect = ridge.free_effects(constant, norm(W) ** 2)
+    assert_allclose(effect @ ridge_core(effect, norm(W) ** 2) @ constant, constant * 100 / 101)
+
+
+def test_a_penalty_is_raised_only_if_other_rows_would_be_amplified(dtype):
+    T, others = np.split(low_rank(50, 20, 4, noise=0.3, dtype=dtype), [10])
+    found = core.Intersection.of(T[:, :8], 1.0)
+    path = found.ridge_path(T, np.full(10, 4.0))
+    along = others[:, :8] @ H(T[:, :8]) @ found.basis
+    moments = H(along) @ along
+    assert ridge.restrained_penalty(path, moments, 1, 0.1) == 0.1
+    assert ridge.restrained_penalty(path, 100 * moments, 100, 0.1) == 0.1
+    raised = ridge.restrained_penalty(path, 100 * moments, 1, 0.1)
+    assert path.predicted_energy(raised, 100 * moments) < path.whole_energy

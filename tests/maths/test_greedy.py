@@ -79,3 +79,28 @@ def test_the_best_block_for_its_cost_is_nominated_first():
     costs = np.array([1, 1, 0.1, 1])
     turns = greedy.in_turns([gains] * 3, costs, 1, np.random.default_rng(0))
     assert turns[:2].tolist() == [2, 1]
+
+
+@pytest.mark.parametrize("step_flops", [1, 1e9], ids=["shortlist", "all"])
+def test_each_block_is_the_one_of_most_gain_for_its_cost(monkeypatch, step_flops):
+    monkeypatch.setattr(greedy, "STEP_FLOPS", step_flops)
+    rng = np.random.default_rng(0)
+    T = np.repeat(rng.normal(size=(40, 3)) * [3, 2, 1], 10, axis=1)
+    T += 0.01 * rng.normal(size=T.shape)
+    costs = np.full(30, 50.0)
+    costs[[4, 17, 25]] = [20, 4, 0.1]
+    rest = (np.ones(40), np.ones(30), 3, np.zeros(0, int), rng, None, Purpose(costs))
+    assert greedy.choose_blocks(ColumnPool(T, np.arange(31)), T, *rest).tolist() == [25, 17, 4]
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_a_fit_keeps_the_gram_matrix_of_its_blocks(dtype):
+    blocks, current, columns, _ = contest(20, dtype)
+    assert_allclose(columns.added(3, current).K, gram(blocks[0]) + gram(blocks[3]))
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_a_gram_matrix_that_rounding_made_indefinite_counts_without_that_part(dtype):
+    Q = np.linalg.qr(low_rank(3, 3, 3, dtype=dtype)).Q
+    fit = CurrentFit.of(Q * [6, 2, -3] @ Q.conj().T, 2.0, np.eye(3), np.ones(3))
+    assert_allclose(fit.residuals, Q * [1 / 4, 1 / 2, 1] @ Q.conj().T)
