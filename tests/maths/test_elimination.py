@@ -5,7 +5,6 @@ import pytest
 
 from blockcur_dask.maths.elimination import Elimination
 from blockcur_dask.maths.greedy import Purpose, best_choice
-from tests.grids import every_pair
 from tests.support import low_rank
 
 WIDTHS = [1, 3, 2, 4, 1, 3, 1, 2, 4, 3]
@@ -22,7 +21,9 @@ def left_by(X, targets, blocks):
     return np.linalg.norm(padded - W @ np.linalg.lstsq(W, padded)[0]) ** 2
 
 
-@every_pair(rows=[5, 60], dtype=["f8", "c16"], own_targets=[True, False])
+@pytest.mark.parametrize("rows", [5, 60])
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("own_targets", [True, False])
 def test_gains_and_errors_after_adding_and_dropping_are_those_of_a_refit(rows, dtype, own_targets):
     X = low_rank(rows, 24, 6, noise=0.5, dtype=dtype)
     targets = X if own_targets else low_rank(rows, 3, 3, seed=1, dtype=dtype)
