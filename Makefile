@@ -13,7 +13,8 @@ QUICK := $(addprefix tests/,maths designs api/test_cur.py cur/test_algorithm_1.p
 	test_stored_results.py test_docstrings.py test_errors.py)
 QUICK_READERS := $(addprefix tests/readers/,test_opening.py test_numpy_files.py test_text.py)
 # For other versions of the libraries, on which the readers depend most.
-STACK := -q -m "not slow" $(QUICK) tests/readers tests/execution/test_dask_internals.py
+STACK := -q -m "not slow" $(QUICK) tests/readers tests/api/test_new_rows.py \
+	tests/execution/test_dask_internals.py
 LOWEST := $(VENV)-lowest
 
 .PHONY: demo quick stack test coverage lowest lint hooks docs outputs bench compare clean

@@ -2,8 +2,8 @@
 
 import contextlib
 import importlib
+import inspect
 import os
-import sys
 import unicodedata
 import warnings
 from types import FrameType, ModuleType
@@ -90,7 +90,7 @@ def _shown(message: str) -> str:
 def warn(message: str) -> None:
     """Issue a `BlockCURWarning` that points at the first caller outside this package."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_CALLERS):
         frame = frame.f_back
         level = level + 1

@@ -185,7 +185,7 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         annotations: Annotations | None,
     ) -> dict[str, Any]:
         """For `decompose`. `chunks` is how many X has across its features, if it has any."""
-        arguments = {name: getattr(self, name) for name in BlockCURSelector._get_param_names()}
+        arguments = {name: getattr(self, name) for name in BlockCURSelector().get_params()}
         if labels is not None and self.weights is not None:  # Validation has dropped X's labels.
             arguments["weights"] = aligned_weights(self.weights, labels)
         if labels is not None and self.groups is not None:

@@ -374,7 +374,7 @@ def _all_by_score(scores: np.ndarray, usable: np.ndarray, kept: np.ndarray) -> n
 
 @dataclass(frozen=True)
 class Fit:
-    """The results of `maths.regression.fitting.fitted` as tasks, and the W that they come from."""
+    """The results of `maths.core.fitted` as tasks, and the W that they come from."""
 
     intersection: Node
     U: Node

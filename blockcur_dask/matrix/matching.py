@@ -539,7 +539,7 @@ class Matcher:
         """The other coordinates that both have. Along a dimension, one with a `cf_role` is all."""
         names = [name for name in self.ours.other_names if name in self.theirs.other_names]
         if self.ours.coords.indexes and self.theirs.coords.indexes:
-            # `genotypes.identities` compares these, and knows how they may differ.
+            # `identities` compares these, and knows how they may differ.
             names = [name for name in names if name not in COORDINATES]
         pairs = [(self.ours.key(name), self.theirs.key(name)) for name in names]
         named = {pair[0].dims for pair in pairs if _has_role(pair)}

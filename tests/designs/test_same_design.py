@@ -69,7 +69,7 @@ def test_many_small_tiles(set_sizes, monkeypatch, rows, width):
     ours = design_of(A[:rows], np.arange(rows), np.arange(48), width, n_rows=rows)
     assert_same(ours, expected, NEW, slice(None))
     exact = ours.columns[NOISE[ours.columns] == 0]
-    assert np.array_equal(ours.complete(NEW)[:, exact], NEW[:, exact])
+    np.testing.assert_array_equal(ours.complete(NEW)[:, exact], NEW[:, exact])
 
 
 @LAYOUTS

@@ -354,12 +354,19 @@ def _first_numbers(rows: list[Row], filled: int) -> int:
     """The position of the first row that is as wide as the table and has a number in it."""
     wide = [i for i, row in enumerate(rows) if len(row.cells) >= filled]
     numeric = [i for i in wide if has_values(rows[i].cells)]
+    # Among many names, one may be a number.
+    numeric = list(dropwhile(lambda i: _is_mostly_words(rows[i].cells), numeric)) or numeric
     # A spreadsheet pads settings such as "Year,2024" to the width of the table below them.
     full = next((i for i in wide if filled_width(rows[i].cells) > 2), numeric[0])
     is_header = full not in numeric and not any(filled_width(r.cells) > 2 for r in rows[:full])
     if is_header and full < numeric[-1] and is_text(rows[numeric[0]].cells[0]):
         return next(i for i in numeric if i > full)
     return numeric[0]
+
+
+def _is_mostly_words(cells: list[str]) -> bool:
+    values = probe(cells)[1:]
+    return 2 * sum(map(is_word, values)) > len(values)
 
 
 def _first_line(
