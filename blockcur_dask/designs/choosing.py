@@ -234,7 +234,6 @@ class Chooser:
         traces = np.einsum("bii->b", pool.values).real
         # The Gram matrices were formed in the rows' precision, and must stay positive definite.
         rounding = 10 * np.finfo(self.sample.draw.dtype).eps * np.sort(traces)[-count - 1 :].sum()
-        least = self._least_penalty + rounding
         order = choose_blocks(
             grams,
             aim.examples.targets[in_aim],
@@ -244,30 +243,22 @@ class Chooser:
             np.searchsorted(pool.blocks, self.given),
             stream(self.seed, "blocks"),
             scipy.linalg.orth(effects, 1e-2) if effects.size else effects,
-            replace(aim.purpose.of_blocks(pool.blocks), least_penalty=least),
+            replace(aim.purpose.of_blocks(pool.blocks), least_penalty=rounding),
             exchanges=2 * count * exchanging,
         )
         return pool.blocks[order]
-
-    @cached_property
-    def _least_penalty(self) -> float:
-        """What the least noisy reading calls for among the judges; see `_pool` for the others."""
-        return len(self.judges) * float(self.noise[self._columns_of(self.usable)].min())
 
     def _pool(self, blocks: np.ndarray) -> _Pool:
         sample = self.sample
         columns = self._columns_of(blocks)
         if not self.is_wide:
             return _Pool(blocks, sample.columns(columns))
-        # Wide blocks share one penalty, which is near a column's squared norm. A noisier column is
-        # made smaller instead of getting a larger one.
-        p = len(self.judges)
-        usual = sample.squares.mean() * p / len(sample.numbers)
         nodes = []
         for at, node in sample.parts(columns, self.judges):
-            factors = np.sqrt((usual + self._least_penalty) / (usual + p * self.noise[at]))
-            widths = self.widths[np.unique(owners(self.edges, at))]
-            nodes.append(task("block-grams", _block_grams, node, factors, widths))
+            own = np.unique(owners(self.edges, at))
+            deviations = np.sqrt(self.noise[at]) * sample.live[at]
+            arguments = (deviations, own, self.widths[own], self.seed)
+            nodes.append(task("block-grams", _block_grams, node, *arguments))
         grams = sample.engine.run("squaring blocks", nodes)
         return _Pool(blocks, np.concatenate(grams, dtype=wide(sample.draw.dtype)))
 
@@ -384,9 +375,22 @@ def _seen(panel: np.ndarray, gain: np.ndarray, probes: np.ndarray, first: int) -
     return np.array([energy(seen[:first], 0), energy(seen[first:], 0)], float)
 
 
-def _block_grams(Z: np.ndarray, factors: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    Z *= factors.astype(Z.real.dtype)
-    return np.array([Z[:, block] @ adjoint(Z[:, block]) for block in spans_of(edges_of(widths))])
+def _block_grams(
+    Z: np.ndarray, deviations: np.ndarray, blocks: np.ndarray, widths: np.ndarray, seed: int
+) -> np.ndarray:
+    """The Gram matrix of each block's columns of Z, as they would be read, with noise.
+
+    Wide blocks share one penalty, so that cannot stand for each column's noise. But rows that are
+    left out then show what the noise costs.
+    """
+    grams = []
+    for block, span in zip(blocks.tolist(), spans_of(edges_of(widths)), strict=True):
+        B = Z[:, span]
+        if len(noisy := np.flatnonzero(deviations[span])):
+            errors = stream(seed, "noise", block).standard_normal((len(B), len(noisy)))
+            B[:, noisy] += (errors * deviations[span][noisy]).astype(B.dtype)
+        grams.append(B @ adjoint(B))
+    return np.array(grams)
 
 
 def fewest_blocks(chooser: Chooser, tol: float, most: int) -> Choice:

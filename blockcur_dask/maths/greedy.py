@@ -41,7 +41,7 @@ class Purpose:
     mixing: float = 1.0
     """The weight of A, as in principal covariates regression. The target has the rest."""
     least_penalty: float = 0.0
-    """What noise on the readings adds to the ridge penalty."""
+    """What is added to the ridge penalty, to outweigh the rounding in Gram matrices."""
     roots: np.ndarray | None = None
     """(p,): what each row and its target have been multiplied by, if the rows are weighted."""
     is_thrifty: bool = True

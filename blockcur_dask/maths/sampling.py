@@ -17,6 +17,7 @@ _STREAMS = (
     "greedy rows",
     "profile",
     "index summary",
+    "noise",
 )
 """A purpose's place here is part of its seed, so new ones go at the end."""
 

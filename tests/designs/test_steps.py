@@ -99,13 +99,21 @@ def test_wide_blocks_have_their_novelty_on_average(dtype):
 
 
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
-def test_a_noisier_column_of_a_wide_block_is_shrunk_as_its_penalty_would(dtype):
+def test_a_wide_block_competes_as_it_would_be_read(dtype):
     sample = sample_of(low_rank(512, 400, 6, noise=0.5, dtype=dtype), width=200)
-    noise = np.linspace(1, 6, 400)
-    pool = chooser_of(sample, noise)._pool(np.array([1]))
-    Z = sample.columns(np.arange(400))
-    penalties = 256 * (np.mean(np.abs(Z) ** 2) + (noise / sample.unit) ** 2)
-    assert_allclose(pool.values[0], gram((Z[::2] * np.sqrt(penalties[0] / penalties))[:, 200:]))
+    noise = np.r_[np.zeros(200), np.linspace(1, 6, 200)]
+    exact, noisy = chooser_of(sample, noise)._pool(np.arange(2)).values
+    Z = sample.columns(np.arange(400))[::2]
+    assert_allclose(exact, gram(Z[:, :200]))
+    added = (noisy - gram(Z[:, 200:])).diagonal().mean()
+    assert_allclose(added, norm(noise / sample.unit) ** 2, rtol=0.05)
+
+
+@pytest.mark.parametrize("noises", [(0.01, 3), (0, 0.3), (0.3, 1)])
+def test_of_wide_blocks_that_are_alike_the_less_noisy_are_chosen(noises):
+    A = low_rank(60, 240, 30, noise=0.05, decay=0.85)
+    design = bc.design(A, block_size=20, n_blocks=3, noise=np.repeat(noises * 6, 20), seed=0)
+    assert not (design.blocks % 2).any()
 
 
 def test_a_target_is_weighted_as_its_rows_are():
