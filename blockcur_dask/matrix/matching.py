@@ -714,7 +714,7 @@ class Matcher:
         return InputError(
             f"{self.name} has the dimension{'s' * (len(theirs) > 1)} {names[0]}, where the "
             f"original matrix's {self.what}s have {names[1]}, and the labels do not tell how these "
-            "correspond. Give it the original names and labels, or those that the result lists."
+            "correspond. Give it the original labels, or the names that the result lists."
         )
 
 
