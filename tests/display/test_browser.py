@@ -32,7 +32,7 @@ def page():
 @pytest.fixture(scope="module")
 def cur():
     frame = pd.DataFrame(low_rank(60, 80), columns=[f"{LABEL}{i}" for i in range(80)])
-    return bc.decompose(frame, n_rows=10, n_blocks=10, block_size=1, seed=0)
+    return bc.decompose(frame, n_rows=10, n_blocks=14, block_size=1, seed=0)
 
 
 def test_labels_show_as_text_and_the_rest_unfold(page, cur):

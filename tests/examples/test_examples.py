@@ -98,7 +98,8 @@ def test_the_recipe_for_anomalies_reads_only_the_chosen_chunks(ran, tmp_path):
     field.chunk(y=5, x=10).to_zarr(tmp_path / "a", consolidated=False)
     store = RecordingStore.at(tmp_path / "a")
     stored = xr.open_zarr(store, consolidated=False).t
-    anomalies = stored.map_blocks(names["without_seasons"], template=stored)
+    seasons = names["seasons"].chunk(y=5, x=10)
+    anomalies = stored.map_blocks(names["without_seasons"], [seasons], template=stored)
     bc.build_index(anomalies, tmp_path / "index")
     store.reads.clear()
     cur = bc.decompose(anomalies, n_rows=10, n_blocks=2, index=tmp_path / "index")
