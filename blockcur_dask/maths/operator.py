@@ -645,7 +645,8 @@ def _of_sparse(tile: Values) -> tuple[Values, Measures]:
     excess = filled_with(stored_less(mean)).sum(axis=0) - zeros * mean
     mean = mean + excess / np.maximum(count, 1)
     sizes = np.zeros(w)
-    np.maximum.at(sizes, columns, np.abs(values.data))
+    # `at` is 15 times slower on an equal dtype that is not NumPy's own, as one from a file is.
+    np.maximum.at(sizes, columns, np.abs(values.data).view(float))
     sizes[sizes == 0] = 1
     stored = np.bincount(columns, np.abs(stored_less(mean) / sizes[columns]) ** 2, w)
     spread = sizes * np.sqrt(stored + zeros * np.abs(mean / sizes) ** 2)
