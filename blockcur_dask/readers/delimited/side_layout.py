@@ -7,11 +7,11 @@ import numpy as np
 
 from blockcur_dask.errors import InputError
 from blockcur_dask.readers.delimited.cells import filled_width, is_number, is_word
+from blockcur_dask.readers.delimited.doubtful_names import has_codes
 from blockcur_dask.readers.delimited.labels import INTEGER, key_columns
 from blockcur_dask.readers.delimited.layout import (
     DELIMITERS,
     Layout,
-    has_codes,
     head_rows,
     padded_to,
     usual_width,

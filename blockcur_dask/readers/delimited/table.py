@@ -34,7 +34,8 @@ from blockcur_dask.readers.delimited.labels import (
     to_levels,
     total_rows,
 )
-from blockcur_dask.readers.delimited.layout import DATE, Layout, head_of, matrix_layout
+from blockcur_dask.readers.delimited.layout import DATE, Layout, head_of
+from blockcur_dask.readers.delimited.matrix_layout import matrix_layout
 from blockcur_dask.readers.delimited.options import TextOptions, composed, spelled
 from blockcur_dask.readers.delimited.side_layout import side_layout
 from blockcur_dask.readers.files import (
