@@ -32,6 +32,7 @@ from blockcur_dask.matrix.matching import (
     UnmatchedError,
     as_numbers,
     common_codes,
+    day_format,
     is_numbering,
 )
 from blockcur_dask.matrix.reading import StackedReader
@@ -220,8 +221,7 @@ def _respelt(labels: pd.Index, before: int) -> pd.Index:
 
 
 def _days(text: pd.Index, day_first: bool) -> pd.Index:
-    form = pd.tseries.api.guess_datetime_format(text[0], day_first and not text[0][:4].isdigit())
-    if form is None or "%d" not in form:
+    if (form := day_format(text[0], day_first)) is None:
         raise ValueError("These are not days.")
     return pd.to_datetime(text, format=form, utc=True)
 

@@ -151,8 +151,9 @@ def _familiar(readings: Values, usual: np.ndarray, limits: np.ndarray) -> Values
     is_far = (np.abs(readings - usual) > limits) & np.isfinite(readings)
     if not is_far.any():
         return readings
-    for value in filter(is_usual_code, np.unique(readings[is_far]).tolist()):
-        text = number_text(value, readings.dtype)
+    codes = filter(is_usual_code, np.unique(readings[is_far]).tolist())
+    if (code := next(codes, None)) is not None:
+        text = number_text(code, readings.dtype)
         raise InputError(
             f"observed holds {text}, far outside the past readings. {code_cure(text, ())}"
         )

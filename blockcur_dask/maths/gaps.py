@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 
-from blockcur_dask.maths.arrays import Values, largest, spans, wide
+from blockcur_dask.maths.arrays import Values, largest, row_slabs, wide
 
 # Finding and filling gaps (NaN) in a tile.
 #
@@ -86,11 +86,11 @@ def _first(X: Values, flagged: np.ndarray) -> Position | None:
 def _ends(entries: np.ndarray, least: np.ufunc, greatest: np.ufunc) -> tuple[float, float]:
     """Both reductions, a slab at a time, so that the second finds it in the cache."""
     lines = entries.T if entries.flags.f_contiguous else entries
-    step = max(1, _CACHED_BYTES // lines[0].nbytes)
-    slabs = (lines[span] for span in spans(len(lines), step))
-    lows, highs = zip(
-        *((least.reduce(x, None), greatest.reduce(x, None)) for x in slabs), strict=True
-    )
+    lows = []
+    highs = []
+    for _, slab in row_slabs(lines.reshape(len(lines), -1), _CACHED_BYTES // lines.itemsize):
+        lows.append(least.reduce(slab, None))
+        highs.append(greatest.reduce(slab, None))
     return float(least.reduce(lows)), float(greatest.reduce(highs))
 
 

@@ -75,6 +75,12 @@ def are_dates(labels: pd.Index) -> bool:
     return is_dated or (len(labels) > 0 and hasattr(labels[0], "calendar"))
 
 
+def day_format(text: str, day_first: bool) -> str | None:
+    """The format in which this text is a day, if any. No one puts the day after a leading year."""
+    form = pd.tseries.api.guess_datetime_format(text, day_first and not text[:4].isdigit())
+    return form if form and "%d" in form else None
+
+
 def period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     try:
         return periods.to_timestamp()

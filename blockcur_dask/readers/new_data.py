@@ -154,8 +154,10 @@ def _with_places(found: SourceArray, reference: Labels) -> SourceArray:
     places = as_places(columns, reference)
     if places is columns:
         return found
-    coords: Any = {dim: places.rename(dim)} if places.nlevels == 1 else None
-    coords = coords or xr.Coordinates.from_pandas_multiindex(places, dim)
+    if isinstance(places, pd.MultiIndex):
+        coords = xr.Coordinates.from_pandas_multiindex(places, dim)
+    else:
+        coords = xr.Coordinates({dim: places.rename(dim)})
     return replace(found, coords=found.coords.drop_vars(dim).assign_coords(coords))
 
 

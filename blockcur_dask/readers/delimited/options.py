@@ -14,11 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from blockcur_dask.errors import InputError, InputTypeError
 from blockcur_dask.matrix.labels import Labels, label_text
-from blockcur_dask.matrix.matching import common_codes
+from blockcur_dask.matrix.matching import common_codes, day_format
 from blockcur_dask.warnings_internals import ignoring
 
 WHITESPACE = " "
@@ -73,10 +72,9 @@ class Key:
         """In the format that reads most cells, and then finds most. None, if two do as well."""
         with ignoring(UserWarning):
             samples = itertools.product(texts[:: len(texts) // 8 + 1], (False, True))
-            # Nobody writes the year, the day and then the month.
-            formats = {guess_datetime_format(t, d and not t[:4].isdigit()) for t, d in samples}
+            formats = {day_format(text, day_first) for text, day_first in samples}
         best: dict[tuple[int, int], np.ndarray] = {}
-        for form in ("ISO8601", *(each for each in formats if each and "%d" in each)):
+        for form in ("ISO8601", *filter(None, formats)):
             dates = pd.to_datetime(texts, errors="coerce", format=form, utc=True)
             found = self._find(dates)
             merit = (dates.notna().sum(), (found >= 0).sum())
