@@ -29,22 +29,24 @@ def whole_number(
     return number
 
 
-def fraction(name: str, value: Any, allow_one: bool = False) -> float:
+def _real(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputTypeError(f"{name} must be a number, but it is {value!r}.")
-    number = float(value)
+    return float(value)
+
+
+def fraction(name: str, value: Any, allow_one: bool = False) -> float:
+    number = _real(name, value)
     if not (0 < number < 1 or (allow_one and number == 1)):
         raise InputError(f"{name} is {value}; it must lie between 0 and 1, as 0.05 does for 5%.")
     return number
 
 
-def amount(name: str, value: Any, most: float = math.inf) -> float:
-    """A finite number from 0 to `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputTypeError(f"{name} must be a number, but it is {value!r}.")
-    number = float(value)
-    if not (math.isfinite(number) and 0 <= number <= most):
-        limits = "finite and at least 0" if most == math.inf else f"from 0 to {most:g}"
+def amount(name: str, value: Any, most: float = math.inf, least: float = 0) -> float:
+    """A finite number from `least` to `most`."""
+    number = _real(name, value)
+    if not (math.isfinite(number) and least <= number <= most):
+        limits = f"finite and at least {least}" if most == math.inf else f"from {least} to {most:g}"
         raise InputError(f"{name} is {value}; it must be {limits}.")
     return number
 

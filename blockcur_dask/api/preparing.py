@@ -12,7 +12,6 @@ from blockcur_dask.index.appending import Archive, NewRows, append_rows
 from blockcur_dask.index.building import index_draw, update_index, verify_index, write_index
 from blockcur_dask.index.ingesting import matrix_to_ingest, write_matrix
 from blockcur_dask.index.row_index import find_index, place_to_build
-from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import (
     BlockSize,
     Options,
@@ -27,7 +26,7 @@ from blockcur_dask.readers.files import is_large
 from blockcur_dask.readers.new_data import find_new
 from blockcur_dask.readers.recognition import find, labelled_array, recorded_variable
 from blockcur_dask.readers.source_array import NaValues, Variable, lazy_values, with_gaps
-from blockcur_dask.storage.commit import check_destination
+from blockcur_dask.storage.guard import check_destination
 from blockcur_dask.storage.label_store import to_json
 from blockcur_dask.storage.place import Place
 from blockcur_dask.validation import checked_keywords, checked_seed, flag
@@ -122,7 +121,7 @@ def ingest(
         _refuse_both("append", overwrite)
         archive = Archive.at(place)
         old = archive.matrix
-        labels = old.labels or Labels.bare(old.shape)
+        labels = old.labels_or_bare
         settings = archive.settings
         with engine_for(client, progress) as engine:
             found = find_new(source, labels, variable, storage_options, read_options, settings)

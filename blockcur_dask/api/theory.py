@@ -1,7 +1,5 @@
 """The paper's quantities for any matrix, its products from sampled blocks, and its sample sizes."""
 
-import math
-import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
@@ -21,7 +19,7 @@ from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.blocking import Source, open_matrix
-from blockcur_dask.validation import checked_keywords, checked_seed, fraction, whole_number
+from blockcur_dask.validation import amount, checked_keywords, checked_seed, fraction, whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -230,17 +228,9 @@ def sample_sizes(
         whole_number("rank", rank),
         fraction("epsilon", epsilon),
         fraction("delta", delta),
-        _at_least_one("incoherence", incoherence),
-        _at_least_one("block_stable_rank", block_stable_rank),
+        amount("incoherence", incoherence, least=1),
+        amount("block_stable_rank", block_stable_rank, least=1),
     )
-
-
-def _at_least_one(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputTypeError(f"{name} must be a number, but it is {value!r}.")
-    if not 1 <= float(value) < math.inf:
-        raise InputError(f"{name} is {value}; it must be finite and at least 1.")
-    return float(value)
 
 
 def _opened(A: Any, source: Source, needs_blocks: bool = True) -> Matrix:

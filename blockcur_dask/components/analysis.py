@@ -19,6 +19,7 @@ from dask.utils import format_bytes
 from blockcur_dask.components.model import Loadings, Model, PCAReport, scores_of
 from blockcur_dask.components.projecting import fit_own_scores
 from blockcur_dask.errors import BlockCURWarning, InputError, StorageError, warn
+from blockcur_dask.execution.clients import same
 from blockcur_dask.execution.engine import (
     PROCESS_BYTES,
     Engine,
@@ -53,7 +54,7 @@ from blockcur_dask.linalg.svd import (
     iteration,
     projected,
 )
-from blockcur_dask.maths.arrays import Values, adjoint, join, precision
+from blockcur_dask.maths.arrays import adjoint, join, precision
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.operator import measured
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing
@@ -229,7 +230,7 @@ class Analysis:
 
         def part(group: np.ndarray, span: slice) -> Node:
             place = (span, compact(group)) if axis else (compact(group), span)
-            return self.sampler.map("sample", *place, _unchanged, copy=copy)
+            return self.sampler.map("sample", *place, same, copy=copy)
 
         parts = [inline(join, [part(group, span) for span in spans], 1 - axis) for group in groups]
         self.sampled[axis] = lines
@@ -295,10 +296,6 @@ class Analysis:
             notes=(*A.notes, *A.read_notes, *index_notes, *self.notes, *self.cautions),
             reason=reason,
         )
-
-
-def _unchanged(tile: Values) -> Values:
-    return tile
 
 
 # The choice of route.
@@ -594,8 +591,7 @@ def _gaps_shrink_scores(found: Triplets) -> bool:
     A row z = V t that has lost the columns g gets the scores t - V_g^H V_g t. So no row loses more
     than the norm of that matrix for all the columns with gaps.
     """
-    counts = found.moments.count
-    V = found.right[(counts > 0) & (counts < found.live.sum())]
+    V = found.right[found.moments.gappy(found.live.sum())]
     return bool(V.size and np.linalg.norm(adjoint(V) @ V, 2) > _NEGLIGIBLE_SHRINKAGE)
 
 

@@ -16,6 +16,7 @@ from blockcur_dask.components.model import ColumnSide, Loadings, Model, RowSide,
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import engine_for
+from blockcur_dask.execution.sweep import gappy_column_error
 from blockcur_dask.linalg.passes import Products, Stripes, can_sample
 from blockcur_dask.linalg.svd import Triplets, in_memory
 from blockcur_dask.maths.arrays import Values, adjoint, wide
@@ -47,7 +48,8 @@ def first_look(run: Analysis) -> Model:
     lines = run.sampled[stripes.axis]
     preprocessing = run.preprocessing.at(lines) if samples_columns else run.preprocessing
     found, held_out = run.solve(_triplets, sample, preprocessing, run.k, not samples_columns)
-    _refuse_gaps(run, found, lines if samples_columns else np.arange(A.shape[1]))
+    if run.settings["missing"] != "mean" and len(gappy := found.moments.gappy(found.live.sum())):
+        raise gappy_column_error(A, lines[gappy[0]] if samples_columns else gappy[0])
     if len(found.values) < run.k or found.values[-1] <= 1e-12 * found.values[0]:
         raise InputError(
             f"The sample of {A.name} shows fewer than {run.k} components. Ask for fewer, or read "
@@ -89,17 +91,6 @@ def first_look(run: Analysis) -> Model:
     report = run.report("first look", "passes=0 asks for it", 0, masked_rows, masked_columns)
     settled = np.zeros(run.k, bool)
     return Model.of(A, scores, loadings, values, squared_norm * growth, settled, report)
-
-
-def _refuse_gaps(run: Analysis, found: Triplets, columns: np.ndarray) -> None:
-    count = found.moments.count
-    A = run.matrix
-    gappy = (count > 0) & (count < found.live.sum())
-    if gappy.any() and run.settings["missing"] != "mean":
-        raise InputError(
-            f"{A.name} holds both values and NaN in column {A.user_columns(columns[gappy])[0]}. "
-            "Fill such gaps, or pass missing='mean' (--missing mean)."
-        )
 
 
 def _triplets(

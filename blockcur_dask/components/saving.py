@@ -22,13 +22,8 @@ from blockcur_dask.components.model import (
 )
 from blockcur_dask.errors import BlockCURError, StorageError, require
 from blockcur_dask.matrix.labels import Labels, coords_of
-from blockcur_dask.storage.commit import (
-    check_destination,
-    check_file,
-    output_path,
-    writing,
-    writing_file,
-)
+from blockcur_dask.storage.commit import check_file, output_path, writing, writing_file
+from blockcur_dask.storage.guard import check_destination
 from blockcur_dask.storage.label_store import pack_labels, safe_names, unpack_labels
 from blockcur_dask.storage.origins import Origins
 from blockcur_dask.storage.place import Place

@@ -73,8 +73,7 @@ class BlockReads:
         matrix = self.matrix
         columns = members(self.matrix.block_edges, blocks)
         # On object storage a task is a round trip, so there is one for each thread.
-        remote = matrix.stored is not None and matrix.stored.place.remote
-        tasks = 0.8 * self.engine.resources.total_threads if remote else 8
+        tasks = 0.8 * self.engine.resources.total_threads if matrix.is_remote else 8
         bands = self.row_edges if len(self.row_edges) else None
         stored = columns
         if matrix.chunked and matrix.stored_columns is not None:

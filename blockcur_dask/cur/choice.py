@@ -10,7 +10,7 @@ import numpy as np
 
 from blockcur_dask.cur.row_spectrum import RowSpectrum
 from blockcur_dask.cur.rows import Rows, Sample, rare_rows
-from blockcur_dask.cur.settings import Settings, mean_width
+from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, inline, task
 from blockcur_dask.maths.arrays import adjoint
@@ -172,7 +172,7 @@ def _greedy(
     spectrum = spectrum.of_rows(used)
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
     # and what matters is how they serve new rows. So each row then counts as an example of one.
-    enough_columns = count * mean_width(sample.matrix) >= len(used)
+    enough_columns = count * sample.matrix.mean_width >= len(used)
     for_new_rows = fitted_share(rows.unsampled_per_row) > 0.8 and (
         enough_columns or 4 * rows.r > 3 * p
     )

@@ -44,19 +44,18 @@ def plan_reads(row_source: RowSource, settings: Settings, resources: Resources) 
     alike = alike and settings.max_cost is None
     if not settings.lazy:
         steps.append(blocks)
-    everything = _whole_pass(matrix)
     later = _later_rows(settings)
     if settings.row_selection == "leverage":
         passes = row_score_passes(as_scored(matrix, settings), settings.rank or 1, resources)
         steps[0] = _scattered_step("rows", row_source, len(first))
-        steps.insert(0, Step("row scores", "matrix", *(passes * each for each in everything)))
+        steps.insert(0, _whole_passes("row scores", matrix, passes))
     steps = _with_summary(steps, row_source, settings)
     if later:
         steps.append(_scattered_step("adaptive rows", row_source, later))
     if rare := len(rare_rows(settings)):
         steps.append(_scattered_step("rows of rare classes", row_source, rare))
     if settings.core == "optimal":
-        steps.append(Step("optimal core", "matrix", *everything))
+        steps.append(_whole_passes("optimal core", matrix))
     decoded = sum(step.decoded_bytes for step in steps)
     drawn_at_once = settings.row_selection in ("uniform", "greedy") and not settings.replace
     columns = _most_columns(matrix, settings)
@@ -108,10 +107,9 @@ def _with_summary(steps: list[Step], row_source: RowSource, settings: Settings) 
         return steps
     first = settings.row_selection == "leverage" and settings.preprocessing.needs_moments
     if first or row_source.index is not None:
-        return [Step("summary", "matrix", *_whole_pass(matrix)), *steps]
+        return [_whole_passes("summary", matrix), *steps]
     name = "rows and summary" if settings.preprocessing.needs_moments else "rows"
-    fused = Step(name, "matrix", *_whole_pass(matrix))
-    return [fused if step.name == "rows" else step for step in steps]
+    return [_whole_passes(name, matrix) if step.name == "rows" else step for step in steps]
 
 
 def _row_step_of(name: str, row_source: RowSource, row_chunks: int, rows: int) -> Step:
@@ -193,10 +191,8 @@ def _scatter_advice(matrix: Matrix, blocks: Step, columns: int) -> str | None:
     )
 
 
-def _whole_pass(matrix: Matrix) -> tuple[int, int]:
-    """The chunks and the decoded bytes of one pass."""
-    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
-    return chunks if matrix.chunked else 0, matrix.nbytes
+def _whole_passes(name: str, matrix: Matrix, count: int = 1) -> Step:
+    return Step(name, "matrix", count * matrix.chunk_count, count * matrix.nbytes)
 
 
 def scanned_rows(row_source: RowSource, rows: np.ndarray) -> tuple[tuple[int, int], ...]:

@@ -29,7 +29,6 @@ from blockcur_dask.maths.spectrum import (
     gram_may_pay,
     numerical_rank,
     triangle,
-    triangle_by_qr,
     triangle_from_gram,
 )
 from blockcur_dask.matrix.axes import compact, edges_of, length, members, owners, spans_of, split
@@ -174,7 +173,7 @@ class RowSpectrum:
         if r == len(self.numbers) and np.array_equal(positions, np.arange(len(self.F))):
             return self
         first = positions[:r]
-        F = triangle_by_qr(self.F[positions])
+        F = Operator(self.F[positions]).triangle()
         return replace(self, numbers=self.numbers[first], F=F, _in_grams=self._in_grams[first])
 
     def of_rows(self, positions: np.ndarray) -> "RowSpectrum":

@@ -23,7 +23,7 @@ from blockcur_dask.execution.sweep import (
     Masks,
     Patch,
     Sweep,
-    gap_cure,
+    gappy_column_error,
     moments_of_lines,
     refuse_codes,
 )
@@ -210,8 +210,7 @@ class RowSource:
         tallest = int(source.rows.chunk_sizes.max()) if self.scans else 1
         decoded = min(m, rows * tallest) * n * source.entry_bytes
         # On object storage a task is a round trip, and fetches all its chunks at once.
-        remote = source.stored is not None and source.stored.place.remote
-        worthwhile = min(1 if remote else 8, decoded // (4 << 20))
+        worthwhile = min(1 if source.is_remote else 8, decoded // (4 << 20))
         tasks = max(decoded / bytes_of_tiles(4), worthwhile, 1)
         longest = min(n / tasks, per_tile(self.dense_rows(rows)))
         return plan_tiles(source, 1, rows, longest=longest).column_edges
@@ -252,11 +251,9 @@ def _held_out_sets(settings: Settings) -> int:
 
 def _pass_seconds(matrix: Matrix) -> float:
     """About how long a summary's pass takes. It follows from metadata, so a seed repeats a run."""
-    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
-    is_remote = matrix.stored is not None and matrix.stored.place.remote
-    bytes_per_second, chunks_per_second = REMOTE_RATES if is_remote else LOCAL_RATES
+    bytes_per_second, chunks_per_second = REMOTE_RATES if matrix.is_remote else LOCAL_RATES
     size = matrix.shape[0] * matrix.shape[1] * matrix.entry_bytes
-    return size / bytes_per_second + chunks / chunks_per_second
+    return size / bytes_per_second + matrix.chunk_count / chunks_per_second
 
 
 # The whole rows that a run has read, held where they were read, in column panels.
@@ -383,13 +380,6 @@ class Sample:
     def _fills_from_summary(self) -> bool:
         early = self.row_source.summary in ("index", "memory", "pass")
         return early and (self.matrix.axis == 1 or self.preprocessing.needs_moments)
-
-    def column_name(self, column: int) -> str:
-        """One of the summary's columns, in the user's terms."""
-        matrix = self.matrix
-        j = int(matrix.user_columns(np.array([column]))[0]) if matrix.axis else int(column)
-        about = "" if matrix.labels is None else f" ({matrix.labels.describe(1, j)})"
-        return f"Column {j}{about} of {matrix.name}"
 
     def fetch(self, rows: np.ndarray, whole_chunks: bool = False) -> np.ndarray:
         """Read those of `rows` that are not yet held, and return those that are not masked.
@@ -550,14 +540,11 @@ class Sample:
             return
         if summary.infinite is not None:
             raise InputError(
-                f"{self.column_name(summary.infinite)} holds inf. Replace it with a number, or "
-                "with NaN and pass missing='mean'."
+                f"{self.matrix.column_text(summary.infinite)} holds inf. Replace it with a number, "
+                "or with NaN and pass missing='mean'."
             )
         if self.masks.missing != "mean" and len(summary.gappy_columns):
-            raise InputError(
-                f"{self.column_name(summary.gappy_columns[0])} holds NaN (or masked entries) "
-                f"beside values. {gap_cure(self.matrix)}"
-            )
+            raise gappy_column_error(self.matrix, summary.gappy_columns[0])
 
     def _learn_means(self, nodes: list[Node], numbers: np.ndarray, masked_rows: np.ndarray) -> None:
         """Find the masked columns, and the means that fill gaps, from the first rows read."""

@@ -223,13 +223,12 @@ def _report(
     grown = {"n_rows": int(row_counts.sum()), "n_blocks": int(candidate.choice.draw.counts.sum())}
     if settings.row_selection == "greedy":
         grown["row_pool"] = len(candidate.rows.numbers)
-    chunks = len(matrix.rows.chunk_sizes) * len(matrix.columns.chunk_sizes)
     return Report(
         source=matrix.name,
         index=job.read_plan.index,
         chunks_read=reads.chunks,
         index_chunks_read=from_index.chunks,
-        total_chunks=matrix.chunked * chunks,
+        total_chunks=matrix.chunk_count,
         absent_chunks=reads.absent,
         bytes_read=both.stored_bytes,
         decoded_bytes=both.decoded_bytes,

@@ -126,7 +126,7 @@ def resolve_settings(
 
 def _matching_rows(matrix: Matrix, settings: Settings) -> int:
     """Rows enough for the rank that C may have. R stays within half of the matrix."""
-    columns = math.ceil(settings.purpose.likely_count(settings.n_blocks) * mean_width(matrix))
+    columns = math.ceil(settings.purpose.likely_count(settings.n_blocks) * matrix.mean_width)
     most = min(MOST_MATCHING_ROWS, settings.row_pool or matrix.shape[0] // 2)
     return min(most, rows_for(columns))
 
@@ -259,11 +259,6 @@ def _check_pool(settings: Settings) -> None:
 def rows_for(rank: int) -> int:
     """Noise in r sampled rows adds about rank / (r - rank) to the squared error."""
     return 2 * rank + 20
-
-
-def mean_width(matrix: Matrix) -> float:
-    """That of the blocks that could be chosen."""
-    return int(matrix.block_edges[matrix.eligible_count]) / matrix.eligible_count
 
 
 def blocks_for(matrix: Matrix, n_rows: int, rank: int | None = None) -> int:

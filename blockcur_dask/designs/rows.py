@@ -14,15 +14,17 @@ from operator import itemgetter
 import numpy as np
 
 from blockcur_dask.errors import InputError
+from blockcur_dask.execution.clients import same
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Node, Tiled, constant, inline, summed, task, values
-from blockcur_dask.execution.sweep import Sweep, gap_cure
+from blockcur_dask.execution.sweep import Sweep, gappy_column_error
 from blockcur_dask.execution.weights import refuse_swamping
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.maths.arrays import Values, adjoint, dense, energy, unit_for, wide
+from blockcur_dask.maths.arrays import Values, adjoint, column_norms, dense, unit_for, wide
 from blockcur_dask.maths.gaps import Gaps
 from blockcur_dask.maths.prediction import MOST_PILOT_ROWS, Examples, compacted, root_of
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing
+from blockcur_dask.maths.sampling import one_from_each_stretch
 from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
@@ -129,19 +131,13 @@ def spread_rows(matrix: Matrix, count: int, rng: np.random.Generator) -> np.ndar
     if count >= m:
         return np.arange(m)
     if not matrix.chunked:
-        return _one_from_each_stretch(m, count, rng)
+        return one_from_each_stretch(m, count, rng)
     edges = matrix.rows.edges
     needed = count / np.diff(edges).mean()
     bands = max(math.ceil(SURPLUS * needed), min(FEWEST_BANDS, int(MOST_SURPLUS * needed)))
     bands = min(bands, count, len(edges) - 1)
-    at_hand = members(edges, _one_from_each_stretch(len(edges) - 1, bands, rng))
-    return at_hand[_one_from_each_stretch(len(at_hand), min(count, len(at_hand)), rng)]
-
-
-def _one_from_each_stretch(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Even steps would meet a daily or yearly cycle at the same phase, so each is drawn."""
-    edges = np.arange(count + 1) * size // count
-    return rng.integers(edges[:-1], edges[1:])
+    at_hand = members(edges, one_from_each_stretch(len(edges) - 1, bands, rng))
+    return at_hand[one_from_each_stretch(len(at_hand), min(count, len(at_hand)), rng)]
 
 
 class Sample:
@@ -167,8 +163,9 @@ class Sample:
         self.stats = sweep.stats
         self.moments = Moments.side_by_side([moments for moments, _ in found])
         self._drop_masked_rows(np.all([empty for _, empty in found], axis=0))
-        self._refuse_gaps(missing)
         p = len(self.numbers)
+        if missing != "mean" and len(gappy := self.moments.gappy(p)):
+            raise gappy_column_error(self.matrix, gappy[0])
         norms = steps.column_norms(self.moments, p)
         if not norms.any():
             raise InputError(
@@ -196,18 +193,6 @@ class Sample:
             self.engine.run("reading rows", [], self.panels)
             self.numbers = self.numbers[live]
             self.roots = self.roots[live]
-
-    def _refuse_gaps(self, missing: str) -> None:
-        count = self.moments.count
-        gappy = np.flatnonzero((count > 0) & (count < len(self.numbers)))
-        if len(gappy) and missing != "mean":
-            matrix = self.matrix
-            j = int(matrix.user_columns(gappy[:1])[0])
-            about = "" if matrix.labels is None else f" ({matrix.labels.describe(1, j)})"
-            raise InputError(
-                f"Column {j}{about} of {matrix.name} holds NaN (or masked entries) beside values. "
-                f"{gap_cure(matrix)}"
-            )
 
     @property
     def live(self) -> np.ndarray:
@@ -320,7 +305,7 @@ def _read(draw: Draw, sweep: Sweep) -> Tiled:
     in_order = np.sort(draw.positions)
 
     def tile(band: slice, panel: slice) -> Node:
-        return sweep.map("read-rows", compact(in_order[band]), panel, _same, copy=source)
+        return sweep.map("read-rows", compact(in_order[band]), panel, same, copy=source)
 
     tiles = Tiled.of(tile, *draw.reads, source.dtype)
     if (stored := draw.ordered.stored_columns) is not None:
@@ -331,10 +316,6 @@ def _read(draw: Draw, sweep: Sweep) -> Tiled:
         tiles = Tiled(nodes, bands.row_edges, bands.column_edges, source.dtype)
     rows = unless_sorted(np.searchsorted(in_order, draw.positions))
     return tiles.regrid(np.array([0, len(in_order)]), draw.panel_edges, rows)
-
-
-def _same(tile: Values) -> Values:
-    return tile
 
 
 def _in_order(band: Values, order: np.ndarray) -> Values:
@@ -379,13 +360,3 @@ def _centred(
     if not center:
         Z += (np.outer(roots, mean) if is_weighted else mean).astype(dtype)
     return Z, (moments, is_empty)
-
-
-def column_norms(Z: np.ndarray) -> np.ndarray:
-    """(w,), in double precision, however large or small the entries."""
-    with np.errstate(over="ignore"):
-        norms = np.sqrt(energy(Z, 0).astype(float))
-    if len(extreme := np.flatnonzero((norms < 1e-12) | (norms > 1e12))):
-        sizes = np.abs(Z[:, extreme]).max(axis=0).astype(float)
-        norms[extreme] = sizes * np.sqrt(energy(Z[:, extreme] / np.where(sizes > 0, sizes, 1), 0))
-    return norms

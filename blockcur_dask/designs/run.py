@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 
 from blockcur_dask.designs.choosing import Choice, Chooser, fewest_blocks
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, fits_here
-from blockcur_dask.designs.rows import Draw, Sample, column_norms, spread_rows
+from blockcur_dask.designs.rows import Draw, Sample, spread_rows
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.engine import (
@@ -31,7 +31,7 @@ from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.learning.predictor import Encoder, Predictor, Spread, basis_plan
 from blockcur_dask.learning.requests import Target, checked_blocks, checked_costs, checked_target
 from blockcur_dask.learning.results import Deferred, Orientation, ReadPlan, Step
-from blockcur_dask.maths.arrays import energy, inexact
+from blockcur_dask.maths.arrays import column_norms, energy, inexact
 from blockcur_dask.maths.greedy import Purpose
 from blockcur_dask.maths.prediction import (
     Readings,
@@ -43,7 +43,6 @@ from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.maths.sampling import stream
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix
-from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Annotations
 from blockcur_dask.sizes import SIZES, bytes_of_tiles
@@ -164,7 +163,7 @@ def _checked_noise(noise: Any, matrix: Matrix, annotations: Annotations | None) 
     n = matrix.shape[1]
     if noise is None or isinstance(noise, int | float | np.number):
         return np.broadcast_to(amount("noise", 0 if noise is None else noise), n)
-    labels = matrix.labels or Labels.bare(matrix.shape)
+    labels = matrix.labels_or_bare
     given = side_values(looked_up(noise, labels, 1, "noise", annotations), labels, 1, "noise")
     if given.dtype.kind not in "iuf":
         raise InputError(f"noise holds {given.dtype}. Give a number, or one for each column.")
@@ -190,11 +189,9 @@ class Job:
     @property
     def likely_columns(self) -> float:
         """About how many columns will be chosen."""
-        matrix = self.matrix
         request = self.request
-        width = matrix.block_edges[matrix.eligible_count] / matrix.eligible_count
         count = request.purpose.likely_count(request.n_blocks if request.tol is None else 2)
-        return float(max(count, len(request.blocks)) * width)
+        return float(max(count, len(request.blocks)) * self.matrix.mean_width)
 
     def rows_for(self, columns: float) -> int:
         """How many rows are worth having for so many chosen columns, and fit in memory."""

@@ -63,8 +63,7 @@ class Summary:
     @cached_property
     def gappy_columns(self) -> np.ndarray:
         """The columns that hold both values and gaps, masked rows aside."""
-        count = self.moments.count
-        return np.flatnonzero((count > 0) & (count < self.live_rows))
+        return self.moments.gappy(self.live_rows)
 
     def reordered(self, columns: np.ndarray) -> "Summary":
         """The summary of the matrix whose column j is this one's `columns[j]`."""

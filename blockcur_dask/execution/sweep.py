@@ -130,6 +130,13 @@ def gap_error(matrix: Matrix, row: int, column: int) -> InputError:
     )
 
 
+def gappy_column_error(matrix: Matrix, column: int) -> InputError:
+    return InputError(
+        f"{matrix.column_text(column)} holds NaN (or masked entries) beside values. "
+        + gap_cure(matrix)
+    )
+
+
 def gap_cure(matrix: Matrix) -> str:
     return matrix.provenance.explained("Fill such gaps, or pass missing='mean' (--missing mean).")
 

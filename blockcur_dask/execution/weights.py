@@ -88,7 +88,7 @@ def checked_preprocessing(matrix: Matrix, center: Any, scale: Any, weights: Any)
 
 def _checked_weights(weights: Any, matrix: Matrix) -> np.ndarray:
     """(n,) weights in the order of the user's columns. A masked column without one gets 0."""
-    labels = matrix.labels or Labels.bare(matrix.user_shape)
+    labels = matrix.labels_or_bare
     given = aligned_weights(weights, labels, needed=np.arange(0))
     unweighted = np.flatnonzero(np.isnan(given))
     if len(unweighted):

@@ -42,8 +42,8 @@ from blockcur_dask.readers.recognition import labelled_array
 from blockcur_dask.readers.source_array import SourceArray, lazy_values
 from blockcur_dask.readers.zarr_source import find_in_zarr
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.storage.commit import STAGED, Appending, appending, check_destination
-from blockcur_dask.storage.guard import overtaken_append, protect_source
+from blockcur_dask.storage.commit import STAGED, Appending, appending
+from blockcur_dask.storage.guard import check_destination, overtaken_append, protect_source
 from blockcur_dask.storage.label_store import from_json, pack_labels
 from blockcur_dask.storage.place import Place
 from blockcur_dask.storage.records import ROOT, LargeArray, find_committed, group_files, our_record
@@ -69,7 +69,7 @@ class NewRows:
 
     @classmethod
     def matched(cls, found: SourceArray, old: Matrix, sample_dims: SampleDims) -> "NewRows":
-        ours = old.labels or Labels.bare(old.shape)
+        ours = old.labels_or_bare
         new = _conformed(found, ours, old.name, sample_dims)
         positions = new.match.positions[old.user_columns(np.arange(old.shape[1]))]
         matrix = new.matrix.with_columns(new.matrix.columns.in_order(positions), old.block_edges)

@@ -87,16 +87,12 @@ def _is_mask_of_cells(given: Any, matrix: Matrix) -> bool:
     return given.shape != (matrix.eligible_count,) or given.dims[0] in dims
 
 
-def _labels(matrix: Matrix) -> Labels:
-    return matrix.labels or Labels.bare(matrix.user_shape)
-
-
 def _blocks_of(positions: np.ndarray, matrix: Matrix) -> np.ndarray:
     return owners(matrix.block_edges, matrix.own_columns(positions))
 
 
 def _touched(name: str, mask: xr.DataArray, matrix: Matrix) -> np.ndarray:
-    marked = side_values(mask, _labels(matrix), matrix.axis, name, may_lack=True).isin([True])
+    marked = side_values(mask, matrix.labels_or_bare, matrix.axis, name, may_lack=True).isin([True])
     blocks = np.unique(_blocks_of(np.flatnonzero(marked), matrix))
     return blocks[blocks < matrix.eligible_count]
 
@@ -106,7 +102,7 @@ def _text(name: Any) -> str:
 
 
 def _has_single_cells(matrix: Matrix) -> bool:
-    cell_size = _labels(matrix).cell_size(matrix.axis)
+    cell_size = matrix.labels_or_bare.cell_size(matrix.axis)
     return matrix.block_names is None and matrix.block_count * cell_size == matrix.shape[1]
 
 
@@ -118,7 +114,7 @@ def _named(names: list[Any], matrix: Matrix) -> np.ndarray:
     if matrix.block_names is not None:
         own = pd.Index([_text(name) for name in matrix.block_names[: matrix.eligible_count]])
         return own.get_indexer([_text(name) for name in names])
-    labels = _labels(matrix)
+    labels = matrix.labels_or_bare
     cells = cells_named(labels, matrix.axis, names)
     positions = np.maximum(cells, 0) * labels.cell_size(matrix.axis)
     return np.where(cells < 0, cells, _blocks_of(positions, matrix))
@@ -133,7 +129,7 @@ def _are_numbers(name: str, given: Any, items: list[Any], matrix: Matrix) -> boo
     are_whole = all(isinstance(item, numbers.Integral) for item in items)
     if not are_whole or matrix.block_names is not None:
         return False
-    own = cell_labels(_labels(matrix), matrix.axis)
+    own = cell_labels(matrix.labels_or_bare, matrix.axis)
     if own is None or own.dtype.kind not in "iuf" or not _has_single_cells(matrix):
         return True
     if not isinstance(given, list | range | np.ndarray):
@@ -150,7 +146,7 @@ def _are_numbers(name: str, given: Any, items: list[Any], matrix: Matrix) -> boo
 
 def _by_name(name: str, items: list[Any], matrix: Matrix, are_labels: bool) -> np.ndarray:
     """Sorted block numbers, from any mixture of names, places and numbers."""
-    labels = _labels(matrix)
+    labels = matrix.labels_or_bare
     has_names = matrix.block_names is not None or _has_single_cells(matrix)
     found = []
     for item, named in zip(items, _named(items, matrix).tolist(), strict=True):
@@ -181,7 +177,7 @@ def _known(matrix: Matrix) -> str:
     if matrix.block_names is not None:
         names = [_text(name) for name in matrix.block_names[: matrix.eligible_count]]
         return f"Their names are {reprlib.repr(names)}."
-    if (own := cell_labels(_labels(matrix), matrix.axis)) is None:
+    if (own := cell_labels(matrix.labels_or_bare, matrix.axis)) is None:
         return "The blocks have no names. Give block numbers, or name the blocks with groups=."
     place = dict(zip(own.names, np.atleast_1d(own[0]).tolist(), strict=False))
     return f"The labels are {reprlib.repr(own[:7].tolist())}. For the nearest, pass as in {place}."
@@ -247,7 +243,7 @@ def checked_costs(
 
 def _looked_up_costs(given: Any, matrix: Matrix, annotations: Annotations | None) -> Any:
     """What a file holds, or the coordinate or annotation of that name."""
-    labels = _labels(matrix)
+    labels = matrix.labels_or_bare
     path = os.path.expanduser(given)
     if isinstance(given, str) and given in (coords := labels.side(matrix.axis).coords.coords):
         return coords[given]
@@ -283,7 +279,7 @@ def _column_of_costs(table: pd.DataFrame) -> pd.Series:
 
 def _is_map(given: Any, matrix: Matrix) -> bool:
     """Whether costs are for the columns, on their grid, and not for the blocks."""
-    labels = _labels(matrix)
+    labels = matrix.labels_or_bare
     if isinstance(given, xr.DataArray):
         return given.ndim > 1 or bool(set(given.dims) & set(labels.dims_of(matrix.axis)))
     return (
@@ -292,7 +288,7 @@ def _is_map(given: Any, matrix: Matrix) -> bool:
 
 
 def _costs_on_map(given: Any, matrix: Matrix) -> np.ndarray:
-    labels = _labels(matrix)
+    labels = matrix.labels_or_bare
     n = matrix.shape[1]
     prices = _numbers(side_values(given, labels, matrix.axis, "costs"), n)
     is_whole_grid = given.ndim == len(labels.dims_of(matrix.axis))
@@ -321,7 +317,7 @@ def _costs_by_name(given: Any, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
     known = np.flatnonzero(blocks >= 0)
     entries = np.bincount(blocks[known], minlength=count)
     # Labels may price each column of a wider block.
-    cells = np.diff(matrix.block_edges)[:count] // _labels(matrix).cell_size(matrix.axis)
+    cells = np.diff(matrix.block_edges)[:count] // matrix.labels_or_bare.cell_size(matrix.axis)
     is_whole = (entries <= 1) | ((entries == cells) & (matrix.block_names is None))
     if len(wrong := known[~is_whole[blocks[known]]]):
         raise InputError(
@@ -425,7 +421,7 @@ def checked_target(given: Any, matrix: Matrix, annotations: Annotations | None) 
             "target has a value for each row, to be predicted from blocks of columns, so it "
             "cannot go with axis=0. Leave one out."
         )
-    labels = matrix.labels or Labels.bare(matrix.user_shape)
+    labels = matrix.labels_or_bare
     if isinstance(given, str | os.PathLike):
         labels = labels.numbered(0)  # A file's first column then holds the rows' numbers.
     given = looked_up(given, labels, 0, "target", annotations)

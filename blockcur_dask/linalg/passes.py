@@ -44,7 +44,8 @@ from blockcur_dask.execution.sweep import Sweep
 from blockcur_dask.maths.arrays import Values, adjoint, energy, row_slabs, wide
 from blockcur_dask.maths.operator import Operator, measured, merge_triangles
 from blockcur_dask.maths.preprocessing import Moments, Preprocessing, Transform, added
-from blockcur_dask.maths.spectrum import Method, is_squarable, triangle_by_qr, upper_triangle
+from blockcur_dask.maths.sampling import one_from_each_stretch
+from blockcur_dask.maths.spectrum import Method, is_squarable, upper_triangle
 from blockcur_dask.matrix.axes import spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.reading import DirectReader, Piece, ReadStats
@@ -222,12 +223,12 @@ class Stripes:
         wanted = max(math.ceil(size / thickness), min(16, runs // 25), 4)
         if self.matrix.chunked:
             wanted = min(wanted, max(1, int(SAMPLE_SHARE * runs)))
-        chosen = _spread(runs, min(wanted, runs), rng)
+        chosen = one_from_each_stretch(runs, min(wanted, runs), rng)
         each = math.ceil(size / len(chosen))
         lines = []
         for run in chosen:
             available = int(edges[run + 1] - edges[run])
-            lines.append(edges[run] + _spread(available, min(each, available), rng))
+            lines.append(edges[run] + one_from_each_stretch(available, min(each, available), rng))
         together = max(1, int(np.diff(self.edges).max() / thickness))
         return [np.concatenate(lines[i : i + together]) for i in range(0, len(lines), together)]
 
@@ -304,12 +305,6 @@ def _evened(edges: np.ndarray) -> np.ndarray:
     size = int(edges[-1])
     count = min(size, 4 * math.ceil((len(edges) - 1) / 4))
     return edges if len(edges) == 2 else np.arange(count + 1) * size // count
-
-
-def _spread(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """One random position from each of `count` equal parts of range(size)."""
-    edges = np.arange(count + 1) * size // count
-    return rng.integers(edges[:-1], edges[1:])
 
 
 # The passes of an out-of-core SVD: each is one read of the matrix, a stripe at a time.
@@ -542,9 +537,9 @@ def _times(W: np.ndarray, factor: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def triangle_node(panels: list[Node], unit: float) -> Node:
     """The triangle of panels set side by side, over `unit`, by tall-skinny QR."""
-    if len(panels) == 1:
-        return task("triangle", triangle_by_qr, values(panels[0]), unit)
     operators = [inline(Operator, values(panel), unit) for panel in panels]
+    if len(panels) == 1:
+        return task("triangle", Operator.triangle, operators[0])
     leaves = [task("triangle", Operator.factor, Z) for Z in operators]
     return reduced("merge-triangles", merge_triangles, leaves)
 

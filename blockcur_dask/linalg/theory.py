@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +20,7 @@ from blockcur_dask.execution.graph import (
     total,
     values,
 )
-from blockcur_dask.execution.sweep import Sweep
+from blockcur_dask.execution.sweep import Sweep, moments_along
 from blockcur_dask.linalg.passes import (
     LONGEST_EXACT_SIDE,
     PROBES,
@@ -35,7 +34,6 @@ from blockcur_dask.maths.arrays import (
     EPS,
     Values,
     adjoint,
-    column_slabs,
     dense,
     energy,
     is_moderate,
@@ -46,7 +44,7 @@ from blockcur_dask.maths.arrays import (
     wide,
 )
 from blockcur_dask.maths.operator import Operator
-from blockcur_dask.maths.preprocessing import Preprocessing
+from blockcur_dask.maths.preprocessing import Moments, Preprocessing
 from blockcur_dask.maths.sampling import draw, stream
 from blockcur_dask.maths.spectrum import Spectrum, methods, numerical_rank
 from blockcur_dask.matrix.axes import coarsened, members, regular_edges, spans_of
@@ -329,25 +327,12 @@ def _block_energies(A: Sweep) -> np.ndarray:
     """Each block's squared norm, up to a common factor, in one pass."""
     _require_reading(A)
     panels = [
-        reduced("sum", _hypot, [task("norms", _column_norms, values(tile)) for tile in panel])
+        reduced("sum", total, [task("norms", moments_along, values(tile), 1) for tile in panel])
         for panel in zip(*A.whole().nodes, strict=True)
     ]
-    norms = np.concatenate(A.run("weighing blocks", panels))
+    moments = Moments.side_by_side(A.run("weighing blocks", panels))
+    norms = Preprocessing().column_norms(moments, A.matrix.shape[0])
     return np.add.reduceat((norms / (norms.max() or 1.0)) ** 2, A.matrix.block_edges[:-1])
-
-
-def _column_norms(X: Values) -> np.ndarray:
-    """The norm of each column, at any scale."""
-    unit = unit_for(largest(X))
-    if scipy.sparse.issparse(X):
-        squares = np.bincount(X.indices, energy(scaled(X.data[:, None], unit)), X.shape[1])
-    else:
-        squares = np.concatenate([energy(scaled(slab, unit), 0) for _, slab in column_slabs(X)])
-    return np.sqrt(squares) * unit
-
-
-def _hypot(parts: list[np.ndarray]) -> np.ndarray:
-    return reduce(np.hypot, parts)
 
 
 def _held(sweep: Sweep, columns: np.ndarray) -> Tiled:

@@ -195,8 +195,11 @@ def _at(selection: slice | np.ndarray, positions: np.ndarray) -> np.ndarray:
     return positions + selection.start if isinstance(selection, slice) else selection[positions]
 
 
-def squared_norm(X: Values, unit: float = 1.0) -> float:
-    """|X / unit|^2 in double precision, with NaN as 0."""
-    if scipy.sparse.issparse(X):
-        X = X.data[:, None]
-    return float(sum(energy(scaled(slab, unit).ravel("K")) for _, slab in row_slabs(X)))
+def column_norms(Z: np.ndarray) -> np.ndarray:
+    """(w,), in double precision, however large or small the entries."""
+    with np.errstate(over="ignore"):
+        norms = np.sqrt(energy(Z, 0).astype(float))
+    if len(extreme := np.flatnonzero((norms < 1e-12) | (norms > 1e12))):
+        sizes = np.abs(Z[:, extreme]).max(axis=0).astype(float)
+        norms[extreme] = sizes * np.sqrt(energy(Z[:, extreme] / np.where(sizes > 0, sizes, 1), 0))
+    return norms

@@ -19,7 +19,7 @@ from blockcur_dask.maths.estimation import FEWEST_HELD_OUT, PROBE_WIDTH, SketchE
 from blockcur_dask.maths.operator import Operator
 from blockcur_dask.maths.ridge import RidgePath, narrowed
 from blockcur_dask.maths.sampling import ranking, stream
-from blockcur_dask.maths.spectrum import Spectrum, left_vectors, numerical_rank
+from blockcur_dask.maths.spectrum import Spectrum, leading_left, numerical_rank
 
 # Choosing R's rows from a larger pool, by greedy subset selection on the pool's triangle.
 
@@ -110,7 +110,7 @@ class Intersection:
     @classmethod
     def of(cls, W: Values, unit: float, rounding: float | None = None) -> "Intersection":
         """`rounding` is the precision of W's entries, if it is not that of its dtype."""
-        left, values = left_vectors(W, unit)
+        left, values = leading_left(Operator(W, unit), 1, W.shape[0])
         rank = numerical_rank(values, max(W.shape), rounding or precision(W.dtype))
         return cls(W, unit, Spectrum(left, values, rank))
 

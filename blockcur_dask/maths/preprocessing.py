@@ -42,6 +42,10 @@ class Moments:
     def at(self, columns: slice | np.ndarray) -> "Moments":
         return Moments(self.count[columns], self.mean[columns], self.spread[columns])
 
+    def gappy(self, rows: int) -> np.ndarray:
+        """The columns that hold both values and gaps, where so many rows are not masked."""
+        return np.flatnonzero((self.count > 0) & (self.count < rows))
+
     @classmethod
     def of_no_rows(cls, n: int) -> "Moments":
         return cls(np.zeros(n, np.int64), np.zeros(n), np.zeros(n))

@@ -101,3 +101,12 @@ def ranking(values: np.ndarray) -> np.ndarray:
 def first_of_each(items: np.ndarray) -> np.ndarray:
     """The items in order, without repeats."""
     return items[np.sort(np.unique(items, return_index=True)[1])]
+
+
+def one_from_each_stretch(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """One random position from each of `count` equal parts of range(size).
+
+    Even steps would meet a daily or yearly cycle at the same phase.
+    """
+    edges = np.arange(count + 1) * size // count
+    return rng.integers(edges[:-1], edges[1:])

@@ -123,11 +123,6 @@ def leading_left(Z: Operator, axis: int, count: int) -> tuple[np.ndarray, np.nda
     return found
 
 
-def left_vectors(X: Values, unit: float) -> tuple[np.ndarray, np.ndarray]:
-    """All left singular vectors (k, k) of X (k, n) / unit, and its singular values."""
-    return leading_left(Operator(X, unit), 1, X.shape[0])
-
-
 def leading_eigenvectors(K: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The `count` largest eigenvalues of K (side, side) in rising order, and their vectors."""
     side = len(K)
@@ -148,11 +143,6 @@ def triangle(X: Values, unit: float = 1.0) -> np.ndarray:
     Z = Operator(X, unit)
     found = triangle_from_gram(Z.gram()) if gram_may_pay(X.shape) else None
     return Z.triangle() if found is None else found
-
-
-def triangle_by_qr(X: Values, unit: float = 1.0) -> np.ndarray:
-    """A triangle (k, at most k) of X (k, n) / unit, whatever its rank."""
-    return Operator(X, unit).triangle()
 
 
 def triangle_from_gram(K: np.ndarray, judged: bool = True) -> np.ndarray | None:

@@ -59,6 +59,19 @@ class Matrix:
         return self.shape if self.axis == 1 else (self.columns.size, self.rows.size)
 
     @property
+    def labels_or_bare(self) -> Labels:
+        return self.labels or Labels.bare(self.user_shape)
+
+    @property
+    def chunk_count(self) -> int:
+        """0 where any entry can be read alone."""
+        return self.chunked * len(self.rows.chunk_sizes) * len(self.columns.chunk_sizes)
+
+    @property
+    def is_remote(self) -> bool:
+        return self.stored is not None and self.stored.place.remote
+
+    @property
     def recorded_na_values(self) -> list[float] | None:
         """`na_values` as a report holds it, to read the same source or new rows in the same way."""
         return None if self.may_hold_codes and not self.na_values else list(self.na_values)
@@ -84,6 +97,11 @@ class Matrix:
         has_rest = self.block_names is not None and self.block_names[-1] is None
         return self.block_count - has_rest
 
+    @property
+    def mean_width(self) -> float:
+        """That of the blocks that could be chosen."""
+        return int(self.block_edges[self.eligible_count]) / self.eligible_count
+
     def block_text(self, block: int) -> str:
         """A block as a message names it."""
         if self.block_names is not None:
@@ -92,6 +110,12 @@ class Matrix:
             return f"block {block}"
         first, last = self.user_columns(self.block_edges[block : block + 2] - [0, 1]).tolist()
         return f"block {block} ({self.labels.describe(self.axis, first, last)})"
+
+    def column_text(self, column: int) -> str:
+        """One of the user's columns as a message starts with it. With `axis=1` it is ours."""
+        j = int(self.user_columns(np.array([column]))[0]) if self.axis else int(column)
+        about = "" if self.labels is None else f" ({self.labels.describe(1, j)})"
+        return f"Column {j}{about} of {self.name}"
 
     def with_columns(self, columns: Axis, block_edges: np.ndarray | None = None) -> "Matrix":
         """The same source with its columns in another order, and no blocks unless given."""

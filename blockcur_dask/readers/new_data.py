@@ -51,7 +51,7 @@ class NewData:
 
     @property
     def labels(self) -> Labels:
-        return self.matrix.labels or Labels.bare(self.matrix.shape)
+        return self.matrix.labels_or_bare
 
     def rows(self) -> xr.DataArray:
         """Zeros in the dimensions and coordinates of the rows."""

@@ -339,7 +339,7 @@ def in_groups(
         raise InputError("groups and block_size both say what the blocks are. Leave one out.")
     matrix = blocked(found, None, axis, dims)
     check_regions(matrix.shape[1])
-    labels = matrix.labels or Labels.bare(matrix.user_shape)
+    labels = matrix.labels_or_bare
     codes, names = group_codes(groups, labels, matrix.axis, found.annotations)
     check_blocks(len(names))
     if (codes == UNGROUPED).any():

@@ -22,8 +22,9 @@ from blockcur_dask.readers.files import choose_variable, dataset_variable, taken
 from blockcur_dask.readers.packing import Packing, with_zarr_2_fill, without_packing
 from blockcur_dask.readers.source_array import SourceArray
 from blockcur_dask.storage.fetcher import fetch
+from blockcur_dask.storage.folder import ByteRange
 from blockcur_dask.storage.label_store import unpack_labels
-from blockcur_dask.storage.place import ByteRange, OutageError, Place, RefusedError
+from blockcur_dask.storage.place import OutageError, Place, RefusedError
 from blockcur_dask.storage.records import (
     COMMIT_KEYS,
     EXTRAS,
