@@ -1,7 +1,6 @@
 """Answers in the user's own dimensions, coordinates and types."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,10 @@ import xarray as xr
 
 from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.display import cards
-from blockcur_dask.display.text import block_label
+from blockcur_dask.display.text import block_label, names_of_blocks
+from blockcur_dask.errors import ClusterError
 from blockcur_dask.execution.sweep import columns_of
-from blockcur_dask.learning.results import ReadPlan
+from blockcur_dask.learning.results import Chosen, ReadPlan
 from blockcur_dask.maths.arrays import Values, dense
 from blockcur_dask.matrix.labels import Labels, storable, table_labels
 from blockcur_dask.readers.blocking import Options, SampleDims
@@ -29,17 +29,8 @@ _OURS = ("C", "U", "R", "rows", "columns", "blocks", "block_scores", "block_labe
 _CHOSEN = ("chosen_row", "chosen_column", "chosen_block")
 
 
-def line_length(result: Decomposition) -> int:
-    """Columns in one step of a field's first column dimension."""
-    return 1 if result.labels is None else math.prod(result.labels.shape_of(1)[1:])
-
-
-def labels_or_bare(result: Decomposition) -> Labels:
-    return result.labels or Labels.bare(result.shape)
-
-
 def to_dataset(result: Decomposition, C: da.Array, U: da.Array, R: da.Array) -> xr.Dataset:
-    labels = labels_or_bare(result)
+    labels = result.labels_or_bare
     names = {*labels.sizes, *map(str, labels.coords.coords)}
     ours = _OURS + _CHOSEN + ("mean",) * (result.transform.mean is not None)
     renamed = {name: f"source_{name}" for name in names if name in ours}
@@ -88,10 +79,6 @@ def _even(array: da.Array) -> da.Array:
     return array.rechunk(array.chunksize)
 
 
-def label_index(result: Decomposition, axis: int, positions: np.ndarray) -> pd.Index:
-    return labels_or_bare(result).index(axis, positions)
-
-
 # Whole rows from their chosen columns, matched by label and given back in the user's terms.
 
 
@@ -111,19 +98,19 @@ def reading_options(
     return dict(locals())
 
 
-def filled_in_kind(
-    observed: Any, labels: Labels | None, n: int, needed: np.ndarray, fill: Fill, **reading: Any
-) -> Any:
-    """New rows of a matrix of n columns, filled from the `needed` ones, in the form of `observed`.
+def filled_in_kind(observed: Any, result: Chosen, fill: Fill, reading: dict[str, Any]) -> Any:
+    """New rows, filled from the result's `columns`, in the form of `observed`.
 
-    `reading` are the keywords of `conform`.
+    `reading` is from `reading_options`.
     """
-    reference = labels or Labels.bare((1, n))
+    reference = result.labels_or_bare
+    needed = result.columns
+    reading = {**reading, "settings": result.report.settings}
     as_it_is = reading.get("variable") is None and reading.get("sample_dims") is None
     as_it_is = as_it_is and not reading.get("read_options")
     if as_it_is and isinstance(observed, pd.Series):
         frame = observed.to_frame().T.infer_objects()
-        whole = filled_in_kind(frame, labels, n, needed, fill, **reading)
+        whole = filled_in_kind(frame, result, fill, reading)
         return whole.iloc[0].rename(observed.name)
     if as_it_is and isinstance(observed, pd.DataFrame):
         # The needed columns are picked first, so that the others may hold anything, even text.
@@ -133,12 +120,12 @@ def filled_in_kind(
         new = conform(values, Labels.bare(values.shape), "observed", **reading)
         readings = columns_of(new.matrix, np.arange(len(needed)))
         whole = fill(readings, new.matrix.may_hold_codes).compute()
-        return pd.DataFrame(whole, observed.index, reference.index(1, np.arange(n)))
+        return pd.DataFrame(whole, observed.index, reference.index(1, np.arange(result.shape[1])))
     new = conform(_own_names(observed), reference, "observed", needed, **reading)
     readings = columns_of(new.converted(), new.match.positions[needed])
     whole = fill(readings, new.matrix.may_hold_codes)
     rows = new.rows()
-    if labels is None and not isinstance(observed, xr.DataArray):
+    if result.labels is None and not isinstance(observed, xr.DataArray):
         return whole.reshape((*rows.shape, -1))
     if not new.has_names and rows.ndim:
         dims = reference.row_dims if rows.ndim == len(reference.row_dims) else None
@@ -153,6 +140,68 @@ def _own_names(observed: Any) -> Any:
     names = {str(name): str(name).removeprefix("chosen_column_") for name in observed.coords}
     renamed = {old: new for old, new in names.items() if new not in (*names, *observed.dims)}
     return observed.rename(renamed) if renamed else observed
+
+
+# What `CUR` and `Design` both offer.
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class BlockResult:
+    """A result that has chosen blocks."""
+
+    __slots__ = ("_result",)
+    _result: Chosen
+
+    def _require_here(self) -> None:
+        """Refuse to be pickled while a cluster holds part of it."""
+        if self._result.client is not None:
+            raise ClusterError(
+                "This result is held on a cluster, so it cannot be pickled or returned from a "
+                "task. Save it, and open it with bc.load where it is needed."
+            )
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The numbers of the chosen blocks, sorted."""
+        return frozen(self._result.blocks)
+
+    @property
+    def block_order(self) -> np.ndarray:
+        """`blocks` with any given ones first, and then each that adds most.
+
+        Blocks that were drawn go by their chance.
+        """
+        return frozen(self._result.block_order)
+
+    @property
+    def block_names(self) -> tuple[Hashable, ...] | None:
+        """The names of `blocks`, if they are groups or single labelled columns; else None."""
+        return names_of_blocks(self._result, self.blocks)
+
+    @property
+    def block_labels(self) -> tuple[str, ...]:
+        """Where each of `blocks` lies, in words; or its name, as text."""
+        return tuple(block_label(self._result, block) for block in self.blocks)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The numbers of the chosen columns, in the order in which `complete` takes them."""
+        return frozen(self._result.columns)
+
+    @property
+    def column_labels(self) -> pd.Index:
+        """`columns`, by coordinate."""
+        return self._result.labels_or_bare.index(1, self._result.columns)
+
+    @property
+    def cost(self) -> float | None:
+        """What `blocks` cost together; None without `costs`."""
+        return self._result.cost
 
 
 # A plan as users hold it.

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.api import answers
-from blockcur_dask.api.answers import filled_in_kind, labels_or_bare, reading_options
+from blockcur_dask.api.answers import BlockResult, filled_in_kind, frozen, reading_options
 from blockcur_dask.api.array_internals import FactorArray, labels_of_pandas_product
 from blockcur_dask.cur import products, saving
 from blockcur_dask.cur.new_rows import encoder_of, known_rows
@@ -21,9 +21,7 @@ from blockcur_dask.cur.products import exact_error, open_original
 from blockcur_dask.cur.result import Decomposition, Factors, Report
 from blockcur_dask.display import cards
 from blockcur_dask.display.plots import Plots
-from blockcur_dask.display.text import block_label, names_of_blocks
 from blockcur_dask.errors import (
-    ClusterError,
     InputError,
     InputTypeError,
     OutOfRangeError,
@@ -56,7 +54,7 @@ def operand(result: Decomposition, X: Any, axis: int) -> Any:
         if X.ndim not in (1, 2):
             raise InputTypeError(f"A CUR multiplies vectors and matrices, not shape {X.shape}.")
         return X if axis else X.T
-    labels = labels_or_bare(result)
+    labels = result.labels_or_bare
     # Every column of an operand is data, whatever it is called.
     as_it_is = {"label_columns": 0, "totals": False} if is_frame(X) else None
     found = find_new(X, read_options=as_it_is)
@@ -88,16 +86,7 @@ def _rows_like(result: Decomposition, index: pd.Index | None) -> np.ndarray | sl
     return match.inverse(theirs.size) if theirs.size == result.shape[0] else slice(None)
 
 
-# The result of a decomposition.
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-class CUR:
+class CUR(BlockResult):
     """A ~ C @ U @ R. It comes from `decompose` or `load`, and never changes.
 
     With `center=True`, A ~ mean + (C - mean[columns]) @ U @ (R - mean); scales and weights are
@@ -107,7 +96,7 @@ class CUR:
     C and R hold A's own entries. Masked rows and columns are NaN in them, and so in the product.
     """
 
-    __slots__ = ("_encoder", "_result")
+    __slots__ = ("_encoder",)
     __array_ufunc__ = None  # So that `ndarray @ cur` comes here.
     _result: Decomposition
     _encoder: Deferred[Encoder]
@@ -120,11 +109,7 @@ class CUR:
         raise AttributeError(f"A CUR is immutable, so {name} cannot be set.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._result.client is not None:
-            raise ClusterError(
-                "This result is held on a cluster, so it cannot be pickled or returned from a "
-                "task. Save it, and open it with bc.load where it is needed."
-            )
+        self._require_here()
         return CUR, (saving.with_values(self._result),)
 
     def __repr__(self) -> str:
@@ -158,7 +143,7 @@ class CUR:
     def mean(self) -> np.ndarray:
         """(n,): what was subtracted from each column; zeros without `center=True`."""
         mean = self._result.transform.mean
-        return _frozen(np.zeros(self.shape[1]) if mean is None else mean)
+        return frozen(np.zeros(self.shape[1]) if mean is None else mean)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -172,27 +157,7 @@ class CUR:
     @property
     def rows(self) -> np.ndarray:
         """The numbers of R's rows."""
-        return _frozen(self._result.rows)
-
-    @property
-    def columns(self) -> np.ndarray:
-        """The numbers of C's columns."""
-        return _frozen(self._result.columns)
-
-    @property
-    def blocks(self) -> np.ndarray:
-        """The numbers of the chosen blocks, sorted."""
-        return _frozen(self._result.blocks)
-
-    @property
-    def block_names(self) -> tuple[Hashable, ...] | None:
-        """The names of `blocks`, if they are groups or single labelled columns; else None."""
-        return names_of_blocks(self._result, self.blocks)
-
-    @property
-    def cost(self) -> float | None:
-        """What `blocks` cost together; None without `costs`."""
-        return self._result.cost
+        return frozen(self._result.rows)
 
     @property
     def row_order(self) -> np.ndarray:
@@ -200,12 +165,7 @@ class CUR:
 
         Rows that were drawn at random stay sorted.
         """
-        return _frozen(self._result.row_order)
-
-    @property
-    def block_order(self) -> np.ndarray:
-        """`blocks` in the order of the greedy choice; drawn blocks go by their chance."""
-        return _frozen(self._result.block_order)
+        return frozen(self._result.row_order)
 
     @property
     def block_errors(self) -> np.ndarray | None:
@@ -214,27 +174,17 @@ class CUR:
         Their squares add up to that of `error_estimate`. None for a result saved without them.
         """
         errors = self._result.block_errors
-        return None if errors is None else _frozen(errors)
+        return None if errors is None else frozen(errors)
 
     @property
     def block_scores(self) -> np.ndarray:
         """R's block leverage scores, one for every block of A; they sum to R's rank."""
-        return _frozen(self._result.block_scores)
+        return frozen(self._result.block_scores)
 
     @property
     def row_labels(self) -> pd.Index:
         """`rows`, by coordinate."""
-        return answers.label_index(self._result, 0, self._result.rows)
-
-    @property
-    def column_labels(self) -> pd.Index:
-        """`columns`, by coordinate."""
-        return answers.label_index(self._result, 1, self._result.columns)
-
-    @property
-    def block_labels(self) -> tuple[str, ...]:
-        """Where each of `blocks` lies, in words; or its name, as text."""
-        return tuple(block_label(self._result, block) for block in self._result.blocks)
+        return self._result.labels_or_bare.index(0, self._result.rows)
 
     @property
     def error_estimate(self) -> float:
@@ -289,7 +239,7 @@ class CUR:
     def reconstruct(self) -> da.Array | xr.DataArray | xr.Dataset:
         """C U R, lazily. If A had labels, it is a DataArray, or a Dataset of several variables."""
         result = self._result
-        multiple = answers.line_length(result)
+        multiple = result.line_length
         matrix = products.reconstruction(result.in_units(), self.dtype, multiple=multiple)
         labels = result.labels
         return matrix if labels is None else labels.in_kind(labels.unflattened(matrix))
@@ -366,19 +316,10 @@ class CUR:
                 readings = encoder.screened(readings, encoder.mixing.shape[1])
             predictor = Predictor.on_rows(encoder, known_rows(result), result.transform.mean)
             dtype = np.result_type(self.dtype, inexact(readings.dtype))
-            return predictor.complete(readings, dtype, answers.line_length(result))
+            return predictor.complete(readings, dtype, result.line_length)
 
         reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
-        settings = result.report.settings
-        return filled_in_kind(
-            observed,
-            result.labels,
-            self.shape[1],
-            result.columns,
-            fill,
-            settings=settings,
-            **reading,
-        )
+        return filled_in_kind(observed, result, fill, reading)
 
     def _rank(self, k: Any) -> int:
         k = whole_number("k", k)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Hashable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,18 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from blockcur_dask.api.answers import Plan, filled_in_kind, reading_options
+from blockcur_dask.api.answers import BlockResult, Plan, filled_in_kind, reading_options
 from blockcur_dask.designs.network import LEVELS, DesignReport, Network, save_network
 from blockcur_dask.designs.run import Job, checked_request, execute, plan_of
 from blockcur_dask.display import cards
 from blockcur_dask.display.plots import DesignPlots
 from blockcur_dask.display.text import block_label, names_of_blocks
-from blockcur_dask.errors import ClusterError, InputError
+from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine, engine_for
 from blockcur_dask.execution.sweep import columns_of
 from blockcur_dask.index.row_index import find_index
 from blockcur_dask.maths.arrays import Values, dense, inexact
-from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import BlockSize, Options, SampleDims, blocked
 from blockcur_dask.readers.new_data import conform
 from blockcur_dask.readers.recognition import find, recorded_variable
@@ -162,74 +160,32 @@ def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = Tr
     return Job(matrix, index, wanted is True, request, engine.resources)
 
 
-class Design:
+class Design(BlockResult):
     """What to measure, and how to get the rest of each row from that. See `design` and `load`.
 
     Errors are relative to rows that are centred, scaled and weighted as the design's were.
     """
 
     __module__ = "blockcur_dask"
+    _result: Network
 
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self._result = network
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._network.client is not None:
-            raise ClusterError(
-                "This design is held on a cluster, so it cannot be pickled or returned from a "
-                "task. Save it, and open it with bc.load where it is needed."
-            )
-        return Design, (self._network.with_values(),)
+        self._require_here()
+        return Design, (self._result.with_values(),)
 
     def __repr__(self) -> str:
-        return cards.of_design(self._network).as_text()
+        return cards.of_design(self._result).as_text()
 
     def _repr_html_(self) -> str:
-        return cards.of_design(self._network).as_html()
-
-    @property
-    def _labels(self) -> Labels:
-        return self._network.labels or Labels.bare(self._network.shape)
-
-    @property
-    def blocks(self) -> np.ndarray:
-        """The numbers of the chosen blocks, sorted."""
-        return self._network.blocks
-
-    @property
-    def block_order(self) -> np.ndarray:
-        """`blocks` with those that were given first, and then each that adds most."""
-        return self._network.block_order.copy()
-
-    @property
-    def block_names(self) -> tuple[Hashable, ...] | None:
-        """The names of `blocks`, if they are groups or single labelled columns; else None."""
-        return names_of_blocks(self._network, self.blocks)
-
-    @property
-    def block_labels(self) -> tuple[str, ...]:
-        """Where each of `blocks` lies, in words; or its name, as text."""
-        return tuple(block_label(self._network, block) for block in self.blocks)
-
-    @property
-    def columns(self) -> np.ndarray:
-        """The numbers of the columns to measure, in the order in which `complete` takes them."""
-        return self._network.columns.copy()
-
-    @property
-    def column_labels(self) -> pd.Index:
-        """`columns`, by coordinate."""
-        return self._labels.index(1, self._network.columns)
-
-    @property
-    def cost(self) -> float | None:
-        """What `blocks` cost together; None without `costs`."""
-        return self._network.cost
+        return cards.of_design(self._result).as_html()
 
     @property
     def completion_error(self) -> float:
         """The relative error to expect of `complete` on new rows; see `report.held_out`."""
-        return self._network.error
+        return self._result.error
 
     @property
     def uncertainty(self) -> Any:
@@ -237,24 +193,24 @@ class Design:
 
         It is 0 where a column is measured without `noise`, and NaN where it is masked.
         """
-        uncertainty = self._network.uncertainty
-        if (labels := self._network.labels) is None:
+        uncertainty = self._result.uncertainty
+        if (labels := self._result.labels) is None:
             return uncertainty
         return labels.in_kind(labels.with_rows(uncertainty[None], xr.DataArray(0)))
 
     @property
     def report(self) -> DesignReport:
         """What the run read and did."""
-        return copy.deepcopy(self._network.report)
+        return copy.deepcopy(self._result.report)
 
     @property
     def plot(self) -> DesignPlots:
         """Figures: `blocks()`, `error()`, `uncertainty()` and `compare(row)`."""
-        return DesignPlots(self._network)
+        return DesignPlots(self._result)
 
     def _places(self, blocks: np.ndarray) -> dict[str, np.ndarray]:
         """The numeric coordinates of blocks that are single cells."""
-        network = self._network
+        network = self._result
         labels = network.labels
         edges = network.block_edges
         if labels is None or (edges[blocks + 1] - edges[blocks] > labels.cell_size(1)).any():
@@ -270,7 +226,7 @@ class Design:
         with all the others, so the block with the least would be missed least. `given` marks those
         that were named in `blocks`.
         """
-        network = self._network
+        network = self._result
         order = network.block_order
         errors, if_failed = network.curves.get()
         names = names_of_blocks(network, order) or ()
@@ -324,17 +280,17 @@ class Design:
         """(low, high), each like `complete(observed)`, between which lies the share `level` of the
         entries that were not measured. A row with failed readings gets a wider band.
         """
-        if self._network.dtype.kind == "c":
+        if self._result.dtype.kind == "c":
             raise InputError("Complex numbers have no order, and so no interval. See uncertainty.")
-        reach = float(np.interp(fraction("level", level), LEVELS, self._network.quantiles))
+        reach = float(np.interp(fraction("level", level), LEVELS, self._result.quantiles))
         reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
         return self._filled(observed, -reach, reading), self._filled(observed, reach, reading)
 
     def _filled(self, observed: Any, reach: float, reading: dict[str, Any]) -> Any:
         """The completed rows, plus `reach` times each entry's root mean square error."""
-        network = self._network
+        network = self._result
         predictor = network.predictor
-        line = math.prod(self._labels.shape_of(1)[1:])
+        line = network.line_length
 
         def fill(readings: Values | da.Array, may_hold_codes: bool) -> da.Array:
             if may_hold_codes:
@@ -345,11 +301,7 @@ class Design:
                 return whole
             return whole + reach * predictor.deviations(readings, network.spread, dtype, line)
 
-        n = network.shape[1]
-        settings = network.report.settings
-        return filled_in_kind(
-            observed, network.labels, n, network.columns, fill, settings=settings, **reading
-        )
+        return filled_in_kind(observed, network, fill, reading)
 
     def error(
         self,
@@ -366,11 +318,12 @@ class Design:
         Pass rows that the design did not see. Their gaps are left out, and count as failed
         readings; no `noise` is added.
         """
-        network = self._network
+        network = self._result
         mean = network.predictor.mean
         live = np.flatnonzero(~np.isnan(mean))
         reading = reading_options(variable, sample_dims, na_values, storage_options, read_options)
-        new = conform(rows, self._labels, "rows", live, settings=network.report.settings, **reading)
+        settings = network.report.settings
+        new = conform(rows, network.labels_or_bare, "rows", live, settings=settings, **reading)
         matrix = new.converted()
         dtype = np.result_type(network.dtype, inexact(matrix.dtype))
         readings = columns_of(matrix, new.match.positions[network.columns])
@@ -400,5 +353,5 @@ class Design:
         progress: bool | None = None,
     ) -> None:
         """Write a Zarr group that `load` and xarray open without the source."""
-        with engine_for(self._network.client, progress) as engine:
-            save_network(self._network, Place.of(path, storage_options), overwrite, engine)
+        with engine_for(self._result.client, progress) as engine:
+            save_network(self._result, Place.of(path, storage_options), overwrite, engine)

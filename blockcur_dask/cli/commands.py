@@ -297,7 +297,7 @@ def complete(
 
     Columns are matched by label. A gap is a reading that failed.
     """
-    from blockcur_dask.cli.outputs import Output, completed_rows, labels_of, open_source, origins_of
+    from blockcur_dask.cli.outputs import Output, completed_rows, open_source, origins_of
     from blockcur_dask.display.text import counted
     from blockcur_dask.errors import InputError
     from blockcur_dask.storage.place import Place
@@ -317,7 +317,8 @@ def complete(
                 f"{Place.of(result)} is a decomposition, which has no intervals. Leave out "
                 "--interval, or make a design with `blockcur design`."
             )
-        opened, origins = open_source(new, arguments, labels_of(saved), saved.report.settings)
+        labels = saved._result.labels_or_bare
+        opened, origins = open_source(new, arguments, labels, saved.report.settings)
         origins |= origins_of(result, saved)
         output.protect(origins)
         rows = completed_rows(saved, opened, interval, _reading(arguments))

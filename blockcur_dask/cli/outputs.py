@@ -76,10 +76,7 @@ def with_blocks(arguments: Mapping[str, Any], found: SourceArray) -> dict[str, A
 
 def origins_of(path: str, saved: CUR | Design | PCA) -> Origins:
     """Where a saved result lies, and the matrix that it was made from."""
-    if isinstance(saved, PCA):
-        made_from = saved._model.origins
-    else:
-        made_from = saved._result.origins if isinstance(saved, CUR) else saved._network.origins
+    made_from = (saved._model if isinstance(saved, PCA) else saved._result).origins
     return Origins.at(Place.of(path)) | made_from.still_there()
 
 
@@ -144,7 +141,7 @@ def completed_rows(
     saved: CUR | Design, found: SourceArray, level: float | None, reading: Mapping[str, Any]
 ) -> Rows:
     """The whole rows, lazily; and with a `level`, each variable's NAME_low and NAME_high."""
-    reference = labels_of(saved)
+    reference = saved._result.labels_or_bare
     answers = {"": saved.complete(found, **reading)}
     if level is not None:
         assert isinstance(saved, Design)
@@ -166,11 +163,6 @@ def completed_rows(
         return Rows(dataset, dims)
     dim = reference.row_dims[0]
     return Rows(dataset.expand_dims(dim), (dim,))
-
-
-def labels_of(saved: CUR | Design) -> Labels:
-    inner = saved._result if isinstance(saved, CUR) else saved._network
-    return inner.labels or Labels.bare(inner.shape)
 
 
 @dataclass(frozen=True)
@@ -393,7 +385,7 @@ def _draw_design(
 
     kind = kind or ("blocks" if row is None else "compare")
     _require_kind(kind, DESIGN_PLOTS, "A design")
-    figure.set_size_inches(size(design._network, kind))
+    figure.set_size_inches(size(design._result, kind))
     if kind != "compare":
         getattr(design.plot, kind)(ax=figure.subplots())
     elif A is None:

@@ -59,7 +59,7 @@ def of_design(
     out = saved and str(Place.of(saved))
     facts = {
         "kind": "design",
-        "shape": found._network.shape,
+        "shape": found._result.shape,
         "completion_error": found.completion_error,
         "checked_error": checked,
         "blocks": found.blocks.tolist(),
@@ -73,7 +73,7 @@ def of_design(
         "report": found.report.to_dict(),
     }
     written = [(name, path) for name, path in (("saved to", out), ("table in", listed)) if path]
-    return cards.of_design(found._network, checked).as_text(written), facts
+    return cards.of_design(found._result, checked).as_text(written), facts
 
 
 def of_components(found: PCA, out: str | None = None, scores: str | None = None) -> Summary:

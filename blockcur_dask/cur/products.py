@@ -65,7 +65,6 @@ from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.maths.spectrum import numerical_rank
 from blockcur_dask.matrix.axes import compact, regular_edges, spans_of
 from blockcur_dask.matrix.blocked_matrix import Matrix, limited, plan_tiles
-from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.readers.blocking import SampleDims
 from blockcur_dask.readers.new_data import conform, find_new
 from blockcur_dask.readers.source_array import Variable
@@ -433,7 +432,7 @@ def open_original(
     storage_options: Mapping[str, Any] | None,
     read_options: Mapping[str, Any] | None,
 ) -> Original:
-    labels = result.labels or Labels.bare(result.shape)
+    labels = result.labels_or_bare
     settings = result.report.settings
     found = find_new(A, labels, variable, storage_options, read_options, settings)
     has_names = found.dims is not None or found.labels is not None
@@ -561,7 +560,7 @@ def _with_dropped_blocks(
     """The block errors, with the rise in the error shared out as what was `dropped` is."""
     if result.block_errors is None:
         return None
-    shares = np.bincount(result.orientation.block_of(result.block_edges), dropped)
+    shares = np.bincount(result.block_of, dropped)
     rise = max(0.0, error**2 - result.estimate.value**2)
     squares = result.block_errors**2 + rise * shares / (shares.sum() or 1.0)
     return error * np.sqrt(squares / (squares.sum() or 1.0))
@@ -575,7 +574,7 @@ def error_by_blocks(result: Decomposition, engine: Engine) -> tuple[np.ndarray, 
     order = result.block_order
     counts = np.unique(np.linspace(len(order), 1, min(len(order), MOST_POINTS)).round().astype(int))
     chosen = result.orientation.pair(result.rows, result.columns)[1]
-    block_of = result.orientation.block_of(result.block_edges)[chosen]
+    block_of = result.block_of[chosen]
     if result.holds_every_row:
         fit, _ = fit_for_new_rows(result, engine)
         blocks = [np.flatnonzero(block_of == block) for block in order]

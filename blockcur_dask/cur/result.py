@@ -1,23 +1,18 @@
 """A finished decomposition, and the account of the run that made it."""
 
-import math
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from blockcur_dask.execution.graph import Node, Tiled, inline, task
-from blockcur_dask.learning.results import Deferred, Orientation, RunReport
+from blockcur_dask.learning.results import Chosen, Deferred, RunReport
 from blockcur_dask.maths.arrays import wide
 from blockcur_dask.maths.estimation import Estimate, Evidence, SketchEvidence
 from blockcur_dask.maths.prediction import MOST_PILOT_ROWS
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import spans_of
-from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.storage.origins import Origins
 
 
 @dataclass(frozen=True)
@@ -70,8 +65,8 @@ class NewRowError:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Decomposition:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Decomposition(Chosen):
     """All that is known of a finished run.
 
     `factors`, `rows`, `columns`, `labels`, `transform` and `means` are as the user sees them. The
@@ -81,20 +76,10 @@ class Decomposition:
     factors: Factors
     """C and R are A's own entries, and A ~ mean + (C - mean[columns]) U (R - mean)."""
     rows: np.ndarray
-    columns: np.ndarray
-    labels: Labels | None
-    orientation: Orientation
     transform: Transform
     row_order: np.ndarray
     """The sampled rows, first chosen first."""
-    block_order: np.ndarray
-    """The chosen blocks, first chosen first."""
     block_scores: np.ndarray
-    block_edges: np.ndarray
-    block_names: tuple[Hashable, ...] | None
-    """Every block's, where they are groups; see `Matrix.block_names`."""
-    block_costs: np.ndarray | None
-    """Every block's, if costs were given; NaN for an excluded one."""
     block_errors: np.ndarray | None
     means: np.ndarray | None
     """With missing="mean", what fills gaps: one value for each position along `fill_axis`."""
@@ -107,32 +92,6 @@ class Decomposition:
     """The sampled rows that are not in R, in the order of `evidence.sampled`, for `complete`."""
     new_rows: Deferred[NewRowError | None]
     report: Report
-    origins: Origins
-    """Where the matrix lies, so that saving never replaces it."""
-    client: Any = None
-    """The client whose cluster holds the factors."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.factors.C.shape[0], self.factors.R.shape[1]
-
-    @property
-    def axis(self) -> int:
-        return self.orientation.axis
-
-    @property
-    def blocks(self) -> np.ndarray:
-        return np.sort(self.block_order)
-
-    @property
-    def eligible_count(self) -> int:
-        """How many blocks could have been chosen; see `Matrix.eligible_count`."""
-        has_rest = self.block_names is not None and self.block_names[-1] is None
-        return len(self.block_scores) - has_rest
-
-    @property
-    def cost(self) -> float | None:
-        return None if self.block_costs is None else math.fsum(self.block_costs[self.block_order])
 
     @property
     def completion_error(self) -> float | None:

@@ -25,7 +25,7 @@ from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.dask_internals import in_task
 from blockcur_dask.execution.engine import Engine, require_in_caller, require_memory
 from blockcur_dask.index.row_index import RowIndex
-from blockcur_dask.learning.results import Orientation, ReadPlan
+from blockcur_dask.learning.results import Chosen, Orientation, ReadPlan
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.reading import ReadStats
 from blockcur_dask.sizes import SIZES
@@ -159,17 +159,14 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
     others = answer.evidence.sampled[r:]
     has_others = matrix.axis == 1 and len(others) > 0
     result = Decomposition(
+        **Chosen.layout_of(matrix),
         factors=orientation.turned(factors),
         rows=rows,
         columns=columns,
-        labels=matrix.labels,
-        orientation=orientation,
         transform=orientation.transform(sample.reported_transform),
         row_order=candidate.rows.numbers[answer.fit_errors.order],
         block_order=choice.order,
         block_scores=sample.engine.value("scoring blocks", answer.scores),
-        block_edges=matrix.block_edges,
-        block_names=matrix.block_names,
         block_costs=job.settings.costs,
         block_errors=errors,
         means=orientation.values(means) if means is not None and sample.masks.fill_axis else means,
@@ -181,7 +178,6 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
         other_rows=sample.as_read(others, orientation.run_positions) if has_others else None,
         new_rows=for_new_rows(answer, job.settings, pilot),
         report=_report(job, blocks, answer, orientation, about),
-        origins=matrix.provenance.origins(),
         client=sample.engine.client,
     )
     return result.with_core(factors.U)

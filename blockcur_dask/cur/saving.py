@@ -1,6 +1,5 @@
 """A result as a Zarr group that xarray opens, and back. docs/formats.md describes the layout."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -9,24 +8,18 @@ import numpy as np
 from blockcur_dask.cur.result import Decomposition, Factors, NewRowError, Report
 from blockcur_dask.execution.engine import Engine
 from blockcur_dask.execution.graph import Tiled, keyed
-from blockcur_dask.execution.writing import writer_for
-from blockcur_dask.learning.results import Deferred, Orientation
+from blockcur_dask.learning.results import Deferred
 from blockcur_dask.learning.saving import MATRIX_DIMS, in_memory, open_group, save_group
 from blockcur_dask.maths.arrays import dense, wide
 from blockcur_dask.maths.estimation import ENERGY, Estimate, Evidence, SketchEvidence, flat_profile
 from blockcur_dask.maths.preprocessing import Transform
-from blockcur_dask.storage.label_store import from_json, to_json
-from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.place import Place, is_url
+from blockcur_dask.storage.place import Place
 
 _SMALL_DIMS = {
     "rows": ("chosen_row",),
     "columns": ("chosen_column",),
     "blocks": ("chosen_block",),
-    "block_order": ("choice",),
     "block_scores": ("block",),
-    "block_edges": ("block_edge",),
-    "tile_order": ("tile_position",),
     "means": ("filled_line",),
     "row_weights": ("drawn_line",),
     "column_weights": ("block_line",),
@@ -37,7 +30,6 @@ _SMALL_DIMS = {
     "pool_optimism": ("pool_line",),
     "row_order": ("drawn_line",),
     "block_errors": ("block",),
-    "block_costs": ("block",),
     "completion_errors": ("block_count",),
     "column_mean": ("source_column",),
     "column_gain": ("source_column",),
@@ -50,13 +42,11 @@ _SKETCH = ("errors", "observed", "coefficients", "overlap")
 
 
 def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -> None:
-    engine = writer_for(place, engine)
     evidence = result.evidence
     factors = result.factors
     error = result.completion_error
     small = {
         **{name: getattr(result, name, None) for name in _SMALL_DIMS},
-        "tile_order": result.orientation.order,
         "completion_errors": None if error is None else np.array([error]),
         "sampled": evidence.sampled,
         "sampled_triangle": evidence.F,
@@ -82,17 +72,14 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         overwrite,
         "result",
         _format(result),
+        replace(result, report=replace(result.report, notes=result.notes)),
         arrays,
         tiled,
-        result.labels,
-        result.origins,
         engine,
         axis=result.axis,
         estimate={key: getattr(result.estimate, key) for key in ("value", "low", "high")},
         sketch=result.sketch and {"norm": result.sketch.norm, "precision": result.sketch.precision},
         evidence={key: getattr(evidence, key) for key in ("spread", "precision", "unit")},
-        report=replace(result.report, notes=result.notes).to_dict(),
-        block_names=result.block_names and to_json(list(result.block_names)),
     )
 
 
@@ -128,7 +115,7 @@ def _profile(result: Decomposition, engine: Engine) -> np.ndarray:
 def load(place: Place, documents: dict[str, bytes]) -> Decomposition:
     saved = open_group(place, documents, "result")
     record = saved.record
-    small = {name: saved.small[name] for name in _SMALL_DIMS if name in saved.small}
+    small = saved.small
     C, U, R = (saved.tiled[name] for name in "CUR")
     evidence = Evidence(
         sampled=small["sampled"],
@@ -153,18 +140,14 @@ def load(place: Place, documents: dict[str, bytes]) -> Decomposition:
     if "completion_errors" in small:
         new_rows = NewRowError(float(small["completion_errors"][-1]))
     return Decomposition(
+        **saved.shared_fields,
+        shape=(C.shape[0], R.shape[1]),
         factors=Factors(C, keyed("read-core", U.select()), R),
         rows=small["rows"],
         columns=small["columns"],
-        labels=saved.labels,
-        orientation=Orientation(record["axis"], small.get("tile_order")),
         transform=Transform(small.get("column_mean"), small.get("column_gain")),
         row_order=small.get("row_order", evidence.sampled[: evidence.n_rows]),
-        block_order=small["block_order"],
         block_scores=small["block_scores"],
-        block_edges=small["block_edges"],
-        block_names=tuple(from_json(names)) if (names := record.get("block_names")) else None,
-        block_costs=small.get("block_costs"),
         block_errors=small.get("block_errors"),
         means=small.get("means"),
         row_weights=small["row_weights"],
@@ -175,14 +158,4 @@ def load(place: Place, documents: dict[str, bytes]) -> Decomposition:
         new_rows=Deferred.known(new_rows),
         other_rows=saved.tiled.get("other_rows"),
         report=report,
-        origins=_origins(record),
     )
-
-
-def _origins(record: dict[str, Any]) -> Origins:
-    """Where the matrix lay when the result was saved. It may have been moved since."""
-    if "origins" in record:
-        return Origins(tuple(record["origins"]["addresses"]), complete=False)
-    source = record["report"]["source"]
-    named = is_url(source) or os.path.isabs(source)
-    return Origins((source,) if named else (), complete=False)

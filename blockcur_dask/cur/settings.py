@@ -12,19 +12,16 @@ from blockcur_dask.cur.options import RunOptions, Value
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.weights import checked_preprocessing
 from blockcur_dask.learning.requests import (
-    checked_blocks,
-    checked_costs,
-    checked_target,
+    Wishes,
+    checked_wishes,
     distinct_numbers,
 )
-from blockcur_dask.maths.greedy import Purpose
 from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.readers.source_array import Annotations
-from blockcur_dask.validation import amount, checked_seed, flag, fraction, one_of, whole_number
+from blockcur_dask.validation import checked_seed, flag, fraction, one_of, whole_number
 
 DEFAULT_RANK = 10
-DEFAULT_MIXING = 0.5
 MOST_ROWS_FOR_TOL = 2048
 MOST_MATCHING_ROWS = 256
 """Rows that follow from the blocks stop here. The fit costs the cube of their pool."""
@@ -39,30 +36,21 @@ _CHECKS: dict[Value, Callable[[str, Any], Any]] = {
     Value.FRACTION: fraction,
     Value.SHARE: partial(fraction, allow_one=True),
     Value.FLAG: flag,
-    Value.AMOUNT: amount,
-    Value.WEIGHT: partial(amount, most=1),
 }
-"""The other kinds are checked against the matrix."""
+"""The other kinds are checked with the `Wishes`, or against the matrix."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(RunOptions):
+class Settings(RunOptions, Wishes):
     """A run's options, checked and complete.
 
-    With `tol`, `n_rows` and `n_blocks` are the most that the budget allows. `blocks`,
-    `exclude_blocks` and any `rows` are sorted numbers. `row_pool` is None until `prepare` gives
-    its default. `costs` has an entry for every block, and `target` is a `Target`.
+    With `tol`, `n_rows` and `n_blocks` are the most that the budget allows. Any `rows` are sorted
+    numbers. `row_pool` is None until `prepare` gives its default.
     """
 
     preprocessing: Preprocessing
     fewest_rows: int | None = None
     """If `n_rows` follows from the blocks, how far it may give way to the index or to memory."""
-
-    @property
-    def purpose(self) -> Purpose:
-        max_cost = math.inf if self.max_cost is None else self.max_cost
-        target = None if self.mixing == 1 else self.target
-        return Purpose(self.costs, max_cost, target, self.mixing)
 
     @property
     def pool(self) -> int:
@@ -81,13 +69,9 @@ class Settings(RunOptions):
 
     def record(self) -> dict[str, Any]:
         """For the report."""
-        record = {field.name: getattr(self, field.name) for field in fields(self)}
+        record = {field.name: getattr(self, field.name) for field in fields(RunOptions)}
         record["row_selection"] = "given" if record.pop("rows") is not None else self.row_selection
-        record.update(blocks=self.blocks.tolist(), exclude_blocks=self.exclude_blocks.tolist())
-        record["costs"] = None if self.costs is None else "given"
-        record["target"] = None if self.target is None else self.target.name
-        del record["preprocessing"], record["fewest_rows"]
-        return record | self.preprocessing.record()
+        return record | super().record() | self.preprocessing.record()
 
 
 def checked_rank(matrix: Matrix, rank: Any) -> int:
@@ -101,14 +85,18 @@ def resolve_settings(
     """The arguments of `decompose`, checked, with the sizes that were left out filled in."""
     options = {each.name: _checked(each, arguments[each.name]) for each in fields(RunOptions)}
     steps = (arguments["center"], arguments["scale"], arguments["weights"])
+    for name in ("costs", "target"):
+        if options[name] is not None and options["selection"] != "greedy":
+            raise InputError(
+                f"selection={options['selection']!r} draws blocks without regard to {name}. "
+                "Leave one out."
+            )
+    options |= vars(checked_wishes(matrix, arguments, annotations))
     settings = Settings(**options, preprocessing=checked_preprocessing(matrix, *steps))
     _at_most("trials", settings.trials, MOST_TRIALS)
     if settings.rank is not None:
         checked_rank(matrix, settings.rank)
     settings = _with_row_selection(matrix, settings)
-    wanted, barred = checked_blocks(settings.blocks, settings.exclude_blocks, matrix)
-    settings = replace(settings, blocks=wanted, exclude_blocks=barred)
-    settings = _with_purpose(matrix, settings, annotations)
     if settings.tol is not None:
         settings = _with_budget(matrix, settings)
     if settings.rows is not None:
@@ -152,31 +140,6 @@ def _with_row_selection(matrix: Matrix, settings: Settings) -> Settings:
     return settings
 
 
-def _with_purpose(matrix: Matrix, settings: Settings, annotations: Annotations | None) -> Settings:
-    if settings.max_cost is not None and settings.costs is None:
-        raise InputError("max_cost limits what the blocks cost. Pass costs= as well.")
-    if settings.target is None and settings.mixing != DEFAULT_MIXING:
-        raise InputError("mixing weighs the matrix against a target. Pass target= as well.")
-    for name in ("costs", "target"):
-        if getattr(settings, name) is not None and settings.selection != "greedy":
-            raise InputError(
-                f"selection={settings.selection!r} draws blocks without regard to {name}. "
-                "Leave one out."
-            )
-    if settings.costs is not None:
-        costs, excluded = checked_costs(
-            settings.costs, matrix, settings.blocks, settings.exclude_blocks, annotations
-        )
-        settings = replace(settings, costs=costs, exclude_blocks=excluded)
-    if settings.target is not None:
-        settings = replace(settings, target=checked_target(settings.target, matrix, annotations))
-    return settings
-
-
-def _most_affordable(settings: Settings) -> int:
-    return settings.purpose.most_affordable(settings.blocks, settings.exclude_blocks)
-
-
 def _with_budget(matrix: Matrix, settings: Settings) -> Settings:
     """For `tol`, the sizes are the most that it may grow to."""
     clashes = {
@@ -214,21 +177,17 @@ def _block_count(matrix: Matrix, settings: Settings, n_rows: int) -> int:
     n_blocks = settings.n_blocks
     named = len(settings.blocks)
     if n_blocks is None and settings.max_cost is not None:
-        n_blocks = _most_affordable(settings)
+        n_blocks = settings.affordable(matrix.block_count)
     elif n_blocks is None and named and settings.rank is None:
         n_blocks = named
     elif n_blocks is None:
         rank = settings.rank or (DEFAULT_RANK if settings.n_rows is None else None)
         n_blocks = _within_named_blocks(blocks_for(matrix, n_rows, rank), matrix, settings)
-    if settings.replace and settings.selection != "greedy":
+    if settings.replace and settings.selection != "greedy" and n_blocks >= named:
         _at_most("n_blocks", n_blocks, MOST_DRAWS)
     else:
-        excluded = len(settings.exclude_blocks)
-        what = "blocks that are not excluded" if excluded else "blocks"
-        whole_number("n_blocks", n_blocks, matrix.block_count - excluded, what)
-    if n_blocks < named:
-        raise InputError(f"n_blocks is {n_blocks}, but blocks names {named}. Raise it.")
-    return n_blocks if settings.max_cost is None else min(n_blocks, _most_affordable(settings))
+        settings.check_count(n_blocks, matrix)
+    return settings.affordable(n_blocks)
 
 
 def _within_named_blocks(count: int, matrix: Matrix, settings: Settings) -> int:

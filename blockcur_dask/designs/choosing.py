@@ -16,6 +16,7 @@ from blockcur_dask.designs.rows import Sample, prepared
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import constant, task
+from blockcur_dask.learning.requests import Wishes
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.elimination import Elimination
 from blockcur_dask.maths.greedy import GramPool, Purpose, best_choice, choose_blocks, in_turns
@@ -85,26 +86,18 @@ class _Pool:
 class Chooser:
     """Chooses among the blocks of one sample. Block numbers are the matrix's."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        given: np.ndarray,
-        excluded: np.ndarray,
-        purpose: Purpose,
-        noise: np.ndarray,
-        seed: int,
-    ) -> None:
+    def __init__(self, sample: Sample, wishes: Wishes, noise: np.ndarray, seed: int) -> None:
         """`noise` (n,) is the standard deviation of each reading's error, in the matrix's units."""
         self.sample = sample
         self.edges = sample.matrix.block_edges
-        self.given = given
+        self.given = wishes.blocks
         self.seed = seed
         self.noise = np.square(noise * sample.gain)
-        self.purpose = purpose.of_rows(sample.numbers)
-        if purpose.target is not None:
+        self.purpose = wishes.purpose.of_rows(sample.numbers)
+        if self.purpose.target is not None:
             target = self.purpose.target * sample.roots[:, None]
-            self.purpose = replace(purpose, target=target, roots=sample.roots)
-        self.usable = self._usable(excluded)
+            self.purpose = replace(self.purpose, target=target, roots=sample.roots)
+        self.usable = self._usable(wishes.exclude_blocks)
         self.examples = sample.examples(stream(seed, "sketch"))
         p = len(sample.numbers)
         self.widths = np.diff(self.edges)

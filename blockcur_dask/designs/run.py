@@ -29,10 +29,12 @@ from blockcur_dask.execution.graph import Tiled, constant, task
 from blockcur_dask.execution.weights import checked_preprocessing
 from blockcur_dask.index.row_index import RowIndex
 from blockcur_dask.learning.predictor import Encoder, Predictor, Spread, basis_plan
-from blockcur_dask.learning.requests import Target, checked_blocks, checked_costs, checked_target
-from blockcur_dask.learning.results import Deferred, Orientation, ReadPlan, Step
+from blockcur_dask.learning.requests import (
+    Wishes,
+    checked_wishes,
+)
+from blockcur_dask.learning.results import Chosen, Deferred, Orientation, ReadPlan, Step
 from blockcur_dask.maths.arrays import column_norms, energy, inexact
-from blockcur_dask.maths.greedy import Purpose
 from blockcur_dask.maths.prediction import (
     Readings,
     Residuals,
@@ -70,18 +72,14 @@ WIDEST_BAND = 100.0
 """In deviations. A column that varies in one row alone is infinitely many from the others."""
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The arguments of `design`, checked. Blocks are numbers, and columns in the matrix's order."""
+@dataclass(frozen=True, kw_only=True)
+class Request(Wishes):
+    """The arguments of `design`, checked. Columns are in the matrix's order."""
 
     n_blocks: int
     """How many to choose. With `tol` or `max_cost`, the most."""
     tol: float | None
     n_rows: int | None
-    blocks: np.ndarray
-    exclude_blocks: np.ndarray
-    purpose: Purpose
-    target: Target | None
     noise: np.ndarray
     """(n,)."""
     preprocessing: Preprocessing
@@ -90,17 +88,11 @@ class Request:
 
     def record(self) -> dict[str, Any]:
         """For the report."""
-        purpose = self.purpose
         return {
             "n_blocks": self.n_blocks,
             "tol": self.tol,
             "n_rows": self.n_rows,
-            "blocks": self.blocks.tolist(),
-            "exclude_blocks": self.exclude_blocks.tolist(),
-            "costs": None if purpose.costs is None else "given",
-            "max_cost": None if purpose.max_cost == math.inf else purpose.max_cost,
-            "target": self.target and self.target.name,
-            "mixing": purpose.mixing,
+            **super().record(),
             "noise": "given" if np.ptp(self.noise) else float(self.noise[0]) or None,
             "missing": self.missing,
             "seed": self.seed,
@@ -116,42 +108,22 @@ def checked_request(
 
     tol = optional("tol", fraction)
     n_blocks = optional("n_blocks", whole_number)
-    max_cost = optional("max_cost", amount)
-    mixing = amount("mixing", arguments["mixing"], 1)
     if tol is not None and n_blocks is not None:
         raise InputError("tol finds how many blocks are needed. Leave out n_blocks, or tol.")
-    if max_cost is not None and arguments["costs"] is None:
-        raise InputError("max_cost limits what the blocks cost. Pass costs= as well.")
-    if arguments["target"] is None and mixing != 0.5:
-        raise InputError("mixing weighs the matrix against a target. Pass target= as well.")
-    given, excluded = checked_blocks(arguments["blocks"], arguments["exclude_blocks"], matrix)
-    costs = arguments["costs"]
-    if costs is not None:
-        costs, excluded = checked_costs(costs, matrix, given, excluded, annotations)
-    target = optional("target", lambda _, target: checked_target(target, matrix, annotations))
-    limit = math.inf if max_cost is None else max_cost
-    purpose = Purpose(costs, limit, None if mixing == 1 else target, mixing)
-    allowed = matrix.block_count - len(excluded)
+    wishes = checked_wishes(matrix, arguments, annotations)
+    allowed = matrix.block_count - len(wishes.exclude_blocks)
     if n_blocks is not None:
-        what = "blocks" if allowed == matrix.eligible_count else "blocks that are not excluded"
-        whole_number("n_blocks", n_blocks, allowed, what)
-        if n_blocks < len(given):
-            raise InputError(f"n_blocks is {n_blocks}, but blocks names {len(given)}. Raise it.")
+        wishes.check_count(n_blocks, matrix)
     elif tol is not None:
-        n_blocks = max(len(given), min(allowed, MOST_BLOCKS_FOR_TOL))
-    elif max_cost is None:
-        n_blocks = len(given) or max(1, min(DEFAULT_BLOCKS, allowed // 2))
-    if max_cost is not None:
-        n_blocks = min(n_blocks or allowed, purpose.most_affordable(given, excluded))
+        n_blocks = max(len(wishes.blocks), min(allowed, MOST_BLOCKS_FOR_TOL))
+    elif wishes.max_cost is None:
+        n_blocks = len(wishes.blocks) or max(1, min(DEFAULT_BLOCKS, allowed // 2))
     steps = (arguments["center"], arguments["scale"], arguments["weights"])
     return Request(
-        n_blocks=n_blocks,
+        **vars(wishes),
+        n_blocks=wishes.affordable(n_blocks or allowed),
         tol=tol,
         n_rows=optional("n_rows", lambda name, count: whole_number(name, count, least=2)),
-        blocks=given,
-        exclude_blocks=excluded,
-        purpose=purpose,
-        target=target,
         noise=_checked_noise(arguments["noise"], matrix, annotations),
         preprocessing=checked_preprocessing(matrix, *steps),
         missing=one_of("missing", arguments["missing"], ("raise", "mean")),
@@ -251,7 +223,7 @@ def plan_of(job: Job, draw: Draw) -> ReadPlan:
         n_blocks=job.request.n_blocks,
         index=str(draw.index.place) if draw.index else None,
         steps=(Step("rows", "index" if from_index else "matrix", chunks, decoded),),
-        exact=job.request.tol is None and job.request.purpose.max_cost == math.inf,
+        exact=job.request.tol is None and job.request.max_cost is None,
         chunks_read=0 if from_index else chunks,
         index_chunks_read=chunks if from_index else 0,
         decoded_bytes=decoded,
@@ -326,14 +298,7 @@ def _chosen(job: Job, draw: Draw, engine: Engine, quiet: bool) -> tuple[Sample, 
         warn(advice)
     sample = Sample(draw, request.preprocessing, request.missing, engine)
     with engine.timed("choosing blocks"):
-        chooser = Chooser(
-            sample,
-            request.blocks,
-            request.exclude_blocks,
-            request.purpose,
-            request.noise,
-            request.seed,
-        )
+        chooser = Chooser(sample, request, request.noise, request.seed)
         if request.tol is None:
             return sample, chooser.choice(request.n_blocks), plan
         return sample, fewest_blocks(chooser, request.tol, request.n_blocks), plan
@@ -347,8 +312,8 @@ def _require_tol(job: Job, choice: Choice) -> None:
     step = 10.0 ** (math.floor(math.log10(choice.error)) - 2)
     reachable = math.ceil(1.01 * choice.error / step) * step
     cure = f"Pass tol={reachable:.3g} or more" if reachable < 1 else "Pass n_blocks instead"
-    if request.purpose.max_cost < math.inf:
-        limit = f"The best {count:,} blocks within max_cost={request.purpose.max_cost:g}"
+    if request.max_cost is not None:
+        limit = f"The best {count:,} blocks within max_cost={request.max_cost:g}"
         cure += ", or raise max_cost"
     elif count == MOST_BLOCKS_FOR_TOL:
         limit = f"The best {count:,} blocks, which is the most that tol takes,"
@@ -413,22 +378,18 @@ def _network(
         return orientation.values(np.where(sample.live, of_columns, np.nan))
 
     return Network(
+        **Chosen.layout_of(matrix),
         predictor=Predictor(encoder, basis, orientation.values(mean)),
         spread=Spread(for_user(residual), for_user(widest), p),
         gain=orientation.values(sample.gain),
         quantiles=np.quantile(ratios if len(ratios) else [0.0], LEVELS),
         error=choice.error,
         curves=Deferred(error_curves, fit, choice.error, choice.readings_of),
-        shape=matrix.shape,
         dtype=inexact(matrix.dtype),
-        labels=matrix.labels,
-        orientation=orientation,
+        columns=encoder.columns,
         block_order=choice.order,
-        block_edges=matrix.block_edges,
-        block_names=matrix.block_names,
-        block_costs=job.request.purpose.costs,
+        block_costs=job.request.costs,
         report=_report(job, sample, choice, plan, about),
-        origins=matrix.provenance.origins(),
         client=client,
     )
 

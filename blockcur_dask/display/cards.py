@@ -17,9 +17,9 @@ from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.designs.network import Network
 from blockcur_dask.display import coverage, text
 from blockcur_dask.display.coverage import SAMPLED, SKIPPED
-from blockcur_dask.display.text import Chosen, Lines, shortened, table
+from blockcur_dask.display.text import Lines, shortened, table
 from blockcur_dask.errors import printable
-from blockcur_dask.learning.results import ReadPlan
+from blockcur_dask.learning.results import Chosen, ReadPlan
 from blockcur_dask.matrix.places import cosine_is_area
 
 SHOWN_BLOCKS = 12

@@ -38,7 +38,7 @@ def blocks(ax: Axes, network: Network) -> list[Axes]:
     name = "share of variance recovered"
     title = f"{len(order):,} of {counted(network.eligible_count, 'block')} to measure"
     title += f", for an error of {network.error:.3g}"
-    block_of = network.orientation.block_of(network.block_edges)
+    block_of = network.block_of
     if not (maps := maps_of(network.labels)):
         scale = _scale(network)
         _profile(ax, scale, recovered, color=SAMPLED, alpha=0.6)
@@ -261,7 +261,7 @@ def _dots(ax: Axes, scale: Scale, columns: np.ndarray, values: np.ndarray) -> Li
 
 def _mark_chosen(ax: Axes, network: Network, where: Map) -> list[Any]:
     """A dot on each cell that is measured, or an outline round each region."""
-    block_of = network.orientation.block_of(network.block_edges)
+    block_of = network.block_of
     is_chosen = np.isin(where.field(block_of), network.block_order)
     present = np.unique(where.field(block_of)[is_chosen])
     if isinstance(where, MapGrid) and is_chosen.sum() > len(present):

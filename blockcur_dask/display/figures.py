@@ -47,7 +47,7 @@ def scores(ax: Axes, result: Decomposition, masked: np.ndarray, curve: Curve | N
         ax.set_ylim(top=1.15 * ax.get_ylim()[1])
         marks.numbers(ax, np.column_stack([middles, values[first]]), True, names)
     else:
-        block_of = grid.field(result.orientation.block_of(result.block_edges))
+        block_of = grid.field(result.block_of)
         marks.numbers(ax, np.array([grid.middle(block_of == b) for b in first]), False, names)
     greedy = result.report.settings["selection"] == "greedy"
     how = "chosen in turn, each for what it adds" if greedy else "drawn, numbered by their chance"
@@ -115,7 +115,7 @@ def _by_block(
         if result.block_names is not None:
             marks.name_every_tick(ax, scale)
         return handles
-    block_of = result.orientation.block_of(result.block_edges)
+    block_of = result.block_of
     # What is in no group cannot be chosen, and its sum would set the scale.
     values = np.where(np.arange(len(values)) < result.eligible_count, values, 0)
     field = grid.field(np.where(masked, np.nan, values[block_of]))
@@ -128,7 +128,7 @@ def _map_of_blocks(result: Decomposition) -> MapGrid | None:
     """The map on which the blocks lie. Several variables have one if they share their blocks."""
     grids = grids_of(result.labels, result.axis)
     if len(grids) > 1:
-        block_of = result.orientation.block_of(result.block_edges)
+        block_of = result.block_of
         if any((grid.field(block_of) != grids[0].field(block_of)).any() for grid in grids):
             return None
     return grids[0] if grids else None
@@ -338,5 +338,5 @@ def _outline_chosen(ax: Axes, result: Decomposition, grid: MapGrid) -> list[Any]
     """With axis=0, C's columns are scattered cells, whose outlines would hide the map."""
     if result.axis == 0:
         return []
-    block_of = result.orientation.block_of(result.block_edges)
+    block_of = result.block_of
     return [marks.outlines(ax, grid, block_of, result.blocks)]

@@ -339,7 +339,7 @@ class DesignPlots:
     """
 
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self._result = network
 
     def __repr__(self) -> str:
         return "<plots of a design: blocks(), error(), uncertainty(), compare(row)>"
@@ -349,15 +349,15 @@ class DesignPlots:
         return self.blocks(ax=ax)
 
     def _axes(self, ax: "Axes | None", kind: str) -> "Axes":
-        return axes_or_new(ax, _design_figures().size(self._network, kind))
+        return axes_or_new(ax, _design_figures().size(self._result, kind))
 
     def blocks(self, *, ax: "Axes | None" = None) -> Any:
         """What to measure, over the share of each column's variance that this recovers.
 
         The first 20 of `block_order` are numbered, and named at the side.
         """
-        axes = _design_figures().blocks(self._axes(ax, "blocks"), self._network)
-        return returned(axes, self._network.labels)
+        axes = _design_figures().blocks(self._axes(ax, "blocks"), self._result)
+        return returned(axes, self._result.labels)
 
     def error(
         self, *, against: Literal["blocks", "cost"] | None = None, ax: "Axes | None" = None
@@ -366,15 +366,15 @@ class DesignPlots:
 
         By default it is their cost, if the design has `costs`.
         """
-        by_cost = _is_by_cost(against, self._network.block_costs, "design")
+        by_cost = _is_by_cost(against, self._result.block_costs, "design")
         ax = self._axes(ax, "error")
-        _design_figures().error(ax, self._network, by_cost)
+        _design_figures().error(ax, self._result, by_cost)
         return ax
 
     def uncertainty(self, *, ax: "Axes | None" = None) -> Any:
         """Each column's expected error. Off a map, scaled columns are in standard deviations."""
-        axes = _design_figures().uncertainty(self._axes(ax, "uncertainty"), self._network)
-        return returned(axes, self._network.labels)
+        axes = _design_figures().uncertainty(self._axes(ax, "uncertainty"), self._result)
+        return returned(axes, self._result.labels)
 
     def compare(
         self,
@@ -393,7 +393,7 @@ class DesignPlots:
         with the 90% band. They share the room of `ax`, and are returned as an array.
         """
         figures = _design_figures()
-        network = self._network
+        network = self._result
         reading: dict[str, Any] = {"storage_options": storage_options, "read_options": read_options}
         name, known = self._whole_row(row, A, variable=variable, **reading)
         predictor = network.predictor
@@ -409,7 +409,7 @@ class DesignPlots:
 
     def _whole_row(self, row: Any, A: Any, **reading: Any) -> tuple[str, np.ndarray]:
         """The end of a title that names the row, and its values (n,) in the design's units."""
-        network = self._network
+        network = self._result
         is_key = isinstance(row, dict) or pd.api.types.is_scalar(row)
         if A is None and (is_key or getattr(row, "ndim", None) == 0):
             raise InputError(
@@ -417,7 +417,7 @@ class DesignPlots:
                 "values, as in plot.compare(A[5]), or its matrix too: plot.compare(5, A)."
             )
         live = np.flatnonzero(~np.isnan(network.predictor.mean))
-        reference = network.labels or Labels.bare(network.shape)
+        reference = network.labels_or_bare
         source = row if A is None else A
         new = conform(source, reference, "row", live, settings=network.report.settings, **reading)
         matrix = new.converted()

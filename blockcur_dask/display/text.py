@@ -9,13 +9,11 @@ from dask.utils import format_bytes
 from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.designs.network import Network
 from blockcur_dask.errors import printable
-from blockcur_dask.learning.results import ReadPlan, Step
+from blockcur_dask.learning.results import Chosen, ReadPlan, Step
 from blockcur_dask.matrix.labels import group_text
 from blockcur_dask.matrix.places import cell_labels, span_text
 
 Lines = list[tuple[str, str]]
-Chosen = Decomposition | Network
-"""A result that has chosen blocks."""
 SHOWN_ROWS = 3
 
 

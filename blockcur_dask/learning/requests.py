@@ -1,5 +1,6 @@
 """What is asked of the blocks: which must or must not be chosen, their costs, and a target."""
 
+import math
 import numbers
 import os
 import reprlib
@@ -12,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from blockcur_dask.errors import InputError, InputTypeError, NotFoundError
+from blockcur_dask.maths.greedy import Purpose
 from blockcur_dask.matrix.axes import owners
 from blockcur_dask.matrix.blocked_matrix import Matrix
 from blockcur_dask.matrix.labels import VARIABLE, Labels, label_text
@@ -21,6 +23,79 @@ from blockcur_dask.readers.delimited.cells import amounts
 from blockcur_dask.readers.delimited.options import Key, composed
 from blockcur_dask.readers.side_values import from_file, looked_up, one_spelling, side_values
 from blockcur_dask.readers.source_array import Annotations
+from blockcur_dask.validation import amount, whole_number
+
+DEFAULT_MIXING = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """The arguments that `decompose` and `design` share about blocks, checked."""
+
+    blocks: np.ndarray
+    """Sorted numbers, as `exclude_blocks` are."""
+    exclude_blocks: np.ndarray
+    costs: np.ndarray | None
+    """One for every block."""
+    max_cost: float | None
+    target: "Target | None"
+    mixing: float
+
+    @property
+    def purpose(self) -> Purpose:
+        max_cost = math.inf if self.max_cost is None else self.max_cost
+        target = None if self.mixing == 1 else self.target
+        return Purpose(self.costs, max_cost, target, self.mixing)
+
+    def affordable(self, count: int) -> int:
+        """So many blocks, or as many as `max_cost` buys."""
+        if self.max_cost is None:
+            return count
+        return min(count, self.purpose.most_affordable(self.blocks, self.exclude_blocks))
+
+    def check_count(self, n_blocks: int, matrix: Matrix) -> None:
+        """Refuse more blocks than may be chosen, or fewer than must be."""
+        allowed = matrix.block_count - len(self.exclude_blocks)
+        what = "blocks" if allowed == matrix.eligible_count else "blocks that are not excluded"
+        whole_number("n_blocks", n_blocks, allowed, what)
+        if n_blocks < (named := len(self.blocks)):
+            raise InputError(f"n_blocks is {n_blocks}, but blocks names {named}. Raise it.")
+
+    def record(self) -> dict[str, Any]:
+        """For the report."""
+        return {
+            "blocks": self.blocks.tolist(),
+            "exclude_blocks": self.exclude_blocks.tolist(),
+            "costs": None if self.costs is None else "given",
+            "max_cost": self.max_cost,
+            "target": self.target and self.target.name,
+            "mixing": self.mixing,
+        }
+
+
+def checked_wishes(
+    matrix: Matrix, arguments: Mapping[str, Any], annotations: Annotations | None
+) -> Wishes:
+    costs = arguments["costs"]
+    target = arguments["target"]
+    max_cost = None if arguments["max_cost"] is None else amount("max_cost", arguments["max_cost"])
+    mixing = amount("mixing", arguments["mixing"], 1)
+    if max_cost is not None and costs is None:
+        raise InputError("max_cost limits what the blocks cost. Pass costs= as well.")
+    if target is None and mixing != DEFAULT_MIXING:
+        raise InputError("mixing weighs the matrix against a target. Pass target= as well.")
+    given, excluded = checked_blocks(arguments["blocks"], arguments["exclude_blocks"], matrix)
+    if costs is not None:
+        costs, excluded = checked_costs(costs, matrix, given, excluded, annotations)
+    return Wishes(
+        blocks=given,
+        exclude_blocks=excluded,
+        costs=costs,
+        max_cost=max_cost,
+        target=None if target is None else checked_target(target, matrix, annotations),
+        mixing=mixing,
+    )
+
 
 # Arguments that speak of blocks, by number or by name: `blocks`, `exclude_blocks`, `costs`.
 

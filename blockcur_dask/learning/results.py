@@ -1,6 +1,7 @@
 """What all runs share: a plan, a report, and figures and orders in their results."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
@@ -10,6 +11,9 @@ import numpy as np
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.matrix.axes import inverse, owners
+from blockcur_dask.matrix.blocked_matrix import Matrix
+from blockcur_dask.matrix.labels import Labels
+from blockcur_dask.storage.origins import Origins
 
 
 @dataclass(frozen=True)
@@ -184,6 +188,70 @@ class Orientation:
         """The run's transform, for the user's matrix."""
         return self.turned(of_run.at(None, self.run_positions))
 
-    def block_of(self, edges: np.ndarray) -> np.ndarray:
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Chosen:
+    """What a decomposition and a design both know: the matrix's layout, and the chosen blocks."""
+
+    shape: tuple[int, int]
+    labels: Labels | None
+    orientation: Orientation
+    columns: np.ndarray
+    """The user's columns from which new rows are completed."""
+    block_order: np.ndarray
+    """The chosen blocks, first chosen first."""
+    block_edges: np.ndarray
+    block_names: tuple[Hashable, ...] | None
+    """Every block's, where they are groups; see `Matrix.block_names`."""
+    block_costs: np.ndarray | None
+    """Every block's, if costs were given; NaN for an excluded one."""
+    report: RunReport
+    origins: Origins
+    """Where the matrix lies, so that saving never replaces it."""
+    client: Any = None
+    """The client whose cluster holds the large arrays."""
+
+    @staticmethod
+    def layout_of(matrix: Matrix) -> dict[str, Any]:
+        """The fields that follow from the matrix alone."""
+        return {
+            "shape": matrix.user_shape,
+            "labels": matrix.labels,
+            "orientation": Orientation(matrix.axis, matrix.columns.order),
+            "block_edges": matrix.block_edges,
+            "block_names": matrix.block_names,
+            "origins": matrix.provenance.origins(),
+        }
+
+    @property
+    def axis(self) -> int:
+        return self.orientation.axis
+
+    @property
+    def labels_or_bare(self) -> Labels:
+        return self.labels or Labels.bare(self.shape)
+
+    @property
+    def line_length(self) -> int:
+        """Columns in one step of a field's first column dimension."""
+        return math.prod(self.labels_or_bare.shape_of(1)[1:])
+
+    @property
+    def blocks(self) -> np.ndarray:
+        return np.sort(self.block_order)
+
+    @property
+    def block_of(self) -> np.ndarray:
         """The block of each position along the user's blocked side."""
-        return self.values(owners(edges, np.arange(edges[-1])))
+        edges = self.block_edges
+        return self.orientation.values(owners(edges, np.arange(edges[-1])))
+
+    @property
+    def eligible_count(self) -> int:
+        """How many blocks could have been chosen; see `Matrix.eligible_count`."""
+        has_rest = self.block_names is not None and self.block_names[-1] is None
+        return len(self.block_edges) - 1 - has_rest
+
+    @property
+    def cost(self) -> float | None:
+        return None if self.block_costs is None else math.fsum(self.block_costs[self.block_order])

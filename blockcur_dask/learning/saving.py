@@ -4,6 +4,7 @@ xarray opens such a group. docs/formats.md describes the layouts.
 """
 
 import math
+import os
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,17 +18,18 @@ import xarray as xr
 from blockcur_dask.errors import StorageError
 from blockcur_dask.execution.engine import Engine, require_memory
 from blockcur_dask.execution.graph import Node, Tiled, constant, inline, read, task, values
-from blockcur_dask.execution.writing import write_group
+from blockcur_dask.execution.writing import write_group, writer_for
 from blockcur_dask.learning.predictor import Encoder, Predictor
+from blockcur_dask.learning.results import Chosen, Orientation
 from blockcur_dask.maths.arrays import Values
 from blockcur_dask.matrix.axes import edges_of, split
 from blockcur_dask.matrix.blocked_matrix import plan_tiles
 from blockcur_dask.matrix.labels import Labels
 from blockcur_dask.matrix.reading import Piece, ReadStats, Request
 from blockcur_dask.sizes import per_tile
-from blockcur_dask.storage.label_store import pack_labels, unpack_labels
+from blockcur_dask.storage.label_store import from_json, pack_labels, to_json, unpack_labels
 from blockcur_dask.storage.origins import Origins
-from blockcur_dask.storage.place import Place
+from blockcur_dask.storage.place import Place, is_url
 from blockcur_dask.storage.records import (
     Kind,
     LargeArray,
@@ -63,14 +65,23 @@ def save_group(
     overwrite: bool,
     kind: Kind,
     version: int,
+    result: Chosen,
     small: Mapping[str, tuple[Dims, np.ndarray | None]],
     tiled: Mapping[str, tuple[Dims, Tiled]],
-    labels: Labels | None,
-    origins: Origins,
     engine: Engine,
     **facts: Any,
 ) -> None:
-    """Write these arrays, without any that are None, and a record that holds the `facts`."""
+    """Write what every result has, these arrays unless they are None, and the further `facts`."""
+    engine = writer_for(place, engine)
+    labels = result.labels
+    origins = result.origins
+    small = {
+        "block_order": (("choice",), result.block_order),
+        "block_edges": (("block_edge",), result.block_edges),
+        "block_costs": (("block",), result.block_costs),
+        "tile_order": (("tile_position",), result.orientation.order),
+        **small,
+    }
     dataset = xr.Dataset({name: pair for name, pair in small.items() if pair[1] is not None})
     packed = None
     own_dims = {}
@@ -99,6 +110,8 @@ def save_group(
         factors=layouts,
         labels=packed,
         origins={"addresses": origins.addresses, "complete": origins.complete},
+        block_names=result.block_names and to_json(list(result.block_names)),
+        report=result.report.to_dict(),
         **facts,
     )
     files = group_files(dataset, [array for _, array in stored], record)
@@ -113,6 +126,29 @@ class Saved:
     small: dict[str, np.ndarray]
     tiled: dict[str, Tiled]
     labels: Labels | None
+
+    @property
+    def shared_fields(self) -> dict[str, Any]:
+        """Those of `Chosen` that every kind stores in the same way."""
+        names = self.record.get("block_names")
+        return {
+            "labels": self.labels,
+            "orientation": Orientation(self.record.get("axis", 1), self.small.get("tile_order")),
+            "block_order": self.small["block_order"],
+            "block_edges": self.small["block_edges"],
+            "block_names": tuple(from_json(names)) if names else None,
+            "block_costs": self.small.get("block_costs"),
+            "origins": _origins(self.record),
+        }
+
+
+def _origins(record: dict[str, Any]) -> Origins:
+    """Where the matrix lay when the result was saved. It may have been moved since."""
+    if "origins" in record:
+        return Origins(tuple(record["origins"]["addresses"]), complete=False)
+    source = record["report"]["source"]
+    named = is_url(source) or os.path.isabs(source)
+    return Origins((source,) if named else (), complete=False)
 
 
 def open_group(place: Place, documents: dict[str, bytes], kind: Kind) -> Saved:
