@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -27,14 +26,13 @@ from blockcur_dask.errors import (
     OutOfRangeError,
 )
 from blockcur_dask.execution.engine import Engine, engine_for, require_memory
-from blockcur_dask.execution.graph import Tiled
 from blockcur_dask.execution.sweep import columns_of, refuse_flipped
 from blockcur_dask.learning.predictor import Encoder, Predictor
 from blockcur_dask.learning.results import Deferred
-from blockcur_dask.maths.arrays import Values, inexact, wide
+from blockcur_dask.maths.arrays import Values, inexact
 from blockcur_dask.matrix.labels import table_labels
 from blockcur_dask.matrix.reading import is_sparse, working_dtype
-from blockcur_dask.readers.blocking import SampleDims
+from blockcur_dask.readers.blocking import Options, SampleDims
 from blockcur_dask.readers.containers.frames import is_frame
 from blockcur_dask.readers.new_data import all_dimensions, find_new, is_plain, open_new
 from blockcur_dask.readers.source_array import NaValues, Variable
@@ -131,8 +129,7 @@ class CUR(BlockResult):
     @property
     def U(self) -> da.Array:
         """The core, in double precision, with any sampling weights folded in."""
-        factors = self._result.factors
-        return Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype)).to_dask("U")
+        return self._result.factors.core.to_dask("U")
 
     @property
     def R(self) -> da.Array:
@@ -222,8 +219,8 @@ class CUR(BlockResult):
         variable: Variable = None,
         sample_dims: SampleDims = None,
         client: Any = None,
-        storage_options: Mapping[str, Any] | None = None,
-        read_options: Mapping[str, Any] | None = None,
+        storage_options: Options = None,
+        read_options: Options = None,
         progress: bool | None = None,
     ) -> float:
         """The exact relative Frobenius error, in one pass over A.
@@ -292,8 +289,8 @@ class CUR(BlockResult):
         variable: Variable = None,
         sample_dims: SampleDims = None,
         na_values: NaValues = None,
-        storage_options: Mapping[str, Any] | None = None,
-        read_options: Mapping[str, Any] | None = None,
+        storage_options: Options = None,
+        read_options: Options = None,
     ) -> Any:
         """Whole rows from their values in `columns`, lazily.
 
@@ -357,7 +354,7 @@ class CUR(BlockResult):
         *,
         overwrite: bool = False,
         client: Any = None,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: Options = None,
         progress: bool | None = None,
     ) -> None:
         """Write a Zarr group that `load` and xarray open without the source."""

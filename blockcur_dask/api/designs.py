@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal
 
 import dask.array as da
@@ -132,12 +131,8 @@ def plan_design(A: Any, **arguments: Any) -> Plan:
         engine.only_plans = True
         job = _job(A, arguments, engine, long_pass=False)
     found = plan_of(job, job.draw(job.rows_for(job.likely_columns)))
-    return Plan(
-        **{field.name: getattr(found, field.name) for field in fields(found)},
-        axis=1,
-        dashboard=getattr(engine.client, "dashboard_link", None),
-        is_design=True,
-    )
+    dashboard = getattr(engine.client, "dashboard_link", None)
+    return Plan(**vars(found), axis=1, dashboard=dashboard, is_design=True)
 
 
 def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = True) -> Job:

@@ -1,7 +1,6 @@
 """The main functions."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -178,13 +177,8 @@ def plan(A: Any, **arguments: Any) -> Plan:
     with engine_for(arguments["client"], False) as engine:
         engine.only_plans = True
         job = _job(A, arguments, engine, long_pass=False)
-    matrix = job.row_source.matrix
-    whole = job.whole_plan
-    return Plan(
-        **{field.name: getattr(whole, field.name) for field in fields(whole)},
-        axis=matrix.axis,
-        dashboard=getattr(engine.client, "dashboard_link", None),
-    )
+    dashboard = getattr(engine.client, "dashboard_link", None)
+    return Plan(**vars(job.whole_plan), axis=job.row_source.matrix.axis, dashboard=dashboard)
 
 
 def _job(A: Any, arguments: dict[str, Any], engine: Engine, long_pass: bool = True) -> Job:

@@ -11,144 +11,7 @@ import blockcur_dask as bc
 from blockcur_dask.cli import flags
 from blockcur_dask.cli.flags import cluster, library_arguments
 from blockcur_dask.cli.terminal import Command, Group, examples, one_line, show, show_warning
-
-# `blockcur pca`.
-
-
-@click.command(
-    cls=Command,
-    epilog=examples(
-        "blockcur pca sst.nc -k 5 --weights coslat --out eofs.nc",
-        "blockcur pca people.bed -k 10 --scale --missing mean --scores pcs.csv",
-    ),
-)
-@click.argument("source", nargs=-1, required=True)
-@click.option("--n-components", "-k", type=int, required=True, help="How many components.")
-@flags.preprocessing
-@click.option(
-    "--passes",
-    type=int,
-    help="Iterate for at most so many reads; 0 is a first look. "
-    "[default: exact if one side is short, else up to 4]",
-)
-@click.option(
-    "--missing",
-    type=click.Choice(["raise", "mean"]),
-    help="What to do with scattered NaN. [default: raise]",
-)
-@click.option("--seed", type=int, help="By default one is drawn and reported.")
-@flags.index
-@click.option("--out", metavar="PATH", help="Save the result here, as .nc or .zarr.")
-@click.option("--scores", metavar="FILE", help="Write the scores here: .csv, .nc or .zarr.")
-@flags.overwrite
-@flags.reading
-@flags.running
-def pca(
-    source: tuple[str, ...],
-    out: str | None,
-    scores: str | None,
-    overwrite: bool,
-    as_json: bool,
-    **given: Any,
-) -> None:
-    """Find the principal components (EOFs) of SOURCE. It centres by default."""
-    from blockcur_dask.cli.outputs import Output, local_path, open_source, score_rows
-    from blockcur_dask.cli.summaries import of_components
-    from blockcur_dask.components import saving
-    from blockcur_dask.components.model import labels_or_numbers
-    from blockcur_dask.storage.guard import protect_source
-
-    arguments = flags.library_arguments(given)
-    path = None if out is None else local_path("--out", out, ".nc", ".zarr")
-    destination = None if path is None else saving.checked_destination(path, overwrite)
-    output = None if scores is None else Output.checked("--scores", scores, overwrite)
-    if destination and output and str(destination) == str(output.place):
-        raise click.UsageError("--out and --scores name the same path.")
-    with flags.cluster(given):
-        opened, origins = open_source(source, arguments)
-        if destination is not None:
-            protect_source(destination, origins, "components")
-        if output is not None:
-            output.protect(origins)
-        found = bc.pca(opened, **arguments)
-        model = found._model
-        if path is not None:
-            saving.save(model, path, overwrite, None, origins)
-        if output is not None:
-            output.write(score_rows(model.scores, labels_or_numbers(model)), origins)
-    show(of_components(found, out, scores), as_json)
-
-
-# `blockcur transform`.
-
-
-@click.command(
-    cls=Command,
-    epilog=examples(
-        "blockcur transform eofs.nc sst_2025.nc --scores 2025.csv",
-        "blockcur transform panel.zarr study.bed --scores study.csv",
-    ),
-)
-@click.argument("result")
-@click.argument("source", nargs=-1, required=True)
-@click.option(
-    "--missing",
-    type=click.Choice(["raise", "mean", "fit"]),
-    help="What to do with scattered NaN: fit uses the observed entries. [default: fit]",
-)
-@click.option("--scores", metavar="FILE", help="Write the scores here: .csv, .nc or .zarr.")
-@click.option("--out", metavar="FILE", help="The same as --scores. One of the two is required.")
-@flags.overwrite
-@flags.reading
-@flags.running
-def transform(
-    result: str,
-    source: tuple[str, ...],
-    scores: str | None,
-    out: str | None,
-    overwrite: bool,
-    as_json: bool,
-    **given: Any,
-) -> None:
-    """Project the rows of SOURCE on the components that `blockcur pca` saved in RESULT."""
-    from blockcur_dask.api.components import PCA
-    from blockcur_dask.api.functions import load
-    from blockcur_dask.cli.outputs import Output, open_source, origins_of, score_rows
-    from blockcur_dask.components.model import labels_or_numbers
-    from blockcur_dask.components.projecting import projected
-    from blockcur_dask.display.text import counted
-    from blockcur_dask.errors import InputError
-    from blockcur_dask.execution.engine import engine_for
-    from blockcur_dask.storage.place import Place
-
-    path = scores if out is None else out
-    if path is None or None not in (scores, out):
-        raise click.UsageError("Name the file for the scores once, with --scores or --out.")
-    arguments = flags.library_arguments(given)
-    flag = "--scores" if out is None else "--out"
-    output = Output.checked(flag, path, overwrite, arguments.get("storage_options"))
-    saved = load(result, storage_options=arguments.get("storage_options"))
-    if not isinstance(saved, PCA):
-        kind = "decomposition" if isinstance(saved, bc.CUR) else "design"
-        raise InputError(
-            f"{Place.of(result)} is a {kind}, not principal components. Save those with "
-            "`blockcur pca --out`."
-        )
-    model = saved._model
-    labels = labels_or_numbers(model)
-    with flags.cluster(given), engine_for(None, arguments.get("progress")) as engine:
-        opened, origins = open_source(source, arguments, labels, model.report.settings)
-        origins |= origins_of(result, saved)
-        output.protect(origins)
-        reading = _reading(arguments)
-        values, new = projected(model, opened, arguments.get("missing"), engine, **reading)
-    output.write(score_rows(values, new.labels), origins)
-    text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
-    show((text, {"shape": values.shape, "scores": path}), as_json)
-
-
-# The `blockcur` command. It imports the library only once a command runs, to start quickly.
-
+from blockcur_dask.errors import InputError
 
 _SOURCE = click.argument("source", nargs=-1, required=True)
 _OF_A_ROW = ("row", "compare")
@@ -299,7 +162,6 @@ def complete(
     """
     from blockcur_dask.cli.outputs import Output, completed_rows, open_source, origins_of
     from blockcur_dask.display.text import counted
-    from blockcur_dask.errors import InputError
     from blockcur_dask.storage.place import Place
 
     arguments = library_arguments(given)
@@ -523,8 +385,124 @@ def demo(out: str | None, overwrite: bool, as_json: bool) -> None:
     show(run_demo(out, overwrite), as_json)
 
 
-command.add_command(pca)
-command.add_command(transform)
+@_subcommand(
+    "blockcur pca sst.nc -k 5 --weights coslat --out eofs.nc",
+    "blockcur pca people.bed -k 10 --scale --missing mean --scores pcs.csv",
+)
+@_SOURCE
+@click.option("--n-components", "-k", type=int, required=True, help="How many components.")
+@flags.preprocessing
+@click.option(
+    "--passes",
+    type=int,
+    help="Iterate for at most so many reads; 0 is a first look. "
+    "[default: exact if one side is short, else up to 4]",
+)
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "mean"]),
+    help="What to do with scattered NaN. [default: raise]",
+)
+@click.option("--seed", type=int, help="By default one is drawn and reported.")
+@flags.index
+@click.option("--out", metavar="PATH", help="Save the result here, as .nc or .zarr.")
+@click.option("--scores", metavar="FILE", help="Write the scores here: .csv, .nc or .zarr.")
+@flags.overwrite
+@flags.reading
+@flags.running
+def pca(
+    source: tuple[str, ...],
+    out: str | None,
+    scores: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Find the principal components (EOFs) of SOURCE. It centres by default."""
+    from blockcur_dask.cli.outputs import Output, local_path, open_source, score_rows
+    from blockcur_dask.cli.summaries import of_components
+    from blockcur_dask.components import saving
+    from blockcur_dask.components.model import labels_or_numbers
+    from blockcur_dask.storage.guard import protect_source
+
+    arguments = library_arguments(given)
+    path = None if out is None else local_path("--out", out, ".nc", ".zarr")
+    destination = None if path is None else saving.checked_destination(path, overwrite)
+    output = None if scores is None else Output.checked("--scores", scores, overwrite)
+    if destination and output and str(destination) == str(output.place):
+        raise click.UsageError("--out and --scores name the same path.")
+    with cluster(given):
+        opened, origins = open_source(source, arguments)
+        if destination is not None:
+            protect_source(destination, origins, "components")
+        if output is not None:
+            output.protect(origins)
+        found = bc.pca(opened, **arguments)
+        model = found._model
+        if path is not None:
+            saving.save(model, path, overwrite, None, origins)
+        if output is not None:
+            output.write(score_rows(model.scores, labels_or_numbers(model)), origins)
+    show(of_components(found, out, scores), as_json)
+
+
+@_subcommand(
+    "blockcur transform eofs.nc sst_2025.nc --scores 2025.csv",
+    "blockcur transform panel.zarr study.bed --scores study.csv",
+)
+@click.argument("result")
+@_SOURCE
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "mean", "fit"]),
+    help="What to do with scattered NaN: fit uses the observed entries. [default: fit]",
+)
+@click.option("--scores", metavar="FILE", help="Write the scores here: .csv, .nc or .zarr.")
+@click.option("--out", metavar="FILE", help="The same as --scores. One of the two is required.")
+@flags.overwrite
+@flags.reading
+@flags.running
+def transform(
+    result: str,
+    source: tuple[str, ...],
+    scores: str | None,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Project the rows of SOURCE on the components that `blockcur pca` saved in RESULT."""
+    from blockcur_dask.cli.outputs import Output, open_source, origins_of, score_rows
+    from blockcur_dask.components.model import labels_or_numbers
+    from blockcur_dask.components.projecting import projected
+    from blockcur_dask.display.text import counted
+    from blockcur_dask.execution.engine import engine_for
+    from blockcur_dask.storage.place import Place
+
+    path = scores if out is None else out
+    if path is None or None not in (scores, out):
+        raise click.UsageError("Name the file for the scores once, with --scores or --out.")
+    arguments = library_arguments(given)
+    flag = "--scores" if out is None else "--out"
+    output = Output.checked(flag, path, overwrite, arguments.get("storage_options"))
+    saved = bc.load(result, storage_options=arguments.get("storage_options"))
+    if not isinstance(saved, bc.PCA):
+        kind = "decomposition" if isinstance(saved, bc.CUR) else "design"
+        raise InputError(
+            f"{Place.of(result)} is a {kind}, not principal components. Save those with "
+            "`blockcur pca --out`."
+        )
+    model = saved._model
+    labels = labels_or_numbers(model)
+    with cluster(given), engine_for(None, arguments.get("progress")) as engine:
+        opened, origins = open_source(source, arguments, labels, model.report.settings)
+        origins |= origins_of(result, saved)
+        output.protect(origins)
+        reading = _reading(arguments)
+        values, new = projected(model, opened, arguments.get("missing"), engine, **reading)
+    output.write(score_rows(values, new.labels), origins)
+    text = f"Wrote the scores of {counted(len(values), 'row')} to {one_line(path)}"
+    show((text, {"shape": values.shape, "scores": path}), as_json)
 
 
 def main(arguments: list[str] | None = None) -> None:

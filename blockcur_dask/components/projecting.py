@@ -10,7 +10,7 @@ import xarray as xr
 from blockcur_dask.components.model import Model, component_dim, labels_or_numbers
 from blockcur_dask.errors import InputError, warn
 from blockcur_dask.execution.engine import Engine, peak_bytes, require_memory
-from blockcur_dask.execution.graph import constant, reduced, task
+from blockcur_dask.execution.graph import blockwise, constant, reduced, task
 from blockcur_dask.execution.sweep import Sweep, columns_of
 from blockcur_dask.linalg.passes import one_task_bytes
 from blockcur_dask.maths.arrays import Values, adjoint, dense, inexact, spans, wide
@@ -279,8 +279,8 @@ def rows_of_scores(model: Model, scores: Any, line: int) -> Any:
     width = min(n, line * per_tile(min(len(scores), tile_side()) * line))
     scores = da.asarray(scores).rechunk((per_tile(width), -1))
     lazy = [da.from_array(X, (*X.shape[:-1], width), name=False) for X in (patterns, offset)]
-    arguments = scores, "ik", lazy[0], "kj", lazy[1], "j", dtype, None
-    return da.blockwise(_rows, "ij", *arguments, concatenate=True, meta=np.empty((0, 0), dtype))
+    operands = [(scores, "ik"), (lazy[0], "kj"), (lazy[1], "j"), (dtype, None)]
+    return blockwise("rows", _rows, "ij", operands, dtype)
 
 
 def _rows(scores: np.ndarray, patterns: np.ndarray, offset: np.ndarray, dtype: np.dtype) -> Any:

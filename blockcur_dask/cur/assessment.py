@@ -49,7 +49,7 @@ from blockcur_dask.maths.estimation import (
     estimate_error,
     estimate_of_projection,
 )
-from blockcur_dask.maths.greedy import ColumnPool, Purpose, choose_blocks
+from blockcur_dask.maths.greedy import ColumnPool, Purpose, ShortlistSearch, best_choice
 from blockcur_dask.maths.operator import Operator
 from blockcur_dask.maths.prediction import (
     MOST_PILOT_ROWS,
@@ -557,18 +557,17 @@ class _Pilot:
             usable = self.usable
             assert usable is not None
             pool = ColumnPool(Z[rows][:, members(edges, usable)], edges_of(np.diff(edges)[usable]))
-            order = choose_blocks(
+            search = ShortlistSearch(
                 pool,
                 compacted(training.targets),
                 np.ones(len(rows)),
                 self.scores[usable],
                 len(self.chosen),
-                usable.searchsorted(self.given),
                 rng,
                 training.effects,
                 self.purpose.of_rows(rows).of_blocks(usable),
             )
-            return readings_of(usable[order])
+            return readings_of(usable[best_choice(search, usable.searchsorted(self.given))])
 
         readings = readings_of(self.chosen)
         examples = examples.for_readings(readings)

@@ -185,14 +185,8 @@ def _greedy(
     room = min(SIZES.pool_entries, CHOICE_ENTRIES / steps)
     if len(used) * widths.sum() > room:
         sizes = len(used) * np.where(widths > 2 * len(used), len(used), widths)
-        return _screened(
-            spectrum,
-            contest,
-            _Field(usable, sizes, purpose, room / SCREENINGS[0]),
-            scores,
-            kept,
-            rng,
-        )
+        field = _Field(usable, sizes, purpose, room / SCREENINGS[0])
+        return _screened(spectrum, contest, field, scores, kept, rng)
     blocks = constant(np.flatnonzero(usable))
     pool = spectrum.pool(None if usable.all() else blocks, False)
     return task("choose-blocks", contest.winners, blocks, pool, scores, kept, rng)
@@ -200,7 +194,7 @@ def _greedy(
 
 @dataclass(frozen=True, eq=False)
 class _Contest:
-    """What `choose_blocks` takes beside a pool. Its methods speak in the matrix's block numbers."""
+    """What a `ShortlistSearch` takes beside a pool. Block numbers here are the matrix's."""
 
     targets: np.ndarray
     unsampled_per_row: np.ndarray
@@ -218,7 +212,7 @@ class _Contest:
     ) -> np.ndarray:
         """The choice from a `pool` of these sorted `blocks`."""
         search = self._search(blocks, pool, scores, rng)
-        return blocks[best_choice(search, np.searchsorted(blocks, start), 0)]
+        return blocks[best_choice(search, np.searchsorted(blocks, start))]
 
     def leaders(
         self,
@@ -234,12 +228,7 @@ class _Contest:
         return blocks[chosen], search.fit_of(chosen)
 
     def part(self, share: float, kept: np.ndarray) -> "_Contest":
-        """The same for this share of the count and of the budget that the `kept` blocks leave."""
-        purpose = self.purpose
-        if purpose.costs is not None and purpose.max_cost < math.inf:
-            spent = purpose.costs[kept].sum()
-            purpose = replace(purpose, max_cost=spent + share * (purpose.max_cost - spent))
-        count = len(kept) + math.ceil(share * (self.count - len(kept)))
+        purpose, count = self.purpose.part(share, self.count, kept)
         return replace(self, purpose=purpose, count=count)
 
     def _search(
@@ -250,7 +239,7 @@ class _Contest:
         rng: np.random.Generator,
     ) -> ShortlistSearch:
         rest = (self.count, rng, self.row_constraints, self.purpose.of_blocks(blocks))
-        return ShortlistSearch.of(pool, self.targets, self.unsampled_per_row, scores[blocks], *rest)
+        return ShortlistSearch(pool, self.targets, self.unsampled_per_row, scores[blocks], *rest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -310,7 +299,7 @@ def _screened(
     steps = contest.count - len(kept)
     # The best use of a budget may be none of the early choices, so its last round starts afresh,
     # with the nominees of all the rounds.
-    is_budget = purpose.relative_costs is not None and purpose.max_cost < math.inf
+    is_budget = purpose.is_budget
     wanted = math.ceil(NOMINEES_A_STEP * steps * field.sizes[field.usable].mean() / field.room)
     rounds = min(steps, SCREENINGS[0] if is_budget else int(np.clip(wanted, *SCREENINGS)))
     # The first blocks change the fit most, so the first rounds are the shortest.

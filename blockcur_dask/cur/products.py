@@ -1,6 +1,5 @@
 """What follows from C, U and R: lazy products, residuals against the matrix, and lower ranks."""
 
-import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -16,12 +15,12 @@ from blockcur_dask.execution.engine import Engine, peak_bytes, reading_bytes, re
 from blockcur_dask.execution.graph import (
     Node,
     Tiled,
+    blockwise,
     constant,
     inline,
     keyed,
     summed,
     task,
-    task_name,
     total,
     values,
 )
@@ -128,20 +127,7 @@ def outer(left: da.Array, R: Tiled, dtype: np.dtype, multiple: int = 1) -> da.Ar
         rows = limited(np.cumsum((0, *left.chunks[0])), height)
         left = left.rechunk({0: tuple(np.diff(rows).tolist())})
     right = R.regrid(R.row_edges[[0, -1]], edges).to_dask("rows")
-    return _blockwise("reconstruct", _tile, "ij", left, "ik", right, "kj", dtype, out=dtype)
-
-
-def _blockwise(name: str, call: Any, *pattern_and_dtype: Any, **kwargs: Any) -> da.Array:
-    *pattern, dtype = pattern_and_dtype
-    return da.blockwise(
-        call,
-        *pattern,
-        concatenate=True,
-        align_arrays=False,
-        name=f"{task_name(name)}-{uuid.uuid4().hex}",
-        meta=np.empty((0,) * len(pattern[0]), dtype),
-        **kwargs,
-    )
+    return blockwise("reconstruct", _tile, "ij", [(left, "ik"), (right, "kj")], dtype, out=dtype)
 
 
 def reconstruction(
@@ -195,14 +181,12 @@ def apply(factors: Factors, X: Any, dtype: np.dtype) -> da.Array:
         X = scipy.sparse.csr_array(X) if scipy.sparse.issparse(X) else X
         X = da.from_array(X, chunks, name=False, asarray=False)
     exact = wide(np.result_type(R.dtype, X.dtype))
-    parts = _blockwise(
-        "multiply", _partial_product, "ikj", panels.to_dask("rows"), "ik", X, "kj", exact,
-        adjust_chunks={"k": 1},
-    )  # fmt: skip
-    U = Tiled.single(factors.U, factors.core_shape, wide(R.dtype)).to_dask("U")
-    small = _blockwise("multiply", np.matmul, "ij", U, "ik", parts.sum(axis=1), "kj", exact)
+    operands = [(panels.to_dask("rows"), "ik"), (X, "kj")]
+    parts = blockwise("multiply", _partial_product, "ikj", operands, exact, adjust_chunks={"k": 1})
+    U = factors.core.to_dask("U")
+    small = blockwise("multiply", np.matmul, "ij", [(U, "ik"), (parts.sum(axis=1), "kj")], exact)
     bands = C.bands(_band_height(C, step)).to_dask("columns")
-    return _blockwise("multiply", _times, "ij", bands, "ik", small, "kj", exact).astype(dtype)
+    return blockwise("multiply", _times, "ij", [(bands, "ik"), (small, "kj")], exact).astype(dtype)
 
 
 def adjoint_bands(X: Tiled) -> list[Node]:

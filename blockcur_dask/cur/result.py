@@ -56,6 +56,10 @@ class Factors:
     def core_shape(self) -> tuple[int, int]:
         return self.C.shape[1], self.R.shape[0]
 
+    @property
+    def core(self) -> Tiled:
+        return Tiled.single(self.U, self.core_shape, wide(self.C.dtype))
+
 
 @dataclass(frozen=True, eq=False)
 class NewRowError:

@@ -7,10 +7,10 @@ import numpy as np
 
 from blockcur_dask.cur.result import Decomposition, Factors, NewRowError, Report
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.execution.graph import Tiled, keyed
+from blockcur_dask.execution.graph import keyed
 from blockcur_dask.learning.results import Deferred
 from blockcur_dask.learning.saving import MATRIX_DIMS, in_memory, open_group, save_group
-from blockcur_dask.maths.arrays import dense, wide
+from blockcur_dask.maths.arrays import dense
 from blockcur_dask.maths.estimation import ENERGY, Estimate, Evidence, SketchEvidence, flat_profile
 from blockcur_dask.maths.preprocessing import Transform
 from blockcur_dask.storage.place import Place
@@ -57,11 +57,10 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
         "column_gain": result.transform.gain,
         **{f"sketch_{name}": getattr(result.sketch, name, None) for name in _SKETCH},
     }
-    core = Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype))
     rows, columns = MATRIX_DIMS
     tiled = {
         "C": ((rows, "chosen_column"), factors.C),
-        "U": (("chosen_column", "chosen_row"), core),
+        "U": (("chosen_column", "chosen_row"), factors.core),
         "R": (("chosen_row", columns), factors.R),
     }
     if result.other_rows is not None:
@@ -86,9 +85,8 @@ def save(result: Decomposition, place: Place, overwrite: bool, engine: Engine) -
 def with_values(result: Decomposition) -> Decomposition:
     """The result with its factors in memory, for a pickle."""
     factors = result.factors
-    core = Tiled.single(factors.U, factors.core_shape, wide(factors.C.dtype))
     others = [] if result.other_rows is None else [result.other_rows]
-    C, U, R, *others = in_memory([factors.C, core, factors.R, *others])
+    C, U, R, *others = in_memory([factors.C, factors.core, factors.R, *others])
     return replace(result, factors=Factors(C, U.flat[0], R), other_rows=next(iter(others), None))
 
 

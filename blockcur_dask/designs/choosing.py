@@ -5,7 +5,6 @@ screen every block of their own panels against what has been chosen so far, thre
 the most promising join the pool.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,7 +18,7 @@ from blockcur_dask.execution.graph import constant, task
 from blockcur_dask.learning.requests import Wishes
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.elimination import Elimination
-from blockcur_dask.maths.greedy import GramPool, Purpose, best_choice, choose_blocks, in_turns
+from blockcur_dask.maths.greedy import GramPool, Purpose, ShortlistSearch, best_choice, in_turns
 from blockcur_dask.maths.prediction import (
     Examples,
     Expectation,
@@ -128,9 +127,9 @@ class Chooser:
         pool = self._screened(count)
         purpose = self.purpose
         best = self._choice_for(purpose, pool, count, exchanging)
-        is_budget = purpose.relative_costs is not None and purpose.max_cost < math.inf
         p = len(self.sample.numbers)
-        if is_budget and purpose.target is None and p < PLENTY * len(best.fit.readings.positions):
+        has_few_rows = p < PLENTY * len(best.fit.readings.positions)
+        if purpose.is_budget and purpose.target is None and has_few_rows:
             # On few rows, many cheap blocks seem to gain by chance. Only held-out rows can tell.
             blind = self._choice_for(replace(purpose, is_thrifty=False), pool, count, exchanging)
             return min(best, blind, key=lambda each: each.error)
@@ -227,19 +226,18 @@ class Chooser:
         traces = np.einsum("bii->b", pool.values).real
         # The Gram matrices were formed in the rows' precision, and must stay positive definite.
         rounding = 10 * np.finfo(self.sample.draw.dtype).eps * np.sort(traces)[-count - 1 :].sum()
-        order = choose_blocks(
+        search = ShortlistSearch(
             grams,
             aim.examples.targets[in_aim],
             np.full(len(in_aim), 1e6),  # Only the error on new rows counts.
             traces,
             count,
-            np.searchsorted(pool.blocks, self.given),
             stream(self.seed, "blocks"),
             scipy.linalg.orth(effects, 1e-2) if effects.size else effects,
             replace(aim.purpose.of_blocks(pool.blocks), least_penalty=rounding),
-            exchanges=2 * count * exchanging,
         )
-        return pool.blocks[order]
+        start = np.searchsorted(pool.blocks, self.given)
+        return pool.blocks[best_choice(search, start, 2 * count * exchanging)]
 
     def _pool(self, blocks: np.ndarray) -> _Pool:
         sample = self.sample
@@ -282,8 +280,6 @@ class Chooser:
         # Squaring every wide block costs less than screening them, so they get more room.
         if self._sizes[self.usable].sum() <= SIZES.pool_entries * (3 if self.is_wide else 1):
             return self._everything
-        purpose = self.purpose
-        spent = 0.0 if purpose.costs is None else float(purpose.costs[self.given].sum())
         rows = np.arange(len(self.sample.numbers))
         chosen = self.given
         pool = None
@@ -294,9 +290,7 @@ class Chooser:
                 pool = fresh if pool is None else self._joined(pool, fresh)
             assert pool is not None
             if done < SCREENINGS:
-                share = done / SCREENINGS
-                so_far = len(self.given) + math.ceil(share * (count - len(self.given)))
-                part = replace(purpose, max_cost=spent + share * (purpose.max_cost - spent))
+                part, so_far = self.purpose.part(done / SCREENINGS, count, self.given)
                 chosen = self._searched(pool, rows, self.examples, so_far, part, False)
         assert pool is not None
         return pool

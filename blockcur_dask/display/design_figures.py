@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from blockcur_dask.designs.network import Network
 from blockcur_dask.display import marks
@@ -16,7 +15,6 @@ from blockcur_dask.display.marks import Map, MapGrid, Scale, literal, maps_of, q
 from blockcur_dask.display.text import block_label, counted
 
 MOST_NUMBERED = 20
-MOST_BARS = 60
 KEY_SHARE = 0.3
 
 
@@ -41,11 +39,11 @@ def blocks(ax: Axes, network: Network) -> list[Axes]:
     block_of = network.block_of
     if not (maps := maps_of(network.labels)):
         scale = _scale(network)
-        _profile(ax, scale, recovered, color=SAMPLED, alpha=0.6)
+        marks.profile(ax, scale, recovered, color=SAMPLED, alpha=0.6)
         dots = _dots(ax, scale, network.columns, recovered)
         members = [np.flatnonzero(block_of == block) for block in first]
         middles = np.array([each[len(each) // 2] for each in members])
-        low = 0 if _has_bars(scale) else min(0.9, np.floor(10 * np.nanmin(recovered)) / 10)
+        low = 0 if scale.has_bars else min(0.9, np.floor(10 * np.nanmin(recovered)) / 10)
         # The room above 1 is for the numbers.
         ax.set(ylabel=name, ylim=(low, 1 + 0.25 * (1 - low)), yticks=np.linspace(low, 1, 6))
         marks.numbers(ax, np.column_stack([scale.centres(middles), recovered[middles]]), True)
@@ -59,7 +57,7 @@ def blocks(ax: Axes, network: Network) -> list[Axes]:
         present = np.flatnonzero(np.isin(first, where.field(block_of)))
         points = [where.middle(where.field(block_of) == block) for block in first[present]]
         marks.numbers(each, np.reshape(points, (-1, 2)), True, numerals=present + 1)
-        _caption(each, title, where, handles + _masked(recovered), each is ax)
+        _caption(each, title, where, handles + marks.masked_key(recovered), each is ax)
     return axes
 
 
@@ -113,8 +111,8 @@ def uncertainty(ax: Axes, network: Network) -> list[Axes]:
             values = _share_left(network)
             whole = whole / _deviations(network)
             name = "error, in standard deviations"
-        without = _profile(ax, scale, whole, color=SKIPPED, alpha=0.5, label="with no reading")
-        left = _profile(ax, scale, values, color=SAMPLED, label="with this design")
+        without = marks.profile(ax, scale, whole, color=SKIPPED, alpha=0.5, label="with no reading")
+        left = marks.profile(ax, scale, values, color=SAMPLED, label="with this design")
         dots = _dots(ax, scale, network.columns, values)
         ax.set_ylabel(literal(name))
         ax.set_ylim(bottom=0)
@@ -124,7 +122,7 @@ def uncertainty(ax: Axes, network: Network) -> list[Axes]:
     for each, where in zip(axes, maps, strict=True):
         name = quantity(network.labels, "error", where.variable)
         where.paint(each, values, name, cmap=marks.part_of("Purples", 0.05, 1), vmin=0)
-        handles = _mark_chosen(each, network, where) + _masked(values)
+        handles = _mark_chosen(each, network, where) + marks.masked_key(values)
         _caption(each, title, where, handles, each is ax)
     return axes
 
@@ -139,17 +137,10 @@ class Completed:
     reach: np.ndarray
     """Half the width of the 90% band."""
 
-    def verdict(self, gain: np.ndarray) -> str:
-        """The row's relative error, scaled and weighted as the design's is; "" if it has none."""
-        there = np.isfinite(self.known) & np.isfinite(self.made)
-        if not (norm := np.linalg.norm((self.known * gain)[there])):
-            return ""
-        return f": error {np.linalg.norm(((self.known - self.made) * gain)[there]) / norm:.2g}"
-
 
 def compared(ax: Axes, network: Network, row: Completed) -> list[Axes]:
     """Three maps for each variable; or a row over its difference from the completion."""
-    verdict = row.verdict(network.gain)
+    verdict = marks.verdict(row.known, row.made, network.gain)
     if not (maps := maps_of(network.labels)):
         return _compared_lines(marks.stacked(ax, 2), network, row, verdict)
     panels = marks.split(ax, len(maps), 3)
@@ -172,7 +163,7 @@ def _compared_lines(axes: list[Axes], network: Network, row: Completed, verdict:
     known, made, reach = (each.real / unit for each in (row.known, row.made, row.reach))
     # Named columns have no order, so nothing joins them.
     style: dict[str, Any] = {"linewidth": 1.1}
-    if _has_bars(scale):
+    if scale.has_bars:
         style = {"linestyle": "", "marker": "_", "markersize": 7, "markeredgewidth": 1.8}
     band = _band(top, scale, made, reach)
     fit = marks.curve(top, scale, made, color=SAMPLED, label="completion", **style)
@@ -201,7 +192,7 @@ def _band(ax: Axes, scale: Scale, middle: np.ndarray, reach: np.ndarray) -> list
     high = middle + reach
     at = np.union1d(marks.extremes(low), marks.extremes(high))
     style: dict[str, Any] = {"color": SAMPLED, "alpha": 0.25, "linewidth": 0, "label": "90% band"}
-    if _has_bars(scale):
+    if scale.has_bars:
         ax.use_sticky_edges = False
         return [ax.bar(at, 2 * reach, bottom=low, **style)]
     return [ax.fill_between(scale.centres(at), low[at], high[at], **style)]
@@ -209,10 +200,6 @@ def _band(ax: Axes, scale: Scale, middle: np.ndarray, reach: np.ndarray) -> list
 
 def _scale(network: Network) -> Scale:
     return scale_of(network.labels, 1, network.shape[1])
-
-
-def _has_bars(scale: Scale) -> bool:
-    return scale.name is not None and scale.size <= MOST_BARS
 
 
 def _has_mixed_units(network: Network) -> bool:
@@ -228,17 +215,6 @@ def _deviations(network: Network) -> np.ndarray:
 
 def _share_left(network: Network) -> np.ndarray:
     return network.uncertainty / _deviations(network)
-
-
-def _profile(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Any:
-    """A value for each column: bars if they are few and have names, and else a line."""
-    if not _has_bars(scale):
-        return marks.curve(ax, scale, values, linewidth=1.2, **style)
-    bars = ax.bar(np.arange(scale.size), values, **style)
-    ax.set_xlim(-0.5, scale.size - 0.5)
-    scale.dress(ax.xaxis)
-    marks.name_every_tick(ax, scale)
-    return bars
 
 
 def _dot_style(count: int) -> dict[str, Any]:
@@ -269,10 +245,6 @@ def _mark_chosen(ax: Axes, network: Network, where: Map) -> list[Any]:
         outline.set_label("measured")
         return [outline]
     return [*ax.plot(*where.points(is_chosen), **_dot_style(int(is_chosen.sum())))]
-
-
-def _masked(values: np.ndarray) -> list[Any]:
-    return [Patch(facecolor=SKIPPED, label="masked")] if np.isnan(values).any() else []
 
 
 def _caption(ax: Axes, title: str, where: Map, handles: list[Any], is_first: bool) -> None:

@@ -121,7 +121,7 @@ def _by_block(
     field = grid.field(np.where(masked, np.nan, values[block_of]))
     marks.colours(ax, grid, field, name, peaks=True, cmap=cmap, vmin=0, vmax=values.max() or 1)
     outline = marks.outlines(ax, grid, block_of, result.blocks)
-    return [outline, *[Patch(facecolor=SKIPPED, label="masked")] * bool(masked.any())]
+    return [outline, *marks.masked_key(field)]
 
 
 def _map_of_blocks(result: Decomposition) -> MapGrid | None:
@@ -243,12 +243,7 @@ class Row:
         if not np.isfinite(self.made).any():
             return ": masked"
         gain = self.result.transform.gain
-        known, made = (each * (1 if gain is None else gain) for each in (self.known, self.made))
-        there = np.isfinite(known) & np.isfinite(made)
-        if not self.whole or (unit := np.abs(known[there]).max(initial=0)) == 0:
-            return ""
-        misfit = np.linalg.norm((known - made)[there] / unit) / np.linalg.norm(known[there] / unit)
-        return f": error {misfit:.2g}"
+        return marks.verdict(self.known, self.made, 1 if gain is None else gain) * self.whole
 
     def quantity(self, kind: str | None = None, variable: str | None = None) -> str:
         words = marks.quantity(self.result.labels, kind, variable, self.centred)

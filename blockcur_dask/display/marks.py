@@ -26,6 +26,7 @@ from blockcur_dask.matrix.places import angle_coordinate
 
 
 LONGEST_TICK = 24
+MOST_BARS = 60
 
 
 def literal(words: str, longest: int = 80) -> str:
@@ -62,6 +63,11 @@ class Scale:
     values: np.ndarray | None = None
     dated: bool = False
     name: Callable[[int], str] | None = None
+
+    @property
+    def has_bars(self) -> bool:
+        """Whether its positions are few, and have names."""
+        return self.name is not None and self.size <= MOST_BARS
 
     def centres(self, positions: np.ndarray) -> np.ndarray:
         return positions if self.values is None else self.values[positions]
@@ -482,6 +488,31 @@ def curve(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Line2D:
     ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
     scale.dress(ax.xaxis)
     return line
+
+
+def profile(ax: Axes, scale: Scale, values: np.ndarray, **style: Any) -> Any:
+    """A value for each column: bars if they are few and have names, and else a line."""
+    if not scale.has_bars:
+        return curve(ax, scale, values, linewidth=1.2, **style)
+    bars = ax.bar(np.arange(scale.size), values, **style)
+    ax.set_xlim(-0.5, scale.size - 0.5)
+    scale.dress(ax.xaxis)
+    name_every_tick(ax, scale)
+    return bars
+
+
+def masked_key(values: np.ndarray) -> list[Any]:
+    """The legend's entry for NaN, if there is any."""
+    return [Patch(facecolor=SKIPPED, label="masked")] if np.isnan(values).any() else []
+
+
+def verdict(known: np.ndarray, made: np.ndarray, gain: np.ndarray | float) -> str:
+    """The end of a title: a row's relative error after these gains, or "" if it has none."""
+    there = np.isfinite(known) & np.isfinite(made)
+    known, made = ((each * gain)[there] for each in (known, made))
+    if not (unit := np.abs(known).max(initial=0)):
+        return ""
+    return f": error {np.linalg.norm((known - made) / unit) / np.linalg.norm(known / unit):.2g}"
 
 
 def numbers(

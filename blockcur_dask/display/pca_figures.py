@@ -8,7 +8,6 @@ from matplotlib import colormaps, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from blockcur_dask.components.model import Model
 from blockcur_dask.display import marks
@@ -16,8 +15,6 @@ from blockcur_dask.display.cards import percent
 from blockcur_dask.display.coverage import CHOSEN, SAMPLED, SKIPPED
 from blockcur_dask.display.marks import (
     LONGEST_TICK,
-    MapGrid,
-    Scale,
     grids_of,
     literal,
     scale_of,
@@ -227,43 +224,15 @@ def _side(
     values = values.real
     name = name + _part(model)
     if not (grids := grids_of(model.labels, axis)):
-        _line(ax, scale_of(model.labels, axis, len(values)), values, name)
+        ax.axhline(0, color=SKIPPED, linewidth=0.8)
+        marks.profile(ax, scale_of(model.labels, axis, len(values)), values, color=SAMPLED)
+        ax.set_ylabel(literal(name))
         marks.caption(ax, title, [])
         return [ax]
     axes = marks.stacked(ax, len(grids))
     for each, grid in zip(axes, grids, strict=True):
         field = grid.field(values)
-        _map(each, grid, field, name)
-        handles = [Patch(facecolor=SKIPPED, label="masked")] * bool(np.isnan(field).any())
+        marks.colours(each, grid, field, name, **marks.palette([field], signed=True))
+        handles = marks.masked_key(field)
         marks.caption(each, ": ".join(filter(None, [title, grid.variable])), handles)
     return axes
-
-
-def _line(ax: Axes, scale: Scale, values: np.ndarray, name: str) -> None:
-    """Bars if there are few values and they have names, and else a line."""
-    ax.axhline(0, color=SKIPPED, linewidth=0.8)
-    at = marks.extremes(values)
-    if scale.name is not None and len(values) <= 2 * _MOST_NAMED:
-        ax.bar(at, values, color=SAMPLED)
-    else:
-        ax.plot(scale.centres(at), values[at], color=SAMPLED, linewidth=1)
-    ax.set_xlim(*np.sort(scale.borders(np.array([0, scale.size]))))
-    ax.set_ylabel(literal(name))
-    scale.dress(ax.xaxis)
-    marks.name_every_tick(ax, scale)
-
-
-def _map(ax: Axes, grid: MapGrid, field: np.ndarray, name: str) -> None:
-    """Where cells are too many, the mean of each few: the highest would lean to one sign."""
-    down, across = (marks.bin_edges(size, marks.MOST_CELLS) for size in field.shape)
-    sums, counts = (
-        np.add.reduceat(np.add.reduceat(each, down[:-1], 0), across[:-1], 1)
-        for each in (np.nan_to_num(field), ~np.isnan(field) * 1.0)
-    )
-    field = sums / np.where(counts > 0, counts, np.nan)
-    reach = float(np.nanmax(np.abs(field))) or 1.0
-    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "rasterized": True}
-    mesh = ax.pcolormesh(grid.x.borders(across), grid.y.borders(down), field, **style)
-    ax.figure.colorbar(mesh, ax=ax, label=literal(name), pad=0.02)
-    ax.set_facecolor(SKIPPED)
-    grid.dress(ax)

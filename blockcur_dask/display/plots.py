@@ -1,7 +1,8 @@
 """Each result's `plot`: it fetches what a figure needs. matplotlib is imported only to draw."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+import importlib
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -23,6 +24,7 @@ from blockcur_dask.maths.estimation import Estimate
 from blockcur_dask.matrix.blocked_matrix import Matrix, plan_tiles
 from blockcur_dask.matrix.labels import VARIABLE, Labels
 from blockcur_dask.matrix.places import row_number
+from blockcur_dask.readers.blocking import Options
 from blockcur_dask.readers.new_data import conform
 from blockcur_dask.readers.side_values import looked_up, side_values
 from blockcur_dask.readers.source_array import Variable
@@ -37,7 +39,6 @@ if TYPE_CHECKING:
 
 FIGURE_SIZE = (7.0, 3.8)
 WIDE_FIGURE_SIZE = (9.0, 3.8)
-Options = Mapping[str, Any] | None
 
 
 class Plots:
@@ -226,11 +227,10 @@ def _read_row(matrix: Matrix, i: int, engine: Engine) -> np.ndarray:
     return np.concatenate([dense(part)[0] for part in parts])
 
 
-def _figures() -> ModuleType:
+def _figures(name: str = "figures") -> ModuleType:
+    """A module of this package that draws."""
     require("matplotlib", "plot", "Plotting")
-    from blockcur_dask.display import figures
-
-    return figures
+    return importlib.import_module(f"blockcur_dask.display.{name}")
 
 
 def size_for_maps(labels: Labels | None) -> tuple[float, float]:
@@ -274,7 +274,7 @@ class PCAPlots:
 
     def variance(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each component's share of the variance, and the running total."""
-        _pca_figures().variance(ax := axes_or_new(ax), self._model)
+        _figures("pca_figures").variance(ax := axes_or_new(ax), self._model)
         return ax
 
     def component(self, number: int = 1, *, ax: "Axes | None" = None) -> Any:
@@ -283,7 +283,7 @@ class PCAPlots:
         Several variables get a map each, one below another. With `variable=[...]`, an array of
         their Axes is returned.
         """
-        figures = _pca_figures()
+        figures = _figures("pca_figures")
         i = self._position(number)
         labels = self._model.labels
         axes = figures.component(axes_or_new(ax, size_for_maps(labels)), self._model, i)
@@ -303,7 +303,7 @@ class PCAPlots:
         coordinate of the rows, a part of a date such as "time.month", or a column of an AnnData's
         `obs`. Numbers and dates get a colour bar, and anything else a legend.
         """
-        figures = _pca_figures()
+        figures = _figures("pca_figures")
         i = self._position(number)
         values = None
         if color is not None:
@@ -324,13 +324,6 @@ class PCAPlots:
         return int(number) - 1
 
 
-def _pca_figures() -> ModuleType:
-    require("matplotlib", "plot", "Plotting")
-    from blockcur_dask.display import pca_figures
-
-    return pca_figures
-
-
 class DesignPlots:
     """Each method draws on `ax`, or on a new figure, and returns the Axes.
 
@@ -349,14 +342,14 @@ class DesignPlots:
         return self.blocks(ax=ax)
 
     def _axes(self, ax: "Axes | None", kind: str) -> "Axes":
-        return axes_or_new(ax, _design_figures().size(self._result, kind))
+        return axes_or_new(ax, _figures("design_figures").size(self._result, kind))
 
     def blocks(self, *, ax: "Axes | None" = None) -> Any:
         """What to measure, over the share of each column's variance that this recovers.
 
         The first 20 of `block_order` are numbered, and named at the side.
         """
-        axes = _design_figures().blocks(self._axes(ax, "blocks"), self._result)
+        axes = _figures("design_figures").blocks(self._axes(ax, "blocks"), self._result)
         return returned(axes, self._result.labels)
 
     def error(
@@ -368,12 +361,12 @@ class DesignPlots:
         """
         by_cost = _is_by_cost(against, self._result.block_costs, "design")
         ax = self._axes(ax, "error")
-        _design_figures().error(ax, self._result, by_cost)
+        _figures("design_figures").error(ax, self._result, by_cost)
         return ax
 
     def uncertainty(self, *, ax: "Axes | None" = None) -> Any:
         """Each column's expected error. Off a map, scaled columns are in standard deviations."""
-        axes = _design_figures().uncertainty(self._axes(ax, "uncertainty"), self._result)
+        axes = _figures("design_figures").uncertainty(self._axes(ax, "uncertainty"), self._result)
         return returned(axes, self._result.labels)
 
     def compare(
@@ -392,7 +385,7 @@ class DesignPlots:
         label of a row of `A`, which is any source. Maps get three panels, and anything else two,
         with the 90% band. They share the room of `ax`, and are returned as an array.
         """
-        figures = _design_figures()
+        figures = _figures("design_figures")
         network = self._result
         reading: dict[str, Any] = {"storage_options": storage_options, "read_options": read_options}
         name, known = self._whole_row(row, A, variable=variable, **reading)
@@ -431,10 +424,3 @@ class DesignPlots:
         known = np.full(network.shape[1], np.nan, wide(np.result_type(network.dtype, matrix.dtype)))
         known[live] = dense(values)[0]
         return "" if A is None else f": {new.labels.describe(0, i)}", known
-
-
-def _design_figures() -> ModuleType:
-    require("matplotlib", "plot", "Plotting")
-    from blockcur_dask.display import design_figures
-
-    return design_figures

@@ -154,6 +154,10 @@ def task_name(name: str) -> str:
     return f"{name}-blockcur"
 
 
+def unique_name(name: str) -> str:
+    return f"{task_name(name)}-{uuid.uuid4().hex}"
+
+
 def _key(name: str) -> tuple[str, int]:
     return f"{task_name(name)}-{_tokens[os.getpid()]}", next(_numbers)
 
@@ -513,3 +517,24 @@ def _joined(
     places: tuple[Any, ...], shape: tuple[int, int], dtype: np.dtype, cuts: list[Values]
 ) -> Values:
     return assemble(((*at, cut) for at, cut in zip(places, cuts, strict=True)), shape, dtype)
+
+
+def blockwise(
+    name: str,
+    call: Callable[..., np.ndarray],
+    indices: str,
+    operands: Sequence[tuple[object, str | None]],
+    dtype: np.dtype,
+    **options: object,
+) -> da.Array:
+    """`da.blockwise` on operands whose chunks agree, under a name that hashes none of them."""
+    return da.blockwise(
+        call,
+        indices,
+        *(each for operand in operands for each in operand),
+        concatenate=True,
+        align_arrays=False,
+        name=unique_name(name),
+        meta=np.empty((0,) * len(indices), dtype),
+        **options,
+    )

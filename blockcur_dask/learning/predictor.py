@@ -4,7 +4,6 @@
 """
 
 import math
-import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +15,7 @@ import scipy.sparse
 from dask.array.utils import meta_from_array
 
 from blockcur_dask.errors import InputError
-from blockcur_dask.execution.graph import Tiled, constant, task, task_name
+from blockcur_dask.execution.graph import Tiled, blockwise, constant, task, unique_name
 from blockcur_dask.maths.arrays import Values, adjoint, column_slabs, dense, energy, wide
 from blockcur_dask.maths.gaps import code_cure, is_usual_code, number_text
 from blockcur_dask.maths.prediction import Fit, compressed, interpolated
@@ -101,7 +100,7 @@ class Encoder:
         if not isinstance(readings, da.Array):
             return _familiar(readings, self.offsets, limits)
         readings = readings.rechunk({1: -1})
-        name = _unique("screen")
+        name = unique_name("screen")
         meta = meta_from_array(readings)
         return readings.map_blocks(_familiar, self.offsets, limits, name=name, meta=meta)
 
@@ -277,7 +276,7 @@ class Predictor:
             refuse_infinite(readings)
             readings = da.from_array(readings, (height, -1), name=False, asarray=False)
         basis = self.basis.regrid(self.basis.row_edges[[0, -1]], edges).to_dask("basis")
-        encoder = dask.delayed(self.encoder, name=_unique("encoder"), traverse=False)
+        encoder = dask.delayed(self.encoder, name=unique_name("encoder"), traverse=False)
         exact = wide(np.result_type(basis.dtype, readings.dtype))
         operands = [(encoder, None), (readings, "ic")]
         left = blockwise("encode", Encoder.coefficients, "ik", operands, exact, new_axes={"k": k})
@@ -290,31 +289,6 @@ class Predictor:
 
 def _combined(mixing: np.ndarray, rows: Values) -> np.ndarray:
     return dense(mixing @ rows)
-
-
-def _unique(name: str) -> str:
-    return f"{task_name(name)}-{uuid.uuid4().hex}"
-
-
-def blockwise(
-    name: str,
-    call: Callable[..., np.ndarray],
-    indices: str,
-    operands: list[tuple[object, str | None]],
-    dtype: np.dtype,
-    **options: object,
-) -> da.Array:
-    """`da.blockwise` on operands whose chunks agree, under a name that hashes none of them."""
-    return da.blockwise(
-        call,
-        indices,
-        *(each for operand in operands for each in operand),
-        concatenate=True,
-        align_arrays=False,
-        name=_unique(name),
-        meta=np.empty((0,) * len(indices), dtype),
-        **options,
-    )
 
 
 def _completed(

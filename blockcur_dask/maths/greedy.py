@@ -89,6 +89,19 @@ class Purpose:
         mean = 0 if self.costs is None else float(np.nanmean(self.costs))
         return max(1, min(most, self.max_cost / mean)) if mean else most
 
+    def part(self, share: float, count: int, kept: np.ndarray) -> tuple["Purpose", int]:
+        """For this share of what the `kept` blocks leave of the budget, and of `count` blocks."""
+        count = len(kept) + math.ceil(share * (count - len(kept)))
+        if self.costs is None or self.max_cost == math.inf:
+            return self, count
+        spent = self.costs[kept].sum()
+        return replace(self, max_cost=spent + share * (self.max_cost - spent)), count
+
+    @property
+    def is_budget(self) -> bool:
+        """Whether unequal costs must stay within a limit."""
+        return self.relative_costs is not None and self.max_cost < math.inf
+
     @property
     def relative_costs(self) -> np.ndarray | None:
         """The costs over the largest, with a free block's just above 0; None if all are equal."""
@@ -385,34 +398,6 @@ LOWEST_PENALTY = -10
 """As a power of ten: Gram matrices are not to be trusted below it."""
 
 
-def choose_blocks(
-    pool: ColumnPool | GramPool,
-    targets: np.ndarray,
-    unsampled_per_row: np.ndarray,
-    scores: np.ndarray,
-    count: int,
-    start: np.ndarray,
-    rng: np.random.Generator,
-    row_constraints: np.ndarray | None = None,
-    purpose: Purpose = ONLY_TO_REBUILD,
-    exchanges: int = 0,
-) -> np.ndarray:
-    """The numbers of `count` of the pool's blocks, in the order chosen, beginning with `start`.
-
-    `targets` (p, t) are the fitted rows, whole, in any orthonormal basis, and `unsampled_per_row`
-    (p,) is as in `RidgePath`. `scores`, one for each block, decide between equal gains, and choose
-    once nothing is left to explain.
-
-    To choose for new rows, give the `row_constraints` (p, q). With few rows, the leading blocks of
-    each step are then compared at their own best penalties.
-
-    Costs and `exchanges` are as in `best_choice`.
-    """
-    arguments = (scores, count, rng, row_constraints, purpose)
-    search = ShortlistSearch.of(pool, targets, unsampled_per_row, *arguments)
-    return best_choice(search, start, exchanges)
-
-
 class Search(Protocol):
     """A way to add the best block, and to judge a set of them."""
 
@@ -426,7 +411,7 @@ class Search(Protocol):
     def error(self, chosen: np.ndarray) -> float: ...
 
 
-def best_choice(search: Search, start: np.ndarray, exchanges: int) -> np.ndarray:
+def best_choice(search: Search, start: np.ndarray, exchanges: int = 0) -> np.ndarray:
     """The greedy choice from `start`. Then up to `exchanges` times, a block yields to the best one.
 
     With costs, each step takes the most gain for its cost, and there are fewer blocks if no more
@@ -436,7 +421,7 @@ def best_choice(search: Search, start: np.ndarray, exchanges: int) -> np.ndarray
     purpose = search.purpose
     costs = purpose.relative_costs
     chosen = search.in_turn(start, costs)
-    if costs is not None and purpose.max_cost < np.inf:
+    if purpose.is_budget:
         chosen = min(chosen, search.in_turn(start, None), key=search.error)
         chosen = _traded(search, chosen, len(start))
         costs = None
@@ -477,9 +462,17 @@ def _traded(search: Search, chosen: np.ndarray, fixed: int) -> np.ndarray:
     return chosen
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ShortlistSearch:
-    """The arguments of `choose_blocks`."""
+    """A greedy choice of at most `count` of the pool's blocks, judged by rows that are left out.
+
+    `targets` (p, t) are the fitted rows, whole, in any orthonormal basis, and `unsampled_per_row`
+    (p,) is as in `RidgePath`. `scores`, one for each block, decide between equal gains, and choose
+    once nothing is left to explain.
+
+    To choose for new rows, give the `row_constraints` (p, q). With few rows, the leading blocks of
+    each step are then compared at their own best penalties.
+    """
 
     pool: ColumnPool | GramPool
     targets: np.ndarray
@@ -487,27 +480,15 @@ class ShortlistSearch:
     scores: np.ndarray
     count: int
     rng: np.random.Generator
-    row_constraints: np.ndarray | None
-    purpose: Purpose
+    row_constraints: np.ndarray | None = None
+    purpose: Purpose = ONLY_TO_REBUILD
 
-    @classmethod
-    def of(
-        cls,
-        pool: ColumnPool | GramPool,
-        targets: np.ndarray,
-        unsampled_per_row: np.ndarray,
-        scores: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-        row_constraints: np.ndarray | None,
-        purpose: Purpose,
-    ) -> "ShortlistSearch":
-        """With any target mixed into the `targets`."""
-        if purpose.target is not None:
-            targets, row_constraints = purpose.mixed(targets, row_constraints)
-        if not is_narrow(pool.width, len(targets)):  # A narrow block is cheap on any targets.
-            targets = narrowed(targets, rng)
-        return cls(pool, targets, unsampled_per_row, scores, count, rng, row_constraints, purpose)
+    def __post_init__(self) -> None:
+        if self.purpose.target is not None:
+            mixed = self.purpose.mixed(self.targets, self.row_constraints)
+            self.targets, self.row_constraints = mixed
+        if not is_narrow(self.pool.width, len(self.targets)):  # A narrow one is cheap on any.
+            self.targets = narrowed(self.targets, self.rng)
 
     def fit_of(self, chosen: np.ndarray) -> CurrentFit:
         """The fit to these blocks, against which `in_turn` would try the next."""

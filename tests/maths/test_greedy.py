@@ -89,8 +89,9 @@ def test_each_block_is_the_one_of_most_gain_for_its_cost(monkeypatch, step_flops
     T += 0.01 * rng.normal(size=T.shape)
     costs = np.full(30, 50.0)
     costs[[4, 17, 25]] = [20, 4, 0.1]
-    rest = (np.ones(40), np.ones(30), 3, np.zeros(0, int), rng, None, Purpose(costs))
-    assert greedy.choose_blocks(ColumnPool(T, np.arange(31)), T, *rest).tolist() == [25, 17, 4]
+    rest = (np.ones(40), np.ones(30), 3, rng, None, Purpose(costs))
+    search = greedy.ShortlistSearch(ColumnPool(T, np.arange(31)), T, *rest)
+    assert greedy.best_choice(search, np.zeros(0, int)).tolist() == [25, 17, 4]
 
 
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
