@@ -240,8 +240,8 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
     def inverse_transform(self, X: Any) -> Any:
         """All features, reconstructed from the kept ones; lazily for Dask.
 
-        This is `CUR.complete`: the kept features come back as they are, and a NaN among them is
-        fitted from the others.
+        This is `CUR.complete`: the kept features come back as they are, and a NaN among them, or
+        one of `na_values`, is fitted from the others.
         """
         check_is_fitted(self)
         if not is_plain(X):
@@ -250,12 +250,15 @@ class BlockCURSelector(SelectorMixin, BaseEstimator):
         finite = "allow-nan" if self._takes_gaps else True
         X = X if lazy else check_array(X, accept_sparse="csr", ensure_all_finite=finite)
         _check_width(X, len(self.U_), "inverse_transform")
-        if scipy.sparse.issparse(X):
-            X = scipy.sparse.csr_array(X)
+        new = conform(X, Labels.bare(X.shape), "X", na_values=self.na_values).matrix
+        X = columns_of(new, np.arange(X.shape[1]))
+        encoder = Encoder(**self._encoder)
+        if new.may_hold_codes and self._takes_gaps:  # Else it does not know the readings' spread.
+            X = encoder.screened(X, self._rows.shape[0])
         rows = Tiled.single(constant(self._rows), self._rows.shape, self._rows.dtype)
         rows = replace(rows, sparse=scipy.sparse.issparse(self._rows))
         mean = self.mean_ if self.mean_.any() else None
-        predictor = Predictor.on_rows(Encoder(**self._encoder), rows, mean)
+        predictor = Predictor.on_rows(encoder, rows, mean)
         whole = predictor.complete(X, inexact(X.dtype))
         return whole if lazy else whole.compute(scheduler="synchronous")
 

@@ -147,3 +147,16 @@ def test_few_whole_numbers_are_classes_here_as_in_decompose():
         how = {"n_blocks": 1, "block_size": 1, "mixing": 0, "center": True}
         assert bc.decompose(X, target=target, seed=0, **how).blocks.tolist() == [block]
         assert BlockCURSelector(random_state=0, **how).fit(X, target).blocks_.tolist() == [block]
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, lambda X: da.from_array(X, (7, 5))])
+def test_a_code_among_the_kept_features_is_refused_until_it_is_declared(wrap):
+    plain, declared = (selector(na_values=codes).fit(X) for codes in (None, -9999))
+    kept = plain.transform(X).copy()
+    kept[3, 1] = np.nan
+    expected = plain.inverse_transform(kept)
+    kept[3, 1] = -9999
+    with pytest.raises(bc.BlockCURError, match="stands for a gap"):
+        np.asarray(plain.inverse_transform(wrap(kept)))
+    np.testing.assert_allclose(declared.inverse_transform(wrap(kept)), expected)
+    np.testing.assert_allclose(expected[3], X[3], atol=0.2)
