@@ -178,6 +178,12 @@ def _greedy(
     )
     for_new_rows = for_new_rows or purpose.target is not None
     unsampled_per_row = np.maximum(rows.unsampled_per_row[used], float(for_new_rows))
+    if settings.target is not None and len(rare_rows(settings)):
+        # The fit takes every row alike, so they must judge it alike. If a common row stood for more
+        # than a rare one, its false alarms would outweigh all that a rare class's marker gains.
+        unsampled_per_row[:] = unsampled_per_row.mean()
+        numbers = rows.numbers[used]
+        purpose = replace(purpose, target=settings.target.balanced(numbers, numbers))
     row_constraints = constraints_among(spectrum.targets, sample.centred) if for_new_rows else None
     contest = _Contest(spectrum.targets, unsampled_per_row, row_constraints, purpose, count)
     widths = spectrum.pool_widths()

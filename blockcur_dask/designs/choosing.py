@@ -15,7 +15,7 @@ from blockcur_dask.designs.rows import Sample, prepared
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.blas import single_threaded
 from blockcur_dask.execution.graph import constant, task
-from blockcur_dask.learning.requests import Wishes
+from blockcur_dask.learning.requests import Target, Wishes
 from blockcur_dask.maths.arrays import adjoint, energy, wide
 from blockcur_dask.maths.elimination import Elimination
 from blockcur_dask.maths.greedy import GramPool, Purpose, ShortlistSearch, best_choice, in_turns
@@ -87,21 +87,37 @@ class Chooser:
 
     def __init__(self, sample: Sample, wishes: Wishes, noise: np.ndarray, seed: int) -> None:
         """`noise` (n,) is the standard deviation of each reading's error, in the matrix's units."""
+        self.fitted = sample
+        """The rows that the predictor is fitted to."""
         self.sample = sample
+        """Those that choose."""
         self.edges = sample.matrix.block_edges
         self.given = wishes.blocks
         self.seed = seed
         self.noise = np.square(noise * sample.gain)
         self.purpose = wishes.purpose.of_rows(sample.numbers)
-        if self.purpose.target is not None:
-            target = self.purpose.target * sample.roots[:, None]
-            self.purpose = replace(self.purpose, target=target, roots=sample.roots)
         self.usable = self._usable(wishes.exclude_blocks)
-        self.examples = sample.examples(stream(seed, "sketch"))
+        self.fitted_examples = sample.examples(stream(seed, "sketch"))
+        self.examples = self.fitted_examples
         p = len(sample.numbers)
         self.widths = np.diff(self.edges)
         self.is_wide = self.widths[self.usable].max() > min(max(1, p // 4), WIDEST_NARROW)
         self.judges = evenly(p, ROWS_FOR_WIDE_BLOCKS)
+        if self.purpose.target is not None and wishes.target is not None:
+            self._count_rare_rows_in_full(wishes.target)
+
+    def _count_rare_rows_in_full(self, target: Target) -> None:
+        """At their weight in the matrix they barely move a fit, so no marker would seem to gain."""
+        numbers = self.sample.numbers
+        among = numbers
+        if self.is_wide:
+            rare = target.rare_among(numbers, len(self.judges), stream(self.seed, "repeats"))
+            self.judges = np.union1d(self.judges, rare)
+            among = numbers[self.judges]
+        self.purpose = replace(self.purpose, target=target.balanced(numbers, among))
+        if self.sample.draw.weights is not None:
+            self.sample = self.sample.unweighted()
+            self.examples = self.sample.examples(stream(self.seed, "sketch"))
 
     def _usable(self, excluded: np.ndarray) -> np.ndarray:
         matrix = self.sample.matrix
@@ -138,12 +154,14 @@ class Chooser:
     def _choice_for(self, purpose: Purpose, pool: _Pool, count: int, exchanging: bool) -> Choice:
         p = len(self.sample.numbers)
         order = self._searched(pool, np.arange(p), self.examples, count, purpose, exchanging)
-        readings = self._readings(order)
-        examples = self.examples.for_readings(readings)
+        readings = self._readings(order, self.fitted)
+        examples = self.fitted_examples.for_readings(readings)
 
         def choose(rows: np.ndarray, training: Examples) -> Readings:
+            if self.sample is not self.fitted:
+                training = Examples.of(self.examples.targets[rows], centred=True)
             blocks = self._searched(pool, rows, training, count, purpose, exchanging, False)
-            return self._readings(blocks)
+            return self._readings(blocks, self.fitted)
 
         fit = fitted(examples, readings)
         is_free = len(self.given) < len(order) < len(self.usable)
@@ -154,10 +172,10 @@ class Chooser:
         places = [np.arange(*np.searchsorted(block_of, [block, block + 1])) for block in order]
         return Choice(order, examples, fit, expectation, places)
 
-    def _readings(self, blocks: np.ndarray) -> Readings:
+    def _readings(self, blocks: np.ndarray, sample: Sample) -> Readings:
         columns = self._columns_of(np.sort(blocks))
-        columns = columns[self.sample.live[columns]]
-        return Readings(self.sample.columns(columns), self.noise[columns], columns)
+        columns = columns[sample.live[columns]]
+        return Readings(sample.columns(columns), self.noise[columns], columns)
 
     def _searched(
         self,
@@ -320,7 +338,7 @@ class Chooser:
         effects = self.examples.effects
         if self.purpose.target is not None:
             targets, effects = self.purpose.mixed(targets, effects)
-        ridge = fitted(Examples(targets, effects), self._readings(chosen).compact).ridge
+        ridge = fitted(Examples(targets, effects), self._readings(chosen, sample).compact).ridge
         U = ridge.left
         missed = narrowed(targets - U * ridge.shrinkage @ (adjoint(U) @ targets), rng, 2 * PROBES)
         if self.is_wide:

@@ -5,6 +5,7 @@ from those. They are read in whole chunks, spread over the matrix, and held as p
 blocks. Each worker then does the arithmetic for its own columns.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -193,6 +194,19 @@ class Sample:
             self.engine.run("reading rows", [], self.panels)
             self.numbers = self.numbers[live]
             self.roots = self.roots[live]
+
+    def unweighted(self) -> "Sample":
+        """The same rows, each counting once however many it stands for."""
+        other = copy.copy(self)
+        vars(other).pop("_whole", None)
+        roots = constant(self.roots[:, None].astype(np.finfo(self.draw.dtype).dtype))
+        other.panels = [inline(np.divide, panel, roots) for panel in self.panels]
+        other.roots = np.ones(len(self.roots))
+        norms = [task("row-moments", column_norms, panel) for panel in other.panels]
+        other.squares = np.square(
+            np.concatenate(self.engine.run("reading rows", norms)) * self.gain
+        )
+        return other
 
     @property
     def live(self) -> np.ndarray:

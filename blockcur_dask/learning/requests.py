@@ -5,7 +5,7 @@ import numbers
 import os
 import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -440,7 +440,16 @@ class Target:
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         """(len(rows), t), with a column for each class."""
-        return np.column_stack([_columns(part, rows) for part in self.parts])
+        return self.balanced(rows, slice(None))
+
+    def balanced(self, rows: np.ndarray, among: slice | np.ndarray) -> np.ndarray:
+        """The same, with each class standardised by its share of the rows `among`."""
+        return np.column_stack([_columns(part, rows, among) for part in self.parts])
+
+    def rare_among(self, rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Some positions in `rows` of each class that `count` of them would mostly miss."""
+        rare = replace(self, parts=[part[rows] for part in self.parts]).rare_rows(count, rng)
+        return np.concatenate([rows[:0], *(drawn for _, drawn in rare)])
 
     def rare_rows(
         self, count: int, rng: np.random.Generator
@@ -480,14 +489,15 @@ class Target:
         return numbers[order], weights[order]
 
 
-def _columns(part: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _columns(part: np.ndarray, rows: np.ndarray, among: slice | np.ndarray) -> np.ndarray:
     if part.dtype.kind == "f":
         return part[rows]
-    shares = np.bincount(part) / len(part)
+    count = len(part[among])
+    shares = np.bincount(part[among], minlength=part.max() + 1) / count
     # Each class is standardised, so that a rare one counts as much as a common one.
-    return (part[rows, None] == np.arange(len(shares))) / np.sqrt(
-        shares * (1 - shares) * len(shares)
-    )
+    # The floor is met only by a class that all of these rows have, or none.
+    variances = np.maximum(shares * (1 - shares), 0.5 / count)
+    return (part[rows, None] == np.arange(len(shares))) / np.sqrt(variances * len(shares))
 
 
 def checked_target(given: Any, matrix: Matrix, annotations: Annotations | None) -> Target:

@@ -42,16 +42,11 @@ class Purpose:
     """The weight of A, as in principal covariates regression. The target has the rest."""
     least_penalty: float = 0.0
     """What is added to the ridge penalty, to outweigh the rounding in Gram matrices."""
-    roots: np.ndarray | None = None
-    """(p,): what each row and its target have been multiplied by, if the rows are weighted."""
     is_thrifty: bool = True
     """Whether gains count over their costs. If not, costs only decide what can be afforded."""
 
     def of_rows(self, rows: np.ndarray) -> "Purpose":
-        if self.target is None:
-            return self
-        roots = None if self.roots is None else self.roots[rows]
-        return replace(self, target=self.target[rows], roots=roots)
+        return self if self.target is None else replace(self, target=self.target[rows])
 
     def of_blocks(self, blocks: np.ndarray) -> "Purpose":
         return self if self.costs is None else replace(self, costs=self.costs[blocks])
@@ -115,8 +110,7 @@ class Purpose:
         A constant is always free, so that a target's mean neither counts nor needs predicting.
         """
         assert self.target is not None
-        constant = np.ones(len(F)) if self.roots is None else self.roots
-        effects = constant[:, None] / np.linalg.norm(constant)
+        effects = np.full((len(F), 1), 1 / math.sqrt(len(F)))
         if row_constraints is not None:
             effects = scipy.linalg.orth(np.hstack([effects, row_constraints]), 1e-2)
         parts = []

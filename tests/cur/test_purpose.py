@@ -202,3 +202,35 @@ def test_mixing_1_is_no_target():
     X, y, _ = planted(4)
     cur = bc.decompose(X, target=y, mixing=1, **SIZES)
     np.testing.assert_array_equal(product(cur), product(bc.decompose(X, **SIZES)))
+
+
+@pytest.mark.parametrize("run", [bc.decompose, bc.design])
+@pytest.mark.parametrize(("width", "pool"), [(1, 10**7), (1, 30_000), (150, 10**7)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_marker_of_a_rare_class_counts_as_those_of_common_ones_do(
+    set_sizes, run, width, pool, seed
+):
+    set_sizes(pool_entries=pool)
+    rng = np.random.default_rng(seed)
+    m, n = 8000, max(60, 8 * width)
+    X = rng.normal(size=(m, n)) + 0.5 * rng.normal(size=(m, 3)) @ rng.normal(size=(3, n))
+    classes = rng.integers(3, size=m)
+    classes[rng.choice(m, 24, replace=False)] = 3
+    markers = np.array([1, 3, 4, 6])
+    for code, block in enumerate(markers):
+        columns = slice(block * width, block * width + min(width, 5))
+        X[classes == code, columns] += 4 * X[:, columns].std(axis=0)
+    found = run(X, target=classes, mixing=0, block_size=width, n_blocks=4, seed=seed)
+    assert markers[3] in found.blocks and np.isin(markers[:3], found.blocks).sum() >= 2
+    assert found.completion_error == pytest.approx(
+        relative_error(X, np.asarray(found.complete(X))), rel=0.1
+    )
+
+
+def test_a_frame_of_costs_has_one_column_of_numbers():
+    table = pd.DataFrame({"kind": "mast", "price": COSTS})
+    expected = bc.decompose(A, costs=COSTS, max_cost=12, **SIZES)
+    cur = bc.decompose(A, costs=table, max_cost=12, **SIZES)
+    np.testing.assert_array_equal(cur.block_order, expected.block_order)
+    with pytest.raises(bc.BlockCURError, match="Keep just one of numbers"):
+        bc.decompose(A, costs=table.assign(height=2.0), max_cost=12, **SIZES)

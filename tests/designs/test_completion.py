@@ -236,3 +236,32 @@ def test_uncertainty_is_the_true_error_where_folds_give_it(memory):
         true = np.mean((np.asarray(design.complete(X[300:])) - X[300:]) ** 2)
         ratios.append(np.mean(design.uncertainty**2) / true)
     assert np.sqrt(np.mean(ratios)) == pytest.approx(1, abs=0.1)
+
+
+def test_rows_that_are_all_nan_take_no_part(design):
+    gappy = np.insert(TRAIN, [0, 200, 200, 600], np.nan, axis=0)
+    masked = bc.design(gappy, blocks=design.blocks, seed=0)
+    plain = bc.design(TRAIN, blocks=design.blocks, seed=0)
+    assert masked.report.masked_rows == 4
+    assert masked.completion_error == pytest.approx(plain.completion_error)
+    np.testing.assert_allclose(masked.complete(TEST), plain.complete(TEST))
+
+
+def test_a_failed_reading_is_left_out_of_the_interpolation():
+    design = bc.design(TRAIN[:8], n_blocks=12, seed=0)
+    assert design._result.predictor.encoder.blend > 0
+    readings = TEST[:, design.columns]
+    whole = error(TRAIN[:8], TEST, design.complete(readings))
+    readings[:, 5] = np.nan
+    others = bc.design(TRAIN[:8], blocks=np.delete(design.columns, 5), seed=0)
+    without = error(TRAIN[:8], TEST, others.complete(TEST))
+    failed = error(TRAIN[:8], TEST, design.complete(readings))
+    assert whole < failed < 1.05 * without
+
+
+def test_a_tolerance_that_takes_many_columns_goes_back_for_more_rows():
+    rows = smooth(9000, 120, noise=0.3)
+    design = bc.design(rows[:8000], tol=0.15, seed=0)
+    assert len(design.columns) > 52 and design.report.rows > 4096
+    assert design.error(rows[8000:]) == pytest.approx(design.completion_error, rel=0.05)
+    assert design.completion_error <= 0.15

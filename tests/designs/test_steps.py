@@ -14,7 +14,7 @@ from blockcur_dask.designs.choosing import Chooser
 from blockcur_dask.designs.rows import Draw, Sample
 from blockcur_dask.designs.run import _Judge
 from blockcur_dask.execution.engine import Engine
-from blockcur_dask.maths.greedy import Purpose
+from blockcur_dask.learning.requests import Wishes
 from blockcur_dask.maths.prediction import Readings, Residuals, fitted
 from blockcur_dask.maths.preprocessing import Preprocessing
 from blockcur_dask.readers.blocking import blocked
@@ -33,9 +33,10 @@ def sample_of(A, width=1, weights=None, center=True):
     return Sample(draw, Preprocessing(center), "raise", Engine())
 
 
-def chooser_of(sample, noise=0.0, purpose=None):
+def chooser_of(sample, noise=0.0):
     noise = np.broadcast_to(noise, sample.matrix.shape[1])
-    return Chooser(sample, NONE, NONE, purpose or Purpose(), noise, 0)
+    nothing = {"blocks": NONE, "exclude_blocks": NONE, "costs": None, "max_cost": None}
+    return Chooser(sample, Wishes(**nothing, target=None, mixing=0.5), noise, 0)
 
 
 @pytest.mark.parametrize("size", [1, 1e-20, 1e20])
@@ -116,13 +117,16 @@ def test_of_wide_blocks_that_are_alike_the_less_noisy_are_chosen(noises):
     assert not (design.blocks % 2).any()
 
 
-def test_a_target_is_weighted_as_its_rows_are():
+def test_weighted_rows_can_each_count_once():
     A = low_rank(30, 8, 8)
-    sample = sample_of(A, weights=np.geomspace(1, 400, 30))
-    chooser = chooser_of(sample, purpose=Purpose(target=5 + A[:, [3]], mixing=0))
-    target, _ = chooser.purpose.mixed(chooser.examples.targets, None)
-    column = sample.columns(np.array([3]))
-    assert_allclose(target, column / norm(column))
+    weights = np.geomspace(1, 400, 30)
+    sample = sample_of(A, weights=weights)
+    weighted = sample.columns(np.arange(8))
+    plain = sample.unweighted()
+    expected = (A - np.average(A, axis=0, weights=weights)) * sample.gain
+    assert_allclose(plain.columns(np.arange(8)), expected, atol=1e-12)
+    assert_allclose(plain.squares, norm(expected, axis=0) ** 2)
+    assert_allclose(sample.columns(np.arange(8)), weighted)
 
 
 @pytest.mark.parametrize("costs", [False, True])

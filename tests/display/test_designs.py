@@ -79,3 +79,12 @@ def test_a_table_shows_the_band_the_curve_and_its_names_as_text():
 def test_compare_needs_one_whole_row(row, message):
     with pytest.raises(bc.BlockCURError, match=message):
         bc.design(AIR, n_blocks=2).plot.compare(row)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_columns_without_a_map_show_their_errors_as_bars(scale):
+    design = bc.design(TABLE, n_blocks=3, scale=scale, seed=0)
+    without, left = design.plot.uncertainty(ax=new_axes()).containers
+    unit = TABLE.std().to_numpy() if scale else 1
+    np.testing.assert_allclose(without.datavalues, TABLE.std() / unit, rtol=0.02)
+    np.testing.assert_allclose(left.datavalues, design.uncertainty / unit, rtol=0.02)

@@ -47,7 +47,8 @@ def test_every_kernel_gives_way_to_qr_before_it_loses_a_weak_direction(set_sizes
     np.testing.assert_allclose(U * s @ Vh, X.T, atol=1e-14)
     np.testing.assert_allclose(U.conj().T @ U, np.eye(6), atol=1e-9)
     triangles = [spectrum.triangle(X), spectrum.upper_triangle(X.T)]
-    for found in (s, spectrum.left_vectors(X, 1.0)[1], *map(np.linalg.svdvals, triangles)):
+    quickest = spectrum.leading_left(Operator(X), 1, len(X))[1]
+    for found in (s, quickest, *map(np.linalg.svdvals, triangles)):
         np.testing.assert_allclose(found, values, rtol=1e-9, atol=1e-15)
 
 
