@@ -15,8 +15,8 @@ from blockcur_dask.api import answers
 from blockcur_dask.api.answers import BlockResult, filled_in_kind, frozen, reading_options
 from blockcur_dask.api.array_internals import FactorArray, labels_of_pandas_product
 from blockcur_dask.cur import products, saving
+from blockcur_dask.cur.exact_error import exact_error, open_original
 from blockcur_dask.cur.new_rows import encoder_of, known_rows
-from blockcur_dask.cur.products import exact_error, open_original
 from blockcur_dask.cur.result import Decomposition, Factors, Report
 from blockcur_dask.display import cards
 from blockcur_dask.display.plots import Plots

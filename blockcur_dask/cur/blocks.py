@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from blockcur_dask.cur.choice import Choice, Fit
-from blockcur_dask.cur.rows import Rows, RowSource, Sample
+from blockcur_dask.cur.row_source import RowSource
+from blockcur_dask.cur.rows import Rows, Sample
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from blockcur_dask.cur.row_source import rare_rows
 from blockcur_dask.cur.row_spectrum import RowSpectrum
-from blockcur_dask.cur.rows import Rows, Sample, rare_rows
+from blockcur_dask.cur.rows import Rows, Sample
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.graph import Node, constant, inline, task

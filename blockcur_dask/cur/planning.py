@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from dask.utils import format_bytes
 
-from blockcur_dask.cur.rows import RowSource, as_scored, rare_rows, uniform_share
+from blockcur_dask.cur.row_source import RowSource, rare_rows, uniform_share
+from blockcur_dask.cur.rows import as_scored
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.execution.engine import (
     CHUNK_BYTES,

@@ -18,7 +18,8 @@ from blockcur_dask.cur.blocks import HeldBlocks, LazyBlocks, MustReadBlocksError
 from blockcur_dask.cur.cautions import dominance, missed_goals, run_notes
 from blockcur_dask.cur.planning import memory_needs, plan_reads, scan_advice, scanned_rows
 from blockcur_dask.cur.result import Decomposition, Factors, Report
-from blockcur_dask.cur.rows import RowSource, Sample
+from blockcur_dask.cur.row_source import RowSource
+from blockcur_dask.cur.rows import Sample
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import warn
 from blockcur_dask.execution.blas import single_threaded

@@ -12,7 +12,7 @@ import pandas as pd
 
 from blockcur_dask.components.model import Model, labels_or_numbers
 from blockcur_dask.cur import products
-from blockcur_dask.cur.products import open_original
+from blockcur_dask.cur.exact_error import open_original
 from blockcur_dask.cur.result import Decomposition
 from blockcur_dask.designs.network import LEVELS, Network
 from blockcur_dask.errors import ClusterError, InputError, require

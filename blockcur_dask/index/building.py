@@ -136,10 +136,9 @@ def _needs_present(matrix: Matrix, summary: Summary) -> bool:
 def guarded_source(matrix: Matrix, place: Place) -> Origins:
     """What writing the matrix's index at `place` must not replace."""
     source = matrix.provenance.origins()
-    ours = matrix.stored is not None and matrix.stored.complete
-    if matrix.stored is not None and not ours:
+    if matrix.stored is not None and not matrix.is_ingested:
         source |= Origins.at(store_root(matrix.stored.place)[0])
-    if not ours and source.around(place):
+    if not matrix.is_ingested and source.around(place):
         raise InputError(
             f"The index would be written over or into its matrix, at {place}. Choose another path."
         )

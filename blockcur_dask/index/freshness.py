@@ -182,7 +182,7 @@ def judge(record: Mapping[str, Any], matrix: Matrix) -> Fingerprint | Doubt:
     if found["recipe"] != sources.recipe:
         return Doubt("it may be read or computed in another way than when it was indexed")
     tables = [np.frombuffer(zlib.decompress(base64.b64decode(t)), ROW) for t in found["tables"]]
-    if not found["remote"] and _is_ours_and_remote(matrix):
+    if not found["remote"] and matrix.is_ingested and matrix.is_remote:
         tables[0] = _without_marks(tables[0])
     then = _of_old_rows(sources, found["shapes"], tables, record["matrix"]["shape"], matrix)
     return then if isinstance(then, Doubt) else then.doubt() or then
@@ -200,7 +200,7 @@ def _judge_earlier_record(
     if not content or content.get("zipped") or not (is_plain and is_decoded_alike):
         return Doubt("the index does not record the state of its chunks or files")
     table = _table(content["sizes"], content["marks"])
-    if content["digest"] and _is_ours_and_remote(matrix):  # Only a disk gave a digest.
+    if content["digest"] and matrix.is_ingested and matrix.is_remote:  # Only a disk gave a digest.
         table = _without_marks(table)
     old_shape = record["matrix"]["shape"]
     if array is None:
@@ -218,10 +218,6 @@ def _judge_earlier_record(
         return doubt
     table["checksum"] = [_checksum_in(tail) for tail in tails]
     return then
-
-
-def _is_ours_and_remote(matrix: Matrix) -> bool:
-    return matrix.stored is not None and matrix.stored.complete and matrix.stored.place.remote
 
 
 def _without_marks(table: np.ndarray) -> np.ndarray:

@@ -292,7 +292,7 @@ def _folder_and_path(matrix: Matrix) -> tuple[Place | None, str]:
         path = [str(matrix.provenance.member).replace("/", "_").replace("..", "_")]
     if origin is None:
         return None, "/".join([*path, name])
-    if matrix.stored is not None and matrix.stored.complete:
+    if matrix.is_ingested:
         return origin.child(matrix.provenance.extras), name
     root = origin
     if matrix.stored is not None:
@@ -439,8 +439,7 @@ def _for_stored_order(index: RowIndex, matrix: Matrix) -> RowIndex:
 
 def _how_to_save_the_pass(index: RowIndex, matrix: Matrix, now: Fingerprint | None) -> str:
     trust = "trust_index=True (--trust-index) if you know that the matrix is unchanged"
-    is_ours = matrix.stored is not None and matrix.stored.complete
-    can_be_recorded = now is not None and (now.shows_changes or is_ours)
+    can_be_recorded = now is not None and (now.shows_changes or matrix.is_ingested)
     if can_be_recorded and not (index.place.zipped or index.place.on_web):
         return f"To save it, run bc.check_index (`blockcur index --check`) once, or pass {trust}."
     return f"To save it, pass {trust}."

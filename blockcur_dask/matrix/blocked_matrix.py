@@ -72,6 +72,11 @@ class Matrix:
         return self.stored is not None and self.stored.place.remote
 
     @property
+    def is_ingested(self) -> bool:
+        """Whether it is a store that we wrote, in which every chunk must be there."""
+        return self.stored is not None and self.stored.complete
+
+    @property
     def recorded_na_values(self) -> list[float] | None:
         """`na_values` as a report holds it, to read the same source or new rows in the same way."""
         return None if self.may_hold_codes and not self.na_values else list(self.na_values)

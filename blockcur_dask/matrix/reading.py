@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
-from dask.blockwise import Blockwise
 from dask.sizeof import sizeof
 
 from blockcur_dask.errors import InputError, InputTypeError
@@ -144,17 +143,8 @@ class DaskReader:
     rows: Axis
     columns: Axis
     dtype: np.dtype
-
-    @property
-    def mixes_chunks(self) -> bool:
-        """Whether a chunk may be computed from more than the matching chunks of other arrays."""
-        graph = self.array.__dask_graph__()
-        return any(
-            graph.dependencies[name]
-            and not isinstance(layer, Blockwise)
-            and not name.startswith(("concatenate-", "stack-"))
-            for name, layer in getattr(graph, "layers", {}).items()
-        )
+    mixes_chunks: bool
+    """Whether a chunk may be computed from more than the matching chunks of other arrays."""
 
     def request(self, rows: Selection, columns: Selection) -> Request:
         flatten = Flattening(self.rows.dims, self.columns.dims)

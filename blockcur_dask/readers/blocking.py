@@ -33,7 +33,7 @@ from blockcur_dask.matrix.reading import (
     plain,
     working_dtype,
 )
-from blockcur_dask.readers.dask_internals import meta_of
+from blockcur_dask.readers.dask_internals import meta_of, mixes_chunks
 from blockcur_dask.readers.files import check_sparse_shape
 from blockcur_dask.readers.recognition import find
 from blockcur_dask.readers.source_array import (
@@ -393,7 +393,7 @@ def _readable(
         reader = StoredReader(data, rows, columns, dtype, finish)
     else:
         dtype = working_dtype(data.dtype, masked=np.ma.isMaskedArray(meta_of(data)))
-        reader = DaskReader(data, rows, columns, dtype)
+        reader = DaskReader(data, rows, columns, dtype, mixes_chunks(data))
         density = 0.01 if is_sparse(meta_of(data)) else None
     return Matrix(reader, rows, columns, dtype, edges, density=density, stored=stored)
 

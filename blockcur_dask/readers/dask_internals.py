@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.array.core import getter, getter_nofancy
+from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.tokenize import tokenize
 from zarr.abc.store import Store
@@ -73,6 +74,17 @@ def rearranged_sources(array: da.Array) -> list[Any]:
         if not rearranges and _WRAPPED + name not in sources:
             return []
     return list(sources.values())
+
+
+def mixes_chunks(array: da.Array) -> bool:
+    """Whether any step is neither chunk by chunk nor a mere joining of arrays."""
+    graph: Any = array.__dask_graph__()
+    return any(
+        graph.dependencies[name]
+        and not isinstance(layer, Blockwise)
+        and not name.startswith(("concatenate-", "stack-"))
+        for name, layer in getattr(graph, "layers", {}).items()
+    )
 
 
 def inputs_of(array: da.Array, kinds: tuple[type, ...]) -> list[Any] | None:

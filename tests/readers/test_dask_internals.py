@@ -46,3 +46,11 @@ def test_layers_that_only_move_values_are_known_by_name(stored, move):
     moved = move(da.from_array(stored, (2, 3)))
     assert [each is stored for each in internals.rearranged_sources(moved)] == [True], MEND
     assert internals.rearranged_sources(moved + 1) == [], MEND
+
+
+def test_steps_that_mix_chunks_are_told_from_those_that_do_not():
+    X = da.from_array(np.arange(48.0).reshape(6, 8), (3, 4))
+    for local in (X, 2 * X + 1, da.concatenate([X, -X]), da.stack([X, -X])):
+        assert not internals.mixes_chunks(local)
+    for mixed in (X - X.mean(axis=0), X.rechunk((6, 1)), X.cumsum(axis=0)):
+        assert internals.mixes_chunks(mixed)
