@@ -30,7 +30,6 @@ from blockcur_dask.matrix.axes import (
     coarsened,
     compact,
     members,
-    owners,
     spans_of,
     split,
     unless_sorted,
@@ -86,11 +85,6 @@ class Draw:
     @property
     def tile_bytes(self) -> float:
         return max(SIZES.tile_bytes, self.nbytes / MOST_TILES_A_SIDE)
-
-    @cached_property
-    def bands(self) -> np.ndarray:
-        """The bands of chunks that hold the rows."""
-        return np.unique(owners(self.ordered.rows.edges, self.positions))
 
     @property
     def rows_decoded(self) -> int:

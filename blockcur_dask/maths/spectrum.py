@@ -211,11 +211,6 @@ class Spectrum:
     rank: int
     """How many of them stand above rounding."""
 
-    @property
-    def coordinates(self) -> np.ndarray:
-        """X's rows in the basis of its right singular vectors."""
-        return self.left[:, : len(self.values)] * self.values
-
     def whitener(self, rank: int | None = None) -> np.ndarray:
         """The matrix (rank, k) that turns X into V^H, its leading right singular vectors."""
         k = self.rank if rank is None else min(rank, self.rank)

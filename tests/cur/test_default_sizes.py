@@ -1,5 +1,6 @@
 """The sizes that a run takes where the user gives only some, and what its summary then says."""
 
+import dask
 import numpy as np
 import pytest
 
@@ -49,3 +50,18 @@ def test_the_summary_gives_the_error_on_new_rows_where_R_holds_most(n_rows):
     line = next(line for line in repr(cur).splitlines() if "error on new rows" in line)
     assert f"{cur.completion_error:.3g}" in line
     assert "error on new rows" not in repr(bc.decompose(A[:30], n_rows=10, **sizes))
+
+
+@pytest.mark.parametrize("how", [{"n_blocks": 60}, {"tol": 0.5}])
+def test_sizes_that_were_left_out_give_way_to_memory(set_sizes, how):
+    set_sizes(tile_bytes=1 << 19)
+    A = low_rank(3000, 2000, rank=5, noise=0.01)
+    roomy = bc.plan(A, seed=0, **how)
+    fewest = bc.plan(A, n_rows=64, row_pool=64, n_blocks=60, seed=0)
+    limit = fewest.peak_memory - fewest.factor_bytes  # The factors can go to disk.
+    with dask.config.set({"blockcur.memory-limit": limit}):
+        tight = bc.plan(A, seed=0, **how)
+        cur = bc.decompose(A, seed=0, **how)
+    assert tight.fits and 40 <= tight.n_rows < roomy.n_rows
+    assert len(cur.rows) <= tight.n_rows
+    assert cur.error_estimate == pytest.approx(cur.error(A), rel=0.1)

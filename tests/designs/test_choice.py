@@ -1,5 +1,7 @@
 """Which blocks a design takes, and how many."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -251,3 +253,28 @@ def test_wide_blocks_of_exact_low_rank_in_single_precision():
     X = low_rank(90, 1200, 5, dtype="f4")
     design = bc.design(X[:60], n_blocks=2, block_size=200, seed=0)
     assert design.error(X[60:]) < 1e-4
+
+
+def test_screening_wide_blocks_loses_little(set_sizes):
+    X = low_rank(60, 1200, 30, noise=0.05, decay=0.85)
+    X[:, 200:220] *= 0.01
+    whole = bc.design(X, block_size=20, n_blocks=3, seed=0)
+    set_sizes(pool_entries=18 * 60**2)
+    screened = bc.design(X, block_size=20, n_blocks=3, seed=0)
+    assert 10 not in screened.blocks
+    assert screened.completion_error < 1.1 * whole.completion_error
+
+
+def test_readings_that_never_vary_give_the_mean():
+    X = np.column_stack([np.ones(len(TRAIN)), TRAIN])
+    design = bc.design(X, blocks=[0])
+    np.testing.assert_allclose(design.complete([[1.0]]), X.mean(axis=0)[None])
+    assert design.completion_error == pytest.approx(1, abs=0.01)
+
+
+def test_a_tolerance_that_a_budget_cannot_buy_names_one_that_it_can():
+    priced = {"costs": np.ones(48), "max_cost": 3, "seed": 0}
+    with pytest.raises(bc.BlockCURError, match="or raise max_cost") as refusal:
+        bc.design(TRAIN, tol=0.05, **priced)
+    reachable = float(re.search(r"Pass tol=([\d.]+)", str(refusal.value))[1])
+    assert bc.design(TRAIN, tol=reachable, **priced).completion_error <= reachable

@@ -88,3 +88,21 @@ def test_each_array_of_a_file_has_an_index_of_its_own(tmp_path):
     bc.build_index(path, variable="a")
     assert bc.decompose(path, variable="a", **SIZES).report.index is not None
     assert bc.decompose(path, variable="b", **SIZES).report.index is None
+
+
+def test_given_rows_come_from_the_index_only_if_it_has_them_all(tmp_path):
+    store = write_zarr(tmp_path / "a.zarr", A, (20, 20))
+    held = xr.open_zarr(bc.build_index(store)).rows.values
+    other = np.setdiff1d(np.arange(len(A)), held)[0]
+    for rows, is_used in ((held[:12], True), ([*held[:11], other], False)):
+        cur = bc.decompose(store, rows=rows, n_blocks=3, seed=0)
+        assert (cur.report.index is not None) == is_used
+        np.testing.assert_array_equal(dense(cur.R), A[np.sort(rows)])
+
+
+def test_a_trusted_index_is_still_refused_where_the_blocks_contradict_it(tmp_path):
+    store = write_zarr(tmp_path / "a.zarr", A, (20, 20))
+    bc.build_index(store)
+    zarr.open_array(store)[:] = A + 1
+    with pytest.raises(bc.BlockCURError, match="differ from the same rows in the chosen blocks"):
+        bc.decompose(store, trust_index=True, **SIZES)

@@ -144,3 +144,8 @@ def test_a_slab_is_never_a_way_to_change_the_tile(stored, dtype, unit, centred):
     np.testing.assert_allclose(slab, expected[:, 3:11], atol=1e-5)
     assert not (slab.flags.writeable and np.shares_memory(slab, X))
     assert not Operator(X, finite=True).slab(slice(None), X.dtype).flags.writeable
+
+
+def test_the_gram_matrix_of_a_sparse_tile_adds_up_its_slabs():
+    X = scipy.sparse.random_array((30, 150_000), density=0.002, format="csr", rng=0)
+    np.testing.assert_allclose(Operator(X).gram(), (X @ X.T).toarray())
