@@ -96,7 +96,9 @@ class Encoder:
         """The readings, unless they are like none of the so many `rows` that were fitted."""
         deviations = np.sqrt(energy(self.loadings) / rows)
         limits = np.full(len(deviations), np.inf)
-        np.divide(STRANGE * deviations, self.scales, limits, where=deviations * self.scales > 0)
+        # One that was constant in those rows has a deviation of rounding, which sets no limit.
+        varies = (deviations > 1e-6 * deviations.max()) & (self.scales > 0)
+        np.divide(STRANGE * deviations, self.scales, limits, where=varies)
         if not isinstance(readings, da.Array):
             return _familiar(readings, self.offsets, limits)
         readings = readings.rechunk({1: -1})

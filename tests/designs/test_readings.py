@@ -121,3 +121,11 @@ def test_readings_in_other_units_are_refused_and_a_storm_is_not(result):
     np.testing.assert_allclose(whole[:, found.columns], readings - 273.15)
     readings[3] += 100
     np.testing.assert_allclose(found.complete(readings)[:, found.columns], readings)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen blocks reveal heavy rows")
+def test_a_reading_that_was_constant_in_the_sampled_rows_is_no_code():
+    X = np.column_stack([A - A.mean(axis=0), np.zeros(len(A))])
+    X[-1, -1] = 5
+    cur = bc.decompose(X, blocks=[0, 1, X.shape[1] - 1], block_size=1, center=True, rows=range(40))
+    np.testing.assert_allclose(cur.complete(X[:9])[:, cur.columns], X[:9, cur.columns])
