@@ -169,7 +169,7 @@ def _greedy(
     sample = spectrum.sample
     p = len(rows.numbers)
     used = _greedy_rows(spectrum, rows, settings)
-    purpose = purpose.of_rows(rows.numbers[used])
+    numbers = rows.numbers[used]
     spectrum = spectrum.of_rows(used)
     # With under a fifth of the rows outside the fit, any blocks with enough columns fit A exactly,
     # and what matters is how they serve new rows. So each row then counts as an example of one.
@@ -183,8 +183,9 @@ def _greedy(
         # The fit takes every row alike, so they must judge it alike. If a common row stood for more
         # than a rare one, its false alarms would outweigh all that a rare class's marker gains.
         unsampled_per_row[:] = unsampled_per_row.mean()
-        numbers = rows.numbers[used]
         purpose = replace(purpose, target=settings.target.balanced(numbers, numbers))
+    else:
+        purpose = purpose.of_rows(numbers)
     row_constraints = constraints_among(spectrum.targets, sample.centred) if for_new_rows else None
     contest = _Contest(spectrum.targets, unsampled_per_row, row_constraints, purpose, count)
     widths = spectrum.pool_widths()

@@ -170,12 +170,12 @@ class RowSource:
         held_out = self.extra_rows(settings)
         if settings.rows is not None:
             return np.r_[
-                settings.rows, self.order(held_out * _held_out_sets(settings), settings.rows)
+                settings.rows, self.order(held_out * held_out_sets(settings), settings.rows)
             ]
         if settings.tol is not None:
             return self.order(r + held_out)
         uniform = uniform_share(settings)
-        return self.order(uniform * settings.trials + held_out * _held_out_sets(settings))
+        return self.order(uniform * settings.trials + held_out * held_out_sets(settings))
 
     def panel_edges(self, rows: int) -> np.ndarray:
         """Column panels for a sample of so many rows: one task, and one tile, each."""
@@ -218,7 +218,7 @@ def uniform_share(settings: Settings) -> int:
     return -(-settings.n_rows // 2) if settings.row_selection == "adaptive" else settings.pool
 
 
-def _held_out_sets(settings: Settings) -> int:
+def held_out_sets(settings: Settings) -> int:
     """Trials are compared on a second set of held-out rows, so the first can give the estimate."""
     return 1 if settings.trials == 1 else 2
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from blockcur_dask.cur.row_source import RowSource, rare_classes, uniform_share
+from blockcur_dask.cur.row_source import RowSource, held_out_sets, rare_classes, uniform_share
 from blockcur_dask.cur.settings import Settings
 from blockcur_dask.errors import InputError
 from blockcur_dask.execution.engine import Engine
@@ -474,7 +474,7 @@ def _uniform(sample: Sample, settings: Settings) -> tuple[list[Rows], np.ndarray
     if len(live) < len(asked):
         # Held-out rows stand in for masked ones, as long as some are left to estimate from.
         r = min(r, len(live) - (0 if len(asked) == m else min(settings.n_held_out, len(live) // 4)))
-    held_out_count = settings.n_held_out * (1 if settings.trials == 1 else 2)
+    held_out_count = settings.n_held_out * held_out_sets(settings)
     held_out, validation = _held_out_and_validation(live[r : r + held_out_count], settings)
     pool = np.r_[live[:r], live[r + held_out_count :]]
     trials = []
@@ -509,7 +509,7 @@ def _by_leverage(sample: Sample, settings: Settings) -> tuple[list[Rows], np.nda
         for trial in range(settings.trials)
     ]
     drawn = np.unique(np.concatenate([each.items for each in draws]))
-    others = sample.row_source.order(settings.n_held_out * min(2, settings.trials), excluding=drawn)
+    others = sample.row_source.order(settings.n_held_out * held_out_sets(settings), excluding=drawn)
     live = sample.fetch(np.r_[drawn, others])
     held_out, validation = _held_out_and_validation(live[~np.isin(live, drawn)], settings)
     trials = []

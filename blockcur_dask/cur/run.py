@@ -147,7 +147,7 @@ def _result(job: Job, blocks: Blocks, answer: Answer, about: dict[str, Any]) -> 
     sample = blocks.sample
     matrix = blocks.matrix
     candidate = answer.candidate
-    orientation = Orientation(matrix.axis, matrix.columns.order)
+    orientation = Orientation.of(matrix)
     choice = candidate.choice
     C = blocks.tiled(choice.columns, transformed=False)
     R = sample.as_read(answer.row_numbers, orientation.run_positions)

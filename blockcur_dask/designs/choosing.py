@@ -87,7 +87,7 @@ class Chooser:
 
     def __init__(self, sample: Sample, wishes: Wishes, noise: np.ndarray, seed: int) -> None:
         """`noise` (n,) is the standard deviation of each reading's error, in the matrix's units."""
-        self.fitted = sample
+        self.fitted_sample = sample
         """The rows that the predictor is fitted to."""
         self.sample = sample
         """Those that choose."""
@@ -95,7 +95,7 @@ class Chooser:
         self.given = wishes.blocks
         self.seed = seed
         self.noise = np.square(noise * sample.gain)
-        self.purpose = wishes.purpose.of_rows(sample.numbers)
+        self.purpose = wishes.purpose
         self.usable = self._usable(wishes.exclude_blocks)
         self.fitted_examples = sample.examples(stream(seed, "sketch"))
         self.examples = self.fitted_examples
@@ -154,14 +154,14 @@ class Chooser:
     def _choice_for(self, purpose: Purpose, pool: _Pool, count: int, exchanging: bool) -> Choice:
         p = len(self.sample.numbers)
         order = self._searched(pool, np.arange(p), self.examples, count, purpose, exchanging)
-        readings = self._readings(order, self.fitted)
+        readings = self._readings(order, self.fitted_sample)
         examples = self.fitted_examples.for_readings(readings)
 
         def choose(rows: np.ndarray, training: Examples) -> Readings:
-            if self.sample is not self.fitted:
+            if self.sample is not self.fitted_sample:
                 training = Examples.of(self.examples.targets[rows], centred=True)
             blocks = self._searched(pool, rows, training, count, purpose, exchanging, False)
-            return self._readings(blocks, self.fitted)
+            return self._readings(blocks, self.fitted_sample)
 
         fit = fitted(examples, readings)
         is_free = len(self.given) < len(order) < len(self.usable)

@@ -356,7 +356,7 @@ def _network(
     if client is not None and fits_here((k, n), sample.draw.dtype):
         engine.bring_here(panels)
         client = None
-    orientation = Orientation(1, matrix.columns.order)
+    orientation = Orientation.of(matrix)
     basis = Tiled([panels], np.array([0, k]), sample.edges, sample.draw.dtype)
     if orientation.order is not None:
         basis = basis.regrid(basis.row_edges, sample.edges, columns=orientation.run_positions)

@@ -242,8 +242,10 @@ class Row:
         """The row's relative error, scaled and weighted as the result's is; "" if unknown."""
         if not np.isfinite(self.made).any():
             return ": masked"
+        if not self.whole:
+            return ""
         gain = self.result.transform.gain
-        return marks.verdict(self.known, self.made, 1 if gain is None else gain) * self.whole
+        return marks.verdict(self.known, self.made, 1 if gain is None else gain)
 
     def quantity(self, kind: str | None = None, variable: str | None = None) -> str:
         words = marks.quantity(self.result.labels, kind, variable, self.centred)
@@ -333,5 +335,4 @@ def _outline_chosen(ax: Axes, result: Decomposition, grid: MapGrid) -> list[Any]
     """With axis=0, C's columns are scattered cells, whose outlines would hide the map."""
     if result.axis == 0:
         return []
-    block_of = result.block_of
-    return [marks.outlines(ax, grid, block_of, result.blocks)]
+    return [marks.outlines(ax, grid, result.block_of, result.blocks)]

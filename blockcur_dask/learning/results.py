@@ -163,6 +163,10 @@ class Orientation:
     order: np.ndarray | None = None
     """For regions and groups, the user's position of each of the run's columns."""
 
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Orientation":
+        return cls(matrix.axis, matrix.columns.order)
+
     @cached_property
     def run_positions(self) -> np.ndarray | None:
         """The run's position of each of the user's columns; None if they are the same."""
@@ -217,7 +221,7 @@ class Chosen:
         return {
             "shape": matrix.user_shape,
             "labels": matrix.labels,
-            "orientation": Orientation(matrix.axis, matrix.columns.order),
+            "orientation": Orientation.of(matrix),
             "block_edges": matrix.block_edges,
             "block_names": matrix.block_names,
             "origins": matrix.provenance.origins(),
